@@ -1,0 +1,1 @@
+"""Simulation studies and timings. Run each from the project root: python -m benchmarks.NAME."""

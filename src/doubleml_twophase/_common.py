@@ -1,0 +1,91 @@
+"""Type aliases, seeding and argument checks that every layer uses."""
+
+from collections.abc import Iterable, Iterator
+from enum import IntEnum
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+CHUNK_ROWS = 50_000
+
+
+class Stream(IntEnum):
+    """Independent random streams, so that one step's draws never move another's."""
+
+    FOLDS = 1
+    LEARNERS = 2
+    INNER_FOLDS = 3
+    ENRICHMENT = 4
+    SAMPLING_MODEL = 5
+    JACKKNIFE = 6
+    BOOTSTRAP = 7
+    TUNING = 8
+    DRAW = 9
+    SIMULATION = 10
+    CHECK = 11
+
+
+def root_seed(random_state: RandomState) -> int:
+    """One integer from which all streams derive. NumPy's global generator is never touched."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**63))
+    return check_count(random_state, "random_state", minimum=0)
+
+
+def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *key)))
+
+
+def small_seed(seed: int, stream: Stream, *key: int) -> int:
+    """A seed in the range that every learner accepts."""
+    return int(generator(seed, stream, *key).integers(2**31 - 1))
+
+
+def chunks(length: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
+    return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def check_count(value: Any, name: str, minimum: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer of at least {minimum}, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
+    return int(value)
+
+
+def check_fraction(value: Any, name: str, upper: float = 1.0) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < upper:
+        raise ValueError(f"{name} must be a number strictly between 0 and {upper:g}, not {value!r}.")
+    return float(value)
+
+
+def check_choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    """The matching choice, in any letter case."""
+    choices = list(choices)
+    if not isinstance(value, str) or value.lower() not in choices:
+        raise ValueError(f"{name} must be one of {listing(choices, 10)}, not {value!r}.")
+    return value.lower()
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, for a message."""
+    items = [value.item() if isinstance(value, np.generic) else value for value in values]
+    shown = ", ".join(repr(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size, (sum w)^2 / sum w^2."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
+    """Sums of each row of ``values`` by group, without an indicator matrix."""
+    return np.array([np.bincount(groups, row, n_groups) for row in values])

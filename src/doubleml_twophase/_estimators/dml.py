@@ -1,0 +1,127 @@
+"""Double machine learning from a validated sample: the one loop behind both fronts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.isotonic import IsotonicRegression
+
+from .._common import Array
+from .._nuisance.crossfit import CrossFit, CrossFitter, Execution, Overrides
+from .._nuisance.folds import Folds, check_arms_in_training
+from .._nuisance.library import Library
+from .._nuisance.quality import judge, warn_if_poor
+from .._sample.sample import TwoPhaseSample
+from .._scores.enrichment import Predictions
+from .._scores.fit import Fit
+from .._scores.score import Score
+from .._scores.terms import Units
+from .._warnings import LearnerWarning, warn
+from .enriching import Enricher
+
+
+@dataclass(frozen=True)
+class PropensityProcessing:
+    clip: float
+    isotonic: bool = False
+    cross_validated: bool = False
+
+    def apply(self, by_fold: Array, sample: TwoPhaseSample, folds: Folds) -> Array:
+        if self.isotonic:
+            held_out = by_fold[folds.sampled_labels, np.arange(sample.m)]
+            training = folds.training | (not self.cross_validated)
+            calibrators = (
+                IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip").fit(held_out[rows], sample.a[rows], sample.weight[rows])
+                for rows in training
+            )
+            by_fold = np.array([calibrator.predict(own) for calibrator, own in zip(calibrators, by_fold, strict=True)])
+        return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
+
+
+@dataclass(frozen=True)
+class DML:
+    propensity: Library
+    outcome: Library
+    all_folds: Sequence[Folds]
+    processing: PropensityProcessing
+    enrichment: Any
+    seed: int
+    check_learners: bool = True
+    execution: Execution = field(default_factory=Execution)
+    overrides: Overrides = field(default_factory=Overrides)
+
+    def fit(self, sample: TwoPhaseSample) -> Fit:
+        enricher = Enricher(sample, self.enrichment, self.seed)
+        self._check(sample, enricher)
+        weights = [enricher.training_weights(folds) for folds in self.all_folds]
+        fitter = CrossFitter(sample, self.propensity, self.outcome, self.seed, self.overrides, self.execution)
+        cross_fits = fitter.run(self.all_folds, weights)
+        scores = []
+        for r, (folds, cross_fit) in enumerate(zip(self.all_folds, cross_fits, strict=True)):
+            predictions = self._predictions(sample, folds, cross_fit)
+            scores.append(Score(predictions, enricher.enrichment(folds, predictions, r)))
+        fit = Fit(
+            sample,
+            scores,
+            refit=replace(self, check_learners=False, execution=replace(self.execution, keep_models=False)).fit,
+            clip=self.processing.clip,
+            in_sample=self.all_folds[0].count == 1,
+            learner_weights=self._learner_weights(cross_fits),
+            models=[cross_fit.models for cross_fit in cross_fits] if self.execution.keep_models else None,
+        )
+        fit.warn_of_poor_overlap()
+        if self.check_learners:
+            self._judge(fit)
+        return fit
+
+    def _check(self, sample: TwoPhaseSample, enricher: Enricher) -> None:
+        weighted, external = enricher.learns or np.ptp(sample.q) > 0, set(self.overrides.predictions)
+        if "pi" not in external:
+            self.propensity.check(sample.covariates, binary=True, weighted=weighted, needs_probabilities=True)
+        if not {"mu0", "mu1"} <= external:
+            varies_in_arm = any(np.ptp(sample.q[sample.a == arm]) > 0 for arm in (0, 1))
+            self.outcome.check(sample.covariates, binary=sample.binary_outcome, weighted=enricher.learns or varies_in_arm)
+        enricher.check()
+        for folds in self.all_folds:
+            check_arms_in_training(folds, sample)
+        for arm, name in enumerate(("untreated", "treated")):
+            values = (sample.y[rows & (sample.a == arm)] for folds in self.all_folds for rows in folds.training)
+            if sample.binary_outcome and any(np.ptp(y) == 0 for y in values):
+                warn(
+                    f"In a training fold, every sampled {name} unit has the same outcome, so that arm's outcome "
+                    "model learns nothing and the interval is unreliable. Sample more units with the rarer outcome.",
+                    LearnerWarning,
+                )
+
+    def _predictions(self, sample: TwoPhaseSample, folds: Folds, cross_fit: CrossFit) -> Predictions:
+        pi = self.processing.apply(cross_fit.by_fold["pi"], sample, folds)
+        mu = np.array([cross_fit.by_fold["mu0"], cross_fit.by_fold["mu1"]])
+        own = folds.sampled_labels, np.arange(sample.m)
+        held_out = Units(sample.y, sample.a, pi[own], mu[:, own[0], own[1]])
+        if folds.count == 1 or sample.is_census:
+            return Predictions(held_out)
+        return Predictions(held_out, [Units(sample.y, sample.a, pi[k], mu[:, k]) for k in range(folds.count)])
+
+    def _learner_weights(self, cross_fits: list[CrossFit]) -> pd.DataFrame:
+        rows = []
+        for nuisance, key, library in (("propensity", "pi", self.propensity), ("outcome", "mu1", self.outcome)):
+            if key in cross_fits[0].stacking:
+                weights = np.mean([cross_fit.stacking[key] for cross_fit in cross_fits], axis=0)
+                rows += [(nuisance, name, weight) for name, weight in zip(library.names, weights, strict=True)]
+            elif key not in self.overrides.predictions:
+                rows.append((nuisance, library.names[0], 1.0))
+        return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(["nuisance", "learner"])
+
+    def _judge(self, fit: Fit) -> None:
+        units, external = fit.scores[0].units, set(self.overrides.predictions)
+        for library, predictions, target, keys in (
+            (self.propensity, units.pi, "the treatment", {"pi"}),
+            (self.outcome, units.mu_observed, "the outcome", {"mu0", "mu1"}),
+        ):
+            # A stack that holds the baseline cannot lose to it, but it can still memorise.
+            if keys & external or library.built_in is None or (fit.in_sample and library.learners):
+                label = f"external_predictions for {library.argument}" if keys & external else library.label
+                judgement = judge(fit.sample, predictions, of_outcome=library is self.outcome)
+                warn_if_poor(judgement, label, target, fit.in_sample and not keys & external)

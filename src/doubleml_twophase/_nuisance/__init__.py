@@ -1,0 +1,1 @@
+"""Folds, learners and working models: everything that predicts."""

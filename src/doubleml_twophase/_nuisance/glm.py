@@ -1,0 +1,166 @@
+"""Weighted logistic and linear regression by Newton's method.
+
+Ours rather than a library's because the sandwich needs the Hessian, the jackknife needs warm starts, the
+penalties differ by block, and a rank-deficient or separated design must still give finite predictions.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+from scipy.special import expit
+
+from .._common import Array, effective_size
+
+_MOST_STEPS = 30
+_MOST_FIRTH_STEPS = 100
+_TOLERANCE = 1e-5
+# Added to the Hessian but not the gradient: unidentified directions stay put, and the solution is unchanged.
+_DAMPING = 1e-11
+_LARGEST_INDEX = 30.0
+_PENALTY_RANGE = (1e-6, 1e8)
+
+
+@dataclass(frozen=True)
+class GLM:
+    """``drift`` is the last Newton step of a fit that did not converge, which points along a separation."""
+
+    coef: Array
+    hessian: Array
+    binary: bool
+    penalty: Array
+    drift: Array | None = None
+
+    def predict(self, design: Array) -> Array:
+        return inverse_link(design @ self.coef, self.binary)
+
+
+def inverse_link(index: Array, binary: bool) -> Array:
+    if not binary:
+        return index
+    return np.asarray(expit(np.minimum(np.maximum(index, -_LARGEST_INDEX), _LARGEST_INDEX)))
+
+
+def variance_function(mean: Array, binary: bool) -> Array:
+    return mean * (1 - mean) if binary else np.ones_like(mean)
+
+
+def solve(hessian: Array, right: Array) -> Array:
+    _, solution, failed = dposv(hessian, right)
+    return np.asarray(np.linalg.lstsq(hessian, right)[0] if failed else solution)
+
+
+def standardize(matrix: Array, weights: Array | None = None) -> tuple[Array, Array]:
+    """Centre and scale of each column. A constant column gets an infinite scale, so it becomes zero."""
+    share = np.full(len(matrix), 1 / len(matrix)) if weights is None else weights / weights.sum()
+    centre = share @ matrix
+    scale = np.sqrt(share @ (matrix - centre) ** 2)
+    return centre, np.where(scale > 1e-12 * np.abs(centre), scale, np.inf)
+
+
+def with_intercept(*blocks: Array) -> Array:
+    return np.column_stack([np.ones(len(blocks[0])), *blocks])
+
+
+def _information(design: Array, curvature: Array, penalty: Array) -> Array:
+    rooted = design * np.sqrt(curvature)[:, None]
+    hessian: Array = rooted.T @ rooted
+    hessian.ravel()[:: len(hessian) + 1] += penalty
+    return hessian
+
+
+def _objective(index: Array, y: Array, weights: Array, coef: Array, penalty: Array) -> float:
+    return float(weights @ (np.logaddexp(0, index) - y * index) + penalty @ coef**2 / 2)
+
+
+def fit_glm(
+    design: Array,
+    y: Array,
+    weights: Array,
+    binary: bool,
+    *,
+    penalty: Array | None = None,
+    firth: bool = False,
+    start: Array | None = None,
+    most_steps: int = _MOST_STEPS,
+) -> GLM:
+    """Solve sum_i w_i x_i (y_i - mean_i) = penalty * coef, for a design with columns of unit scale."""
+    penalty = np.zeros(design.shape[1]) if penalty is None else penalty
+    coef = np.zeros(design.shape[1]) if start is None else start
+    ridge = penalty + _DAMPING * weights.sum()
+    index = design @ coef
+    if not binary:
+        hessian = _information(design, weights, ridge)
+        for _ in range(2):  # The second pass removes what the damping left.
+            coef = coef + solve(hessian, (weights * (y - design @ coef)) @ design - penalty * coef)
+        return GLM(coef, hessian, binary, penalty)
+    for _ in range(_MOST_FIRTH_STEPS if firth else most_steps):
+        mean = inverse_link(index, binary)
+        curvature = weights * mean * (1 - mean)
+        hessian = _information(design, curvature, ridge)
+        residual = weights * (y - mean)
+        if firth:
+            leverage = curvature * quadratic_forms(design, hessian)
+            residual += leverage * (0.5 - mean)
+            step_matrix = _information(design, curvature + leverage * mean * (1 - mean), ridge)
+        step = solve(step_matrix if firth else hessian, residual @ design - penalty * coef)
+        change = design @ step
+        size = np.abs(change).max()
+        length = 1.0
+        if size > 2 and firth:
+            length = 2 / size
+        elif size > 2:
+            before = _objective(index, y, weights, coef, penalty)
+            while length > 1e-6 and (
+                _objective(index + length * change, y, weights, coef + length * step, penalty) > before
+            ):
+                length /= 2
+        coef, index = coef + length * step, index + length * change
+        if size < _TOLERANCE:
+            return GLM(coef, hessian, binary, penalty)
+    return GLM(coef, hessian, binary, penalty, None if firth else step)
+
+
+def quadratic_forms(design: Array, hessian: Array) -> Array:
+    """x_i' H^-1 x_i for every row."""
+    return np.asarray(np.einsum("ij,ij->i", design @ solve(hessian, np.eye(len(hessian))), design))
+
+
+def information_weights(weights: Array) -> Array:
+    """Weights that sum to Kish's effective size, so that a likelihood counts as much as the data deserve."""
+    return np.asarray(weights * (effective_size(weights) / weights.sum()))
+
+
+def fit_shrunk(
+    design: Array,
+    y: Array,
+    weights: Array,
+    binary: bool,
+    blocks: Array,
+    *,
+    start: GLM | None = None,
+    rounds: int = 12,
+) -> GLM:
+    """Ridge regression with one penalty per block of columns, each set by marginal likelihood.
+
+    The update is MacKay's: penalty = effective degrees of freedom / squared length of the block's
+    coefficients. Block 0 is all but unpenalised. A ``start`` may cover only the first columns.
+    """
+    n_blocks = int(blocks.max()) + 1
+    coef, penalty = np.zeros(len(blocks)), np.where(blocks == 0, 1e-2 if binary else 0.0, 10.0)
+    if start is not None:
+        coef[: len(start.coef)], penalty[: len(start.coef)] = start.coef, start.penalty
+    for _ in range(rounds):
+        fit = fit_glm(design, y, weights, binary, penalty=penalty, start=coef, most_steps=1)
+        moved, coef = np.abs(fit.coef - coef).max(), fit.coef
+        freedom = 1 - penalty * np.diag(solve(fit.hessian, np.eye(len(blocks))))
+        dispersion = 1.0
+        if not binary:
+            dispersion = weights @ (y - design @ coef) ** 2 / max(weights.sum() - freedom.sum(), 1.0)
+        # The slight prior keeps a block from being shut off for good by noise.
+        length = np.bincount(blocks, coef**2, n_blocks) / max(dispersion, 1e-300) + 1e-4
+        updated = np.clip((np.bincount(blocks, freedom, n_blocks) + 0.1) / length, *_PENALTY_RANGE)
+        penalty = np.where(blocks == 0, penalty, updated[blocks])
+        if moved < 2e-3 * np.sqrt(dispersion):
+            break
+    return replace(fit_glm(design, y, weights, binary, penalty=penalty, start=coef), drift=None)

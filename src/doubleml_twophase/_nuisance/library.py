@@ -1,0 +1,52 @@
+"""The learners that compete for one nuisance function."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._sample.covariates import Covariates
+from .builtin import BuiltIn
+from .learners import Learner, describe, missing_covariates
+
+
+def is_auto(specification: Any) -> bool:
+    return isinstance(specification, str) and specification.lower() == "auto"
+
+
+@dataclass(frozen=True)
+class Library:
+    """With more than one name, the predictions are stacked on their held-out weighted loss."""
+
+    argument: str
+    learners: tuple[Learner, ...]
+    built_in: BuiltIn | None
+
+    @classmethod
+    def of(cls, specification: Any, argument: str, stabilize: bool = False) -> "Library":
+        """From "auto", a learner, or a list of those."""
+        members = list(specification) if isinstance(specification, list | tuple) else [specification]
+        if not members:
+            raise ValueError(f"{argument} is an empty list. Pass 'auto' or at least one learner.")
+        learners = tuple(Learner(member, argument) for member in members if not is_auto(member))
+        has_auto = len(learners) < len(members)
+        return cls(argument, learners, BuiltIn(with_trees=has_auto) if has_auto or stabilize else None)
+
+    @property
+    def names(self) -> list[str]:
+        names = [describe(learner.estimator) for learner in self.learners]
+        names = [f"{name} #{j + 1}" if names.count(name) > 1 else name for j, name in enumerate(names)]
+        return names + ([] if self.built_in is None else self.built_in.names)
+
+    @property
+    def is_stack(self) -> bool:
+        return len(self.learners) != 1 or self.built_in is not None
+
+    @property
+    def label(self) -> str:
+        return f"{self.argument}=[{', '.join(self.names)}]" if self.is_stack else self.learners[0].label
+
+    def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
+        for learner in self.learners:
+            learner.check(covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities)
+        # Beside a learner that takes missing values the baseline copes, but alone it would hide an imputation.
+        if not self.learners and (incomplete := covariates.incomplete()):
+            raise missing_covariates(incomplete, f"{self.argument}='auto'")

@@ -1,0 +1,60 @@
+"""Phase 1 as features, built a chunk at a time so that memory does not grow with the cohort."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._common import Array, chunks
+from .._sample.covariates import Column, Covariates
+from .._sample.sample import TwoPhaseSample
+
+_MOST_ROWS_TO_FIT = 100_000
+_MOST_STRATUM_INDICATORS = 50
+
+
+def known_covariates(sample: TwoPhaseSample) -> Covariates:
+    """The phase-1 and auxiliary columns, with the outcome if it is known for everyone."""
+    assert sample.phase1 is not None
+    columns = dict(sample.phase1.covariates.columns)
+    if sample.phase1.outcome is not None:
+        columns[unused_name("outcome", columns)] = Column(sample.phase1.outcome, None, np.dtype(float))
+    return Covariates(columns, sample.n)
+
+
+def unused_name(name: str, taken: dict[str, Column]) -> str:
+    return unused_name(name + "_", taken) if name in taken else name
+
+
+def spread_rows(n: int) -> Array:
+    """All rows or, in a large cohort, enough of them at even steps."""
+    return np.arange(0, n, -(-n // _MOST_ROWS_TO_FIT))
+
+
+def stratum_indicators(sample: TwoPhaseSample, rows: Array | slice) -> Array:
+    count = sample.strata.count if sample.strata.count <= _MOST_STRATUM_INDICATORS else 0
+    return np.asarray(sample.strata.codes[rows, None] == np.arange(count), dtype=float)
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Standardised columns with missing values at the mean."""
+
+    covariates: Covariates
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def of(cls, covariates: Covariates) -> "Scaler":
+        matrix = np.ma.masked_invalid(covariates.take(spread_rows(covariates.n_rows)).encoded[0])
+        centre, scale = matrix.mean(axis=0).filled(0), matrix.std(axis=0).filled(0)
+        return cls(covariates, centre, np.where(scale > 1e-12 * np.abs(centre), scale, np.inf))
+
+    def __call__(self, rows: Array | slice) -> Array:
+        matrix = (self.covariates.take(rows).encoded[0] - self.centre) / self.scale
+        return np.where(np.isnan(matrix), 0.0, matrix)
+
+
+def chunked_rows(selected: Array) -> list[Array]:
+    """The positions where ``selected`` holds, in pieces of bounded size."""
+    rows = np.flatnonzero(selected)
+    return [rows[part] for part in chunks(len(rows))]

@@ -1,0 +1,83 @@
+"""Enriched nuisance fits: training weights calibrated to what phase 1 already shows.
+
+Propensity and outcome models on the phase-1 columns alone can be fitted to the whole cohort. The weights
+are tilted until the sampled units reproduce those models' score equations. Any learner trained with them
+then inherits phase 1's precision about the phase-1 columns.
+"""
+
+import numpy as np
+
+from .._common import Array, chunks, group_sums
+from .._sample.sample import TwoPhaseSample
+from .folds import Folds
+from .glm import fit_glm, solve, standardize, with_intercept
+from .phase1 import Scaler, spread_rows, stratum_indicators
+
+_MOST_STEPS = 50
+_LARGEST_FEATURE = 5.0
+
+
+class RakingFeatures:
+    def __init__(self, sample: TwoPhaseSample) -> None:
+        assert sample.phase1 is not None
+        self._sample, self._outcome = sample, sample.phase1.outcome
+        self._scaler = Scaler.of(sample.phase1.covariates)
+        rows = spread_rows(sample.n)
+        design, a = with_intercept(self._scaler(rows)), sample.treated[rows]
+        penalty = np.append(1e-6, np.ones(design.shape[1] - 1))
+        self._propensity = fit_glm(design, a.astype(float), np.ones(len(a)), True, penalty=penalty)
+        self._outcome_models = []
+        if self._outcome is not None:
+            self._outcome_models = [
+                fit_glm(design, self._outcome[rows], 1.0 * (a == arm) + 1e-9, sample.binary_outcome, penalty=penalty)
+                for arm in (0, 1)
+            ]
+        self._centre, self._scale = standardize(self._raw(rows))
+
+    def _raw(self, rows: Array | slice) -> Array:
+        design, a = with_intercept(self._scaler(rows)), self._sample.treated[rows]
+        residuals = [a - self._propensity.predict(design)]
+        if self._outcome is not None:
+            for arm, model in enumerate(self._outcome_models):
+                residuals.append((a == arm) * (self._outcome[rows] - model.predict(design)))
+        scores = [design * residual[:, None] for residual in residuals]
+        return np.column_stack([*scores, stratum_indicators(self._sample, rows)])
+
+    def __call__(self, rows: Array | slice) -> Array:
+        # Bounded, so that one outlier cannot be handed an enormous weight.
+        features = (self._raw(rows) - self._centre) / self._scale
+        return with_intercept(np.clip(features, -_LARGEST_FEATURE, _LARGEST_FEATURE))
+
+    def training_weights(self, folds: Folds) -> Array:
+        """For each fold, weights of the sampled units that match the phase-1 rows outside its test set."""
+        sample = self._sample
+        totals = sum(group_sums(self(part).T, folds.labels[part], folds.count) for part in chunks(sample.n))
+        targets = np.asarray(totals).T
+        if folds.count > 1:
+            targets = targets.sum(axis=0) - targets
+        features, weights = self(sample.rows), np.tile(sample.weight, (folds.count, 1))
+        for k, training in enumerate(folds.training):
+            weights[k, training] = targets[k, 0] * rake(
+                features[training], sample.weight[training], targets[k] / targets[k, 0]
+            )
+        return weights
+
+
+def slack(features: Array) -> Array:
+    """The ridge on each constraint but the total. It grows with columns per row, and keeps raking feasible."""
+    n_rows, n_columns = features.shape
+    return np.append(0.0, np.full(n_columns - 1, n_columns / n_rows))
+
+
+def rake(features: Array, weights: Array, target: Array) -> Array:
+    """Shares proportional to w exp(z'lambda) whose feature means come close to the target."""
+    share, ridge, tilt = weights / weights.sum(), slack(features), np.zeros(features.shape[1])
+    for _ in range(_MOST_STEPS):
+        raked = share * np.exp(features @ tilt)
+        hessian = (features.T * raked) @ features + np.diag(ridge)
+        step = solve(hessian, target - raked @ features - ridge * tilt)
+        size = np.abs(features @ step).max()
+        tilt += step / max(size, 1.0)
+        if size < 1e-7:
+            break
+    return np.asarray(share * np.exp(features @ tilt))

@@ -1,0 +1,146 @@
+"""The parametric estimators' propensity and outcome models."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._common import Array, listing
+from .._sample.covariates import Covariates
+from .._warnings import SeparationWarning, warn
+from .glm import GLM, fit_glm, fit_shrunk, information_weights, standardize, with_intercept
+
+PENALTIES = ("ridge", "firth")
+
+
+@dataclass(frozen=True)
+class Design:
+    """An intercept and standardised columns, for the sampled units."""
+
+    matrix: Array
+    names: list[str]
+
+    def take(self, rows: Array) -> "Design":
+        return Design(self.matrix[rows], self.names)
+
+
+def build_design(covariates: Covariates, terms: Any, argument: str) -> Design:
+    """From None (all main effects), a list of columns or a formula."""
+    if isinstance(terms, str):
+        matrix, names = _from_formula(covariates, terms, argument)
+        if "Intercept" not in names:
+            return Design(matrix / np.maximum(np.sqrt((matrix**2).mean(axis=0)), 1e-300), names)
+        keep = [j for j, name in enumerate(names) if name != "Intercept"]
+        matrix, names = matrix[:, keep], [names[j] for j in keep]
+    else:
+        if terms is not None:
+            covariates = _select(covariates, [str(name) for name in terms], argument)
+        matrix, names = covariates.encoded
+        if np.isnan(matrix).any():
+            raise _missing_values(covariates.incomplete())
+    centre, scale = standardize(matrix)
+    return Design(with_intercept((matrix - centre) / scale), ["Intercept", *names])
+
+
+def _select(covariates: Covariates, names: list[str], argument: str) -> Covariates:
+    if unknown := [name for name in names if name not in covariates.columns]:
+        raise ValueError(
+            f"{argument} uses {listing(unknown)}, which is not a phase-1 or phase-2 covariate. "
+            f"Choose from {listing(covariates.names, 15)}."
+        )
+    return covariates.select(names)
+
+
+def _missing_values(names: list[str]) -> ValueError:
+    return ValueError(
+        f"Covariate {listing(names)} has missing values (NaN) on sampled rows, which a working model cannot "
+        "take. Impute them, or use TwoPhaseWATE with a learner that accepts them, such as LightGBM."
+    )
+
+
+def _from_formula(covariates: Covariates, formula: str, argument: str) -> tuple[Array, list[str]]:
+    import formulaic
+
+    try:
+        parsed = formulaic.Formula(formula)
+        # The left side can only be the treatment or the outcome, which the estimator already has.
+        parsed = getattr(parsed, "rhs", parsed)
+        used = {str(variable) for variable in parsed.required_variables}
+        if incomplete := [name for name in covariates.incomplete() if name in used]:
+            raise _missing_values(incomplete)
+        frame = parsed.get_model_matrix(covariates.as_categorical(), context={}, na_action="ignore")
+    except formulaic.errors.FormulaicError as error:
+        raise ValueError(
+            f"{argument}={formula!r} could not be evaluated: {error}\nIt may use the covariates "
+            f"{listing(covariates.names, 15)}; put a name with spaces or brackets in backticks."
+        ) from error
+    matrix, names = np.asarray(frame, dtype=float), list(frame.columns)
+    if undefined := [name for name, ok in zip(names, np.isfinite(matrix).all(axis=0), strict=True) if not ok]:
+        raise ValueError(f"The term {listing(undefined)} of {argument} is NaN or infinite for some units. Change it.")
+    return matrix, names
+
+
+@dataclass(frozen=True)
+class WorkingFit:
+    """The propensity model and one outcome model per arm, with the weights on the scale each was fitted on."""
+
+    models: tuple[GLM, ...]
+    weights: Array
+    pi: Array
+    mu: Array
+
+
+@dataclass(frozen=True)
+class WorkingModels:
+    """Everything needed to fit the models, none of it about an unsampled unit."""
+
+    propensity: Design
+    outcome: Design
+    y: Array
+    a: Array
+    binary_outcome: bool
+    penalty: str | None
+
+    def take(self, rows: Array) -> "WorkingModels":
+        propensity = self.propensity.take(rows)
+        outcome = propensity if self.outcome is self.propensity else self.outcome.take(rows)
+        return WorkingModels(propensity, outcome, self.y[rows], self.a[rows], self.binary_outcome, self.penalty)
+
+    def fit(self, weights: Array, start: tuple[GLM, ...] | None = None) -> WorkingFit:
+        problems = [(self.propensity, self.a, slice(None), True)] + [
+            (self.outcome, self.y, np.flatnonzero(self.a == arm), self.binary_outcome) for arm in (0, 1)
+        ]
+        models, used = [], np.zeros((3, len(weights)))
+        for j, (design, target, rows, binary) in enumerate(problems):
+            scaled = used[j, rows] = information_weights(weights[rows])
+            warm = start[j] if start is not None and start[j].drift is None else None
+            if self.penalty == "ridge":
+                blocks = np.array([name != "Intercept" for name in design.names], dtype=int)
+                models.append(_fit_ridge(design.matrix[rows], target[rows], scaled, binary, blocks, warm))
+            else:
+                coef, firth = None if warm is None else warm.coef, self.penalty == "firth"
+                models.append(fit_glm(design.matrix[rows], target[rows], scaled, binary, firth=firth, start=coef))
+        mu = np.array([model.predict(self.outcome.matrix) for model in models[1:]])
+        return WorkingFit(tuple(models), used, models[0].predict(self.propensity.matrix), mu)
+
+    def warn_of_separation(self, fit: WorkingFit, outcome_is_used: bool) -> None:
+        labels = ("propensity model", "outcome model of the untreated", "outcome model of the treated")
+        for j, model in enumerate(fit.models[: 3 if outcome_is_used else 1]):
+            if model.drift is None:
+                continue
+            names = (self.outcome if j else self.propensity).names
+            size = np.abs(model.drift) * (np.array(names) != "Intercept")
+            culprits = [names[k] for k in np.argsort(-size) if size[k] > max(0.05 * size.max(), 1e-6)]
+            warn(
+                f"Separation in the {labels[j]}: {listing(culprits or ['Intercept'], 8)} predict some units "
+                "perfectly, so the estimate is finite but unstable and its standard error unreliable. Use "
+                "penalty='ridge' or penalty='firth', merge rare categories, or drop those columns.",
+                SeparationWarning,
+            )
+
+
+def _fit_ridge(design: Array, y: Array, weights: Array, binary: bool, blocks: Array, start: GLM | None) -> GLM:
+    # The penalty is searched on a unit scale; for least squares it then holds on any scale of y.
+    scale = 1.0 if binary else float(y.std()) or 1.0
+    fit = fit_shrunk(design, y / scale, weights, binary, blocks, start=start if binary else None)
+    return fit if binary else fit_glm(design, y, weights, binary, penalty=fit.penalty)

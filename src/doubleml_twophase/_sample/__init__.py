@@ -1,0 +1,1 @@
+"""From the caller's columns to a validated two-phase sample."""

@@ -1,0 +1,236 @@
+"""Put the caller's columns together as a validated sample."""
+
+from dataclasses import dataclass, fields, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, listing
+from .._warnings import SamplingWarning, warn
+from . import checks, coding, strata
+from .columns import Table, as_table, check_aligned, sampled_rows_of, single_column
+from .covariates import Covariates
+from .sample import Phase1, TwoPhaseSample
+
+# Files often hold m_k / n_k rounded to a few digits.
+_SRSWOR_RELATIVE_TOLERANCE = 1e-4
+_SRSWOR_ABSOLUTE_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The data of a study by role, each in any container that ``as_table`` reads."""
+
+    Y: Any
+    T: Any
+    phase1: Any = None
+    phase2: Any = None
+    sampled: Any = None
+    sampling_prob: Any = None
+    strata: Any = None
+    auxiliary: Any = None
+
+
+@dataclass(frozen=True)
+class Coding:
+    treated_level: Any = None
+    event_level: Any = None
+    outcome_phase: int | None = None
+
+
+def build_sample(
+    columns: Columns,
+    codes: Coding = Coding(),  # noqa: B008, RUF100
+    *,
+    keep_phase1: bool = False,
+    unknown_probabilities: bool = False,
+) -> TwoPhaseSample:
+    """Validate everything that can be validated without a model.
+
+    With ``unknown_probabilities``, q holds the sampled share of each stratum until a model replaces it.
+    """
+    given = {field.name: getattr(columns, field.name) for field in fields(columns)}
+    tables = {role: as_table(data, role) for role, data in given.items() if data is not None or role in "YT"}
+    _check_design_is_given(tables, unknown_probabilities)
+    _check_names(tables)
+    n = len(tables["T"])
+    if n == 0:
+        raise ValueError("The data have no rows. Pass one row for every phase-1 unit.")
+    index = check_aligned({"T": tables["T"]} | {role: t for role, t in tables.items() if role != "phase2"})
+
+    treatment = single_column(tables["T"], "The treatment")
+    treatment_label = f"The treatment {treatment.name!r}"
+    remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
+    treated = coding.complete_binary(treatment, treatment_label, remedy, codes.treated_level)
+    outcome = single_column(tables["Y"], "The outcome")
+    sampled = _sampling_indicator(tables, outcome)
+    rows = np.flatnonzero(sampled)
+    checks.check_arms(treated[rows], treatment_label)
+
+    y = _sampled_outcome(outcome, rows, codes.event_level)
+    covariates = _sampled_covariates(tables, n, rows, index)
+    checks.check_roles(covariates, y, treated[rows].astype(float), outcome.name, treatment.name)
+
+    probability, probability_label = None, ""
+    if "sampling_prob" in tables:
+        column = single_column(tables["sampling_prob"], "The sampling probability")
+        probability_label = f"The sampling probability {column.name!r}"
+        probability = coding.probabilities(column, probability_label)
+
+    has_strata = "strata" in tables
+    by_arm = [pd.Series(treated.astype(np.int8), name="treatment")] if not has_strata else []
+    sample = TwoPhaseSample(
+        sampled=sampled,
+        treated=treated,
+        strata=strata.from_columns(tables["strata"].columns() if has_strata else by_arm),
+        scheme="estimated" if unknown_probabilities else "srswor" if probability is None else "poisson",
+        y=y,
+        q=np.ones(len(rows)) if probability is None else probability[rows],
+        covariates=covariates,
+        binary_outcome=bool(np.all((y == 0) | (y == 1))),
+        phase1_names=tables["phase1"].names if "phase1" in tables else [],
+        index=index,
+    )
+    if probability is None:
+        sample = sample.with_srswor_probabilities()
+    keep_phase1 = keep_phase1 or unknown_probabilities
+    phase1_outcome = _phase1_outcome(outcome, sample, codes) if keep_phase1 or not has_strata else None
+    if not has_strata:
+        if sample.binary_outcome and phase1_outcome is not None:
+            by_arm.append(pd.Series(phase1_outcome.astype(np.int8), name="outcome"))
+        sample = replace(sample, strata=strata.derive(by_arm, probability, rows))
+    checks.check_strata(sample)
+    if probability is not None and has_strata and _equals_sampled_shares(probability, sample):
+        sample = replace(sample, scheme="srswor").with_srswor_probabilities()
+    elif probability is not None:
+        checks.check_known_probabilities(sample, probability, probability_label)
+    if keep_phase1:
+        known = chain.from_iterable(tables[role].arrays() for role in ("phase1", "auxiliary") if role in tables)
+        phase1 = Covariates.clean(known, n)
+        checks.check_phase1_columns(phase1, sample)
+        sample = replace(sample, phase1=Phase1(phase1, phase1_outcome))
+    return sample
+
+
+def _check_design_is_given(tables: dict[str, Table], unknown_probabilities: bool) -> None:
+    if unknown_probabilities and "sampling_prob" in tables:
+        raise ValueError(
+            "Sampling probabilities were both given and declared unknown. Known probabilities are better: "
+            "drop the model for them."
+        )
+    if not unknown_probabilities and "sampling_prob" not in tables and "strata" not in tables:
+        raise ValueError(
+            "The sampling design is missing. Pass the probabilities of entering phase 2 (sampling_prob, or "
+            "prob_col), the sampling strata (strata, or strata_cols), or both. If the subsample was not "
+            "designed, have the probabilities estimated (model_sampling='auto', or unknown_probabilities=True)."
+        )
+
+
+def _check_names(tables: dict[str, Table]) -> None:
+    names = {role: tables[role].names if role in tables else [] for role in ("phase1", "phase2", "auxiliary")}
+    if not names["phase1"] and not names["phase2"]:
+        raise ValueError("There are no covariates. Pass the confounders as phase-1 or phase-2 columns.")
+    listed = list(chain.from_iterable(names.values()))
+    if repeated := sorted({name for name in listed if listed.count(name) > 1}):
+        raise ValueError(
+            f"{listing(repeated)} is listed more than once among the phase-1, phase-2 and auxiliary columns. "
+            "List a column known for every unit under phase 1 only."
+        )
+    if "strata" in tables and (costly := [name for name in tables["strata"].names if name in names["phase2"]]):
+        raise ValueError(
+            f"The strata are built on the phase-2 column {listing(costly)}, but must be known for every unit "
+            "before sampling. Leave it out of the strata or, if it is known for everyone, list it under phase 1."
+        )
+
+
+def _sampling_indicator(tables: dict[str, Table], outcome: pd.Series) -> Array:
+    if "sampled" in tables:
+        column = single_column(tables["sampled"], "The sampling indicator")
+        remedy = "Recode it to 1 for the units in phase 2 and 0 for the rest."
+        return coding.complete_binary(column, f"The sampling indicator {column.name!r}", remedy)
+    remedy = "Pass the sampling indicator (sampled, or sampled_col)."
+    phase2 = tables.get("phase2")
+    if phase2 is not None and len(phase2) != len(outcome):
+        raise ValueError(f"phase2 has no rows for some units, so it does not show who was sampled. {remedy}")
+    costly = phase2.columns() if phase2 is not None and phase2.names else iter([outcome])
+    first = next(costly)
+    measured = _is_measured(first)
+    for column in costly:
+        if not np.array_equal(measured, _is_measured(column)):
+            raise ValueError(
+                f"The phase-2 columns {first.name!r} and {column.name!r} are missing on different rows, so "
+                f"they do not show without doubt who was sampled. {remedy}"
+            )
+    if measured.all() and (
+        "sampling_prob" not in tables or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
+    ):
+        raise ValueError(f"No phase-2 value is missing, so the data do not show who was sampled. {remedy}")
+    return measured
+
+
+def _is_measured(column: pd.Series) -> Array:
+    return np.asarray(column.notna() if coding.is_numeric(column) else coding.factorize(column)[0] >= 0)
+
+
+def _sampled_outcome(outcome: pd.Series, rows: Array, event_level: Any) -> Array:
+    label = f"The outcome {outcome.name!r}"
+    y = coding.outcome(outcome, label, event_level, rows)
+    missing = np.isnan(y)
+    if missing.any():
+        raise ValueError(
+            f"{label} is missing on {missing.sum()} sampled rows (first at position {rows[missing.argmax()]}). "
+            "It must be known for every unit in phase 2. Fill it in; or mark those units as not sampled and "
+            "have the sampling probabilities estimated."
+        )
+    coding.refuse_infinite(y, label)
+    if y.min() == y.max():
+        raise ValueError(f"{label} is {y[0]:g} for every sampled unit, so it shows no effect. Check its coding.")
+    return y
+
+
+def _sampled_covariates(tables: dict[str, Table], n: int, rows: Array, index: pd.Index | None) -> Covariates:
+    columns = []
+    if "phase1" in tables:
+        for name, column in tables["phase1"].arrays():
+            if isinstance(column, np.ndarray):
+                coding.refuse_infinite(column, f"Covariate {name!r}")
+                columns.append((name, column[rows]))
+            else:
+                columns.append((name, column.iloc[rows]))
+    if "phase2" in tables:
+        columns += tables["phase2"].arrays(sampled_rows_of(tables["phase2"], "phase2", n, rows, index))
+    return Covariates.clean(columns, len(rows))
+
+
+def _phase1_outcome(outcome: pd.Series, sample: TwoPhaseSample, codes: Coding) -> Array | None:
+    """The outcome of every unit, or None if it belongs to phase 2."""
+    if codes.outcome_phase not in (None, 1, 2):
+        raise ValueError(f"outcome_phase must be 1, 2 or None, not {codes.outcome_phase!r}.")
+    label = f"The outcome {outcome.name!r}"
+    if codes.outcome_phase == 2:
+        return None
+    if not _is_measured(outcome).all():
+        if codes.outcome_phase == 1:
+            raise ValueError(f"{label} is missing for some units. Fill it in, or set outcome_phase=2.")
+        return None
+    values = coding.outcome(outcome, label, codes.event_level)
+    coding.refuse_infinite(values, label)
+    other_codes = sample.binary_outcome and not np.all((values == 0) | (values == 1))
+    if other_codes or (codes.outcome_phase is None and checks.is_placeholder(values, sample)):
+        warn(
+            f"{label} seems to hold a placeholder on the unsampled rows, so it is taken as measured in phase "
+            "2 only. Set outcome_phase=2 to confirm this, or correct those rows.",
+            SamplingWarning,
+        )
+        return None
+    return values
+
+
+def _equals_sampled_shares(probability: Array, sample: TwoPhaseSample) -> bool:
+    shares = sample.stratum_sampled / sample.stratum_sizes
+    tolerance = np.maximum(_SRSWOR_RELATIVE_TOLERANCE * shares, _SRSWOR_ABSOLUTE_TOLERANCE)
+    if np.any(np.abs(sample.q - shares[sample.stratum]) > tolerance[sample.stratum]):
+        return False
+    return bool(np.all(np.abs(probability - shares[sample.strata.codes]) <= tolerance[sample.strata.codes]))

@@ -1,0 +1,118 @@
+"""Checks that need more than one column: do the design and the data agree?"""
+
+import numpy as np
+from scipy.special import pdtr, pdtrc
+
+from .._common import Array, listing
+from .._warnings import SamplingWarning, warn
+from .covariates import Covariates
+from .sample import TwoPhaseSample
+
+_VERY_FEW_SAMPLED = 5
+_IMPLAUSIBLE_Z = 4.0
+_IMPLAUSIBLE_P = 1e-5
+_IMPLAUSIBLE_ABSENCE = 10
+
+
+def check_arms(a: Array, label: str) -> None:
+    for arm, name in enumerate(("untreated", "treated")):
+        count = int((a == arm).sum())
+        if count < 2:
+            raise ValueError(
+                f"{label} has {count} {name} units in phase 2, and an effect needs at least two in each arm. "
+                "Check its coding, or sample more units from that arm."
+            )
+
+
+def check_roles(covariates: Covariates, y: Array, a: Array, outcome: str, treatment: str) -> None:
+    """The outcome or the treatment among the covariates, under its own name or as a copy."""
+    for role, name, values in (("outcome", outcome, y), ("treatment", treatment, a)):
+        for covariate, column in covariates.columns.items():
+            if covariate == name or _is_copy(column.values, values):
+                raise ValueError(
+                    f"Covariate {covariate!r} is the {role} {name!r}, or a copy of it. Adjusting for it "
+                    "makes the effect meaningless: remove it from the covariates. It may stay in the strata."
+                )
+
+
+def _is_copy(column: Array, values: Array) -> bool:
+    if column[0] != values[0] and column[0] != 1 - values[0]:
+        return False
+    return bool(np.array_equal(column, values) or np.array_equal(column, 1 - values))
+
+
+def check_strata(sample: TwoPhaseSample) -> None:
+    sizes, sampled = sample.stratum_sizes, sample.stratum_sampled
+    empty = np.flatnonzero(sampled == 0)
+    if len(empty):
+        raise ValueError(
+            f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({sample.strata.describe(empty)}; "
+            f"{sizes[empty].sum()} phase-1 units), so phase 2 says nothing about them. Merge each such stratum "
+            "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column."
+        )
+    few = np.flatnonzero((sampled < _VERY_FEW_SAMPLED) & (sampled < sizes))
+    if len(few):
+        warn(
+            f"{len(few)} strata have fewer than {_VERY_FEW_SAMPLED} sampled units "
+            f"({sample.strata.describe(few)}) to stand for {sizes[few].sum()} phase-1 units. Their variance "
+            "is estimated cautiously but from very little data. Merge each such stratum with a similar one.",
+            SamplingWarning,
+        )
+
+
+def check_known_probabilities(sample: TwoPhaseSample, probability: Array, label: str) -> None:
+    """Warn if this sample could hardly have been drawn with these probabilities."""
+    total = sample.weight.sum()
+    spread = np.sqrt(max(np.sum(1 / probability) - sample.n, 0.0))
+    if abs(total - sample.n) > _IMPLAUSIBLE_Z * spread + 1e-6 * sample.n:
+        warn(
+            f"The sum of delta/q, the sampled units' weights, is {total:,.0f} but should be near the "
+            f"{sample.n:,} phase-1 units (give or take {spread:,.0f}). {label} may not be the probability "
+            "with which this sample was drawn, or rows may be missing. Check it, or pass the strata alone.",
+            SamplingWarning,
+        )
+        return
+    expected = np.bincount(sample.strata.codes, probability, sample.strata.count)
+    # Poisson tails bound those of a sum of Bernoulli draws, for the sampled and for the unsampled.
+    tail = np.minimum(
+        _poisson_tail(sample.stratum_sampled, expected),
+        _poisson_tail(sample.stratum_sizes - sample.stratum_sampled, sample.stratum_sizes - expected),
+    )
+    odd = np.flatnonzero(tail < _IMPLAUSIBLE_P / len(tail))
+    if len(odd):
+        warn(
+            f"In the strata {sample.strata.describe(odd)}, {listing(sample.stratum_sampled[odd])} units were "
+            f"sampled where {label} implies {listing(expected[odd].round(1))}, so the sum of delta/q misses "
+            "their size. Check the probabilities, and that the strata use phase-1 columns only.",
+            SamplingWarning,
+        )
+
+
+def _poisson_tail(count: Array, mean: Array) -> Array:
+    mean = np.maximum(mean, 0.0)
+    at_least = np.where(count > 0, pdtrc(np.maximum(count - 1, 0), mean), 1.0)
+    return np.asarray(np.minimum(pdtr(count, mean), at_least))
+
+
+def is_placeholder(values: Array, sample: TwoPhaseSample) -> bool:
+    """Whether all unsampled units share one value, although the design says that many should differ."""
+    rest = values[~sample.sampled]
+    if len(rest) == 0:
+        return False
+    if np.isnan(rest[0]):
+        same, differing = np.isnan(rest).all(), ~np.isnan(values[sample.rows])
+    else:
+        same, differing = (rest == rest[0]).all(), values[sample.rows] != rest[0]
+    return bool(same and np.sum(1 - sample.q[differing]) > _IMPLAUSIBLE_ABSENCE)
+
+
+def check_phase1_columns(phase1: Covariates, sample: TwoPhaseSample) -> None:
+    """A column that reveals who was sampled would bias any g that is learned from it."""
+    for name, column in phase1.columns.items():
+        missing = column.missing
+        only_when_unsampled = missing.sum() * sample.m / sample.n > _IMPLAUSIBLE_ABSENCE
+        if (only_when_unsampled and not missing[sample.rows].any()) or is_placeholder(column.values, sample):
+            raise ValueError(
+                f"Phase-1 column {name!r} is missing or constant on unsampled units but not on sampled ones, "
+                "so it looks like a phase-2 column. List it under phase 2, or fill it in for every unit."
+            )

@@ -1,0 +1,163 @@
+"""Numbers and yes/no codes from columns as people store them."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, listing
+
+_BINARY_WORDS = {"0": 0.0, "no": 0.0, "false": 0.0, "n": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0, "y": 1.0}
+_COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return bool(column.dtype.kind in "biuf")
+
+
+def to_float(column: pd.Series) -> Array:
+    """A numeric column of any backend as floats, with NaN where it is missing."""
+    if isinstance(column.dtype, np.dtype):
+        return np.asarray(column.to_numpy(), dtype=float)
+    return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+
+
+def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Codes (-1 where missing or blank) and levels, in order of first appearance. Text is stripped."""
+    codes, uniques = pd.factorize(column)
+    levels = list(uniques)
+    if not is_numeric(column):
+        levels = [level.decode() if isinstance(level, bytes) else level for level in levels]
+        tidy = [(level.strip() or None) if isinstance(level, str) else level for level in levels]
+        if tidy != levels:
+            merged, uniques = pd.factorize(pd.Series(tidy, dtype=object))
+            return np.append(merged, -1)[codes], list(uniques)
+    return codes, levels
+
+
+def parse_number(level: Any) -> float | None:
+    try:
+        # Python reads "1_2" as twelve, but in data that is a label.
+        return None if isinstance(level, str) and "_" in level else float(level)
+    except (TypeError, ValueError):
+        return None
+
+
+def refuse_decimal_commas(levels: list[Any], label: str) -> None:
+    with_commas = [level for level in levels if isinstance(level, str) and _COMMA_NUMBER.fullmatch(level)]
+    if with_commas:
+        raise ValueError(
+            f"{label} holds numbers as text with commas ({listing(with_commas, 3)}), and a comma may mark "
+            "decimals or thousands. Read the file with decimal=',' or thousands=',', or convert the column."
+        )
+
+
+def spread(level_values: list[Any], codes: Array) -> Array:
+    """One float per row from one per level, with NaN for the code -1."""
+    return np.asarray(np.array([*level_values, np.nan], dtype=float)[codes])
+
+
+def numbers(column: pd.Series, label: str) -> Array:
+    """A column that must be numeric, whether stored as numbers or as text."""
+    if is_numeric(column):
+        return to_float(column)
+    codes, levels = factorize(column)
+    refuse_decimal_commas(levels, label)
+    parsed = [parse_number(level) for level in levels]
+    if None in parsed:
+        words = [level for level, number in zip(levels, parsed, strict=True) if number is None]
+        raise ValueError(f"{label} must be numeric but holds {listing(words)}. Convert or correct these values.")
+    return spread(parsed, codes)
+
+
+def _binary_code(level: Any) -> float | None:
+    number = parse_number(level)
+    if number is not None:
+        return number if number in (0, 1) else None
+    return _BINARY_WORDS.get(str(level).lower())
+
+
+def binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> Array:
+    """0, 1 or NaN for each row. ``positive`` names the level that counts as 1."""
+    if positive is None and is_numeric(column):
+        values = to_float(column)
+        if not np.any((values != 0) & (values != 1) & ~np.isnan(values)):
+            return values
+    codes, levels = factorize(column)
+    known = [_binary_code(level) for level in levels]
+    if positive is None and None not in known:
+        return spread(known, codes)
+    identities = known if None not in known else levels
+    if len(set(identities)) > 2:
+        raise ValueError(
+            f"{label} must have two levels but has {len(levels)}: {listing(levels)}. Recode it to 0 and 1."
+        )
+    if positive is None:
+        raise ValueError(f"{label} has the levels {listing(levels)}, so it is unclear which is 1. {remedy}")
+    wanted = _binary_code(positive) if None not in known else positive
+    if wanted not in identities:
+        raise ValueError(f"{label} has no level {positive!r}. Name one of {listing(levels)}.")
+    return spread([identity == wanted for identity in identities], codes)
+
+
+def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> Array:
+    """A yes/no column that must be known for every phase-1 unit, as booleans."""
+    values = binary(column, label, remedy, positive)
+    missing = np.isnan(values)
+    if missing.any():
+        raise ValueError(
+            f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but must be "
+            "known for every phase-1 unit. Fill it in, or remove those units from the cohort."
+        )
+    return np.asarray(values == 1)
+
+
+def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice = slice(None)) -> Array:
+    """A binary or continuous outcome as floats. What the other rows hold does not matter."""
+    if event_level is None and isinstance(column.dtype, np.dtype) and is_numeric(column):
+        return np.array(column.to_numpy()[rows], dtype=float)
+    column = column.iloc[rows]
+    remedy = "Name the level that is the event with event_level=..., or recode it to 0 and 1."
+    if event_level is not None:
+        return binary(column, label, remedy, event_level)
+    if is_numeric(column):
+        return to_float(column).copy()
+    _, levels = factorize(column)
+    refuse_decimal_commas(levels, label)
+    if len(levels) <= 2 or all(_binary_code(level) is not None for level in levels):
+        return binary(column, label, remedy)
+    return numbers(column, label)
+
+
+def refuse_infinite(values: Array, label: str) -> None:
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise ValueError(
+            f"{label} has {infinite.sum()} infinite values, as a division by zero or log(0) leaves. "
+            "Replace them with finite ones."
+        )
+
+
+def probabilities(column: pd.Series, label: str) -> Array:
+    values = numbers(column, label)
+    low, high = values.min(), values.max()
+    if low > 0 and high <= 1:
+        return values
+    if np.isnan(low):
+        raise ValueError(
+            f"{label} is missing (NaN) on {np.isnan(values).sum()} rows. Give every phase-1 unit, sampled "
+            "or not, its probability of entering phase 2; or pass the strata alone."
+        )
+    refuse_infinite(values, label)
+    if low <= 0:
+        raise ValueError(
+            f"{label} is zero or negative on {(values <= 0).sum()} rows. Every unit, sampled or not, needs "
+            "a positive probability of entering phase 2: correct it, or leave such units out of the cohort."
+        )
+    if high < 1 + 1e-9:
+        return np.minimum(values, 1.0)
+    raise ValueError(
+        f"{label} must hold probabilities in (0, 1] but runs from {low:.4g} to {high:.4g}. If these are "
+        "sampling weights, pass 1 / weight; if they are percentages, divide by 100."
+    )

@@ -1,0 +1,162 @@
+"""Whatever holds the caller's columns, seen as pandas objects, without copying more than is needed."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, listing
+
+
+def is_polars(data: Any) -> bool:
+    return type(data).__module__.startswith("polars")
+
+
+def _from_polars(column: Any) -> pd.Series:
+    # Through NumPy, since polars needs pyarrow for its own conversion.
+    series = pd.Series(column.to_numpy(), name=column.name or None, copy=False)
+    return series.astype("category") if str(column.dtype).startswith(("Cat", "Enum")) else series
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns that are converted one at a time, and only on the rows asked for."""
+
+    source: Any
+    names: list[str]
+    keys: list[Any]
+    index: pd.Index | None
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def columns(self, rows: Array | slice = slice(None)) -> Iterator[pd.Series]:
+        for name, key in zip(self.names, self.keys, strict=True):
+            if isinstance(self.source, pd.DataFrame):
+                values = self.source[key].array[rows]
+            elif isinstance(self.source, np.ndarray):
+                values = self.source[rows, key]
+            else:
+                values = _from_polars(self.source[key][rows]).array
+            yield pd.Series(values, name=name, copy=False)
+
+    def arrays(self, rows: Array | slice = slice(None)) -> Iterator[tuple[str, Any]]:
+        """Like ``columns``, but plain numeric columns come as NumPy arrays, which is much faster."""
+        if isinstance(self.source, pd.DataFrame):
+            for name, key in zip(self.names, self.keys, strict=True):
+                column = self.source[key]
+                if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+                    yield name, column.to_numpy()[rows]
+                else:
+                    yield name, pd.Series(column.array[rows], name=name, copy=False)
+        elif isinstance(self.source, np.ndarray) and self.source.dtype.kind in "biuf":
+            yield from ((name, self.source[rows, key]) for name, key in zip(self.names, self.keys, strict=True))
+        else:
+            yield from ((column.name, column) for column in self.columns(rows))
+
+    def select(self, names: list[str]) -> "Table":
+        keys = dict(zip(self.names, self.keys, strict=True))
+        return Table(self.source, names, [keys[name] for name in names], self.index)
+
+
+def as_table(data: Any, role: str) -> Table:
+    """A data frame, a series, a dict of columns or an array, as a table. Unnamed columns get the role's name."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, str):
+        raise TypeError(f"{role} must hold the values, not a column name: pass frame[{data!r}].")
+    if isinstance(data, list | tuple) and data and all(isinstance(item, pd.Series) for item in data):
+        check_aligned({f"{role}[{i}]": as_table(item, role) for i, item in enumerate(data)})
+        data = pd.concat(data, axis=1)
+    if isinstance(data, Mapping):
+        data = pd.DataFrame(data)
+    if isinstance(data, pd.Series):
+        data = data.to_frame(role if data.name is None else data.name)
+    if isinstance(data, pd.DataFrame):
+        return _named(Table(data, [str(key) for key in data.columns], list(data.columns), data.index), role)
+    if is_polars(data):
+        if not hasattr(data, "__len__"):
+            raise TypeError(f"{role} is a lazy polars frame: call .collect() on it first.")
+        frame = data if hasattr(data, "columns") else data.to_frame(data.name or role)
+        return Table(frame, list(frame.columns), list(frame.columns), None)
+    if isinstance(data, pd.api.extensions.ExtensionArray | pd.Index | np.ma.MaskedArray) and data.ndim == 1:
+        return Table(pd.DataFrame({role: data}), [role], [role], None)
+    if isinstance(data, list | tuple) and data:
+        data = pd.DataFrame(list(data)).to_numpy()
+    array = pd.DataFrame(data).to_numpy() if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{role} must be a column or a table with a row per unit, not {type(data).__name__}.")
+    array = array[:, None] if array.ndim == 1 else array
+    width = array.shape[1]
+    names = [role] if width == 1 else [f"{role}_{j}" for j in range(width)]
+    return Table(array, names, list(range(width)), None)
+
+
+def _named(table: Table, role: str) -> Table:
+    if len(set(table.names)) < len(table.names):
+        repeated = sorted({name for name in table.names if table.names.count(name) > 1})
+        raise ValueError(f"{role} has more than one column named {listing(repeated)}. Rename or drop one.")
+    if isinstance(table.source.columns, pd.RangeIndex):
+        return Table(table.source, [f"{role}_{key}" for key in table.keys], table.keys, table.index)
+    return table
+
+
+def single_column(table: Table, role: str) -> pd.Series:
+    if len(table.names) != 1:
+        raise ValueError(f"{role} must be one column, but has {len(table.names)}: {listing(table.names)}.")
+    return next(table.columns())
+
+
+def check_aligned(tables: Mapping[str, Table]) -> pd.Index | None:
+    """The common index, if there is one. Rows are matched by position, so labels must not disagree."""
+    first_role, first = next(iter(tables.items()))
+    labelled_role, index = "", None
+    for role, table in tables.items():
+        if len(table) != len(first):
+            raise ValueError(
+                f"{role} has {len(table)} rows but {first_role} has {len(first)}. Give it a row for every "
+                "phase-1 unit, with missing values where it was not measured."
+            )
+        if table.index is None:
+            continue
+        if index is None:
+            labelled_role, index = role, table.index
+        elif not index.equals(table.index):
+            raise mismatched_index(role, labelled_role)
+    return index
+
+
+def mismatched_index(role: str, other: str) -> ValueError:
+    return ValueError(
+        f"The index of {role} differs from that of {other}, so it is unclear which rows belong together. "
+        "To match by label, reindex one on the other; to match by position, pass .to_numpy()."
+    )
+
+
+def sampled_rows_of(table: Table, role: str, n: int, rows: Array, index: pd.Index | None) -> Array | slice:
+    """Where the sampled units are in a table that has a row for every unit, or for sampled units only."""
+    if len(table) == n:
+        if index is not None and table.index is not None and not index.equals(table.index):
+            raise mismatched_index(role, "the phase-1 data")
+        return rows
+    if len(table) != len(rows):
+        raise ValueError(
+            f"{role} has {len(table)} rows. It needs one for every unit ({n}) or for each sampled unit "
+            f"({len(rows)})."
+        )
+    if table.index is None:
+        return slice(None)
+    labels = pd.Index(rows) if index is None else index[rows]
+    if labels.equals(table.index):
+        return slice(None)
+    if index is not None and labels.is_unique and table.index.is_unique:
+        positions: Array = table.index.get_indexer(labels)
+        if positions.min() >= 0:
+            return positions
+    if table.index.equals(pd.RangeIndex(len(rows))):
+        return slice(None)
+    if index is None and not table.index.sort_values().equals(labels):
+        return slice(None)
+    raise mismatched_index(role, "the sampled units")

@@ -1,0 +1,147 @@
+"""Covariates: cleaned once, then shown to each model in the form it can take."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, listing
+from . import coding
+
+_LEADING_ZERO = re.compile(r"0\d+")
+_MOST_LEVELS_WITHOUT_DOUBT = 20
+_MISSING_MARKS = {".", "-", "?", "na", "n/a", "#n/a", "null", "none"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """Floats, or level codes (-1 where missing) with their sorted levels."""
+
+    values: Array
+    levels: list[Any] | None
+    dtype: Any
+
+    @property
+    def missing(self) -> Array:
+        return np.asarray(np.isnan(self.values) if self.levels is None else self.values < 0)
+
+    def take(self, rows: Array | slice) -> "Column":
+        return Column(self.values[rows], self.levels, self.dtype)
+
+    def as_category(self) -> Any:
+        return self.values if self.levels is None else pd.Categorical.from_codes(self.values, self.levels)
+
+    def as_given(self) -> Any:
+        """In the caller's type, so that selectors by dtype pick the columns the caller meant."""
+        if self.levels is None:
+            return self.values.astype(self.dtype)
+        return pd.Series(self.as_category()).astype(self.dtype).array
+
+
+def clean_column(name: str, column: Any) -> Column:
+    label = f"Covariate {name!r}"
+    if column.dtype.kind in "biuf":
+        values = column.astype(float) if isinstance(column, np.ndarray) else coding.to_float(column).copy()
+        if column.dtype.kind == "f":
+            coding.refuse_infinite(values, label)
+        return Column(values, None, column.dtype if isinstance(column.dtype, np.dtype) else np.dtype(float))
+    codes, levels = coding.factorize(column)
+    if column.dtype.kind in "mMc" or any(hasattr(level, "toordinal") for level in levels[:1]):
+        raise ValueError(f"{label} has type {column.dtype}. Convert it to a real number, such as days elapsed.")
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if not declared and (parsed := _numbers_in_text(levels, label)) is not None:
+        return clean_column(name, coding.spread(parsed, codes))
+    if len(levels) > max(_MOST_LEVELS_WITHOUT_DOUBT, len(codes) / 2):
+        raise ValueError(
+            f"{label} has {len(levels)} different labels on {len(codes)} rows ({listing(levels, 3)}), so it "
+            "looks like an identifier. Leave it out, or group it into fewer categories."
+        )
+    order = sorted(range(len(levels)), key=lambda j: (isinstance(levels[j], str), levels[j]))
+    rank = np.append(np.argsort(order), -1).astype(np.int32)
+    is_plain_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+    dtype = "category" if declared else column.dtype if is_plain_text else object
+    return Column(rank[codes], [levels[j] for j in order], dtype)
+
+
+def _numbers_in_text(levels: list[Any], label: str) -> list[float | None] | None:
+    """The levels as numbers, or None if they are labels."""
+    coding.refuse_decimal_commas(levels, label)
+    if any(isinstance(level, str) and _LEADING_ZERO.fullmatch(level) for level in levels):
+        return None
+    parsed = [coding.parse_number(level) for level in levels]
+    words = [level for level, number in zip(levels, parsed, strict=True) if number is None]
+    if not words:
+        return parsed
+    n_numbers = len(levels) - len(words)
+    only_marks = all(str(word).lower() in _MISSING_MARKS for word in words)
+    if n_numbers > max(10, len(words)) or (n_numbers > 1 and only_marks):
+        raise ValueError(
+            f"{label} mixes numbers with the text {listing(words)}. Replace the text with numbers or missing "
+            "values; or, if these are all labels, use .astype('category')."
+        )
+    return None
+
+
+@dataclass(frozen=True)
+class Covariates:
+    columns: dict[str, Column]
+    n_rows: int
+
+    @classmethod
+    def clean(cls, columns: Iterable[tuple[str, Any]], n_rows: int) -> "Covariates":
+        return cls({name: clean_column(name, column) for name, column in columns}, n_rows)
+
+    @classmethod
+    def from_matrix(cls, matrix: Array, names: Iterable[str]) -> "Covariates":
+        columns = {name: Column(matrix[:, j], None, matrix.dtype) for j, name in enumerate(names)}
+        return cls(columns, len(matrix))
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
+
+    @property
+    def has_categories(self) -> bool:
+        return any(column.levels is not None for column in self.columns.values())
+
+    def incomplete(self) -> list[str]:
+        return [name for name, column in self.columns.items() if column.missing.any()]
+
+    def select(self, names: Iterable[str]) -> "Covariates":
+        return Covariates({name: self.columns[name] for name in names}, self.n_rows)
+
+    def take(self, rows: Array | slice) -> "Covariates":
+        n_rows = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else len(rows)
+        return Covariates({name: column.take(rows) for name, column in self.columns.items()}, n_rows)
+
+    def as_given(self) -> pd.DataFrame:
+        return pd.DataFrame({name: column.as_given() for name, column in self.columns.items()})
+
+    def as_categorical(self) -> pd.DataFrame:
+        return pd.DataFrame({name: column.as_category() for name, column in self.columns.items()})
+
+    def as_encoded(self) -> pd.DataFrame:
+        matrix, names = self.encoded
+        return pd.DataFrame(matrix, columns=names)
+
+    @cached_property
+    def encoded(self) -> tuple[Array, list[str]]:
+        return self.encode(drop_first=True)
+
+    def encode(self, drop_first: bool) -> tuple[Array, list[str]]:
+        """A float matrix with an indicator per level, and its column names. Missing values stay NaN."""
+        parts, names = [], []
+        for name, column in self.columns.items():
+            if column.levels is None:
+                parts.append(column.values)
+                names.append(name)
+                continue
+            first = int(len(column.levels) > 1 and (drop_first or len(column.levels) == 2))
+            for code, level in list(enumerate(column.levels))[first:]:
+                parts.append(np.where(column.values < 0, np.nan, column.values == code))
+                names.append(f"{name}={level}")
+        return np.array(parts).reshape(len(parts), self.n_rows).T, names

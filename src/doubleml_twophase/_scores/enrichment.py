@@ -1,0 +1,140 @@
+"""Enrichment: (delta/q) f + (1 - delta/q) g(S), with g a stratum mean.
+
+Unsampled units of one stratum and fold share a value, so they are stored as one entry with a count. An
+array over phase 1 therefore has the m sampled units first and those shared entries after them.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._common import Array, group_sums
+from .._nuisance.folds import Folds
+from .._sample.sample import TwoPhaseSample
+from .terms import TermFunction, Units
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """The sampled units with their held-out predictions and, if known, with each fold's own predictions."""
+
+    held_out: Units
+    by_fold: Sequence[Units] | None = None
+
+
+class Enrichment(Protocol):
+    counts: Array
+
+    def terms(self, function: TermFunction, predictions: Predictions) -> Array:
+        """Enrich a function of the outcome, the treatment and the nuisance predictions."""
+
+    def values(self, values: Array) -> Array:
+        """Enrich values that exist for the sampled units only."""
+
+    def correction(self, values: Array) -> Array:
+        """How the working models' estimating functions, given for the sampled units, enter the influence."""
+
+    def positions(self) -> Array:
+        """For each phase-1 row, its entry in an enriched array."""
+
+
+class NoEnrichment:
+    """g = 0: inverse probability of sampling weighting."""
+
+    def __init__(self, sample: TwoPhaseSample) -> None:
+        self._sampled, self._weight = sample.sampled, sample.weight
+        self.counts = np.append(np.ones(sample.m), sample.n - sample.m)
+
+    def terms(self, function: TermFunction, predictions: Predictions) -> Array:
+        return self.values(function(predictions.held_out))
+
+    def values(self, values: Array) -> Array:
+        return _padded(self._weight * values, len(self.counts))
+
+    correction = values
+
+    def positions(self) -> Array:
+        return np.where(self._sampled, np.cumsum(self._sampled) - 1, len(self._weight))
+
+
+def _padded(values: Array, length: int) -> Array:
+    return np.concatenate([values, np.zeros((len(values), length - values.shape[1]))], axis=1)
+
+
+class StratumMeans:
+    """g is the 1/q-weighted mean of the unit's stratum in the training fold.
+
+    A thin stratum has too few units for that. There the weights are scaled to the stratum's size, and a
+    sampled unit is compared with the mean of the others, so that its residual cannot shrink to nothing.
+    """
+
+    def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
+        n_strata, self._stratum, self._training = sample.strata.count, sample.stratum, folds.training
+        self._sampled, self._a, self._thin = sample.sampled, sample.a.astype(np.intp), sample.thin
+        unsampled = ~sample.sampled
+        self._entry_of_unsampled = sample.strata.codes[unsampled]
+        if folds.count > 1:
+            self._entry_of_unsampled += folds.labels[unsampled].astype(np.int32) * n_strata
+        self._entry_of_sampled = folds.sampled_labels * n_strata + self._stratum
+        shared = np.bincount(self._entry_of_unsampled, minlength=folds.count * n_strata)
+        self.counts = np.concatenate([np.ones(sample.m), shared])
+        self._in_thin = np.flatnonzero(self._thin[self._stratum])
+        self._fixed_sizes = sample.scheme == "srswor"
+        self.weight = self._design_weight = sample.weight
+        if len(self._in_thin):
+            totals = np.bincount(self._stratum, self.weight, n_strata)[self._stratum]
+            scale = sample.stratum_sizes[self._stratum] / totals
+            self.weight = np.where(self._thin[self._stratum], self.weight * scale, self.weight)
+
+    def terms(self, function: TermFunction, predictions: Predictions) -> Array:
+        values, by_fold = function(predictions.held_out), predictions.by_fold
+        return self._enrich(values, (lambda _: values) if by_fold is None else lambda k: function(by_fold[k]))
+
+    def values(self, values: Array) -> Array:
+        return self._enrich(values, lambda _: values)
+
+    def positions(self) -> Array:
+        m = len(self.weight)
+        positions = np.empty(len(self._sampled), dtype=np.int32)
+        positions[self._sampled] = np.arange(m)
+        positions[~self._sampled] = m + self._entry_of_unsampled
+        return positions
+
+    def correction(self, values: Array) -> Array:
+        # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
+        return self.values(values) if self._fixed_sizes else _padded(self._design_weight * values, len(self.counts))
+
+    def _enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
+        means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]
+        if len(self._in_thin):
+            overall = self._means(values, self.weight)
+            means = [np.where(self._thin, overall, fold_means) for fold_means in means]
+        shared = np.concatenate(means, axis=1)
+        g = shared.take(self._entry_of_sampled, axis=1)
+        if len(self._in_thin):
+            self._leave_own_unit_out(values, g, shared)
+        return np.concatenate([g + self.weight * (values - g), shared], axis=1)
+
+    def _means(self, values: Array, weights: Array) -> Array:
+        n_strata = len(self._thin)
+        totals = np.bincount(self._stratum, weights, n_strata)
+        sums = group_sums(values * weights, self._stratum, n_strata)
+        if totals.min() > 0:
+            return np.asarray(sums / totals)
+        pooled = sums.sum(axis=1, keepdims=True) / totals.sum()
+        return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), pooled)
+
+    def _leave_own_unit_out(self, values: Array, g: Array, shared: Array) -> None:
+        rows, n_strata = self._in_thin, len(self._thin)
+        stratum, weight, own = self._stratum[rows], self.weight[rows], values[:, rows]
+        others_weight = np.bincount(stratum, weight, n_strata)[stratum] - weight
+        others_sum = group_sums(own * weight, stratum, n_strata)[:, stratum] - own * weight
+        alone = np.bincount(stratum, minlength=n_strata)[stratum] == 1
+        # A unit alone in its stratum has no peers, so its stratum borrows the mean of its arm.
+        arm_means = group_sums(values * self.weight, self._a, 2) / np.bincount(self._a, self.weight, 2)
+        borrowed = arm_means[:, self._a[rows]]
+        g[:, rows] = np.where(alone, borrowed, others_sum / np.where(alone, 1, others_weight))
+        for k in range(len(self._training)):
+            shared[:, k * n_strata + stratum[alone]] = borrowed[:, alone]

@@ -1,0 +1,136 @@
+"""Estimates with their covariance, and the intervals and tests that follow."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from .._common import Array, check_fraction
+
+_JOINT_DRAWS = 100_000
+# DoubleML pools repetitions by the median of their upper bounds at this critical value.
+_POOLING_Z = 1.96
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Values (repetitions x quantities) and their covariances. Finite ``dof`` calls for Student's t."""
+
+    values: Array
+    covariance: Array
+    dof: float = np.inf
+
+    @property
+    def point(self) -> Array:
+        return _median(self.values)
+
+    @property
+    def all_se(self) -> Array:
+        return np.asarray(np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0)))
+
+    @property
+    def se(self) -> Array:
+        if len(self.values) == 1:
+            return np.asarray(self.all_se[0])
+        return np.asarray((_median(self.values + _POOLING_Z * self.all_se) - self.point) / _POOLING_Z)
+
+    def linear(self, matrix: Array) -> "Estimates":
+        return replace(self, values=self.values @ matrix.T, covariance=matrix @ self.covariance @ matrix.T)
+
+    def map(self, function: Callable[[Array], Array], slope: Callable[[Array], Array]) -> "Estimates":
+        """Each quantity through ``function``, by the delta method."""
+        slopes = slope(self.values)
+        covariance = self.covariance * slopes[:, :, None] * slopes[:, None, :]
+        return replace(self, values=function(self.values), covariance=covariance)
+
+    def arm_differences(self) -> "Estimates":
+        identity = np.eye(self.values.shape[1])
+        return self.linear(identity[1::2] - identity[::2])
+
+    def z(self, value: float = 0.0) -> Array:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(np.where(self.point == value, 0.0, (self.point - value) / self.se))
+
+    def p_value(self, value: float = 0.0) -> Array:
+        z = -np.abs(self.z(value))
+        return np.asarray(2 * (ndtr(z) if np.isinf(self.dof) else stdtr(self.dof, z)))
+
+    def interval(
+        self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = _JOINT_DRAWS
+    ) -> tuple[Array, Array]:
+        """Bounds for each quantity, or for each row of ``basis`` times the quantities."""
+        alpha = check_fraction(alpha, "alpha")
+        values, se = self.values, self.all_se
+        if basis is not None:
+            values = values @ basis.T
+            se = np.sqrt(np.maximum(((basis @ self.covariance) * basis).sum(axis=2), 0))
+        if joint:
+            pairs = zip(self.covariance, se, strict=True)
+            critical = np.array([[self._joint_critical(*pair, basis, alpha, draws)] for pair in pairs])
+        else:
+            critical = ndtri(1 - alpha / 2) if np.isinf(self.dof) else stdtrit(self.dof, 1 - alpha / 2)
+        return _median(values - critical * se), _median(values + critical * se)
+
+    def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> float:
+        """The quantile of the largest absolute t statistic. The draws are a fixed integration rule."""
+        rng = np.random.default_rng(0)
+        variances, directions = np.linalg.eigh(covariance)
+        root = (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
+        loadings = (root if basis is None else basis @ root) / np.where(se > 0, se, np.inf)[:, None]
+        normal, largest = rng.standard_normal((len(root), draws)), np.zeros(draws)
+        for block in np.array_split(loadings, len(loadings) * draws // 2_000_000 + 1):
+            largest = np.maximum(largest, np.abs(block @ normal).max(axis=0))
+        if np.isfinite(self.dof):
+            largest /= np.sqrt(rng.chisquare(self.dof, draws) / self.dof)
+        return float(np.quantile(largest, 1 - alpha))
+
+    def table(self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False) -> pd.DataFrame:
+        values = np.array([self.point, self.se, self.z(), self.p_value(), *self.interval(alpha, joint)]).T
+        return pd.DataFrame(values, index, ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"])
+
+
+def _median(values: Array) -> Array:
+    return np.asarray(values[0] if len(values) == 1 else np.median(values, axis=0))
+
+
+class EffectInference:
+    """Inference on one effect, under the names that EconML uses."""
+
+    def __init__(self, name: str, estimates: Estimates) -> None:
+        self._name, self._estimates = name, estimates
+
+    @property
+    def mean_point(self) -> float:
+        """The estimate."""
+        return float(self._estimates.point[0])
+
+    @property
+    def stderr_mean(self) -> float:
+        """Its standard error."""
+        return float(self._estimates.se[0])
+
+    def zstat(self, *, value: float = 0.0) -> float:
+        """The test statistic for the hypothesis that the effect equals ``value``."""
+        return float(self._estimates.z(value)[0])
+
+    def pvalue(self, *, value: float = 0.0) -> float:
+        """The two-sided p-value for the hypothesis that the effect equals ``value``."""
+        return float(self._estimates.p_value(value)[0])
+
+    def conf_int_mean(self, alpha: float = 0.05) -> tuple[float, float]:
+        """The 1 - ``alpha`` confidence interval."""
+        lower, upper = self._estimates.interval(alpha)
+        return float(lower[0]), float(upper[0])
+
+    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
+        """All of the above as a table with one row."""
+        return self._estimates.table([self._name], alpha)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().to_html())

@@ -1,0 +1,76 @@
+"""From enriched terms to ratios and their influence functions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._common import CHUNK_ROWS, Array
+from . import terms
+from .enrichment import Enrichment, Predictions
+from .estimands import Estimand
+from .sandwich import Sandwich, doubly_robust_slopes, inverse_weighted_slopes
+
+
+@dataclass(frozen=True)
+class Score:
+    """The estimating equations of one set of nuisance predictions, for any estimand."""
+
+    predictions: Predictions
+    enrichment: Enrichment
+    doubly_robust: bool = True
+    sandwich: Sandwich | None = None
+
+    @property
+    def units(self) -> terms.Units:
+        return self.predictions.held_out
+
+    @property
+    def n(self) -> float:
+        return float(self.enrichment.counts.sum())
+
+    def enriched(self, function: terms.TermFunction) -> Array:
+        return self.enrichment.terms(function, self.predictions)
+
+    def mean(self, enriched: Array) -> Array:
+        return np.asarray(enriched @ self.enrichment.counts / self.n)
+
+    def covariance(self, influence: Array) -> Array:
+        return np.asarray((influence * self.enrichment.counts) @ influence.T / self.n**2)
+
+    def arm_terms(self, estimands: Sequence[Estimand]) -> terms.TermFunction:
+        return partial(terms.stacked, terms.doubly_robust if self.doubly_robust else terms.inverse_weighted, estimands)
+
+    def point_estimates(self, estimands: Sequence[Estimand]) -> Array:
+        totals = self.mean(self.enriched(self.arm_terms(estimands))).reshape(2, -1)
+        return np.asarray(totals[0] / totals[1])
+
+    def arm_means(self, estimands: Sequence[Estimand]) -> tuple[Array, Array]:
+        """theta_a = E_n[N_a] / E_n[D_a] for each estimand and arm, and (N_a - theta_a D_a) / E_n[D_a]."""
+        if len(estimands) > 1 and len(self.enrichment.counts) > CHUNK_ROWS:
+            means, influences = zip(*(self.arm_means([estimand]) for estimand in estimands), strict=True)
+            return np.concatenate(means), np.concatenate(influences)
+        numerator, denominator = self.enriched(self.arm_terms(estimands)).reshape(2, 2 * len(estimands), -1)
+        scale = self.mean(denominator)
+        if not scale.min() > 0:
+            raise ValueError(
+                f"The weights of {estimands[int(np.argmin(scale)) // 2].name} do not sum to a positive number, "
+                "so it cannot be estimated. The propensity model fits badly, or too few units overlap."
+            )
+        theta = self.mean(numerator) / scale
+        moment = numerator - theta[:, None] * denominator
+        if self.sandwich is not None:
+            pairs = zip(estimands, theta.reshape(-1, 2, 1), strict=True)
+            moment += self.nuisance_correction([self.slopes(estimand, means) for estimand, means in pairs])
+        moment /= scale[:, None]
+        return theta, moment
+
+    def slopes(self, estimand: Estimand, theta: Array) -> tuple[Array, Array | None]:
+        return (doubly_robust_slopes if self.doubly_robust else inverse_weighted_slopes)(self.units, estimand, theta)
+
+    def nuisance_correction(self, slopes: Sequence[tuple[Array, Array | None]]) -> Array:
+        assert self.sandwich is not None
+        by_pi = np.concatenate([pair[0] for pair in slopes])
+        by_mu = [pair[1] for pair in slopes if pair[1] is not None]
+        return self.enrichment.correction(self.sandwich.correction(by_pi, np.concatenate(by_mu) if by_mu else None))
