@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks import runner
 from doubleml_twophase._estimators.m_estimation import METHODS, MEstimation
-from doubleml_twophase._sample.build import Columns, build_sample
+from doubleml_twophase._sample.build import Coding, Columns, build_sample
 from doubleml_twophase._scores.estimands import STANDARD
 from doubleml_twophase._scores.terms import doubly_robust, inverse_weighted, stacked
 from doubleml_twophase.datasets._processes import DGP1, V_NAMES, true_effects
@@ -50,7 +50,7 @@ def replicate(scenario, seed):
     covariates = np.array([values[rows] for values in cohort.covariates.values()]).T
     columns = Columns(cohort.y, cohort.a, None, covariates, cohort.sampled, cohort.q, cohort.stratum)
     engine = MEstimation(jackknife_groups=JACKKNIFE_GROUPS if has_jackknife(**f) else None, seed=seed)
-    stages = engine.fit_working_models(build_sample(columns))
+    stages = engine.fit_working_models(build_sample(columns, Coding()))
 
     results = {}
     for method in METHODS:

@@ -1,0 +1,47 @@
+"""Weighted average treatment effects under two-phase sampling."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from . import datasets, design, diagnostics
+from ._estimators.parametric import ParametricTwoPhaseWATE
+from ._estimators.two_phase_wate import TwoPhaseWATE
+from ._nuisance.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
+from ._scores.estimands import Estimand
+from ._warnings import LearnerWarning, OverlapWarning, SamplingWarning, SeparationWarning, TwoPhaseWarning
+
+if TYPE_CHECKING:
+    from ._estimators.doubleml_adapter.data import DoubleMLTwoPhaseData
+    from ._estimators.doubleml_adapter.model import DoubleMLTwoPhaseWATE
+
+__all__ = [
+    "DoubleMLTwoPhaseData",
+    "DoubleMLTwoPhaseWATE",
+    "Estimand",
+    "LearnerWarning",
+    "OverlapWarning",
+    "ParametricTwoPhaseWATE",
+    "SamplingWarning",
+    "SeparationWarning",
+    "SuperLearnerClassifier",
+    "SuperLearnerRegressor",
+    "TwoPhaseWATE",
+    "TwoPhaseWarning",
+    "datasets",
+    "design",
+    "diagnostics",
+]
+_NEED_DOUBLEML = {"DoubleMLTwoPhaseData": "data", "DoubleMLTwoPhaseWATE": "model"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return version("doubleml-twophase")
+    if name in _NEED_DOUBLEML:
+        return getattr(import_module(f"._estimators.doubleml_adapter.{_NEED_DOUBLEML[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -66,6 +66,12 @@ def check_fraction(value: Any, name: str, upper: float = 1.0) -> float:
     return float(value)
 
 
+def check_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def check_choice(value: Any, name: str, choices: Iterable[str]) -> str:
     """The matching choice, in any letter case."""
     choices = list(choices)

@@ -13,6 +13,7 @@ from .._nuisance.crossfit import CrossFit, CrossFitter, Execution, Overrides
 from .._nuisance.folds import Folds, check_arms_in_training
 from .._nuisance.library import Library
 from .._nuisance.quality import judge, warn_if_poor
+from .._nuisance.sampling_model import SamplingModel
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
@@ -48,13 +49,15 @@ class DML:
     processing: PropensityProcessing
     enrichment: Any
     seed: int
+    sampling: SamplingModel
     check_learners: bool = True
     execution: Execution = field(default_factory=Execution)
     overrides: Overrides = field(default_factory=Overrides)
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
+        self._check(sample, Enricher(sample, self.enrichment, self.seed))
+        sample = self.sampling.apply(sample, self.seed)
         enricher = Enricher(sample, self.enrichment, self.seed)
-        self._check(sample, enricher)
         weights = [enricher.training_weights(folds) for folds in self.all_folds]
         fitter = CrossFitter(sample, self.propensity, self.outcome, self.seed, self.overrides, self.execution)
         cross_fits = fitter.run(self.all_folds, weights)

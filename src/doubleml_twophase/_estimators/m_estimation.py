@@ -10,6 +10,7 @@ from .._common import Array, Stream, generator
 from .._nuisance.crossfit import Execution
 from .._nuisance.folds import Folds, no_folds
 from .._nuisance.parallel import run_jobs
+from .._nuisance.sampling_model import SamplingModel
 from .._nuisance.working_models import WorkingFit, WorkingModels, build_design
 from .._sample.checks import check_arms
 from .._sample.sample import TwoPhaseSample
@@ -72,6 +73,7 @@ class MEstimation:
     jackknife_groups: int | None = None
     bias_correction: bool = True
     seed: int = 0
+    sampling: SamplingModel = field(default_factory=SamplingModel)
     execution: Execution = field(default_factory=Execution)
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
@@ -88,8 +90,9 @@ class MEstimation:
         if self.outcome_terms is not self.propensity_terms:
             outcome = build_design(sample.covariates, self.outcome_terms, "outcome_terms")
         models = WorkingModels(propensity, outcome, sample.y, sample.a, sample.binary_outcome, self.penalty)
+        Enricher(sample, self.enrichment, self.seed).check()
+        sample = self.sampling.apply(sample, self.seed)
         whole, replicates = _Stage(Enricher(sample, self.enrichment, self.seed), models), []
-        whole.enricher.check()
         if self.jackknife_groups is not None:
             groups = draw_groups(sample, self.jackknife_groups, generator(self.seed, Stream.JACKKNIFE))
             for group in range(self.jackknife_groups):

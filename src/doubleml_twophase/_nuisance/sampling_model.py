@@ -1,6 +1,6 @@
 """Estimate the sampling probabilities where nobody designed the subsample."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,20 @@ _MANY_TINY = 0.01
 _SMALLEST_EFFECTIVE_SHARE = 0.1
 
 
-def estimate_probabilities(sample: TwoPhaseSample, specification: Any, argument: str, seed: int) -> TwoPhaseSample:
+@dataclass(frozen=True)
+class SamplingModel:
+    """``argument`` is the name under which the user passed it."""
+
+    specification: Any = None
+    argument: str = ""
+
+    def apply(self, sample: TwoPhaseSample, seed: int) -> TwoPhaseSample:
+        if sample.scheme != "estimated" or sample.estimated_q is not None:
+            return sample
+        return _estimate_probabilities(sample, self.specification, self.argument, seed)
+
+
+def _estimate_probabilities(sample: TwoPhaseSample, specification: Any, argument: str, seed: int) -> TwoPhaseSample:
     """The sample with cross-fitted probabilities of being sampled, given phase 1."""
     if sample.m == sample.n:
         return replace(sample, scheme="poisson")

@@ -39,10 +39,14 @@ class Coding:
     event_level: Any = None
     outcome_phase: int | None = None
 
+    def __post_init__(self) -> None:
+        if self.outcome_phase not in (None, 1, 2):
+            raise ValueError(f"outcome_phase must be 1, 2 or None, not {self.outcome_phase!r}.")
+
 
 def build_sample(
     columns: Columns,
-    codes: Coding = Coding(),  # noqa: B008, RUF100
+    codes: Coding,
     *,
     keep_phase1: bool = False,
     unknown_probabilities: bool = False,
@@ -95,10 +99,8 @@ def build_sample(
     )
     if probability is None:
         sample = sample.with_srswor_probabilities()
-    keep_phase1 = keep_phase1 or unknown_probabilities
-    phase1_outcome = _phase1_outcome(outcome, sample, codes) if keep_phase1 or not has_strata else None
     if not has_strata:
-        if sample.binary_outcome and phase1_outcome is not None:
+        if sample.binary_outcome and (phase1_outcome := _phase1_outcome(outcome, sample, codes)) is not None:
             by_arm.append(pd.Series(phase1_outcome.astype(np.int8), name="outcome"))
         sample = replace(sample, strata=strata.derive(by_arm, probability, rows))
     checks.check_strata(sample)
@@ -106,12 +108,17 @@ def build_sample(
         sample = replace(sample, scheme="srswor").with_srswor_probabilities()
     elif probability is not None:
         checks.check_known_probabilities(sample, probability, probability_label)
-    if keep_phase1:
-        known = chain.from_iterable(tables[role].arrays() for role in ("phase1", "auxiliary") if role in tables)
-        phase1 = Covariates.clean(known, n)
-        checks.check_phase1_columns(phase1, sample)
-        sample = replace(sample, phase1=Phase1(phase1, phase1_outcome))
-    return sample
+    return with_phase1(sample, columns, codes) if keep_phase1 or unknown_probabilities else sample
+
+
+def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding) -> TwoPhaseSample:
+    """The sample with every unit's phase-1 columns, which only learned enrichment needs."""
+    given = {"phase1": columns.phase1, "auxiliary": columns.auxiliary}
+    tables = [as_table(data, role) for role, data in given.items() if data is not None]
+    known = Covariates.clean(chain.from_iterable(table.arrays() for table in tables), sample.n)
+    checks.check_phase1_columns(known, sample)
+    outcome = single_column(as_table(columns.Y, "Y"), "The outcome")
+    return replace(sample, phase1=Phase1(known, _phase1_outcome(outcome, sample, codes)))
 
 
 def _check_design_is_given(tables: dict[str, Table], unknown_probabilities: bool) -> None:
@@ -206,8 +213,6 @@ def _sampled_covariates(tables: dict[str, Table], n: int, rows: Array, index: pd
 
 def _phase1_outcome(outcome: pd.Series, sample: TwoPhaseSample, codes: Coding) -> Array | None:
     """The outcome of every unit, or None if it belongs to phase 2."""
-    if codes.outcome_phase not in (None, 1, 2):
-        raise ValueError(f"outcome_phase must be 1, 2 or None, not {codes.outcome_phase!r}.")
     label = f"The outcome {outcome.name!r}"
     if codes.outcome_phase == 2:
         return None

@@ -28,14 +28,14 @@ def check_roles(covariates: Covariates, y: Array, a: Array, outcome: str, treatm
     """The outcome or the treatment among the covariates, under its own name or as a copy."""
     for role, name, values in (("outcome", outcome, y), ("treatment", treatment, a)):
         for covariate, column in covariates.columns.items():
-            if covariate == name or _is_copy(column.values, values):
+            if covariate == name or is_copy(column.values, values):
                 raise ValueError(
                     f"Covariate {covariate!r} is the {role} {name!r}, or a copy of it. Adjusting for it "
                     "makes the effect meaningless: remove it from the covariates. It may stay in the strata."
                 )
 
 
-def _is_copy(column: Array, values: Array) -> bool:
+def is_copy(column: Array, values: Array) -> bool:
     if column[0] != values[0] and column[0] != 1 - values[0]:
         return False
     return bool(np.array_equal(column, values) or np.array_equal(column, 1 - values))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -99,6 +99,21 @@ class Covariates:
     def from_matrix(cls, matrix: Array, names: Iterable[str]) -> "Covariates":
         columns = {name: Column(matrix[:, j], None, matrix.dtype) for j, name in enumerate(names)}
         return cls(columns, len(matrix))
+
+    def recode(self, columns: Iterable[tuple[str, Any]], n_rows: int) -> "Covariates":
+        """New rows of the same columns, with these levels. A level not seen before counts as the commonest."""
+        given, recoded = dict(columns), {}
+        if list(given) != self.names:
+            raise ValueError(f"The columns must be {listing(self.names)}, as in the fit, not {listing(given)}.")
+        for name, known in self.columns.items():
+            if known.levels is None:
+                recoded[name] = replace(known, values=coding.numbers(pd.Series(given[name]), f"Covariate {name!r}"))
+                continue
+            codes, levels = coding.factorize(pd.Series(given[name]))
+            commonest = np.bincount(known.values[known.values >= 0], minlength=1).argmax()
+            lookup = [known.levels.index(level) if level in known.levels else commonest for level in levels]
+            recoded[name] = replace(known, values=np.array([*lookup, -1])[codes])
+        return Covariates(recoded, n_rows)
 
     @property
     def names(self) -> list[str]:

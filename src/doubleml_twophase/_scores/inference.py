@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._common import Array, check_fraction
 
-_JOINT_DRAWS = 100_000
+JOINT_DRAWS = 100_000
 # DoubleML pools repetitions by the median of their upper bounds at this critical value.
 _POOLING_Z = 1.96
 
@@ -59,7 +59,7 @@ class Estimates:
         return np.asarray(2 * (ndtr(z) if np.isinf(self.dof) else stdtr(self.dof, z)))
 
     def interval(
-        self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = _JOINT_DRAWS
+        self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = JOINT_DRAWS
     ) -> tuple[Array, Array]:
         """Bounds for each quantity, or for each row of ``basis`` times the quantities."""
         alpha = check_fraction(alpha, "alpha")

@@ -1,0 +1,299 @@
+"""The DoubleML model: the shared loop behind DoubleML's linear-score interface."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from doubleml.double_ml_score_mixins import LinearScoreMixin
+from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
+
+from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed, small_seed
+from ..._nuisance.crossfit import Execution, Overrides
+from ..._nuisance.folds import Folds, from_index_pairs, resolve_folds
+from ..._nuisance.library import Library
+from ..._nuisance.sampling_model import SamplingModel
+from ..._results import report, sensitivity
+from ..._results.effects import Effects, estimand_of, fit_of
+from ..._sample.sample import TwoPhaseSample
+from ..._scores.estimands import resolve
+from ..._scores.terms import effect_terms
+from ..._warnings import LearnerWarning, warn
+from ..dml import DML, PropensityProcessing
+from ..enriching import is_learned
+from . import bootstrap
+from .data import DoubleMLTwoPhaseData
+from .learners import NUISANCE_OF, WeightedLearners, predictions_of
+from .tuning import rows_of, target_of
+
+
+class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type: ignore[misc]
+    """Weighted average treatment effects under two-phase sampling, used like ``DoubleMLIRM``.
+
+    Parameters
+    ----------
+    obj_dml_data : DoubleMLTwoPhaseData
+        The sample.
+    ml_g, ml_m : "auto", learner or list of those
+        The models of the outcome, for each arm, and of the treatment. A learner is used as given; a list is
+        stacked on its out-of-fold weighted loss.
+    n_folds : int
+        1 turns cross-fitting off.
+    n_rep : int
+        Repetitions of the cross-fitting.
+    score : str or Estimand
+        The estimand behind ``coef`` and ``summary``. ``wate_summary`` gives the others from the same fit.
+    enrichment : "strata", "learned" or regressor
+        Whether phase 1 enters through stratum means, or through a regression on all its columns.
+    stabilize : bool
+        Stack the learners with a regularised baseline. Recommended for any flexible learner.
+    ps_processor_config : PSProcessorConfig, optional
+        Clipping (0.01 by default) and isotonic calibration, which is weighted, of the propensity scores.
+    draw_sample_splitting : bool
+        Set False to give the folds with ``set_sample_splitting``.
+    random_state : int, optional
+        Seeds the folds, every unseeded learner, tuning and the bootstrap.
+    ml_q : "auto" or classifier, optional
+        Estimates the sampling probabilities of data with ``unknown_probabilities=True``; "auto" by default.
+    check_learners : bool
+        Compare the learners with a baseline, and warn if they predict poorly.
+    progress : bool
+        Show a progress bar.
+    """
+
+    def __init__(
+        self,
+        obj_dml_data: DoubleMLTwoPhaseData,
+        ml_g: Any = "auto",
+        ml_m: Any = "auto",
+        n_folds: int = 5,
+        n_rep: int = 1,
+        score: Any = "ATE",
+        enrichment: Any = "strata",
+        stabilize: bool = False,
+        ps_processor_config: Any = None,
+        draw_sample_splitting: bool = True,
+        random_state: RandomState = None,
+        *,
+        ml_q: Any = None,
+        check_learners: bool = True,
+        progress: bool = False,
+    ) -> None:
+        if not isinstance(obj_dml_data, DoubleMLTwoPhaseData):
+            raise TypeError(
+                f"The data must be a DoubleMLTwoPhaseData, not {type(obj_dml_data).__name__}, which does not "
+                "describe the sampling design. Clustered data are not supported."
+            )
+        self._estimand, self._seed = resolve(score), root_seed(random_state)
+        self._sample = obj_dml_data._sample_for(is_learned(enrichment))
+        if ml_q is not None and self._sample.scheme != "estimated":
+            raise ValueError("ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True.")
+        n_folds, n_rep = check_count(n_folds, "n_folds", minimum=1), check_count(n_rep, "n_rep", minimum=1)
+        super().__init__(obj_dml_data, n_folds, n_rep, score if isinstance(score, str) else self._estimand.name, False)
+        self._learner = {"ml_g": ml_g, "ml_m": ml_m}
+        self._libraries = {name: Library.of(own, name, check_flag(stabilize, "stabilize")) for name, own in self._learner.items()}
+        self._sampling = SamplingModel("auto" if ml_q is None else ml_q, "ml_q")
+        self._ps_processor_config = PSProcessorConfig() if ps_processor_config is None else ps_processor_config
+        self._ps_processor = PSProcessor.from_config(self._ps_processor_config)
+        self._enrichment, self._checks_learners, self._progress = enrichment, check_learners, progress
+        self._sensitivity_implemented = self._external_predictions_implemented = True
+        self._all_folds: list[Folds] = []
+        self._n_draws = 0
+        self._initialize_ml_nuisance_params()
+        if check_flag(draw_sample_splitting, "draw_sample_splitting"):
+            self.draw_sample_splitting()
+
+    @property
+    def ps_processor_config(self) -> Any:
+        """How the propensity scores are calibrated and clipped."""
+        return self._ps_processor_config
+
+    @property
+    def learner_weights(self) -> pd.DataFrame:
+        """The weight that each learner got in its stack."""
+        return pd.DataFrame(fit_of(self).learner_weights, copy=True)
+
+    def draw_sample_splitting(self) -> Self:
+        """Draw new folds, balanced by phase and stratum."""
+        seed = small_seed(self._seed, Stream.FOLDS, 0, self._n_draws) if self._n_draws else self._seed
+        self._n_draws += 1
+        all_folds = resolve_folds(self._sample, self.n_folds, self.n_rep, seed)
+        return self._use(all_folds, [folds.index_pairs() for folds in all_folds])
+
+    def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: None = None) -> Self:
+        """Use these (train, test) indices into the phase-1 rows: a pair, a list of pairs, or one list per repetition.
+
+        Parameters that were set or tuned for all folds alike are kept.
+        """
+        if all_smpls_cluster is not None:
+            raise NotImplementedError("Clustered data are not supported. Leave all_smpls_cluster out.")
+        given = [all_smpls] if isinstance(all_smpls, tuple) else list(all_smpls)
+        if not given:
+            raise ValueError("all_smpls is empty. Pass a list of (train, test) pairs.")
+        repetitions = [given] if isinstance(given[0], tuple) else [list(pairs) for pairs in given]
+        all_folds = [from_index_pairs(self._sample, pairs) for pairs in repetitions]
+        if len({folds.count for folds in all_folds}) > 1:
+            raise ValueError("Every repetition must have the same number of folds.")
+        return self._use(all_folds, [[(np.array(train), np.array(test)) for train, test in pairs] for pairs in repetitions])
+
+    def _use(self, all_folds: list[Folds], smpls: list[list[tuple[Array, Array]]]) -> Self:
+        earlier, treatment = self._params, self._dml_data.d_cols[0]
+        self._all_folds, self._smpls, self._n_rep, self._n_folds = all_folds, smpls, len(all_folds), all_folds[0].count
+        self._forget_fit()
+        self._initialize_dml_model()
+        for name, by_treatment in earlier.items():
+            params = [one for folds in by_treatment[treatment] for one in folds or []]
+            if params and all(one == params[0] for one in params):
+                self.set_ml_nuisance_params(name, treatment, params[0])
+            elif params:
+                warn(f"The parameters of {name} belonged to the old folds and are dropped. Tune again.", LearnerWarning)
+        return self
+
+    def _forget_fit(self) -> None:
+        self._fit = None
+        self._framework: Any = None
+        self._predictions = self._nuisance_targets = self._models = self._sensitivity_elements = None
+        self._nuisance_loss = None
+        self._coef = self._se = np.full(1, np.nan)
+
+    def _weighted_sample(self) -> TwoPhaseSample:  # type: ignore[override]
+        self._sample = self._sampling.apply(self._sample, self._seed)
+        return self._sample
+
+    def fit(
+        self,
+        n_jobs_cv: int | None = None,
+        store_predictions: bool = True,
+        external_predictions: Any = None,
+        store_models: bool = False,
+    ) -> Self:
+        """Fit the model, with DoubleML's arguments.
+
+        Predictions, stored or external, count on sampled rows only. The stratum means of external predictions
+        come from those held-out values, so feeding a fit's own back gives a valid but slightly different result.
+        """
+        self._check_fit(n_jobs_cv, store_predictions, external_predictions, store_models)
+        self._forget_fit()
+        self._fit = self._engine(n_jobs_cv, external_predictions, store_models).fit(self._sample)
+        self._sample, self._used_external = self._fit.sample, bool(external_predictions)
+        self._nu2_is_orthogonal = True
+        super().fit(n_jobs_cv, store_predictions, None, store_models)
+        return self
+
+    def _engine(self, n_jobs: int | None, external_predictions: Any, keep_models: bool) -> DML:
+        if not self._all_folds:
+            raise ValueError("There are no folds. Call draw_sample_splitting() or set_sample_splitting() first.")
+        treatment, processor = self._dml_data.d_cols[0], self._ps_processor
+        external = (external_predictions or {}).get(treatment, {})
+        return DML(
+            propensity=self._libraries["ml_m"],
+            outcome=self._libraries["ml_g"],
+            all_folds=self._all_folds,
+            processing=PropensityProcessing(
+                processor.clipping_threshold, processor.calibration_method == "isotonic", processor.cv_calibration
+            ),
+            enrichment=self._enrichment,
+            seed=self._seed,
+            sampling=self._sampling,
+            check_learners=self._checks_learners,
+            execution=Execution(n_jobs, self._progress, keep_models),
+            overrides=Overrides(
+                params={NUISANCE_OF[name]: params[treatment] for name, params in self._params.items()},
+                predictions={NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()},
+            ),
+        )
+
+    def _external(self, name: str, values: Array) -> Array:
+        sampled = np.asarray(values, dtype=float)[self._sample.rows].T
+        if not np.isfinite(sampled).all() or (name == "ml_m" and not 0 <= sampled.min() <= sampled.max() <= 1):
+            kind = "probabilities" if name == "ml_m" else "finite"
+            raise ValueError(f"external_predictions for {name} must be {kind} on every sampled row. Correct them.")
+        return sampled
+
+    def _on_all_rows(self, values: Array) -> Array:
+        spread = np.full(self._sample.n, np.nan)
+        spread[self._sample.rows] = values
+        return spread
+
+    def _nuisance_est(
+        self, smpls: Any, n_jobs_cv: Any, external_predictions: Any, return_models: bool = False
+    ) -> tuple[dict[str, Array], dict[str, Any]]:
+        fit, sample = fit_of(self), self._sample
+        score = fit.scores[self._i_rep]
+        numerator, denominator = score.enriched(partial(effect_terms, self._estimand))[:, score.enrichment.positions()]
+        if not denominator.sum() > 0:
+            score.arm_means([self._estimand])  # Raises the error that explains it.
+        targets = {name: np.where(rows_of(sample, name), target_of(sample, name), np.nan) for name in NUISANCE_OF}
+        return {"psi_a": -denominator, "psi_b": numerator}, {
+            "predictions": {name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()},
+            "targets": {name: self._on_all_rows(values) for name, values in targets.items()},
+            "models": fit.models and {name: fit.models[self._i_rep][key] for name, key in NUISANCE_OF.items()},
+        }
+
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
+        """DoubleML's multiplier bootstrap over the phase-1 rows, for ``confint(joint=True)`` and ``p_adjust``."""
+        fit_of(self)
+        if method not in bootstrap.METHODS:
+            raise ValueError(f"method must be one of {listing(bootstrap.METHODS)}, not {method!r}.")
+        draws, framework = check_count(n_rep_boot, "n_rep_boot", minimum=1), self._framework
+        statistics = [
+            bootstrap.t_statistics(framework.scaled_psi[:, 0, r], method, draws, generator(self._seed, Stream.BOOTSTRAP, r))
+            for r in range(self.n_rep)
+        ]
+        framework._boot_t_stat = np.array(statistics).T[:, None, :]
+        framework._boot_method, framework._n_rep_boot = method, draws
+        return self
+
+    def _sensitivity_element_est(self, preds: Any) -> dict[str, Any]:
+        score = fit_of(self).scores[self._i_rep]
+        elements, positions = sensitivity.Elements.of(score, self._estimand), score.enrichment.positions()
+        self._nu2_is_orthogonal &= elements.is_orthogonal
+        return {
+            "sigma2": elements.sigma2,
+            "nu2": elements.nu2,
+            "psi_sigma2": elements.psi_sigma2[positions],
+            "psi_nu2": elements.psi_nu2[positions],
+            "riesz_rep": self._on_all_rows(sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight),
+        }
+
+    def construct_framework(self) -> Any:
+        framework = super().construct_framework()
+        # DoubleML's scaled score is minus the influence function. Unless the bias's has that sign too, the
+        # standard errors of the lower and the upper bound change places.
+        framework.sensitivity_elements["psi_max_bias"] *= -1
+        return framework
+
+    def sensitivity_analysis(
+        self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1.0, level: float = 0.95, null_hypothesis: Any = 0.0
+    ) -> Self:
+        """DoubleML's analysis, for ``sensitivity_summary`` and ``sensitivity_plot``. See ``sensitivity_bounds``."""
+        fit_of(self)
+        if not self._nu2_is_orthogonal:
+            sensitivity.warn_of_fallback()
+        null = np.full(1, null_hypothesis, dtype=float)
+        super().sensitivity_analysis(float(cf_y), float(cf_d), float(rho), level, null)
+        return self
+
+    def sensitivity_benchmark(self, benchmarking_set: Any, fit_args: Any = None, *, estimand: Any = None) -> pd.DataFrame:
+        """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by a fit with ``fit_args`` without them."""
+        fit, arguments = fit_of(self), fit_args or {}
+        external = arguments.get("external_predictions")
+        self._check_fit(arguments.get("n_jobs_cv"), True, external, False)
+        if self._used_external and not external:
+            raise ValueError(
+                "The fit used external predictions, so the benchmark needs ones made without its covariates: pass "
+                "fit_args={'external_predictions': ...}."
+            )
+        engine = replace(self._engine(arguments.get("n_jobs_cv"), external, False), check_learners=False)
+        short = engine.fit(sensitivity.without(fit, benchmarking_set))
+        return pd.DataFrame([sensitivity.benchmark(fit, short, estimand_of(self, estimand))], index=self._dml_data.d_cols)
+
+    def _format_additional_info_str(self) -> str:
+        return "" if self._fit is None else f"All estimands:\n{self.wate_summary()}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(score={self.score!r}, n_folds={self.n_folds}, n_rep={self.n_rep})"
+
+    def _repr_html_(self) -> str | None:
+        return None if self._fit is None else report.as_html(repr(self), self._fit, self.wate_summary())

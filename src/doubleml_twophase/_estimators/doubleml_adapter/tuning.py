@@ -1,0 +1,85 @@
+"""Hyperparameter searches on the sampled rows, with weighted fits and weighted scores."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import optuna
+from doubleml.utils._tune_optuna import DMLOptunaResult, _create_study, _get_optuna_settings
+from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, StratifiedKFold
+
+from ..._common import Array
+from ..._nuisance.learners import Learner
+from ..._sample.sample import TwoPhaseSample
+
+_OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
+
+
+def rows_of(sample: TwoPhaseSample, params_name: str) -> Array:
+    """Which sampled units one of DoubleML's nuisances is about."""
+    return (sample.a == int(params_name[-1])) if params_name != "ml_m" else sample.a >= 0
+
+
+def target_of(sample: TwoPhaseSample, params_name: str) -> Array:
+    return sample.a if params_name == "ml_m" else sample.y
+
+
+@dataclass(frozen=True)
+class Tuner:
+    sample: TwoPhaseSample
+    params_name: str
+    learner: Learner
+    scoring: Any
+    seed: int
+
+    @property
+    def _scoring(self) -> Any:
+        # Not accuracy, DoubleML's default in tune: it ignores how good the probabilities are.
+        return self.scoring or ("neg_log_loss" if self.learner.gives_probabilities else "neg_root_mean_squared_error")
+
+    def _fit(self, estimator: Any, training: Array | bool = True, params: Any = None) -> Any:
+        sample = self.sample
+        rows = (rows_of(sample, self.params_name) & training).nonzero()[0]
+        target = target_of(sample, self.params_name)[rows]
+        if target.min() == target.max():
+            raise ValueError(f"{self.params_name} cannot be tuned: its target is constant on the sampled rows.")
+        binary = self.params_name == "ml_m" or sample.binary_outcome
+        self.learner.check(sample.covariates, binary=binary, weighted=not sample.is_census)
+        learner = Learner(estimator, self.learner.argument)
+        return learner.fit(sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params).model
+
+    def search(self, grid: Any, training: Array, n_folds: int, n_jobs: int | None, n_random: int | None) -> Any:
+        """A fitted grid search, or a randomised one with ``n_random`` candidates."""
+        splitter = (StratifiedKFold if self.learner.gives_probabilities else KFold)(n_folds, shuffle=True)
+        options = {"scoring": self._scoring, "cv": splitter, "n_jobs": n_jobs, "error_score": "raise"}
+        if n_random is None:
+            return self._fit(GridSearchCV(self.learner.estimator, grid, **options), training)
+        return self._fit(RandomizedSearchCV(self.learner.estimator, grid, n_iter=n_random, **options), training)
+
+    def optimize(self, space: Any, cv: Any, all_settings: Any) -> Any:
+        if not hasattr(cv, "split"):
+            raise ValueError("Tuning splits the sampled rows of each arm, so cv must be a number or a splitter.")
+
+        def objective(trial: Any) -> float:
+            grid = {name: [value] for name, value in space(trial).items()}
+            search = GridSearchCV(self.learner.estimator, grid, scoring=self._scoring, cv=cv, refit=False, error_score="raise")
+            return float(self._fit(search).best_score_)
+
+        settings = _get_optuna_settings(all_settings, self.params_name)
+        if settings["verbosity"] is not None:
+            optuna.logging.set_verbosity(settings["verbosity"])
+        if settings["sampler"] is None and "sampler" not in settings["study_kwargs"]:
+            settings["sampler"] = optuna.samplers.TPESampler(seed=self.seed)
+        study = _create_study(settings, self.params_name)
+        options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {"n_jobs": settings["n_jobs_optuna"] or 1}
+        study.optimize(objective, **(options | settings["optimize_kwargs"]))
+        params = space(optuna.trial.FixedTrial(study.best_params))
+        return DMLOptunaResult(
+            learner_name=self.learner.argument,
+            params_name=self.params_name,
+            best_estimator=self._fit(self.learner.estimator, params=params),
+            best_params=params,
+            best_score=study.best_value,
+            scoring_method=self._scoring,
+            study=study,
+            tuned=True,
+        )

@@ -1,0 +1,97 @@
+"""The paper's four estimators with parametric working models."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .._common import RandomState, check_choice, check_count, check_flag, root_seed
+from .._nuisance.crossfit import Execution
+from .._nuisance.sampling_model import SamplingModel
+from .._nuisance.working_models import PENALTIES
+from .._sample.sample import TwoPhaseSample
+from .._scores.fit import Fit
+from .enriching import is_learned
+from .m_estimation import METHODS, VARIANCES, MEstimation
+from .standalone import Standalone
+
+
+class ParametricTwoPhaseWATE(Standalone):
+    """Weighted average treatment effects from weighted logistic and linear working models.
+
+    Parameters
+    ----------
+    method : {"edr", "sdr", "eiw", "siw"}
+        Enriched (e) or simply weighted (s); doubly robust (dr) or inverse probability weighted (iw).
+    enrichment : "strata", "learned" or regressor
+        Whether phase 1 enters through stratum means, or through a regression on all its columns.
+    jackknife_groups : int, optional
+        Runs the delete-d jackknife with this many groups. The paper uses 20.
+    random_state : int, optional
+        Seeds the jackknife's groups and learned enrichment.
+    propensity_terms, outcome_terms : list of columns or formula, optional
+        Each model's terms, such as ``"age + I(age**2) + sex"``. By default, the main effect of every covariate.
+    penalty : {"ridge", "firth"}, optional
+        For separation or a small phase 2. The ridge penalty is set by marginal likelihood.
+    variance : {"sandwich", "influence", "jackknife"}
+        The sandwich allows for the estimation of the working models; the plain influence function does not.
+    bias_correction : bool
+        Whether the jackknife, if it runs, corrects the estimate.
+    model_sampling : "auto" or classifier, optional
+        Estimates the sampling probabilities where they are unknown. It implies learned enrichment.
+    n_jobs : int, optional
+        Parallel jackknife fits, through joblib.
+    progress : bool
+        Show the jackknife's progress.
+    """
+
+    def __init__(
+        self,
+        method: str = "edr",
+        enrichment: Any = "strata",
+        jackknife_groups: int | None = None,
+        random_state: RandomState = None,
+        *,
+        propensity_terms: Any = None,
+        outcome_terms: Any = None,
+        penalty: str | None = None,
+        variance: str = "sandwich",
+        bias_correction: bool = True,
+        model_sampling: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.method = method
+        self.enrichment = enrichment
+        self.jackknife_groups = jackknife_groups
+        self.random_state = random_state
+        self.propensity_terms = propensity_terms
+        self.outcome_terms = outcome_terms
+        self.penalty = penalty
+        self.variance = variance
+        self.bias_correction = bias_correction
+        self.model_sampling = model_sampling
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
+        method, variance = check_choice(self.method, "method", METHODS), check_choice(self.variance, "variance", VARIANCES)
+        groups = self.jackknife_groups
+        if variance == "jackknife" and groups is None:
+            raise ValueError("variance='jackknife' needs the number of groups. Set jackknife_groups=20, say.")
+        if method.startswith("s") and (is_learned(self.enrichment) or self.model_sampling is not None):
+            raise ValueError(
+                f"method={method!r} is not enriched, but learned enrichment and estimated sampling probabilities "
+                f"need that. Use method='e{method[1:]}'."
+            )
+        return MEstimation(
+            method=method,
+            enrichment=self.enrichment,
+            propensity_terms=self.propensity_terms,
+            outcome_terms=self.outcome_terms,
+            penalty=None if self.penalty is None else check_choice(self.penalty, "penalty", PENALTIES),
+            variance=variance,
+            jackknife_groups=None if groups is None else check_count(groups, "jackknife_groups", minimum=2),
+            bias_correction=check_flag(self.bias_correction, "bias_correction"),
+            seed=root_seed(self.random_state),
+            sampling=SamplingModel(self.model_sampling, "model_sampling"),
+            execution=Execution(self.n_jobs, self.progress),
+        ).fit

@@ -1,0 +1,103 @@
+"""What the two estimators in EconML's conventions share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from .._results import report
+from .._results.effects import Effects
+from .._sample.build import Coding, Columns, build_sample
+from .._sample.sample import TwoPhaseSample
+from .._scores.fit import Fit
+from .._scores.inference import EffectInference
+from .enriching import is_learned
+
+
+class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
+    enrichment: Any
+    model_sampling: Any
+
+    @abstractmethod
+    def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
+        """Check the settings, and return what fits a sample with them."""
+
+    def fit(
+        self,
+        Y: Any,
+        T: Any,
+        *,
+        phase1: Any = None,
+        phase2: Any = None,
+        sampled: Any = None,
+        sampling_prob: Any = None,
+        strata: Any = None,
+        auxiliary: Any = None,
+        treated_level: Any = None,
+        event_level: Any = None,
+        outcome_phase: int | None = None,
+    ) -> Self:
+        """Fit the nuisance models. Columns may be pandas, polars or NumPy objects, with a row per unit.
+
+        Parameters
+        ----------
+        Y : column
+            The outcome, binary or continuous. It may be missing on unsampled rows.
+        T : column
+            The binary treatment.
+        phase1 : columns
+            Confounders known for everyone.
+        phase2 : columns
+            Confounders known for the sampled units. It may have rows for those units only.
+        sampled : column, optional
+            Whether the unit is in phase 2. Without it, the missing pattern of ``phase2`` must show that.
+        sampling_prob : column, optional
+            Each unit's known probability of entering phase 2.
+        strata : column or columns, optional
+            The sampling strata. Without ``sampling_prob``, they mean stratified sampling without replacement.
+        auxiliary : columns, optional
+            Phase-1 columns that are no confounders, and feed learned enrichment only.
+        treated_level, event_level : optional
+            The label that counts as 1, where the treatment's or the outcome's labels do not say.
+        outcome_phase : {1, 2}, optional
+            Set 2 if the unsampled rows hold outcomes that must not be used.
+        """
+        self._fit = None
+        engine, learned, unknown = self._engine(), is_learned(self.enrichment), self.model_sampling is not None
+        if auxiliary is not None and not (learned or unknown):
+            raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
+        columns = Columns(Y, T, phase1, phase2, sampled, sampling_prob, strata, auxiliary)
+        codes = Coding(treated_level, event_level, outcome_phase)
+        self._fit = engine(build_sample(columns, codes, keep_phase1=learned, unknown_probabilities=unknown))
+        return self
+
+    def ate(self) -> float:
+        """The average treatment effect."""
+        return self.wate("ATE")
+
+    def ate_interval(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Its 1 - ``alpha`` confidence interval."""
+        return self.wate_interval("ATE", alpha)
+
+    def ate_inference(self) -> EffectInference:
+        """Its estimate, standard error, test and interval."""
+        return self.wate_inference("ATE")
+
+    def summary(self, alpha: float = 0.05, *, estimands: Any = None, joint: bool = False) -> pd.DataFrame:
+        """One row per estimand. With ``joint``, the intervals hold for all rows at once."""
+        return self.wate_summary(estimands, alpha, joint)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fit is not None
+
+    def __str__(self) -> str:
+        return repr(self) if self._fit is None else report.as_text(repr(self), self._fit, self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return None if self._fit is None else report.as_html(repr(self), self._fit, self.summary())
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        html = self._repr_html_()
+        return {"text/plain": str(self)} | ({"text/html": html} if html else {})

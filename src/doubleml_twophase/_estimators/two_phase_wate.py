@@ -1,0 +1,98 @@
+"""Double machine learning in EconML's conventions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from .._common import RandomState, check_count, check_flag, check_fraction, root_seed
+from .._nuisance.crossfit import Execution
+from .._nuisance.folds import resolve_folds
+from .._nuisance.library import Library
+from .._nuisance.sampling_model import SamplingModel
+from .._results.effects import fit_of
+from .._sample.sample import TwoPhaseSample
+from .._scores.fit import Fit
+from .dml import DML, PropensityProcessing
+from .standalone import Standalone
+
+
+class TwoPhaseWATE(Standalone):
+    """Weighted average treatment effects by double machine learning, without DoubleML.
+
+    Parameters
+    ----------
+    model_propensity, model_regression : "auto", learner or list of those
+        The models of the treatment and, for each arm, of the outcome. A learner is used as given; a list is
+        stacked on its out-of-fold weighted loss.
+    cv : int, splitter or list of (train, test)
+        The folds, over all phase-1 rows. 1 turns cross-fitting off.
+    mc_iters : int
+        Repetitions of the cross-fitting, pooled by their median as in DoubleML.
+    min_propensity : float
+        Propensity scores are clipped to [min_propensity, 1 - min_propensity].
+    enrichment : "strata", "learned" or regressor
+        Whether phase 1 enters through stratum means, or through a regression on all its columns.
+    stabilize : bool
+        Stack the learners with a regularised baseline. Recommended for any flexible learner.
+    n_jobs : int, optional
+        Parallel fits, through joblib.
+    random_state : int, optional
+        Seeds the folds and every unseeded learner.
+    model_sampling : "auto" or classifier, optional
+        Estimates the sampling probabilities where they are unknown. It implies learned enrichment.
+    check_learners : bool
+        Compare the learners with a baseline, and warn if they predict poorly.
+    progress : bool
+        Show a progress bar.
+    """
+
+    def __init__(
+        self,
+        model_propensity: Any = "auto",
+        model_regression: Any = "auto",
+        cv: Any = 5,
+        mc_iters: int | None = 1,
+        min_propensity: float = 0.01,
+        enrichment: Any = "strata",
+        stabilize: bool = False,
+        n_jobs: int | None = None,
+        random_state: RandomState = None,
+        *,
+        model_sampling: Any = None,
+        check_learners: bool = True,
+        progress: bool = False,
+    ) -> None:
+        self.model_propensity = model_propensity
+        self.model_regression = model_regression
+        self.cv = cv
+        self.mc_iters = mc_iters
+        self.min_propensity = min_propensity
+        self.enrichment = enrichment
+        self.stabilize = stabilize
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+        self.model_sampling = model_sampling
+        self.check_learners = check_learners
+        self.progress = progress
+
+    def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
+        seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
+        repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
+        clip = check_fraction(self.min_propensity, "min_propensity", upper=0.5)
+        return lambda sample: DML(
+            propensity=Library.of(self.model_propensity, "model_propensity", stabilize),
+            outcome=Library.of(self.model_regression, "model_regression", stabilize),
+            all_folds=resolve_folds(sample, self.cv, repetitions, seed),
+            processing=PropensityProcessing(clip),
+            enrichment=self.enrichment,
+            seed=seed,
+            sampling=SamplingModel(self.model_sampling, "model_sampling"),
+            check_learners=self.check_learners,
+            execution=Execution(self.n_jobs, self.progress),
+        ).fit(sample)
+
+    @property
+    def learner_weights_(self) -> pd.DataFrame:
+        """The weight that each learner got in its stack."""
+        return pd.DataFrame(fit_of(self).learner_weights, copy=True)

@@ -1,0 +1,1 @@
+"""What can be read from a fit without fitting the nuisance models again."""

@@ -1,0 +1,157 @@
+"""The results that all three estimators offer."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+from sklearn.exceptions import NotFittedError
+
+from .._sample.basis import build_basis
+from .._scores.estimands import ATE, Estimand, resolve, resolve_many
+from .._scores.fit import Fit
+from .._scores.inference import EffectInference, Estimates
+from . import sensitivity
+from .subgroups import SubgroupEffects, subgroup_effects
+
+
+def fit_of(model: Any) -> Fit:
+    if not isinstance(model, Effects):
+        raise TypeError(f"Pass a fitted two-phase estimator, not {type(model).__name__}.")
+    if model._fit is None:
+        raise NotFittedError(f"This {type(model).__name__} is not fitted yet. Call fit() first.")
+    return model._fit
+
+
+def estimand_of(model: Any, estimand: Any) -> Estimand:
+    """The estimand asked for, or else the model's own."""
+    return getattr(model, "_estimand", ATE) if estimand is None else resolve(estimand)
+
+
+class Effects:
+    """Results that every estimator offers once it is fitted.
+
+    An ``estimand`` is ``"ATE"``, ``"ATT"``, ``"ATU"``, ``"ATO"``, ``"entropy"`` or an `Estimand`. Left out, it
+    is the DoubleML model's ``score``, or else the ATE. ``estimands`` is one or several, by default the first four.
+    """
+
+    _fit: Fit | None = None
+    _estimand: Estimand = ATE
+
+    def wate(self, estimand: Any = None) -> float:
+        """The estimate of a weighted average treatment effect."""
+        return self.wate_inference(estimand).mean_point
+
+    def wate_interval(self, estimand: Any = None, alpha: float = 0.05) -> tuple[float, float]:
+        """Its 1 - ``alpha`` confidence interval."""
+        return self.wate_inference(estimand).conf_int_mean(alpha)
+
+    def wate_inference(self, estimand: Any = None) -> EffectInference:
+        """Its estimate, standard error, test and interval."""
+        resolved = estimand_of(self, estimand)
+        return EffectInference(resolved.name, fit_of(self).effects([resolved]))
+
+    def wate_summary(self, estimands: Any = None, alpha: float = 0.05, joint: bool = False) -> pd.DataFrame:
+        """One row per estimand. With ``joint``, the intervals hold for all rows at once."""
+        resolved = resolve_many(estimands)
+        return fit_of(self).effects(resolved).table([estimand.name for estimand in resolved], alpha, joint)
+
+    def contrast(self, first: Any, second: Any) -> EffectInference:
+        """The first estimand minus the second, allowing for their correlation."""
+        pair = [resolve(first), resolve(second)]
+        return EffectInference(f"{pair[0].name} - {pair[1].name}", fit_of(self).effects(pair).linear(np.array([[1, -1]])))
+
+    def arm_means(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean outcome of each estimand's population without and with treatment."""
+        resolved = resolve_many(estimands)
+        index = pd.MultiIndex.from_product([[e.name for e in resolved], ["untreated", "treated"]], names=["estimand", "arm"])
+        return fit_of(self).arm_means(resolved).table(index, alpha).drop(columns=["z", "p_value"])
+
+    def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The treated mean over the untreated mean. Test and interval are made on the log scale."""
+        resolved = resolve_many(estimands)
+        means = self._arm_means_below(np.inf, resolved, "risk ratio")
+        return _ratio_table(means.map(np.log, np.reciprocal), resolved, alpha)
+
+    def odds_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The marginal odds ratio of a binary outcome. Test and interval are made on the log scale."""
+        if not fit_of(self).sample.binary_outcome:
+            raise ValueError("An odds ratio needs a binary outcome. Use wate or risk_ratio for this one.")
+        resolved = resolve_many(estimands)
+        means = self._arm_means_below(1.0, resolved, "odds ratio")
+        return _ratio_table(means.map(logit, lambda p: 1 / (p * (1 - p))), resolved, alpha)
+
+    def _arm_means_below(self, limit: float, estimands: list[Estimand], measure: str) -> Estimates:
+        means = fit_of(self).arm_means(estimands)
+        if (outside := ((means.values <= 0) | (means.values >= limit)).any(axis=0)).any():
+            first = int(outside.argmax())
+            raise ValueError(
+                f"An arm mean of {estimands[first // 2].name} is estimated at {means.point[first]:.3g}, where the "
+                f"{measure} is not defined. Report the difference."
+            )
+        return means
+
+    def gate(self, groups: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
+        """The effect within each group.
+
+        Parameters
+        ----------
+        groups : series or data frame
+            One column of labels, or a 0/1 column for each group; groups may overlap. It has a row for every
+            unit, or for the sampled units only.
+        estimand : str or Estimand, optional
+            The weighting within each group.
+        phase : {1, 2}, optional
+            The phase in which the groups are known. By default the unsampled rows are used, which is more
+            precise, only if they are complete and agree with the sampled ones.
+        """
+        fit = fit_of(self)
+        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, groups, True, phase))
+
+    def cate(self, basis: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
+        """The best linear predictor of the effect from ``basis``, in the estimand's population.
+
+        No intercept is added. The other arguments are those of ``gate``.
+        """
+        fit = fit_of(self)
+        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, basis, False, phase))
+
+    def sensitivity_bounds(
+        self,
+        estimands: Any = None,
+        *,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null_hypothesis: float = 0.0,
+    ) -> pd.DataFrame:
+        """How far an unmeasured confounder could move each effect, as in DoubleML's ``sensitivity_analysis``.
+
+        Parameters
+        ----------
+        estimands : optional
+            One row for each.
+        cf_y, cf_d : float
+            The shares of the outcome's residual variance, and of the Riesz representer's, that it explains.
+        rho : float
+            The correlation of the two errors it causes; 1 is the worst case.
+        level : float
+            The level of the one-sided limits ``ci_lower`` and ``ci_upper``.
+        null_hypothesis : float
+            ``rv`` and ``rva`` are the cf_y = cf_d at which the bound, and its limit, reach this value.
+        """
+        return sensitivity.bounds(fit_of(self), resolve_many(estimands), cf_y, cf_d, rho, level, null_hypothesis)
+
+    def sensitivity_benchmark(self, benchmarking_set: Any, *, estimand: Any = None) -> pd.DataFrame:
+        """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""
+        fit, resolved = fit_of(self), estimand_of(self, estimand)
+        short = fit.refit(sensitivity.without(fit, benchmarking_set))
+        return pd.DataFrame([sensitivity.benchmark(fit, short, resolved)], index=[resolved.name])
+
+
+def _ratio_table(linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
+    table = linked_means.arm_differences().table([estimand.name for estimand in estimands], alpha)
+    on_log_scale = ["estimate", "ci_lower", "ci_upper"]
+    table[on_log_scale] = np.exp(table[on_log_scale])
+    return table.rename(columns={"std_error": "std_error_of_log"})

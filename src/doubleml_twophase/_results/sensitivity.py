@@ -1,0 +1,168 @@
+"""Omitted-variable bounds of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, with enriched elements."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import ndtri
+
+from .._common import Array, check_fraction, listing
+from .._scores.estimands import Estimand
+from .._scores.fit import Fit
+from .._scores.inference import Estimates
+from .._scores.score import Score
+from .._scores.terms import Units, denominator
+from .._warnings import LearnerWarning, warn
+
+_STRONGEST = 1 - 1e-9
+
+
+def riesz_representer(units: Units, estimand: Estimand) -> Array:
+    """h (A / pi - (1 - A) / (1 - pi)), before division by E[h]."""
+    return np.asarray(estimand.h(units.pi) * (units.inverse_propensity[1] - units.inverse_propensity[0]))
+
+
+def _terms(estimand: Estimand, units: Units) -> Array:
+    h, d = denominator(units, estimand)
+    squared = riesz_representer(units, estimand) ** 2
+    orthogonal = 2 * d * h / (units.pi * (1 - units.pi)) - squared
+    return np.array([(units.y - units.mu_observed) ** 2, orthogonal, squared, d])
+
+
+@dataclass(frozen=True)
+class Elements:
+    """sigma^2 = E[(Y - mu)^2] and nu^2 = E[alpha^2], with their influence functions."""
+
+    sigma2: float
+    nu2: float
+    psi_sigma2: Array
+    psi_nu2: Array
+    mean_weight: float
+    is_orthogonal: bool
+
+    @classmethod
+    def of(cls, score: Score, estimand: Estimand) -> "Elements":
+        terms = score.enriched(partial(_terms, estimand))
+        sigma2, orthogonal, plain, weight = score.mean(terms)
+        row = 1 if orthogonal > 0 else 2
+        nu2 = max(orthogonal if orthogonal > 0 else plain, 1e-300) / weight**2
+        psi_nu2 = terms[row] / weight**2 - nu2 - 2 * nu2 * (terms[3] / weight - 1)
+        return cls(max(sigma2, 1e-300), nu2, terms[0] - sigma2, psi_nu2, weight, orthogonal > 0)
+
+    @property
+    def max_bias(self) -> float:
+        return float(np.sqrt(self.sigma2) * np.sqrt(self.nu2))
+
+    @property
+    def psi_max_bias(self) -> Array:
+        return np.asarray((self.sigma2 * self.psi_nu2 + self.nu2 * self.psi_sigma2) / (2 * self.max_bias))
+
+
+def warn_of_fallback() -> None:
+    warn(
+        "The debiased estimate of nu^2 is not positive, a sign of a poor propensity model, so the bounds rest "
+        "on its plug-in estimate. Refit with stabilize=True or a regularised model.",
+        LearnerWarning,
+    )
+
+
+def _elements(fit: Fit, estimand: Estimand) -> list[Elements]:
+    elements = [Elements.of(score, estimand) for score in fit.scores]
+    if not all(one.is_orthogonal for one in elements):
+        warn_of_fallback()
+    return elements
+
+
+def effect_and_max_bias(fit: Fit, estimand: Estimand) -> Estimates:
+    effect, values, covariances = fit.effects([estimand]), [], []
+    for r, (score, elements) in enumerate(zip(fit.scores, _elements(fit, estimand), strict=True)):
+        arms = score.arm_means([estimand])[1]
+        covariance = score.covariance(np.array([arms[1] - arms[0], elements.psi_max_bias]))
+        # The effect keeps its reported variance, which may be the jackknife's.
+        scale = np.array([effect.all_se[r, 0] / np.sqrt(covariance[0, 0]), 1.0])
+        values.append([effect.values[r, 0], elements.max_bias])
+        covariances.append(covariance * np.outer(scale, scale))
+    return Estimates(np.array(values), np.array(covariances), effect.dof)
+
+
+def strength(cf_y: Any, cf_d: Any, rho: float) -> Array:
+    return np.asarray(abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d)))
+
+
+def bound(pair: Estimates, signed_strength: Any, level: float) -> Array:
+    """theta + strength x max bias, moved outward to its one-sided limit. A level of 0.5 leaves it in place."""
+    shift = np.asarray(signed_strength, dtype=float)[..., None]
+    variance = pair.covariance[:, 0, 0] + shift * (2 * pair.covariance[:, 0, 1] + shift * pair.covariance[:, 1, 1])
+    margin = np.copysign(ndtri(level) * np.sqrt(np.maximum(variance, 0)), shift)
+    return np.asarray(np.median(pair.values[:, 0] + shift * pair.values[:, 1] + margin, axis=-1))
+
+
+def _robustness_value(pair: Estimates, rho: float, level: float, null: float) -> float:
+    """The smallest cf_y = cf_d at which the bound reaches the null hypothesis."""
+    side = 1.0 if null > pair.point[0] else -1.0
+
+    def gap(share: float) -> float:
+        return side * float(null - bound(pair, side * strength(share, share, rho), level))
+
+    return 0.0 if gap(0.0) <= 0 else 1.0 if gap(_STRONGEST) > 0 else float(brentq(gap, 0.0, _STRONGEST))
+
+
+def bounds(
+    fit: Fit, estimands: list[Estimand], cf_y: float, cf_d: float, rho: float, level: float, null: float
+) -> pd.DataFrame:
+    for name, share in (("cf_y", cf_y), ("cf_d", cf_d)):
+        if not 0 <= share < 1:
+            raise ValueError(f"{name} is a share of variance, so it must be in [0, 1), not {share!r}.")
+    if not abs(rho) <= 1:
+        raise ValueError(f"rho is a correlation, so it must be in [-1, 1], not {rho!r}.")
+    level, size, rows = check_fraction(level, "level"), float(strength(cf_y, cf_d, rho)), []
+    for estimand in estimands:
+        pair = effect_and_max_bias(fit, estimand)
+        both = pair.linear(np.array([[1, -size], [1, size]]))
+        rows.append(
+            {
+                "estimate": pair.point[0],
+                "lower": both.point[0],
+                "upper": both.point[1],
+                "se_lower": both.se[0],
+                "se_upper": both.se[1],
+                "ci_lower": float(bound(pair, -size, level)),
+                "ci_upper": float(bound(pair, size, level)),
+                "rv": _robustness_value(pair, rho, 0.5, null),
+                "rva": _robustness_value(pair, rho, level, null),
+            }
+        )
+    return pd.DataFrame(rows, index=[estimand.name for estimand in estimands])
+
+
+def without(fit: Fit, benchmarking_set: Any) -> Any:
+    """The fit's sample without the covariates to benchmark against."""
+    names = [benchmarking_set] if isinstance(benchmarking_set, str) else [str(name) for name in benchmarking_set]
+    covariates = fit.sample.covariates
+    kept = [name for name in covariates.names if name not in names]
+    if not names or not kept or not set(names) <= set(covariates.names):
+        raise ValueError(
+            f"benchmarking_set must name some, but not all, of the covariates {listing(covariates.names, 15)}. "
+            f"It is {names}."
+        )
+    return replace(fit.sample, covariates=covariates.select(kept))
+
+
+def benchmark(long: Fit, short: Fit, estimand: Estimand) -> dict[str, float]:
+    """How strong the covariates that ``short`` lacks are as confounders."""
+    (sigma2, nu2), (short_sigma2, short_nu2) = (
+        np.array([(one.sigma2, one.nu2) for one in _elements(fit, estimand)]).T for fit in (long, short)
+    )
+    change = (short.effects([estimand]).values - long.effects([estimand]).values)[:, 0]
+    gain_y, gain_d = np.maximum(short_sigma2 - sigma2, 0), np.maximum(nu2 - short_nu2, 0)
+    largest = np.sqrt(gain_y * gain_d)
+    measures = {
+        "cf_y": np.minimum(gain_y / sigma2, 1),
+        "cf_d": np.minimum(gain_d / short_nu2, 1),
+        "rho": np.clip(np.divide(change, largest, out=np.sign(change), where=largest > 0), -1, 1),
+        "delta_theta": change,
+    }
+    return {name: float(np.median(values)) for name, values in measures.items()}

@@ -1,0 +1,126 @@
+"""Subgroup effects and best linear predictors: for each arm, solve E[b (N_a - D_a b'beta_a)] = 0."""
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, check_count, check_fraction, group_sums
+from .._sample.basis import Basis, read_basis
+from .._sample.sample import TwoPhaseSample
+from .._scores.estimands import Estimand
+from .._scores.fit import Fit
+from .._scores.inference import JOINT_DRAWS, Estimates
+from .._scores.score import Score
+
+
+class SubgroupEffects:
+    """The result of ``gate`` or ``cate``, under the names of DoubleML's ``DoubleMLBLP``."""
+
+    def __init__(self, estimates: Estimates, names: list[str]) -> None:
+        self._estimates, self._names = estimates, names
+
+    @property
+    def coef(self) -> Array:
+        """The effect in each group, or the coefficient of each basis column."""
+        return self._estimates.point
+
+    @property
+    def se(self) -> Array:
+        """Their standard errors."""
+        return self._estimates.se
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Estimates, tests and 95% intervals."""
+        columns = ["coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
+        return self._estimates.table(self._names).set_axis(columns, axis=1)
+
+    def confint(
+        self, basis: object = None, joint: bool = False, level: float = 0.95, n_rep_boot: int = JOINT_DRAWS
+    ) -> pd.DataFrame:
+        """Intervals for the coefficients, or for the predicted effect at each row of ``basis``.
+
+        With ``joint``, they hold for all rows at once; the critical value rests on ``n_rep_boot`` draws.
+        """
+        alpha, draws = 1 - check_fraction(level, "level"), check_count(n_rep_boot, "n_rep_boot", 1)
+        matrix, index = np.eye(len(self._names)), pd.Index(self._names)
+        if basis is not None:
+            matrix, index = read_basis(basis, self._names)
+        lower, upper = self._estimates.interval(alpha, joint, matrix, draws)
+        effect = np.median(self._estimates.values @ matrix.T, axis=0)
+        columns = {f"{50 * alpha:.1f} %": lower, "effect": effect, f"{100 - 50 * alpha:.1f} %": upper}
+        return pd.DataFrame(columns, index=index)
+
+    def __repr__(self) -> str:
+        return str(self.summary)
+
+    def _repr_html_(self) -> str:
+        return str(self.summary.to_html())
+
+
+def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
+    values, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
+    return SubgroupEffects(Estimates(np.array(values), np.array(covariances)), basis.names)
+
+
+def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array]:
+    function, positions, b = score.arm_terms([estimand]), score.enrichment.positions(), basis.sampled
+    full_data = function(score.units)
+    enriched = None if basis.everyone is None else score.enriched(function)[:, positions]
+
+    def total(terms: Array, columns: Array) -> Array:
+        """Columns x columns sums of b b' D, or of b_j^2 D alone where each group stands by itself."""
+        return np.diag(columns**2 @ terms) if basis.is_groups else np.asarray((columns * terms) @ columns.T)
+
+    def residuals(terms: Array, columns: Array, arm: int, beta: Array) -> Array:
+        fitted = beta[:, None] if basis.is_groups else beta @ columns
+        return np.asarray(columns * (terms[arm] - terms[2 + arm] * fitted))
+
+    def enriched_sums(values: Array) -> Array:
+        return np.asarray(score.enrichment.values(values) @ score.enrichment.counts)
+
+    betas, grams, moments = [], [], []
+    for arm in (0, 1):
+        if enriched is not None and basis.everyone is not None:
+            gram, right = total(enriched[2 + arm], basis.everyone), basis.everyone @ enriched[arm]
+        else:
+            right, weighted = enriched_sums(b * full_data[arm]), b * full_data[2 + arm]
+            gram = np.diag(enriched_sums(weighted)) if basis.is_groups else np.array([enriched_sums(weighted * row) for row in b])
+        _check_identified(gram, basis, estimand)
+        beta = np.linalg.solve(gram, right)
+        own = residuals(full_data, b, arm, beta)
+        if enriched is not None and basis.everyone is not None:
+            moment = _given_stratum_counts(sample, residuals(enriched, basis.everyone, arm, beta), own)
+        else:
+            moment = score.enrichment.values(own)[:, positions]
+        betas.append(beta)
+        grams.append(gram)
+        moments.append(moment)
+    if score.sandwich is not None:
+        slopes = []
+        for j, column in enumerate(b):
+            by_pi, by_mu = score.slopes(estimand, np.array(betas)[:, [j]] if basis.is_groups else np.array(betas) @ b)
+            slopes.append((by_pi * column, None if by_mu is None else by_mu * column))
+        correction = score.nuisance_correction(slopes)[:, positions]
+        moments = [moments[arm] + correction[arm::2] for arm in (0, 1)]
+    influence = np.linalg.solve(grams[1], moments[1]) - np.linalg.solve(grams[0], moments[0])
+    return betas[1] - betas[0], influence @ influence.T
+
+
+def _given_stratum_counts(sample: TwoPhaseSample, moment: Array, full_data: Array) -> Array:
+    """SRSWOR fixes m_k, so what the stratum still explains of the residual adds no variance."""
+    if sample.scheme != "srswor":
+        return moment
+    sampled, unsampled = sample.stratum_sampled, sample.stratum_sizes - sample.stratum_sampled
+    excess = group_sums(moment[:, sample.rows] - full_data, sample.stratum, sample.strata.count) * ~sample.thin
+    codes = sample.strata.codes
+    shift = np.where(sample.sampled, -(excess / sampled)[:, codes], (excess / np.maximum(unsampled, 1))[:, codes])
+    return np.asarray(moment + shift)
+
+
+def _check_identified(gram: Array, basis: Basis, estimand: Estimand) -> None:
+    weakest = int(np.argmin(gram.diagonal()))
+    if gram[weakest, weakest] <= 0:
+        raise ValueError(
+            f"The weights of {estimand.name} do not sum to a positive number for {basis.names[weakest]!r}, so "
+            "its effect cannot be estimated. Merge it with another group."
+        )

@@ -1,0 +1,126 @@
+"""The groups of ``gate`` and the basis of ``cate``, and the phase in which they are known."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, listing
+from .._warnings import SamplingWarning, warn
+from . import coding
+from .checks import is_copy
+from .columns import Table, as_table, sampled_rows_of
+from .sample import TwoPhaseSample
+
+_FEW_IN_AN_ARM = 10
+_IMPLAUSIBLE_Z = 4.0
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Columns x units, for the sampled units and, if phase 1 knows them, for everyone."""
+
+    names: list[str]
+    sampled: Array
+    everyone: Array | None
+    is_groups: bool
+
+
+def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int | None) -> Basis:
+    role = "groups" if is_groups else "basis"
+    if phase not in (None, 1, 2):
+        raise ValueError(f"phase must be 1, 2 or None, not {phase!r}.")
+    table = as_table(data, role)
+    if not table.names:
+        raise ValueError(f"{role} has no columns. Pass at least one.")
+    rows = sampled_rows_of(table, role, sample.n, sample.rows, sample.index)
+    costly = set(sample.covariates.names) - set(sample.phase1_names)
+    in_phase2 = phase == 2 or (phase is None and bool(costly & set(table.names))) or len(table) != sample.n
+    read = rows if in_phase2 else slice(None)
+    names, matrix = _indicators(table, read, np.ndim(data) == 2) if is_groups else (table.names, _numbers(table, read))
+    sampled, everyone = (matrix, None) if in_phase2 else (matrix[:, sample.rows], matrix)
+    if not np.isfinite(sampled).all():
+        raise ValueError(f"{role} {listing(table.names)} is missing or infinite for some sampled units. Fill it in.")
+    if phase == 1 and (everyone is None or not np.isfinite(everyone).all()):
+        raise ValueError(f"With phase=1, {role} must be known for every unit. Fill it in, or set phase=2.")
+    if phase is None and everyone is not None and not _holds_for_everyone(sample, everyone):
+        everyone = None
+    if everyone is None and is_groups and len(table.names) == 1:
+        # A label found on unsampled rows only is a placeholder or a leftover.
+        used = sampled.any(axis=1) | ~sampled.any()
+        names, sampled = [name for name, keep in zip(names, used, strict=True) if keep], sampled[used]
+    basis = Basis(names, sampled, everyone, is_groups)
+    _check(sample, basis)
+    return basis
+
+
+def read_basis(data: Any, names: list[str]) -> tuple[Array, pd.Index | None]:
+    """New rows of a fitted basis, as rows x columns, with their index."""
+    table = as_table(data, "basis")
+    if isinstance(table.source, np.ndarray) and len(table.names) == len(names):
+        return _numbers(table, slice(None)).T, None
+    if sorted(table.names) != sorted(names):
+        raise ValueError(f"basis must have the columns {listing(names, 10)}, not {listing(table.names, 10)}.")
+    return _numbers(table.select(names), slice(None)).T, table.index
+
+
+def _numbers(table: Table, rows: Array | slice) -> Array:
+    return np.array([coding.numbers(column, f"Column {column.name!r}") for column in table.columns(rows)])
+
+
+def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list[str], Array]:
+    columns = list(table.columns(rows))
+    first = columns[0]
+    if len(columns) > 1 or (is_table and first.dtype.kind in "biu" and first.dropna().isin([0, 1]).all()):
+        remedy = "Pass one column of labels, or one 0/1 column for each group."
+        return table.names, np.array([coding.binary(column, f"Group {column.name!r}", remedy) for column in columns])
+    codes, levels = coding.factorize(first)
+    if len(levels) > max(20, len(codes) / 10):
+        raise ValueError(f"groups has {len(levels)} different values. Bin {first.name!r}, or use cate for a trend.")
+    declared = list(first.dtype.categories) if isinstance(first.dtype, pd.CategoricalDtype) else []
+    ranks = [(declared.index(v) if v in declared else -1, isinstance(v, str), v) for v in levels]
+    order = sorted(range(len(levels)), key=ranks.__getitem__)
+    matrix = np.where(codes < 0, np.nan, codes == np.array(order, dtype=int)[:, None])
+    return [f"Group_{levels[j]}" for j in order], matrix
+
+
+def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
+    """False at any doubt, since ``w > 0`` is False, not missing, where w was not measured.
+
+    Using the sampled rows alone is always valid, only less precise.
+    """
+    if not np.isfinite(matrix).all():
+        return False
+    if sample.m == sample.n:
+        return True
+    varying = matrix[np.ptp(matrix, axis=1) > 0]
+    if np.any(np.ptp(varying[:, ~sample.sampled], axis=1) == 0):
+        return False
+    centred = varying[:, sample.rows] - varying.mean(axis=1, keepdims=True)
+    spread = np.sqrt(centred**2 @ (sample.weight * (sample.weight - 1)))
+    return bool(np.all(np.abs(centred @ sample.weight) <= _IMPLAUSIBLE_Z * spread))
+
+
+def _check(sample: TwoPhaseSample, basis: Basis) -> None:
+    for name, column in zip(basis.names, basis.sampled, strict=True):
+        if is_copy(column, sample.y) or is_copy(column, sample.a):
+            raise ValueError(f"{name!r} is the outcome or the treatment. Effects can vary by covariates only.")
+    if not basis.is_groups:
+        length = np.maximum(np.linalg.norm(basis.sampled, axis=1, keepdims=True), 1e-300)
+        if np.linalg.matrix_rank(basis.sampled / length, tol=1e-7) < len(basis.names):
+            raise ValueError(f"The basis {listing(basis.names)} is collinear on the sampled units. Drop a column.")
+        return
+    fewest = np.minimum(basis.sampled @ sample.a, basis.sampled @ (1 - sample.a))
+    names = np.array(basis.names)
+    if fewest.min() < 2:
+        raise ValueError(
+            f"{listing(names[fewest < 2])} has fewer than two sampled units in an arm, so the data say nothing "
+            "of its effect. Merge it with another group."
+        )
+    if fewest.min() < _FEW_IN_AN_ARM:
+        warn(
+            f"{listing(names[fewest < _FEW_IN_AN_ARM])} has fewer than {_FEW_IN_AN_ARM} sampled units in an arm, "
+            "so its interval is unreliable. Merge it with another group.",
+            SamplingWarning,
+        )

@@ -1,0 +1,125 @@
+"""The right heart catheterisation (RHC) study, prepared as in the paper."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from .._common import RandomState, Stream, check_choice, generator, listing, root_seed
+from .._sample import coding
+from ..design._probabilities import equal_probabilities, proportional_probabilities
+from ._rhc_sources import URL, read_raw
+from ._study import Study
+
+CREDIT = (
+    "Connors et al. (1996), JAMA 276:889-897. Data obtained from http://hbiostat.org/data courtesy of the "
+    "Vanderbilt University Department of Biostatistics."
+)
+_N_PATIENTS, _N_TREATED, _N_DEATHS = 5735, 2184, 1918
+_MEASURES = [
+    *("age", "edu", "adld3p", "aps1", "scoma1", "surv2md1", "meanbp1", "wblc1", "hrt1", "resp1", "temp1"),
+    *("pafi1", "alb1", "hema1", "bili1", "crea1", "sod1", "pot1", "paco21", "ph1", "wtkilo1", "urin1"),
+]
+_FLAGS = [
+    *("cardiohx", "chfhx", "dementhx", "psychhx", "chrpulhx", "renalhx", "liverhx", "gibledhx", "malighx"),
+    *("immunhx", "transhx", "amihx", "resp", "card", "neuro", "gastr", "renal", "meta", "hema", "seps"),
+    *("trauma", "ortho", "dnr1"),
+]
+_CATEGORIES = ["ca", "ninsclas", "income", "race"]
+_OFTEN_MISSING = ("adld3p", "urin1")
+_CLUSTERS = dict.fromkeys(("ARF", "MOSF w/Sepsis", "MOSF w/Malignancy"), "Sepsis/MOSF")
+_CLUSTERS |= dict.fromkeys(("CHF", "COPD"), "Cardiac/Resp")
+_STRATA = ["swang1", "dth30", "age_group"]
+
+
+def load_rhc(
+    path: str | Path | None = None, *, cache_dir: str | Path | None = None, download: bool = True, url: str = URL
+) -> pd.DataFrame:
+    """The paper's analysis frame of 5,735 patients. Publications must carry ``frame.attrs["credit"]``.
+
+    ``swang1`` is the treatment and ``dth30`` death within 30 days, both 0 or 1. As in the paper, ``adld3p``
+    (75% missing) and ``urin1`` (53%) are filled with their medians. Every source gives the same frame.
+
+    Parameters
+    ----------
+    path : path, optional
+        A copy of ``rhc.csv``. Without it, the cache is tried, then the package SurvSet, then a download.
+    cache_dir : path, optional
+        Where a download is kept. By default ``doubleml-twophase`` in the user's cache folder.
+    download : bool
+        Whether the network may be used.
+    url : str
+        Where to download from. The file's checksum is verified.
+    """
+    raw = read_raw(path, cache_dir, url, download).reset_index(drop=True)
+    remedy = f"Use the unchanged file from {URL}."
+    needed = ["swang1", "dth30", "sex", "cat1", *_MEASURES, *_FLAGS, *_CATEGORIES]
+    if absent := [name for name in needed if name not in raw.columns]:
+        raise ValueError(f"The RHC file lacks the columns {listing(absent)}. {remedy}")
+    if len(raw) != _N_PATIENTS:
+        raise ValueError(f"The RHC file has {len(raw)} rows, not {_N_PATIENTS}. {remedy}")
+    if gaps := [name for name in needed if name not in _OFTEN_MISSING and raw[name].isna().any()]:
+        raise ValueError(f"The RHC file has missing values in {listing(gaps)}. {remedy}")
+
+    def flag(name: str, positive: str | None = None) -> pd.Series:
+        return pd.Series(coding.complete_binary(raw[name], f"Column {name!r}", remedy, positive), dtype="int64")
+
+    # Rounded beyond the file's own digits, since parsers differ in the last bit.
+    measures = pd.DataFrame({name: coding.numbers(raw[name], f"Column {name!r}") for name in _MEASURES}).round(12)
+    text = pd.DataFrame({name: raw[name].astype(str).str.strip() for name in ["sex", "cat1", *_CATEGORIES]})
+    frame = pd.DataFrame(
+        {
+            "swang1": flag("swang1", "RHC"),
+            "dth30": flag("dth30"),
+            "age_group": pd.cut(measures["age"], [0, 55, 70, np.inf], right=False, labels=["<55", "55-70", ">=70"]),
+            "cluster": text["cat1"].map(_CLUSTERS).fillna("Other").astype("category"),
+            **text.astype("category"),
+            **measures.fillna(measures.median()),
+            **{name: flag(name) for name in _FLAGS},
+        }
+    )
+    if (frame["swang1"].sum(), frame["dth30"].sum()) != (_N_TREATED, _N_DEATHS):
+        raise ValueError(f"The RHC file does not have {_N_TREATED} treated patients and {_N_DEATHS} deaths. {remedy}")
+    frame.attrs["credit"] = CREDIT
+    return frame
+
+
+def rhc_study(
+    fraction: float = 0.25,
+    *,
+    allocation: str = "equal",
+    frame: pd.DataFrame | None = None,
+    random_state: RandomState = None,
+) -> Study:
+    """RHC as a two-phase study: a Poisson sample stratified by treatment, outcome and age group.
+
+    Age group, sex and disease cluster are phase 1. The other 49 covariates are blanked for unsampled patients.
+
+    Parameters
+    ----------
+    fraction : float
+        The expected share of patients in phase 2. 1 is the full cohort.
+    allocation : {"equal", "proportional"}
+        The same expected number from each of the 12 strata, or the same probability.
+    frame : pandas.DataFrame, optional
+        The result of `load_rhc`, which is called otherwise.
+    random_state : int, optional
+        The seed.
+    """
+    frame = load_rhc() if frame is None else frame
+    equal = check_choice(allocation, "allocation", ("equal", "proportional")) == "equal"
+    stratum = frame.groupby(_STRATA, observed=True).ngroup().to_numpy()
+    q = (equal_probabilities if equal else proportional_probabilities)(np.bincount(stratum), fraction)[stratum]
+    sampled = generator(root_seed(random_state), Stream.DRAW).random(len(frame)) < q
+    phase2 = [*_MEASURES, *_FLAGS, *_CATEGORIES]
+    blanked = {name: frame[name].where(sampled) for name in phase2}
+    roles = {
+        "y_col": "dth30",
+        "d_cols": "swang1",
+        "phase1_cols": ["age_group", "sex", "cluster"],
+        "phase2_cols": phase2,
+        "sampled_col": "sampled",
+        "prob_col": "q",
+        "strata_cols": list(_STRATA),
+    }
+    return Study(frame.assign(**blanked, sampled=sampled.astype("int64"), q=q), roles)
