@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from benchmarks import runner
+from benchmarks import figures, runner
 from doubleml_twophase._estimators.m_estimation import METHODS, MEstimation
 from doubleml_twophase._sample.build import Coding, Columns, build_sample
 from doubleml_twophase._scores.estimands import STANDARD
@@ -87,16 +87,12 @@ def compare(cells, setting, estimand):
 
 def main(argv=None):
     options = runner.arguments(__doc__).parse_args(argv)
-    chosen = scenarios(options.replications or (3 if options.quick else 1000))
+    chosen = scenarios(runner.replications(options, 1000))
     if options.quick:
         chosen = [scenario for scenario in chosen if scenario.factors["v"] == "v1"]
     table = runner.summarize(runner.run("parametric", replicate, chosen, options, batch_size=250), compare)
-    folder = runner.output_folder(options)
-    runner.save(table, folder, "parametric_study")
-
-    from benchmarks import figures
-
-    figures.parametric_study(table, folder)
+    runner.save(table, options, "parametric_study")
+    figures.parametric_study(table, runner.output_folder(options))
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -53,6 +54,14 @@ def arguments(description):
     parser.add_argument("--output", type=Path, help="folder for tables and figures (default: benchmarks/results)")
     parser.add_argument("--checkpoints", type=Path, default=HERE / "checkpoints", help="delete it to start afresh")
     return parser
+
+
+def replications(options, planned):
+    return options.replications or (2 if options.quick else planned)
+
+
+def seeded(estimator, seed):
+    return clone(estimator).set_params(random_state=seed)
 
 
 def output_folder(options):
@@ -187,6 +196,7 @@ def summarize(results, compare=None):
     return pd.DataFrame(rows)
 
 
-def save(table, folder, name):
+def save(table, options, name):
+    folder = output_folder(options)
     table.to_csv(folder / f"{name}.csv", index=False, float_format="%.4g")
     print(f"Wrote {folder / name}.csv")

@@ -17,6 +17,7 @@ from .._nuisance.sampling_model import SamplingModel
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
+from .._scores.sandwich import BuiltInSandwich
 from .._scores.score import Score
 from .._scores.terms import Units
 from .._warnings import LearnerWarning, warn
@@ -64,7 +65,11 @@ class DML:
         scores = []
         for r, (folds, cross_fit) in enumerate(zip(self.all_folds, cross_fits, strict=True)):
             predictions = self._predictions(sample, folds, cross_fit)
-            scores.append(Score(predictions, enricher.enrichment(folds, predictions, r)))
+            sandwich = None
+            if cross_fit.smooth_outcome_models:
+                share = float(cross_fit.stacking["mu1"][len(self.outcome.learners) :].sum())
+                sandwich = BuiltInSandwich(sample, folds, cross_fit.smooth_outcome_models, weights[r], share)
+            scores.append(Score(predictions, enricher.enrichment(folds, predictions, r), sandwich=sandwich))
         fit = Fit(
             sample,
             scores,

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
 
-from .._common import Array
+from .._common import Array, effective_size
 from .._sample.covariates import Covariates
 from .glm import inverse_link, variance_function
 from .smooth import SmoothModel
@@ -28,6 +28,15 @@ def one_thread() -> AbstractContextManager[Any]:
     return limits
 
 
+def _penalty_share(n_columns: int, weights: Array, is_propensity: bool) -> float:
+    """The penalties that predict best shrink both nuisances alike, and the product of the two errors is a bias.
+
+    Easing them is safe as p^2 / m goes to zero. It is done more slowly for the propensity score, which is inverted.
+    """
+    crowding = min((n_columns + 1) ** 2 / effective_size(weights), 1.0)
+    return crowding if is_propensity else crowding**2
+
+
 @dataclass(frozen=True)
 class BuiltIn:
     """One model for both arms of the outcome, so that each arm learns from the other."""
@@ -44,6 +53,8 @@ class BuiltIn:
         matrix = covariates.encode(drop_first=False)[0]
         with one_thread():
             smooth = SmoothModel(binary).fit(matrix, target, weights, a)
+            if (share := _penalty_share(matrix.shape[1], weights, is_propensity=a is None)) < 1:
+                smooth.undersmooth(share, matrix, target, weights, a)
             grows_trees = self.with_trees and len(target) >= _FEWEST_ROWS_FOR_TREES
             trees = _Trees(smooth, matrix, target, weights, a, seed) if grows_trees else None
         return FittedBuiltIn(self.names, smooth, trees)

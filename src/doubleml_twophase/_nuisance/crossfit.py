@@ -15,6 +15,7 @@ from .learners import Learner
 from .library import Library
 from .losses import stacking_weights
 from .parallel import run_jobs, threads_per_job
+from .smooth import SmoothModel
 
 NUISANCES = ("pi", "mu0", "mu1")
 _INNER_FOLDS = 5
@@ -46,6 +47,7 @@ class CrossFit:
     by_fold: dict[str, Array]
     stacking: dict[str, Array]
     models: dict[str, list[Any]]
+    smooth_outcome_models: list[SmoothModel]
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class _Job:
         pooled = len(self.nuisances) == 2
         model = self.member.fit(*data, self.binary, self.seed, self.a[rows] if pooled else None)
         arms = [np.full(wanted.n_rows, arm) for arm in (0.0, 1.0)] if pooled else [None]
-        return [model.predict(wanted, arm) for arm in arms], model if self.keep_model else None
+        return [model.predict(wanted, arm) for arm in arms], model if self.keep_model or pooled else None
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,7 @@ class CrossFitter:
                 members.append(library.built_in)
             for k in range(folds.count):
                 wanted = folds.sampled_labels == k if test_only else everyone
-                for i, member in enumerate(members if wanted.any() else []):
+                for i, member in enumerate(members):
                     job = _Job(
                         member=member,
                         nuisances=nuisances,
@@ -189,4 +191,5 @@ class CrossFitter:
             name: [members if name in stacking else members[0] if members else None for members in models[name]]
             for name in NUISANCES
         }
-        return CrossFit(by_fold, stacking, kept)
+        built_in = self.outcome.built_in is not None and not {"mu0", "mu1"} & set(external)
+        return CrossFit(by_fold, stacking, kept, [members[-1].smooth for members in models["mu1"]] if built_in else [])

@@ -82,6 +82,8 @@ def from_index_pairs(sample: TwoPhaseSample, pairs: Iterable[Any]) -> Folds:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise ValueError("Each fold must be a pair (train, test) of indices into the phase-1 rows.")
         train, test = (_positions(part, sample.n) for part in pair)
+        if not len(test):
+            raise ValueError(f"Fold {k} has an empty test set. Remove it.")
         in_training = np.zeros(sample.n, dtype=bool)
         in_training[train] = True
         if len(pairs) > 1 and in_training[test].any():

@@ -53,4 +53,5 @@ def stacking_weights(predictions: Array, target: Array, weights: Array, binary: 
     found = minimize(loss, start, jac=True, method="SLSQP", bounds=[(0, 1)] * count, constraints=total, options=options)
     # The best single learner is a safe answer should the optimiser stall.
     candidates = [np.maximum(found.x, 0) / np.maximum(found.x, 0).sum(), *np.eye(count)]
-    return np.asarray(min(candidates, key=lambda mix: loss(mix)[0]))
+    best = min(candidates, key=lambda mix: loss(mix)[0])
+    return np.where(best < 1e-12, 0.0, best)

@@ -40,11 +40,11 @@ class Judgement:
         return self.excess < -max(_IN_SAMPLE_GAIN, _SURE_Z * self.excess_se)
 
 
-def judge(sample: TwoPhaseSample, predictions: Array, of_outcome: bool, seed: int = 0) -> Judgement:
+def judge(sample: TwoPhaseSample, predictions: Array, of_outcome: bool, most_rows: int = _MOST_ROWS) -> Judgement:
     """Compare predictions of the treatment, or of the observed outcome, with the smooth model's leave-one-out ones."""
     rows = np.arange(sample.m)
-    if sample.m > _MOST_ROWS:
-        rows = np.sort(generator(seed, Stream.CHECK).choice(sample.m, _MOST_ROWS, replace=False))
+    if sample.m > most_rows:
+        rows = np.sort(generator(0, Stream.CHECK).choice(sample.m, most_rows, replace=False))
     target, binary = (sample.y[rows], sample.binary_outcome) if of_outcome else (sample.a[rows], True)
     data = sample.covariates.take(rows).encode(drop_first=False)[0], target, sample.weight[rows]
     a, share = sample.a[rows] if of_outcome else None, data[2] / data[2].sum()

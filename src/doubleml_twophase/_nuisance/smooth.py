@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._common import Array
-from .glm import GLM, fit_shrunk, information_weights, inverse_link, quadratic_forms, standardize, variance_function
+from .glm import GLM, fit_glm, fit_shrunk, information_weights, inverse_link, quadratic_forms, solve, standardize, variance_function
 
 _KNOTS = np.linspace(0, 1, 11)[1:-1]
 _CURVE_COLUMNS = 4
@@ -95,7 +95,7 @@ class SmoothModel:
     terms: list[_Term] = field(default_factory=list)
 
     def fit(self, matrix: Array, y: Array, weights: Array, a: Array | None = None) -> "SmoothModel":
-        weights = information_weights(weights)
+        weights = _fitting_weights(weights, a)
         x, a = self._learn_scales(matrix, y, weights, a)
         y = (y - self.y_centre) / self.y_scale
         design = self._design(x, a)
@@ -132,6 +132,17 @@ class SmoothModel:
             self.smooth = fit_shrunk(design, y, weights, self.binary, blocks, start=self.smooth)
         return self
 
+    def undersmooth(self, share: float, matrix: Array, y: Array, weights: Array, a: Array | None = None) -> None:
+        """Fit both stages again with this share of the penalties that predict best."""
+        design, weights = self._design(self.scaled(matrix), self._centred(a)), _fitting_weights(weights, a)
+        y = (y - self.y_centre) / self.y_scale
+
+        def refit(fit: GLM) -> GLM:
+            return fit_glm(design[:, : len(fit.coef)], y, weights, self.binary, penalty=share * fit.penalty, start=fit.coef)
+
+        self.linear = refit(self.linear)
+        self.smooth = refit(self.smooth) if self.terms else self.linear
+
     def indexes(self, matrix: Array, a: Array | None = None) -> Array:
         """Linear predictors of the two stages (2 x rows), on the outcome's scale if it is continuous."""
         design = self._design(self.scaled(matrix), self._centred(a))
@@ -143,12 +154,23 @@ class SmoothModel:
 
     def leave_one_out(self, matrix: Array, y: Array, weights: Array, a: Array | None = None) -> Array:
         """For the training rows, predictions as if each were left out, by one Newton step."""
-        design, weights = self._design(self.scaled(matrix), self._centred(a)), information_weights(weights)
+        design, weights = self._design(self.scaled(matrix), self._centred(a)), _fitting_weights(weights, a)
         mean = self.smooth.predict(design)
         reach = weights * quadratic_forms(design, self.smooth.hessian)
         leverage = np.minimum(reach * variance_function(mean, self.binary), 0.99)
         index = design @ self.smooth.coef - reach * ((y - self.y_centre) / self.y_scale - mean) / (1 - leverage)
         return inverse_link(self.y_centre + self.y_scale * index, self.binary)
+
+    def gradient(self, matrix: Array, a: Array, slopes: Array) -> Array:
+        """The derivative of ``slopes @ predictions`` with respect to the coefficients."""
+        design = self._design(self.scaled(matrix), self._centred(a))
+        return np.asarray(self.y_scale * (slopes * variance_function(self.smooth.predict(design), self.binary)) @ design)
+
+    def influence(self, gradient: Array, matrix: Array, y: Array, weights: Array, a: Array) -> Array:
+        """For each training row, how much it moves a quantity with this gradient."""
+        design = self._design(self.scaled(matrix), self._centred(a))
+        residual = _fitting_weights(weights, a) * ((y - self.y_centre) / self.y_scale - self.smooth.predict(design))
+        return np.asarray((design @ solve(self.smooth.hessian, gradient.T)).T * residual)
 
     def scaled(self, matrix: Array) -> Array:
         return np.asarray((self._filled(matrix)[:, self._varying] - self._centre) / self._scale)
@@ -203,6 +225,14 @@ class SmoothModel:
 
     linear: GLM = field(init=False, repr=False)
     smooth: GLM = field(init=False, repr=False)
+
+
+def _fitting_weights(weights: Array, a: Array | None) -> Array:
+    """Each arm counts as much as its own effective size, which is valid since the model conditions on the arm."""
+    scaled = information_weights(weights)
+    for arm in [] if a is None else np.unique(a):
+        scaled[a == arm] = information_weights(weights[a == arm])
+    return scaled
 
 
 def _squared_scores(scores: Array, variances: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,15 @@ class Strata:
             ((name, values),) = self.levels.items()
             return pd.Index(values.tolist(), name=name, tupleize_cols=False)
         return pd.MultiIndex.from_arrays([v.tolist() for v in self.levels.values()], names=list(self.levels))
+
+    def sorted_order(self, declared: dict[str, dict[Any, int]] | None = None) -> Array:
+        """The strata by label; ``declared`` ranks the levels of columns that have an order of their own."""
+        columns = [[(ranks.get(v, 0), isinstance(v, str), v) for v in values] for name, values in self.levels.items() for ranks in [(declared or {}).get(name, {})]]
+        keys = list(zip(*columns, strict=True))
+        return np.array(sorted(range(self.count), key=keys.__getitem__))
+
+    def table(self, columns: dict[str, Array]) -> pd.DataFrame:
+        return pd.DataFrame(columns, self.labels()).iloc[self.sorted_order()]
 
     def describe(self, which: Array) -> str:
         return listing(

@@ -1,11 +1,16 @@
-"""The part of the influence function that comes from estimating the working models."""
+"""The part of the influence function that comes from estimating the nuisance models."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._common import Array
+from .._nuisance.builtin import one_thread
+from .._nuisance.folds import Folds
+from .._nuisance.smooth import SmoothModel
+from .._sample.sample import TwoPhaseSample
 from .._nuisance.glm import solve, variance_function
 from .._nuisance.working_models import WorkingFit, WorkingModels
 from .estimands import Estimand
@@ -61,4 +66,33 @@ class Sandwich:
         if by_mu is not None:
             for arm, (gradient, pull) in enumerate(self._sensitivities[1:]):
                 correction[arm::2] += (by_mu[arm::2] @ gradient) @ pull
+        return correction
+
+
+@dataclass(frozen=True)
+class BuiltInSandwich:
+    """The same term for the built-in outcome model of each fold, in proportion to its weight in the stack.
+
+    It vanishes in large samples. In small ones a shrunk propensity score leaves imbalance, through which the
+    outcome model's noise reaches the estimate.
+    """
+
+    sample: TwoPhaseSample
+    folds: Folds
+    models: Sequence[SmoothModel]
+    fitting_weights: Array
+    share: float
+
+    def correction(self, by_pi: Array, by_mu: Array | None) -> Array:
+        assert by_mu is not None
+        sample, correction = self.sample, np.zeros(by_mu.shape)
+        matrix, slopes = sample.covariates.encode(drop_first=False)[0], self.share * sample.weight * by_mu
+        with one_thread():
+            for k, (model, training) in enumerate(zip(self.models, self.folds.training, strict=True)):
+                test, weights = self.folds.sampled_labels == k, self.fitting_weights[k, training]
+                gradient = np.empty((len(by_mu), len(model.smooth.coef)))
+                for arm in (0, 1):
+                    gradient[arm::2] = model.gradient(matrix[test], np.full(test.sum(), float(arm)), slopes[arm::2, test])
+                pull = model.influence(gradient, matrix[training], sample.y[training], weights, sample.a[training])
+                correction[:, training] += pull / weights
         return correction

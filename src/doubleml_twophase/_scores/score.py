@@ -10,7 +10,7 @@ from .._common import CHUNK_ROWS, Array
 from . import terms
 from .enrichment import Enrichment, Predictions
 from .estimands import Estimand
-from .sandwich import Sandwich, doubly_robust_slopes, inverse_weighted_slopes
+from .sandwich import BuiltInSandwich, Sandwich, doubly_robust_slopes, inverse_weighted_slopes
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Score:
     predictions: Predictions
     enrichment: Enrichment
     doubly_robust: bool = True
-    sandwich: Sandwich | None = None
+    sandwich: Sandwich | BuiltInSandwich | None = None
 
     @property
     def units(self) -> terms.Units:
@@ -66,6 +66,13 @@ class Score:
         moment /= scale[:, None]
         return theta, moment
 
+    def ratio_terms(self, estimand: Estimand) -> Array:
+        """The enriched N and D of a doubly robust effect, with any nuisance correction inside N."""
+        theta, influence = self.arm_means([estimand])
+        denominator = self.enriched(lambda units: terms.denominator(units, estimand)[1][None])[0]
+        moment = (influence[1] - influence[0]) * self.mean(denominator)
+        return np.array([moment + (theta[1] - theta[0]) * denominator, denominator])
+
     def slopes(self, estimand: Estimand, theta: Array) -> tuple[Array, Array | None]:
         return (doubly_robust_slopes if self.doubly_robust else inverse_weighted_slopes)(self.units, estimand, theta)
 
@@ -73,4 +80,7 @@ class Score:
         assert self.sandwich is not None
         by_pi = np.concatenate([pair[0] for pair in slopes])
         by_mu = [pair[1] for pair in slopes if pair[1] is not None]
-        return self.enrichment.correction(self.sandwich.correction(by_pi, np.concatenate(by_mu) if by_mu else None))
+        correction = self.enrichment.correction(self.sandwich.correction(by_pi, np.concatenate(by_mu) if by_mu else None))
+        # A penalised model's estimating functions do not sum to zero.
+        correction -= self.mean(correction)[:, None]
+        return correction

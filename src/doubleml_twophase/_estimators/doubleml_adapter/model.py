@@ -1,7 +1,6 @@
 """The DoubleML model: the shared loop behind DoubleML's linear-score interface."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +17,6 @@ from ..._results import report, sensitivity
 from ..._results.effects import Effects, estimand_of, fit_of
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.estimands import resolve
-from ..._scores.terms import effect_terms
 from ..._warnings import LearnerWarning, warn
 from ..dml import DML, PropensityProcessing
 from ..enriching import is_learned
@@ -221,9 +219,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
     ) -> tuple[dict[str, Array], dict[str, Any]]:
         fit, sample = fit_of(self), self._sample
         score = fit.scores[self._i_rep]
-        numerator, denominator = score.enriched(partial(effect_terms, self._estimand))[:, score.enrichment.positions()]
-        if not denominator.sum() > 0:
-            score.arm_means([self._estimand])  # Raises the error that explains it.
+        numerator, denominator = score.ratio_terms(self._estimand)[:, score.enrichment.positions()]
         targets = {name: np.where(rows_of(sample, name), target_of(sample, name), np.nan) for name in NUISANCE_OF}
         return {"psi_a": -denominator, "psi_b": numerator}, {
             "predictions": {name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()},

@@ -1,0 +1,69 @@
+"""The spread of the influence function, which every optimal design needs: from phase 1 alone or from a pilot."""
+
+from typing import Any
+
+import numpy as np
+
+from .._common import Array, group_sums, listing
+from .._nuisance.builtin import one_thread
+from .._nuisance.phase1 import spread_rows
+from .._nuisance.smooth import SmoothModel
+from .._sample import coding
+from .._sample.columns import as_table, check_aligned, single_column
+from .._sample.covariates import Covariates
+from .._sample.sample import TwoPhaseSample
+from .._scores.estimands import Estimand
+
+_CLIP = 0.01
+_PRIOR_UNITS = 4
+
+
+def read_phase1(T: Any, phase1: Any, treated_level: Any, **others: Any) -> tuple[Array, Array]:
+    """The treatment and the encoded phase-1 columns, checked to line up with ``others``."""
+    given = {"T": T, "phase1": phase1} | others
+    tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
+    check_aligned(tables)
+    treatment = single_column(tables["T"], "The treatment")
+    remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
+    a = coding.complete_binary(treatment, f"The treatment {treatment.name!r}", remedy, treated_level).astype(float)
+    if a.min() == a.max():
+        raise ValueError(f"The treatment {treatment.name!r} is the same for every unit. Check its coding.")
+    covariates = Covariates.clean(tables["phase1"].arrays() if "phase1" in tables else [], len(a))
+    if copies := [name for name, column in covariates.columns.items() if np.array_equal(column.values, a)]:
+        raise ValueError(f"Covariate {listing(copies)} is the treatment. Remove it from phase1; it may stay in the strata.")
+    return a, covariates.encode(drop_first=False)[0]
+
+
+def phase1_variances(a: Array, matrix: Array, estimands: list[Estimand]) -> Array:
+    """(h(pi) / (pi_a E[h]))^2 for each estimand and unit, with pi from phase 1 and a unit outcome variance.
+
+    Averaged over A this is the paper's h^2 / (pi (1 - pi)).
+    """
+    pi, rows = np.full(len(a), a.mean()), spread_rows(len(a))
+    if matrix.shape[1]:
+        with one_thread():
+            pi = SmoothModel(binary=True).fit(matrix[rows], a[rows], np.ones(len(rows))).predict(matrix)
+    pi = np.clip(pi, _CLIP, 1 - _CLIP)
+    h = np.array([estimand.h(pi) + np.zeros(len(pi)) for estimand in estimands])
+    return np.asarray((h / h.mean(axis=1, keepdims=True) / np.where(a == 1, pi, 1 - pi)) ** 2)
+
+
+def shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
+    """Stratum variances, each pulled toward that of its treatment arm as if by a few more units."""
+    count, weight, stratum = sample.strata.count, sample.weight, sample.stratum
+    total, first, second, treated = group_sums(np.array([weight, values * weight, values**2 * weight, sample.a * weight]), stratum, count)
+    size = total**2 / np.bincount(stratum, weight**2, count)
+    squares, freedom = size * np.maximum(second / total - (first / total) ** 2, 0), size - 1
+    arm_share = np.array([1 - treated / total, treated / total])
+    overall = np.average(values**2, weights=weight)
+    pooled = (arm_share @ squares + overall) / (arm_share @ freedom + 1)
+    return np.asarray((squares + _PRIOR_UNITS * pooled @ arm_share) / (freedom + _PRIOR_UNITS))
+
+
+def compromise(variances: Array, shares: Array, importance: Any) -> Array:
+    """One sd from several estimands' variances, each measured against the best that its own design reaches."""
+    weights = np.ones(len(variances)) if importance is None else np.asarray(importance, dtype=float)
+    if weights.shape != (len(variances),) or not (np.isfinite(weights).all() and weights.min() >= 0 and weights.sum() > 0):
+        raise ValueError(f"importance must be {len(variances)} non-negative numbers, one for each estimand.")
+    best = np.maximum((np.sqrt(variances) @ shares) ** 2, 1e-300)
+    return np.asarray(np.sqrt((weights / best) @ variances))

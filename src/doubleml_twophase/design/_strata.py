@@ -1,0 +1,30 @@
+"""Strata in the order in which the design functions list them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array
+from .._sample import strata as sample_strata
+from .._sample.columns import as_table
+
+
+def read_strata(strata: Any) -> tuple[Array, pd.Series, pd.Index | None]:
+    """Each unit's stratum, the sizes by sorted label as ``groupby`` gives them, and the units' index."""
+    table = as_table(strata, "strata")
+    if not len(table):
+        raise ValueError("strata has no rows. Pass the stratum of every phase-1 unit.")
+    found = sample_strata.from_columns(table.columns())
+    keys = {}
+    for column, (name, levels) in zip(table.columns(), found.levels.items(), strict=True):
+        declared = list(column.dtype.categories) if isinstance(column.dtype, pd.CategoricalDtype) else []
+        keys[name] = {level: rank for rank, level in enumerate(declared)} if set(levels) <= set(declared) else {}
+    order = found.sorted_order(keys)
+    codes = np.argsort(order)[found.codes]
+    return codes, pd.Series(np.bincount(codes), found.labels()[order], name="n"), table.index
+
+
+def stratum_sizes(strata: Any) -> pd.Series:
+    """The phase-1 size of each stratum. Per-stratum arrays for the drawing functions follow this order."""
+    return read_strata(strata)[1]

@@ -1,0 +1,138 @@
+"""Figures. Each draws on the Matplotlib axes it is given, or on new ones, and returns them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import check_count
+from .._results import sensitivity
+from .._results.effects import estimand_of, fit_of
+from .._results.subgroups import SubgroupEffects
+from ..design import Plan
+from ._tables import ARMS, balance, propensity_scores
+
+_MARKERS = "osD^vP"
+_LONGEST_LABEL = 40
+_BALANCED = 0.1
+
+
+def _axes(ax: Any, height: float = 4.0) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError("Figures need Matplotlib: pip install matplotlib.", name=error.name) from error
+    return plt.subplots(figsize=(7, height), layout="constrained")[1]
+
+
+def _label(name: Any) -> str:
+    """Short enough to fit, and with dollar signs that Matplotlib will not read as mathematics."""
+    text = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+    return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…").replace("$", r"\$")
+
+
+def _intervals(result: Any, alpha: float) -> pd.DataFrame:
+    if isinstance(result, SubgroupEffects):
+        return result.confint(level=1 - alpha).set_axis(["ci_lower", "estimate", "ci_upper"], axis=1)
+    if not isinstance(result, pd.DataFrame):
+        fit_of(result)
+        return result.wate_summary(alpha=alpha)
+    if not {"estimate", "ci_lower", "ci_upper"} <= set(result.columns):
+        raise ValueError("A table needs the columns estimate, ci_lower and ci_upper, as wate_summary() has.")
+    return result
+
+
+def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Estimates with intervals, from a fitted model, one of its tables, a ``gate`` result, or a dict of those."""
+    tables = {name: _intervals(one, alpha) for name, one in (results if isinstance(results, Mapping) else {"": results}).items()}
+    rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
+    ax = _axes(ax, 1.4 + len(rows) * (0.25 + 0.15 * len(tables)))
+    for j, (name, table) in enumerate(tables.items()):
+        y = np.array([rows.index(row) for row in table.index]) + 0.7 * ((j + 0.5) / len(tables) - 0.5)
+        (points,) = ax.plot(table["estimate"], y, _MARKERS[j % len(_MARKERS)], label=_label(name))
+        ax.hlines(y, table["ci_lower"], table["ci_upper"], color=points.get_color())
+    is_ratio = all("std_error_of_log" in table for table in tables.values())
+    ax.axvline(1 if is_ratio else 0, color="grey", linewidth=0.8)
+    ax.set_yticks(range(len(rows)), [_label(row) for row in rows])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"{'Ratio' if is_ratio else 'Estimate'} with confidence interval")
+    if len(tables) > 1:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(tables), 3), frameon=False)
+    return ax
+
+
+def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
+    """The propensity score's distribution in each arm of the cohort."""
+    fit, ax = fit_of(model), _axes(ax)
+    pi, edges = propensity_scores(fit), np.linspace(0, 1, check_count(bins, "bins", minimum=1) + 1)
+    for arm, name in enumerate(ARMS):
+        inside = fit.sample.a == arm
+        ax.hist(pi[inside], edges, weights=fit.sample.weight[inside], density=True, alpha=0.55, label=name)
+    ax.set(xlim=(0, 1), xlabel="Propensity score", ylabel="Density, weighted by 1/q")
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax: Any = None) -> Any:
+    """Absolute standardised differences before and after weighting. ``top`` keeps the largest ones."""
+    table = balance(model, estimand)[["before", "after"]].abs()
+    if top is not None:
+        table = table.loc[table.max(axis=1).nlargest(check_count(top, "top", minimum=1)).index]
+    table = table.sort_values("before")
+    ax, y = _axes(ax, 1.5 + 0.17 * len(table)), np.arange(len(table))
+    ax.plot(table["before"], y, "o", markerfacecolor="none", markersize=5, label="before weighting")
+    ax.plot(table["after"], y, "o", markersize=5, label=f"after {_label(estimand_of(model, estimand).name)} weighting")
+    ax.axvline(_BALANCED, color="grey", linestyle="--", linewidth=0.8)
+    points_per_row = 72 * ax.bbox.height / ax.figure.dpi / len(table)
+    ax.set_yticks(y, [_label(name) for name in table.index], fontsize=min(9, 0.9 * points_per_row))
+    ax.set(ylim=(-0.7, len(table) - 0.3), xlim=(0, None), xlabel="Absolute standardised mean difference")
+    ax.grid(axis="y", linewidth=0.4, alpha=0.5)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def plot_precision(
+    source: Any, estimand: Any = None, *, budgets: Any = None, costs: Any = 1.0, ax: Any = None
+) -> Any:
+    """The predicted standard error against the budget under three designs, from a fitted model or a `Plan`."""
+    plan = source if isinstance(source, Plan) else Plan.from_fit(source, estimand_of(source, estimand))
+    best = plan.predicted_se(1.0)
+    name = best.index[0] if estimand is None else estimand_of(source, estimand).name
+    if name not in best.index:
+        raise ValueError(f"The plan is not for the {name}. Make one with estimands={name!r}.")
+    budgets = np.geomspace(0.05, 1, 40) * plan.full_cost(costs) if budgets is None else np.sort(budgets)
+    ax = _axes(ax)
+    for rule, style in (("neyman", "-"), ("equal", "--"), ("proportional", "-.")):
+        errors = [plan.predicted_se(plan.probabilities(budget, rule, costs=costs))[name] for budget in budgets]
+        ax.plot(budgets, errors, style, label=f"{rule.capitalize()} allocation")
+    ax.axhline(best[name], color="grey", linestyle=":", label="Everyone measured")
+    unit = "Phase-2 size" if np.all(np.asarray(costs) == 1) else "Cost of phase 2"
+    ax.set(xlabel=unit, ylabel=f"Predicted standard error of the {_label(name)}", ylim=(0, None))
+    ax.legend(frameon=False)
+    return ax
+
+
+def plot_sensitivity(
+    model: Any, estimand: Any = None, *, benchmarks: Any = None, limit: float = 0.15, rho: float = 1.0, ax: Any = None
+) -> Any:
+    """Contours of the bound nearer to zero, for cf_d and cf_y up to ``limit``.
+
+    ``benchmarks`` maps names to results of ``sensitivity_benchmark``, which are marked.
+    """
+    resolved, points = estimand_of(model, estimand), {name: table.iloc[0] for name, table in (benchmarks or {}).items()}
+    pair, ax = sensitivity.effect_and_max_bias(fit_of(model), resolved), _axes(ax, 5)
+    limit = min(max([limit, *(1.15 * point[["cf_d", "cf_y"]].max() for point in points.values())]), 0.99)
+    cf_d, cf_y = np.meshgrid(*[np.linspace(0, limit, 120)] * 2)
+    side = -1.0 if pair.point[0] > 0 else 1.0
+    values = sensitivity.bound(pair, side * sensitivity.strength(cf_y, cf_d, rho), 0.5)
+    ax.clabel(ax.contour(cf_d, cf_y, values, colors="grey", linewidths=0.8, linestyles="solid"), fontsize=8)
+    if values.min() < 0 < values.max():
+        ax.contour(cf_d, cf_y, values, [0], colors="C3", linewidths=2)
+    for name, point in points.items():
+        ax.plot(point["cf_d"], point["cf_y"], "D", color="C0", clip_on=False)
+        ax.annotate(_label(name), (point["cf_d"], point["cf_y"]), xytext=(6, 6), textcoords="offset points")
+    ax.set(xlabel="cf_d: confounding of the treatment", ylabel="cf_y: confounding of the outcome")
+    ax.set_title(f"{'Lower' if side < 0 else 'Upper'} bound of the {_label(resolved.name)}")
+    return ax

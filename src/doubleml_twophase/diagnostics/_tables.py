@@ -1,0 +1,114 @@
+"""Diagnostics of a fit. Each describes the cohort, so sampled units count with the weight 1/q."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, check_count, effective_size
+from .._nuisance.quality import judge
+from .._results import variance
+from .._results.effects import estimand_of, fit_of
+from .._scores.estimands import Estimand, resolve_many
+from .._scores.fit import Fit
+
+ARMS = ("untreated", "treated")
+
+
+def propensity_scores(fit: Fit) -> Array:
+    return np.asarray(np.mean([score.units.pi for score in fit.scores], axis=0))
+
+
+def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
+    pi = propensity_scores(fit)
+    return np.asarray(fit.sample.weight * estimand.h(pi) / np.where(fit.sample.a == 1, pi, 1 - pi))
+
+
+def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
+    """For each stratum: its size ``n``, sampled units ``m``, mean probability ``q``, and share of the variance."""
+    fit = fit_of(model)
+    sample = fit.sample
+    squares = sum(one.enriched**2 for one in variance.influences(fit, estimand_of(model, estimand)))
+    by_stratum = np.bincount(sample.strata.codes, squares)
+    columns = {"n": sample.stratum_sizes, "m": sample.stratum_sampled, "q": variance.stratum_means(sample, sample.q)}
+    return sample.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
+
+
+def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
+    """Standardised mean differences, treated minus untreated, of each covariate and level.
+
+    ``phase2_only`` ignores the sampling, ``before`` describes the cohort, and ``after`` adds the estimand's
+    propensity weights. All three divide by the cohort's pooled standard deviation. A covariate with missing
+    values is compared where it is observed.
+    """
+    fit = fit_of(model)
+    sample = fit.sample
+    matrix, names = sample.covariates.encode(drop_first=False)
+    observed, values = ~np.isnan(matrix), np.nan_to_num(matrix)
+
+    def arm_means(columns: Array, weights: Array) -> Array:
+        by_arm = np.array([1 - sample.a, sample.a]) * weights
+        total = by_arm @ observed
+        return np.asarray(np.divide(by_arm @ columns, total, out=np.full(total.shape, np.nan), where=total > 0))
+
+    centre = arm_means(values, sample.weight)
+    deviations = np.where(observed, values - centre[sample.a.astype(int)], 0)
+    sd = np.sqrt(arm_means(deviations**2, sample.weight).mean(axis=0))
+    sd = np.where(sd > 1e-12 * np.abs(centre).max(axis=0), sd, np.inf)
+    weights = {"phase2_only": np.ones(sample.m), "before": sample.weight, "after": _analysis_weights(fit, estimand_of(model, estimand))}
+    columns = {name: np.diff(arm_means(values, own), axis=0)[0] / sd for name, own in weights.items()}
+    return pd.DataFrame(columns, pd.Index(names, name="covariate"))
+
+
+def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
+    """For each arm: its units in both phases, and Kish's effective size under the sampling weights and each estimand's."""
+    fit = fit_of(model)
+    sample = fit.sample
+    weights = {"sampling_weights": sample.weight} | {e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)}
+    counts = {"n": np.bincount(sample.treated), "m": np.bincount(sample.a.astype(int))}
+    sizes = {name: [effective_size(own[sample.a == arm]) for arm in (0, 1)] for name, own in weights.items()}
+    return pd.DataFrame(counts | sizes, pd.Index(ARMS, name="arm"))
+
+
+def overlap(model: Any) -> pd.DataFrame:
+    """For each arm: quantiles of the propensity score, and the shares that were clipped at either end."""
+    fit, rows = fit_of(model), []
+    all_pi, pi = np.array([score.units.pi for score in fit.scores]), propensity_scores(fit)
+    levels = {"min": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "max": 1}
+    for arm in (0, 1):
+        inside = fit.sample.a == arm
+        weights = fit.sample.weight[inside]
+        quantiles = np.quantile(pi[inside], list(levels.values()), weights=weights, method="inverted_cdf")
+        clipped = [np.average(at_end[:, inside].mean(axis=0), weights=weights) for at_end in (all_pi <= fit.clip, all_pi >= 1 - fit.clip)]
+        rows.append([*quantiles, *clipped])
+    return pd.DataFrame(rows, pd.Index(ARMS, name="arm"), [*levels, "clipped_low", "clipped_high"])
+
+
+def learners(model: Any) -> pd.DataFrame:
+    """Loss and calibration of both nuisance models, beside a regularised baseline's held-out loss.
+
+    The loss is the log loss, or the squared error of a continuous outcome. A calibration slope below 1 means
+    overconfidence. Without cross-fitting, ``held_out`` is False and the model's own loss is optimistic.
+    """
+    fit = fit_of(model)
+    rows = {}
+    for name, of_outcome in (("propensity", False), ("outcome", True)):
+        found = [judge(fit.sample, s.units.mu_observed if of_outcome else s.units.pi, of_outcome, most_rows=fit.sample.m) for s in fit.scores]
+        rows[name] = np.mean([(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0)
+    table = pd.DataFrame.from_dict(rows, "index", columns=["loss", "baseline_loss", "excess_loss", "calibration_slope"])
+    return table.assign(held_out=not fit.in_sample).rename_axis("nuisance")
+
+
+def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.DataFrame:
+    """The sampled units that move the estimate most, under the data's index.
+
+    ``influence`` is about how far the estimate would fall without the unit.
+    """
+    fit = fit_of(model)
+    sample = fit.sample
+    influence = np.mean([one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0)
+    own = influence[sample.rows]
+    columns = {"treated": sample.a.astype(int), "outcome": sample.y, "q": sample.q, "propensity": propensity_scores(fit)}
+    columns |= {"influence": own / sample.n, "variance_share": own**2 / (influence @ influence)}
+    table = pd.DataFrame(columns, sample.rows if sample.index is None else sample.index[sample.rows])
+    return table.iloc[np.argsort(-np.abs(own), kind="stable")[: check_count(count, "count", minimum=1)]]
