@@ -10,7 +10,11 @@ from xgboost import XGBClassifier
 from benchmarks import runner, scenarios
 from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, TwoPhaseWATE, datasets
 
-GLM, LIGHTGBM, XGBOOST = LogisticRegression(C=1e4, solver="newton-cholesky"), LGBMClassifier(n_jobs=1), XGBClassifier(n_jobs=1)
+GLM, LIGHTGBM, XGBOOST = (
+    LogisticRegression(C=1e4, solver="newton-cholesky"),
+    LGBMClassifier(n_jobs=1),
+    XGBClassifier(n_jobs=1),
+)
 SETTINGS = {
     "glm": TwoPhaseWATE(GLM, GLM),
     "lightgbm": TwoPhaseWATE(LIGHTGBM, LIGHTGBM),
@@ -26,7 +30,12 @@ SETTINGS = {
 BOTH_ENRICHMENTS = ("auto", "auto_learned", "edr", "edr_learned")
 # Data: the settings that run on them, with their replications.
 PLAN = {
-    "dgp1": {("glm", "auto"): 1000, ("lightgbm", "xgboost"): 200, ("lightgbm_stabilized",): 300, ("xgboost_stabilized",): 200},
+    "dgp1": {
+        ("glm", "auto"): 1000,
+        ("lightgbm", "xgboost"): 200,
+        ("lightgbm_stabilized",): 300,
+        ("xgboost_stabilized",): 200,
+    },
     "dgp1_all_v": {("auto_learned", "edr_learned"): 1000},
     "dgp1_noise": {BOTH_ENRICHMENTS: 500},
     "dgp2_nonlinear": {("auto",): 1000},
@@ -54,7 +63,9 @@ STUDIES = {
     "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=rhc(), random_state=seed),
     "continuous": lambda seed: scenarios.with_proxy(scenarios.continuous_outcome(seed)),
     "rare": lambda seed: scenarios.with_proxy(scenarios.rare_outcome(seed)),
-    "undesigned": lambda seed: scenarios.with_proxy(scenarios.without(scenarios.undesigned(seed), "prob_col")),
+    "undesigned": lambda seed: scenarios.with_proxy(
+        scenarios.without(scenarios.undesigned(seed), "prob_col")
+    ),
 }
 
 
@@ -85,11 +96,17 @@ def replicate(scenario, seed):
 
 def compare(cells, setting, estimand):
     """RMSE relative to the same estimator with stratum means or, on RHC, to the parametric EDR."""
-    others = [name for name in (setting.removesuffix("_learned"), "edr") if name != setting and (name, estimand) in cells]
+    others = [
+        name
+        for name in (setting.removesuffix("_learned"), "edr")
+        if name != setting and (name, estimand) in cells
+    ]
     if not setting.endswith("_learned") or not others:
         return {}
     own, reference = cells[setting, estimand], cells[others[0], estimand]
-    measures = {"rmse_ratio": runner.root_ratio(own["error"].to_numpy() ** 2, reference["error"].to_numpy() ** 2)}
+    measures = {
+        "rmse_ratio": runner.root_ratio(own["error"].to_numpy() ** 2, reference["error"].to_numpy() ** 2)
+    }
     if others[0] == "edr" and setting != "edr_learned":
         shared = own["estimate"].to_numpy() - (reference["estimate"] - reference["error"]).to_numpy()
         measures["rmse_ratio_around_edr"] = runner.root_ratio(shared**2, reference["error"].to_numpy() ** 2)
@@ -98,14 +115,18 @@ def compare(cells, setting, estimand):
 
 def main(argv=None):
     parser = runner.arguments(__doc__)
-    parser.add_argument("--data", nargs="+", choices=PLAN, default=list(PLAN), help="run these scenarios only")
+    parser.add_argument(
+        "--data", nargs="+", choices=PLAN, default=list(PLAN), help="run these scenarios only"
+    )
     options = parser.parse_args(argv)
     chosen = [
         runner.Scenario({"data": data}, runner.replications(options, count), " ".join(settings))
         for data in options.data
         for settings, count in PLAN[data].items()
     ]
-    runner.save(runner.summarize(runner.run("learners", replicate, chosen, options), compare), options, "learners")
+    runner.save(
+        runner.summarize(runner.run("learners", replicate, chosen, options), compare), options, "learners"
+    )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.isotonic import IsotonicRegression
 
-from .._common import Array
+from .._common import Array, effective_size
 from .._nuisance.crossfit import CrossFit, CrossFitter, Execution, Overrides
 from .._nuisance.folds import Folds, check_arms_in_training
 from .._nuisance.library import Library
@@ -20,8 +20,10 @@ from .._scores.fit import Fit
 from .._scores.sandwich import BuiltInSandwich
 from .._scores.score import Score
 from .._scores.terms import Units
-from .._warnings import LearnerWarning, warn
+from .._warnings import LearnerWarning, SamplingWarning, warn
 from .enriching import Enricher
+
+_SMALL_EFFECTIVE_SIZE = 150
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,14 @@ class PropensityProcessing:
             held_out = by_fold[folds.sampled_labels, np.arange(sample.m)]
             training = folds.training | (not self.cross_validated)
             calibrators = (
-                IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip").fit(held_out[rows], sample.a[rows], sample.weight[rows])
+                IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip").fit(
+                    held_out[rows], sample.a[rows], sample.weight[rows]
+                )
                 for rows in training
             )
-            by_fold = np.array([calibrator.predict(own) for calibrator, own in zip(calibrators, by_fold, strict=True)])
+            by_fold = np.array(
+                [calibrator.predict(own) for calibrator, own in zip(calibrators, by_fold, strict=True)]
+            )
         return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
 
 
@@ -73,13 +79,17 @@ class DML:
         fit = Fit(
             sample,
             scores,
-            refit=replace(self, check_learners=False, execution=replace(self.execution, keep_models=False)).fit,
+            refit=replace(
+                self, check_learners=False, execution=replace(self.execution, keep_models=False)
+            ).fit,
             clip=self.processing.clip,
             in_sample=self.all_folds[0].count == 1,
             learner_weights=self._learner_weights(cross_fits),
             models=[cross_fit.models for cross_fit in cross_fits] if self.execution.keep_models else None,
         )
         fit.warn_of_poor_overlap()
+        if self.check_learners and self.outcome.built_in is not None:
+            _warn_if_small(sample)
         if self.check_learners:
             self._judge(fit)
         return fit
@@ -90,12 +100,16 @@ class DML:
             self.propensity.check(sample.covariates, binary=True, weighted=weighted, needs_probabilities=True)
         if not {"mu0", "mu1"} <= external:
             varies_in_arm = any(np.ptp(sample.q[sample.a == arm]) > 0 for arm in (0, 1))
-            self.outcome.check(sample.covariates, binary=sample.binary_outcome, weighted=enricher.learns or varies_in_arm)
+            self.outcome.check(
+                sample.covariates, binary=sample.binary_outcome, weighted=enricher.learns or varies_in_arm
+            )
         enricher.check()
         for folds in self.all_folds:
             check_arms_in_training(folds, sample)
         for arm, name in enumerate(("untreated", "treated")):
-            values = (sample.y[rows & (sample.a == arm)] for folds in self.all_folds for rows in folds.training)
+            values = (
+                sample.y[rows & (sample.a == arm)] for folds in self.all_folds for rows in folds.training
+            )
             if sample.binary_outcome and any(np.ptp(y) == 0 for y in values):
                 warn(
                     f"In a training fold, every sampled {name} unit has the same outcome, so that arm's outcome "
@@ -114,13 +128,20 @@ class DML:
 
     def _learner_weights(self, cross_fits: list[CrossFit]) -> pd.DataFrame:
         rows = []
-        for nuisance, key, library in (("propensity", "pi", self.propensity), ("outcome", "mu1", self.outcome)):
+        for nuisance, key, library in (
+            ("propensity", "pi", self.propensity),
+            ("outcome", "mu1", self.outcome),
+        ):
             if key in cross_fits[0].stacking:
                 weights = np.mean([cross_fit.stacking[key] for cross_fit in cross_fits], axis=0)
-                rows += [(nuisance, name, weight) for name, weight in zip(library.names, weights, strict=True)]
+                rows += [
+                    (nuisance, name, weight) for name, weight in zip(library.names, weights, strict=True)
+                ]
             elif key not in self.overrides.predictions:
                 rows.append((nuisance, library.names[0], 1.0))
-        return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(["nuisance", "learner"])
+        return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(
+            ["nuisance", "learner"]
+        )
 
     def _judge(self, fit: Fit) -> None:
         units, external = fit.scores[0].units, set(self.overrides.predictions)
@@ -133,3 +154,13 @@ class DML:
                 label = f"external_predictions for {library.argument}" if keys & external else library.label
                 judgement = judge(fit.sample, predictions, of_outcome=library is self.outcome)
                 warn_if_poor(judgement, label, target, fit.in_sample and not keys & external)
+
+
+def _warn_if_small(sample: TwoPhaseSample) -> None:
+    if (size := effective_size(sample.weight)) < _SMALL_EFFECTIVE_SIZE:
+        warn(
+            f"Phase 2 has an effective size of only {size:.0f}, at which regularised learners leave bias and the "
+            "interval can be too short. Prefer ParametricTwoPhaseWATE(penalty='ridge', jackknife_groups=20, "
+            "variance='jackknife', bias_correction=False).",
+            SamplingWarning,
+        )

@@ -73,7 +73,10 @@ class ParametricTwoPhaseWATE(Standalone):
         self.progress = progress
 
     def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
-        method, variance = check_choice(self.method, "method", METHODS), check_choice(self.variance, "variance", VARIANCES)
+        method, variance = (
+            check_choice(self.method, "method", METHODS),
+            check_choice(self.variance, "variance", VARIANCES),
+        )
         groups = self.jackknife_groups
         if variance == "jackknife" and groups is None:
             raise ValueError("variance='jackknife' needs the number of groups. Set jackknife_groups=20, say.")

@@ -9,9 +9,9 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
 
-from .._common import Array, effective_size
+from .._common import Array
 from .._sample.covariates import Covariates
-from .glm import inverse_link, variance_function
+from .glm import inverse_link, penalty_share, variance_function
 from .smooth import SmoothModel
 
 _FEWEST_ROWS_FOR_TREES = 300
@@ -28,15 +28,6 @@ def one_thread() -> AbstractContextManager[Any]:
     return limits
 
 
-def _penalty_share(n_columns: int, weights: Array, is_propensity: bool) -> float:
-    """The penalties that predict best shrink both nuisances alike, and the product of the two errors is a bias.
-
-    Easing them is safe as p^2 / m goes to zero. It is done more slowly for the propensity score, which is inverted.
-    """
-    crowding = min((n_columns + 1) ** 2 / effective_size(weights), 1.0)
-    return crowding if is_propensity else crowding**2
-
-
 @dataclass(frozen=True)
 class BuiltIn:
     """One model for both arms of the outcome, so that each arm learns from the other."""
@@ -48,12 +39,18 @@ class BuiltIn:
         return ["linear", "smooth", "trees"] if self.with_trees else ["linear", "smooth"]
 
     def fit(
-        self, covariates: Covariates, target: Array, weights: Array, binary: bool, seed: int, a: Array | None = None
+        self,
+        covariates: Covariates,
+        target: Array,
+        weights: Array,
+        binary: bool,
+        seed: int,
+        a: Array | None = None,
     ) -> "FittedBuiltIn":
         matrix = covariates.encode(drop_first=False)[0]
         with one_thread():
             smooth = SmoothModel(binary).fit(matrix, target, weights, a)
-            if (share := _penalty_share(matrix.shape[1], weights, is_propensity=a is None)) < 1:
+            if (share := penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None)) < 1:
                 smooth.undersmooth(share, matrix, target, weights, a)
             grows_trees = self.with_trees and len(target) >= _FEWEST_ROWS_FOR_TREES
             trees = _Trees(smooth, matrix, target, weights, a, seed) if grows_trees else None
@@ -99,7 +96,11 @@ class _Trees:
             n_iter_no_change=6,
             tol=1e-4,
             random_state=seed,
-        ).fit(self._features(matrix, a), (target - mean) / smooth.y_scale / variance, curvature / curvature.mean())
+        ).fit(
+            self._features(matrix, a),
+            (target - mean) / smooth.y_scale / variance,
+            curvature / curvature.mean(),
+        )
 
     def _features(self, matrix: Array, a: Array | None) -> Array:
         scaled = self._smooth.scaled(matrix).T

@@ -156,7 +156,7 @@ def fit_shrunk(
         freedom = 1 - penalty * np.diag(solve(fit.hessian, np.eye(len(blocks))))
         dispersion = 1.0
         if not binary:
-            dispersion = weights @ (y - design @ coef) ** 2 / max(weights.sum() - freedom.sum(), 1.0)
+            dispersion = float(weights @ (y - design @ coef) ** 2) / max(weights.sum() - freedom.sum(), 1.0)
         # The slight prior keeps a block from being shut off for good by noise.
         length = np.bincount(blocks, coef**2, n_blocks) / max(dispersion, 1e-300) + 1e-4
         updated = np.clip((np.bincount(blocks, freedom, n_blocks) + 0.1) / length, *_PENALTY_RANGE)
@@ -164,3 +164,13 @@ def fit_shrunk(
         if moved < 2e-3 * np.sqrt(dispersion):
             break
     return replace(fit_glm(design, y, weights, binary, penalty=penalty, start=coef), drift=None)
+
+
+def penalty_share(n_columns: int, weights: Array, is_propensity: bool) -> float:
+    """How much to keep of the penalties that predict best.
+
+    Those shrink both nuisances alike, and the product of the two errors is a bias. Easing them is safe as
+    p^2 / m goes to zero. It is done more slowly for the propensity score, which is inverted.
+    """
+    crowding = min(n_columns**2 / (4 * effective_size(weights)), 1.0)
+    return float(np.sqrt(crowding)) if is_propensity else crowding

@@ -61,7 +61,11 @@ def view_for(learner: Any) -> View:
     if isinstance(learner, encoders) or _comes_from(learner, "category_encoders", "skrub", "feature_engine"):
         return "given"
     params = learner.get_params(deep=False)
-    if _comes_from(learner, "lightgbm") or params.get("enable_categorical") or params.get("categorical_features"):
+    if (
+        _comes_from(learner, "lightgbm")
+        or params.get("enable_categorical")
+        or params.get("categorical_features")
+    ):
         return "categorical"
     views = {view_for(child) for child in children(learner)}
     return "given" if "given" in views else "categorical" if views == {"categorical"} else "encoded"
@@ -91,13 +95,16 @@ def accepts_missing(learner: Any) -> bool:
 def rebalancing(learner: Any) -> str | None:
     """The setting, if any, that makes a classifier's probabilities wrong on purpose."""
     for part in walk(learner):
-        if hasattr(part, "fit_resample") or _comes_from(part, "imblearn") and not hasattr(part, "steps"):
+        if hasattr(part, "fit_resample") or (_comes_from(part, "imblearn") and not hasattr(part, "steps")):
             return type(part).__name__
         params = part.get_params(deep=False)
-        settings = [(name, [value]) for name, value in params.items()]
+        settings: list[tuple[str, Any]] = [(name, [value]) for name, value in params.items()]
         for grids in (params.get("param_grid"), params.get("param_distributions")):
             for grid in grids if isinstance(grids, list) else [grids or {}]:
-                settings += [(name.split("__")[-1], v if isinstance(v, list | tuple) else [v]) for name, v in grid.items()]
+                settings += [
+                    (name.split("__")[-1], v if isinstance(v, list | tuple) else [v])
+                    for name, v in grid.items()
+                ]
         for name, values in settings:
             for value in values:
                 if _rebalances(name, value):
@@ -107,7 +114,9 @@ def rebalancing(learner: Any) -> str | None:
 
 def _rebalances(name: str, value: Any) -> bool:
     if name == "class_weight":
-        return value is not None and not (isinstance(value, dict) and len(value) > 1 and len(set(value.values())) == 1)
+        return value is not None and not (
+            isinstance(value, dict) and len(value) > 1 and len(set(value.values())) == 1
+        )
     if name in ("is_unbalance", "unbalance", "unbalanced_sets", "auto_class_weights", "class_weights"):
         return bool(value)
     return name == "scale_pos_weight" and value not in (None, 1)

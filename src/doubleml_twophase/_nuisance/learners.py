@@ -43,18 +43,26 @@ def seeded_clone(learner: Any, seed: int, threads: int | None = None, params: An
 def features_for(learner: Any, covariates: Covariates, view: inspection.View) -> pd.DataFrame:
     if view == "given":
         return covariates.as_given()
-    frame = covariates.as_categorical() if view == "categorical" and covariates.has_categories else covariates.as_encoded()
+    frame = (
+        covariates.as_categorical()
+        if view == "categorical" and covariates.has_categories
+        else covariates.as_encoded()
+    )
     names = list(frame.columns)
     if any(inspection.is_booster(part) for part in inspection.walk(learner)):
         names = [_REFUSED_BY_BOOSTERS.sub("_", name) for name in names]
-    frame.columns = names if len(set(names)) == len(names) else [f"{name}_{j}" for j, name in enumerate(names)]
+    frame.columns = (
+        names if len(set(names)) == len(names) else [f"{name}_{j}" for j, name in enumerate(names)]
+    )
     return frame
 
 
 def describe(learner: Any) -> str:
     name = type(learner).__name__
     inner = learner.steps[-1][1] if hasattr(learner, "steps") else getattr(learner, "estimator", None)
-    wraps = inspection.is_estimator(inner) and (hasattr(learner, "steps") or "estimator" in learner.get_params(deep=False))
+    wraps = inspection.is_estimator(inner) and (
+        hasattr(learner, "steps") or "estimator" in learner.get_params(deep=False)
+    )
     return f"{name}({describe(inner)})" if wraps else name
 
 
@@ -92,7 +100,9 @@ class Learner:
     def gives_probabilities(self) -> bool:
         return hasattr(self.estimator, "predict_proba") or inspection.kind_of(self.estimator) == "classifier"
 
-    def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
+    def check(
+        self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False
+    ) -> None:
         learner = self.estimator
         if not inspection.is_estimator(learner):
             hint = f"Pass an instance: {learner.__name__}()." if isinstance(learner, type) else ""
@@ -101,7 +111,9 @@ class Learner:
                 f"{learner!r}. {hint}"
             )
         lacks_proba = not hasattr(learner, "predict_proba") and not hasattr(learner, "final_estimator")
-        if (needs_probabilities and not self.gives_probabilities) or (self.gives_probabilities and lacks_proba):
+        if (needs_probabilities and not self.gives_probabilities) or (
+            self.gives_probabilities and lacks_proba
+        ):
             raise TypeError(
                 f"{self.label} has no predict_proba, but probabilities are needed. Pass a classifier that "
                 "has it, or wrap this one in CalibratedClassifierCV."
@@ -123,21 +135,37 @@ class Learner:
             )
 
     def fit(
-        self, covariates: Covariates, target: Array, weights: Array, seed: int, threads: int | None = None, params: Any = None
+        self,
+        covariates: Covariates,
+        target: Array,
+        weights: Array,
+        seed: int,
+        threads: int | None = None,
+        params: Any = None,
     ) -> FittedLearner:
         view = inspection.view_for(self.estimator)
         try:
-            return self._fit(view, covariates, target, weights, seeded_clone(self.estimator, seed, threads, params))
+            return self._fit(
+                view, covariates, target, weights, seeded_clone(self.estimator, seed, threads, params)
+            )
         except Exception as error:
             if view == "given" and covariates.has_categories and "could not convert string" in str(error):
                 # It picks columns by name but passes some text through, so it gets indicators after all.
-                return self._fit("encoded", covariates, target, weights, seeded_clone(self.estimator, seed, threads, params))
+                return self._fit(
+                    "encoded",
+                    covariates,
+                    target,
+                    weights,
+                    seeded_clone(self.estimator, seed, threads, params),
+                )
             if (incomplete := covariates.incomplete()) and "NaN" in str(error):
                 raise missing_covariates(incomplete, self.label) from error
             error.add_note(f"Raised while fitting {self.label} on {len(target)} sampled rows.")
             raise
 
-    def _fit(self, view: inspection.View, covariates: Covariates, target: Array, weights: Array, model: Any) -> FittedLearner:
+    def _fit(
+        self, view: inspection.View, covariates: Covariates, target: Array, weights: Array, model: Any
+    ) -> FittedLearner:
         if self.gives_probabilities:
             target = target.astype(int)
             if target.min() == target.max():

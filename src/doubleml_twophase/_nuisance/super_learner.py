@@ -39,7 +39,9 @@ class _SuperLearner(BaseEstimator):  # type: ignore[misc]
             learners = [LinearRegression(), RandomForestRegressor(min_samples_leaf=5, max_features=1 / 3)]
         library = Library.of(learners, "learners")
         if library.built_in is not None:
-            raise ValueError("A super learner cannot hold 'auto'. Pass the list ['auto', ...] to the estimator itself.")
+            raise ValueError(
+                "A super learner cannot hold 'auto'. Pass the list ['auto', ...] to the estimator itself."
+            )
         return library
 
     def _fit(self, X: Any, target: Array, sample_weight: Any) -> Self:
@@ -109,7 +111,9 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):  # type: ignore[mi
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         self.classes_, target = np.unique(np.asarray(y), return_inverse=True)
         if len(self.classes_) != 2:
-            raise ValueError(f"y must have two classes, not {len(self.classes_)}. Use SuperLearnerRegressor for others.")
+            raise ValueError(
+                f"y must have two classes, not {len(self.classes_)}. Use SuperLearnerRegressor for others."
+            )
         return self._fit(X, target.astype(float), sample_weight)
 
     def predict_proba(self, X: Any) -> Array:

@@ -81,7 +81,9 @@ def request_weights(learner: Any, label: str) -> None:
         params = learner.get_params(deep=False)
         if "scoring" in params:
             # "warn" stands for a default that scikit-learn is about to change.
-            learner.set_params(scoring=weighted_scorer(None if params["scoring"] == "warn" else params["scoring"], learner))
+            learner.set_params(
+                scoring=weighted_scorer(None if params["scoring"] == "warn" else params["scoring"], learner)
+            )
         for predictor in predictors:
             request_weights(predictor, label)
 

@@ -1,6 +1,6 @@
 """The parametric estimators' propensity and outcome models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from .._common import Array, listing
 from .._sample.covariates import Covariates
 from .._warnings import SeparationWarning, warn
-from .glm import GLM, fit_glm, fit_shrunk, information_weights, standardize, with_intercept
+from .glm import GLM, fit_glm, fit_shrunk, information_weights, penalty_share, standardize, with_intercept
 
 PENALTIES = ("ridge", "firth")
 
@@ -76,7 +76,9 @@ def _from_formula(covariates: Covariates, formula: str, argument: str) -> tuple[
         ) from error
     matrix, names = np.asarray(frame, dtype=float), list(frame.columns)
     if undefined := [name for name, ok in zip(names, np.isfinite(matrix).all(axis=0), strict=True) if not ok]:
-        raise ValueError(f"The term {listing(undefined)} of {argument} is NaN or infinite for some units. Change it.")
+        raise ValueError(
+            f"The term {listing(undefined)} of {argument} is NaN or infinite for some units. Change it."
+        )
     return matrix, names
 
 
@@ -104,7 +106,9 @@ class WorkingModels:
     def take(self, rows: Array) -> "WorkingModels":
         propensity = self.propensity.take(rows)
         outcome = propensity if self.outcome is self.propensity else self.outcome.take(rows)
-        return WorkingModels(propensity, outcome, self.y[rows], self.a[rows], self.binary_outcome, self.penalty)
+        return WorkingModels(
+            propensity, outcome, self.y[rows], self.a[rows], self.binary_outcome, self.penalty
+        )
 
     def fit(self, weights: Array, start: tuple[GLM, ...] | None = None) -> WorkingFit:
         problems = [(self.propensity, self.a, slice(None), True)] + [
@@ -113,13 +117,16 @@ class WorkingModels:
         models, used = [], np.zeros((3, len(weights)))
         for j, (design, target, rows, binary) in enumerate(problems):
             scaled = used[j, rows] = information_weights(weights[rows])
-            warm = start[j] if start is not None and start[j].drift is None else None
             if self.penalty == "ridge":
                 blocks = np.array([name != "Intercept" for name in design.names], dtype=int)
-                models.append(_fit_ridge(design.matrix[rows], target[rows], scaled, binary, blocks, warm))
+                share = penalty_share(len(blocks), weights, is_propensity=j == 0)
+                models.append(_fit_ridge(design.matrix[rows], target[rows], scaled, binary, blocks, share))
             else:
-                coef, firth = None if warm is None else warm.coef, self.penalty == "firth"
-                models.append(fit_glm(design.matrix[rows], target[rows], scaled, binary, firth=firth, start=coef))
+                coef = start[j].coef if start is not None and start[j].drift is None else None
+                firth = self.penalty == "firth"
+                models.append(
+                    fit_glm(design.matrix[rows], target[rows], scaled, binary, firth=firth, start=coef)
+                )
         mu = np.array([model.predict(self.outcome.matrix) for model in models[1:]])
         return WorkingFit(tuple(models), used, models[0].predict(self.propensity.matrix), mu)
 
@@ -139,8 +146,10 @@ class WorkingModels:
             )
 
 
-def _fit_ridge(design: Array, y: Array, weights: Array, binary: bool, blocks: Array, start: GLM | None) -> GLM:
+def _fit_ridge(design: Array, y: Array, weights: Array, binary: bool, blocks: Array, share: float) -> GLM:
     # The penalty is searched on a unit scale; for least squares it then holds on any scale of y.
     scale = 1.0 if binary else float(y.std()) or 1.0
-    fit = fit_shrunk(design, y / scale, weights, binary, blocks, start=start if binary else None)
-    return fit if binary else fit_glm(design, y, weights, binary, penalty=fit.penalty)
+    fit = fit_shrunk(design, y / scale, weights, binary, blocks)
+    return replace(
+        fit_glm(design, y, weights, binary, penalty=share * fit.penalty, start=scale * fit.coef), drift=None
+    )

@@ -59,12 +59,16 @@ class Effects:
     def contrast(self, first: Any, second: Any) -> EffectInference:
         """The first estimand minus the second, allowing for their correlation."""
         pair = [resolve(first), resolve(second)]
-        return EffectInference(f"{pair[0].name} - {pair[1].name}", fit_of(self).effects(pair).linear(np.array([[1, -1]])))
+        return EffectInference(
+            f"{pair[0].name} - {pair[1].name}", fit_of(self).effects(pair).linear(np.array([[1, -1]]))
+        )
 
     def arm_means(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The mean outcome of each estimand's population without and with treatment."""
         resolved = resolve_many(estimands)
-        index = pd.MultiIndex.from_product([[e.name for e in resolved], ["untreated", "treated"]], names=["estimand", "arm"])
+        index = pd.MultiIndex.from_product(
+            [[e.name for e in resolved], ["untreated", "treated"]], names=["estimand", "arm"]
+        )
         return fit_of(self).arm_means(resolved).table(index, alpha).drop(columns=["z", "p_value"])
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
@@ -106,7 +110,9 @@ class Effects:
             precise, only if they are complete and agree with the sampled ones.
         """
         fit = fit_of(self)
-        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, groups, True, phase))
+        return subgroup_effects(
+            fit, estimand_of(self, estimand), build_basis(fit.sample, groups, True, phase)
+        )
 
     def cate(self, basis: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
         """The best linear predictor of the effect from ``basis``, in the estimand's population.
@@ -114,7 +120,9 @@ class Effects:
         No intercept is added. The other arguments are those of ``gate``.
         """
         fit = fit_of(self)
-        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, basis, False, phase))
+        return subgroup_effects(
+            fit, estimand_of(self, estimand), build_basis(fit.sample, basis, False, phase)
+        )
 
     def sensitivity_bounds(
         self,
@@ -141,7 +149,9 @@ class Effects:
         null_hypothesis : float
             ``rv`` and ``rva`` are the cf_y = cf_d at which the bound, and its limit, reach this value.
         """
-        return sensitivity.bounds(fit_of(self), resolve_many(estimands), cf_y, cf_d, rho, level, null_hypothesis)
+        return sensitivity.bounds(
+            fit_of(self), resolve_many(estimands), cf_y, cf_d, rho, level, null_hypothesis
+        )
 
     def sensitivity_benchmark(self, benchmarking_set: Any, *, estimand: Any = None) -> pd.DataFrame:
         """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""

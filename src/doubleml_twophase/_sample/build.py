@@ -145,7 +145,9 @@ def _check_names(tables: dict[str, Table]) -> None:
             f"{listing(repeated)} is listed more than once among the phase-1, phase-2 and auxiliary columns. "
             "List a column known for every unit under phase 1 only."
         )
-    if "strata" in tables and (costly := [name for name in tables["strata"].names if name in names["phase2"]]):
+    if "strata" in tables and (
+        costly := [name for name in tables["strata"].names if name in names["phase2"]]
+    ):
         raise ValueError(
             f"The strata are built on the phase-2 column {listing(costly)}, but must be known for every unit "
             "before sampling. Leave it out of the strata or, if it is known for everyone, list it under phase 1."
@@ -171,7 +173,8 @@ def _sampling_indicator(tables: dict[str, Table], outcome: pd.Series) -> Array:
                 f"they do not show without doubt who was sampled. {remedy}"
             )
     if measured.all() and (
-        "sampling_prob" not in tables or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
+        "sampling_prob" not in tables
+        or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
     ):
         raise ValueError(f"No phase-2 value is missing, so the data do not show who was sampled. {remedy}")
     return measured
@@ -193,7 +196,9 @@ def _sampled_outcome(outcome: pd.Series, rows: Array, event_level: Any) -> Array
         )
     coding.refuse_infinite(y, label)
     if y.min() == y.max():
-        raise ValueError(f"{label} is {y[0]:g} for every sampled unit, so it shows no effect. Check its coding.")
+        raise ValueError(
+            f"{label} is {y[0]:g} for every sampled unit, so it shows no effect. Check its coding."
+        )
     return y
 
 

@@ -25,6 +25,9 @@ def to_float(column: pd.Series) -> Array:
 
 def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
     """Codes (-1 where missing or blank) and levels, in order of first appearance. Text is stripped."""
+    if isinstance(column.dtype, np.dtype) and is_numeric(column):
+        codes, uniques = pd.factorize(column.to_numpy())
+        return codes, uniques.tolist()
     codes, uniques = pd.factorize(column)
     levels = list(uniques)
     if not is_numeric(column):
@@ -67,7 +70,9 @@ def numbers(column: pd.Series, label: str) -> Array:
     parsed = [parse_number(level) for level in levels]
     if None in parsed:
         words = [level for level, number in zip(levels, parsed, strict=True) if number is None]
-        raise ValueError(f"{label} must be numeric but holds {listing(words)}. Convert or correct these values.")
+        raise ValueError(
+            f"{label} must be numeric but holds {listing(words)}. Convert or correct these values."
+        )
     return spread(parsed, codes)
 
 

@@ -32,10 +32,17 @@ class Table:
     def __len__(self) -> int:
         return len(self.source)
 
+    def _pandas_column(self, key: Any) -> pd.Series:
+        return self.source if isinstance(self.source, pd.Series) else self.source[key]
+
     def columns(self, rows: Array | slice = slice(None)) -> Iterator[pd.Series]:
         for name, key in zip(self.names, self.keys, strict=True):
-            if isinstance(self.source, pd.DataFrame):
-                values = self.source[key].array[rows]
+            if isinstance(self.source, pd.DataFrame | pd.Series):
+                column = self._pandas_column(key)
+                if isinstance(rows, slice) and rows == slice(None) and column.name == name:
+                    yield column
+                    continue
+                values = column.array[rows]
             elif isinstance(self.source, np.ndarray):
                 values = self.source[rows, key]
             else:
@@ -44,15 +51,17 @@ class Table:
 
     def arrays(self, rows: Array | slice = slice(None)) -> Iterator[tuple[str, Any]]:
         """Like ``columns``, but plain numeric columns come as NumPy arrays, which is much faster."""
-        if isinstance(self.source, pd.DataFrame):
+        if isinstance(self.source, pd.DataFrame | pd.Series):
             for name, key in zip(self.names, self.keys, strict=True):
-                column = self.source[key]
+                column = self._pandas_column(key)
                 if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
                     yield name, column.to_numpy()[rows]
                 else:
                     yield name, pd.Series(column.array[rows], name=name, copy=False)
         elif isinstance(self.source, np.ndarray) and self.source.dtype.kind in "biuf":
-            yield from ((name, self.source[rows, key]) for name, key in zip(self.names, self.keys, strict=True))
+            yield from (
+                (name, self.source[rows, key]) for name, key in zip(self.names, self.keys, strict=True)
+            )
         else:
             yield from ((column.name, column) for column in self.columns(rows))
 
@@ -73,7 +82,7 @@ def as_table(data: Any, role: str) -> Table:
     if isinstance(data, Mapping):
         data = pd.DataFrame(data)
     if isinstance(data, pd.Series):
-        data = data.to_frame(role if data.name is None else data.name)
+        return Table(data, [role if data.name is None else str(data.name)], [None], data.index)
     if isinstance(data, pd.DataFrame):
         return _named(Table(data, [str(key) for key in data.columns], list(data.columns), data.index), role)
     if is_polars(data):
@@ -87,7 +96,9 @@ def as_table(data: Any, role: str) -> Table:
         data = pd.DataFrame(list(data)).to_numpy()
     array = pd.DataFrame(data).to_numpy() if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
     if array.ndim not in (1, 2):
-        raise ValueError(f"{role} must be a column or a table with a row per unit, not {type(data).__name__}.")
+        raise ValueError(
+            f"{role} must be a column or a table with a row per unit, not {type(data).__name__}."
+        )
     array = array[:, None] if array.ndim == 1 else array
     width = array.shape[1]
     names = [role] if width == 1 else [f"{role}_{j}" for j in range(width)]

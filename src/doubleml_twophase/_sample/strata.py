@@ -35,7 +35,11 @@ class Strata:
 
     def sorted_order(self, declared: dict[str, dict[Any, int]] | None = None) -> Array:
         """The strata by label; ``declared`` ranks the levels of columns that have an order of their own."""
-        columns = [[(ranks.get(v, 0), isinstance(v, str), v) for v in values] for name, values in self.levels.items() for ranks in [(declared or {}).get(name, {})]]
+        columns = [
+            [(ranks.get(v, 0), isinstance(v, str), v) for v in values]
+            for name, values in self.levels.items()
+            for ranks in [(declared or {}).get(name, {})]
+        ]
         keys = list(zip(*columns, strict=True))
         return np.array(sorted(range(self.count), key=keys.__getitem__))
 
@@ -60,7 +64,7 @@ def from_columns(columns: Iterable[pd.Series]) -> Strata:
                 "be known for every unit in phase 1, so they cannot be built on a phase-2 column. Leave it "
                 "out, or give the missing values a label of their own if they were sampled as a stratum."
             )
-        values = pd.Series(column_levels, dtype=object).to_numpy()
+        values = np.fromiter(column_levels, dtype=object)
         if codes is None:
             codes = column_codes
         else:
@@ -69,7 +73,9 @@ def from_columns(columns: Iterable[pd.Series]) -> Strata:
             values = values[pairs % len(values)]
         levels[column.name] = values
     if codes is None:
-        raise ValueError("strata has no columns. Pass the phase-1 columns on which the sample was stratified.")
+        raise ValueError(
+            "strata has no columns. Pass the phase-1 columns on which the sample was stratified."
+        )
     return Strata(codes.astype(np.int32), levels)
 
 

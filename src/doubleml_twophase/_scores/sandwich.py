@@ -9,10 +9,10 @@ import numpy as np
 from .._common import Array
 from .._nuisance.builtin import one_thread
 from .._nuisance.folds import Folds
-from .._nuisance.smooth import SmoothModel
-from .._sample.sample import TwoPhaseSample
 from .._nuisance.glm import solve, variance_function
+from .._nuisance.smooth import SmoothModel
 from .._nuisance.working_models import WorkingFit, WorkingModels
+from .._sample.sample import TwoPhaseSample
 from .estimands import Estimand
 from .terms import Units
 
@@ -92,7 +92,11 @@ class BuiltInSandwich:
                 test, weights = self.folds.sampled_labels == k, self.fitting_weights[k, training]
                 gradient = np.empty((len(by_mu), len(model.smooth.coef)))
                 for arm in (0, 1):
-                    gradient[arm::2] = model.gradient(matrix[test], np.full(test.sum(), float(arm)), slopes[arm::2, test])
-                pull = model.influence(gradient, matrix[training], sample.y[training], weights, sample.a[training])
+                    gradient[arm::2] = model.gradient(
+                        matrix[test], np.full(test.sum(), float(arm)), slopes[arm::2, test]
+                    )
+                pull = model.influence(
+                    gradient, matrix[training], sample.y[training], weights, sample.a[training]
+                )
                 correction[:, training] += pull / weights
         return correction

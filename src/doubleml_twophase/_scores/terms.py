@@ -31,7 +31,7 @@ class Units:
 
     @property
     def mu_observed(self) -> Array:
-        return np.where(self.a == 1, self.mu[1], self.mu[0])
+        return np.asarray(np.where(self.a == 1, self.mu[1], self.mu[0]))
 
     def take(self, rows: Array | slice) -> "Units":
         return replace(self, y=self.y[rows], a=self.a[rows], pi=self.pi[rows], mu=self.mu[:, rows])

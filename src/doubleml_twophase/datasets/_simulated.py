@@ -35,7 +35,13 @@ def _poisson_probabilities(process: Process, column: str, outcome_dependent: boo
 
 
 def draw(
-    process: Process, n: int, m: int, column: str, outcome_dependent: bool, scheme: str, random_state: RandomState
+    process: Process,
+    n: int,
+    m: int,
+    column: str,
+    outcome_dependent: bool,
+    scheme: str,
+    random_state: RandomState,
 ) -> Draw:
     if check_count(m, "m", minimum=1) > check_count(n, "n", minimum=1):
         raise ValueError(f"The phase-2 size m={m} cannot exceed the phase-1 size n={n}.")

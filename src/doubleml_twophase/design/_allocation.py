@@ -11,7 +11,7 @@ _BISECTIONS = 100
 
 
 def allocate(
-    sizes: Any, sd: Any, total: int, minimum: Any = 2, *, measured: Any = 0, take_all: Any = None
+    sizes: Any, sd: Any, total: int | float, minimum: Any = 2, *, measured: Any = 0, take_all: Any = None
 ) -> Array:
     """The whole numbers m_k that minimise sum (n_k sd_k)^2 / m_k and add up to ``total``, exactly.
 
@@ -39,7 +39,9 @@ def allocate(
     upper, done = counts(sizes, "sizes", sizes), counts(measured, "measured", sizes)
     total = check_count(int(total) if isinstance(total, float) and total.is_integer() else total, "total", 0)
     if np.any(done > upper):
-        raise ValueError(f"measured exceeds the size of stratum {(done > upper).argmax()}. Check their order.")
+        raise ValueError(
+            f"measured exceeds the size of stratum {(done > upper).argmax()}. Check their order."
+        )
     lower = np.maximum(np.minimum(counts(minimum, "minimum", sizes), upper), done)
     lower = np.where(stratum_mask(take_all, sizes), upper, lower)
     if total > upper.sum():

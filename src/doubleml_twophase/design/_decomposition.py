@@ -17,7 +17,10 @@ def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
     table = pd.DataFrame(parts, [estimand.name for estimand in resolved], ["full_data", "subsampling"])
     total = table.sum(axis=1)
     return table.assign(
-        total=total, subsampling_share=table["subsampling"] / total, se=np.sqrt(total), full_data_se=np.sqrt(table["full_data"])
+        total=total,
+        subsampling_share=table["subsampling"] / total,
+        se=np.sqrt(total),
+        full_data_se=np.sqrt(table["full_data"]),
     )
 
 

@@ -76,7 +76,10 @@ class Plan:
         if outcome_sd is not None and not 0 < outcome_sd < np.inf:
             raise ValueError(f"outcome_sd must be a positive number, not {outcome_sd!r}.")
         resolved, (codes, sizes, index) = resolve_many(estimands), read_strata(strata)
-        by_unit = phase1_variances(*read_phase1(T, phase1, treated_level, strata=strata), resolved) * (outcome_sd or 1) ** 2
+        by_unit = (
+            phase1_variances(*read_phase1(T, phase1, treated_level, strata=strata), resolved)
+            * (outcome_sd or 1) ** 2
+        )
         variances = group_sums(by_unit, codes, len(sizes)) / sizes.to_numpy()
         full_data = None if outcome_sd is None else by_unit.mean(axis=1) / len(codes)
         names, nobody = [estimand.name for estimand in resolved], np.zeros(len(codes), dtype=bool)
@@ -95,7 +98,9 @@ class Plan:
             own = variance.influences(fit, estimand)
             variances.append(np.mean([shrunk_variances(sample, one.residual) for one in own], axis=0))
             means = np.mean([variance.stratum_means(sample, one.full_data) for one in own], axis=0)
-            second_moments.append(means**2 + np.mean([shrunk_variances(sample, one.full_data) for one in own], axis=0))
+            second_moments.append(
+                means**2 + np.mean([shrunk_variances(sample, one.full_data) for one in own], axis=0)
+            )
         return cls(
             pd.Series(sample.stratum_sizes[order], sample.strata.labels()[order], name="n"),
             np.argsort(order)[sample.strata.codes],
@@ -106,7 +111,8 @@ class Plan:
             np.array([variance.split(fit, estimand)[0] for estimand in resolved]),
             importance,
             sample.sampled,
-            sample.scheme != "estimated" and np.allclose(sample.q, variance.stratum_means(sample, sample.q)[sample.stratum]),
+            sample.scheme != "estimated"
+            and np.allclose(sample.q, variance.stratum_means(sample, sample.q)[sample.stratum]),
         )
 
     @property
@@ -142,12 +148,21 @@ class Plan:
         """
         rule, full_cost = check_choice(rule, "rule", RULES), self.full_cost(costs)
         if not isinstance(budget, Real) or not 0 < budget <= full_cost * (1 + 1e-12):
-            raise ValueError(f"budget must be positive and at most {full_cost:g}, the cost of measuring everyone, not {budget!r}.")
+            raise ValueError(
+                f"budget must be positive and at most {full_cost:g}, the cost of measuring everyone, not {budget!r}."
+            )
         if budget < 1 and np.all(np.asarray(costs) == 1):
-            raise ValueError(f"budget is a number of units, not a fraction like {budget}. Multiply it by {len(self._codes)}.")
-        fraction, constraints = min(budget / full_cost, 1.0), {"floor": floor, "costs": costs, "take_all": take_all}
+            raise ValueError(
+                f"budget is a number of units, not a fraction like {budget}. Multiply it by {len(self._codes)}."
+            )
+        fraction, constraints = (
+            min(budget / full_cost, 1.0),
+            {"floor": floor, "costs": costs, "take_all": take_all},
+        )
         if rule in ("equal", "proportional"):
-            q = (equal_probabilities if rule == "equal" else proportional_probabilities)(self._sizes, fraction, **constraints)
+            q = (equal_probabilities if rule == "equal" else proportional_probabilities)(
+                self._sizes, fraction, **constraints
+            )
         else:
             sd = self._sd(self._variances if rule == "neyman" else self._second_moments)
             q = neyman_probabilities(self._sizes, sd, fraction, **constraints)
@@ -155,7 +170,9 @@ class Plan:
 
     def allocate(self, total: int, minimum: Any = 2, *, take_all: Any = None) -> pd.Series:
         """Each stratum's optimal whole number of units. ``total`` and the result include those already measured."""
-        counts = allocate(self._sizes, self._sd(self._variances), total, minimum, measured=self._done, take_all=take_all)
+        counts = allocate(
+            self._sizes, self._sd(self._variances), total, minimum, measured=self._done, take_all=take_all
+        )
         return pd.Series(counts, self._sizes.index, name="m")
 
     def next_wave(
@@ -171,10 +188,14 @@ class Plan:
                 "wave. Add the wave with draw_poisson(..., previous=...)."
             )
         counts = self.allocate(total, minimum, take_all=take_all).to_numpy()
-        drawn = stratified_wave(self._codes, self._sizes, counts, self._measured.astype(int), self._index, random_state)
+        drawn = stratified_wave(
+            self._codes, self._sizes, counts, self._measured.astype(int), self._index, random_state
+        )
         return drawn.drop(columns="wave").assign(new=drawn["sampled"].to_numpy() & ~self._measured)
 
-    def predicted_se(self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True) -> pd.Series:
+    def predicted_se(
+        self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True
+    ) -> pd.Series:
         """Each estimand's standard error under per-stratum ``probabilities`` or ``counts``.
 
         ``enriched=False`` is for SIW and SDR under Poisson sampling.
@@ -182,15 +203,23 @@ class Plan:
         if (probabilities is None) == (counts is None):
             raise ValueError("Pass either probabilities or counts, with one entry for each stratum.")
         if self._full_data_variance is None:
-            raise ValueError("A standard error needs the outcome's scale. Pass outcome_sd to from_phase1, or use a pilot.")
+            raise ValueError(
+                "A standard error needs the outcome's scale. Pass outcome_sd to from_phase1, or use a pilot."
+            )
         sizes = self._sizes.to_numpy()
-        q = per_stratum(probabilities, "probabilities", self._sizes) if counts is None else per_stratum(counts, "counts", self._sizes) / sizes
+        q = (
+            per_stratum(probabilities, "probabilities", self._sizes)
+            if counts is None
+            else per_stratum(counts, "counts", self._sizes) / sizes
+        )
         if (wrong := (q <= 0) | (q > 1)).any():
             raise ValueError(
                 f"The strata {listing(self._sizes.index[wrong])} get no units or more than they have. Probabilities must "
                 "be in (0, 1]; pass numbers of units as counts=."
             )
-        added = (self._variances if enriched else self._second_moments) @ (sizes * (1 / q - 1)) / sizes.sum() ** 2
+        added = (
+            (self._variances if enriched else self._second_moments) @ (sizes * (1 / q - 1)) / sizes.sum() ** 2
+        )
         return pd.Series(np.sqrt(self._full_data_variance + added), self._names, name="se")
 
     def required_budget(
@@ -215,7 +244,9 @@ class Plan:
         target = _target_se(se, effect, power, alpha)
         names = self._names if estimand is None else [resolve(estimand).name]
         if not set(names) <= set(self._names):
-            raise ValueError(f"The plan is for {listing(self._names)}, not {listing(names)}. Make one for that estimand.")
+            raise ValueError(
+                f"The plan is for {listing(self._names)}, not {listing(names)}. Make one for that estimand."
+            )
         unit_costs = per_stratum(costs, "costs", self._sizes)
 
         def design(budget: float) -> pd.Series:
@@ -234,7 +265,14 @@ class Plan:
         least = min(float(unit_costs @ np.maximum(self._sizes * fixed, np.minimum(self._sizes, 2))), most)
         budget = _smallest(reached, target, least, most)
         size = float(self._sizes @ design(budget))
-        return pd.Series({"size": np.ceil(size - 1e-6), "cost": budget, "fraction": size / len(self._codes), "se": reached(budget)})
+        return pd.Series(
+            {
+                "size": np.ceil(size - 1e-6),
+                "cost": budget,
+                "fraction": size / len(self._codes),
+                "se": reached(budget),
+            }
+        )
 
     def __repr__(self) -> str:
         return str(self.table)
@@ -252,4 +290,8 @@ def _target_se(se: float | None, effect: float | None, power: float, alpha: floa
 
 
 def _smallest(reached: Callable[[float], float], target: float, least: float, most: float) -> float:
-    return least if reached(least) <= target else float(brentq(lambda budget: reached(budget) - target, least, most))
+    return (
+        least
+        if reached(least) <= target
+        else float(brentq(lambda budget: reached(budget) - target, least, most))
+    )

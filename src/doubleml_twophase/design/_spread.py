@@ -25,12 +25,16 @@ def read_phase1(T: Any, phase1: Any, treated_level: Any, **others: Any) -> tuple
     check_aligned(tables)
     treatment = single_column(tables["T"], "The treatment")
     remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
-    a = coding.complete_binary(treatment, f"The treatment {treatment.name!r}", remedy, treated_level).astype(float)
+    a = coding.complete_binary(treatment, f"The treatment {treatment.name!r}", remedy, treated_level).astype(
+        float
+    )
     if a.min() == a.max():
         raise ValueError(f"The treatment {treatment.name!r} is the same for every unit. Check its coding.")
     covariates = Covariates.clean(tables["phase1"].arrays() if "phase1" in tables else [], len(a))
     if copies := [name for name, column in covariates.columns.items() if np.array_equal(column.values, a)]:
-        raise ValueError(f"Covariate {listing(copies)} is the treatment. Remove it from phase1; it may stay in the strata.")
+        raise ValueError(
+            f"Covariate {listing(copies)} is the treatment. Remove it from phase1; it may stay in the strata."
+        )
     return a, covariates.encode(drop_first=False)[0]
 
 
@@ -51,7 +55,9 @@ def phase1_variances(a: Array, matrix: Array, estimands: list[Estimand]) -> Arra
 def shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
     """Stratum variances, each pulled toward that of its treatment arm as if by a few more units."""
     count, weight, stratum = sample.strata.count, sample.weight, sample.stratum
-    total, first, second, treated = group_sums(np.array([weight, values * weight, values**2 * weight, sample.a * weight]), stratum, count)
+    total, first, second, treated = group_sums(
+        np.array([weight, values * weight, values**2 * weight, sample.a * weight]), stratum, count
+    )
     size = total**2 / np.bincount(stratum, weight**2, count)
     squares, freedom = size * np.maximum(second / total - (first / total) ** 2, 0), size - 1
     arm_share = np.array([1 - treated / total, treated / total])
@@ -63,7 +69,9 @@ def shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
 def compromise(variances: Array, shares: Array, importance: Any) -> Array:
     """One sd from several estimands' variances, each measured against the best that its own design reaches."""
     weights = np.ones(len(variances)) if importance is None else np.asarray(importance, dtype=float)
-    if weights.shape != (len(variances),) or not (np.isfinite(weights).all() and weights.min() >= 0 and weights.sum() > 0):
+    if weights.shape != (len(variances),) or not (
+        np.isfinite(weights).all() and weights.min() >= 0 and weights.sum() > 0
+    ):
         raise ValueError(f"importance must be {len(variances)} non-negative numbers, one for each estimand.")
     best = np.maximum((np.sqrt(variances) @ shares) ** 2, 1e-300)
     return np.asarray(np.sqrt((weights / best) @ variances))

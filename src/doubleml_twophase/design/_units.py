@@ -61,7 +61,9 @@ def unit_probabilities(
     else:
         fit = fit_of(pilot)
         if not np.array_equal(fit.sample.treated, a == 1):
-            raise ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
+            raise ValueError(
+                "The pilot was fitted on other units, or in another order, than T. Use the same cohort."
+            )
         if index is not None and fit.sample.index is not None and not index.equals(fit.sample.index):
             raise mismatched_index("T", "the pilot")
         seed = root_seed(random_state)
@@ -79,7 +81,11 @@ def _pilot_sd(fit: Fit, estimand: Estimand, matrix: Array, seed: int) -> Array:
     folds, sd = draw_folds(sample, min(_FOLDS, sample.m), generator(seed, Stream.FOLDS)), np.empty(sample.n)
     with one_thread():
         for k, training in enumerate(folds.training):
-            model = SmoothModel(binary=False).fit(matrix[sample.rows[training]], target[training], np.ones(training.sum()), sample.a[training])
+            model = SmoothModel(binary=False).fit(
+                matrix[sample.rows[training]], target[training], np.ones(training.sum()), sample.a[training]
+            )
             test = folds.labels == k
-            sd[test] = np.exp(np.clip(model.predict(matrix[test], 1.0 * sample.treated[test]), target.min(), target.max()))
+            sd[test] = np.exp(
+                np.clip(model.predict(matrix[test], 1.0 * sample.treated[test]), target.min(), target.max())
+            )
     return sd

@@ -24,7 +24,9 @@ def _axes(ax: Any, height: float = 4.0) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError("Figures need Matplotlib: pip install matplotlib.", name=error.name) from error
+        raise ModuleNotFoundError(
+            "Figures need Matplotlib: pip install matplotlib.", name=error.name
+        ) from error
     return plt.subplots(figsize=(7, height), layout="constrained")[1]
 
 
@@ -47,7 +49,10 @@ def _intervals(result: Any, alpha: float) -> pd.DataFrame:
 
 def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
     """Estimates with intervals, from a fitted model, one of its tables, a ``gate`` result, or a dict of those."""
-    tables = {name: _intervals(one, alpha) for name, one in (results if isinstance(results, Mapping) else {"": results}).items()}
+    tables = {
+        name: _intervals(one, alpha)
+        for name, one in (results if isinstance(results, Mapping) else {"": results}).items()
+    }
     rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
     ax = _axes(ax, 1.4 + len(rows) * (0.25 + 0.15 * len(tables)))
     for j, (name, table) in enumerate(tables.items()):
@@ -57,7 +62,9 @@ def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
     is_ratio = all("std_error_of_log" in table for table in tables.values())
     ax.axvline(1 if is_ratio else 0, color="grey", linewidth=0.8)
     ax.set_yticks(range(len(rows)), [_label(row) for row in rows])
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"{'Ratio' if is_ratio else 'Estimate'} with confidence interval")
+    ax.set(
+        ylim=(len(rows) - 0.5, -0.5), xlabel=f"{'Ratio' if is_ratio else 'Estimate'} with confidence interval"
+    )
     if len(tables) > 1:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(tables), 3), frameon=False)
     return ax
@@ -83,7 +90,13 @@ def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax
     table = table.sort_values("before")
     ax, y = _axes(ax, 1.5 + 0.17 * len(table)), np.arange(len(table))
     ax.plot(table["before"], y, "o", markerfacecolor="none", markersize=5, label="before weighting")
-    ax.plot(table["after"], y, "o", markersize=5, label=f"after {_label(estimand_of(model, estimand).name)} weighting")
+    ax.plot(
+        table["after"],
+        y,
+        "o",
+        markersize=5,
+        label=f"after {_label(estimand_of(model, estimand).name)} weighting",
+    )
     ax.axvline(_BALANCED, color="grey", linestyle="--", linewidth=0.8)
     points_per_row = 72 * ax.bbox.height / ax.figure.dpi / len(table)
     ax.set_yticks(y, [_label(name) for name in table.index], fontsize=min(9, 0.9 * points_per_row))
@@ -105,7 +118,9 @@ def plot_precision(
     budgets = np.geomspace(0.05, 1, 40) * plan.full_cost(costs) if budgets is None else np.sort(budgets)
     ax = _axes(ax)
     for rule, style in (("neyman", "-"), ("equal", "--"), ("proportional", "-.")):
-        errors = [plan.predicted_se(plan.probabilities(budget, rule, costs=costs))[name] for budget in budgets]
+        errors = [
+            plan.predicted_se(plan.probabilities(budget, rule, costs=costs))[name] for budget in budgets
+        ]
         ax.plot(budgets, errors, style, label=f"{rule.capitalize()} allocation")
     ax.axhline(best[name], color="grey", linestyle=":", label="Everyone measured")
     unit = "Phase-2 size" if np.all(np.asarray(costs) == 1) else "Cost of phase 2"
@@ -115,13 +130,22 @@ def plot_precision(
 
 
 def plot_sensitivity(
-    model: Any, estimand: Any = None, *, benchmarks: Any = None, limit: float = 0.15, rho: float = 1.0, ax: Any = None
+    model: Any,
+    estimand: Any = None,
+    *,
+    benchmarks: Any = None,
+    limit: float = 0.15,
+    rho: float = 1.0,
+    ax: Any = None,
 ) -> Any:
     """Contours of the bound nearer to zero, for cf_d and cf_y up to ``limit``.
 
     ``benchmarks`` maps names to results of ``sensitivity_benchmark``, which are marked.
     """
-    resolved, points = estimand_of(model, estimand), {name: table.iloc[0] for name, table in (benchmarks or {}).items()}
+    resolved, points = (
+        estimand_of(model, estimand),
+        {name: table.iloc[0] for name, table in (benchmarks or {}).items()},
+    )
     pair, ax = sensitivity.effect_and_max_bias(fit_of(model), resolved), _axes(ax, 5)
     limit = min(max([limit, *(1.15 * point[["cf_d", "cf_y"]].max() for point in points.values())]), 0.99)
     cf_d, cf_y = np.meshgrid(*[np.linspace(0, limit, 120)] * 2)

@@ -30,7 +30,11 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     sample = fit.sample
     squares = sum(one.enriched**2 for one in variance.influences(fit, estimand_of(model, estimand)))
     by_stratum = np.bincount(sample.strata.codes, squares)
-    columns = {"n": sample.stratum_sizes, "m": sample.stratum_sampled, "q": variance.stratum_means(sample, sample.q)}
+    columns = {
+        "n": sample.stratum_sizes,
+        "m": sample.stratum_sampled,
+        "q": variance.stratum_means(sample, sample.q),
+    }
     return sample.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 
@@ -49,13 +53,19 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
     def arm_means(columns: Array, weights: Array) -> Array:
         by_arm = np.array([1 - sample.a, sample.a]) * weights
         total = by_arm @ observed
-        return np.asarray(np.divide(by_arm @ columns, total, out=np.full(total.shape, np.nan), where=total > 0))
+        return np.asarray(
+            np.divide(by_arm @ columns, total, out=np.full(total.shape, np.nan), where=total > 0)
+        )
 
     centre = arm_means(values, sample.weight)
     deviations = np.where(observed, values - centre[sample.a.astype(int)], 0)
     sd = np.sqrt(arm_means(deviations**2, sample.weight).mean(axis=0))
     sd = np.where(sd > 1e-12 * np.abs(centre).max(axis=0), sd, np.inf)
-    weights = {"phase2_only": np.ones(sample.m), "before": sample.weight, "after": _analysis_weights(fit, estimand_of(model, estimand))}
+    weights = {
+        "phase2_only": np.ones(sample.m),
+        "before": sample.weight,
+        "after": _analysis_weights(fit, estimand_of(model, estimand)),
+    }
     columns = {name: np.diff(arm_means(values, own), axis=0)[0] / sd for name, own in weights.items()}
     return pd.DataFrame(columns, pd.Index(names, name="covariate"))
 
@@ -64,7 +74,9 @@ def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
     """For each arm: its units in both phases, and Kish's effective size under the sampling weights and each estimand's."""
     fit = fit_of(model)
     sample = fit.sample
-    weights = {"sampling_weights": sample.weight} | {e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)}
+    weights = {"sampling_weights": sample.weight} | {
+        e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)
+    }
     counts = {"n": np.bincount(sample.treated), "m": np.bincount(sample.a.astype(int))}
     sizes = {name: [effective_size(own[sample.a == arm]) for arm in (0, 1)] for name, own in weights.items()}
     return pd.DataFrame(counts | sizes, pd.Index(ARMS, name="arm"))
@@ -79,7 +91,10 @@ def overlap(model: Any) -> pd.DataFrame:
         inside = fit.sample.a == arm
         weights = fit.sample.weight[inside]
         quantiles = np.quantile(pi[inside], list(levels.values()), weights=weights, method="inverted_cdf")
-        clipped = [np.average(at_end[:, inside].mean(axis=0), weights=weights) for at_end in (all_pi <= fit.clip, all_pi >= 1 - fit.clip)]
+        clipped = [
+            np.average(at_end[:, inside].mean(axis=0), weights=weights)
+            for at_end in (all_pi <= fit.clip, all_pi >= 1 - fit.clip)
+        ]
         rows.append([*quantiles, *clipped])
     return pd.DataFrame(rows, pd.Index(ARMS, name="arm"), [*levels, "clipped_low", "clipped_high"])
 
@@ -93,9 +108,21 @@ def learners(model: Any) -> pd.DataFrame:
     fit = fit_of(model)
     rows = {}
     for name, of_outcome in (("propensity", False), ("outcome", True)):
-        found = [judge(fit.sample, s.units.mu_observed if of_outcome else s.units.pi, of_outcome, most_rows=fit.sample.m) for s in fit.scores]
-        rows[name] = np.mean([(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0)
-    table = pd.DataFrame.from_dict(rows, "index", columns=["loss", "baseline_loss", "excess_loss", "calibration_slope"])
+        found = [
+            judge(
+                fit.sample,
+                s.units.mu_observed if of_outcome else s.units.pi,
+                of_outcome,
+                most_rows=fit.sample.m,
+            )
+            for s in fit.scores
+        ]
+        rows[name] = np.mean(
+            [(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0
+        )
+    table = pd.DataFrame.from_dict(
+        rows, "index", columns=["loss", "baseline_loss", "excess_loss", "calibration_slope"]
+    )
     return table.assign(held_out=not fit.in_sample).rename_axis("nuisance")
 
 
@@ -106,9 +133,16 @@ def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.D
     """
     fit = fit_of(model)
     sample = fit.sample
-    influence = np.mean([one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0)
+    influence = np.mean(
+        [one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0
+    )
     own = influence[sample.rows]
-    columns = {"treated": sample.a.astype(int), "outcome": sample.y, "q": sample.q, "propensity": propensity_scores(fit)}
+    columns = {
+        "treated": sample.a.astype(int),
+        "outcome": sample.y,
+        "q": sample.q,
+        "propensity": propensity_scores(fit),
+    }
     columns |= {"influence": own / sample.n, "variance_share": own**2 / (influence @ influence)}
     table = pd.DataFrame(columns, sample.rows if sample.index is None else sample.index[sample.rows])
     return table.iloc[np.argsort(-np.abs(own), kind="stable")[: check_count(count, "count", minimum=1)]]

@@ -72,9 +72,13 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         if is_polars(data):
             data = pd.concat(as_table(data, "data").columns(), axis=1)
         if not isinstance(data, pd.DataFrame):
-            raise TypeError(f"data must be a data frame, not {type(data).__name__}. For arrays, use from_arrays.")
+            raise TypeError(
+                f"data must be a data frame, not {type(data).__name__}. For arrays, use from_arrays."
+            )
         if not data.columns.is_unique:
-            raise ValueError(f"data has more than one column named {listing(data.columns[data.columns.duplicated()])}. Rename or drop one.")
+            raise ValueError(
+                f"data has more than one column named {listing(data.columns[data.columns.duplicated()])}. Rename or drop one."
+            )
         super().__init__(data.copy(deep=False))
         self._columns = Columns(
             Y=self._table(y_col, "y_col"),
@@ -112,10 +116,20 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         given = {"y": y, "d": d, "phase1": phase1, "phase2": phase2, "sampled": sampled}
         given |= {"sampling_prob": sampling_prob, "strata": strata, "auxiliary": auxiliary}
         self = cls.__new__(cls)
-        self._columns = Columns(*(None if values is None else as_table(values, role) for role, values in given.items()))
+        self._columns = Columns(
+            *(None if values is None else as_table(values, role) for role, values in given.items())
+        )
         self._coding = Coding(treated_level, event_level, outcome_phase)
         self._sample = build_sample(self._columns, self._coding, unknown_probabilities=unknown_probabilities)
-        DoubleMLBaseData.__init__(self, pd.concat([*self._columns.Y.columns(), *self._columns.T.columns()], axis=1))
+        DoubleMLBaseData.__init__(
+            self,
+            pd.DataFrame(
+                {
+                    self.y_col: next(self._columns.Y.columns()).array,
+                    self.d_cols[0]: next(self._columns.T.columns()).array,
+                }
+            ),
+        )
         return self
 
     def _table(self, names: Any, argument: str) -> Table | None:
@@ -127,7 +141,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
                 raise TypeError(f"{argument} must name columns of the data, not hold their values.")
             if key not in self.data.columns:
                 close = get_close_matches(str(key), [str(column) for column in self.data.columns], n=1)
-                remedy = f"Did you mean {close[0]!r}?" if close else f"It has {listing(self.data.columns, 10)}."
+                remedy = (
+                    f"Did you mean {close[0]!r}?" if close else f"It has {listing(self.data.columns, 10)}."
+                )
                 raise ValueError(f"{argument} names {key!r}, which is not a column of the data. {remedy}")
         return Table(self.data, [str(key) for key in keys], keys, self.data.index) if keys else None
 
@@ -137,7 +153,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         if learned_enrichment:
             return with_phase1(self._sample, self._columns, self._coding)
         if self._columns.auxiliary is not None:
-            raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
+            raise ValueError(
+                "auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them."
+            )
         return self._sample
 
     @property
@@ -183,4 +201,6 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         )
 
     def __str__(self) -> str:
-        return f"================== {type(self).__name__} Object ==================\n{self._data_summary_str()}"
+        return (
+            f"================== {type(self).__name__} Object ==================\n{self._data_summary_str()}"
+        )

@@ -8,7 +8,17 @@ import pandas as pd
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
-from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed, small_seed
+from ..._common import (
+    Array,
+    RandomState,
+    Stream,
+    check_count,
+    check_flag,
+    generator,
+    listing,
+    root_seed,
+    small_seed,
+)
 from ..._nuisance.crossfit import Execution, Overrides
 from ..._nuisance.folds import Folds, from_index_pairs, resolve_folds
 from ..._nuisance.library import Library
@@ -86,13 +96,22 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         self._estimand, self._seed = resolve(score), root_seed(random_state)
         self._sample = obj_dml_data._sample_for(is_learned(enrichment))
         if ml_q is not None and self._sample.scheme != "estimated":
-            raise ValueError("ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True.")
+            raise ValueError(
+                "ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True."
+            )
         n_folds, n_rep = check_count(n_folds, "n_folds", minimum=1), check_count(n_rep, "n_rep", minimum=1)
-        super().__init__(obj_dml_data, n_folds, n_rep, score if isinstance(score, str) else self._estimand.name, False)
+        super().__init__(
+            obj_dml_data, n_folds, n_rep, score if isinstance(score, str) else self._estimand.name, False
+        )
         self._learner = {"ml_g": ml_g, "ml_m": ml_m}
-        self._libraries = {name: Library.of(own, name, check_flag(stabilize, "stabilize")) for name, own in self._learner.items()}
+        self._libraries = {
+            name: Library.of(own, name, check_flag(stabilize, "stabilize"))
+            for name, own in self._learner.items()
+        }
         self._sampling = SamplingModel("auto" if ml_q is None else ml_q, "ml_q")
-        self._ps_processor_config = PSProcessorConfig() if ps_processor_config is None else ps_processor_config
+        self._ps_processor_config = (
+            PSProcessorConfig() if ps_processor_config is None else ps_processor_config
+        )
         self._ps_processor = PSProcessor.from_config(self._ps_processor_config)
         self._enrichment, self._checks_learners, self._progress = enrichment, check_learners, progress
         self._sensitivity_implemented = self._external_predictions_implemented = True
@@ -133,11 +152,18 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         all_folds = [from_index_pairs(self._sample, pairs) for pairs in repetitions]
         if len({folds.count for folds in all_folds}) > 1:
             raise ValueError("Every repetition must have the same number of folds.")
-        return self._use(all_folds, [[(np.array(train), np.array(test)) for train, test in pairs] for pairs in repetitions])
+        return self._use(
+            all_folds, [[(np.array(train), np.array(test)) for train, test in pairs] for pairs in repetitions]
+        )
 
     def _use(self, all_folds: list[Folds], smpls: list[list[tuple[Array, Array]]]) -> Self:
         earlier, treatment = self._params, self._dml_data.d_cols[0]
-        self._all_folds, self._smpls, self._n_rep, self._n_folds = all_folds, smpls, len(all_folds), all_folds[0].count
+        self._all_folds, self._smpls, self._n_rep, self._n_folds = (
+            all_folds,
+            smpls,
+            len(all_folds),
+            all_folds[0].count,
+        )
         self._forget_fit()
         self._initialize_dml_model()
         for name, by_treatment in earlier.items():
@@ -145,7 +171,10 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             if params and all(one == params[0] for one in params):
                 self.set_ml_nuisance_params(name, treatment, params[0])
             elif params:
-                warn(f"The parameters of {name} belonged to the old folds and are dropped. Tune again.", LearnerWarning)
+                warn(
+                    f"The parameters of {name} belonged to the old folds and are dropped. Tune again.",
+                    LearnerWarning,
+                )
         return self
 
     def _forget_fit(self) -> None:
@@ -155,7 +184,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         self._nuisance_loss = None
         self._coef = self._se = np.full(1, np.nan)
 
-    def _weighted_sample(self) -> TwoPhaseSample:  # type: ignore[override]
+    def _weighted_sample(self) -> TwoPhaseSample:
         self._sample = self._sampling.apply(self._sample, self._seed)
         return self._sample
 
@@ -181,7 +210,9 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
 
     def _engine(self, n_jobs: int | None, external_predictions: Any, keep_models: bool) -> DML:
         if not self._all_folds:
-            raise ValueError("There are no folds. Call draw_sample_splitting() or set_sample_splitting() first.")
+            raise ValueError(
+                "There are no folds. Call draw_sample_splitting() or set_sample_splitting() first."
+            )
         treatment, processor = self._dml_data.d_cols[0], self._ps_processor
         external = (external_predictions or {}).get(treatment, {})
         return DML(
@@ -189,7 +220,9 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             outcome=self._libraries["ml_g"],
             all_folds=self._all_folds,
             processing=PropensityProcessing(
-                processor.clipping_threshold, processor.calibration_method == "isotonic", processor.cv_calibration
+                processor.clipping_threshold,
+                processor.calibration_method == "isotonic",
+                processor.cv_calibration,
             ),
             enrichment=self._enrichment,
             seed=self._seed,
@@ -198,15 +231,21 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             execution=Execution(n_jobs, self._progress, keep_models),
             overrides=Overrides(
                 params={NUISANCE_OF[name]: params[treatment] for name, params in self._params.items()},
-                predictions={NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()},
+                predictions={
+                    NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()
+                },
             ),
         )
 
     def _external(self, name: str, values: Array) -> Array:
         sampled = np.asarray(values, dtype=float)[self._sample.rows].T
-        if not np.isfinite(sampled).all() or (name == "ml_m" and not 0 <= sampled.min() <= sampled.max() <= 1):
+        if not np.isfinite(sampled).all() or (
+            name == "ml_m" and not 0 <= sampled.min() <= sampled.max() <= 1
+        ):
             kind = "probabilities" if name == "ml_m" else "finite"
-            raise ValueError(f"external_predictions for {name} must be {kind} on every sampled row. Correct them.")
+            raise ValueError(
+                f"external_predictions for {name} must be {kind} on every sampled row. Correct them."
+            )
         return sampled
 
     def _on_all_rows(self, values: Array) -> Array:
@@ -220,11 +259,16 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         fit, sample = fit_of(self), self._sample
         score = fit.scores[self._i_rep]
         numerator, denominator = score.ratio_terms(self._estimand)[:, score.enrichment.positions()]
-        targets = {name: np.where(rows_of(sample, name), target_of(sample, name), np.nan) for name in NUISANCE_OF}
+        targets = {
+            name: np.where(rows_of(sample, name), target_of(sample, name), np.nan) for name in NUISANCE_OF
+        }
         return {"psi_a": -denominator, "psi_b": numerator}, {
-            "predictions": {name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()},
+            "predictions": {
+                name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()
+            },
             "targets": {name: self._on_all_rows(values) for name, values in targets.items()},
-            "models": fit.models and {name: fit.models[self._i_rep][key] for name, key in NUISANCE_OF.items()},
+            "models": fit.models
+            and {name: fit.models[self._i_rep][key] for name, key in NUISANCE_OF.items()},
         }
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
@@ -234,7 +278,9 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             raise ValueError(f"method must be one of {listing(bootstrap.METHODS)}, not {method!r}.")
         draws, framework = check_count(n_rep_boot, "n_rep_boot", minimum=1), self._framework
         statistics = [
-            bootstrap.t_statistics(framework.scaled_psi[:, 0, r], method, draws, generator(self._seed, Stream.BOOTSTRAP, r))
+            bootstrap.t_statistics(
+                framework.scaled_psi[:, 0, r], method, draws, generator(self._seed, Stream.BOOTSTRAP, r)
+            )
             for r in range(self.n_rep)
         ]
         framework._boot_t_stat = np.array(statistics).T[:, None, :]
@@ -250,7 +296,9 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             "nu2": elements.nu2,
             "psi_sigma2": elements.psi_sigma2[positions],
             "psi_nu2": elements.psi_nu2[positions],
-            "riesz_rep": self._on_all_rows(sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight),
+            "riesz_rep": self._on_all_rows(
+                sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight
+            ),
         }
 
     def construct_framework(self) -> Any:
@@ -261,7 +309,12 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         return framework
 
     def sensitivity_analysis(
-        self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1.0, level: float = 0.95, null_hypothesis: Any = 0.0
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        level: float = 0.95,
+        null_hypothesis: Any = 0.0,
     ) -> Self:
         """DoubleML's analysis, for ``sensitivity_summary`` and ``sensitivity_plot``. See ``sensitivity_bounds``."""
         fit_of(self)
@@ -271,7 +324,9 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         super().sensitivity_analysis(float(cf_y), float(cf_d), float(rho), level, null)
         return self
 
-    def sensitivity_benchmark(self, benchmarking_set: Any, fit_args: Any = None, *, estimand: Any = None) -> pd.DataFrame:
+    def sensitivity_benchmark(
+        self, benchmarking_set: Any, fit_args: Any = None, *, estimand: Any = None
+    ) -> pd.DataFrame:
         """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by a fit with ``fit_args`` without them."""
         fit, arguments = fit_of(self), fit_args or {}
         external = arguments.get("external_predictions")
@@ -283,7 +338,9 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             )
         engine = replace(self._engine(arguments.get("n_jobs_cv"), external, False), check_learners=False)
         short = engine.fit(sensitivity.without(fit, benchmarking_set))
-        return pd.DataFrame([sensitivity.benchmark(fit, short, estimand_of(self, estimand))], index=self._dml_data.d_cols)
+        return pd.DataFrame(
+            [sensitivity.benchmark(fit, short, estimand_of(self, estimand))], index=self._dml_data.d_cols
+        )
 
     def _format_additional_info_str(self) -> str:
         return "" if self._fit is None else f"All estimands:\n{self.wate_summary()}"
