@@ -1,0 +1,92 @@
+"""The loader's sources. The file under test is written from SurvSet's copy, since no rows are kept here."""
+
+import hashlib
+import threading
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import pandas as pd
+import pytest
+
+from doubleml_twophase import datasets
+from doubleml_twophase.__main__ import main
+from doubleml_twophase.datasets import _rhc_sources
+
+
+@pytest.fixture(scope="module")
+def raw():
+    frame = _rhc_sources._from_survset()
+    return frame.assign(dth30=frame["dth30"].map({False: "No", True: "Yes"}))
+
+
+@pytest.fixture
+def server(raw, tmp_path, monkeypatch):
+    """A loopback server with the file, on a machine without SurvSet."""
+    raw.to_csv(tmp_path / "rhc.csv", na_rep="NA")
+    (tmp_path / "other.csv").write_text("something else")
+    monkeypatch.setattr(
+        _rhc_sources, "SHA256", hashlib.sha256((tmp_path / "rhc.csv").read_bytes()).hexdigest()
+    )
+    monkeypatch.setattr(_rhc_sources, "find_spec", lambda name: None)
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as running:
+        threading.Thread(target=running.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{running.server_port}"
+        running.shutdown()
+
+
+def test_frame_has_the_papers_figures(rhc):
+    assert len(rhc) == 5735 and rhc.notna().all().all() and "Vanderbilt" in rhc.attrs["credit"]
+    assert rhc.groupby("swang1")["dth30"].mean().round(3).tolist() == [0.306, 0.380]
+    assert rhc.groupby("swang1")["aps1"].mean().round(1).tolist() == [50.9, 60.7]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"}, {"sep": "\t", "encoding": "utf-16"}],
+)
+def test_path_gives_the_same_frame(rhc, raw, tmp_path, options):
+    raw.to_csv(tmp_path / "copy.csv", **options)
+    pd.testing.assert_frame_equal(datasets.load_rhc(tmp_path / "copy.csv"), rhc, check_exact=True)
+
+
+def test_download_is_cached_and_a_damaged_cache_is_replaced(rhc, server, tmp_path):
+    cache = tmp_path / "cache"
+    pd.testing.assert_frame_equal(datasets.load_rhc(cache_dir=cache, url=f"{server}/rhc.csv"), rhc)
+    pd.testing.assert_frame_equal(datasets.load_rhc(cache_dir=cache, download=False), rhc)
+    (cache / "rhc.csv").write_text("half a file")
+    with pytest.raises(FileNotFoundError, match="SurvSet"):
+        datasets.load_rhc(cache_dir=cache, download=False)
+    pd.testing.assert_frame_equal(datasets.load_rhc(cache_dir=cache, url=f"{server}/rhc.csv"), rhc)
+
+
+@pytest.mark.parametrize(
+    ("name", "message"), [("other.csv", "checksum"), ("absent.csv", "could not be downloaded")]
+)
+def test_failed_download_stores_nothing(server, tmp_path, name, message):
+    with pytest.raises(OSError, match=message):
+        datasets.load_rhc(cache_dir=tmp_path / "cache", url=f"{server}/{name}")
+    assert not (tmp_path / "cache").exists()
+
+
+def test_incomplete_files_are_refused(raw, tmp_path):
+    for frame, message in ((raw[:100], "100 rows"), (raw.drop(columns="aps1"), "lacks the columns 'aps1'")):
+        frame.to_csv(tmp_path / "rhc.csv")
+        with pytest.raises(ValueError, match=message):
+            datasets.load_rhc(tmp_path)
+
+
+def test_subsample(rhc):
+    study = datasets.rhc_study(0.25, frame=rhc, random_state=0)
+    assert study.frame["q"].mean() == pytest.approx(0.25) and study.frame["q"].nunique() == 12
+    assert (
+        study.frame["aps1"].notna().equals(study.frame["sampled"] == 1)
+        and len(study.roles["phase2_cols"]) == 49
+    )
+
+
+def test_command_prints_four_effects_beside_the_full_cohorts(capsys):
+    main([])
+    rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("AT")]
+    assert [row[0] for row in rows] == ["ATE", "ATT", "ATU", "ATO"]
+    assert all(0.03 < float(row[5]) < 0.07 and float(row[2]) > float(row[6]) for row in rows)

@@ -1,0 +1,65 @@
+"""Poor learners are named, and stacking repairs them."""
+
+import warnings
+
+import numpy as np
+import pytest
+from lightgbm import LGBMClassifier
+from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import ExtraTreesClassifier
+from support import LOGIT
+
+from doubleml_twophase import LearnerWarning, SamplingWarning, TwoPhaseWATE, datasets
+
+LIGHTGBM = LGBMClassifier(n_jobs=1)
+
+
+def test_default_lightgbm_is_warned_of_and_stabilize_cures_it():
+    study = datasets.make_dgp1(random_state=0)
+    estimator = TwoPhaseWATE(LIGHTGBM, LIGHTGBM, cv=3, random_state=0)
+    with pytest.warns(LearnerWarning, match=r"=LGBMClassifier predicts.*stabilize=True"):
+        loose = estimator.fit(**study.fit_args).ate_inference()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        stable = estimator.set_params(stabilize=True).fit(**study.fit_args).ate_inference()
+    assert (
+        stable.stderr_mean < loose.stderr_mean / 2 and abs(stable.zstat(value=study.true_effects["ATE"])) < 3
+    )
+    weights = estimator.learner_weights_["weight"]
+    assert weights.groupby("nuisance").sum().tolist() == pytest.approx([1, 1])
+    assert weights["propensity", "LGBMClassifier"] < 0.2
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(3))
+def test_correct_glm_is_not_warned_of(seed):
+    assert (
+        0.3
+        < TwoPhaseWATE(LOGIT, LOGIT, random_state=0)
+        .fit(**datasets.make_dgp1(random_state=seed).fit_args)
+        .ate()
+        < 0.45
+    )
+
+
+def test_glm_on_rough_data_is_warned_of_and_auto_is_right():
+    study = datasets.make_rough(20_000, 3000, random_state=0)
+    with pytest.warns(LearnerWarning, match="LogisticRegression"):
+        linear = TwoPhaseWATE(LOGIT, LOGIT, random_state=0).fit(**study.fit_args)
+    auto, truth = TwoPhaseWATE(random_state=0).fit(**study.fit_args), study.true_effects["ATE"]
+    assert abs(auto.ate() - truth) < 0.035 < 0.1 < abs(linear.ate() - truth)
+
+
+def test_memorising_without_cross_fitting_is_warned_of_and_gets_no_weight(study):
+    trees = ExtraTreesClassifier(5)
+    with pytest.warns(LearnerWarning, match="not cross-fitted"):
+        TwoPhaseWATE(LOGIT, trees, cv=1, random_state=0).fit(**study.fit_args)
+    stack = TwoPhaseWATE(LOGIT, [trees, LOGIT, DummyClassifier()], cv=1, random_state=0).fit(**study.fit_args)
+    assert stack.learner_weights_["weight"]["outcome"].idxmax() == "LogisticRegression"
+
+
+def test_small_phase2_is_warned_of():
+    with pytest.warns(SamplingWarning, match="effective size.*penalty='ridge'"):
+        assert np.isfinite(
+            TwoPhaseWATE(random_state=0).fit(**datasets.make_dgp1(2000, 150, random_state=0).fit_args).ate()
+        )
