@@ -79,7 +79,7 @@ def main(argv=None):
     ]
     table = runner.summarize(runner.run("cross_fitting", replicate, chosen, options), compare)
     runner.save(table, options, "cross_fitting")
-    figures.cross_fitting(table, runner.output_folder(options))
+    figures.cross_fitting(table, runner.figure_folder(options))
 
 
 if __name__ == "__main__":

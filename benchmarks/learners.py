@@ -130,4 +130,7 @@ def main(argv=None):
 
 
 if __name__ == "__main__":
-    main()
+    # By its importable name, so that each worker keeps its cached fits between batches.
+    from benchmarks import learners
+
+    learners.main()

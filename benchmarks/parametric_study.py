@@ -100,7 +100,7 @@ def main(argv=None):
         chosen = [scenario for scenario in chosen if scenario.factors["v"] == "v1"]
     table = runner.summarize(runner.run("parametric", replicate, chosen, options, batch_size=250), compare)
     runner.save(table, options, "parametric_study")
-    figures.parametric_study(table, runner.output_folder(options))
+    figures.parametric_study(table, runner.figure_folder(options))
 
 
 if __name__ == "__main__":

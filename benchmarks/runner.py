@@ -11,12 +11,13 @@ import json
 import pickle
 import time
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -56,7 +57,7 @@ def arguments(description):
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: every core)")
     parser.add_argument("--scheduler", help="address of a Dask scheduler to run on")
     parser.add_argument(
-        "--output", type=Path, help="folder for tables and figures (default: benchmarks/results)"
+        "--output", type=Path, help="folder for tables and figures (default: the published ones)"
     )
     parser.add_argument(
         "--checkpoints", type=Path, default=HERE / "checkpoints", help="delete it to start afresh"
@@ -77,6 +78,10 @@ def output_folder(options):
     folder = options.output or (options.checkpoints / "quick" if options.quick else HERE / "results")
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def figure_folder(options):
+    return output_folder(options) if options.output or options.quick else HERE.parent / "docs" / "figures"
 
 
 def _run_batch(replicate, scenario, replications):
@@ -102,6 +107,17 @@ def _saved(folder, scenario):
     return [pickle.loads(path.read_bytes()) for path in sorted(folder.glob(f"{scenario.key}-*.pickle"))]
 
 
+@contextmanager
+def _backend(options):
+    if options.scheduler is None:
+        yield
+        return
+    from distributed import Client
+
+    with Client(options.scheduler), parallel_config(backend="dask"):
+        yield
+
+
 def run(name, replicate, scenarios, options, batch_size=25):
     """Run what the checkpoints lack, then yield each scenario with its records and its failures."""
     folder = options.checkpoints / name
@@ -114,21 +130,14 @@ def run(name, replicate, scenarios, options, batch_size=25):
         left = [replication for replication in range(scenario.replications) if replication not in done]
         batches += [(scenario, left[start : start + batch_size]) for start in range(0, len(left), batch_size)]
 
-    backend = None
-    if options.scheduler:
-        from distributed import Client
-
-        client, backend = Client(options.scheduler), "dask"
-    pool = Parallel(n_jobs=options.jobs, backend=backend, return_as="generator_unordered", batch_size=1)
-    with tqdm(total=sum(len(batch) for _, batch in batches), desc=name, mininterval=2) as bar:
+    with _backend(options), tqdm(total=sum(len(batch) for _, batch in batches), desc=name, mininterval=2) as bar:
+        pool = Parallel(n_jobs=options.jobs, return_as="generator_unordered", batch_size=1)
         for scenario, *result in pool(delayed(_run_batch)(replicate, *batch) for batch in batches):
             # Renamed into place, so that a kill never leaves half a checkpoint.
             partial = folder / f"{scenario.key}.partial"
             partial.write_bytes(pickle.dumps(result))
             partial.replace(folder / f"{scenario.key}-{result[0][0]:06d}.pickle")
             bar.update(len(result[0]))
-    if options.scheduler:
-        client.close()
 
     for scenario in scenarios:
         saved = _saved(folder, scenario)

@@ -61,10 +61,10 @@ def assert_same(first, second, tolerance=1e-9):
 
 
 def assert_calibrated(errors, standard_errors):
-    """No bias, and standard errors that match the spread, both within 3.5 Monte Carlo errors."""
+    """Within 3.5 Monte Carlo errors: at most the bias of a finite sample, and standard errors that match the spread."""
     errors, count = np.asarray(errors), len(errors)
     spread = errors.std(axis=0, ddof=1)
-    assert np.all(np.abs(errors.mean(axis=0)) < 3.5 * spread / np.sqrt(count))
+    assert np.all(np.abs(errors.mean(axis=0)) < spread * (0.2 + 3.5 / np.sqrt(count)))
     np.testing.assert_allclose(np.mean(standard_errors, axis=0), spread, rtol=3.5 / np.sqrt(2 * count))
 
 

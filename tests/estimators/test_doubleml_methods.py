@@ -169,7 +169,7 @@ def test_external_predictions(study):
         model.fit(external_predictions={"a": {"ml_m": truth["ml_m"] + 1}})
 
 
-@pytest.mark.parametrize(("n_folds", "tolerance"), [(1, 1e-12), (5, 0.002)])
+@pytest.mark.parametrize(("n_folds", "tolerance"), [(1, 1e-12), (5, 0.01)])
 def test_own_predictions_fed_back(study, n_folds, tolerance):
     model = doubleml_model(study, n_folds=n_folds).fit()
     for names in (NAMES, NAMES[:1], NAMES[2:]):

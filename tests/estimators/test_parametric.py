@@ -34,16 +34,23 @@ def test_formula_matches_statsmodels(study):
 
 
 def test_double_robustness_and_its_absence_for_the_ato():
-    study = datasets.make_dgp1(300_000, 150_000, random_state=0)
+    rng, n = np.random.default_rng(0), 200_000
+    x = rng.uniform(-2, 2, n)
+    pi, effect = 1 / (1 + np.exp(0.5 - x)), x**2 + x
+    a = rng.random(n) < pi
+    q = np.where(a, 0.6, 0.3)
+    truth = [np.average(effect, weights=h) for h in (None, pi, 1 - pi, pi * (1 - pi))]
+    data = {"Y": x + a * effect + rng.standard_normal(n), "T": a, "phase2": {"x": x}}
+    data |= {"sampled": rng.random(n) < q, "sampling_prob": q}
 
-    def z_scores(**terms):
-        table = ParametricTwoPhaseWATE(**terms).fit(**study.fit_args).summary()
-        return (table["estimate"] - list(study.true_effects.values())).abs() / table["std_error"]
+    def z_scores(propensity, outcome):
+        table = ParametricTwoPhaseWATE(propensity_terms=propensity, outcome_terms=outcome).fit(**data).summary()
+        return (table["estimate"] - truth).abs() / table["std_error"]
 
-    assert z_scores(outcome_terms=["v8"]).max() < 3.5
-    wrong_propensity = z_scores(propensity_terms=["v8"])
+    assert z_scores("x", "1").max() < 3.5
+    wrong_propensity = z_scores("1", "x + I(x ** 2)")
     assert wrong_propensity[["ATE", "ATT", "ATU"]].max() < 3.5 and wrong_propensity["ATO"] > 8
-    assert z_scores(propensity_terms=["v8"], outcome_terms=["v8"])["ATE"] > 8
+    assert z_scores("1", "1")["ATE"] > 8
 
 
 @pytest.mark.parametrize("scheme", ["poisson", "srswor"])

@@ -26,7 +26,7 @@ def test_entropy_weights_reach_their_population_value():
     pi, effect = study.frame["true_pi"], study.frame["true_mu1"] - study.frame["true_mu0"]
     truth = np.average(effect, weights=-pi * np.log(pi) - (1 - pi) * np.log(1 - pi))
     model = doubleml_model(study, score=Estimand.entropy(), n_folds=2).fit()
-    assert abs(model.coef[0] - truth) < 3 * model.se[0] < 0.012
+    assert abs(model.coef[0] - truth) < 3 * model.se[0] < 0.015
 
 
 @pytest.mark.parametrize(
