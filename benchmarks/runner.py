@@ -130,7 +130,10 @@ def run(name, replicate, scenarios, options, batch_size=25):
         left = [replication for replication in range(scenario.replications) if replication not in done]
         batches += [(scenario, left[start : start + batch_size]) for start in range(0, len(left), batch_size)]
 
-    with _backend(options), tqdm(total=sum(len(batch) for _, batch in batches), desc=name, mininterval=2) as bar:
+    with (
+        _backend(options),
+        tqdm(total=sum(len(batch) for _, batch in batches), desc=name, mininterval=2) as bar,
+    ):
         pool = Parallel(n_jobs=options.jobs, return_as="generator_unordered", batch_size=1)
         for scenario, *result in pool(delayed(_run_batch)(replicate, *batch) for batch in batches):
             # Renamed into place, so that a kill never leaves half a checkpoint.

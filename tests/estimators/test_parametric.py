@@ -44,7 +44,9 @@ def test_double_robustness_and_its_absence_for_the_ato():
     data |= {"sampled": rng.random(n) < q, "sampling_prob": q}
 
     def z_scores(propensity, outcome):
-        table = ParametricTwoPhaseWATE(propensity_terms=propensity, outcome_terms=outcome).fit(**data).summary()
+        table = (
+            ParametricTwoPhaseWATE(propensity_terms=propensity, outcome_terms=outcome).fit(**data).summary()
+        )
         return (table["estimate"] - truth).abs() / table["std_error"]
 
     assert z_scores("x", "1").max() < 3.5

@@ -63,3 +63,10 @@ def test_small_phase2_is_warned_of():
         assert np.isfinite(
             TwoPhaseWATE(random_state=0).fit(**datasets.make_dgp1(2000, 150, random_state=0).fit_args).ate()
         )
+
+
+def test_auto_does_not_extrapolate_from_a_typing_error():
+    study = datasets.make_dgp1(random_state=0)
+    clean = TwoPhaseWATE(random_state=0).fit(**study.fit_args).ate_inference()
+    study.frame.loc[study.frame.query("sampled == 1 and a == 1 and y == 1").index[0], "w"] = -30
+    assert TwoPhaseWATE(random_state=0).fit(**study.fit_args).ate() - clean.mean_point < 3 * clean.stderr_mean

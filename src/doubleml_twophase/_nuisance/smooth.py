@@ -27,6 +27,7 @@ _MOST_PAIRED_COLUMNS = 40
 _MOST_PAIRS_PER_ROUND = 4
 _FALSE_PAIRS_PER_ROUND = 0.1
 _ROUNDS = 3
+_WILD = 5.0
 
 
 class _Term(Protocol):
@@ -198,7 +199,9 @@ class SmoothModel:
         return np.asarray((design @ solve(self.smooth.hessian, gradient.T)).T * residual)
 
     def scaled(self, matrix: Array) -> Array:
-        return np.asarray((self._filled(matrix)[:, self._varying] - self._centre) / self._scale)
+        x = (self._filled(matrix)[:, self._varying] - self._centre) / self._scale
+        # One wild value, such as a typing error, must not be extrapolated to a probability of 0 or 1.
+        return np.asarray(np.clip(x, -_WILD, _WILD) if self.binary else x)
 
     def _filled(self, matrix: Array) -> Array:
         missing = np.isnan(matrix)

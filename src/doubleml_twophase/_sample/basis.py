@@ -86,8 +86,8 @@ def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list
         raise ValueError(
             f"groups has {len(levels)} different values. Bin {first.name!r}, or use cate for a trend."
         )
-    declared = list(first.dtype.categories) if isinstance(first.dtype, pd.CategoricalDtype) else []
-    ranks = [(declared.index(v) if v in declared else -1, isinstance(v, str), v) for v in levels]
+    declared = coding.declared_ranks(first)
+    ranks = [(declared.get(level, 0), isinstance(level, str), level) for level in levels]
     order = sorted(range(len(levels)), key=ranks.__getitem__)
     matrix = np.where(codes < 0, np.nan, codes == np.array(order, dtype=int)[:, None])
     return [f"Group_{levels[j]}" for j in order], matrix

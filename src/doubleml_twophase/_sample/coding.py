@@ -39,6 +39,12 @@ def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
     return codes, levels
 
 
+def declared_ranks(column: pd.Series) -> dict[Any, int]:
+    """The order of a categorical column's levels."""
+    categories = column.dtype.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
+    return {level: rank for rank, level in enumerate(categories)}
+
+
 def parse_number(level: Any) -> float | None:
     try:
         # Python reads "1_2" as twelve, but in data that is a label.

@@ -94,7 +94,7 @@ class TwoPhaseSample:
             self,
             sampled=self.sampled[keep],
             treated=self.treated[keep],
-            strata=Strata(self.strata.codes[keep], self.strata.levels),
+            strata=replace(self.strata, codes=self.strata.codes[keep]),
             y=self.y[kept],
             q=self.q[kept],
             covariates=self.covariates.take(kept),

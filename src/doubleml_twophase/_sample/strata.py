@@ -22,6 +22,7 @@ class Strata:
 
     codes: Array
     levels: dict[str, Array]
+    ranks: dict[str, dict[Any, int]]
 
     @property
     def count(self) -> int:
@@ -33,12 +34,11 @@ class Strata:
             return pd.Index(values.tolist(), name=name, tupleize_cols=False)
         return pd.MultiIndex.from_arrays([v.tolist() for v in self.levels.values()], names=list(self.levels))
 
-    def sorted_order(self, declared: dict[str, dict[Any, int]] | None = None) -> Array:
-        """The strata by label; ``declared`` ranks the levels of columns that have an order of their own."""
+    def sorted_order(self) -> Array:
+        """The strata by label, as ``groupby`` lists them."""
         columns = [
-            [(ranks.get(v, 0), isinstance(v, str), v) for v in values]
+            [(self.ranks[name].get(level, 0), isinstance(level, str), level) for level in values]
             for name, values in self.levels.items()
-            for ranks in [(declared or {}).get(name, {})]
         ]
         keys = list(zip(*columns, strict=True))
         return np.array(sorted(range(self.count), key=keys.__getitem__))
@@ -56,6 +56,7 @@ def from_columns(columns: Iterable[pd.Series]) -> Strata:
     """One stratum for each combination of values that occurs."""
     codes: Array | None = None
     levels: dict[str, Array] = {}
+    ranks = {}
     for column in columns:
         column_codes, column_levels = coding.factorize(column)
         if column_codes.min() < 0:
@@ -71,12 +72,12 @@ def from_columns(columns: Iterable[pd.Series]) -> Strata:
             codes, pairs = pd.factorize(codes * len(values) + column_codes)
             levels = {name: earlier[pairs // len(values)] for name, earlier in levels.items()}
             values = values[pairs % len(values)]
-        levels[column.name] = values
+        levels[column.name], ranks[column.name] = values, coding.declared_ranks(column)
     if codes is None:
         raise ValueError(
             "strata has no columns. Pass the phase-1 columns on which the sample was stratified."
         )
-    return Strata(codes.astype(np.int32), levels)
+    return Strata(codes.astype(np.int32), levels, ranks)
 
 
 def derive(known: list[pd.Series], probability: Array | None, rows: Array) -> Strata:

@@ -16,13 +16,7 @@ def read_strata(strata: Any) -> tuple[Array, pd.Series, pd.Index | None]:
     if not len(table):
         raise ValueError("strata has no rows. Pass the stratum of every phase-1 unit.")
     found = sample_strata.from_columns(table.columns())
-    keys = {}
-    for column, (name, levels) in zip(table.columns(), found.levels.items(), strict=True):
-        declared = list(column.dtype.categories) if isinstance(column.dtype, pd.CategoricalDtype) else []
-        keys[name] = (
-            {level: rank for rank, level in enumerate(declared)} if set(levels) <= set(declared) else {}
-        )
-    order = found.sorted_order(keys)
+    order = found.sorted_order()
     codes = np.argsort(order)[found.codes]
     return codes, pd.Series(np.bincount(codes), found.labels()[order], name="n"), table.index
 
