@@ -3,17 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks import paper
 from doubleml_twophase import datasets
 
 ESTIMANDS = ["ATE", "ATT", "ATU", "ATO"]
-# Harada and Taguri's super learner on DGP 2, for n = 1,000, 2,000, 4,000 and 8,000: the ATE's coverage.
-PAPER_SIZES = [1000, 2000, 4000, 8000]
-PAPER_COVERAGE = {
-    ("linear", "K=1"): [87.8, 92.5, 94.1, 94.8],
-    ("linear", "K=5"): [97.9, 96.9, 97.1, 96.4],
-    ("nonlinear", "K=1"): [76.2, 88.7, 93.0, 94.8],
-    ("nonlinear", "K=5"): [96.5, 98.3, 97.0, 97.0],
-}
 
 
 def _grid(n_rows, n_columns, **options):
@@ -117,9 +110,9 @@ def cross_fitting(table, folder):
                     label=folds,
                 )
                 _size_axis(ax, table["n"].unique())
-            if learner == "super_learner" and (scenario, folds) in PAPER_COVERAGE:
+            if learner == "super_learner" and (scenario, folds) in paper.COVERAGE:
                 axes[row, column].plot(
-                    PAPER_SIZES, PAPER_COVERAGE[scenario, folds], ":", color=f"C{j}", label=f"paper, {folds}"
+                    paper.SIZES, paper.COVERAGE[scenario, folds], ":", color=f"C{j}", label=f"paper, {folds}"
                 )
         axes[row, column].axhline(95, color="grey", linewidth=0.8)
         axes[row, 0].set_ylabel(f"Coverage (%), {scenario}")
