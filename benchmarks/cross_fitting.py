@@ -26,9 +26,7 @@ FOREST = LGBMClassifier(
     n_jobs=1,
 )
 LEARNERS = {
-    "super_learner": SuperLearnerClassifier(
-        [LogisticRegression(C=1e4, solver="newton-cholesky"), FOREST], cv=3
-    ),
+    "super_learner": SuperLearnerClassifier([LogisticRegression(C=1e4, solver="newton-cholesky"), FOREST], cv=3),
     "lightgbm": LGBMClassifier(n_jobs=1),
     "auto": "auto",
 }
@@ -66,15 +64,11 @@ def main(argv=None):
     )
     parser.add_argument("--sizes", nargs="+", type=int, help="phase-1 sizes (default: 1000 2000 4000 8000)")
     parser.add_argument("--folds", nargs="+", type=int, default=[1, 5])
-    parser.add_argument(
-        "--scenario", nargs="+", choices=["linear", "nonlinear"], default=["linear", "nonlinear"]
-    )
+    parser.add_argument("--scenario", nargs="+", choices=["linear", "nonlinear"], default=["linear", "nonlinear"])
     options = parser.parse_args(argv)
     sizes = options.sizes or ([1000] if options.quick else [1000, 2000, 4000, 8000])
     chosen = [
-        runner.Scenario(
-            {"scenario": scenario, "n": n}, runner.replications(options, 200), f"{learner} K={folds}"
-        )
+        runner.Scenario({"scenario": scenario, "n": n}, runner.replications(options, 200), f"{learner} K={folds}")
         for learner, scenario, n, folds in product(options.learner, options.scenario, sizes, options.folds)
     ]
     table = runner.summarize(runner.run("cross_fitting", replicate, chosen, options), compare)

@@ -46,16 +46,13 @@ class Replicate:
         study = datasets.make_dgp1(N, N, random_state=seed)
         strata, records = study.frame[STRATA], []
         fits = {
-            name: analyse(study, design.draw_poisson(q, strata, random_state=seed))
-            for name, q in self.designs.items()
+            name: analyse(study, design.draw_poisson(q, strata, random_state=seed)) for name, q in self.designs.items()
         }
         plan = design.Plan.from_fit(fits["equal"], ESTIMANDS)
         predicted = {name: plan.predicted_se(q) for name, q in self.designs.items()}
 
         sizes = design.stratum_sizes(strata)
-        first = design.draw_stratified(
-            design.allocate(sizes, 1 / sizes, FIRST_WAVE), strata, random_state=seed
-        )
+        first = design.draw_stratified(design.allocate(sizes, 1 / sizes, FIRST_WAVE), strata, random_state=seed)
         pilot = analyse(study, first, penalty="ridge")
         for estimand in ESTIMANDS:
             own, name = design.Plan.from_fit(pilot, estimand), f"two_wave_{estimand}"

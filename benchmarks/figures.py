@@ -27,17 +27,13 @@ def _size_axis(ax, sizes):
 
 
 def parametric_study(table, folder):
-    main = table[
-        (table["scheme"] == "poisson") & table["outcome_dependent"] & (table["n"] == 10 * table["m"])
-    ]
+    main = table[(table["scheme"] == "poisson") & table["outcome_dependent"] & (table["n"] == 10 * table["m"])]
     measures = {"bias": "Bias", "emp_se": "Empirical SE", "rmse": "RMSE", "coverage": "Coverage (%)"}
     figure, axes = _grid(4, 4, sharex=True, sharey="row")
     for column, estimand in zip(axes.T, ESTIMANDS, strict=True):
         for ax, (measure, label) in zip(column, measures.items(), strict=True):
             for method, marker in zip(("siw", "eiw", "sdr", "edr"), "s^Do", strict=True):
-                cells = main[
-                    (main["v"] == "v1") & (main["estimand"] == estimand) & (main["setting"] == method)
-                ]
+                cells = main[(main["v"] == "v1") & (main["estimand"] == estimand) & (main["setting"] == method)]
                 ax.errorbar(
                     cells["m"],
                     cells[measure],
@@ -82,18 +78,14 @@ def parametric_study(table, folder):
     figure, axes = _grid(1, 1)
     frame = datasets.make_dgp1(100_000, random_state=0).frame
     for arm, label in enumerate(("untreated", "treated")):
-        axes[0, 0].hist(
-            frame.loc[frame["a"] == arm, "true_pi"], np.linspace(0, 1, 41), alpha=0.55, label=label
-        )
+        axes[0, 0].hist(frame.loc[frame["a"] == arm, "true_pi"], np.linspace(0, 1, 41), alpha=0.55, label=label)
     axes[0, 0].set(xlabel="True propensity score, DGP 1", ylabel="Units of 100,000")
     _finish(figure, axes, folder / "parametric_propensity.png")
 
 
 def cross_fitting(table, folder):
     table = table[table["estimand"] == "ATE"]
-    table = table.assign(
-        learner=table["setting"].str.split().str[0], folds=table["setting"].str.split().str[-1]
-    )
+    table = table.assign(learner=table["setting"].str.split().str[0], folds=table["setting"].str.split().str[-1])
     learners, scenarios = table["learner"].unique(), table["scenario"].unique()
     figure, axes = _grid(2 * len(scenarios), len(learners), sharex=True, sharey="row")
     for (scenario, learner), panel in table.groupby(["scenario", "learner"]):

@@ -63,9 +63,7 @@ STUDIES = {
     "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=rhc(), random_state=seed),
     "continuous": lambda seed: scenarios.with_proxy(scenarios.continuous_outcome(seed)),
     "rare": lambda seed: scenarios.with_proxy(scenarios.rare_outcome(seed)),
-    "undesigned": lambda seed: scenarios.with_proxy(
-        scenarios.without(scenarios.undesigned(seed), "prob_col")
-    ),
+    "undesigned": lambda seed: scenarios.with_proxy(scenarios.without(scenarios.undesigned(seed), "prob_col")),
 }
 
 
@@ -97,16 +95,12 @@ def replicate(scenario, seed):
 def compare(cells, setting, estimand):
     """RMSE relative to the same estimator with stratum means or, on RHC, to the parametric EDR."""
     others = [
-        name
-        for name in (setting.removesuffix("_learned"), "edr")
-        if name != setting and (name, estimand) in cells
+        name for name in (setting.removesuffix("_learned"), "edr") if name != setting and (name, estimand) in cells
     ]
     if not setting.endswith("_learned") or not others:
         return {}
     own, reference = cells[setting, estimand], cells[others[0], estimand]
-    measures = {
-        "rmse_ratio": runner.root_ratio(own["error"].to_numpy() ** 2, reference["error"].to_numpy() ** 2)
-    }
+    measures = {"rmse_ratio": runner.root_ratio(own["error"].to_numpy() ** 2, reference["error"].to_numpy() ** 2)}
     if others[0] == "edr" and setting != "edr_learned":
         shared = own["estimate"].to_numpy() - (reference["estimate"] - reference["error"]).to_numpy()
         measures["rmse_ratio_around_edr"] = runner.root_ratio(shared**2, reference["error"].to_numpy() ** 2)
@@ -115,18 +109,14 @@ def compare(cells, setting, estimand):
 
 def main(argv=None):
     parser = runner.arguments(__doc__)
-    parser.add_argument(
-        "--data", nargs="+", choices=PLAN, default=list(PLAN), help="run these scenarios only"
-    )
+    parser.add_argument("--data", nargs="+", choices=PLAN, default=list(PLAN), help="run these scenarios only")
     options = parser.parse_args(argv)
     chosen = [
         runner.Scenario({"data": data}, runner.replications(options, count), " ".join(settings))
         for data in options.data
         for settings, count in PLAN[data].items()
     ]
-    runner.save(
-        runner.summarize(runner.run("learners", replicate, chosen, options), compare), options, "learners"
-    )
+    runner.save(runner.summarize(runner.run("learners", replicate, chosen, options), compare), options, "learners")
 
 
 if __name__ == "__main__":

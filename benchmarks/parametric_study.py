@@ -28,9 +28,7 @@ def has_jackknife(m, n, scheme, outcome_dependent, **_):
 def scenarios(replications):
     grid = product((200, 500, 1000, 2000), (4, 10), ("poisson", "srswor"), (True, False), V_NAMES)
     return [
-        runner.Scenario(
-            {"m": m, "n": ratio * m, "scheme": scheme, "outcome_dependent": ods, "v": v}, replications
-        )
+        runner.Scenario({"m": m, "n": ratio * m, "scheme": scheme, "outcome_dependent": ods, "v": v}, replications)
         for m, ratio, scheme, ods, v in grid
     ]
 
@@ -38,9 +36,7 @@ def scenarios(replications):
 def all_four_estimates(stage):
     """Methods x estimands. Without folds, enriching by stratum amounts to the weights n_k / m_k."""
     sample, units = stage.enricher.sample, stage.predictions.held_out
-    weights = np.array(
-        [sample.weight, sample.stratum_sizes[sample.stratum] / sample.stratum_sampled[sample.stratum]]
-    )
+    weights = np.array([sample.weight, sample.stratum_sizes[sample.stratum] / sample.stratum_sampled[sample.stratum]])
     totals = np.concatenate(
         [weights @ stacked(terms, STANDARD, units).T for terms in (inverse_weighted, doubly_robust)]
     )
@@ -76,9 +72,7 @@ def replicate(scenario, seed):
         {"setting": setting, "estimand": name, "estimate": point, "se": se, "error": point - true}
         | {"covered": abs(point - true) <= Z * se, "oracle_error": ideal - true}
         for setting, pair in results.items()
-        for name, point, se, true, ideal in zip(
-            NAMES, *map(np.ndarray.tolist, (*pair, truth, oracle)), strict=True
-        )
+        for name, point, se, true, ideal in zip(NAMES, *map(np.ndarray.tolist, (*pair, truth, oracle)), strict=True)
     ]
 
 

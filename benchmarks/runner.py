@@ -47,21 +47,13 @@ def _digest(value):
 
 
 def arguments(description):
-    parser = argparse.ArgumentParser(
-        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument(
-        "--quick", action="store_true", help="a few replications, to check that the study runs"
-    )
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--quick", action="store_true", help="a few replications, to check that the study runs")
     parser.add_argument("--replications", type=int, help="per scenario, in place of the study's own number")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: every core)")
     parser.add_argument("--scheduler", help="address of a Dask scheduler to run on")
-    parser.add_argument(
-        "--output", type=Path, help="folder for tables and figures (default: the published ones)"
-    )
-    parser.add_argument(
-        "--checkpoints", type=Path, default=HERE / "checkpoints", help="delete it to start afresh"
-    )
+    parser.add_argument("--output", type=Path, help="folder for tables and figures (default: the published ones)")
+    parser.add_argument("--checkpoints", type=Path, default=HERE / "checkpoints", help="delete it to start afresh")
     return parser
 
 
@@ -124,16 +116,11 @@ def run(name, replicate, scenarios, options, batch_size=25):
     folder.mkdir(parents=True, exist_ok=True)
     batches = []
     for scenario in scenarios:
-        done = {
-            replication for replications, _, _ in _saved(folder, scenario) for replication in replications
-        }
+        done = {replication for replications, _, _ in _saved(folder, scenario) for replication in replications}
         left = [replication for replication in range(scenario.replications) if replication not in done]
         batches += [(scenario, left[start : start + batch_size]) for start in range(0, len(left), batch_size)]
 
-    with (
-        _backend(options),
-        tqdm(total=sum(len(batch) for _, batch in batches), desc=name, mininterval=2) as bar,
-    ):
+    with _backend(options), tqdm(total=sum(len(batch) for _, batch in batches), desc=name, mininterval=2) as bar:
         pool = Parallel(n_jobs=options.jobs, return_as="generator_unordered", batch_size=1)
         for scenario, *result in pool(delayed(_run_batch)(replicate, *batch) for batch in batches):
             # Renamed into place, so that a kill never leaves half a checkpoint.
@@ -145,13 +132,9 @@ def run(name, replicate, scenarios, options, batch_size=25):
     for scenario in scenarios:
         saved = _saved(folder, scenario)
         records = pd.concat([frame for _, frame, _ in saved], ignore_index=True)
-        failures = [
-            text for _, _, failed in saved for number, text in failed if number < scenario.replications
-        ]
+        failures = [text for _, _, failed in saved for number, text in failed if number < scenario.replications]
         if failures:
-            print(
-                f"{len(failures)} of {scenario.replications} replications failed in {scenario}: {failures[0]}"
-            )
+            print(f"{len(failures)} of {scenario.replications} replications failed in {scenario}: {failures[0]}")
         if records.empty:
             raise RuntimeError(f"Every replication of {scenario} failed.")
         yield scenario, records[records["replication"] < scenario.replications], failures
@@ -161,13 +144,7 @@ def records(setting, table, truth, **extras):
     """One record per estimand from an estimator's summary table."""
     columns = table[["estimate", "std_error", "ci_lower", "ci_upper"]].to_numpy()
     return [
-        {
-            "setting": setting,
-            "estimand": name,
-            "estimate": estimate,
-            "se": se,
-            "error": estimate - truth[name],
-        }
+        {"setting": setting, "estimand": name, "estimate": estimate, "se": se, "error": estimate - truth[name]}
         | {"covered": lower <= truth[name] <= upper}
         | extras
         for name, (estimate, se, lower, upper) in zip(table.index, columns, strict=True)
@@ -212,9 +189,7 @@ def gain(simple, enriched):
 
 
 def with_errors(measures):
-    return {
-        name + suffix: pair[j] for name, pair in measures.items() for j, suffix in enumerate(("", "_mcse"))
-    }
+    return {name + suffix: pair[j] for name, pair in measures.items() for j, suffix in enumerate(("", "_mcse"))}
 
 
 def summarize(results, compare=None):

@@ -85,9 +85,7 @@ def dgp1_with_noise(seed):
     study, rng = make_dgp1(random_state=seed), np.random.default_rng(seed)
     n = len(study.frame)
     noise = {f"noise{j}": rng.standard_normal(n) if j % 2 else rng.integers(2, size=n) for j in range(10)}
-    return Study(
-        study.frame.assign(**noise), study.roles | {"auxiliary_cols": list(noise)}, study.true_effects
-    )
+    return Study(study.frame.assign(**noise), study.roles | {"auxiliary_cols": list(noise)}, study.true_effects)
 
 
 def without(study, role):

@@ -44,10 +44,7 @@ def main(argv=None):
     for (setting, bound), cell in frame.groupby(runner.KEYS):
         spread = runner.root_ratio(runner.squared_deviations(cell["estimate"]), np.ones(len(cell)))
         measures = runner.with_errors({"emp_se": spread, "mean_se": runner.mean_and_error(cell["se"])})
-        rows.append(
-            {"setting": setting, "bound": bound, "replications": len(cell), "failed": len(failures)}
-            | measures
-        )
+        rows.append({"setting": setting, "bound": bound, "replications": len(cell), "failed": len(failures)} | measures)
     runner.save(pd.DataFrame(rows), options, "sensitivity")
 
 

@@ -22,9 +22,7 @@ def replicate(scenario, seed):
         record
         for setting in scenario.variant.split()
         for record in runner.records(
-            setting,
-            runner.seeded(SETTINGS[setting], seed).fit(**study.fit_args).summary(),
-            study.true_effects,
+            setting, runner.seeded(SETTINGS[setting], seed).fit(**study.fit_args).summary(), study.true_effects
         )
     ]
 
@@ -32,9 +30,7 @@ def replicate(scenario, seed):
 def main(argv=None):
     options = runner.arguments(__doc__).parse_args(argv)
     scenario = runner.Scenario({"n": 2000, "m": 200}, runner.replications(options, 1000), " ".join(SETTINGS))
-    runner.save(
-        runner.summarize(runner.run("small_sample", replicate, [scenario], options)), options, "small_sample"
-    )
+    runner.save(runner.summarize(runner.run("small_sample", replicate, [scenario], options)), options, "small_sample")
 
 
 if __name__ == "__main__":

@@ -88,11 +88,7 @@ def parametric(scale, rounds):
             sm.GLM(t, x, sm.families.Binomial(), freq_weights=w).fit() for t, x, w in problems
         ]
     }
-    slow = {
-        "delicatessen, ATE alone": lambda: peers.delicatessen_fit(
-            y, a, matrix, weight, stratum, "edr", ["ATE"]
-        )
-    }
+    slow = {"delicatessen, ATE alone": lambda: peers.delicatessen_fit(y, a, matrix, weight, stratum, "edr", ["ATE"])}
     return race("parametric EDR", glms | ours, 100 * rounds) + race("stacked equations", ours | slow, rounds)
 
 
@@ -147,9 +143,7 @@ def _census(learner, n, rounds):
     if find_spec("econml"):
         from econml.dr import LinearDRLearner
 
-        peer = LinearDRLearner(
-            model_propensity=learner, model_regression=learner, discrete_outcome=True, cv=folds
-        )
+        peer = LinearDRLearner(model_propensity=learner, model_regression=learner, discrete_outcome=True, cv=folds)
         contenders["LinearDRLearner"] = lambda: peer.fit(y, a, W=x).ate_inference()
     return race(f"q=1, {type(learner).__name__}", contenders, rounds)
 
@@ -167,9 +161,7 @@ def _measure(work, n, contenders):
 def large_cohorts(scale, rounds):
     rows, m = [], 20_000 // scale
     for n, n_strata in ((1_000_000, 8), (3_000_000, 8), (10_000_000, 8), (1_000_000, 10_000)):
-        data = cohort(
-            n // scale, m if n_strata == 8 else 10 * m, 50 if n_strata == 8 else 5, max(n_strata // scale, 8)
-        )
+        data = cohort(n // scale, m if n_strata == 8 else 10 * m, 50 if n_strata == 8 else 5, max(n_strata // scale, 8))
         contenders = {
             "TwoPhaseWATE": lambda data=data: TwoPhaseWATE(GLM, GLM, random_state=0).fit(**data).summary(),
             "DoubleMLTwoPhaseWATE": lambda data=data: doubleml_model(data, GLM).fit().summary,
@@ -209,14 +201,10 @@ def two_workers(scale, rounds):
 def allocation(scale, rounds):
     rng = np.random.default_rng(0)
     sizes, sd = rng.integers(50, 2000, 1000), rng.lognormal(size=1000)
-    return race(
-        "100,000 units, 1,000 strata", {"allocate": lambda: design.allocate(sizes, sd, 100_000)}, 10 * rounds
-    )
+    return race("100,000 units, 1,000 strata", {"allocate": lambda: design.allocate(sizes, sd, 100_000)}, 10 * rounds)
 
 
-PARTS = {
-    part.__name__: part for part in (parametric, overhead, census, large_cohorts, two_workers, allocation)
-}
+PARTS = {part.__name__: part for part in (parametric, overhead, census, large_cohorts, two_workers, allocation)}
 
 
 def main(argv=None):

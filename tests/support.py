@@ -19,12 +19,7 @@ CASES = ["binary_poisson", "continuous_srswor"]
 def case(name):
     frame = pd.read_csv(ROOT / "tests" / "cases" / f"{name}.csv")
     others = {"y", "a", "stratum", "v1", "sampled", "q", "fold"}
-    roles = {
-        "y_col": "y",
-        "d_cols": "a",
-        "phase1_cols": ["v1"],
-        "phase2_cols": [c for c in frame if c not in others],
-    }
+    roles = {"y_col": "y", "d_cols": "a", "phase1_cols": ["v1"], "phase2_cols": [c for c in frame if c not in others]}
     roles |= {"sampled_col": "sampled", "prob_col": "q" if "q" in frame else None, "strata_cols": ["stratum"]}
     return Study(frame, roles)
 

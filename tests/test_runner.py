@@ -67,16 +67,10 @@ def test_failures_are_counted_and_shown(tmp_path, capsys):
 
 @pytest.mark.parametrize("scheme", ["poisson", "srswor"])
 def test_first_study_computes_what_the_estimator_does(scheme):
-    scenario = runner.Scenario(
-        {"m": 200, "n": 2000, "scheme": scheme, "outcome_dependent": True, "v": "v3"}, 1
-    )
+    scenario = runner.Scenario({"m": 200, "n": 2000, "scheme": scheme, "outcome_dependent": True, "v": "v3"}, 1)
     records = pd.DataFrame(parametric_study.replicate(scenario, 7))
     arguments = datasets.make_dgp1(2000, 200, phase1="v3", scheme=scheme, random_state=7).fit_args
     for setting, found in records.groupby("setting"):
         groups = 20 if setting.endswith("jackknife") else None
-        table = (
-            ParametricTwoPhaseWATE(setting[:3], jackknife_groups=groups, random_state=7)
-            .fit(**arguments)
-            .summary()
-        )
+        table = ParametricTwoPhaseWATE(setting[:3], jackknife_groups=groups, random_state=7).fit(**arguments).summary()
         np.testing.assert_allclose(found[["estimate", "se"]], table[["estimate", "std_error"]], atol=1e-6)

@@ -9,13 +9,9 @@ from . import TwoPhaseWATE, datasets
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m doubleml_twophase", description=__doc__)
-    parser.add_argument(
-        "--fraction", type=float, default=0.25, help="share of patients in phase 2 (default: 0.25)"
-    )
+    parser.add_argument("--fraction", type=float, default=0.25, help="share of patients in phase 2 (default: 0.25)")
     parser.add_argument("--seed", type=int, default=0, help="seeds the draw and the folds (default: 0)")
-    parser.add_argument(
-        "--path", help="a copy of rhc.csv, if the data are neither installed nor downloadable"
-    )
+    parser.add_argument("--path", help="a copy of rhc.csv, if the data are neither installed nor downloadable")
     options = parser.parse_args(argv)
     try:
         frame = datasets.load_rhc(options.path)

@@ -24,9 +24,7 @@ def server(raw, tmp_path, monkeypatch):
     """A loopback server with the file, on a machine without SurvSet."""
     raw.to_csv(tmp_path / "rhc.csv", na_rep="NA")
     (tmp_path / "other.csv").write_text("something else")
-    monkeypatch.setattr(
-        _rhc_sources, "SHA256", hashlib.sha256((tmp_path / "rhc.csv").read_bytes()).hexdigest()
-    )
+    monkeypatch.setattr(_rhc_sources, "SHA256", hashlib.sha256((tmp_path / "rhc.csv").read_bytes()).hexdigest())
     monkeypatch.setattr(_rhc_sources, "find_spec", lambda name: None)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as running:
@@ -42,8 +40,7 @@ def test_frame_has_the_papers_figures(rhc):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"}, {"sep": "\t", "encoding": "utf-16"}],
+    "options", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"}, {"sep": "\t", "encoding": "utf-16"}]
 )
 def test_path_gives_the_same_frame(rhc, raw, tmp_path, options):
     raw.to_csv(tmp_path / "copy.csv", **options)
@@ -60,9 +57,7 @@ def test_download_is_cached_and_a_damaged_cache_is_replaced(rhc, server, tmp_pat
     pd.testing.assert_frame_equal(datasets.load_rhc(cache_dir=cache, url=f"{server}/rhc.csv"), rhc)
 
 
-@pytest.mark.parametrize(
-    ("name", "message"), [("other.csv", "checksum"), ("absent.csv", "could not be downloaded")]
-)
+@pytest.mark.parametrize(("name", "message"), [("other.csv", "checksum"), ("absent.csv", "could not be downloaded")])
 def test_failed_download_stores_nothing(server, tmp_path, name, message):
     with pytest.raises(OSError, match=message):
         datasets.load_rhc(cache_dir=tmp_path / "cache", url=f"{server}/{name}")
@@ -70,7 +65,8 @@ def test_failed_download_stores_nothing(server, tmp_path, name, message):
 
 
 def test_incomplete_files_are_refused(raw, tmp_path):
-    for frame, message in ((raw[:100], "100 rows"), (raw.drop(columns="aps1"), "lacks the columns 'aps1'")):
+    misspelt = raw.assign(race=["White", *raw["race"][1:]])
+    for frame, message in ((raw[:100], "100 rows"), (raw.drop(columns="aps1"), "lacks the columns 'aps1'"), (misspelt, "altered values in 'race'")):
         frame.to_csv(tmp_path / "rhc.csv")
         with pytest.raises(ValueError, match=message):
             datasets.load_rhc(tmp_path)
@@ -79,10 +75,7 @@ def test_incomplete_files_are_refused(raw, tmp_path):
 def test_subsample(rhc):
     study = datasets.rhc_study(0.25, frame=rhc, random_state=0)
     assert study.frame["q"].mean() == pytest.approx(0.25) and study.frame["q"].nunique() == 12
-    assert (
-        study.frame["aps1"].notna().equals(study.frame["sampled"] == 1)
-        and len(study.roles["phase2_cols"]) == 49
-    )
+    assert study.frame["aps1"].notna().equals(study.frame["sampled"] == 1) and len(study.roles["phase2_cols"]) == 49
 
 
 def test_command_prints_four_effects_beside_the_full_cohorts(capsys):

@@ -6,9 +6,7 @@ from doubleml_twophase import datasets
 
 def test_dgp1_has_the_effects_of_its_printed_equations():
     effects = datasets.make_dgp1(100, 50).true_effects
-    assert effects == pytest.approx(
-        {"ATE": 0.369314, "ATT": 0.434568, "ATU": 0.343813, "ATO": 0.412144}, abs=1e-6
-    )
+    assert effects == pytest.approx({"ATE": 0.369314, "ATT": 0.434568, "ATU": 0.343813, "ATO": 0.412144}, abs=1e-6)
 
 
 @pytest.mark.parametrize("make", [datasets.make_dgp1, datasets.make_dgp2, datasets.make_rough])
@@ -24,8 +22,7 @@ def test_draws_agree_with_the_computed_truth(make):
 
 def test_nonlinear_dgp2_recodes_the_same_cohort():
     linear, nonlinear = (
-        datasets.make_dgp2(nonlinear=flag, random_state=0).frame.query("sampled == 1")
-        for flag in (False, True)
+        datasets.make_dgp2(nonlinear=flag, random_state=0).frame.query("sampled == 1") for flag in (False, True)
     )
     np.testing.assert_array_equal(nonlinear["w1"].astype(int), linear["w1"] + 2 * linear["w2"])
     np.testing.assert_array_equal(nonlinear["w10"], linear["w2"] * linear["w6"] * linear["w10"])

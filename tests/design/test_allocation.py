@@ -14,11 +14,7 @@ from doubleml_twophase import design
 @given(st.integers(0, 2**31))
 def test_allocation_matches_brute_force(seed):
     rng = np.random.default_rng(seed)
-    sizes, sd, minimum = (
-        rng.integers(0, 9, 4),
-        rng.choice([0, 1, 1, 2.5, rng.random()], 4),
-        rng.integers(1, 3),
-    )
+    sizes, sd, minimum = (rng.integers(0, 9, 4), rng.choice([0, 1, 1, 2.5, rng.random()], 4), rng.integers(1, 3))
     measured = rng.integers(0, sizes + 1) * rng.integers(2)
     lower = np.maximum(np.minimum(minimum, sizes), measured)
     total = rng.integers(lower.sum(), sizes.sum() + 1)

@@ -23,12 +23,7 @@ def test_stratified_waves_add_up():
     first = design.draw_stratified([10, 20, 30, 40], STRATA, random_state=0)
     wanted = design.stratum_sizes(STRATA)[::-1] // 10
     second = design.draw_stratified(wanted, STRATA, previous=first, random_state=0)
-    assert STRATA[first["sampled"]].groupby(["size", "arm"], observed=True).size().tolist() == [
-        10,
-        20,
-        30,
-        40,
-    ]
+    assert STRATA[first["sampled"]].groupby(["size", "arm"], observed=True).size().tolist() == [10, 20, 30, 40]
     assert second["sampled"].sum() == 1000 and (second["q"] == 0.1).all()
     assert (second["wave"] == 1).equals(first["sampled"].rename("wave"))
     assert first.equals(design.draw_stratified([10, 20, 30, 40], STRATA, random_state=0))

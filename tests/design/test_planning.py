@@ -30,25 +30,16 @@ def test_phase1_rule_has_the_papers_closed_forms():
             (v, h / np.sqrt(pi * (1 - pi))),
             ({"a": a, "v": v}, np.concatenate([h / (1 - pi), h / pi])),
         ):
-            q = (
-                design.Plan.from_phase1(a, strata=strata, phase1=v, estimands=estimand)
-                .probabilities(1000)
-                .to_numpy()
-            )
+            q = design.Plan.from_phase1(a, strata=strata, phase1=v, estimands=estimand).probabilities(1000).to_numpy()
             np.testing.assert_allclose(q / q[0], merit / merit[0], rtol=0.01)
     plan = design.Plan.from_phase1(a, strata=v, phase1=v, outcome_sd=2)
-    assert plan.predicted_se(0.1)["ATE"] == pytest.approx(
-        2 * np.sqrt(np.mean(1 / (pi * (1 - pi))) / 4000), rel=0.01
-    )
+    assert plan.predicted_se(0.1)["ATE"] == pytest.approx(2 * np.sqrt(np.mean(1 / (pi * (1 - pi))) / 4000), rel=0.01)
 
 
 def test_predictions_reach_the_efficiency_bounds(large):
     for estimand, equal, ideal in (("ATE", 0.0198, 0.0175), ("ATT", 0.0201, 0.0165)):
         plan = design.Plan.from_fit(large, estimand)
-        found = [
-            plan.predicted_se(plan.probabilities(20_000, rule)).item() * 20**0.5
-            for rule in ("equal", "neyman")
-        ]
+        found = [plan.predicted_se(plan.probabilities(20_000, rule)).item() * 20**0.5 for rule in ("equal", "neyman")]
         assert found == pytest.approx([equal, ideal], rel=0.03)
 
 
@@ -63,23 +54,15 @@ def test_split_and_gain_match_other_fits(large):
     assert gain["gain"].sum() == pytest.approx(simple_se**2 - split.loc["ATT", "total"], rel=0.05)
     np.testing.assert_allclose(gain.filter(like="gain_").sum(axis=1), gain["gain"])
     plan = design.Plan.from_fit(large, "ATT")
-    assert plan.predicted_se(counts=plan.table["measured"], enriched=False).item() == pytest.approx(
-        simple_se, rel=0.03
-    )
+    assert plan.predicted_se(counts=plan.table["measured"], enriched=False).item() == pytest.approx(simple_se, rel=0.03)
 
 
 @pytest.mark.parametrize(
     "estimator",
-    [
-        logit_estimator(mc_iters=2),
-        TwoPhaseWATE(enrichment="learned", random_state=0),
-        ParametricTwoPhaseWATE("eiw"),
-    ],
+    [logit_estimator(mc_iters=2), TwoPhaseWATE(enrichment="learned", random_state=0), ParametricTwoPhaseWATE("eiw")],
 )
 def test_plan_reproduces_the_fits_own_standard_error(estimator):
-    model = estimator.fit(
-        **datasets.make_dgp1(10_000, 2000, phase1=ALL_V, scheme="srswor", random_state=0).fit_args
-    )
+    model = estimator.fit(**datasets.make_dgp1(10_000, 2000, phase1=ALL_V, scheme="srswor", random_state=0).fit_args)
     plan = design.Plan.from_fit(model, None)
     np.testing.assert_allclose(
         plan.predicted_se(counts=plan.table["measured"]), model.summary()["std_error"], rtol=0.04
@@ -93,9 +76,9 @@ def test_compromise_lies_between_the_single_designs(large):
         for names in ("ATT", "ATU", ["ATT", "ATU"])
     )
     assert att["ATT"] < mixed["ATT"] < atu["ATT"] and atu["ATU"] < mixed["ATU"] < att["ATU"]
-    assert both.predicted_se(
-        design.Plan.from_fit(large, ["ATT", "ATU"], importance=[1, 0]).probabilities(20_000)
-    )["ATT"] == pytest.approx(att["ATT"])
+    assert both.predicted_se(design.Plan.from_fit(large, ["ATT", "ATU"], importance=[1, 0]).probabilities(20_000))[
+        "ATT"
+    ] == pytest.approx(att["ATT"])
 
 
 def test_required_budget(large):
@@ -148,13 +131,10 @@ def test_unit_probabilities_beat_equal_ones():
     )
     assert rule.sum() == pytest.approx(6000) and informed.min() >= 0.25 * 0.15
     fits = [
-        fit(design.draw_poisson(q, previous=first, random_state=0))
-        for q in (informed, rule, np.full(40_000, 0.15))
+        fit(design.draw_poisson(q, previous=first, random_state=0)) for q in (informed, rule, np.full(40_000, 0.15))
     ]
     assert (
-        fits[0].ate_inference().stderr_mean
-        < fits[1].ate_inference().stderr_mean
-        < fits[2].ate_inference().stderr_mean
+        fits[0].ate_inference().stderr_mean < fits[1].ate_inference().stderr_mean < fits[2].ate_inference().stderr_mean
     )
     assert abs(fits[0].ate_inference().zstat(value=1)) < 3
     with pytest.raises(ValueError, match="vary within its strata"):

@@ -33,12 +33,7 @@ def test_tables_by_hand(study):
     np.testing.assert_allclose(
         table,
         np.column_stack(
-            [
-                cells.size(),
-                cells["sampled"].sum(),
-                cells["q"].mean(),
-                cells["square"].sum() / (model.psi**2).sum(),
-            ]
+            [cells.size(), cells["sampled"].sum(), cells["q"].mean(), cells["square"].sum() / (model.psi**2).sum()]
         ),
     )
     pi = model.predictions["ml_m"][sampled.index, 0, 0]
@@ -50,18 +45,14 @@ def test_tables_by_hand(study):
         log_loss(sampled["a"], pi, sample_weight=1 / sampled["q"])
     )
     clipped = diagnostics.overlap(logit_estimator(min_propensity=0.06).fit(**study.fit_args)).loc["untreated"]
-    assert clipped["clipped_low"] == pytest.approx(
-        np.average(pi <= 0.06, weights=(1 - sampled["a"]) / sampled["q"])
-    )
+    assert clipped["clipped_low"] == pytest.approx(np.average(pi <= 0.06, weights=(1 - sampled["a"]) / sampled["q"]))
 
 
 def test_influence_predicts_the_change_from_dropping_a_unit(study):
     study.frame.index += 500
     model = ParametricTwoPhaseWATE().fit(**study.fit_args)
     top = diagnostics.influential_units(model, "ATO", 1)
-    without = ParametricTwoPhaseWATE().fit(
-        **datasets.Study(study.frame.drop(top.index), study.roles).fit_args
-    )
+    without = ParametricTwoPhaseWATE().fit(**datasets.Study(study.frame.drop(top.index), study.roles).fit_args)
     assert model.wate("ATO") - without.wate("ATO") == pytest.approx(top["influence"].item(), rel=0.25)
 
 
@@ -71,9 +62,9 @@ def test_figures_show_the_tables(study):
     assert diagnostics.plot_effects({"one": model, "two": model.summary()}, ax=ax) is ax
     np.testing.assert_allclose(ax.lines[1].get_xdata(), model.summary()["estimate"])
     assert len(diagnostics.plot_effects(model.gate(study.frame["v1"])).get_yticks()) == 2
-    assert sum(
-        bar.get_height() * bar.get_width() for bar in diagnostics.plot_overlap(model).patches
-    ) == pytest.approx(2)
+    assert sum(bar.get_height() * bar.get_width() for bar in diagnostics.plot_overlap(model).patches) == pytest.approx(
+        2
+    )
     assert (
         diagnostics.plot_balance(model, top=1).get_yticklabels()[0].get_text()
         == diagnostics.balance(model)["before"].idxmax()

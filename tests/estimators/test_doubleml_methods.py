@@ -62,9 +62,7 @@ def test_losses_are_weighted(study):
     model, frame = doubleml_model(study).fit(), study.frame
     rows = (frame["sampled"] == 1) & (frame["a"] == 1)
     truth, prediction, weight = frame["y"][rows], model.predictions["ml_g1"][rows, 0, 0], 1 / frame["q"][rows]
-    assert model.nuisance_loss["ml_g1"].item() == pytest.approx(
-        log_loss(truth, prediction, sample_weight=weight)
-    )
+    assert model.nuisance_loss["ml_g1"].item() == pytest.approx(log_loss(truth, prediction, sample_weight=weight))
     assert model.evaluate_learners()["ml_g1"].item() == pytest.approx(
         np.average((truth - prediction) ** 2, weights=weight) ** 0.5
     )
@@ -78,9 +76,7 @@ def test_losses_are_weighted(study):
 
 @pytest.mark.parametrize("cross_validated", [False, True])
 def test_isotonic_calibration_is_weighted(study, cross_validated):
-    config = PSProcessorConfig(
-        clipping_threshold=0.03, calibration_method="isotonic", cv_calibration=cross_validated
-    )
+    config = PSProcessorConfig(clipping_threshold=0.03, calibration_method="isotonic", cv_calibration=cross_validated)
     model, frame = doubleml_model(study, ps_processor_config=config).fit(), study.frame.query("sampled == 1")
     pi = model.predictions["ml_m"][frame.index, 0, 0]
     assert np.average(pi, weights=1 / frame["q"]) == pytest.approx(
@@ -90,17 +86,12 @@ def test_isotonic_calibration_is_weighted(study, cross_validated):
 
 
 def test_grid_search_fits_and_scores_with_weights(study):
-    model, frame = (
-        doubleml_model(study, DummyClassifier(), DummyClassifier()),
-        study.frame.query("sampled == 1"),
-    )
+    model, frame = (doubleml_model(study, DummyClassifier(), DummyClassifier()), study.frame.query("sampled == 1"))
     grid = {"strategy": ["uniform", "prior"]}
     search = model.tune({"ml_g": grid, "ml_m": grid}, return_tune_res=True)[0]["tune_res"]["m_tune"][0]
     share = np.average(frame["a"], weights=1 / frame["q"])
     assert search.best_estimator_.class_prior_[1] == pytest.approx(share)
-    assert search.best_score_ == pytest.approx(
-        share * np.log(share) + (1 - share) * np.log(1 - share), abs=0.005
-    )
+    assert search.best_score_ == pytest.approx(share * np.log(share) + (1 - share) * np.log(1 - share), abs=0.005)
     assert model.params["ml_m"]["a"][0][0] == {"strategy": "prior"}
 
 
@@ -126,16 +117,11 @@ def test_optuna_scores_with_weights(study):
 
 
 def test_parameters_reach_the_learners_and_survive_new_folds(study):
-    folds, model = (
-        pairs(np.arange(3000) % 3),
-        doubleml_model(study, LogisticRegression(), LogisticRegression()),
-    )
+    folds, model = (pairs(np.arange(3000) % 3), doubleml_model(study, LogisticRegression(), LogisticRegression()))
     for name in NAMES:
         model.set_ml_nuisance_params(name, "a", {"C": 0.01})
     direct = doubleml_model(study, LogisticRegression(C=0.01), LogisticRegression(C=0.01))
-    assert_same(
-        model.set_sample_splitting(folds).fit(store_models=True), direct.set_sample_splitting(folds).fit(), 0
-    )
+    assert_same(model.set_sample_splitting(folds).fit(store_models=True), direct.set_sample_splitting(folds).fit(), 0)
     assert [fitted.C for fitted in model.models["ml_g1"]["a"][0]] == [0.01] * 3
     model.set_ml_nuisance_params("ml_m", "a", [[{"C": 1}, {"C": 2}, {"C": 3}]])
     with pytest.warns(LearnerWarning, match="old folds"):
@@ -174,9 +160,7 @@ def test_own_predictions_fed_back(study, n_folds, tolerance):
     model = doubleml_model(study, n_folds=n_folds).fit()
     for names in (NAMES, NAMES[:1], NAMES[2:]):
         own = {name: model.predictions[name][:, :, 0] for name in names}
-        assert_same(
-            doubleml_model(study, n_folds=n_folds).fit(external_predictions={"a": own}), model, tolerance
-        )
+        assert_same(doubleml_model(study, n_folds=n_folds).fit(external_predictions={"a": own}), model, tolerance)
 
 
 def test_pickled_model_keeps_working(study):

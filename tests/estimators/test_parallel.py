@@ -25,24 +25,16 @@ FOREST = RandomForestClassifier(3, min_samples_leaf=20)
 def test_local_workers_match_and_boosters_share_the_cores(study):
     learners = LGBMClassifier(n_estimators=5), XGBClassifier(n_estimators=5)
     serial = doubleml_model(
-        study,
-        learners[0].__class__(n_estimators=5, n_jobs=1),
-        XGBClassifier(n_estimators=5, n_jobs=1),
-        n_folds=2,
+        study, learners[0].__class__(n_estimators=5, n_jobs=1), XGBClassifier(n_estimators=5, n_jobs=1), n_folds=2
     ).fit()
     model = doubleml_model(study, *learners, n_folds=2).fit(n_jobs_cv=2, store_models=True)
     assert_same(model, serial, 1e-12)
-    assert {model.models[name]["a"][0][0].n_jobs for name in ("ml_g0", "ml_m")} == {
-        max(joblib.cpu_count() // 2, 1)
-    }
+    assert {model.models[name]["a"][0][0].n_jobs for name in ("ml_g0", "ml_m")} == {max(joblib.cpu_count() // 2, 1)}
 
 
 @pytest.mark.parametrize(
     ("module", "estimator"),
-    [
-        (crossfit, logit_estimator(enrichment="learned")),
-        (m_estimation, ParametricTwoPhaseWATE(jackknife_groups=3)),
-    ],
+    [(crossfit, logit_estimator(enrichment="learned")), (m_estimation, ParametricTwoPhaseWATE(jackknife_groups=3))],
 )
 def test_jobs_carry_phase2_rows_only(monkeypatch, module, estimator):
     sizes = []
@@ -90,13 +82,8 @@ def test_dask_cluster_even_if_a_worker_is_lost(study, tmp_path):
             ["--quick", "--scheduler", cluster.scheduler_address, "--checkpoints", str(tmp_path / "dask")]
         )
         with Client(cluster), joblib.parallel_config(backend="dask"):
-            remote = [
-                estimator.set_params(n_jobs=-1).fit(**study.fit_args).summary() for estimator in estimators
-            ]
+            remote = [estimator.set_params(n_jobs=-1).fit(**study.fit_args).summary() for estimator in estimators]
     assert (tmp_path / "died").exists()
     for first, second in zip(serial, remote, strict=True):
         pd.testing.assert_frame_equal(first, second, rtol=1e-9)
-    assert (
-        len({(tmp_path / name / "quick" / "small_sample.csv").read_text() for name in ("serial", "dask")})
-        == 1
-    )
+    assert len({(tmp_path / name / "quick" / "small_sample.csv").read_text() for name in ("serial", "dask")}) == 1

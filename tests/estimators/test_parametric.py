@@ -19,18 +19,14 @@ def test_weighting_equals_enrichment_under_srswor(kind):
 
 def test_formula_matches_statsmodels(study):
     sampled, formula = study.frame.query("sampled == 1"), "a ~ v1 * w + I(w ** 2) + C(v2)"
-    pi = (
-        smf.glm(formula, sampled, family=families.Binomial(), freq_weights=1 / sampled["q"])
-        .fit()
-        .predict(sampled)
-    )
+    pi = smf.glm(formula, sampled, family=families.Binomial(), freq_weights=1 / sampled["q"]).fit().predict(sampled)
     means = [
         np.average(sampled["y"], weights=(sampled["a"] == arm) / chance / sampled["q"])
         for arm, chance in enumerate([1 - pi, pi])
     ]
-    assert ParametricTwoPhaseWATE("siw", propensity_terms=formula).fit(
-        **study.fit_args
-    ).ate() == pytest.approx(means[1] - means[0])
+    assert ParametricTwoPhaseWATE("siw", propensity_terms=formula).fit(**study.fit_args).ate() == pytest.approx(
+        means[1] - means[0]
+    )
 
 
 def test_double_robustness_and_its_absence_for_the_ato():
@@ -44,9 +40,7 @@ def test_double_robustness_and_its_absence_for_the_ato():
     data |= {"sampled": rng.random(n) < q, "sampling_prob": q}
 
     def z_scores(propensity, outcome):
-        table = (
-            ParametricTwoPhaseWATE(propensity_terms=propensity, outcome_terms=outcome).fit(**data).summary()
-        )
+        table = ParametricTwoPhaseWATE(propensity_terms=propensity, outcome_terms=outcome).fit(**data).summary()
         return (table["estimate"] - truth).abs() / table["std_error"]
 
     assert z_scores("x", "1").max() < 3.5
@@ -68,17 +62,13 @@ def test_jackknife_equals_refitting_without_each_group(scheme):
     study = datasets.make_dgp1(3000, 700, scheme=scheme, random_state=0)
     # Without probabilities, each refit works out m_k / n_k for itself.
     arguments = {
-        name: values
-        for name, values in study.fit_args.items()
-        if (name, scheme) != ("sampling_prob", "srswor")
+        name: values for name, values in study.fit_args.items() if (name, scheme) != ("sampling_prob", "srswor")
     }
     corrected = ParametricTwoPhaseWATE(jackknife_groups=5, random_state=0).fit(**arguments)
     groups = draw_groups(corrected._fit.sample, 5, generator(0, Stream.JACKKNIFE))
     assert np.ptp(np.bincount(groups[study.frame["sampled"] == 1])) <= 1
     refits = [
-        ParametricTwoPhaseWATE()
-        .fit(**{name: values[groups != k] for name, values in arguments.items()})
-        .ate()
+        ParametricTwoPhaseWATE().fit(**{name: values[groups != k] for name, values in arguments.items()}).ate()
         for k in range(5)
     ]
     assert corrected.ate() == pytest.approx(
@@ -93,10 +83,7 @@ def test_jackknife_variance_agrees_with_the_sandwich(method, scheme):
     jackknife = ParametricTwoPhaseWATE(
         method, jackknife_groups=200, variance="jackknife", bias_correction=False, random_state=0
     )
-    ours, sandwich = (
-        numbers(jackknife.fit(**arguments)),
-        numbers(ParametricTwoPhaseWATE(method).fit(**arguments)),
-    )
+    ours, sandwich = (numbers(jackknife.fit(**arguments)), numbers(ParametricTwoPhaseWATE(method).fit(**arguments)))
     np.testing.assert_allclose(ours[:, 0], sandwich[:, 0])
     np.testing.assert_allclose(ours[:, 1], sandwich[:, 1], rtol=0.18)
 

@@ -28,10 +28,7 @@ def test_dml_matches_the_cases(name, folds):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("method", ["siw", "eiw", "sdr", "edr"])
 def test_parametric_matches_the_cases(name, method):
-    table, reference = (
-        ParametricTwoPhaseWATE(method).fit(**case(name).fit_args).summary(),
-        expected(name, method),
-    )
+    table, reference = (ParametricTwoPhaseWATE(method).fit(**case(name).fit_args).summary(), expected(name, method))
     np.testing.assert_allclose(table["estimate"], reference["estimate"], atol=1e-6)
     np.testing.assert_allclose(table["std_error"], reference["std_error"], rtol=0.02)
 
@@ -64,9 +61,7 @@ def test_sandwich_matches_delicatessen(method):
         (frame["sampled"] / frame["q"]).to_numpy(),
     )
     stratum = frame.groupby(["a", "y", "v1"]).ngroup().to_numpy()
-    estimates, errors = delicatessen_fit(
-        frame["y"].to_numpy(), frame["a"].to_numpy(), design, weight, stratum, method
-    )
+    estimates, errors = delicatessen_fit(frame["y"].to_numpy(), frame["a"].to_numpy(), design, weight, stratum, method)
     table = ParametricTwoPhaseWATE(method).fit(**study.fit_args | {"phase2": frame[["w"]]}).summary()
     np.testing.assert_allclose(table["estimate"], estimates, atol=1e-6)
     # The enriched Jacobian is the weighted one only in the limit.

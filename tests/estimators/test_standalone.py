@@ -18,14 +18,11 @@ FOREST = RandomForestClassifier(3, min_samples_leaf=20)
 
 
 @pytest.mark.parametrize(
-    ("learner", "settings"),
-    [("auto", {}), (FOREST, {}), (FOREST, {"stabilize": True, "enrichment": "learned"})],
+    ("learner", "settings"), [("auto", {}), (FOREST, {}), (FOREST, {"stabilize": True, "enrichment": "learned"})]
 )
 def test_both_classes_give_the_same_numbers(study, learner, settings):
     model = doubleml_model(study, learner, learner, n_folds=2, n_rep=3, score="ATO", **settings).fit()
-    twin = TwoPhaseWATE(learner, learner, 2, 3, random_state=0, check_learners=False, **settings).fit(
-        **study.fit_args
-    )
+    twin = TwoPhaseWATE(learner, learner, 2, 3, random_state=0, check_learners=False, **settings).fit(**study.fit_args)
     assert_same(model, twin, 0)
     np.testing.assert_allclose(
         [model.coef[0], model.se[0], *model.confint().iloc[0]], twin.summary().loc["ATO"].iloc[[0, 1, 4, 5]]
@@ -53,9 +50,7 @@ def test_econml_conventions(study):
     assert inference.pvalue(value=0.35) == pytest.approx(
         2 * norm.sf(abs(inference.mean_point - 0.35) / inference.stderr_mean)
     )
-    assert estimator.ate_interval(0.1) == pytest.approx(
-        norm.interval(0.9, inference.mean_point, inference.stderr_mean)
-    )
+    assert estimator.ate_interval(0.1) == pytest.approx(norm.interval(0.9, inference.mean_point, inference.stderr_mean))
     assert (estimator.wate("atte"), estimator.wate("ATC")) == (estimator.wate("ATT"), estimator.wate("ATU"))
     with pytest.raises(NotFittedError):
         clone(estimator).summary()
@@ -88,9 +83,7 @@ try:
 except ImportError as error:
     print(error)
 """
-    output = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True
-    ).stdout
+    output = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
     assert output.startswith("4\nThe DoubleML classes need")
 
 
@@ -99,8 +92,6 @@ def test_case_cohort_intervals_are_calibrated():
     for seed in range(80):
         study, rng = datasets.make_dgp1(3000, 3000, random_state=seed), np.random.default_rng(seed)
         q = np.where(study.frame["y"] == 1, 1, 0.4)
-        fitted = logit_estimator(cv=2).fit(
-            **study.fit_args | {"sampled": rng.random(3000) < q, "sampling_prob": q}
-        )
+        fitted = logit_estimator(cv=2).fit(**study.fit_args | {"sampled": rng.random(3000) < q, "sampling_prob": q})
         results.append(numbers(fitted).T - [list(study.true_effects.values()), np.zeros(4)])
     assert_calibrated(*np.swapaxes(results, 0, 1))

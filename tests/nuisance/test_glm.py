@@ -16,9 +16,7 @@ def test_weights_equal_repetition_in_statsmodels(seed, binary):
     y = 1.0 * (rng.random(200) < expit(design[:, 1])) if binary else design[:, 1] + rng.standard_normal(200)
     reference = (sm.Logit if binary else sm.OLS)(y.repeat(counts), design.repeat(counts, axis=0))
     np.testing.assert_allclose(
-        fit_glm(design, y, 1.0 * counts, binary).coef,
-        reference.fit(**{"disp": 0} if binary else {}).params,
-        atol=1e-8,
+        fit_glm(design, y, 1.0 * counts, binary).coef, reference.fit(**{"disp": 0} if binary else {}).params, atol=1e-8
     )
 
 

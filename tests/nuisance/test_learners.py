@@ -108,8 +108,7 @@ def test_rebalancing_is_warned_of(study, learner):
 def test_column_selectors_see_the_data_frame(selector):
     study = case("continuous_srswor")
     own = make_pipeline(
-        make_column_transformer((OneHotEncoder(drop="first"), selector), remainder="passthrough"),
-        LinearRegression(),
+        make_column_transformer((OneHotEncoder(drop="first"), selector), remainder="passthrough"), LinearRegression()
     )
     plain = doubleml_model(study, LinearRegression()).fit()
     assert_same(doubleml_model(study, own).fit(), plain)
@@ -127,9 +126,9 @@ def test_column_selectors_see_the_data_frame(selector):
 def test_native_categories_and_missing_values(learner):
     study = case("continuous_srswor")
     study.frame.loc[::7, "w"] = np.nan
-    model = doubleml_model(
-        study, learner, make_pipeline(SimpleImputer(), LOGIT), n_folds=2, stabilize=True
-    ).fit(store_models=True)
+    model = doubleml_model(study, learner, make_pipeline(SimpleImputer(), LOGIT), n_folds=2, stabilize=True).fit(
+        store_models=True
+    )
     assert list(model.models["ml_g0"]["a"][0][0][0].feature_names_in_) == ["v1", "w", "site"]
     assert np.isfinite(numbers(model)).all()
 
@@ -139,8 +138,6 @@ def test_super_learner_finds_the_right_member_under_weights():
     frame = pd.DataFrame({"x": rng.uniform(-1, 1, 600), "site": rng.choice(["a", "b"], 600)})
     counted = np.arange(600) % 2 == 0
     y = np.where(counted, 2 * frame["x"] + (frame["site"] == "b"), rng.standard_normal(600))
-    fitted = SuperLearnerRegressor(cv=2, random_state=0).fit(
-        frame, y, sample_weight=np.where(counted, 1, 1e-9)
-    )
+    fitted = SuperLearnerRegressor(cv=2, random_state=0).fit(frame, y, sample_weight=np.where(counted, 1, 1e-9))
     assert fitted.weights_["LinearRegression"] > 0.99
     assert fitted.predict(pd.DataFrame({"x": [0.5], "site": ["b"]})) == pytest.approx(2, abs=1e-3)

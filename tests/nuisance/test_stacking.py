@@ -22,9 +22,7 @@ def test_default_lightgbm_is_warned_of_and_stabilize_cures_it():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         stable = estimator.set_params(stabilize=True).fit(**study.fit_args).ate_inference()
-    assert (
-        stable.stderr_mean < loose.stderr_mean / 2 and abs(stable.zstat(value=study.true_effects["ATE"])) < 3
-    )
+    assert stable.stderr_mean < loose.stderr_mean / 2 and abs(stable.zstat(value=study.true_effects["ATE"])) < 3
     weights = estimator.learner_weights_["weight"]
     assert weights.groupby("nuisance").sum().tolist() == pytest.approx([1, 1])
     assert weights["propensity", "LGBMClassifier"] < 0.2
@@ -35,9 +33,7 @@ def test_default_lightgbm_is_warned_of_and_stabilize_cures_it():
 def test_correct_glm_is_not_warned_of(seed):
     assert (
         0.3
-        < TwoPhaseWATE(LOGIT, LOGIT, random_state=0)
-        .fit(**datasets.make_dgp1(random_state=seed).fit_args)
-        .ate()
+        < TwoPhaseWATE(LOGIT, LOGIT, random_state=0).fit(**datasets.make_dgp1(random_state=seed).fit_args).ate()
         < 0.45
     )
 

@@ -7,8 +7,7 @@ from doubleml_twophase import ParametricTwoPhaseWATE, datasets
 
 
 @pytest.mark.parametrize(
-    "estimator",
-    [logit_estimator(), ParametricTwoPhaseWATE("siw"), ParametricTwoPhaseWATE(jackknife_groups=4)],
+    "estimator", [logit_estimator(), ParametricTwoPhaseWATE("siw"), ParametricTwoPhaseWATE(jackknife_groups=4)]
 )
 def test_measures_follow_from_the_arm_means(study, estimator):
     untreated, treated = estimator.fit(**study.fit_args).arm_means()["estimate"].to_numpy().reshape(4, 2).T
@@ -21,10 +20,7 @@ def test_measures_follow_from_the_arm_means(study, estimator):
 
 def test_treated_mean_of_the_att_is_the_observed_one(study):
     row, y = (
-        ParametricTwoPhaseWATE(variance="influence")
-        .fit(**study.fit_args)
-        .arm_means("ATT")
-        .loc["ATT", "treated"],
+        ParametricTwoPhaseWATE(variance="influence").fit(**study.fit_args).arm_means("ATT").loc["ATT", "treated"],
         study.frame.query("a == 1")["y"],
     )
     assert (row["estimate"], row["std_error"]) == pytest.approx((y.mean(), y.std(ddof=0) / len(y) ** 0.5))
@@ -73,8 +69,7 @@ def test_undefined_ratios_are_refused():
 def test_reports_escape_column_names(study):
     name = "<script>&"
     renamed = datasets.Study(
-        study.frame.rename(columns={"v1": name}),
-        study.roles | {"phase1_cols": [name], "strata_cols": ["a", "y", name]},
+        study.frame.rename(columns={"v1": name}), study.roles | {"phase1_cols": [name], "strata_cols": ["a", "y", name]}
     )
     for model in (logit_estimator().fit(**renamed.fit_args), doubleml_model(renamed).fit()):
         assert name in str(model) and "ATO" in str(model)

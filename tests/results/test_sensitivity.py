@@ -29,10 +29,7 @@ def test_full_measurement_equals_doubleml_but_for_its_swapped_errors():
 @pytest.mark.parametrize("score", ["ATE", "ATO"])
 def test_table_agrees_with_doublemls_summary(study, score):
     model = doubleml_model(study, score=score, n_rep=3).fit().sensitivity_analysis(0.05, 0.1, rho=0.8)
-    row, params = (
-        model.sensitivity_bounds(score, cf_y=0.05, cf_d=0.1, rho=0.8).iloc[0],
-        model.sensitivity_params,
-    )
+    row, params = (model.sensitivity_bounds(score, cf_y=0.05, cf_d=0.1, rho=0.8).iloc[0], model.sensitivity_params)
     listed = [params[kind][side] for kind in ("theta", "se", "ci") for side in ("lower", "upper")] + [
         params["rv"],
         params["rva"],
@@ -56,9 +53,7 @@ def test_two_phase_bound_reaches_the_population_value(estimator):
 
 
 def test_standard_errors_belong_to_their_own_bound(tmp_path):
-    sensitivity.main(
-        ["--replications", "60", "--jobs", "1", "--checkpoints", str(tmp_path), "--output", str(tmp_path)]
-    )
+    sensitivity.main(["--replications", "60", "--jobs", "1", "--checkpoints", str(tmp_path), "--output", str(tmp_path)])
     table = pd.read_csv(tmp_path / "sensitivity.csv").set_index(["setting", "bound"]).loc["two_phase"]
     assert table.loc["upper", "mean_se"] > 1.3 * table.loc["lower", "mean_se"]
     assert (abs(table["mean_se"] - table["emp_se"]) < 3.5 * table["emp_se_mcse"]).all()

@@ -11,18 +11,13 @@ def test_full_measurement_equals_doubleml():
     study = datasets.make_dgp1(1500, 1500, random_state=0)
     frame, ours = study.frame, doubleml_model(study, n_rep=2).fit()
     irm = DoubleMLIRM(
-        DoubleMLData(frame, "y", "a", ["v1", *study.roles["phase2_cols"]]),
-        LOGIT,
-        LOGIT,
-        draw_sample_splitting=False,
+        DoubleMLData(frame, "y", "a", ["v1", *study.roles["phase2_cols"]]), LOGIT, LOGIT, draw_sample_splitting=False
     )
     irm.set_sample_splitting(ours.smpls).fit()
     groups, basis = frame["v2"].map({0: "low", 1: "high"}).to_frame("level"), frame[["w"]].assign(one=1.0)
     pd.testing.assert_frame_equal(ours.gate(groups).summary, irm.gate(groups).summary, atol=1e-8)
     pd.testing.assert_frame_equal(ours.gate(groups).confint(), irm.gate(groups).confint(), atol=1e-8)
-    pd.testing.assert_frame_equal(
-        ours.cate(basis).confint(basis[:5]), irm.cate(basis).confint(basis[:5]), atol=1e-8
-    )
+    pd.testing.assert_frame_equal(ours.cate(basis).confint(basis[:5]), irm.cate(basis).confint(basis[:5]), atol=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -46,9 +46,7 @@ FORMS = {
     "numbers as text": lambda frame: frame.assign(w=frame["w"].map(repr), q=frame["q"].map(repr)),
     "text index": lambda frame: frame.set_axis([f"id{j}" for j in range(len(frame))]),
     "repeated index": lambda frame: frame.set_axis(np.zeros(len(frame))),
-    "leftovers": lambda frame: frame.assign(
-        w=frame["w"].fillna(np.inf), v2=frame["v2"].astype(object).fillna("n/a")
-    ),
+    "leftovers": lambda frame: frame.assign(w=frame["w"].fillna(np.inf), v2=frame["v2"].astype(object).fillna("n/a")),
 }
 
 
@@ -59,9 +57,7 @@ def test_form_of_the_columns_does_not_matter(study, form, enrichment):
     assert_same(logit_estimator(enrichment=enrichment).fit(**Study(frame, study.roles).fit_args), clean)
     data = DoubleMLTwoPhaseData(frame, **study.roles)
     assert_same(
-        DoubleMLTwoPhaseWATE(
-            data, LOGIT, LOGIT, enrichment=enrichment, random_state=0, check_learners=False
-        ).fit(),
+        DoubleMLTwoPhaseWATE(data, LOGIT, LOGIT, enrichment=enrichment, random_state=0, check_learners=False).fit(),
         clean,
     )
 
@@ -71,8 +67,7 @@ def test_arrays_and_polars(study):
     arrays = {name: values.to_numpy() for name, values in study.fit_args.items()}
     assert_same(logit_estimator().fit(**arrays), clean)
     assert_same(
-        logit_estimator().fit(**{name: pl.from_pandas(values) for name, values in study.fit_args.items()}),
-        clean,
+        logit_estimator().fit(**{name: pl.from_pandas(values) for name, values in study.fit_args.items()}), clean
     )
     for data in (
         DoubleMLTwoPhaseData(pl.from_pandas(study.frame), **study.roles),
@@ -89,9 +84,7 @@ def test_phase2_may_hold_sampled_rows_only_in_any_order(study):
 
 
 def test_indicator_is_read_from_the_missing_pattern(study):
-    assert_same(
-        logit_estimator().fit(**study.fit_args | {"sampled": None}), logit_estimator().fit(**study.fit_args)
-    )
+    assert_same(logit_estimator().fit(**study.fit_args | {"sampled": None}), logit_estimator().fit(**study.fit_args))
 
 
 @given(st.integers(0, 2**31))
@@ -104,14 +97,10 @@ def test_row_order_does_not_matter(seed):
 @given(st.floats(-8, 8), st.floats(-1e3, 1e3))
 def test_units_of_outcome_and_covariates_do_not_matter(power, shift):
     study, scale = case("continuous_srswor"), 10**power
-    rescaled = Study(
-        study.frame.assign(y=(study.frame["y"] + shift) * scale, w=study.frame["w"] / scale), study.roles
-    )
+    rescaled = Study(study.frame.assign(y=(study.frame["y"] + shift) * scale, w=study.frame["w"] / scale), study.roles)
     for estimator in (TwoPhaseWATE(cv=2, random_state=0), ParametricTwoPhaseWATE(penalty="ridge")):
         np.testing.assert_allclose(
-            numbers(estimator.fit(**rescaled.fit_args)) / scale,
-            numbers(estimator.fit(**study.fit_args)),
-            rtol=1e-4,
+            numbers(estimator.fit(**rescaled.fit_args)) / scale, numbers(estimator.fit(**study.fit_args)), rtol=1e-4
         )
 
 
@@ -119,8 +108,7 @@ def test_swapping_the_arms_negates_the_effect_and_swaps_att_with_atu(study):
     frame = study.frame.assign(a=study.frame["a"].map({0: "placebo", 1: "drug"}))
     arguments = Study(frame, study.roles).fit_args
     drug, placebo = (
-        numbers(ParametricTwoPhaseWATE().fit(**arguments, treated_level=level))
-        for level in ("drug", "placebo")
+        numbers(ParametricTwoPhaseWATE().fit(**arguments, treated_level=level)) for level in ("drug", "placebo")
     )
     np.testing.assert_allclose(drug, numbers(ParametricTwoPhaseWATE().fit(**study.fit_args)))
     np.testing.assert_allclose(placebo[[0, 2, 1, 3]] * [-1, 1], drug)
@@ -132,19 +120,13 @@ def test_redundant_columns_and_unsampled_categories_change_nothing():
     site = study.frame["site"].fillna("never sampled").astype("category")
     padded = arguments["phase2"].assign(site=site, constant=3.0, twice=2 * study.frame["w"], word="same")
     assert_same(
-        *(ParametricTwoPhaseWATE().fit(**arguments | {"phase2": w}) for w in (arguments["phase2"], padded)),
-        1e-7,
+        *(ParametricTwoPhaseWATE().fit(**arguments | {"phase2": w}) for w in (arguments["phase2"], padded)), 1e-7
     )
 
 
-@pytest.mark.parametrize(
-    "learner", [LGBMClassifier(n_estimators=5, n_jobs=1), XGBClassifier(n_estimators=5, n_jobs=1)]
-)
+@pytest.mark.parametrize("learner", [LGBMClassifier(n_estimators=5, n_jobs=1), XGBClassifier(n_estimators=5, n_jobs=1)])
 def test_awkward_column_names(study, learner):
-    arguments, estimator = (
-        study.fit_args,
-        TwoPhaseWATE(learner, learner, cv=2, random_state=0, check_learners=False),
-    )
+    arguments, estimator = (study.fit_args, TwoPhaseWATE(learner, learner, cv=2, random_state=0, check_learners=False))
     renamed = arguments["phase2"].rename(columns={"w": "âge [ans] <5", "v2": 'a:"b", c', "v3": 7})
     np.testing.assert_allclose(
         numbers(estimator.fit(**arguments | {"phase2": renamed})), numbers(estimator.fit(**arguments))
@@ -152,25 +134,18 @@ def test_awkward_column_names(study, learner):
 
 
 def test_probabilities_alone_give_the_designs_cells(study):
-    assert_same(
-        *(ParametricTwoPhaseWATE().fit(**study.fit_args | change) for change in ({}, {"strata": None}))
-    )
+    assert_same(*(ParametricTwoPhaseWATE().fit(**study.fit_args | change) for change in ({}, {"strata": None})))
 
 
 def test_sampled_shares_as_probabilities_mean_srswor():
     study = make_dgp1(3000, 600, scheme="srswor", random_state=0)
     assert_same(
-        *(
-            ParametricTwoPhaseWATE("sdr").fit(**study.fit_args | change)
-            for change in ({}, {"sampling_prob": None})
-        )
+        *(ParametricTwoPhaseWATE("sdr").fit(**study.fit_args | change) for change in ({}, {"sampling_prob": None}))
     )
 
 
 def test_zeros_standing_in_for_an_unmeasured_outcome_are_not_used():
     study = make_dgp1(3000, 600, outcome_dependent=False, random_state=0)
     with pytest.warns(SamplingWarning, match="placeholder"):
-        filled = logit_estimator(enrichment="learned").fit(
-            **study.fit_args | {"Y": study.frame["y"].fillna(0)}
-        )
+        filled = logit_estimator(enrichment="learned").fit(**study.fit_args | {"Y": study.frame["y"].fillna(0)})
     assert_same(filled, logit_estimator(enrichment="learned").fit(**study.fit_args))

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from lightgbm import LGBMClassifier
 from support import NeverFitted, logit_estimator, pairs
 
 from doubleml_twophase import (
     DoubleMLTwoPhaseData,
+    LearnerWarning,
     OverlapWarning,
     ParametricTwoPhaseWATE,
     SamplingWarning,
@@ -23,10 +25,7 @@ BAD = {
     "zero q": (lambda f: {"sampling_prob": f["q"] * f["sampled"]}, "zero or negative"),
     "missing q": (lambda f: {"sampling_prob": first_sampled(f, "q", np.nan)}, "'q' is missing"),
     "no design": (lambda f: {"sampling_prob": None, "strata": None}, "sampling_prob.*strata"),
-    "empty stratum": (
-        lambda f: {"sampled": f["sampled"] * (1 - f["a"] * f["y"] * f["v1"])},
-        "No unit.*a=1, y=1, v1=1",
-    ),
+    "empty stratum": (lambda f: {"sampled": f["sampled"] * (1 - f["a"] * f["y"] * f["v1"])}, "No unit.*a=1, y=1, v1=1"),
     "phase-2 stratum": (lambda f: {"strata": f[["a", "v2"]]}, "phase-2 column 'v2'"),
     "renamed phase-2 stratum": (lambda f: {"strata": f["v2"].rename("s")}, "'s' is missing.*phase-2"),
     "missing outcome": (lambda f: {"Y": first_sampled(f, "y", np.nan)}, "'y' is missing on 1 sampled"),
@@ -40,10 +39,7 @@ BAD = {
     "one and two": (lambda f: {"T": f["a"] + 1}, "'a'.*treated_level"),
     "three arms": (lambda f: {"T": (f["a"] + f["v1"]).rename("dose")}, "'dose' must have two levels"),
     "outcome labels": (lambda f: {"Y": f["y"].map({0: "alive", 1: "dead"})}, "'y'.*event_level"),
-    "decimal commas": (
-        lambda f: {"phase2": f["w"].map(lambda x: f"{x:.2f}".replace(".", ","))},
-        "'w'.*decimal=','",
-    ),
+    "decimal commas": (lambda f: {"phase2": f["w"].map(lambda x: f"{x:.2f}".replace(".", ","))}, "'w'.*decimal=','"),
     "identifier": (lambda f: {"phase2": f.index.to_series(name="id").map("P{}".format)}, "'id'.*identifier"),
     "index": (lambda f: {"Y": f["y"].sample(frac=1, random_state=0)}, "index of Y differs"),
     "length": (lambda f: {"Y": f["y"].to_numpy()[1:]}, "Y has 2999 rows"),
@@ -52,6 +48,7 @@ BAD = {
         lambda f: {"sampled": None, "phase2": f[["v2"]].assign(w=first_sampled(f, "w", np.nan))},
         "without doubt",
     ),
+    "inverted indicator": (lambda f: {"sampled": 1 - f["sampled"]}, "missing on every sampled row"),
     "unused auxiliary": (lambda f: {"auxiliary": f["true_pi"]}, "enrichment='learned'"),
 }
 
@@ -103,6 +100,33 @@ def test_failed_refit_leaves_no_stale_result(study):
 def test_implausible_probabilities_are_warned_of(study):
     with pytest.warns(SamplingWarning, match="sum of delta/q"):
         logit_estimator().fit(**study.fit_args | {"sampling_prob": study.frame["q"] / 2})
+
+
+@pytest.mark.parametrize(("strata", "name"), [(["y", "v1"], "treatment 'a'"), (["a", "v1"], "outcome 'y'")])
+def test_forgotten_stratum_column_is_warned_of(study, strata, name):
+    with pytest.warns(SamplingWarning, match=f"{name} averages.*Add it to the strata"):
+        logit_estimator().fit(**study.fit_args | {"sampling_prob": None, "strata": study.frame[strata]})
+
+
+def test_dropped_unsampled_rows_are_warned_of(study):
+    complete = {name: values[study.frame["sampled"] == 1] for name, values in study.fit_args.items()}
+    with pytest.warns(SamplingWarning, match="taken as a whole cohort"):
+        warned = logit_estimator().fit(**complete | {"sampling_prob": None})
+    assert warned.ate() == logit_estimator().fit(**complete | {"sampling_prob": 1}).ate()
+
+
+def test_sampled_rows_that_were_never_measured_are_warned_of(study):
+    learner, arguments = LGBMClassifier(n_estimators=2, n_jobs=1), study.fit_args
+    arguments["phase2"] = arguments["phase2"].where(study.frame.index.to_series() > 100, axis=0)
+    with pytest.warns(SamplingWarning, match="lack every phase-2 column"):
+        TwoPhaseWATE(learner, learner, check_learners=False).fit(**arguments)
+
+
+def test_saturated_linear_model_is_warned_of(study):
+    rng = np.random.default_rng(0)
+    noise = {"Y": rng.standard_normal(3000), "phase2": rng.standard_normal((3000, 200))}
+    with pytest.warns(LearnerWarning, match="202 terms"):
+        ParametricTwoPhaseWATE(propensity_terms=["v1"]).fit(**study.fit_args | noise)
 
 
 def test_many_clipped_propensities_are_warned_of(study):

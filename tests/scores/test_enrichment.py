@@ -55,15 +55,12 @@ def test_phase2_column_listed_under_phase1_is_refused(study):
 def test_chunks_do_not_change_the_result(study, monkeypatch):
     whole = logit_estimator(enrichment="learned").fit(**study.fit_args).summary()
     monkeypatch.setattr(chunks, "__defaults__", (257,))
-    np.testing.assert_allclose(
-        logit_estimator(enrichment="learned").fit(**study.fit_args).summary(), whole, rtol=1e-7
-    )
+    np.testing.assert_allclose(logit_estimator(enrichment="learned").fit(**study.fit_args).summary(), whole, rtol=1e-7)
 
 
 def test_learned_enrichment_is_calibrated_with_a_phase2_outcome():
     studies = [
-        datasets.make_dgp1(4000, 1200, phase1=ALL_V, outcome_dependent=False, random_state=seed)
-        for seed in range(60)
+        datasets.make_dgp1(4000, 1200, phase1=ALL_V, outcome_dependent=False, random_state=seed) for seed in range(60)
     ]
     results = np.array(
         [
@@ -75,10 +72,7 @@ def test_learned_enrichment_is_calibrated_with_a_phase2_outcome():
 
 
 def undesigned(seed):
-    study, rng = (
-        datasets.make_dgp1(4000, 4000, phase1=ALL_V[:3], random_state=seed),
-        np.random.default_rng(seed),
-    )
+    study, rng = (datasets.make_dgp1(4000, 4000, phase1=ALL_V[:3], random_state=seed), np.random.default_rng(seed))
     frame = study.frame
     frame["sampled"] = rng.random(4000) < 1 / (1 + np.exp(1.8 - frame["a"] - frame["y"] + 0.5 * frame["v2"]))
     return datasets.Study(frame, study.roles | {"prob_col": None, "strata_cols": None}, study.true_effects)
@@ -99,11 +93,7 @@ def test_estimated_probabilities_on_both_dml_classes():
     study = undesigned(0)
     data = DoubleMLTwoPhaseData(study.frame, **study.roles, unknown_probabilities=True)
     model = DoubleMLTwoPhaseWATE(data, n_folds=2, ml_q=LogisticRegression(), random_state=0).fit()
-    assert_same(
-        model,
-        TwoPhaseWATE(cv=2, model_sampling=LogisticRegression(), random_state=0).fit(**study.fit_args),
-        0,
-    )
+    assert_same(model, TwoPhaseWATE(cv=2, model_sampling=LogisticRegression(), random_state=0).fit(**study.fit_args), 0)
     assert abs(model.coef[0] - study.true_effects["ATE"]) < 3 * model.se[0]
 
 

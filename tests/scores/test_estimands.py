@@ -8,9 +8,7 @@ from support import doubleml_model, logit_estimator
 from doubleml_twophase import Estimand, ParametricTwoPhaseWATE, datasets
 
 
-@pytest.mark.parametrize(
-    "estimator", [logit_estimator(), ParametricTwoPhaseWATE(), ParametricTwoPhaseWATE("eiw")]
-)
+@pytest.mark.parametrize("estimator", [logit_estimator(), ParametricTwoPhaseWATE(), ParametricTwoPhaseWATE("eiw")])
 def test_other_spellings_of_the_standard_weights(study, estimator):
     estimator.fit(**study.fit_args)
     own = SimpleNamespace(h=lambda pi: 7 * pi * (1 - pi), h_prime=lambda pi: 7 - 14 * pi)

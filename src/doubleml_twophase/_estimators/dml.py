@@ -42,9 +42,7 @@ class PropensityProcessing:
                 )
                 for rows in training
             )
-            by_fold = np.array(
-                [calibrator.predict(own) for calibrator, own in zip(calibrators, by_fold, strict=True)]
-            )
+            by_fold = np.array([calibrator.predict(own) for calibrator, own in zip(calibrators, by_fold, strict=True)])
         return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
 
 
@@ -79,9 +77,7 @@ class DML:
         fit = Fit(
             sample,
             scores,
-            refit=replace(
-                self, check_learners=False, execution=replace(self.execution, keep_models=False)
-            ).fit,
+            refit=replace(self, check_learners=False, execution=replace(self.execution, keep_models=False)).fit,
             clip=self.processing.clip,
             in_sample=self.all_folds[0].count == 1,
             learner_weights=self._learner_weights(cross_fits),
@@ -107,9 +103,7 @@ class DML:
         for folds in self.all_folds:
             check_arms_in_training(folds, sample)
         for arm, name in enumerate(("untreated", "treated")):
-            values = (
-                sample.y[rows & (sample.a == arm)] for folds in self.all_folds for rows in folds.training
-            )
+            values = (sample.y[rows & (sample.a == arm)] for folds in self.all_folds for rows in folds.training)
             if sample.binary_outcome and any(np.ptp(y) == 0 for y in values):
                 warn(
                     f"In a training fold, every sampled {name} unit has the same outcome, so that arm's outcome "
@@ -128,20 +122,13 @@ class DML:
 
     def _learner_weights(self, cross_fits: list[CrossFit]) -> pd.DataFrame:
         rows = []
-        for nuisance, key, library in (
-            ("propensity", "pi", self.propensity),
-            ("outcome", "mu1", self.outcome),
-        ):
+        for nuisance, key, library in (("propensity", "pi", self.propensity), ("outcome", "mu1", self.outcome)):
             if key in cross_fits[0].stacking:
                 weights = np.mean([cross_fit.stacking[key] for cross_fit in cross_fits], axis=0)
-                rows += [
-                    (nuisance, name, weight) for name, weight in zip(library.names, weights, strict=True)
-                ]
+                rows += [(nuisance, name, weight) for name, weight in zip(library.names, weights, strict=True)]
             elif key not in self.overrides.predictions:
                 rows.append((nuisance, library.names[0], 1.0))
-        return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(
-            ["nuisance", "learner"]
-        )
+        return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(["nuisance", "learner"])
 
     def _judge(self, fit: Fit) -> None:
         units, external = fit.scores[0].units, set(self.overrides.predictions)

@@ -85,9 +85,7 @@ class Enricher:
         sample, known = self.sample, known_covariates(self.sample)
         rows, weights = sample.rows[training], sample.weight[training]
         if (regressor := self._regressor) is not None:
-            treatment = {
-                unused_name("treatment", known.columns): Column(1.0 * sample.treated, None, np.dtype(float))
-            }
+            treatment = {unused_name("treatment", known.columns): Column(1.0 * sample.treated, None, np.dtype(float))}
             known = Covariates(known.columns | treatment, sample.n)
             fitted = [regressor.fit(known.take(rows), target, weights, seed) for target in targets]
             for part in chunked_rows(test):
@@ -99,9 +97,7 @@ class Enricher:
 
         with one_thread():
             features = matrix(rows)
-            models = [
-                SmoothModel(False).fit(features, target, weights, sample.a[training]) for target in targets
-            ]
+            models = [SmoothModel(False).fit(features, target, weights, sample.a[training]) for target in targets]
             for part in chunked_rows(test):
                 features, a = matrix(part), sample.treated[part].astype(float)
                 indexes[:, part] = [model.predict(features, a) for model in models]

@@ -59,9 +59,7 @@ class _Stage:
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         enriched = method.startswith("e") or sample.scheme == "srswor"
         enrichment = self.enrichment if enriched else NoEnrichment(sample)
-        return Score(
-            self.predictions, enrichment, method.endswith("dr"), self.sandwich if with_sandwich else None
-        )
+        return Score(self.predictions, enrichment, method.endswith("dr"), self.sandwich if with_sandwich else None)
 
 
 @dataclass(frozen=True)
@@ -81,6 +79,8 @@ class MEstimation:
     def fit(self, sample: TwoPhaseSample) -> Fit:
         stages = self.fit_working_models(sample)
         stages[0].models.warn_of_separation(stages[0].fit, outcome_is_used=self.method.endswith("dr"))
+        if self.method.endswith("dr"):
+            stages[0].models.warn_of_saturation()
         fit = self.assemble(stages)
         fit.warn_of_poor_overlap()
         return fit
@@ -127,12 +127,7 @@ class MEstimation:
                     "Covariates cannot be taken out of a formula for a benchmark. Give propensity_terms and "
                     "outcome_terms as lists of columns."
                 )
-            return (
-                None if terms is None else [name for name in terms if str(name) in sample.covariates.columns]
-            )
+            return None if terms is None else [name for name in terms if str(name) in sample.covariates.columns]
 
-        terms = {
-            "propensity_terms": remaining(self.propensity_terms),
-            "outcome_terms": remaining(self.outcome_terms),
-        }
+        terms = {"propensity_terms": remaining(self.propensity_terms), "outcome_terms": remaining(self.outcome_terms)}
         return replace(self, **terms).fit(sample)

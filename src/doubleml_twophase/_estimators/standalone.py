@@ -65,15 +65,9 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             Set 2 if the unsampled rows hold outcomes that must not be used.
         """
         self._fit = None
-        engine, learned, unknown = (
-            self._engine(),
-            is_learned(self.enrichment),
-            self.model_sampling is not None,
-        )
+        engine, learned, unknown = (self._engine(), is_learned(self.enrichment), self.model_sampling is not None)
         if auxiliary is not None and not (learned or unknown):
-            raise ValueError(
-                "auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them."
-            )
+            raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
         columns = Columns(Y, T, phase1, phase2, sampled, sampling_prob, strata, auxiliary)
         codes = Coding(treated_level, event_level, outcome_phase)
         self._fit = engine(build_sample(columns, codes, keep_phase1=learned, unknown_probabilities=unknown))

@@ -16,6 +16,9 @@ from .._scores.fit import Fit
 from .dml import DML, PropensityProcessing
 from .standalone import Standalone
 
+# Stands in for no clipping, since a score of exactly 0 cannot be inverted.
+_LEAST_PROPENSITY = 1e-12
+
 
 class TwoPhaseWATE(Standalone):
     """Weighted average treatment effects by double machine learning, without DoubleML.
@@ -79,7 +82,7 @@ class TwoPhaseWATE(Standalone):
     def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
         seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
         repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
-        clip = check_fraction(self.min_propensity, "min_propensity", upper=0.5)
+        clip = check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
         return lambda sample: DML(
             propensity=Library.of(self.model_propensity, "model_propensity", stabilize),
             outcome=Library.of(self.model_regression, "model_regression", stabilize),

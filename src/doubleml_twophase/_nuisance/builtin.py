@@ -39,13 +39,7 @@ class BuiltIn:
         return ["linear", "smooth", "trees"] if self.with_trees else ["linear", "smooth"]
 
     def fit(
-        self,
-        covariates: Covariates,
-        target: Array,
-        weights: Array,
-        binary: bool,
-        seed: int,
-        a: Array | None = None,
+        self, covariates: Covariates, target: Array, weights: Array, binary: bool, seed: int, a: Array | None = None
     ) -> "FittedBuiltIn":
         matrix = covariates.encode(drop_first=False)[0]
         with one_thread():
@@ -96,11 +90,7 @@ class _Trees:
             n_iter_no_change=6,
             tol=1e-4,
             random_state=seed,
-        ).fit(
-            self._features(matrix, a),
-            (target - mean) / smooth.y_scale / variance,
-            curvature / curvature.mean(),
-        )
+        ).fit(self._features(matrix, a), (target - mean) / smooth.y_scale / variance, curvature / curvature.mean())
 
     def _features(self, matrix: Array, a: Array | None) -> Array:
         scaled = self._smooth.scaled(matrix).T

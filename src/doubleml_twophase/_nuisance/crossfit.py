@@ -109,9 +109,7 @@ class CrossFitter:
         fits = []
         for r, (folds, outer, inner_folds, inner) in enumerate(plans):
             predictions, models = self._gather(folds, outer, [next(results) for _ in outer])
-            held_out = (
-                self._gather(inner_folds, inner, [next(results) for _ in inner])[0] if inner else predictions
-            )
+            held_out = self._gather(inner_folds, inner, [next(results) for _ in inner])[0] if inner else predictions
             fits.append(self._stack(r, folds, predictions, inner_folds, held_out, models))
         return fits
 
@@ -123,19 +121,12 @@ class CrossFitter:
     ) -> list[tuple[int, _Job]]:
         sample, threads = self.sample, threads_per_job(self.execution.n_jobs)
         everyone = np.ones(sample.m, dtype=bool)
-        rows_of = {
-            ("pi",): everyone,
-            ("mu0",): sample.a == 0,
-            ("mu1",): sample.a == 1,
-            ("mu0", "mu1"): everyone,
-        }
+        rows_of = {("pi",): everyone, ("mu0",): sample.a == 0, ("mu1",): sample.a == 1, ("mu0", "mu1"): everyone}
         plan = []
         for j, (nuisances, eligible) in enumerate(rows_of.items()):
             library, is_propensity = self._library(nuisances[0]), nuisances == ("pi",)
             skipped = ("pi",) if is_propensity else ("mu0", "mu1") if library.is_stack else nuisances
-            if not any(library is one for one in libraries) or set(skipped) <= set(
-                self.overrides.predictions
-            ):
+            if not any(library is one for one in libraries) or set(skipped) <= set(self.overrides.predictions):
                 continue
             members: list[Learner | BuiltIn] = list(library.learners) if len(nuisances) == 1 else []
             if library.built_in is not None and (is_propensity or len(nuisances) == 2):
@@ -186,10 +177,7 @@ class CrossFitter:
         models: dict[str, list[list[Any]]],
     ) -> CrossFit:
         sample, external = self.sample, self.overrides.predictions
-        own = {
-            name: values[:, held_out_folds.sampled_labels, np.arange(sample.m)]
-            for name, values in held_out.items()
-        }
+        own = {name: values[:, held_out_folds.sampled_labels, np.arange(sample.m)] for name, values in held_out.items()}
         stacking = {}
         if self.propensity.is_stack and "pi" not in external:
             stacking["pi"] = stacking_weights(own["pi"], sample.a, sample.weight, binary=True)
@@ -204,12 +192,8 @@ class CrossFitter:
             if name in external:
                 by_fold[name] = np.tile(external[name][r], (folds.count, 1))
         kept = {
-            name: [
-                members if name in stacking else members[0] if members else None for members in models[name]
-            ]
+            name: [members if name in stacking else members[0] if members else None for members in models[name]]
             for name in NUISANCES
         }
         built_in = self.outcome.built_in is not None and not {"mu0", "mu1"} & set(external)
-        return CrossFit(
-            by_fold, stacking, kept, [members[-1].smooth for members in models["mu1"]] if built_in else []
-        )
+        return CrossFit(by_fold, stacking, kept, [members[-1].smooth for members in models["mu1"]] if built_in else [])

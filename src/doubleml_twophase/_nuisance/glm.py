@@ -132,14 +132,7 @@ def information_weights(weights: Array) -> Array:
 
 
 def fit_shrunk(
-    design: Array,
-    y: Array,
-    weights: Array,
-    binary: bool,
-    blocks: Array,
-    *,
-    start: GLM | None = None,
-    rounds: int = 12,
+    design: Array, y: Array, weights: Array, binary: bool, blocks: Array, *, start: GLM | None = None, rounds: int = 12
 ) -> GLM:
     """Ridge regression with one penalty per block of columns, each set by marginal likelihood.
 

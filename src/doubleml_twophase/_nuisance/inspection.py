@@ -61,11 +61,7 @@ def view_for(learner: Any) -> View:
     if isinstance(learner, encoders) or _comes_from(learner, "category_encoders", "skrub", "feature_engine"):
         return "given"
     params = learner.get_params(deep=False)
-    if (
-        _comes_from(learner, "lightgbm")
-        or params.get("enable_categorical")
-        or params.get("categorical_features")
-    ):
+    if _comes_from(learner, "lightgbm") or params.get("enable_categorical") or params.get("categorical_features"):
         return "categorical"
     views = {view_for(child) for child in children(learner)}
     return "given" if "given" in views else "categorical" if views == {"categorical"} else "encoded"
@@ -102,8 +98,7 @@ def rebalancing(learner: Any) -> str | None:
         for grids in (params.get("param_grid"), params.get("param_distributions")):
             for grid in grids if isinstance(grids, list) else [grids or {}]:
                 settings += [
-                    (name.split("__")[-1], v if isinstance(v, list | tuple) else [v])
-                    for name, v in grid.items()
+                    (name.split("__")[-1], v if isinstance(v, list | tuple) else [v]) for name, v in grid.items()
                 ]
         for name, values in settings:
             for value in values:
@@ -114,9 +109,7 @@ def rebalancing(learner: Any) -> str | None:
 
 def _rebalances(name: str, value: Any) -> bool:
     if name == "class_weight":
-        return value is not None and not (
-            isinstance(value, dict) and len(value) > 1 and len(set(value.values())) == 1
-        )
+        return value is not None and not (isinstance(value, dict) and len(value) > 1 and len(set(value.values())) == 1)
     if name in ("is_unbalance", "unbalance", "unbalanced_sets", "auto_class_weights", "class_weights"):
         return bool(value)
     return name == "scale_pos_weight" and value not in (None, 1)

@@ -44,16 +44,12 @@ def features_for(learner: Any, covariates: Covariates, view: inspection.View) ->
     if view == "given":
         return covariates.as_given()
     frame = (
-        covariates.as_categorical()
-        if view == "categorical" and covariates.has_categories
-        else covariates.as_encoded()
+        covariates.as_categorical() if view == "categorical" and covariates.has_categories else covariates.as_encoded()
     )
     names = list(frame.columns)
     if any(inspection.is_booster(part) for part in inspection.walk(learner)):
         names = [_REFUSED_BY_BOOSTERS.sub("_", name) for name in names]
-    frame.columns = (
-        names if len(set(names)) == len(names) else [f"{name}_{j}" for j, name in enumerate(names)]
-    )
+    frame.columns = names if len(set(names)) == len(names) else [f"{name}_{j}" for j, name in enumerate(names)]
     return frame
 
 
@@ -100,9 +96,7 @@ class Learner:
     def gives_probabilities(self) -> bool:
         return hasattr(self.estimator, "predict_proba") or inspection.kind_of(self.estimator) == "classifier"
 
-    def check(
-        self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False
-    ) -> None:
+    def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
         learner = self.estimator
         if not inspection.is_estimator(learner):
             hint = f"Pass an instance: {learner.__name__}()." if isinstance(learner, type) else ""
@@ -111,9 +105,7 @@ class Learner:
                 f"{learner!r}. {hint}"
             )
         lacks_proba = not hasattr(learner, "predict_proba") and not hasattr(learner, "final_estimator")
-        if (needs_probabilities and not self.gives_probabilities) or (
-            self.gives_probabilities and lacks_proba
-        ):
+        if (needs_probabilities and not self.gives_probabilities) or (self.gives_probabilities and lacks_proba):
             raise TypeError(
                 f"{self.label} has no predict_proba, but probabilities are needed. Pass a classifier that "
                 "has it, or wrap this one in CalibratedClassifierCV."
@@ -145,18 +137,12 @@ class Learner:
     ) -> FittedLearner:
         view = inspection.view_for(self.estimator)
         try:
-            return self._fit(
-                view, covariates, target, weights, seeded_clone(self.estimator, seed, threads, params)
-            )
+            return self._fit(view, covariates, target, weights, seeded_clone(self.estimator, seed, threads, params))
         except Exception as error:
             if view == "given" and covariates.has_categories and "could not convert string" in str(error):
                 # It picks columns by name but passes some text through, so it gets indicators after all.
                 return self._fit(
-                    "encoded",
-                    covariates,
-                    target,
-                    weights,
-                    seeded_clone(self.estimator, seed, threads, params),
+                    "encoded", covariates, target, weights, seeded_clone(self.estimator, seed, threads, params)
                 )
             if (incomplete := covariates.incomplete()) and "NaN" in str(error):
                 raise missing_covariates(incomplete, self.label) from error

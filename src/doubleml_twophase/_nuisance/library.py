@@ -44,13 +44,9 @@ class Library:
     def label(self) -> str:
         return f"{self.argument}=[{', '.join(self.names)}]" if self.is_stack else self.learners[0].label
 
-    def check(
-        self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False
-    ) -> None:
+    def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
         for learner in self.learners:
-            learner.check(
-                covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities
-            )
+            learner.check(covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities)
         # Beside a learner that takes missing values the baseline copes, but alone it would hide an imputation.
         if not self.learners and (incomplete := covariates.incomplete()):
             raise missing_covariates(incomplete, f"{self.argument}='auto'")

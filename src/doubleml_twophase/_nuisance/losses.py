@@ -50,9 +50,7 @@ def stacking_weights(predictions: Array, target: Array, weights: Array, binary: 
 
     total = {"type": "eq", "fun": lambda mix: mix.sum() - 1, "jac": np.ones_like}
     options = {"ftol": 1e-12, "maxiter": 500}
-    found = minimize(
-        loss, start, jac=True, method="SLSQP", bounds=[(0, 1)] * count, constraints=total, options=options
-    )
+    found = minimize(loss, start, jac=True, method="SLSQP", bounds=[(0, 1)] * count, constraints=total, options=options)
     # The best single learner is a safe answer should the optimiser stall.
     candidates = [np.maximum(found.x, 0) / np.maximum(found.x, 0).sum(), *np.eye(count)]
     best = min(candidates, key=lambda mix: loss(mix)[0])

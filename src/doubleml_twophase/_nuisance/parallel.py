@@ -15,9 +15,7 @@ def threads_per_job(n_jobs: int | None) -> int | None:
     return None if workers == 1 else max(1, int(cpu_count()) // int(workers))
 
 
-def run_jobs(
-    jobs: Sequence[Callable[[], Result]], n_jobs: int | None, progress: str | None = None
-) -> list[Result]:
+def run_jobs(jobs: Sequence[Callable[[], Result]], n_jobs: int | None, progress: str | None = None) -> list[Result]:
     """The results in the order of the jobs. ``progress`` is the label of a progress bar."""
     if effective_n_jobs(n_jobs) == 1:
         results = (job() for job in jobs)

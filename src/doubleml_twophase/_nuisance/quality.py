@@ -40,9 +40,7 @@ class Judgement:
         return self.excess < -max(_IN_SAMPLE_GAIN, _SURE_Z * self.excess_se)
 
 
-def judge(
-    sample: TwoPhaseSample, predictions: Array, of_outcome: bool, most_rows: int = _MOST_ROWS
-) -> Judgement:
+def judge(sample: TwoPhaseSample, predictions: Array, of_outcome: bool, most_rows: int = _MOST_ROWS) -> Judgement:
     """Compare predictions of the treatment, or of the observed outcome, with the smooth model's leave-one-out ones."""
     rows = np.arange(sample.m)
     if sample.m > most_rows:
@@ -56,19 +54,12 @@ def judge(
     loss, baseline_loss = float(share @ own), float(share @ reference)
     # A baseline that is all but perfect must not make a trifle look large.
     scale = max(
-        baseline_loss,
-        0.01 * float(share @ unit_losses(target, np.full(len(rows), share @ target), binary)),
-        1e-300,
+        baseline_loss, 0.01 * float(share @ unit_losses(target, np.full(len(rows), share @ target), binary)), 1e-300
     )
     spread = float(np.linalg.norm(share * (own - reference - (loss - baseline_loss))))
     slope = calibration_slope(target, predictions[rows], share, binary)
     return Judgement(
-        loss,
-        baseline_loss,
-        (loss - baseline_loss) / scale,
-        spread / scale,
-        slope,
-        effective_size(sample.weight),
+        loss, baseline_loss, (loss - baseline_loss) / scale, spread / scale, slope, effective_size(sample.weight)
     )
 
 

@@ -29,13 +29,7 @@ class RakingFeatures:
         self._outcome_models = []
         if self._outcome is not None:
             self._outcome_models = [
-                fit_glm(
-                    design,
-                    self._outcome[rows],
-                    1.0 * (a == arm) + 1e-9,
-                    sample.binary_outcome,
-                    penalty=penalty,
-                )
+                fit_glm(design, self._outcome[rows], 1.0 * (a == arm) + 1e-9, sample.binary_outcome, penalty=penalty)
                 for arm in (0, 1)
             ]
         self._centre, self._scale = standardize(self._raw(rows))

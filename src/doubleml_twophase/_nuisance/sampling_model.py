@@ -35,16 +35,11 @@ class SamplingModel:
         return _estimate_probabilities(sample, self.specification, self.argument, seed)
 
 
-def _estimate_probabilities(
-    sample: TwoPhaseSample, specification: Any, argument: str, seed: int
-) -> TwoPhaseSample:
+def _estimate_probabilities(sample: TwoPhaseSample, specification: Any, argument: str, seed: int) -> TwoPhaseSample:
     """The sample with cross-fitted probabilities of being sampled, given phase 1."""
     if sample.m == sample.n:
         return replace(sample, scheme="poisson")
-    covariates, target = (
-        _features(sample, with_treatment=not is_auto(specification)),
-        sample.sampled.astype(float),
-    )
+    covariates, target = (_features(sample, with_treatment=not is_auto(specification)), sample.sampled.astype(float))
     learner = None if is_auto(specification) else Learner(specification, argument)
     thinning = min(1.0, max(_MOST_UNSAMPLED, 5 * sample.m) / (sample.n - sample.m))
     if learner is not None:
@@ -71,9 +66,7 @@ def _estimate_probabilities(
 def _features(sample: TwoPhaseSample, with_treatment: bool) -> Covariates:
     columns = dict(known_covariates(sample).columns)
     if with_treatment:
-        columns[unused_name("treatment", columns)] = Column(
-            sample.treated.astype(float), None, np.dtype(float)
-        )
+        columns[unused_name("treatment", columns)] = Column(sample.treated.astype(float), None, np.dtype(float))
     if n_strata := stratum_indicators(sample, slice(0)).shape[1]:
         levels = list(range(n_strata))
         columns[unused_name("stratum", columns)] = Column(sample.strata.codes, levels, "category")

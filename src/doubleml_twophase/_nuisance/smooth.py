@@ -143,21 +143,14 @@ class SmoothModel:
             self.smooth = fit_shrunk(design, y, weights, self.binary, blocks, start=self.smooth)
         return self
 
-    def undersmooth(
-        self, share: float, matrix: Array, y: Array, weights: Array, a: Array | None = None
-    ) -> None:
+    def undersmooth(self, share: float, matrix: Array, y: Array, weights: Array, a: Array | None = None) -> None:
         """Fit both stages again with this share of the penalties that predict best."""
         design, weights = self._design(self.scaled(matrix), self._centred(a)), _fitting_weights(weights, a)
         y = (y - self.y_centre) / self.y_scale
 
         def refit(fit: GLM) -> GLM:
             return fit_glm(
-                design[:, : len(fit.coef)],
-                y,
-                weights,
-                self.binary,
-                penalty=share * fit.penalty,
-                start=fit.coef,
+                design[:, : len(fit.coef)], y, weights, self.binary, penalty=share * fit.penalty, start=fit.coef
             )
 
         self.linear = refit(self.linear)
@@ -178,9 +171,7 @@ class SmoothModel:
         mean = self.smooth.predict(design)
         reach = weights * quadratic_forms(design, self.smooth.hessian)
         leverage = np.minimum(reach * variance_function(mean, self.binary), 0.99)
-        index = design @ self.smooth.coef - reach * ((y - self.y_centre) / self.y_scale - mean) / (
-            1 - leverage
-        )
+        index = design @ self.smooth.coef - reach * ((y - self.y_centre) / self.y_scale - mean) / (1 - leverage)
         return inverse_link(self.y_centre + self.y_scale * index, self.binary)
 
     def gradient(self, matrix: Array, a: Array, slopes: Array) -> Array:
@@ -193,9 +184,7 @@ class SmoothModel:
     def influence(self, gradient: Array, matrix: Array, y: Array, weights: Array, a: Array) -> Array:
         """For each training row, how much it moves a quantity with this gradient."""
         design = self._design(self.scaled(matrix), self._centred(a))
-        residual = _fitting_weights(weights, a) * (
-            (y - self.y_centre) / self.y_scale - self.smooth.predict(design)
-        )
+        residual = _fitting_weights(weights, a) * ((y - self.y_centre) / self.y_scale - self.smooth.predict(design))
         return np.asarray((design @ solve(self.smooth.hessian, gradient.T)).T * residual)
 
     def scaled(self, matrix: Array) -> Array:
@@ -212,9 +201,7 @@ class SmoothModel:
     def _centred(self, a: Array | None) -> Array | None:
         return None if a is None else a - self._treated_share
 
-    def _learn_scales(
-        self, matrix: Array, y: Array, weights: Array, a: Array | None
-    ) -> tuple[Array, Array | None]:
+    def _learn_scales(self, matrix: Array, y: Array, weights: Array, a: Array | None) -> tuple[Array, Array | None]:
         missing = np.isnan(matrix)
         self._flagged = np.flatnonzero(missing.any(axis=0))
         self._fill = np.where(missing, 0, matrix).sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
@@ -244,9 +231,7 @@ class SmoothModel:
             factors.append(_Factor(int(j)))
             if self._n_values[j] > 2:
                 ordered = np.sort(x[:, j])
-                for above in np.unique(
-                    np.searchsorted(ordered, ordered[np.arange(1, 4) * len(x) // 4], "right")
-                ):
+                for above in np.unique(np.searchsorted(ordered, ordered[np.arange(1, 4) * len(x) // 4], "right")):
                     if above < len(x):
                         cut = (ordered[above - 1] + ordered[above]) / 2
                         factors.append(_Factor(int(j), cut, 1 - above / len(x)))

@@ -39,9 +39,7 @@ class _SuperLearner(BaseEstimator):  # type: ignore[misc]
             learners = [LinearRegression(), RandomForestRegressor(min_samples_leaf=5, max_features=1 / 3)]
         library = Library.of(learners, "learners")
         if library.built_in is not None:
-            raise ValueError(
-                "A super learner cannot hold 'auto'. Pass the list ['auto', ...] to the estimator itself."
-            )
+            raise ValueError("A super learner cannot hold 'auto'. Pass the list ['auto', ...] to the estimator itself.")
         return library
 
     def _fit(self, X: Any, target: Array, sample_weight: Any) -> Self:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._common import Array, listing
 from .._sample.covariates import Covariates
-from .._warnings import SeparationWarning, warn
+from .._warnings import LearnerWarning, SeparationWarning, warn
 from .glm import GLM, fit_glm, fit_shrunk, information_weights, penalty_share, standardize, with_intercept
 
 PENALTIES = ("ridge", "firth")
@@ -76,9 +76,7 @@ def _from_formula(covariates: Covariates, formula: str, argument: str) -> tuple[
         ) from error
     matrix, names = np.asarray(frame, dtype=float), list(frame.columns)
     if undefined := [name for name, ok in zip(names, np.isfinite(matrix).all(axis=0), strict=True) if not ok]:
-        raise ValueError(
-            f"The term {listing(undefined)} of {argument} is NaN or infinite for some units. Change it."
-        )
+        raise ValueError(f"The term {listing(undefined)} of {argument} is NaN or infinite for some units. Change it.")
     return matrix, names
 
 
@@ -106,9 +104,7 @@ class WorkingModels:
     def take(self, rows: Array) -> "WorkingModels":
         propensity = self.propensity.take(rows)
         outcome = propensity if self.outcome is self.propensity else self.outcome.take(rows)
-        return WorkingModels(
-            propensity, outcome, self.y[rows], self.a[rows], self.binary_outcome, self.penalty
-        )
+        return WorkingModels(propensity, outcome, self.y[rows], self.a[rows], self.binary_outcome, self.penalty)
 
     def fit(self, weights: Array, start: tuple[GLM, ...] | None = None) -> WorkingFit:
         problems = [(self.propensity, self.a, slice(None), True)] + [
@@ -124,11 +120,19 @@ class WorkingModels:
             else:
                 coef = start[j].coef if start is not None and start[j].drift is None else None
                 firth = self.penalty == "firth"
-                models.append(
-                    fit_glm(design.matrix[rows], target[rows], scaled, binary, firth=firth, start=coef)
-                )
+                models.append(fit_glm(design.matrix[rows], target[rows], scaled, binary, firth=firth, start=coef))
         mu = np.array([model.predict(self.outcome.matrix) for model in models[1:]])
         return WorkingFit(tuple(models), used, models[0].predict(self.propensity.matrix), mu)
+
+    def warn_of_saturation(self) -> None:
+        """A linear model does not separate, but with few rows per term it fits its residuals away."""
+        fewest, terms = int(min(self.a.sum(), len(self.a) - self.a.sum())), len(self.outcome.names)
+        if not self.binary_outcome and self.penalty != "ridge" and fewest < 2 * terms:
+            warn(
+                f"An outcome model has {terms} terms for {fewest} sampled units, so the estimate is unstable and its "
+                "standard error unreliable. Use penalty='ridge', or fewer outcome_terms.",
+                LearnerWarning,
+            )
 
     def warn_of_separation(self, fit: WorkingFit, outcome_is_used: bool) -> None:
         labels = ("propensity model", "outcome model of the untreated", "outcome model of the treated")
@@ -150,6 +154,4 @@ def _fit_ridge(design: Array, y: Array, weights: Array, binary: bool, blocks: Ar
     # The penalty is searched on a unit scale; for least squares it then holds on any scale of y.
     scale = 1.0 if binary else float(y.std()) or 1.0
     fit = fit_shrunk(design, y / scale, weights, binary, blocks)
-    return replace(
-        fit_glm(design, y, weights, binary, penalty=share * fit.penalty, start=scale * fit.coef), drift=None
-    )
+    return replace(fit_glm(design, y, weights, binary, penalty=share * fit.penalty, start=scale * fit.coef), drift=None)

@@ -110,9 +110,7 @@ class Effects:
             precise, only if they are complete and agree with the sampled ones.
         """
         fit = fit_of(self)
-        return subgroup_effects(
-            fit, estimand_of(self, estimand), build_basis(fit.sample, groups, True, phase)
-        )
+        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, groups, True, phase))
 
     def cate(self, basis: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
         """The best linear predictor of the effect from ``basis``, in the estimand's population.
@@ -120,9 +118,7 @@ class Effects:
         No intercept is added. The other arguments are those of ``gate``.
         """
         fit = fit_of(self)
-        return subgroup_effects(
-            fit, estimand_of(self, estimand), build_basis(fit.sample, basis, False, phase)
-        )
+        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, basis, False, phase))
 
     def sensitivity_bounds(
         self,
@@ -149,9 +145,7 @@ class Effects:
         null_hypothesis : float
             ``rv`` and ``rva`` are the cf_y = cf_d at which the bound, and its limit, reach this value.
         """
-        return sensitivity.bounds(
-            fit_of(self), resolve_many(estimands), cf_y, cf_d, rho, level, null_hypothesis
-        )
+        return sensitivity.bounds(fit_of(self), resolve_many(estimands), cf_y, cf_d, rho, level, null_hypothesis)
 
     def sensitivity_benchmark(self, benchmarking_set: Any, *, estimand: Any = None) -> pd.DataFrame:
         """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""

@@ -7,11 +7,7 @@ import pandas as pd
 from .._common import listing
 from .._scores.fit import Fit
 
-_SCHEMES = {
-    "poisson": "Poisson sampling",
-    "srswor": "stratified SRSWOR",
-    "estimated": "estimated probabilities",
-}
+_SCHEMES = {"poisson": "Poisson sampling", "srswor": "stratified SRSWOR", "estimated": "estimated probabilities"}
 
 
 def _facts(fit: Fit) -> list[str]:
@@ -34,6 +30,4 @@ def as_text(title: str, fit: Fit, table: pd.DataFrame) -> str:
 
 def as_html(title: str, fit: Fit, table: pd.DataFrame) -> str:
     lines = "<br>".join(escape(line) for line in _facts(fit))
-    return (
-        f"<div><p><strong>{escape(title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}</div>"
-    )
+    return f"<div><p><strong>{escape(title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}</div>"

@@ -95,9 +95,7 @@ def strength(cf_y: Any, cf_d: Any, rho: float) -> Array:
 def bound(pair: Estimates, signed_strength: Any, level: float) -> Array:
     """theta + strength x max bias, moved outward to its one-sided limit. A level of 0.5 leaves it in place."""
     shift = np.asarray(signed_strength, dtype=float)[..., None]
-    variance = pair.covariance[:, 0, 0] + shift * (
-        2 * pair.covariance[:, 0, 1] + shift * pair.covariance[:, 1, 1]
-    )
+    variance = pair.covariance[:, 0, 0] + shift * (2 * pair.covariance[:, 0, 1] + shift * pair.covariance[:, 1, 1])
     margin = np.copysign(ndtri(level) * np.sqrt(np.maximum(variance, 0)), shift)
     return np.asarray(np.median(pair.values[:, 0] + shift * pair.values[:, 1] + margin, axis=-1))
 
@@ -142,9 +140,7 @@ def bounds(
 
 def without(fit: Fit, benchmarking_set: Any) -> Any:
     """The fit's sample without the covariates to benchmark against."""
-    names = (
-        [benchmarking_set] if isinstance(benchmarking_set, str) else [str(name) for name in benchmarking_set]
-    )
+    names = [benchmarking_set] if isinstance(benchmarking_set, str) else [str(name) for name in benchmarking_set]
     covariates = fit.sample.covariates
     kept = [name for name in covariates.names if name not in names]
     if not names or not kept or not set(names) <= set(covariates.names):

@@ -58,9 +58,7 @@ class SubgroupEffects:
 
 
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
-    values, covariances = zip(
-        *(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True
-    )
+    values, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
     return SubgroupEffects(Estimates(np.array(values), np.array(covariances)), basis.names)
 
 
@@ -104,9 +102,7 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
     if score.sandwich is not None:
         slopes = []
         for j, column in enumerate(b):
-            by_pi, by_mu = score.slopes(
-                estimand, np.array(betas)[:, [j]] if basis.is_groups else np.array(betas) @ b
-            )
+            by_pi, by_mu = score.slopes(estimand, np.array(betas)[:, [j]] if basis.is_groups else np.array(betas) @ b)
             slopes.append((by_pi * column, None if by_mu is None else by_mu * column))
         correction = score.nuisance_correction(slopes)[:, positions]
         moments = [moments[arm] + correction[arm::2] for arm in (0, 1)]
@@ -119,13 +115,9 @@ def _given_stratum_counts(sample: TwoPhaseSample, moment: Array, full_data: Arra
     if sample.scheme != "srswor":
         return moment
     sampled, unsampled = sample.stratum_sampled, sample.stratum_sizes - sample.stratum_sampled
-    excess = (
-        group_sums(moment[:, sample.rows] - full_data, sample.stratum, sample.strata.count) * ~sample.thin
-    )
+    excess = group_sums(moment[:, sample.rows] - full_data, sample.stratum, sample.strata.count) * ~sample.thin
     codes = sample.strata.codes
-    shift = np.where(
-        sample.sampled, -(excess / sampled)[:, codes], (excess / np.maximum(unsampled, 1))[:, codes]
-    )
+    shift = np.where(sample.sampled, -(excess / sampled)[:, codes], (excess / np.maximum(unsampled, 1))[:, codes])
     return np.asarray(moment + shift)
 
 

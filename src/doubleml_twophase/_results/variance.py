@@ -36,18 +36,12 @@ class Influence:
         # enriched - full = (1/q - 1)(full - g). That hides g where q = 1, so the stratum mean stands in.
         odds, centred = sample.weight - 1, full_data - stratum_means(sample, full_data)[sample.stratum]
         shows_g = (odds > 1e-6) & ~sample.thin[sample.stratum]
-        return cls(
-            enriched,
-            full_data,
-            np.divide(enriched[sample.rows] - full_data, odds, out=centred, where=shows_g),
-        )
+        return cls(enriched, full_data, np.divide(enriched[sample.rows] - full_data, odds, out=centred, where=shows_g))
 
     def subsampling(self, sample: TwoPhaseSample) -> Array:
         """Each sampled unit's part of the variance that full measurement would remove, times n^2."""
         excess = self.enriched[sample.rows] - self.full_data
-        return np.asarray(
-            np.divide(excess**2, 1 - sample.q, out=np.zeros(sample.m), where=sample.q < 1 - 1e-6)
-        )
+        return np.asarray(np.divide(excess**2, 1 - sample.q, out=np.zeros(sample.m), where=sample.q < 1 - 1e-6))
 
 
 def stratum_means(sample: TwoPhaseSample, values: Array) -> Array:
@@ -61,9 +55,7 @@ def influences(fit: Fit, estimand: Estimand) -> list[Influence]:
 
 def split(fit: Fit, estimand: Estimand) -> tuple[float, float]:
     """The reported variance, as its full-data part and its subsampling part."""
-    shares = [
-        one.subsampling(fit.sample).sum() / (one.enriched @ one.enriched) for one in influences(fit, estimand)
-    ]
+    shares = [one.subsampling(fit.sample).sum() / (one.enriched @ one.enriched) for one in influences(fit, estimand)]
     total, share = float(fit.effects([estimand]).se[0] ** 2), min(float(np.mean(shares)), 1.0)
     return total * (1 - share), total * share
 
@@ -74,10 +66,7 @@ def mean_components(fit: Fit, estimand: Estimand) -> Array:
     for score, (effect,) in zip(fit.scores, fit.effects([estimand]).values, strict=True):
         units = score.units
         h, d = denominator(units, estimand)
-        pair = (
-            h * (units.weighted_residual[1] - units.weighted_residual[0]),
-            d * (units.mu[1] - units.mu[0] - effect),
-        )
+        pair = (h * (units.weighted_residual[1] - units.weighted_residual[0]), d * (units.mu[1] - units.mu[0] - effect))
         scale = stratum_means(sample, d) @ sample.stratum_sizes / sample.n
         parts.append([stratum_means(sample, values) / scale for values in pair])
     return np.asarray(np.mean(parts, axis=0))

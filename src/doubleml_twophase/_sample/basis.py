@@ -38,14 +38,10 @@ def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int |
     costly = set(sample.covariates.names) - set(sample.phase1_names)
     in_phase2 = phase == 2 or (phase is None and bool(costly & set(table.names))) or len(table) != sample.n
     read = rows if in_phase2 else slice(None)
-    names, matrix = (
-        _indicators(table, read, np.ndim(data) == 2) if is_groups else (table.names, _numbers(table, read))
-    )
+    names, matrix = _indicators(table, read, np.ndim(data) == 2) if is_groups else (table.names, _numbers(table, read))
     sampled, everyone = (matrix, None) if in_phase2 else (matrix[:, sample.rows], matrix)
     if not np.isfinite(sampled).all():
-        raise ValueError(
-            f"{role} {listing(table.names)} is missing or infinite for some sampled units. Fill it in."
-        )
+        raise ValueError(f"{role} {listing(table.names)} is missing or infinite for some sampled units. Fill it in.")
     if phase == 1 and (everyone is None or not np.isfinite(everyone).all()):
         raise ValueError(f"With phase=1, {role} must be known for every unit. Fill it in, or set phase=2.")
     if phase is None and everyone is not None and not _holds_for_everyone(sample, everyone):
@@ -78,14 +74,10 @@ def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list
     first = columns[0]
     if len(columns) > 1 or (is_table and first.dtype.kind in "biu" and first.dropna().isin([0, 1]).all()):
         remedy = "Pass one column of labels, or one 0/1 column for each group."
-        return table.names, np.array(
-            [coding.binary(column, f"Group {column.name!r}", remedy) for column in columns]
-        )
+        return table.names, np.array([coding.binary(column, f"Group {column.name!r}", remedy) for column in columns])
     codes, levels = coding.factorize(first)
     if len(levels) > max(20, len(codes) / 10):
-        raise ValueError(
-            f"groups has {len(levels)} different values. Bin {first.name!r}, or use cate for a trend."
-        )
+        raise ValueError(f"groups has {len(levels)} different values. Bin {first.name!r}, or use cate for a trend.")
     declared = coding.declared_ranks(first)
     ranks = [(declared.get(level, 0), isinstance(level, str), level) for level in levels]
     order = sorted(range(len(levels)), key=ranks.__getitem__)
@@ -113,15 +105,11 @@ def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
 def _check(sample: TwoPhaseSample, basis: Basis) -> None:
     for name, column in zip(basis.names, basis.sampled, strict=True):
         if is_copy(column, sample.y) or is_copy(column, sample.a):
-            raise ValueError(
-                f"{name!r} is the outcome or the treatment. Effects can vary by covariates only."
-            )
+            raise ValueError(f"{name!r} is the outcome or the treatment. Effects can vary by covariates only.")
     if not basis.is_groups:
         length = np.maximum(np.linalg.norm(basis.sampled, axis=1, keepdims=True), 1e-300)
         if np.linalg.matrix_rank(basis.sampled / length, tol=1e-7) < len(basis.names):
-            raise ValueError(
-                f"The basis {listing(basis.names)} is collinear on the sampled units. Drop a column."
-            )
+            raise ValueError(f"The basis {listing(basis.names)} is collinear on the sampled units. Drop a column.")
         return
     fewest = np.minimum(basis.sampled @ sample.a, basis.sampled @ (1 - sample.a))
     names = np.array(basis.names)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields, replace
 from itertools import chain
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -45,17 +46,15 @@ class Coding:
 
 
 def build_sample(
-    columns: Columns,
-    codes: Coding,
-    *,
-    keep_phase1: bool = False,
-    unknown_probabilities: bool = False,
+    columns: Columns, codes: Coding, *, keep_phase1: bool = False, unknown_probabilities: bool = False
 ) -> TwoPhaseSample:
     """Validate everything that can be validated without a model.
 
     With ``unknown_probabilities``, q holds the sampled share of each stratum until a model replaces it.
     """
     given = {field.name: getattr(columns, field.name) for field in fields(columns)}
+    if isinstance(columns.sampling_prob, Real):
+        given["sampling_prob"] = np.full(len(as_table(columns.T, "T")), columns.sampling_prob)
     tables = {role: as_table(data, role) for role, data in given.items() if data is not None or role in "YT"}
     _check_design_is_given(tables, unknown_probabilities)
     _check_names(tables)
@@ -75,6 +74,7 @@ def build_sample(
 
     y = _sampled_outcome(outcome, rows, codes.event_level)
     covariates = _sampled_covariates(tables, n, rows, index)
+    checks.check_phase2_is_measured(covariates, tables["phase2"].names if "phase2" in tables else [])
     checks.check_roles(covariates, y, treated[rows].astype(float), outcome.name, treatment.name)
 
     probability, probability_label = None, ""
@@ -106,8 +106,18 @@ def build_sample(
     checks.check_strata(sample)
     if probability is not None and has_strata and _equals_sampled_shares(probability, sample):
         sample = replace(sample, scheme="srswor").with_srswor_probabilities()
+    elif probability is None and sample.m == n:
+        warn(
+            "Every row is sampled, so the data are taken as a whole cohort. If the unsampled units were dropped, "
+            "the estimate is biased: put them back. To confirm a whole cohort, give a sampling probability of 1.",
+            SamplingWarning,
+        )
     elif probability is not None:
         checks.check_known_probabilities(sample, probability, probability_label)
+    if not unknown_probabilities:
+        checks.check_represents_cohort(sample, treated, treatment_label)
+        if codes.outcome_phase != 2 and coding.is_numeric(outcome) and codes.event_level is None:
+            checks.check_represents_cohort(sample, coding.to_float(outcome), f"The outcome {outcome.name!r}")
     return with_phase1(sample, columns, codes) if keep_phase1 or unknown_probabilities else sample
 
 
@@ -145,9 +155,7 @@ def _check_names(tables: dict[str, Table]) -> None:
             f"{listing(repeated)} is listed more than once among the phase-1, phase-2 and auxiliary columns. "
             "List a column known for every unit under phase 1 only."
         )
-    if "strata" in tables and (
-        costly := [name for name in tables["strata"].names if name in names["phase2"]]
-    ):
+    if "strata" in tables and (costly := [name for name in tables["strata"].names if name in names["phase2"]]):
         raise ValueError(
             f"The strata are built on the phase-2 column {listing(costly)}, but must be known for every unit "
             "before sampling. Leave it out of the strata or, if it is known for everyone, list it under phase 1."
@@ -173,8 +181,7 @@ def _sampling_indicator(tables: dict[str, Table], outcome: pd.Series) -> Array:
                 f"they do not show without doubt who was sampled. {remedy}"
             )
     if measured.all() and (
-        "sampling_prob" not in tables
-        or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
+        "sampling_prob" not in tables or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
     ):
         raise ValueError(f"No phase-2 value is missing, so the data do not show who was sampled. {remedy}")
     return measured
@@ -196,9 +203,7 @@ def _sampled_outcome(outcome: pd.Series, rows: Array, event_level: Any) -> Array
         )
     coding.refuse_infinite(y, label)
     if y.min() == y.max():
-        raise ValueError(
-            f"{label} is {y[0]:g} for every sampled unit, so it shows no effect. Check its coding."
-        )
+        raise ValueError(f"{label} is {y[0]:g} for every sampled unit, so it shows no effect. Check its coding.")
     return y
 
 

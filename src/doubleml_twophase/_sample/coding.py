@@ -76,9 +76,7 @@ def numbers(column: pd.Series, label: str) -> Array:
     parsed = [parse_number(level) for level in levels]
     if None in parsed:
         words = [level for level, number in zip(levels, parsed, strict=True) if number is None]
-        raise ValueError(
-            f"{label} must be numeric but holds {listing(words)}. Convert or correct these values."
-        )
+        raise ValueError(f"{label} must be numeric but holds {listing(words)}. Convert or correct these values.")
     return spread(parsed, codes)
 
 

@@ -59,9 +59,7 @@ class Table:
                 else:
                     yield name, pd.Series(column.array[rows], name=name, copy=False)
         elif isinstance(self.source, np.ndarray) and self.source.dtype.kind in "biuf":
-            yield from (
-                (name, self.source[rows, key]) for name, key in zip(self.names, self.keys, strict=True)
-            )
+            yield from ((name, self.source[rows, key]) for name, key in zip(self.names, self.keys, strict=True))
         else:
             yield from ((column.name, column) for column in self.columns(rows))
 
@@ -96,9 +94,7 @@ def as_table(data: Any, role: str) -> Table:
         data = pd.DataFrame(list(data)).to_numpy()
     array = pd.DataFrame(data).to_numpy() if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
     if array.ndim not in (1, 2):
-        raise ValueError(
-            f"{role} must be a column or a table with a row per unit, not {type(data).__name__}."
-        )
+        raise ValueError(f"{role} must be a column or a table with a row per unit, not {type(data).__name__}.")
     array = array[:, None] if array.ndim == 1 else array
     width = array.shape[1]
     names = [role] if width == 1 else [f"{role}_{j}" for j in range(width)]
@@ -154,8 +150,7 @@ def sampled_rows_of(table: Table, role: str, n: int, rows: Array, index: pd.Inde
         return rows
     if len(table) != len(rows):
         raise ValueError(
-            f"{role} has {len(table)} rows. It needs one for every unit ({n}) or for each sampled unit "
-            f"({len(rows)})."
+            f"{role} has {len(table)} rows. It needs one for every unit ({n}) or for each sampled unit ({len(rows)})."
         )
     if table.index is None:
         return slice(None)

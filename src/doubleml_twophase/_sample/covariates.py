@@ -51,9 +51,7 @@ def clean_column(name: str, column: Any) -> Column:
         return Column(values, None, column.dtype if isinstance(column.dtype, np.dtype) else np.dtype(float))
     codes, levels = coding.factorize(column)
     if column.dtype.kind in "mMc" or any(hasattr(level, "toordinal") for level in levels[:1]):
-        raise ValueError(
-            f"{label} has type {column.dtype}. Convert it to a real number, such as days elapsed."
-        )
+        raise ValueError(f"{label} has type {column.dtype}. Convert it to a real number, such as days elapsed.")
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not declared and (parsed := _numbers_in_text(levels, label)) is not None:
         return clean_column(name, coding.spread(parsed, codes))
@@ -106,14 +104,10 @@ class Covariates:
         """New rows of the same columns, with these levels. A level not seen before counts as the commonest."""
         given, recoded = dict(columns), {}
         if list(given) != self.names:
-            raise ValueError(
-                f"The columns must be {listing(self.names)}, as in the fit, not {listing(given)}."
-            )
+            raise ValueError(f"The columns must be {listing(self.names)}, as in the fit, not {listing(given)}.")
         for name, known in self.columns.items():
             if known.levels is None:
-                recoded[name] = replace(
-                    known, values=coding.numbers(pd.Series(given[name]), f"Covariate {name!r}")
-                )
+                recoded[name] = replace(known, values=coding.numbers(pd.Series(given[name]), f"Covariate {name!r}"))
                 continue
             codes, levels = coding.factorize(pd.Series(given[name]))
             commonest = np.bincount(known.values[known.values >= 0], minlength=1).argmax()

@@ -47,9 +47,7 @@ class Strata:
         return pd.DataFrame(columns, self.labels()).iloc[self.sorted_order()]
 
     def describe(self, which: Array) -> str:
-        return listing(
-            ", ".join(f"{name}={values[k]}" for name, values in self.levels.items()) for k in which
-        )
+        return listing(", ".join(f"{name}={values[k]}" for name, values in self.levels.items()) for k in which)
 
 
 def from_columns(columns: Iterable[pd.Series]) -> Strata:
@@ -74,9 +72,7 @@ def from_columns(columns: Iterable[pd.Series]) -> Strata:
             values = values[pairs % len(values)]
         levels[column.name], ranks[column.name] = values, coding.declared_ranks(column)
     if codes is None:
-        raise ValueError(
-            "strata has no columns. Pass the phase-1 columns on which the sample was stratified."
-        )
+        raise ValueError("strata has no columns. Pass the phase-1 columns on which the sample was stratified.")
     return Strata(codes.astype(np.int32), levels, ranks)
 
 

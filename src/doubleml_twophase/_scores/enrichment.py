@@ -104,11 +104,7 @@ class StratumMeans:
 
     def correction(self, values: Array) -> Array:
         # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
-        return (
-            self.values(values)
-            if self._fixed_sizes
-            else _padded(self._design_weight * values, len(self.counts))
-        )
+        return self.values(values) if self._fixed_sizes else _padded(self._design_weight * values, len(self.counts))
 
     def _enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
         means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]

@@ -14,6 +14,7 @@ from .inference import Estimates
 from .jackknife import Jackknife, between_phases
 from .score import Score
 
+_EXTREME = 0.01
 _MANY_EXTREME = 0.05
 
 
@@ -61,9 +62,9 @@ class Fit:
         return float(np.mean(np.array(extreme) @ self.sample.weight) / self.sample.weight.sum())
 
     def warn_of_poor_overlap(self) -> None:
-        threshold = self.clip or 0.01
+        threshold = max(self.clip, _EXTREME)
         if (share := self.extreme_share(threshold)) > _MANY_EXTREME:
-            fate = "were clipped to" if self.clip else "lie outside"
+            fate = "were clipped to" if self.clip == threshold else "lie outside"
             warn(
                 f"The propensity scores of {share:.0%} of the cohort {fate} [{threshold:g}, {1 - threshold:g}]. "
                 "Either the arms overlap poorly, which the ATO withstands best, or the propensity model "

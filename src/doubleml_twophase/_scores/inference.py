@@ -75,9 +75,7 @@ class Estimates:
             critical = ndtri(1 - alpha / 2) if np.isinf(self.dof) else stdtrit(self.dof, 1 - alpha / 2)
         return _median(values - critical * se), _median(values + critical * se)
 
-    def _joint_critical(
-        self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int
-    ) -> float:
+    def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> float:
         """The quantile of the largest absolute t statistic. The draws are a fixed integration rule."""
         rng = np.random.default_rng(0)
         variances, directions = np.linalg.eigh(covariance)
@@ -90,9 +88,7 @@ class Estimates:
             largest /= np.sqrt(rng.chisquare(self.dof, draws) / self.dof)
         return float(np.quantile(largest, 1 - alpha))
 
-    def table(
-        self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False
-    ) -> pd.DataFrame:
+    def table(self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False) -> pd.DataFrame:
         values = np.array([self.point, self.se, self.z(), self.p_value(), *self.interval(alpha, joint)]).T
         return pd.DataFrame(values, index, _COLUMNS.copy())
 

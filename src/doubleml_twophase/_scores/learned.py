@@ -112,9 +112,7 @@ class LearnedEnrichment:
         if (features := self._raking) is None:
             return self.values(values)
         sampled, share = features(self._sample.rows), self._sample.weight / self._sample.weight.sum()
-        coef = solve(
-            (sampled.T * share) @ sampled + np.diag(slack(sampled)), (sampled.T * share) @ values.T
-        ).T
+        coef = solve((sampled.T * share) @ sampled + np.diag(slack(sampled)), (sampled.T * share) @ values.T).T
         return self._assemble(
             self._means.values(values - coef @ sampled.T), lambda rows: coef @ features(rows).T, values
         )

@@ -95,8 +95,6 @@ class BuiltInSandwich:
                     gradient[arm::2] = model.gradient(
                         matrix[test], np.full(test.sum(), float(arm)), slopes[arm::2, test]
                     )
-                pull = model.influence(
-                    gradient, matrix[training], sample.y[training], weights, sample.a[training]
-                )
+                pull = model.influence(gradient, matrix[training], sample.y[training], weights, sample.a[training])
                 correction[:, training] += pull / weights
         return correction

@@ -40,9 +40,7 @@ class Score:
         return np.asarray((influence * self.enrichment.counts) @ influence.T / self.n**2)
 
     def arm_terms(self, estimands: Sequence[Estimand]) -> terms.TermFunction:
-        return partial(
-            terms.stacked, terms.doubly_robust if self.doubly_robust else terms.inverse_weighted, estimands
-        )
+        return partial(terms.stacked, terms.doubly_robust if self.doubly_robust else terms.inverse_weighted, estimands)
 
     def point_estimates(self, estimands: Sequence[Estimand]) -> Array:
         totals = self.mean(self.enriched(self.arm_terms(estimands))).reshape(2, -1)
@@ -76,9 +74,7 @@ class Score:
         return np.array([moment + (theta[1] - theta[0]) * denominator, denominator])
 
     def slopes(self, estimand: Estimand, theta: Array) -> tuple[Array, Array | None]:
-        return (doubly_robust_slopes if self.doubly_robust else inverse_weighted_slopes)(
-            self.units, estimand, theta
-        )
+        return (doubly_robust_slopes if self.doubly_robust else inverse_weighted_slopes)(self.units, estimand, theta)
 
     def nuisance_correction(self, slopes: Sequence[tuple[Array, Array | None]]) -> Array:
         assert self.sandwich is not None

@@ -82,9 +82,7 @@ def _nuisances_1(x: Covariates) -> tuple[Array, Array, Array]:
 
 def _nuisances_2(x: Covariates) -> tuple[Array, Array, Array]:
     slopes = (1, -1, 0.5, -0.5, 0.25, -0.25)
-    pi = expit(
-        sum(slope * (x[name] - 0.5) for slope, name in zip(slopes, Z_NAMES, strict=False)) + x["v"] - 0.5
-    )
+    pi = expit(sum(slope * (x[name] - 0.5) for slope, name in zip(slopes, Z_NAMES, strict=False)) + x["v"] - 0.5)
     # The latent normal outcome is integrated out, for each possible count of ones.
     nodes, weights = _NORMAL
     risk = expit((np.arange(12)[:, None] - 5.5) / np.sqrt(11 / 12) + nodes) @ (weights / weights.sum())
@@ -106,13 +104,9 @@ def _nuisances_rough(x: Covariates) -> tuple[Array, Array, Array]:
     return expit(-0.8 + u + shift), expit(-1.6 + u + shift), expit(-1 + 1.2 * u + shift)
 
 
-DGP1 = Process(
-    lambda n, rng: _with_w(_coins(V_NAMES, n, rng), rng.standard_normal(n)), _support_1, _nuisances_1
-)
+DGP1 = Process(lambda n, rng: _with_w(_coins(V_NAMES, n, rng), rng.standard_normal(n)), _support_1, _nuisances_1)
 DGP2 = Process(
-    lambda n, rng: _coins(["v", *Z_NAMES], n, rng),
-    lambda: _grid(**dict.fromkeys(["v", *Z_NAMES], _COIN)),
-    _nuisances_2,
+    lambda n, rng: _coins(["v", *Z_NAMES], n, rng), lambda: _grid(**dict.fromkeys(["v", *Z_NAMES], _COIN)), _nuisances_2
 )
 ROUGH = Process(
     lambda n, rng: _coins(["v"], n, rng) | {f"w{j}": rng.standard_normal(n) for j in range(1, 6)},

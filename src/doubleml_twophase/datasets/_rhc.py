@@ -26,6 +26,7 @@ _FLAGS = [
     *("trauma", "ortho", "dnr1"),
 ]
 _CATEGORIES = ["ca", "ninsclas", "income", "race"]
+_N_LEVELS = {"sex": 2, "cat1": 9, "ca": 3, "ninsclas": 6, "income": 4, "race": 3}
 _OFTEN_MISSING = ("adld3p", "urin1")
 _CLUSTERS = dict.fromkeys(("ARF", "MOSF w/Sepsis", "MOSF w/Malignancy"), "Sepsis/MOSF")
 _CLUSTERS |= dict.fromkeys(("CHF", "COPD"), "Cardiac/Resp")
@@ -33,11 +34,7 @@ _STRATA = ["swang1", "dth30", "age_group"]
 
 
 def load_rhc(
-    path: str | Path | None = None,
-    *,
-    cache_dir: str | Path | None = None,
-    download: bool = True,
-    url: str = URL,
+    path: str | Path | None = None, *, cache_dir: str | Path | None = None, download: bool = True, url: str = URL
 ) -> pd.DataFrame:
     """The paper's analysis frame of 5,735 patients. Publications must carry ``frame.attrs["credit"]``.
 
@@ -66,22 +63,19 @@ def load_rhc(
         raise ValueError(f"The RHC file has missing values in {listing(gaps)}. {remedy}")
 
     def flag(name: str, positive: str | None = None) -> pd.Series:
-        return pd.Series(
-            coding.complete_binary(raw[name], f"Column {name!r}", remedy, positive), dtype="int64"
-        )
+        return pd.Series(coding.complete_binary(raw[name], f"Column {name!r}", remedy, positive), dtype="int64")
 
     # Rounded beyond the file's own digits, since parsers differ in the last bit.
-    measures = pd.DataFrame(
-        {name: coding.numbers(raw[name], f"Column {name!r}") for name in _MEASURES}
-    ).round(12)
-    text = pd.DataFrame({name: raw[name].astype(str).str.strip() for name in ["sex", "cat1", *_CATEGORIES]})
+    measures = pd.DataFrame({name: coding.numbers(raw[name], f"Column {name!r}") for name in _MEASURES}).round(12)
+    text = pd.DataFrame({name: raw[name].astype(str).str.strip() for name in _N_LEVELS})
+    odd = [name for name, count in _N_LEVELS.items() if text[name].nunique() != count]
+    if odd := odd + list(measures.columns[np.isinf(measures).any()]):
+        raise ValueError(f"The RHC file has altered values in {listing(odd)}. {remedy}")
     frame = pd.DataFrame(
         {
             "swang1": flag("swang1", "RHC"),
             "dth30": flag("dth30"),
-            "age_group": pd.cut(
-                measures["age"], [0, 55, 70, np.inf], right=False, labels=["<55", "55-70", ">=70"]
-            ),
+            "age_group": pd.cut(measures["age"], [0, 55, 70, np.inf], right=False, labels=["<55", "55-70", ">=70"]),
             "cluster": text["cat1"].map(_CLUSTERS).fillna("Other").astype("category"),
             **text.astype("category"),
             **measures.fillna(measures.median()),
@@ -89,9 +83,7 @@ def load_rhc(
         }
     )
     if (frame["swang1"].sum(), frame["dth30"].sum()) != (_N_TREATED, _N_DEATHS):
-        raise ValueError(
-            f"The RHC file does not have {_N_TREATED} treated patients and {_N_DEATHS} deaths. {remedy}"
-        )
+        raise ValueError(f"The RHC file does not have {_N_TREATED} treated patients and {_N_DEATHS} deaths. {remedy}")
     frame.attrs["credit"] = CREDIT
     return frame
 
@@ -121,9 +113,7 @@ def rhc_study(
     frame = load_rhc() if frame is None else frame
     equal = check_choice(allocation, "allocation", ("equal", "proportional")) == "equal"
     stratum = frame.groupby(_STRATA, observed=True).ngroup().to_numpy()
-    q = (equal_probabilities if equal else proportional_probabilities)(np.bincount(stratum), fraction)[
-        stratum
-    ]
+    q = (equal_probabilities if equal else proportional_probabilities)(np.bincount(stratum), fraction)[stratum]
     sampled = generator(root_seed(random_state), Stream.DRAW).random(len(frame)) < q
     phase2 = [*_MEASURES, *_FLAGS, *_CATEGORIES]
     blanked = {name: frame[name].where(sampled) for name in phase2}

@@ -31,9 +31,7 @@ def read_raw(path: str | Path | None, cache_dir: str | Path | None, url: str, do
     if find_spec("SurvSet") is not None:
         return _from_survset()
     if not download:
-        raise FileNotFoundError(
-            f"There is no intact RHC file at {cached}, and download=False. {_OFFLINE_REMEDY}"
-        )
+        raise FileNotFoundError(f"There is no intact RHC file at {cached}, and download=False. {_OFFLINE_REMEDY}")
     content = _download(url)
     _store(content, cached)
     return _parse(content, url)
@@ -58,7 +56,7 @@ def _parse(content: bytes, source: str) -> pd.DataFrame:
         )
     except ValueError as error:
         raise ValueError(f"{source} is not a readable CSV file ({error}). Get rhc.csv from {URL}.") from error
-    return frame.rename(columns=str.strip).dropna(how="all")
+    return frame.rename(columns=lambda name: name.strip().lower()).dropna(how="all")
 
 
 def _from_survset() -> pd.DataFrame:
@@ -66,9 +64,7 @@ def _from_survset() -> pd.DataFrame:
 
     frame = SurvLoader().load_dataset("rhc")["df"]
     died = (frame["event"] == 1) & (frame["time"] <= 30)
-    return frame.rename(columns=lambda name: name.removeprefix("num_").removeprefix("fac_")).assign(
-        dth30=died
-    )
+    return frame.rename(columns=lambda name: name.removeprefix("num_").removeprefix("fac_")).assign(dth30=died)
 
 
 def _download(url: str) -> bytes:
@@ -76,13 +72,9 @@ def _download(url: str) -> bytes:
         with urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
             content: bytes = response.read()
     except (OSError, HTTPException) as error:
-        raise OSError(
-            f"The RHC data could not be downloaded from {url} ({error}). {_OFFLINE_REMEDY}"
-        ) from error
+        raise OSError(f"The RHC data could not be downloaded from {url} ({error}). {_OFFLINE_REMEDY}") from error
     if not _is_original(content):
-        raise OSError(
-            f"The file at {url} fails its checksum, so it is not the original RHC data. {_OFFLINE_REMEDY}"
-        )
+        raise OSError(f"The file at {url} fails its checksum, so it is not the original RHC data. {_OFFLINE_REMEDY}")
     return content
 
 

@@ -35,13 +35,7 @@ def _poisson_probabilities(process: Process, column: str, outcome_dependent: boo
 
 
 def draw(
-    process: Process,
-    n: int,
-    m: int,
-    column: str,
-    outcome_dependent: bool,
-    scheme: str,
-    random_state: RandomState,
+    process: Process, n: int, m: int, column: str, outcome_dependent: bool, scheme: str, random_state: RandomState
 ) -> Draw:
     if check_count(m, "m", minimum=1) > check_count(n, "n", minimum=1):
         raise ValueError(f"The phase-2 size m={m} cannot exceed the phase-1 size n={n}.")
@@ -139,9 +133,7 @@ def make_dgp2(
     return _study(DGP2, cohort, covariates, ["v"], True)
 
 
-def make_rough(
-    n: int = 10_000, m: int = 1_500, *, scheme: str = "poisson", random_state: RandomState = None
-) -> Study:
+def make_rough(n: int = 10_000, m: int = 1_500, *, scheme: str = "poisson", random_state: RandomState = None) -> Study:
     """A process that defeats linear models: confounding through |w1| and through sign(w2) sign(w3).
 
     The arguments are those of `make_dgp1`.

@@ -37,6 +37,4 @@ class Study:
             "strata": "strata_cols",
             "auxiliary": "auxiliary_cols",
         }
-        return {
-            argument: self.frame[self.roles[role]] for argument, role in roles.items() if self.roles.get(role)
-        }
+        return {argument: self.frame[self.roles[role]] for argument, role in roles.items() if self.roles.get(role)}

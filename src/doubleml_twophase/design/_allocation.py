@@ -39,9 +39,7 @@ def allocate(
     upper, done = counts(sizes, "sizes", sizes), counts(measured, "measured", sizes)
     total = check_count(int(total) if isinstance(total, float) and total.is_integer() else total, "total", 0)
     if np.any(done > upper):
-        raise ValueError(
-            f"measured exceeds the size of stratum {(done > upper).argmax()}. Check their order."
-        )
+        raise ValueError(f"measured exceeds the size of stratum {(done > upper).argmax()}. Check their order.")
     lower = np.maximum(np.minimum(counts(minimum, "minimum", sizes), upper), done)
     lower = np.where(stratum_mask(take_all, sizes), upper, lower)
     if total > upper.sum():

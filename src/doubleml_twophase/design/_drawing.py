@@ -15,11 +15,7 @@ from ._strata import read_strata
 
 
 def draw_poisson(
-    probabilities: Any,
-    strata: Any = None,
-    *,
-    previous: pd.DataFrame | None = None,
-    random_state: RandomState = None,
+    probabilities: Any, strata: Any = None, *, previous: pd.DataFrame | None = None, random_state: RandomState = None
 ) -> pd.DataFrame:
     """Sample each unit independently.
 
@@ -80,12 +76,7 @@ def draw_stratified(
 
 
 def stratified_wave(
-    codes: Array,
-    sizes: pd.Series,
-    wanted: Array,
-    wave: Array,
-    index: pd.Index | None,
-    random_state: RandomState,
+    codes: Array, sizes: pd.Series, wanted: Array, wave: Array, index: pd.Index | None, random_state: RandomState
 ) -> pd.DataFrame:
     done, available = np.bincount(codes[wave > 0], minlength=len(sizes)), sizes.to_numpy()
     for wrong, cause in (
@@ -118,14 +109,8 @@ def _generator(random_state: RandomState, wave: Array) -> np.random.Generator:
 def _earlier_waves(previous: pd.DataFrame | None, n: int, index: pd.Index | None) -> tuple[Array, Array]:
     if previous is None:
         return np.zeros(n, dtype=int), np.zeros(n)
-    if (
-        not isinstance(previous, pd.DataFrame)
-        or len(previous) != n
-        or not {"sampled", "q"} <= set(previous.columns)
-    ):
-        raise ValueError(
-            f"previous must be an earlier draw: a data frame of {n} rows with 'sampled' and 'q'."
-        )
+    if not isinstance(previous, pd.DataFrame) or len(previous) != n or not {"sampled", "q"} <= set(previous.columns):
+        raise ValueError(f"previous must be an earlier draw: a data frame of {n} rows with 'sampled' and 'q'.")
     if index is not None and not index.equals(previous.index):
         raise mismatched_index("previous", "the phase-1 data")
     sampled = coding.complete_binary(previous["sampled"], "previous['sampled']", "Recode it to 0 and 1.")

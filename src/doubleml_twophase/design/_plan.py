@@ -77,8 +77,7 @@ class Plan:
             raise ValueError(f"outcome_sd must be a positive number, not {outcome_sd!r}.")
         resolved, (codes, sizes, index) = resolve_many(estimands), read_strata(strata)
         by_unit = (
-            phase1_variances(*read_phase1(T, phase1, treated_level, strata=strata), resolved)
-            * (outcome_sd or 1) ** 2
+            phase1_variances(*read_phase1(T, phase1, treated_level, strata=strata), resolved) * (outcome_sd or 1) ** 2
         )
         variances = group_sums(by_unit, codes, len(sizes)) / sizes.to_numpy()
         full_data = None if outcome_sd is None else by_unit.mean(axis=1) / len(codes)
@@ -98,9 +97,7 @@ class Plan:
             own = variance.influences(fit, estimand)
             variances.append(np.mean([shrunk_variances(sample, one.residual) for one in own], axis=0))
             means = np.mean([variance.stratum_means(sample, one.full_data) for one in own], axis=0)
-            second_moments.append(
-                means**2 + np.mean([shrunk_variances(sample, one.full_data) for one in own], axis=0)
-            )
+            second_moments.append(means**2 + np.mean([shrunk_variances(sample, one.full_data) for one in own], axis=0))
         return cls(
             pd.Series(sample.stratum_sizes[order], sample.strata.labels()[order], name="n"),
             np.argsort(order)[sample.strata.codes],
@@ -155,10 +152,7 @@ class Plan:
             raise ValueError(
                 f"budget is a number of units, not a fraction like {budget}. Multiply it by {len(self._codes)}."
             )
-        fraction, constraints = (
-            min(budget / full_cost, 1.0),
-            {"floor": floor, "costs": costs, "take_all": take_all},
-        )
+        fraction, constraints = (min(budget / full_cost, 1.0), {"floor": floor, "costs": costs, "take_all": take_all})
         if rule in ("equal", "proportional"):
             q = (equal_probabilities if rule == "equal" else proportional_probabilities)(
                 self._sizes, fraction, **constraints
@@ -188,14 +182,10 @@ class Plan:
                 "wave. Add the wave with draw_poisson(..., previous=...)."
             )
         counts = self.allocate(total, minimum, take_all=take_all).to_numpy()
-        drawn = stratified_wave(
-            self._codes, self._sizes, counts, self._measured.astype(int), self._index, random_state
-        )
+        drawn = stratified_wave(self._codes, self._sizes, counts, self._measured.astype(int), self._index, random_state)
         return drawn.drop(columns="wave").assign(new=drawn["sampled"].to_numpy() & ~self._measured)
 
-    def predicted_se(
-        self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True
-    ) -> pd.Series:
+    def predicted_se(self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True) -> pd.Series:
         """Each estimand's standard error under per-stratum ``probabilities`` or ``counts``.
 
         ``enriched=False`` is for SIW and SDR under Poisson sampling.
@@ -214,12 +204,10 @@ class Plan:
         )
         if (wrong := (q <= 0) | (q > 1)).any():
             raise ValueError(
-                f"The strata {listing(self._sizes.index[wrong])} get no units or more than they have. Probabilities must "
-                "be in (0, 1]; pass numbers of units as counts=."
+                f"The strata {listing(self._sizes.index[wrong])} get no units or more than they have. "
+                "Probabilities must be in (0, 1]; pass numbers of units as counts=."
             )
-        added = (
-            (self._variances if enriched else self._second_moments) @ (sizes * (1 / q - 1)) / sizes.sum() ** 2
-        )
+        added = (self._variances if enriched else self._second_moments) @ (sizes * (1 / q - 1)) / sizes.sum() ** 2
         return pd.Series(np.sqrt(self._full_data_variance + added), self._names, name="se")
 
     def required_budget(
@@ -266,12 +254,7 @@ class Plan:
         budget = _smallest(reached, target, least, most)
         size = float(self._sizes @ design(budget))
         return pd.Series(
-            {
-                "size": np.ceil(size - 1e-6),
-                "cost": budget,
-                "fraction": size / len(self._codes),
-                "se": reached(budget),
-            }
+            {"size": np.ceil(size - 1e-6), "cost": budget, "fraction": size / len(self._codes), "se": reached(budget)}
         )
 
     def __repr__(self) -> str:
@@ -290,8 +273,4 @@ def _target_se(se: float | None, effect: float | None, power: float, alpha: floa
 
 
 def _smallest(reached: Callable[[float], float], target: float, least: float, most: float) -> float:
-    return (
-        least
-        if reached(least) <= target
-        else float(brentq(lambda budget: reached(budget) - target, least, most))
-    )
+    return least if reached(least) <= target else float(brentq(lambda budget: reached(budget) - target, least, most))

@@ -42,9 +42,7 @@ def neyman_probabilities(
         One probability in (0, 1] for each stratum.
     """
     if not isinstance(fraction, Real) or not 0 < fraction <= 1:
-        raise ValueError(
-            f"fraction must be in (0, 1], not {fraction!r}. Divide the phase-2 size by that of phase 1."
-        )
+        raise ValueError(f"fraction must be in (0, 1], not {fraction!r}. Divide the phase-2 size by that of phase 1.")
     unit_costs = per_stratum(costs, "costs", shares)
     if unit_costs.min() == 0:
         raise ValueError("costs must be positive. List a stratum that is free to measure in take_all.")

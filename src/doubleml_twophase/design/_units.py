@@ -61,9 +61,7 @@ def unit_probabilities(
     else:
         fit = fit_of(pilot)
         if not np.array_equal(fit.sample.treated, a == 1):
-            raise ValueError(
-                "The pilot was fitted on other units, or in another order, than T. Use the same cohort."
-            )
+            raise ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
         if index is not None and fit.sample.index is not None and not index.equals(fit.sample.index):
             raise mismatched_index("T", "the pilot")
         seed = root_seed(random_state)

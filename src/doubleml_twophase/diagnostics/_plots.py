@@ -24,9 +24,7 @@ def _axes(ax: Any, height: float = 4.0) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            "Figures need Matplotlib: pip install matplotlib.", name=error.name
-        ) from error
+        raise ModuleNotFoundError("Figures need Matplotlib: pip install matplotlib.", name=error.name) from error
     return plt.subplots(figsize=(7, height), layout="constrained")[1]
 
 
@@ -62,9 +60,7 @@ def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
     is_ratio = all("std_error_of_log" in table for table in tables.values())
     ax.axvline(1 if is_ratio else 0, color="grey", linewidth=0.8)
     ax.set_yticks(range(len(rows)), [_label(row) for row in rows])
-    ax.set(
-        ylim=(len(rows) - 0.5, -0.5), xlabel=f"{'Ratio' if is_ratio else 'Estimate'} with confidence interval"
-    )
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"{'Ratio' if is_ratio else 'Estimate'} with confidence interval")
     if len(tables) > 1:
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(tables), 3), frameon=False)
     return ax
@@ -90,13 +86,7 @@ def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax
     table = table.sort_values("before")
     ax, y = _axes(ax, 1.5 + 0.17 * len(table)), np.arange(len(table))
     ax.plot(table["before"], y, "o", markerfacecolor="none", markersize=5, label="before weighting")
-    ax.plot(
-        table["after"],
-        y,
-        "o",
-        markersize=5,
-        label=f"after {_label(estimand_of(model, estimand).name)} weighting",
-    )
+    ax.plot(table["after"], y, "o", markersize=5, label=f"after {_label(estimand_of(model, estimand).name)} weighting")
     ax.axvline(_BALANCED, color="grey", linestyle="--", linewidth=0.8)
     points_per_row = 72 * ax.bbox.height / ax.figure.dpi / len(table)
     ax.set_yticks(y, [_label(name) for name in table.index], fontsize=min(9, 0.9 * points_per_row))
@@ -106,9 +96,7 @@ def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax
     return ax
 
 
-def plot_precision(
-    source: Any, estimand: Any = None, *, budgets: Any = None, costs: Any = 1.0, ax: Any = None
-) -> Any:
+def plot_precision(source: Any, estimand: Any = None, *, budgets: Any = None, costs: Any = 1.0, ax: Any = None) -> Any:
     """The predicted standard error against the budget under three designs, from a fitted model or a `Plan`."""
     plan = source if isinstance(source, Plan) else Plan.from_fit(source, estimand_of(source, estimand))
     best = plan.predicted_se(1.0)
@@ -118,9 +106,7 @@ def plot_precision(
     budgets = np.geomspace(0.05, 1, 40) * plan.full_cost(costs) if budgets is None else np.sort(budgets)
     ax = _axes(ax)
     for rule, style in (("neyman", "-"), ("equal", "--"), ("proportional", "-.")):
-        errors = [
-            plan.predicted_se(plan.probabilities(budget, rule, costs=costs))[name] for budget in budgets
-        ]
+        errors = [plan.predicted_se(plan.probabilities(budget, rule, costs=costs))[name] for budget in budgets]
         ax.plot(budgets, errors, style, label=f"{rule.capitalize()} allocation")
     ax.axhline(best[name], color="grey", linestyle=":", label="Everyone measured")
     unit = "Phase-2 size" if np.all(np.asarray(costs) == 1) else "Cost of phase 2"
@@ -130,13 +116,7 @@ def plot_precision(
 
 
 def plot_sensitivity(
-    model: Any,
-    estimand: Any = None,
-    *,
-    benchmarks: Any = None,
-    limit: float = 0.15,
-    rho: float = 1.0,
-    ax: Any = None,
+    model: Any, estimand: Any = None, *, benchmarks: Any = None, limit: float = 0.15, rho: float = 1.0, ax: Any = None
 ) -> Any:
     """Contours of the bound nearer to zero, for cf_d and cf_y up to ``limit``.
 

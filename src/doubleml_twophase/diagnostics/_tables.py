@@ -30,11 +30,7 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     sample = fit.sample
     squares = sum(one.enriched**2 for one in variance.influences(fit, estimand_of(model, estimand)))
     by_stratum = np.bincount(sample.strata.codes, squares)
-    columns = {
-        "n": sample.stratum_sizes,
-        "m": sample.stratum_sampled,
-        "q": variance.stratum_means(sample, sample.q),
-    }
+    columns = {"n": sample.stratum_sizes, "m": sample.stratum_sampled, "q": variance.stratum_means(sample, sample.q)}
     return sample.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 
@@ -53,9 +49,7 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
     def arm_means(columns: Array, weights: Array) -> Array:
         by_arm = np.array([1 - sample.a, sample.a]) * weights
         total = by_arm @ observed
-        return np.asarray(
-            np.divide(by_arm @ columns, total, out=np.full(total.shape, np.nan), where=total > 0)
-        )
+        return np.asarray(np.divide(by_arm @ columns, total, out=np.full(total.shape, np.nan), where=total > 0))
 
     centre = arm_means(values, sample.weight)
     deviations = np.where(observed, values - centre[sample.a.astype(int)], 0)
@@ -71,12 +65,10 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
 
 
 def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
-    """For each arm: its units in both phases, and Kish's effective size under the sampling weights and each estimand's."""
+    """For each arm: its units in both phases, and Kish's effective size under each set of weights."""
     fit = fit_of(model)
     sample = fit.sample
-    weights = {"sampling_weights": sample.weight} | {
-        e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)
-    }
+    weights = {"sampling_weights": sample.weight} | {e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)}
     counts = {"n": np.bincount(sample.treated), "m": np.bincount(sample.a.astype(int))}
     sizes = {name: [effective_size(own[sample.a == arm]) for arm in (0, 1)] for name, own in weights.items()}
     return pd.DataFrame(counts | sizes, pd.Index(ARMS, name="arm"))
@@ -109,20 +101,13 @@ def learners(model: Any) -> pd.DataFrame:
     rows = {}
     for name, of_outcome in (("propensity", False), ("outcome", True)):
         found = [
-            judge(
-                fit.sample,
-                s.units.mu_observed if of_outcome else s.units.pi,
-                of_outcome,
-                most_rows=fit.sample.m,
-            )
+            judge(fit.sample, s.units.mu_observed if of_outcome else s.units.pi, of_outcome, most_rows=fit.sample.m)
             for s in fit.scores
         ]
         rows[name] = np.mean(
             [(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0
         )
-    table = pd.DataFrame.from_dict(
-        rows, "index", columns=["loss", "baseline_loss", "excess_loss", "calibration_slope"]
-    )
+    table = pd.DataFrame.from_dict(rows, "index", columns=["loss", "baseline_loss", "excess_loss", "calibration_slope"])
     return table.assign(held_out=not fit.in_sample).rename_axis("nuisance")
 
 
@@ -133,9 +118,7 @@ def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.D
     """
     fit = fit_of(model)
     sample = fit.sample
-    influence = np.mean(
-        [one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0
-    )
+    influence = np.mean([one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0)
     own = influence[sample.rows]
     columns = {
         "treated": sample.a.astype(int),

@@ -12,11 +12,7 @@ def _multipliers(method: str, shape: tuple[int, int], rng: np.random.Generator) 
     if method == "Bayes":
         return rng.standard_exponential(shape) - 1
     normal = rng.standard_normal(shape)
-    return (
-        normal
-        if method == "normal"
-        else np.asarray(normal / np.sqrt(2) + (rng.standard_normal(shape) ** 2 - 1) / 2)
-    )
+    return normal if method == "normal" else np.asarray(normal / np.sqrt(2) + (rng.standard_normal(shape) ** 2 - 1) / 2)
 
 
 def t_statistics(influence: Array, method: str, draws: int, rng: np.random.Generator) -> Array:

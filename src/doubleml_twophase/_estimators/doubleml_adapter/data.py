@@ -72,13 +72,10 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         if is_polars(data):
             data = pd.concat(as_table(data, "data").columns(), axis=1)
         if not isinstance(data, pd.DataFrame):
-            raise TypeError(
-                f"data must be a data frame, not {type(data).__name__}. For arrays, use from_arrays."
-            )
+            raise TypeError(f"data must be a data frame, not {type(data).__name__}. For arrays, use from_arrays.")
         if not data.columns.is_unique:
-            raise ValueError(
-                f"data has more than one column named {listing(data.columns[data.columns.duplicated()])}. Rename or drop one."
-            )
+            repeated = data.columns[data.columns.duplicated()]
+            raise ValueError(f"data has more than one column named {listing(repeated)}. Rename or drop one.")
         super().__init__(data.copy(deep=False))
         self._columns = Columns(
             Y=self._table(y_col, "y_col"),
@@ -113,11 +110,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         outcome_phase: int | None = None,
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
-        given = {"y": y, "d": d, "phase1": phase1, "phase2": phase2, "sampled": sampled}
-        given |= {"sampling_prob": sampling_prob, "strata": strata, "auxiliary": auxiliary}
         self = cls.__new__(cls)
         self._columns = Columns(
-            *(None if values is None else as_table(values, role) for role, values in given.items())
+            as_table(y, "y"), as_table(d, "d"), phase1, phase2, sampled, sampling_prob, strata, auxiliary
         )
         self._coding = Coding(treated_level, event_level, outcome_phase)
         self._sample = build_sample(self._columns, self._coding, unknown_probabilities=unknown_probabilities)
@@ -141,9 +136,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
                 raise TypeError(f"{argument} must name columns of the data, not hold their values.")
             if key not in self.data.columns:
                 close = get_close_matches(str(key), [str(column) for column in self.data.columns], n=1)
-                remedy = (
-                    f"Did you mean {close[0]!r}?" if close else f"It has {listing(self.data.columns, 10)}."
-                )
+                remedy = f"Did you mean {close[0]!r}?" if close else f"It has {listing(self.data.columns, 10)}."
                 raise ValueError(f"{argument} names {key!r}, which is not a column of the data. {remedy}")
         return Table(self.data, [str(key) for key in keys], keys, self.data.index) if keys else None
 
@@ -153,9 +146,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         if learned_enrichment:
             return with_phase1(self._sample, self._columns, self._coding)
         if self._columns.auxiliary is not None:
-            raise ValueError(
-                "auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them."
-            )
+            raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
         return self._sample
 
     @property
@@ -195,12 +186,11 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     def _data_summary_str(self) -> str:
         return (
             f"Outcome variable: {self.y_col}\nTreatment variable: {self.d_cols[0]}\n"
-            f"Phase-1 covariates: {listing(self.phase1_cols, 10)}\nPhase-2 covariates: {listing(self.phase2_cols, 10)}\n"
+            f"Phase-1 covariates: {listing(self.phase1_cols, 10)}\n"
+            f"Phase-2 covariates: {listing(self.phase2_cols, 10)}\n"
             f"No. Observations: {self.n_obs}, of which {self.n_sampled} in phase 2\n"
             f"Sampling: {self._sample.scheme}, {self._sample.strata.count} strata"
         )
 
     def __str__(self) -> str:
-        return (
-            f"================== {type(self).__name__} Object ==================\n{self._data_summary_str()}"
-        )
+        return f"================== {type(self).__name__} Object ==================\n{self._data_summary_str()}"

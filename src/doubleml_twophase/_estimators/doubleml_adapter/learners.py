@@ -31,9 +31,7 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
     _weighted_sample: Callable[[], TwoPhaseSample]
 
     def _initialize_ml_nuisance_params(self) -> None:
-        self._params: dict[str, Any] = {
-            name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in NUISANCE_OF
-        }
+        self._params: dict[str, Any] = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in NUISANCE_OF}
 
     def _only_learner(self, params_name: str) -> Learner:
         library = self._libraries[params_name.rstrip("01")]
@@ -48,13 +46,8 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         """Set the parameters of ``"ml_g0"``, ``"ml_g1"`` or ``"ml_m"``, as in DoubleML."""
         if learner in NUISANCE_OF and params is not None:
             own = self._only_learner(learner)
-            if (
-                not isinstance(params, dict)
-                and [len(folds) for folds in params] != [self.n_folds] * self.n_rep
-            ):
-                raise ValueError(
-                    f"params must be a dict, or {self.n_rep} lists of {self.n_folds} dicts: one per fold."
-                )
+            if not isinstance(params, dict) and [len(folds) for folds in params] != [self.n_folds] * self.n_rep:
+                raise ValueError(f"params must be a dict, or {self.n_rep} lists of {self.n_folds} dicts: one per fold.")
             clone(own.estimator).set_params(**(params if isinstance(params, dict) else params[0][0]))
         super().set_ml_nuisance_params(learner, treat_var, params)
         return self
@@ -82,9 +75,7 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         search_mode: str,
         n_iter_randomized_search: int,
     ) -> dict[str, Any]:
-        tuners = {
-            name: self._tuner(name, (scoring_methods or {}).get(name.rstrip("01"))) for name in NUISANCE_OF
-        }
+        tuners = {name: self._tuner(name, (scoring_methods or {}).get(name.rstrip("01"))) for name in NUISANCE_OF}
         n_random = None if search_mode == "grid_search" else n_iter_randomized_search
         trainings = [np.isin(tuners["ml_m"].sample.rows, train) for train, _ in smpls]
         searches = {
@@ -100,34 +91,22 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         }
 
     def _nuisance_tuning_optuna(
-        self,
-        optuna_params: dict[str, Any],
-        scoring_methods: dict[str, Any] | None,
-        cv: Any,
-        optuna_settings: Any,
+        self, optuna_params: dict[str, Any], scoring_methods: dict[str, Any] | None, cv: Any, optuna_settings: Any
     ) -> dict[str, Any]:
         wanted = [name for name in NUISANCE_OF if optuna_params[name] is not None]
         tuners = {name: self._tuner(name, (scoring_methods or {}).get(name)) for name in wanted}
-        found = {
-            name: tuner.optimize(optuna_params[name], cv, optuna_settings) for name, tuner in tuners.items()
-        }
+        found = {name: tuner.optimize(optuna_params[name], cv, optuna_settings) for name, tuner in tuners.items()}
         return dict.fromkeys(NUISANCE_OF) | found
 
     def _held_out(self, params_name: str, repetition: int) -> tuple[Array, Array, Array]:
         """Targets, predictions and weights of the sampled units that a nuisance is about."""
         fit = fit_of(self)
         rows, predictions = rows_of(fit.sample, params_name), predictions_of(fit.scores[repetition].units)
-        return (
-            target_of(fit.sample, params_name)[rows],
-            predictions[params_name][rows],
-            fit.sample.weight[rows],
-        )
+        return (target_of(fit.sample, params_name)[rows], predictions[params_name][rows], fit.sample.weight[rows])
 
     def _calc_nuisance_loss(self, preds: Any, targets: Any) -> None:
         learners = self._libraries["ml_g"].learners
-        classifies = fit_of(self).sample.binary_outcome and all(
-            learner.gives_probabilities for learner in learners
-        )
+        classifies = fit_of(self).sample.binary_outcome and all(learner.gives_probabilities for learner in learners)
         self._is_classifier = {"ml_g0": classifies, "ml_g1": classifies, "ml_m": True}
         for name, binary in self._is_classifier.items():
             target, prediction, weights = self._held_out(name, self._i_rep)
@@ -141,13 +120,7 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
 
         ``metric(y_true, y_pred, sample_weight=...)`` is called on the sampled units, as in ``sklearn.metrics``.
         """
-        names = (
-            list(NUISANCE_OF)
-            if learners is None
-            else [learners]
-            if isinstance(learners, str)
-            else list(learners)
-        )
+        names = list(NUISANCE_OF) if learners is None else [learners] if isinstance(learners, str) else list(learners)
         if not set(names) <= set(NUISANCE_OF):
             raise ValueError(f"learners must be among {listing(NUISANCE_OF)}, not {listing(names)}.")
         takes_weights = "sample_weight" in signature(metric).parameters
@@ -160,7 +133,4 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         def evaluate(target: Array, prediction: Array, weights: Array) -> float:
             return metric(target, prediction, **({"sample_weight": weights} if takes_weights else {}))
 
-        return {
-            name: np.array([[evaluate(*self._held_out(name, r))] for r in range(self.n_rep)])
-            for name in names
-        }
+        return {name: np.array([[evaluate(*self._held_out(name, r))] for r in range(self.n_rep)]) for name in names}

@@ -8,17 +8,7 @@ import pandas as pd
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
-from ..._common import (
-    Array,
-    RandomState,
-    Stream,
-    check_count,
-    check_flag,
-    generator,
-    listing,
-    root_seed,
-    small_seed,
-)
+from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed, small_seed
 from ..._nuisance.crossfit import Execution, Overrides
 from ..._nuisance.folds import Folds, from_index_pairs, resolve_folds
 from ..._nuisance.library import Library
@@ -100,18 +90,13 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
                 "ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True."
             )
         n_folds, n_rep = check_count(n_folds, "n_folds", minimum=1), check_count(n_rep, "n_rep", minimum=1)
-        super().__init__(
-            obj_dml_data, n_folds, n_rep, score if isinstance(score, str) else self._estimand.name, False
-        )
+        super().__init__(obj_dml_data, n_folds, n_rep, score if isinstance(score, str) else self._estimand.name, False)
         self._learner = {"ml_g": ml_g, "ml_m": ml_m}
         self._libraries = {
-            name: Library.of(own, name, check_flag(stabilize, "stabilize"))
-            for name, own in self._learner.items()
+            name: Library.of(own, name, check_flag(stabilize, "stabilize")) for name, own in self._learner.items()
         }
         self._sampling = SamplingModel("auto" if ml_q is None else ml_q, "ml_q")
-        self._ps_processor_config = (
-            PSProcessorConfig() if ps_processor_config is None else ps_processor_config
-        )
+        self._ps_processor_config = PSProcessorConfig() if ps_processor_config is None else ps_processor_config
         self._ps_processor = PSProcessor.from_config(self._ps_processor_config)
         self._enrichment, self._checks_learners, self._progress = enrichment, check_learners, progress
         self._sensitivity_implemented = self._external_predictions_implemented = True
@@ -171,10 +156,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             if params and all(one == params[0] for one in params):
                 self.set_ml_nuisance_params(name, treatment, params[0])
             elif params:
-                warn(
-                    f"The parameters of {name} belonged to the old folds and are dropped. Tune again.",
-                    LearnerWarning,
-                )
+                warn(f"The parameters of {name} belonged to the old folds and are dropped. Tune again.", LearnerWarning)
         return self
 
     def _forget_fit(self) -> None:
@@ -210,9 +192,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
 
     def _engine(self, n_jobs: int | None, external_predictions: Any, keep_models: bool) -> DML:
         if not self._all_folds:
-            raise ValueError(
-                "There are no folds. Call draw_sample_splitting() or set_sample_splitting() first."
-            )
+            raise ValueError("There are no folds. Call draw_sample_splitting() or set_sample_splitting() first.")
         treatment, processor = self._dml_data.d_cols[0], self._ps_processor
         external = (external_predictions or {}).get(treatment, {})
         return DML(
@@ -220,9 +200,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             outcome=self._libraries["ml_g"],
             all_folds=self._all_folds,
             processing=PropensityProcessing(
-                processor.clipping_threshold,
-                processor.calibration_method == "isotonic",
-                processor.cv_calibration,
+                processor.clipping_threshold, processor.calibration_method == "isotonic", processor.cv_calibration
             ),
             enrichment=self._enrichment,
             seed=self._seed,
@@ -231,21 +209,15 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
             execution=Execution(n_jobs, self._progress, keep_models),
             overrides=Overrides(
                 params={NUISANCE_OF[name]: params[treatment] for name, params in self._params.items()},
-                predictions={
-                    NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()
-                },
+                predictions={NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()},
             ),
         )
 
     def _external(self, name: str, values: Array) -> Array:
         sampled = np.asarray(values, dtype=float)[self._sample.rows].T
-        if not np.isfinite(sampled).all() or (
-            name == "ml_m" and not 0 <= sampled.min() <= sampled.max() <= 1
-        ):
+        if not np.isfinite(sampled).all() or (name == "ml_m" and not 0 <= sampled.min() <= sampled.max() <= 1):
             kind = "probabilities" if name == "ml_m" else "finite"
-            raise ValueError(
-                f"external_predictions for {name} must be {kind} on every sampled row. Correct them."
-            )
+            raise ValueError(f"external_predictions for {name} must be {kind} on every sampled row. Correct them.")
         return sampled
 
     def _on_all_rows(self, values: Array) -> Array:
@@ -259,16 +231,11 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         fit, sample = fit_of(self), self._sample
         score = fit.scores[self._i_rep]
         numerator, denominator = score.ratio_terms(self._estimand)[:, score.enrichment.positions()]
-        targets = {
-            name: np.where(rows_of(sample, name), target_of(sample, name), np.nan) for name in NUISANCE_OF
-        }
+        targets = {name: np.where(rows_of(sample, name), target_of(sample, name), np.nan) for name in NUISANCE_OF}
         return {"psi_a": -denominator, "psi_b": numerator}, {
-            "predictions": {
-                name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()
-            },
+            "predictions": {name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()},
             "targets": {name: self._on_all_rows(values) for name, values in targets.items()},
-            "models": fit.models
-            and {name: fit.models[self._i_rep][key] for name, key in NUISANCE_OF.items()},
+            "models": fit.models and {name: fit.models[self._i_rep][key] for name, key in NUISANCE_OF.items()},
         }
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
@@ -309,12 +276,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         return framework
 
     def sensitivity_analysis(
-        self,
-        cf_y: float = 0.03,
-        cf_d: float = 0.03,
-        rho: float = 1.0,
-        level: float = 0.95,
-        null_hypothesis: Any = 0.0,
+        self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1.0, level: float = 0.95, null_hypothesis: Any = 0.0
     ) -> Self:
         """DoubleML's analysis, for ``sensitivity_summary`` and ``sensitivity_plot``. See ``sensitivity_bounds``."""
         fit_of(self)

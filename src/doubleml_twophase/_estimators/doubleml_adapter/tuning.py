@@ -34,42 +34,30 @@ class Tuner:
     @property
     def _scoring(self) -> Any:
         # Not accuracy, DoubleML's default in tune: it ignores how good the probabilities are.
-        return self.scoring or (
-            "neg_log_loss" if self.learner.gives_probabilities else "neg_root_mean_squared_error"
-        )
+        return self.scoring or ("neg_log_loss" if self.learner.gives_probabilities else "neg_root_mean_squared_error")
 
     def _fit(self, estimator: Any, training: Array | bool = True, params: Any = None) -> Any:
         sample = self.sample
         rows = (rows_of(sample, self.params_name) & training).nonzero()[0]
         target = target_of(sample, self.params_name)[rows]
         if target.min() == target.max():
-            raise ValueError(
-                f"{self.params_name} cannot be tuned: its target is constant on the sampled rows."
-            )
+            raise ValueError(f"{self.params_name} cannot be tuned: its target is constant on the sampled rows.")
         binary = self.params_name == "ml_m" or sample.binary_outcome
         self.learner.check(sample.covariates, binary=binary, weighted=not sample.is_census)
         learner = Learner(estimator, self.learner.argument)
-        return learner.fit(
-            sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params
-        ).model
+        return learner.fit(sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params).model
 
-    def search(
-        self, grid: Any, training: Array, n_folds: int, n_jobs: int | None, n_random: int | None
-    ) -> Any:
+    def search(self, grid: Any, training: Array, n_folds: int, n_jobs: int | None, n_random: int | None) -> Any:
         """A fitted grid search, or a randomised one with ``n_random`` candidates."""
         splitter = (StratifiedKFold if self.learner.gives_probabilities else KFold)(n_folds, shuffle=True)
         options = {"scoring": self._scoring, "cv": splitter, "n_jobs": n_jobs, "error_score": "raise"}
         if n_random is None:
             return self._fit(GridSearchCV(self.learner.estimator, grid, **options), training)
-        return self._fit(
-            RandomizedSearchCV(self.learner.estimator, grid, n_iter=n_random, **options), training
-        )
+        return self._fit(RandomizedSearchCV(self.learner.estimator, grid, n_iter=n_random, **options), training)
 
     def optimize(self, space: Any, cv: Any, all_settings: Any) -> Any:
         if not hasattr(cv, "split"):
-            raise ValueError(
-                "Tuning splits the sampled rows of each arm, so cv must be a number or a splitter."
-            )
+            raise ValueError("Tuning splits the sampled rows of each arm, so cv must be a number or a splitter.")
 
         def objective(trial: Any) -> float:
             grid = {name: [value] for name, value in space(trial).items()}
@@ -84,9 +72,7 @@ class Tuner:
         if settings["sampler"] is None and "sampler" not in settings["study_kwargs"]:
             settings["sampler"] = optuna.samplers.TPESampler(seed=self.seed)
         study = _create_study(settings, self.params_name)
-        options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {
-            "n_jobs": settings["n_jobs_optuna"] or 1
-        }
+        options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {"n_jobs": settings["n_jobs_optuna"] or 1}
         study.optimize(objective, **(options | settings["optimize_kwargs"]))
         params = space(optuna.trial.FixedTrial(study.best_params))
         return DMLOptunaResult(
