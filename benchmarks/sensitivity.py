@@ -49,4 +49,7 @@ def main(argv=None):
 
 
 if __name__ == "__main__":
-    main()
+    # By its importable name, since workers cannot unpickle a SciPy ufunc that __main__ holds.
+    from benchmarks import sensitivity
+
+    sensitivity.main()

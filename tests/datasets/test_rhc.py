@@ -66,7 +66,11 @@ def test_failed_download_stores_nothing(server, tmp_path, name, message):
 
 def test_incomplete_files_are_refused(raw, tmp_path):
     misspelt = raw.assign(race=["White", *raw["race"][1:]])
-    for frame, message in ((raw[:100], "100 rows"), (raw.drop(columns="aps1"), "lacks the columns 'aps1'"), (misspelt, "altered values in 'race'")):
+    for frame, message in (
+        (raw[:100], "100 rows"),
+        (raw.drop(columns="aps1"), "lacks the columns 'aps1'"),
+        (misspelt, "altered values in 'race'"),
+    ):
         frame.to_csv(tmp_path / "rhc.csv")
         with pytest.raises(ValueError, match=message):
             datasets.load_rhc(tmp_path)

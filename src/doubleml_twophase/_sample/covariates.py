@@ -95,11 +95,6 @@ class Covariates:
     def clean(cls, columns: Iterable[tuple[str, Any]], n_rows: int) -> "Covariates":
         return cls({name: clean_column(name, column) for name, column in columns}, n_rows)
 
-    @classmethod
-    def from_matrix(cls, matrix: Array, names: Iterable[str]) -> "Covariates":
-        columns = {name: Column(matrix[:, j], None, matrix.dtype) for j, name in enumerate(names)}
-        return cls(columns, len(matrix))
-
     def recode(self, columns: Iterable[tuple[str, Any]], n_rows: int) -> "Covariates":
         """New rows of the same columns, with these levels. A level not seen before counts as the commonest."""
         given, recoded = dict(columns), {}

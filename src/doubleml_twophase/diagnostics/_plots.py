@@ -127,7 +127,7 @@ def plot_sensitivity(
         {name: table.iloc[0] for name, table in (benchmarks or {}).items()},
     )
     pair, ax = sensitivity.effect_and_max_bias(fit_of(model), resolved), _axes(ax, 5)
-    limit = min(max([limit, *(1.15 * point[["cf_d", "cf_y"]].max() for point in points.values())]), 0.99)
+    limit = min(max([limit, *(1.25 * point[["cf_d", "cf_y"]].max() for point in points.values())]), 0.99)
     cf_d, cf_y = np.meshgrid(*[np.linspace(0, limit, 120)] * 2)
     side = -1.0 if pair.point[0] > 0 else 1.0
     values = sensitivity.bound(pair, side * sensitivity.strength(cf_y, cf_d, rho), 0.5)
@@ -136,7 +136,13 @@ def plot_sensitivity(
         ax.contour(cf_d, cf_y, values, [0], colors="C3", linewidths=2)
     for name, point in points.items():
         ax.plot(point["cf_d"], point["cf_y"], "D", color="C0", clip_on=False)
-        ax.annotate(_label(name), (point["cf_d"], point["cf_y"]), xytext=(6, 6), textcoords="offset points")
+        ax.annotate(
+            _label(name),
+            (point["cf_d"], point["cf_y"]),
+            xytext=(0, 7),
+            textcoords="offset points",
+            ha="right" if point["cf_d"] > limit / 2 else "left",
+        )
     ax.set(xlabel="cf_d: confounding of the treatment", ylabel="cf_y: confounding of the outcome")
     ax.set_title(f"{'Lower' if side < 0 else 'Upper'} bound of the {_label(resolved.name)}")
     return ax
