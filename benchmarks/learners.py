@@ -41,10 +41,10 @@ PLAN = {
     "dgp2_nonlinear": {("auto",): 1000},
     "rough": {("auto",): 500},
     "rhc_10": {("edr", "auto_learned"): 500},
-    "rhc_25": {("edr", "auto_learned"): 500},
+    "rhc_25": {("edr", "auto_learned"): 300},
     "continuous": {("auto", "auto_learned"): 500},
     "rare": {("auto", "auto_learned"): 500},
-    "undesigned": {("auto_estimated_q",): 500},
+    "undesigned": {("auto_estimated_q",): 300},
 }
 
 

@@ -192,7 +192,7 @@ def two_workers(scale, rounds):
         found = race(
             f"{type(learner).__name__}, workers",
             {"n_jobs=2": lambda: fit(2), "n_jobs=1": lambda: fit(1)},
-            min(rounds, 2),
+            rounds,
         )
         rows += [row | {"identical": all(table.equals(tables[0]) for table in tables)} for row in found]
     return rows

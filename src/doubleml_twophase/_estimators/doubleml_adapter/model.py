@@ -8,25 +8,25 @@ import pandas as pd
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
-from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed, small_seed
+from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed
 from ..._nuisance.crossfit import Execution, Overrides
-from ..._nuisance.folds import Folds, from_index_pairs, resolve_folds
+from ..._nuisance.folds import Folds
 from ..._nuisance.library import Library
 from ..._nuisance.sampling_model import SamplingModel
 from ..._results import report, sensitivity
 from ..._results.effects import Effects, estimand_of, fit_of
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.estimands import resolve
-from ..._warnings import LearnerWarning, warn
 from ..dml import DML, PropensityProcessing
 from ..enriching import is_learned
 from . import bootstrap
 from .data import DoubleMLTwoPhaseData
 from .learners import NUISANCE_OF, WeightedLearners, predictions_of
+from .splitting import TwoPhaseSplitting
 from .tuning import rows_of, target_of
 
 
-class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type: ignore[misc]
+class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhaseSplitting):  # type: ignore[misc]
     """Weighted average treatment effects under two-phase sampling, used like ``DoubleMLIRM``.
 
     Parameters
@@ -101,7 +101,6 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
         self._enrichment, self._checks_learners, self._progress = enrichment, check_learners, progress
         self._sensitivity_implemented = self._external_predictions_implemented = True
         self._all_folds: list[Folds] = []
-        self._n_draws = 0
         self._initialize_ml_nuisance_params()
         if check_flag(draw_sample_splitting, "draw_sample_splitting"):
             self.draw_sample_splitting()
@@ -115,56 +114,6 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners):  # type
     def learner_weights(self) -> pd.DataFrame:
         """The weight that each learner got in its stack."""
         return pd.DataFrame(fit_of(self).learner_weights, copy=True)
-
-    def draw_sample_splitting(self) -> Self:
-        """Draw new folds, balanced by phase and stratum."""
-        seed = small_seed(self._seed, Stream.FOLDS, 0, self._n_draws) if self._n_draws else self._seed
-        self._n_draws += 1
-        all_folds = resolve_folds(self._sample, self.n_folds, self.n_rep, seed)
-        return self._use(all_folds, [folds.index_pairs() for folds in all_folds])
-
-    def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: None = None) -> Self:
-        """Use these (train, test) indices into the phase-1 rows: a pair, a list of pairs, or one list per repetition.
-
-        Parameters that were set or tuned for all folds alike are kept.
-        """
-        if all_smpls_cluster is not None:
-            raise NotImplementedError("Clustered data are not supported. Leave all_smpls_cluster out.")
-        given = [all_smpls] if isinstance(all_smpls, tuple) else list(all_smpls)
-        if not given:
-            raise ValueError("all_smpls is empty. Pass a list of (train, test) pairs.")
-        repetitions = [given] if isinstance(given[0], tuple) else [list(pairs) for pairs in given]
-        all_folds = [from_index_pairs(self._sample, pairs) for pairs in repetitions]
-        if len({folds.count for folds in all_folds}) > 1:
-            raise ValueError("Every repetition must have the same number of folds.")
-        return self._use(
-            all_folds, [[(np.array(train), np.array(test)) for train, test in pairs] for pairs in repetitions]
-        )
-
-    def _use(self, all_folds: list[Folds], smpls: list[list[tuple[Array, Array]]]) -> Self:
-        earlier, treatment = self._params, self._dml_data.d_cols[0]
-        self._all_folds, self._smpls, self._n_rep, self._n_folds = (
-            all_folds,
-            smpls,
-            len(all_folds),
-            all_folds[0].count,
-        )
-        self._forget_fit()
-        self._initialize_dml_model()
-        for name, by_treatment in earlier.items():
-            params = [one for folds in by_treatment[treatment] for one in folds or []]
-            if params and all(one == params[0] for one in params):
-                self.set_ml_nuisance_params(name, treatment, params[0])
-            elif params:
-                warn(f"The parameters of {name} belonged to the old folds and are dropped. Tune again.", LearnerWarning)
-        return self
-
-    def _forget_fit(self) -> None:
-        self._fit = None
-        self._framework: Any = None
-        self._predictions = self._nuisance_targets = self._models = self._sensitivity_elements = None
-        self._nuisance_loss = None
-        self._coef = self._se = np.full(1, np.nan)
 
     def _weighted_sample(self) -> TwoPhaseSample:
         self._sample = self._sampling.apply(self._sample, self._seed)
