@@ -108,7 +108,7 @@ def cross_fitting(table, folder):
                 )
         axes[row, column].axhline(95, color="grey", linewidth=0.8)
         axes[row, 0].set_ylabel(f"Coverage (%), {scenario}")
-        axes[row + 1, 0].set(ylabel=f"RMSE, {scenario}", yscale="log")
+        axes[row + 1, 0].set_ylabel(f"RMSE, {scenario}")
         axes[0, column].set_title(learner.replace("_", " "))
         axes[-1, column].set_xlabel("Phase-1 size n")
     _finish(figure, axes, folder / "cross_fitting.png")
