@@ -28,7 +28,7 @@ def test_default_lightgbm_is_warned_of_and_stabilize_cures_it():
     assert weights["propensity", "LGBMClassifier"] < 0.2
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 @pytest.mark.parametrize("seed", range(3))
 def test_correct_glm_is_not_warned_of(seed):
     assert (
