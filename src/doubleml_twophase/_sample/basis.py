@@ -78,9 +78,7 @@ def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list
     codes, levels = coding.factorize(first)
     if len(levels) > max(20, len(codes) / 10):
         raise ValueError(f"groups has {len(levels)} different values. Bin {first.name!r}, or use cate for a trend.")
-    declared = coding.declared_ranks(first)
-    ranks = [(declared.get(level, 0), isinstance(level, str), level) for level in levels]
-    order = sorted(range(len(levels)), key=ranks.__getitem__)
+    order = sorted(range(len(levels)), key=coding.sort_keys(levels, coding.declared_ranks(first)).__getitem__)
     matrix = np.where(codes < 0, np.nan, codes == np.array(order, dtype=int)[:, None])
     return [f"Group_{levels[j]}" for j in order], matrix
 

@@ -65,8 +65,7 @@ def build_sample(
 
     treatment = single_column(tables["T"], "The treatment")
     treatment_label = f"The treatment {treatment.name!r}"
-    remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
-    treated = coding.complete_binary(treatment, treatment_label, remedy, codes.treated_level)
+    treated = coding.treatment(treatment, codes.treated_level)
     outcome = single_column(tables["Y"], "The outcome")
     sampled = _sampling_indicator(tables, outcome)
     rows = np.flatnonzero(sampled)

@@ -1,6 +1,7 @@
 """Numbers and yes/no codes from columns as people store them."""
 
 import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,11 @@ def declared_ranks(column: pd.Series) -> dict[Any, int]:
     """The order of a categorical column's levels."""
     categories = column.dtype.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
     return {level: rank for rank, level in enumerate(categories)}
+
+
+def sort_keys(levels: Iterable[Any], ranks: dict[Any, int]) -> list[tuple[int, bool, Any]]:
+    """Declared order first, then numbers before text, then by value."""
+    return [(ranks.get(level, 0), isinstance(level, str), level) for level in levels]
 
 
 def parse_number(level: Any) -> float | None:
@@ -120,6 +126,11 @@ def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = 
             "known for every phase-1 unit. Fill it in, or remove those units from the cohort."
         )
     return np.asarray(values == 1)
+
+
+def treatment(column: pd.Series, treated_level: Any) -> Array:
+    remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
+    return complete_binary(column, f"The treatment {column.name!r}", remedy, treated_level)
 
 
 def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice = slice(None)) -> Array:

@@ -60,7 +60,7 @@ def clean_column(name: str, column: Any) -> Column:
             f"{label} has {len(levels)} different labels on {len(codes)} rows ({listing(levels, 3)}), so it "
             "looks like an identifier. Leave it out, or group it into fewer categories."
         )
-    order = sorted(range(len(levels)), key=lambda j: (isinstance(levels[j], str), levels[j]))
+    order = sorted(range(len(levels)), key=coding.sort_keys(levels, {}).__getitem__)
     rank = np.append(np.argsort(order), -1).astype(np.int32)
     is_plain_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
     dtype = "category" if declared else column.dtype if is_plain_text else object

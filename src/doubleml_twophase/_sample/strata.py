@@ -36,10 +36,7 @@ class Strata:
 
     def sorted_order(self) -> Array:
         """The strata by label, as ``groupby`` lists them."""
-        columns = [
-            [(self.ranks[name].get(level, 0), isinstance(level, str), level) for level in values]
-            for name, values in self.levels.items()
-        ]
+        columns = [coding.sort_keys(values, self.ranks[name]) for name, values in self.levels.items()]
         keys = list(zip(*columns, strict=True))
         return np.array(sorted(range(self.count), key=keys.__getitem__))
 

@@ -24,8 +24,7 @@ def read_phase1(T: Any, phase1: Any, treated_level: Any, **others: Any) -> tuple
     tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
     check_aligned(tables)
     treatment = single_column(tables["T"], "The treatment")
-    remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
-    a = coding.complete_binary(treatment, f"The treatment {treatment.name!r}", remedy, treated_level).astype(float)
+    a = coding.treatment(treatment, treated_level).astype(float)
     if a.min() == a.max():
         raise ValueError(f"The treatment {treatment.name!r} is the same for every unit. Check its coding.")
     covariates = Covariates.clean(tables["phase1"].arrays() if "phase1" in tables else [], len(a))
