@@ -5,9 +5,9 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from . import datasets, design, diagnostics
+from ._crossfit.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from ._estimators.parametric import ParametricTwoPhaseWATE
 from ._estimators.two_phase_wate import TwoPhaseWATE
-from ._nuisance.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from ._scores.estimands import Estimand
 from ._warnings import LearnerWarning, OverlapWarning, SamplingWarning, SeparationWarning, TwoPhaseWarning
 

@@ -9,11 +9,10 @@ import pandas as pd
 from sklearn.isotonic import IsotonicRegression
 
 from .._common import Array, effective_size
-from .._nuisance.crossfit import CrossFit, CrossFitter, Execution, Overrides
-from .._nuisance.folds import Folds, check_arms_in_training
-from .._nuisance.library import Library
-from .._nuisance.quality import judge, warn_if_poor
-from .._nuisance.sampling_model import SamplingModel
+from .._crossfit.crossfit import CrossFit, CrossFitter, Execution, Overrides
+from .._crossfit.folds import Folds, check_arms_in_training
+from .._crossfit.library import Library
+from .._crossfit.quality import judge, warn_if_poor
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
@@ -21,6 +20,7 @@ from .._scores.sandwich import BuiltInSandwich
 from .._scores.score import Score
 from .._scores.terms import Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
+from .._weights.sampling_model import SamplingModel
 from .enriching import Enricher
 
 _SMALL_EFFECTIVE_SIZE = 150

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, Stream, generator, small_seed
-from .._nuisance.builtin import one_thread
-from .._nuisance.folds import Folds, draw_folds
-from .._nuisance.inspection import is_estimator
-from .._nuisance.learners import Learner
-from .._nuisance.phase1 import chunked_rows, known_covariates, unused_name
-from .._nuisance.raking import RakingFeatures
-from .._nuisance.smooth import SmoothModel
+from .._crossfit.folds import Folds, draw_folds
+from .._learners.inspection import is_estimator
+from .._learners.learners import Learner
+from .._models.smooth import SmoothModel
+from .._parallel import one_thread
 from .._sample.covariates import Column, Covariates
+from .._sample.phase1 import chunked_rows, known_covariates, unused_name
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
 from .._scores.learned import Imputation, LearnedEnrichment, nuisance_indexes
+from .._weights.raking import RakingFeatures
 
 _IMPUTATION_FOLDS = 5
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, Stream, generator
-from .._nuisance.crossfit import Execution
-from .._nuisance.folds import Folds, no_folds
-from .._nuisance.parallel import run_jobs
-from .._nuisance.sampling_model import SamplingModel
-from .._nuisance.working_models import WorkingFit, WorkingModels, build_design
+from .._crossfit.crossfit import Execution
+from .._crossfit.folds import Folds, no_folds
+from .._models.design_matrix import build_design
+from .._models.working_models import WorkingFit, WorkingModels
+from .._parallel import run_jobs
 from .._sample.checks import check_arms
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, NoEnrichment, Predictions
@@ -20,6 +20,7 @@ from .._scores.jackknife import Jackknife, draw_groups
 from .._scores.sandwich import Sandwich
 from .._scores.score import Score
 from .._scores.terms import Units
+from .._weights.sampling_model import SamplingModel
 from .enriching import Enricher
 
 METHODS = ("siw", "eiw", "sdr", "edr")

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from .._common import RandomState, check_choice, check_count, check_flag, root_seed
-from .._nuisance.crossfit import Execution
-from .._nuisance.sampling_model import SamplingModel
-from .._nuisance.working_models import PENALTIES
+from .._crossfit.crossfit import Execution
+from .._models.working_models import PENALTIES
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
+from .._weights.sampling_model import SamplingModel
 from .enriching import is_learned
 from .m_estimation import METHODS, VARIANCES, MEstimation
 from .standalone import Standalone

@@ -6,13 +6,13 @@ from typing import Any
 import pandas as pd
 
 from .._common import RandomState, check_count, check_flag, check_fraction, root_seed
-from .._nuisance.crossfit import Execution
-from .._nuisance.folds import resolve_folds
-from .._nuisance.library import Library
-from .._nuisance.sampling_model import SamplingModel
+from .._crossfit.crossfit import Execution
+from .._crossfit.folds import resolve_folds
+from .._crossfit.library import Library
 from .._results.effects import fit_of
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
+from .._weights.sampling_model import SamplingModel
 from .dml import DML, PropensityProcessing
 from .standalone import Standalone
 

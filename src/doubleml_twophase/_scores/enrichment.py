@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from .._common import Array, group_sums
-from .._nuisance.folds import Folds
+from .._crossfit.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .terms import TermFunction, Units
 

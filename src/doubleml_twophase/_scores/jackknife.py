@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array
-from .._nuisance.folds import deal_by_phase
+from .._crossfit.folds import deal_by_phase
 from .._sample.sample import TwoPhaseSample
 from .estimands import Estimand
 from .score import Score

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import logit
 
 from .._common import Array, chunks, group_sums
-from .._nuisance.folds import Folds
-from .._nuisance.glm import inverse_link, solve, with_intercept
-from .._nuisance.phase1 import Scaler, known_covariates, stratum_indicators
-from .._nuisance.raking import RakingFeatures, slack
+from .._crossfit.folds import Folds
+from .._models.glm import inverse_link, solve, with_intercept
+from .._sample.phase1 import Scaler, known_covariates, stratum_indicators
 from .._sample.sample import TwoPhaseSample
+from .._weights.raking import RakingFeatures, slack
 from .enrichment import Predictions, StratumMeans
 from .estimands import ATE
 from .terms import TermFunction, Units, effect_terms

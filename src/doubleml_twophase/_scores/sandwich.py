@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from .._common import Array
-from .._nuisance.builtin import one_thread
-from .._nuisance.folds import Folds
-from .._nuisance.glm import solve, variance_function
-from .._nuisance.smooth import SmoothModel
-from .._nuisance.working_models import WorkingFit, WorkingModels
+from .._crossfit.folds import Folds
+from .._models.glm import solve, variance_function
+from .._models.smooth import SmoothModel
+from .._models.working_models import WorkingFit, WorkingModels
+from .._parallel import one_thread
 from .._sample.sample import TwoPhaseSample
 from .estimands import Estimand
 from .terms import Units

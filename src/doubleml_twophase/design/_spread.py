@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, group_sums, listing
-from .._nuisance.builtin import one_thread
-from .._nuisance.phase1 import spread_rows
-from .._nuisance.smooth import SmoothModel
+from .._models.smooth import SmoothModel
+from .._parallel import one_thread
 from .._sample import coding
 from .._sample.columns import as_table, check_aligned, single_column
 from .._sample.covariates import Covariates
+from .._sample.phase1 import spread_rows
 from .._sample.sample import TwoPhaseSample
 from .._scores.estimands import Estimand
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, RandomState, Stream, check_fraction, generator, root_seed
-from .._nuisance.builtin import one_thread
-from .._nuisance.folds import draw_folds
-from .._nuisance.smooth import SmoothModel
+from .._crossfit.folds import draw_folds
+from .._models.smooth import SmoothModel
+from .._parallel import one_thread
 from .._results import variance
 from .._results.effects import fit_of
 from .._sample.columns import as_table, mismatched_index

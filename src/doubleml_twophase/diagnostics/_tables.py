@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_count, effective_size
-from .._nuisance.quality import judge
+from .._crossfit.quality import judge
 from .._results import variance
 from .._results.effects import estimand_of, fit_of
 from .._scores.estimands import Estimand, resolve_many

@@ -10,9 +10,9 @@ from sklearn.base import clone
 from sklearn.metrics import root_mean_squared_error
 
 from ..._common import Array, Stream, listing, small_seed
-from ..._nuisance.learners import Learner
-from ..._nuisance.library import Library
-from ..._nuisance.losses import unit_losses
+from ..._crossfit.library import Library
+from ..._crossfit.losses import unit_losses
+from ..._learners.learners import Learner
 from ..._results.effects import fit_of
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.terms import Units

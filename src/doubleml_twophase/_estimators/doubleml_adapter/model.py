@@ -9,14 +9,14 @@ from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
 from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed
-from ..._nuisance.crossfit import Execution, Overrides
-from ..._nuisance.folds import Folds
-from ..._nuisance.library import Library
-from ..._nuisance.sampling_model import SamplingModel
+from ..._crossfit.crossfit import Execution, Overrides
+from ..._crossfit.folds import Folds
+from ..._crossfit.library import Library
 from ..._results import report, sensitivity
 from ..._results.effects import Effects, estimand_of, fit_of
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.estimands import resolve
+from ..._weights.sampling_model import SamplingModel
 from ..dml import DML, PropensityProcessing
 from ..enriching import is_learned
 from . import bootstrap

@@ -8,7 +8,7 @@ from doubleml.utils._tune_optuna import DMLOptunaResult, _create_study, _get_opt
 from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, StratifiedKFold
 
 from ..._common import Array
-from ..._nuisance.learners import Learner
+from ..._learners.learners import Learner
 from ..._sample.sample import TwoPhaseSample
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")

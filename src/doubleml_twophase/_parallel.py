@@ -1,12 +1,26 @@
-"""Run independent jobs through joblib, whatever its backend."""
+"""Threads, and independent jobs through joblib, whatever its backend."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from contextlib import AbstractContextManager
+from functools import cache
+from typing import Any, TypeVar
 
 from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
+from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+
+
+@cache
+def _thread_pools() -> Any:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Threads slow these small problems down, and would make the last digits depend on their number."""
+    limits: AbstractContextManager[Any] = _thread_pools().limit(limits=1)
+    return limits
 
 
 def threads_per_job(n_jobs: int | None) -> int | None:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array, Stream, effective_size, generator
+from .._models.smooth import SmoothModel
+from .._parallel import one_thread
 from .._sample.sample import TwoPhaseSample
 from .._warnings import LearnerWarning, warn
-from .builtin import one_thread
 from .losses import calibration_slope, unit_losses
-from .smooth import SmoothModel
 
 _MOST_ROWS = 2_500
 _SURE_Z = 3.0

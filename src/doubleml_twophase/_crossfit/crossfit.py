@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, Stream, generator, small_seed
+from .._learners.learners import Learner
+from .._models.builtin import BuiltIn
+from .._models.smooth import SmoothModel
+from .._parallel import run_jobs, threads_per_job
 from .._sample.covariates import Covariates
 from .._sample.sample import TwoPhaseSample
-from .builtin import BuiltIn
 from .folds import Folds, draw_folds
-from .learners import Learner
 from .library import Library
 from .losses import stacking_weights
-from .parallel import run_jobs, threads_per_job
-from .smooth import SmoothModel
 
 NUISANCES = ("pi", "mu0", "mu1")
 _INNER_FOLDS = 5

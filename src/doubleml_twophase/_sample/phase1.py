@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array, chunks
-from .._sample.covariates import Column, Covariates
-from .._sample.sample import TwoPhaseSample
+from .covariates import Column, Covariates
+from .sample import TwoPhaseSample
 
 _MOST_ROWS_TO_FIT = 100_000
 _MOST_STRATUM_INDICATORS = 50

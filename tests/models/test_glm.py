@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from doubleml_twophase._nuisance.glm import fit_glm
-from doubleml_twophase._nuisance.smooth import SmoothModel
+from doubleml_twophase._models.glm import fit_glm
+from doubleml_twophase._models.smooth import SmoothModel
 
 
 @given(st.integers(0, 2**31), st.booleans())

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, Stream, effective_size, generator, small_seed
+from .._crossfit.folds import draw_folds
+from .._crossfit.library import is_auto
+from .._learners.learners import Learner
+from .._models.builtin import BuiltIn
 from .._sample.covariates import Column, Covariates
+from .._sample.phase1 import chunked_rows, known_covariates, stratum_indicators, unused_name
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
-from .builtin import BuiltIn
-from .folds import draw_folds
-from .learners import Learner
-from .library import is_auto
-from .phase1 import chunked_rows, known_covariates, stratum_indicators, unused_name
 
 _FOLDS = 5
 _MOST_UNSAMPLED = 100_000

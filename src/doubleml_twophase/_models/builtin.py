@@ -1,31 +1,17 @@
 """The models behind "auto" and ``stabilize``: linear, smooth, and trees on top of the smooth fit."""
 
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
-from threadpoolctl import ThreadpoolController
 
 from .._common import Array
+from .._parallel import one_thread
 from .._sample.covariates import Covariates
 from .glm import inverse_link, penalty_share, variance_function
 from .smooth import SmoothModel
 
 _FEWEST_ROWS_FOR_TREES = 300
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    """Threads slow these small problems down, and would make the last digits depend on their number."""
-    limits: AbstractContextManager[Any] = _thread_pools().limit(limits=1)
-    return limits
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 from scipy.special import logit
 
 from .._common import Array
-from .glm import fit_glm, standardize, with_intercept
+from .._models.glm import fit_glm, standardize, with_intercept
 
 _SMALLEST_PROBABILITY = 1e-6
 

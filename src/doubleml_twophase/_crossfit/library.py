@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._learners.learners import Learner, describe, missing_covariates
+from .._models.builtin import BuiltIn
 from .._sample.covariates import Covariates
-from .builtin import BuiltIn
-from .learners import Learner, describe, missing_covariates
 
 
 def is_auto(specification: Any) -> bool:

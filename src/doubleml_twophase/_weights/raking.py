@@ -8,10 +8,10 @@ then inherits phase 1's precision about the phase-1 columns.
 import numpy as np
 
 from .._common import Array, chunks, group_sums
+from .._crossfit.folds import Folds
+from .._models.glm import fit_glm, solve, standardize, with_intercept
+from .._sample.phase1 import Scaler, spread_rows, stratum_indicators
 from .._sample.sample import TwoPhaseSample
-from .folds import Folds
-from .glm import fit_glm, solve, standardize, with_intercept
-from .phase1 import Scaler, spread_rows, stratum_indicators
 
 _MOST_STEPS = 50
 _LARGEST_FEATURE = 5.0

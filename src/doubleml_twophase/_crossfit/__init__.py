@@ -1,0 +1,1 @@
+"""Who trains on what, and how are predictions stacked and judged?"""

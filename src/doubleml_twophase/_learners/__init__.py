@@ -1,0 +1,1 @@
+"""How is a user's learner inspected, seeded, weighted and fitted?"""

@@ -1,0 +1,1 @@
+"""Which models do we bring ourselves?"""

@@ -1,1 +1,0 @@
-"""Folds, learners and working models: everything that predicts."""

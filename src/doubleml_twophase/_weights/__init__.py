@@ -1,0 +1,1 @@
+"""What weight does a sampled unit get?"""
