@@ -38,6 +38,8 @@ class TwoPhaseSample:
     index: pd.Index | None = None
     phase1: Phase1 | None = None
     estimated_q: Array | None = None
+    outcome_name: str = "Y"
+    treatment_name: str = "T"
 
     @property
     def n(self) -> int:
