@@ -1,6 +1,7 @@
 """The loader's sources. The file under test is written from SurvSet's copy, since no rows are kept here."""
 
 import hashlib
+import os
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -39,6 +40,7 @@ def test_frame_has_the_papers_figures(rhc):
     assert rhc.groupby("swang1")["aps1"].mean().round(1).tolist() == [50.9, 60.7]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "options", [{}, {"sep": ";", "decimal": ",", "encoding": "utf-8-sig"}, {"sep": "\t", "encoding": "utf-16"}]
 )
@@ -55,6 +57,32 @@ def test_download_is_cached_and_a_damaged_cache_is_replaced(rhc, server, tmp_pat
     with pytest.raises(FileNotFoundError, match="SurvSet"):
         datasets.load_rhc(cache_dir=cache, download=False)
     pd.testing.assert_frame_equal(datasets.load_rhc(cache_dir=cache, url=f"{server}/rhc.csv"), rhc)
+
+
+def test_download_goes_to_the_systems_cache_and_is_as_readable_as_any_file(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(_rhc_sources, "user_cache_dir", lambda name, appauthor: tmp_path / "Caches" / name)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "old"))
+    datasets.load_rhc(url=f"{server}/rhc.csv")
+    (stored,) = (tmp_path / "Caches" / "doubleml-twophase").iterdir()
+    assert stored.stat().st_mode == (tmp_path / "other.csv").stat().st_mode
+    (tmp_path / "old").mkdir()
+    stored.parent.rename(tmp_path / "old" / "doubleml-twophase")
+    assert len(datasets.load_rhc(download=False)) == 5735, "The cache of version 0.1.0 is still read."
+
+
+@pytest.mark.skipif(os.name != "posix", reason="The home directory is set as on Unix.")
+@pytest.mark.parametrize("home", ["unwritable", "missing"])
+def test_home_directory_is_not_needed(rhc, server, tmp_path, monkeypatch, home):
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.chdir(tmp_path)
+    # Not even root can make a folder inside a file.
+    monkeypatch.setenv("HOME", str(tmp_path / "other.csv"))
+    if home == "missing":
+        monkeypatch.delenv("HOME")
+        monkeypatch.setattr("pwd.getpwuid", {}.__getitem__)
+    with pytest.warns(UserWarning, match="could not be cached"):
+        pd.testing.assert_frame_equal(datasets.load_rhc(url=f"{server}/rhc.csv"), rhc)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["other.csv", "rhc.csv"]
 
 
 @pytest.mark.parametrize(("name", "message"), [("other.csv", "checksum"), ("absent.csv", "could not be downloaded")])
