@@ -1,6 +1,6 @@
 """Threads, and independent jobs through joblib, whatever its backend."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any, TypeVar
@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
+
+from ._common import chunks
 
 Result = TypeVar("Result")
 
@@ -31,16 +33,29 @@ def threads_per_job(n_jobs: int | None) -> int | None:
 
 def run_jobs(jobs: Sequence[Callable[[], Result]], n_jobs: int | None, progress: str | None = None) -> list[Result]:
     """The results in the order of the jobs. ``progress`` is the label of a progress bar."""
+    results: Iterable[Result]
     if effective_n_jobs(n_jobs) == 1:
         results = (job() for job in jobs)
+    elif progress:
+        results = _as_they_finish(jobs, n_jobs)
     else:
-        pool = Parallel(n_jobs=n_jobs, return_as="generator" if progress else "list")
-        results = pool(delayed(_call)(job) for job in jobs)
+        results = Parallel(n_jobs=n_jobs)(delayed(_call)(job) for job in jobs)
     if progress:
         from tqdm import tqdm
 
         results = tqdm(results, total=len(jobs), desc=progress)
     return list(results)
+
+
+def _as_they_finish(jobs: Sequence[Callable[[], Result]], n_jobs: int | None) -> Iterator[Result]:
+    try:
+        pool, size = Parallel(n_jobs=n_jobs, return_as="generator"), max(len(jobs), 1)
+    except ValueError:
+        # Some backends, multiprocessing among them, only hand back whole lists, so they get a few jobs at a time.
+        pool, size = Parallel(n_jobs=n_jobs), 2 * effective_n_jobs(n_jobs)
+    with pool:
+        for part in chunks(len(jobs), size):
+            yield from pool(delayed(_call)(job) for job in jobs[part])
 
 
 def _call(job: Callable[[], Result]) -> Result:

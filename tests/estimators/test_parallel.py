@@ -88,3 +88,11 @@ def test_dask_cluster_even_if_a_worker_is_lost(study, tmp_path):
     for first, second in zip(serial, remote, strict=True):
         pd.testing.assert_frame_equal(first, second, rtol=1e-9)
     assert len({(tmp_path / name / "quick" / "small_sample.csv").read_text() for name in ("serial", "dask")}) == 1
+
+
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+def test_progress_bar_on_any_backend(study, capsys, backend):
+    with joblib.parallel_config(backend=backend):
+        model = logit_estimator(progress=True, n_jobs=2).fit(**study.fit_args)
+    assert "15/15" in capsys.readouterr().err
+    assert_same(model, logit_estimator().fit(**study.fit_args))

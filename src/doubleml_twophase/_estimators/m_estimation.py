@@ -9,7 +9,7 @@ import numpy as np
 from .._common import Array, Stream, generator
 from .._crossfit.crossfit import Execution
 from .._crossfit.folds import Folds, no_folds
-from .._models.design_matrix import build_design
+from .._models.design_matrix import build_designs
 from .._models.working_models import WorkingFit, WorkingModels
 from .._parallel import run_jobs
 from .._sample.checks import check_arms
@@ -88,10 +88,7 @@ class MEstimation:
 
     def fit_working_models(self, sample: TwoPhaseSample) -> list[_Stage]:
         """The whole sample first, then the jackknife replicates. All four methods can share them."""
-        propensity = build_design(sample.covariates, self.propensity_terms, "propensity_terms")
-        outcome = propensity
-        if self.outcome_terms is not self.propensity_terms:
-            outcome = build_design(sample.covariates, self.outcome_terms, "outcome_terms")
+        propensity, outcome = build_designs(sample, self.propensity_terms, self.outcome_terms)
         models = WorkingModels(propensity, outcome, sample.y, sample.a, sample.binary_outcome, self.penalty)
         Enricher(sample, self.enrichment, self.seed).check()
         sample = self.sampling.apply(sample, self.seed)

@@ -7,6 +7,8 @@ import numpy as np
 
 from .._common import Array, listing
 from .._sample.covariates import Covariates
+from .._sample.sample import TwoPhaseSample
+from .formulas import Formula
 from .glm import standardize, with_intercept
 
 
@@ -21,20 +23,37 @@ class Design:
         return Design(self.matrix[rows], self.names)
 
 
-def build_design(covariates: Covariates, terms: Any, argument: str) -> Design:
+def build_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> tuple[Design, Design]:
+    """The propensity model's and the outcome model's."""
+    if propensity_terms is outcome_terms or (isinstance(outcome_terms, str) and outcome_terms == str(propensity_terms)):
+        shared = _build_design(sample, propensity_terms, "propensity_terms", ("treatment", "outcome"))
+        return shared, shared
+    return (
+        _build_design(sample, propensity_terms, "propensity_terms", ("treatment",)),
+        _build_design(sample, outcome_terms, "outcome_terms", ("outcome",)),
+    )
+
+
+def _build_design(sample: TwoPhaseSample, terms: Any, argument: str, predicts: tuple[str, ...]) -> Design:
     """From None (all main effects), a list of columns or a formula."""
+    covariates = sample.covariates
     if isinstance(terms, str):
-        matrix, names = _from_formula(covariates, terms, argument)
-        if "Intercept" not in names:
-            return Design(matrix / np.maximum(np.sqrt((matrix**2).mean(axis=0)), 1e-300), names)
-        keep = [j for j, name in enumerate(names) if name != "Intercept"]
-        matrix, names = matrix[:, keep], [names[j] for j in keep]
+        formula = Formula(terms, covariates, argument)
+        modelled = {"outcome": sample.outcome_name, "treatment": sample.treatment_name}
+        formula.check_left_side(predicts, modelled)
+        if incomplete := [name for name in covariates.incomplete() if name in formula.variables]:
+            raise _missing_values(incomplete)
+        matrix, names, has_intercept = formula.evaluate(modelled, sample.n)
     else:
         if terms is not None:
             covariates = _select(covariates, [str(name) for name in terms], argument)
-        matrix, names = covariates.encoded
+        (matrix, names), has_intercept = covariates.encoded, True
         if np.isnan(matrix).any():
             raise _missing_values(covariates.incomplete())
+    # The working models leave whatever is called Intercept unpenalised.
+    names = ["`Intercept`" if name == "Intercept" else name for name in names]
+    if not has_intercept:
+        return Design(matrix / np.maximum(np.sqrt((matrix**2).mean(axis=0)), 1e-300), names)
     centre, scale = standardize(matrix)
     return Design(with_intercept((matrix - centre) / scale), ["Intercept", *names])
 
@@ -53,25 +72,3 @@ def _missing_values(names: list[str]) -> ValueError:
         f"Covariate {listing(names)} has missing values (NaN) on sampled rows, which a working model cannot "
         "take. Impute them, or use TwoPhaseWATE with a learner that accepts them, such as LightGBM."
     )
-
-
-def _from_formula(covariates: Covariates, formula: str, argument: str) -> tuple[Array, list[str]]:
-    import formulaic
-
-    try:
-        parsed = formulaic.Formula(formula)
-        # The left side can only be the treatment or the outcome, which the estimator already has.
-        parsed = getattr(parsed, "rhs", parsed)
-        used = {str(variable) for variable in parsed.required_variables}
-        if incomplete := [name for name in covariates.incomplete() if name in used]:
-            raise _missing_values(incomplete)
-        frame = parsed.get_model_matrix(covariates.as_categorical(), context={}, na_action="ignore")
-    except formulaic.errors.FormulaicError as error:
-        raise ValueError(
-            f"{argument}={formula!r} could not be evaluated: {error}\nIt may use the covariates "
-            f"{listing(covariates.names, 15)}; put a name with spaces or brackets in backticks."
-        ) from error
-    matrix, names = np.asarray(frame, dtype=float), list(frame.columns)
-    if undefined := [name for name, ok in zip(names, np.isfinite(matrix).all(axis=0), strict=True) if not ok]:
-        raise ValueError(f"The term {listing(undefined)} of {argument} is NaN or infinite for some units. Change it.")
-    return matrix, names
