@@ -22,7 +22,7 @@ def first_sampled(frame, name, value):
 BAD = {
     "weights": (lambda f: {"sampling_prob": 1 / f["q"]}, "'q'.*1 / weight"),
     "percentages": (lambda f: {"sampling_prob": 100 * f["q"]}, "'q'.*divide by 100"),
-    "zero q": (lambda f: {"sampling_prob": f["q"] * f["sampled"]}, "zero or negative"),
+    "zero q": (lambda f: {"sampling_prob": f["q"] * f["v1"]}, "zero or negative"),
     "missing q": (lambda f: {"sampling_prob": first_sampled(f, "q", np.nan)}, "'q' is missing"),
     "no design": (lambda f: {"sampling_prob": None, "strata": None}, "sampling_prob.*strata"),
     "empty stratum": (lambda f: {"sampled": f["sampled"] * (1 - f["a"] * f["y"] * f["v1"])}, "No unit.*a=1, y=1, v1=1"),

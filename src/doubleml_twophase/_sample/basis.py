@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 
 from .._common import Array, listing
 from .._warnings import SamplingWarning, warn
 from . import coding
 from .checks import is_copy
 from .columns import Table, as_table, sampled_rows_of
+from .labels import is_missing_mark
 from .sample import TwoPhaseSample
 
 _FEW_IN_AN_ARM = 10
@@ -47,9 +49,9 @@ def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int |
     if phase is None and everyone is not None and not _holds_for_everyone(sample, everyone):
         everyone = None
     if everyone is None and is_groups and len(table.names) == 1:
-        # A label found on unsampled rows only is a placeholder or a leftover.
         used = np.flatnonzero(sampled.any(axis=1) | ~sampled.any())
         names, sampled = [names[j] for j in used], sampled[used]
+        _warn_of_unsampled_groups(sample, table, rows, in_phase2)
     basis = Basis(names, sampled, everyone, is_groups)
     _check(sample, basis)
     return basis
@@ -58,7 +60,7 @@ def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int |
 def read_basis(data: Any, names: list[str]) -> tuple[Array, pd.Index | None]:
     """New rows of a fitted basis, as rows x columns, with their index."""
     table = as_table(data, "basis")
-    if isinstance(table.source, np.ndarray) and len(table.names) == len(names):
+    if (isinstance(table.source, np.ndarray) or issparse(table.source)) and len(table.names) == len(names):
         return _numbers(table, slice(None)).T, None
     if sorted(table.names) != sorted(names):
         raise ValueError(f"basis must have the columns {listing(names, 10)}, not {listing(table.names, 10)}.")
@@ -81,6 +83,24 @@ def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list
     order = sorted(range(len(levels)), key=coding.sort_keys(levels, coding.declared_ranks(first)).__getitem__)
     matrix = np.where(codes < 0, np.nan, codes == np.array(order, dtype=int)[:, None])
     return [f"Group_{levels[j]}" for j in order], matrix
+
+
+def _warn_of_unsampled_groups(sample: TwoPhaseSample, table: Table, rows: Array | slice, in_phase2: bool) -> None:
+    column = next(table.columns())
+    codes, levels = coding.without_marks(*coding.factorize(column))
+    seen = {levels[code] for code in np.unique(codes[rows]) if code >= 0}
+    rest = (
+        {levels[code] for code in np.unique(codes[~sample.sampled]) if code >= 0} if len(table) == sample.n else set()
+    )
+    # One label on all unsampled rows is a placeholder. Then only declared levels tell which groups there are.
+    is_known = len(rest) > 1 and not in_phase2
+    expected = levels if is_known else [level for level in coding.declared_ranks(column) if {level} != rest]
+    if absent := [level for level in expected if level not in seen and not is_missing_mark(level)]:
+        warn(
+            f"No sampled unit is in the group {listing(absent, 20)} of {column.name!r}, so its effect cannot be "
+            "estimated and the table has no row for it. Merge it with another group, or sample from it.",
+            SamplingWarning,
+        )
 
 
 def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:

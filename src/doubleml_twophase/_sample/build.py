@@ -10,9 +10,10 @@ import pandas as pd
 
 from .._common import Array, listing
 from .._warnings import SamplingWarning, warn
-from . import checks, coding, strata
+from . import checks, coding, design_columns, matching, measurements, strata
 from .columns import Table, as_table, check_aligned, sampled_rows_of, single_column
 from .covariates import Covariates
+from .representation import check_represents_cohort
 from .sample import Phase1, TwoPhaseSample
 
 # Files often hold m_k / n_k rounded to a few digits.
@@ -75,19 +76,22 @@ def build_sample(
     covariates = _sampled_covariates(tables, n, rows, index)
     checks.check_phase2_is_measured(covariates, tables["phase2"].names if "phase2" in tables else [])
     checks.check_roles(covariates, y, treated[rows].astype(float), outcome.name, treatment.name)
+    measurements.check_outcome(y, outcome.name)
+    measurements.check_covariates(covariates)
 
+    has_strata = "strata" in tables
+    by_arm = [pd.Series(treated.astype(np.int8), name="treatment")] if not has_strata else []
+    cells = design_columns.read_strata(tables["strata"], sampled) if has_strata else strata.from_columns(by_arm)
     probability, probability_label = None, ""
     if "sampling_prob" in tables:
         column = single_column(tables["sampling_prob"], "The sampling probability")
         probability_label = f"The sampling probability {column.name!r}"
-        probability = coding.probabilities(column, probability_label)
+        probability = design_columns.read_probabilities(column, probability_label, sampled, cells)
 
-    has_strata = "strata" in tables
-    by_arm = [pd.Series(treated.astype(np.int8), name="treatment")] if not has_strata else []
     sample = TwoPhaseSample(
         sampled=sampled,
         treated=treated,
-        strata=strata.from_columns(tables["strata"].columns() if has_strata else by_arm),
+        strata=cells,
         scheme="estimated" if unknown_probabilities else "srswor" if probability is None else "poisson",
         y=y,
         q=np.ones(len(rows)) if probability is None else probability[rows],
@@ -103,6 +107,7 @@ def build_sample(
             by_arm.append(pd.Series(phase1_outcome.astype(np.int8), name="outcome"))
         sample = replace(sample, strata=strata.derive(by_arm, probability, rows))
     checks.check_strata(sample)
+    matching.check_phase2_belongs(tables.get("phase2"), sample)
     if probability is not None and has_strata and _equals_sampled_shares(probability, sample):
         sample = replace(sample, scheme="srswor").with_srswor_probabilities()
     elif probability is None and sample.m == n:
@@ -114,9 +119,7 @@ def build_sample(
     elif probability is not None:
         checks.check_known_probabilities(sample, probability, probability_label)
     if not unknown_probabilities:
-        checks.check_represents_cohort(sample, treated, treatment_label)
-        if codes.outcome_phase != 2 and coding.is_numeric(outcome) and codes.event_level is None:
-            checks.check_represents_cohort(sample, coding.to_float(outcome), f"The outcome {outcome.name!r}")
+        _check_represents_cohort(sample, tables, codes, probability)
     return with_phase1(sample, columns, codes) if keep_phase1 or unknown_probabilities else sample
 
 
@@ -128,6 +131,21 @@ def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding) -> TwoP
     checks.check_phase1_columns(known, sample)
     outcome = single_column(as_table(columns.Y, "Y"), "The outcome")
     return replace(sample, phase1=Phase1(known, _phase1_outcome(outcome, sample, codes)))
+
+
+def _check_represents_cohort(
+    sample: TwoPhaseSample, tables: dict[str, Table], codes: Coding, probability: Array | None
+) -> None:
+    known = {f"The treatment {tables['T'].names[0]!r}": pd.Series(sample.treated, copy=False)}
+    outcome, label = next(tables["Y"].columns()), f"The outcome {tables['Y'].names[0]!r}"
+    # An outcome that most unsampled units lack belongs to phase 2.
+    if codes.outcome_phase != 2 and coding.is_measured(outcome).sum() > (sample.n + sample.m) / 2:
+        known[label] = outcome
+    for role, kind in (("phase1", "Phase-1"), ("auxiliary", "Auxiliary")):
+        if role in tables:
+            known |= {f"{kind} column {column.name!r}": column for column in tables[role].columns()}
+    remedy = {label: "For an outcome with leftovers or a placeholder on the unsampled rows, set outcome_phase=2."}
+    check_represents_cohort(known, sample.rows, sample.weight, sample.strata.codes, probability, remedy)
 
 
 def _check_design_is_given(tables: dict[str, Table], unknown_probabilities: bool) -> None:
@@ -164,17 +182,16 @@ def _check_names(tables: dict[str, Table]) -> None:
 def _sampling_indicator(tables: dict[str, Table], outcome: pd.Series) -> Array:
     if "sampled" in tables:
         column = single_column(tables["sampled"], "The sampling indicator")
-        remedy = "Recode it to 1 for the units in phase 2 and 0 for the rest."
-        return coding.complete_binary(column, f"The sampling indicator {column.name!r}", remedy)
+        return design_columns.read_indicator(column, tables.get("phase2"))
     remedy = "Pass the sampling indicator (sampled, or sampled_col)."
     phase2 = tables.get("phase2")
     if phase2 is not None and len(phase2) != len(outcome):
         raise ValueError(f"phase2 has no rows for some units, so it does not show who was sampled. {remedy}")
     costly = phase2.columns() if phase2 is not None and phase2.names else iter([outcome])
     first = next(costly)
-    measured = _is_measured(first)
+    measured = coding.is_measured(first)
     for column in costly:
-        if not np.array_equal(measured, _is_measured(column)):
+        if not np.array_equal(measured, coding.is_measured(column)):
             raise ValueError(
                 f"The phase-2 columns {first.name!r} and {column.name!r} are missing on different rows, so "
                 f"they do not show without doubt who was sampled. {remedy}"
@@ -184,10 +201,6 @@ def _sampling_indicator(tables: dict[str, Table], outcome: pd.Series) -> Array:
     ):
         raise ValueError(f"No phase-2 value is missing, so the data do not show who was sampled. {remedy}")
     return measured
-
-
-def _is_measured(column: pd.Series) -> Array:
-    return np.asarray(column.notna() if coding.is_numeric(column) else coding.factorize(column)[0] >= 0)
 
 
 def _sampled_outcome(outcome: pd.Series, rows: Array, event_level: Any) -> Array:
@@ -225,13 +238,19 @@ def _phase1_outcome(outcome: pd.Series, sample: TwoPhaseSample, codes: Coding) -
     label = f"The outcome {outcome.name!r}"
     if codes.outcome_phase == 2:
         return None
-    if not _is_measured(outcome).all():
+    if not coding.is_measured(outcome).all():
         if codes.outcome_phase == 1:
             raise ValueError(f"{label} is missing for some units. Fill it in, or set outcome_phase=2.")
         return None
-    values = coding.outcome(outcome, label, codes.event_level)
+    try:
+        values = coding.outcome(outcome, label, codes.event_level)
+    except ValueError:
+        if codes.outcome_phase == 1:
+            raise
+        # The sampled rows could be read, so the text that cannot is on the others.
+        values = np.full(sample.n, np.nan)
     coding.refuse_infinite(values, label)
-    other_codes = sample.binary_outcome and not np.all((values == 0) | (values == 1))
+    other_codes = not np.all((values == 0) | (values == 1)) if sample.binary_outcome else np.isnan(values).any()
     if other_codes or (codes.outcome_phase is None and checks.is_placeholder(values, sample)):
         warn(
             f"{label} seems to hold a placeholder on the unsampled rows, so it is taken as measured in phase "

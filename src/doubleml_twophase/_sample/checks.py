@@ -10,7 +10,6 @@ from .sample import TwoPhaseSample
 
 _VERY_FEW_SAMPLED = 5
 _IMPLAUSIBLE_Z = 4.0
-_MISREPRESENTED_Z = 4.5
 _IMPLAUSIBLE_P = 1e-5
 _IMPLAUSIBLE_ABSENCE = 10
 
@@ -45,6 +44,12 @@ def is_copy(column: Array, values: Array) -> bool:
 def check_strata(sample: TwoPhaseSample) -> None:
     sizes, sampled = sample.stratum_sizes, sample.stratum_sampled
     empty = np.flatnonzero(sampled == 0)
+    if len(empty) and sizes[empty].sum() == sample.n - sample.m and sample.strata.count > 2 * len(empty):
+        raise ValueError(
+            f"No unit was sampled in the strata {sample.strata.describe(empty)}, which hold every unsampled unit, so "
+            "this looks like a placeholder from a join. The weights need each unit's true stratum: pass as strata "
+            "the phase-1 columns from which they were built."
+        )
     if len(empty):
         raise ValueError(
             f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({sample.strata.describe(empty)}; "
@@ -110,30 +115,6 @@ def check_phase2_is_measured(covariates: Covariates, names: list[str]) -> None:
         warn(
             f"{blank.sum()} sampled rows lack every phase-2 column ({listing(names)}), so nothing adjusts them for "
             "those confounders. If they were never measured, mark them as not sampled and correct the probabilities.",
-            SamplingWarning,
-        )
-
-
-def check_represents_cohort(sample: TwoPhaseSample, values: Array, label: str) -> None:
-    """Warn if sampling depended on a phase-1 column in a way that the declared design does not know."""
-    codes, count, odds = sample.strata.codes, sample.strata.count, sample.weight - 1
-    sums = np.bincount(codes, values, count)
-    if not np.isfinite(sums).all() or sample.m == sample.n or np.ptp(1.0 * values[~sample.sampled]) == 0:
-        return
-    means = sums / sample.stratum_sizes
-    residual = values[sample.rows] - means[sample.stratum]
-    squares = np.bincount(codes, (values - means[codes]) ** 2, count)
-    mean_odds = np.bincount(sample.stratum, sample.weight * odds, count) / np.bincount(
-        sample.stratum, sample.weight, count
-    )
-    # The larger of two variance estimates, so that neither outliers nor unequal q raise a false alarm.
-    spread = np.sqrt(max(squares @ mean_odds, (sample.weight * odds) @ residual**2))
-    if abs(sample.weight @ residual) > _MISREPRESENTED_Z * spread + 1e-9 * np.abs(sums).sum():
-        warn(
-            f"{label} averages {sums.sum() / sample.n:.3g} in phase 1 but "
-            f"{np.average(values[sample.rows], weights=sample.weight):.3g} in the weighted phase 2, so sampling seems "
-            "to have depended on it, which would bias the estimate. Add it to the strata, or correct the "
-            "probabilities. For an outcome with leftovers on the unsampled rows, set outcome_phase=2.",
             SamplingWarning,
         )
 

@@ -8,9 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, listing
+from .._warnings import TwoPhaseWarning, warn
+from .labels import is_missing_mark, tidy
 
 _BINARY_WORDS = {"0": 0.0, "no": 0.0, "false": 0.0, "n": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0, "y": 1.0}
 _COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
+# pandas reads the zeros of a SAS transport file as 16 ** -65.
+_SAS_ZERO_ABOVE, SAS_ZERO_BELOW = 5.39e-79, 5.4e-79
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -24,26 +28,53 @@ def to_float(column: pd.Series) -> Array:
     return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
 
 
+def with_true_zeros(values: Array) -> Array:
+    """The same array, with the zeros of a SAS transport file set to 0."""
+    values[(values > _SAS_ZERO_ABOVE) & (values < SAS_ZERO_BELOW)] = 0
+    return values
+
+
 def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
-    """Codes (-1 where missing or blank) and levels, in order of first appearance. Text is stripped."""
+    """Codes (-1 where missing or blank) and levels, in order of first appearance. Text is decoded and stripped."""
     if isinstance(column.dtype, np.dtype) and is_numeric(column):
         codes, uniques = pd.factorize(column.to_numpy())
         return codes, uniques.tolist()
-    codes, uniques = pd.factorize(column)
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError:
+        # Stata's missing-value objects cannot be hashed.
+        codes, uniques = pd.factorize(column.map(tidy))
     levels = list(uniques)
-    if not is_numeric(column):
-        levels = [level.decode() if isinstance(level, bytes) else level for level in levels]
-        tidy = [(level.strip() or None) if isinstance(level, str) else level for level in levels]
-        if tidy != levels:
-            merged, uniques = pd.factorize(pd.Series(tidy, dtype=object))
-            return np.append(merged, -1)[codes], list(uniques)
-    return codes, levels
+    return (codes, levels) if is_numeric(column) else _relabel(codes, levels, [tidy(level) for level in levels])
+
+
+def _relabel(codes: Array, old: list[Any], new: list[Any]) -> tuple[Array, list[Any]]:
+    if all(
+        before is after or (type(before) is type(after) and before == after)
+        for before, after in zip(old, new, strict=True)
+    ):
+        return codes, old
+    merged, uniques = pd.factorize(pd.Series(new, dtype=object))
+    return np.append(merged, -1)[codes], list(uniques)
+
+
+def without_marks(codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
+    """With "." and the like as missing. Among labels they may be a category, so ``factorize`` keeps them."""
+    return _relabel(codes, levels, [None if is_missing_mark(level) else level for level in levels])
+
+
+def is_measured(column: pd.Series) -> Array:
+    if is_numeric(column):
+        return np.asarray(column.notna())
+    codes, levels = factorize(column)
+    return (codes if np.any(codes < 0) else without_marks(codes, levels)[0]) >= 0
 
 
 def declared_ranks(column: pd.Series) -> dict[Any, int]:
     """The order of a categorical column's levels."""
     categories = column.dtype.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
-    return {level: rank for rank, level in enumerate(categories)}
+    levels = dict.fromkeys(tidy(level) for level in categories)
+    return {level: rank for rank, level in enumerate(levels) if level is not None}
 
 
 def sort_keys(levels: Iterable[Any], ranks: dict[Any, int]) -> list[tuple[int, bool, Any]]:
@@ -77,7 +108,7 @@ def numbers(column: pd.Series, label: str) -> Array:
     """A column that must be numeric, whether stored as numbers or as text."""
     if is_numeric(column):
         return to_float(column)
-    codes, levels = factorize(column)
+    codes, levels = without_marks(*factorize(column))
     refuse_decimal_commas(levels, label)
     parsed = [parse_number(level) for level in levels]
     if None in parsed:
@@ -86,10 +117,18 @@ def numbers(column: pd.Series, label: str) -> Array:
     return spread(parsed, codes)
 
 
+def numbers_or_none(column: pd.Series) -> Array | None:
+    """The column as numbers, or None if it holds labels."""
+    try:
+        return numbers(column, "")
+    except ValueError:
+        return None
+
+
 def _binary_code(level: Any) -> float | None:
     number = parse_number(level)
     if number is not None:
-        return number if number in (0, 1) else None
+        return 0.0 if _SAS_ZERO_ABOVE < number < SAS_ZERO_BELOW else number if number in (0, 1) else None
     return _BINARY_WORDS.get(str(level).lower())
 
 
@@ -100,6 +139,14 @@ def binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> 
         if not np.any((values != 0) & (values != 1) & ~np.isnan(values)):
             return values
     codes, levels = factorize(column)
+    positive = tidy(positive)
+    if positive is None or len(levels) != 2:
+        codes, levels = without_marks(codes, levels)
+    elif marks := [level for level in levels if is_missing_mark(level) and level != positive]:
+        warn(
+            f"{label} is {marks[0]!r} on some rows, which counts as 0. If it means missing, correct it.",
+            TwoPhaseWarning,
+        )
     known = [_binary_code(level) for level in levels]
     if positive is None and None not in known:
         return spread(known, codes)
@@ -116,34 +163,37 @@ def binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> 
     return spread([identity == wanted for identity in identities], codes)
 
 
-def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> Array:
+def complete_binary(
+    column: pd.Series, label: str, remedy: str, positive: Any = None, if_missing: str = "Fill it in."
+) -> Array:
     """A yes/no column that must be known for every phase-1 unit, as booleans."""
     values = binary(column, label, remedy, positive)
     missing = np.isnan(values)
     if missing.any():
         raise ValueError(
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but must be "
-            "known for every phase-1 unit. Fill it in, or remove those units from the cohort."
+            f"known for every phase-1 unit. {if_missing}"
         )
     return np.asarray(values == 1)
 
 
 def treatment(column: pd.Series, treated_level: Any) -> Array:
     remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
-    return complete_binary(column, f"The treatment {column.name!r}", remedy, treated_level)
+    if_missing = "Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
+    return complete_binary(column, f"The treatment {column.name!r}", remedy, treated_level, if_missing)
 
 
 def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice = slice(None)) -> Array:
     """A binary or continuous outcome as floats. What the other rows hold does not matter."""
     if event_level is None and isinstance(column.dtype, np.dtype) and is_numeric(column):
-        return np.array(column.to_numpy()[rows], dtype=float)
+        return with_true_zeros(np.array(column.to_numpy()[rows], dtype=float))
     column = column.iloc[rows]
     remedy = "Name the level that is the event with event_level=..., or recode it to 0 and 1."
     if event_level is not None:
         return binary(column, label, remedy, event_level)
     if is_numeric(column):
-        return to_float(column).copy()
-    _, levels = factorize(column)
+        return with_true_zeros(to_float(column).copy())
+    _, levels = without_marks(*factorize(column))
     refuse_decimal_commas(levels, label)
     if len(levels) <= 2 or all(_binary_code(level) is not None for level in levels):
         return binary(column, label, remedy)
@@ -173,7 +223,8 @@ def probabilities(column: pd.Series, label: str) -> Array:
     if low <= 0:
         raise ValueError(
             f"{label} is zero or negative on {(values <= 0).sum()} rows. Every unit, sampled or not, needs "
-            "a positive probability of entering phase 2: correct it, or leave such units out of the cohort."
+            "a positive probability of entering phase 2. Give each the probability that it had before the draw; "
+            "or pass the strata alone."
         )
     if high < 1 + 1e-9:
         return np.minimum(values, 1.0)

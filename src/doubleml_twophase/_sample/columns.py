@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csc_array, issparse
 
 from .._common import Array, listing
+from .._warnings import SamplingWarning, warn
 
 
 def is_polars(data: Any) -> bool:
@@ -30,7 +32,7 @@ class Table:
     index: pd.Index | None
 
     def __len__(self) -> int:
-        return len(self.source)
+        return int(self.source.shape[0])
 
     def _pandas_column(self, key: Any) -> pd.Series:
         return self.source if isinstance(self.source, pd.Series) else self.source[key]
@@ -45,6 +47,8 @@ class Table:
                 values = column.array[rows]
             elif isinstance(self.source, np.ndarray):
                 values = self.source[rows, key]
+            elif issparse(self.source):
+                values = self.source[:, [key]].toarray()[rows, 0]
             else:
                 values = _from_polars(self.source[key][rows]).array
             yield pd.Series(values, name=name, copy=False)
@@ -77,7 +81,7 @@ def as_table(data: Any, role: str) -> Table:
     if isinstance(data, list | tuple) and data and all(isinstance(item, pd.Series) for item in data):
         check_aligned({f"{role}[{i}]": as_table(item, role) for i, item in enumerate(data)})
         data = pd.concat(data, axis=1)
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         data = pd.DataFrame(data)
     if isinstance(data, pd.Series):
         return Table(data, [role if data.name is None else str(data.name)], [None], data.index)
@@ -92,13 +96,20 @@ def as_table(data: Any, role: str) -> Table:
         return Table(pd.DataFrame({role: data}), [role], [role], None)
     if isinstance(data, list | tuple) and data:
         data = pd.DataFrame(list(data)).to_numpy()
-    array = pd.DataFrame(data).to_numpy() if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"{role} must be a column or a table with a row per unit, not {type(data).__name__}.")
-    array = array[:, None] if array.ndim == 1 else array
+    array = _as_matrix(data, role)
     width = array.shape[1]
     names = [role] if width == 1 else [f"{role}_{j}" for j in range(width)]
     return Table(array, names, list(range(width)), None)
+
+
+def _as_matrix(data: Any, role: str) -> Any:
+    if issparse(data):
+        return csc_array(data.reshape(data.shape[0], -1))
+    array = pd.DataFrame(data).to_numpy() if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{role} must be a column or a table with a row per unit, not {type(data).__name__}.")
+    array = array.astype(object) if array.dtype.kind == "S" else array
+    return array[:, None] if array.ndim == 1 else array
 
 
 def _named(table: Table, role: str) -> Table:
@@ -153,7 +164,7 @@ def sampled_rows_of(table: Table, role: str, n: int, rows: Array, index: pd.Inde
             f"{role} has {len(table)} rows. It needs one for every unit ({n}) or for each sampled unit ({len(rows)})."
         )
     if table.index is None:
-        return slice(None)
+        return _by_position(table, role, index)
     labels = pd.Index(rows) if index is None else index[rows]
     if labels.equals(table.index):
         return slice(None)
@@ -162,7 +173,26 @@ def sampled_rows_of(table: Table, role: str, n: int, rows: Array, index: pd.Inde
         if positions.min() >= 0:
             return positions
     if table.index.equals(pd.RangeIndex(len(rows))):
-        return slice(None)
+        return _by_position(table, role, index)
     if index is None and not table.index.sort_values().equals(labels):
-        return slice(None)
+        return _by_position(table, role, index)
     raise mismatched_index(role, "the sampled units")
+
+
+def has_identifiers(index: pd.Index | None) -> bool:
+    """Whether an index says more than the position of each row."""
+    return index is not None and (index.name is not None or not index.equals(pd.RangeIndex(len(index))))
+
+
+def _by_position(table: Table, role: str, index: pd.Index | None) -> slice:
+    """A bare array asks to be matched by position. A data frame may just have lost its identifiers."""
+    is_frame = table.index is not None or is_polars(table.source)
+    if is_frame and (has_identifiers(index) or has_identifiers(table.index)):
+        labelled, bare = ("the phase-1 data", role) if has_identifiers(index) else (role, "the phase-1 data")
+        warn(
+            f"The index of {labelled} holds identifiers that {bare} lacks, so the rows of {role} are matched to the "
+            "sampled units by position. In any other order the result is wrong. Give both the identifiers as their "
+            f"index; or, to confirm the order, pass {role} as an array with .to_numpy().",
+            SamplingWarning,
+        )
+    return slice(None)

@@ -11,29 +11,44 @@ import pandas as pd
 
 from .._common import Array, listing
 from . import coding
+from .labels import is_missing_mark
 
 _LEADING_ZERO = re.compile(r"0\d+")
 _MOST_LEVELS_WITHOUT_DOUBT = 20
-_MISSING_MARKS = {".", "-", "?", "na", "n/a", "#n/a", "null", "none"}
+# These may mean missing, zero or negative.
+_UNCLEAR_MARKS = {"-", "?", "none"}
+VALUE_LABEL_REMEDY = (
+    "One value label in a Stata or SPSS file does that to a measurement: read the file with "
+    "convert_categoricals=False, or convert the column with pd.to_numeric."
+)
 
 
 @dataclass(frozen=True)
 class Column:
-    """Floats, or level codes (-1 where missing) with their sorted levels."""
+    """Floats, or level codes (-1 where missing) with their sorted levels.
+
+    ``order`` holds the declared levels of an ordered categorical, lowest first.
+    """
 
     values: Array
     levels: list[Any] | None
     dtype: Any
+    order: list[Any] | None = None
 
     @property
     def missing(self) -> Array:
         return np.asarray(np.isnan(self.values) if self.levels is None else self.values < 0)
 
     def take(self, rows: Array | slice) -> "Column":
-        return Column(self.values[rows], self.levels, self.dtype)
+        return Column(self.values[rows], self.levels, self.dtype, self.order)
 
-    def as_category(self) -> Any:
-        return self.values if self.levels is None else pd.Categorical.from_codes(self.values, self.levels)
+    def as_category(self, keep_order: bool = True) -> Any:
+        if self.levels is None:
+            return self.values
+        category = pd.Categorical.from_codes(self.values, pd.Index(self.levels, tupleize_cols=False))
+        if self.order is None or not keep_order:
+            return category
+        return category.set_categories(pd.Index(self.order, tupleize_cols=False), ordered=True)
 
     def as_given(self) -> Any:
         """In the caller's type, so that selectors by dtype pick the columns the caller meant."""
@@ -56,6 +71,11 @@ def clean_column(name: str, column: Any) -> Column:
     if not declared and (parsed := _numbers_in_text(levels, label)) is not None:
         return clean_column(name, coding.spread(parsed, codes))
     if len(levels) > max(_MOST_LEVELS_WITHOUT_DOUBT, len(codes) / 2):
+        if declared and sum(isinstance(level, int | float | np.number) for level in levels) > len(levels) / 2:
+            raise ValueError(
+                f"{label} is categorical with {len(levels)} levels on {len(codes)} rows ({listing(levels, 3)}). "
+                f"{VALUE_LABEL_REMEDY} If it is an identifier, it is no covariate."
+            )
         raise ValueError(
             f"{label} has {len(levels)} different labels on {len(codes)} rows ({listing(levels, 3)}), so it "
             "looks like an identifier. Leave it out, or group it into fewer categories."
@@ -64,7 +84,8 @@ def clean_column(name: str, column: Any) -> Column:
     rank = np.append(np.argsort(order), -1).astype(np.int32)
     is_plain_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
     dtype = "category" if declared else column.dtype if is_plain_text else object
-    return Column(rank[codes], [levels[j] for j in order], dtype)
+    declared_order = list(coding.declared_ranks(column)) if declared and column.dtype.ordered else None
+    return Column(rank[codes], [levels[j] for j in order], dtype, declared_order)
 
 
 def _numbers_in_text(levels: list[Any], label: str) -> list[float | None] | None:
@@ -77,7 +98,9 @@ def _numbers_in_text(levels: list[Any], label: str) -> list[float | None] | None
     if not words:
         return parsed
     n_numbers = len(levels) - len(words)
-    only_marks = all(str(word).lower() in _MISSING_MARKS for word in words)
+    if n_numbers != 1 and all(is_missing_mark(word) for word in words):
+        return parsed if n_numbers else None
+    only_marks = all(is_missing_mark(word) or str(word).lower() in _UNCLEAR_MARKS for word in words)
     if n_numbers > max(10, len(words)) or (n_numbers > 1 and only_marks):
         raise ValueError(
             f"{label} mixes numbers with the text {listing(words)}. Replace the text with numbers or missing "
@@ -131,8 +154,9 @@ class Covariates:
     def as_given(self) -> pd.DataFrame:
         return pd.DataFrame({name: column.as_given() for name, column in self.columns.items()})
 
-    def as_categorical(self) -> pd.DataFrame:
-        return pd.DataFrame({name: column.as_category() for name, column in self.columns.items()})
+    def as_categorical(self, keep_order: bool = True) -> pd.DataFrame:
+        """Without ``keep_order`` every category is unordered, which LightGBM needs to treat it as one."""
+        return pd.DataFrame({name: column.as_category(keep_order) for name, column in self.columns.items()})
 
     def as_encoded(self) -> pd.DataFrame:
         matrix, names = self.encoded

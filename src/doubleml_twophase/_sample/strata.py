@@ -57,8 +57,8 @@ def from_columns(columns: Iterable[pd.Series]) -> Strata:
         if column_codes.min() < 0:
             raise ValueError(
                 f"Stratum column {column.name!r} is missing on {(column_codes < 0).sum()} rows. Strata must "
-                "be known for every unit in phase 1, so they cannot be built on a phase-2 column. Leave it "
-                "out, or give the missing values a label of their own if they were sampled as a stratum."
+                "be known for every unit in phase 1, so they cannot be built on a phase-2 column. Fill it "
+                "in, or give the missing values a label of their own if they were sampled as a stratum."
             )
         values = np.fromiter(column_levels, dtype=object)
         if codes is None:

@@ -1,0 +1,84 @@
+"""The sampling indicator, strata and probabilities, which a left join fills on the sampled rows only."""
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array
+from . import coding, strata
+from .columns import Table
+from .strata import Strata
+
+_SAME_PROBABILITY = 1e-6
+
+
+def read_indicator(column: pd.Series, phase2: Table | None) -> Array:
+    """Who is in phase 2. A blank means "not sampled", unless the data leave room for doubt."""
+    label = f"The sampling indicator {column.name!r}"
+    remedy = "Recode it to 1 for the units in phase 2 and 0 for the rest."
+    values = coding.binary(column, label, remedy)
+    sampled, blank = np.asarray(values == 1), np.isnan(values)
+    if not blank.any():
+        return sampled
+    blank_is_the_only_no = np.all(sampled | blank)
+    if not sampled.any() or not (blank_is_the_only_no or _were_not_measured(blank, sampled, phase2)):
+        raise ValueError(
+            f"{label} is missing on {blank.sum()} rows (first at position {blank.argmax()}), and the data do not "
+            f"show whether those units were sampled. {remedy} Every phase-1 unit must stay in the data."
+        )
+    return sampled
+
+
+def _were_not_measured(units: Array, sampled: Array, phase2: Table | None) -> bool:
+    if phase2 is None or not phase2.names:
+        return False
+    if len(phase2) != len(units):
+        return bool(len(phase2) == sampled.sum())
+    return not any(coding.is_measured(column)[units].any() for column in phase2.columns())
+
+
+def read_strata(table: Table, sampled: Array) -> Strata:
+    try:
+        return strata.from_columns(table.columns())
+    except ValueError:
+        for column in table.columns():
+            if not sampled.all() and np.array_equal(coding.is_measured(column), sampled):
+                raise ValueError(
+                    f"Stratum column {column.name!r} is missing on every unsampled row, as a left join or a "
+                    "phase-2 column leaves it. The weights need each stratum's size in the whole cohort: pass "
+                    "as strata the phase-1 columns from which it was built."
+                ) from None
+        raise
+
+
+def read_probabilities(column: pd.Series, label: str, sampled: Array, cells: Strata) -> Array:
+    """Every unit's q. An unsampled unit without one gets the q that all others in its cell share."""
+    values = coding.numbers(column, label)
+    if not (values.min() > coding.SAS_ZERO_BELOW and values.max() <= 1):
+        values = coding.with_true_zeros(values.copy())
+        blank = _blank_probabilities(values, sampled)
+        if blank.any() and not np.isnan(values[sampled]).any():
+            # Weights or percentages are named as such before anything is completed from them.
+            coding.probabilities(pd.Series(values[~blank]), label)
+            values[blank] = _shared_probabilities(values, blank, cells, label)[cells.codes[blank]]
+    return coding.probabilities(pd.Series(values, copy=False), label)
+
+
+def _blank_probabilities(values: Array, sampled: Array) -> Array:
+    """A zero is a blank only if no unsampled unit has a probability: otherwise it means "could not be drawn"."""
+    rest = values[~sampled & ~np.isnan(values)]
+    is_filler = len(rest) > 0 and rest.min() == rest.max() and not 0 < rest[0] <= 1
+    return ~sampled if is_filler else np.asarray(~sampled & np.isnan(values))
+
+
+def _shared_probabilities(values: Array, blank: Array, cells: Strata, label: str) -> Array:
+    known = pd.Series(values[~blank]).groupby(cells.codes[~blank]).agg(["min", "max"])
+    # A cell with no known q has no sampled unit, and is refused for that later.
+    low, high = known.reindex(range(cells.count), fill_value=1.0).to_numpy().T
+    incomplete = np.bincount(cells.codes[blank], minlength=cells.count) > 0
+    if len(unclear := np.flatnonzero(incomplete & (high - low > _SAME_PROBABILITY * high))):
+        raise ValueError(
+            f"{label} is missing or a placeholder on {blank.sum()} unsampled rows, as a left join leaves it, and "
+            f"cannot be completed because it varies within {cells.describe(unclear)}. Give every phase-1 unit the "
+            "probability that it had of entering phase 2, or pass strata within which that is constant."
+        )
+    return np.asarray(high)

@@ -1,0 +1,61 @@
+"""Warn of codes that would be analysed as measurements, and of measurements that would be analysed as labels."""
+
+import numpy as np
+
+from .._common import Array, listing
+from .._warnings import TwoPhaseWarning, warn
+from .covariates import VALUE_LABEL_REMEDY, Column, Covariates
+from .missing_codes import find_missing_codes
+
+_MOST_NUMBERED_LEVELS = 20
+_MOST_NUMBERED_SITES = 100
+_RARE_SHARE = 0.1
+
+
+def check_outcome(y: Array, name: str) -> None:
+    label, low, high = f"The outcome {name!r}", y.min(), y.max()
+    if np.all((y == low) | (y == high)):
+        if (low, high) != (0, 1):
+            warn(
+                f"{label} takes only the values {low:g} and {high:g}, which are analysed as measurements. If they "
+                "are codes for yes and no, the effect may have the wrong sign or size, and ratios are wrong. Name "
+                "the value that is the event with event_level=..., or recode it to 0 and 1.",
+                TwoPhaseWarning,
+            )
+        return
+    is_binary_but_for_minus_one = np.isin(y, (-1, 0, 1)).all() and np.mean(y == -1) < _RARE_SHARE
+    if codes := [-1.0] if is_binary_but_for_minus_one else find_missing_codes(y):
+        remedy = "fill in the true outcomes, or mark those units as not sampled and have the probabilities estimated"
+        _warn_of_codes(label, y, codes, remedy)
+
+
+def check_covariates(covariates: Covariates) -> None:
+    for name, column in covariates.columns.items():
+        label = f"Covariate {name!r}"
+        if column.levels is not None:
+            _check_numbered_levels(label, column)
+        elif codes := find_missing_codes(column.values):
+            _warn_of_codes(label, column.values, codes, "replace it with NaN or an imputed value")
+
+
+def _warn_of_codes(label: str, values: Array, codes: list[float], remedy: str) -> None:
+    shown = ", ".join(f"{code:.10g}" for code in codes)
+    warn(
+        f"{label} is {shown} on {np.isin(values, codes).sum()} rows, which stands apart from its other values and "
+        f"looks like a code for a missing value. It is analysed as a measurement. If it is a code, {remedy}.",
+        TwoPhaseWarning,
+    )
+
+
+def _check_numbered_levels(label: str, column: Column) -> None:
+    levels = column.levels or []
+    numbers = [level for level in levels if isinstance(level, int | float | np.number)]
+    # What .astype("category") makes of site numbers. Stata's reader gives ordered levels, and SPSS's floats.
+    like_sites = column.order is None and all(isinstance(level, int | np.integer) for level in levels)
+    if len(numbers) > (_MOST_NUMBERED_SITES if like_sites else _MOST_NUMBERED_LEVELS):
+        warn(
+            f"{label} is categorical with {len(numbers)} numbers among its levels ({listing(numbers, 3)}), so each "
+            f"is analysed as a group of its own. {VALUE_LABEL_REMEDY} If they are labels, confirm it with "
+            ".cat.rename_categories(str).",
+            TwoPhaseWarning,
+        )
