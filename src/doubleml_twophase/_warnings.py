@@ -1,8 +1,14 @@
-"""The warnings that the package raises."""
+"""The warnings that the package raises, and how a result comes to keep them."""
 
 import sys
 import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -27,9 +33,53 @@ class SeparationWarning(TwoPhaseWarning):
     """A logistic working model has no finite maximum-likelihood estimate."""
 
 
+# Not warnings.catch_warnings, which obeys the user's filters and is shared between threads.
+_recorders: ContextVar[tuple[list[TwoPhaseWarning], ...]] = ContextVar("recorders", default=())
+_in_job: ContextVar[bool] = ContextVar("in_job", default=False)
+
+
 def warn(message: str, category: type[TwoPhaseWarning]) -> None:
     """Warn at the first line outside the package, which is the one the user wrote."""
+    for recorder in _recorders.get():
+        recorder.append(category(message))
+    if _in_job.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def recording() -> Iterator[list[TwoPhaseWarning]]:
+    """Collect the warnings of this thread. They are still shown as usual."""
+    recorded: list[TwoPhaseWarning] = []
+    token = _recorders.set((*_recorders.get(), recorded))
+    try:
+        yield recorded
+    finally:
+        _recorders.reset(token)
+
+
+def distinct(*groups: Iterable[TwoPhaseWarning]) -> tuple[TwoPhaseWarning, ...]:
+    """Each warning once, in order."""
+    return tuple({(type(one), str(one)): one for group in groups for one in group}.values())
+
+
+def run_holding_warnings(job: Callable[[], Result]) -> tuple[Result, list[TwoPhaseWarning]]:
+    """For a worker, whose warnings would reach neither the user nor the fit. Pass what it returns to `release`."""
+    held: list[TwoPhaseWarning] = []
+    recorders, in_job = _recorders.set((held,)), _in_job.set(True)
+    try:
+        return job(), held
+    finally:
+        _recorders.reset(recorders)
+        _in_job.reset(in_job)
+
+
+def release(outcome: tuple[Result, list[TwoPhaseWarning]]) -> Result:
+    """A worker's result, once its warnings have been raised here."""
+    result, held = outcome
+    for warning in distinct(held):
+        warn(str(warning), type(warning))
+    return result

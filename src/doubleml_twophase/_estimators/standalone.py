@@ -2,28 +2,45 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from typing import Any, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from .._common import root_seed
+from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, arguments_of, carried_over
 from .._results import report
 from .._results.effects import Effects
+from .._results.record import Record, detached
 from .._sample.build import Coding, Columns, build_sample
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.inference import EffectInference
+from .._warnings import distinct, recording
 from .enriching import is_learned
+
+_FROM_DOUBLEML = ("ml_g", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
 
 
 class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
     enrichment: Any
     model_sampling: Any
+    random_state: Any
 
     @abstractmethod
     def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
         """Check the settings, and return what fits a sample with them."""
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        foreign = DOUBLEML_MODEL | ECONML_MODEL
+        is_ignored = name in foreign or name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit)
+        if is_ignored and name not in arguments_of(type(self).__init__):
+            advice = foreign[name].advice if name in foreign else "get_params() lists the settings; the data go to fit."
+            raise AttributeError(f"{name} is no setting of {type(self).__name__}, and would be ignored. {advice}")
+        super().__setattr__(name, value)
+
+    @carried_over(ECONML_FIT, "After Y and T, pass the columns by keyword: phase1, phase2, sampled and so on.")
     def fit(
         self,
         Y: Any,
@@ -65,13 +82,27 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             Set 2 if the unsampled rows hold outcomes that must not be used.
         """
         self._fit = None
-        engine, learned, unknown = (self._engine(), is_learned(self.enrichment), self.model_sampling is not None)
+        fixed = self._with_fixed_settings()
+        engine, learned, unknown = fixed._engine(), is_learned(self.enrichment), self.model_sampling is not None
         if auxiliary is not None and not (learned or unknown):
             raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
         columns = Columns(Y, T, phase1, phase2, sampled, sampling_prob, strata, auxiliary)
         codes = Coding(treated_level, event_level, outcome_phase)
-        self._fit = engine(build_sample(columns, codes, keep_phase1=learned, unknown_probabilities=unknown))
+        with recording() as raised:
+            fit = engine(build_sample(columns, codes, keep_phase1=learned, unknown_probabilities=unknown))
+        self._record = Record.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
+        self._fit = fit
         return self
+
+    def _with_fixed_settings(self) -> Self:
+        """A copy with its own learners, and with the seed drawn, so that the fit can name it."""
+        fixed = copy(self)
+        vars(fixed).update({name: detached(value) for name, value in self.get_params(deep=False).items()})
+        fixed.random_state = root_seed(self.random_state)
+        return fixed
+
+    def _changed(self) -> list[str]:
+        return self._record.changed(self.get_params(deep=False))
 
     def ate(self) -> float:
         """The average treatment effect."""
@@ -93,10 +124,14 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         return self._fit is not None
 
     def __str__(self) -> str:
-        return repr(self) if self._fit is None else report.as_text(repr(self), self._fit, self.summary())
+        return (
+            repr(self)
+            if self._fit is None
+            else report.as_text(self._record, self._fit, self.summary(), self._changed())
+        )
 
     def _repr_html_(self) -> str | None:
-        return None if self._fit is None else report.as_html(repr(self), self._fit, self.summary())
+        return None if self._fit is None else report.as_html(self._record, self._fit, self.summary(), self._changed())
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         html = self._repr_html_()

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from .._common import RandomState, check_count, check_flag, check_fraction, root_seed
+from .._conventions import ECONML_MODEL, carried_over
 from .._crossfit.crossfit import Execution
 from .._crossfit.folds import resolve_folds
 from .._crossfit.library import Library
@@ -50,6 +51,7 @@ class TwoPhaseWATE(Standalone):
         Show a progress bar.
     """
 
+    @carried_over(ECONML_MODEL)
     def __init__(
         self,
         model_propensity: Any = "auto",

@@ -7,11 +7,14 @@ import pandas as pd
 from scipy.special import logit
 from sklearn.exceptions import NotFittedError
 
+from .._conventions import SUBGROUPS, carried_over
 from .._sample.basis import build_basis
 from .._scores.estimands import ATE, Estimand, resolve, resolve_many
 from .._scores.fit import Fit
 from .._scores.inference import EffectInference, Estimates
+from .._warnings import TwoPhaseWarning, distinct, recording
 from . import sensitivity
+from .record import Record
 from .subgroups import SubgroupEffects, subgroup_effects
 
 
@@ -36,7 +39,14 @@ class Effects:
     """
 
     _fit: Fit | None = None
+    _record: Record
     _estimand: Estimand = ATE
+
+    @property
+    def warnings(self) -> tuple[TwoPhaseWarning, ...]:
+        """This package's warnings about the data and the last fit, whether or not Python showed them."""
+        fit_of(self)
+        return self._record.warnings
 
     def wate(self, estimand: Any = None) -> float:
         """The estimate of a weighted average treatment effect."""
@@ -95,6 +105,7 @@ class Effects:
             )
         return means
 
+    @carried_over(SUBGROUPS)
     def gate(self, groups: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
         """The effect within each group.
 
@@ -109,16 +120,24 @@ class Effects:
             The phase in which the groups are known. By default the unsampled rows are used, which is more
             precise, only if they are complete and agree with the sampled ones.
         """
-        fit = fit_of(self)
-        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, groups, True, phase))
+        return self._subgroups(groups, True, estimand, phase)
 
+    @carried_over(SUBGROUPS)
     def cate(self, basis: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
         """The best linear predictor of the effect from ``basis``, in the estimand's population.
 
         No intercept is added. The other arguments are those of ``gate``.
         """
+        return self._subgroups(basis, False, estimand, phase)
+
+    def _subgroups(self, columns: Any, is_groups: bool, estimand: Any, phase: int | None) -> SubgroupEffects:
         fit = fit_of(self)
-        return subgroup_effects(fit, estimand_of(self, estimand), build_basis(fit.sample, basis, False, phase))
+        with recording() as raised:
+            result = subgroup_effects(
+                fit, estimand_of(self, estimand), build_basis(fit.sample, columns, is_groups, phase)
+            )
+        result._warnings = distinct(self.warnings, raised)
+        return result
 
     def sensitivity_bounds(
         self,

@@ -1,11 +1,14 @@
 """A fit as text and as HTML."""
 
+from collections.abc import Sequence
 from html import escape
 
 import pandas as pd
 
 from .._common import listing
 from .._scores.fit import Fit
+from .._warnings import TwoPhaseWarning
+from .record import Record
 
 _SCHEMES = {"poisson": "Poisson sampling", "srswor": "stratified SRSWOR", "estimated": "estimated probabilities"}
 
@@ -24,10 +27,31 @@ def _number(value: float) -> str:
     return f"{value:.4g}"
 
 
-def as_text(title: str, fit: Fit, table: pd.DataFrame) -> str:
-    return "\n".join([title, *_facts(fit), "", table.to_string(float_format=_number)])
+def _stale(changed: Sequence[str]) -> str:
+    return f"{listing(changed)} changed after this fit, which used the earlier settings. Call fit again."
 
 
-def as_html(title: str, fit: Fit, table: pd.DataFrame) -> str:
+def notes_as_text(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = ()) -> str:
+    """What goes under a table of estimates."""
+    items = [f"- {type(one).__name__}: {one}" for one in warnings]
+    return ("\n\nWarnings:\n" + "\n".join(items) if items else "") + (f"\n\n{_stale(changed)}" if changed else "")
+
+
+def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = ()) -> str:
+    items = "".join(f"<li><strong>{type(one).__name__}</strong>: {escape(str(one))}</li>" for one in warnings)
+    return (f"<p>Warnings:</p><ul>{items}</ul>" if items else "") + (
+        f"<p>{escape(_stale(changed))}</p>" if changed else ""
+    )
+
+
+def as_text(record: Record, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
+    lines = [record.title, *_facts(fit), "", table.to_string(float_format=_number)]
+    return "\n".join(lines) + notes_as_text(record.warnings, changed)
+
+
+def as_html(record: Record, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
     lines = "<br>".join(escape(line) for line in _facts(fit))
-    return f"<div><p><strong>{escape(title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}</div>"
+    return (
+        f"<div><p><strong>{escape(record.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"
+        f"{notes_as_html(record.warnings, changed)}</div>"
+    )

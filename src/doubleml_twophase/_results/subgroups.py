@@ -10,6 +10,8 @@ from .._scores.estimands import Estimand
 from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
 from .._scores.score import Score
+from .._warnings import TwoPhaseWarning
+from .report import notes_as_html, notes_as_text
 
 
 class SubgroupEffects:
@@ -17,6 +19,12 @@ class SubgroupEffects:
 
     def __init__(self, estimates: Estimates, names: list[str]) -> None:
         self._estimates, self._names = estimates, names
+        self._warnings: tuple[TwoPhaseWarning, ...] = ()
+
+    @property
+    def warnings(self) -> tuple[TwoPhaseWarning, ...]:
+        """The model's warnings, then those about these groups or this basis."""
+        return self._warnings
 
     @property
     def coef(self) -> Array:
@@ -51,10 +59,10 @@ class SubgroupEffects:
         return pd.DataFrame(columns, index=index)
 
     def __repr__(self) -> str:
-        return str(self.summary)
+        return str(self.summary) + notes_as_text(self._warnings)
 
     def _repr_html_(self) -> str:
-        return str(self.summary.to_html())
+        return str(self.summary.to_html()) + notes_as_html(self._warnings)
 
 
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:

@@ -1,5 +1,6 @@
 """The data backend of the DoubleML model."""
 
+from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any, Self
 
@@ -8,13 +9,47 @@ import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
 from ..._common import listing
-from ..._sample.build import Coding, Columns, build_sample, with_phase1
+from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
+from ..._sample.build import Coding, Columns, build_sample
 from ..._sample.columns import Table, as_table, is_polars
 from ..._sample.sample import TwoPhaseSample
+from ..._warnings import TwoPhaseWarning, recording
+from .snapshot import Snapshot, checksum, detached_table
+
+# Each argument that names columns, with its field of Columns. The fields of Coding are arguments under their own names.
+ROLES = {
+    "y_col": "Y",
+    "d_cols": "T",
+    "phase1_cols": "phase1",
+    "phase2_cols": "phase2",
+    "sampled_col": "sampled",
+    "prob_col": "sampling_prob",
+    "strata_cols": "strata",
+    "auxiliary_cols": "auxiliary",
+}
+# What learned enrichment reads again when a model is built.
+_READ_LATER = ("Y", "T", "phase1", "auxiliary")
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """One state of the data, and the sample that it gave."""
+
+    snapshot: Snapshot
+    columns: Columns
+    checksum: int
+    sample: TwoPhaseSample
+    warnings: list[TwoPhaseWarning]
+
+
+def _checksum(columns: Columns) -> int:
+    return checksum(getattr(columns, role) for role in _READ_LATER)
 
 
 class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     """A two-phase sample for `DoubleMLTwoPhaseWATE`, validated at once. Only listed columns are used.
+
+    It keeps the columns as they are now. Edits to its ``data`` count for the models built afterwards.
 
     Parameters
     ----------
@@ -46,6 +81,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
 
     is_cluster_data = False
 
+    @carried_over(DOUBLEML_DATA)
     def __init__(
         self,
         data: Any,
@@ -64,6 +100,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         outcome_phase: int | None = None,
         cluster_cols: None = None,
     ) -> None:
+        given = dict(locals())
         if cluster_cols is not None:
             raise NotImplementedError(
                 "cluster_cols is not supported: the two-phase variance assumes independent units. Analyse one "
@@ -73,26 +110,15 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
             data = pd.concat(as_table(data, "data").columns(), axis=1)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a data frame, not {type(data).__name__}. For arrays, use from_arrays.")
-        if not data.columns.is_unique:
-            repeated = data.columns[data.columns.duplicated()]
-            raise ValueError(f"data has more than one column named {listing(repeated)}. Rename or drop one.")
-        super().__init__(data.copy(deep=False))
-        self._columns = Columns(
-            Y=self._table(y_col, "y_col"),
-            T=self._table(d_cols, "d_cols"),
-            phase1=self._table(phase1_cols, "phase1_cols"),
-            phase2=self._table(phase2_cols, "phase2_cols"),
-            sampled=self._table(sampled_col, "sampled_col"),
-            sampling_prob=self._table(prob_col, "prob_col"),
-            strata=self._table(strata_cols, "strata_cols"),
-            auxiliary=self._table(auxiliary_cols, "auxiliary_cols"),
-        )
-        if self._columns.Y is None or self._columns.T is None:
+        self._set_options(given)
+        self._roles = {argument: _keys(data, given[argument], argument) for argument in ROLES}
+        if not (self._roles["y_col"] and self._roles["d_cols"]):
             raise ValueError("y_col and d_cols must each name a column of the data.")
-        self._coding = Coding(treated_level, event_level, outcome_phase)
-        self._sample = build_sample(self._columns, self._coding, unknown_probabilities=unknown_probabilities)
+        used = list(dict.fromkeys(key for keys in self._roles.values() for key in keys))
+        self._read_frame(Snapshot(data.copy(deep=False), used, data))
 
     @classmethod
+    @carried_over(DOUBLEML_DATA, "Call from_arrays(y, d, phase1=..., phase2=...): the covariates go last, by phase.")
     def from_arrays(
         cls,
         y: Any,
@@ -110,54 +136,68 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         outcome_phase: int | None = None,
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
+        given = dict(locals(), Y=as_table(y, "y"), T=as_table(d, "d"))
+        for role in _READ_LATER:
+            given[role] = None if given[role] is None else detached_table(as_table(given[role], role))
         self = cls.__new__(cls)
-        self._columns = Columns(
-            as_table(y, "y"), as_table(d, "d"), phase1, phase2, sampled, sampling_prob, strata, auxiliary
-        )
-        self._coding = Coding(treated_level, event_level, outcome_phase)
-        self._sample = build_sample(self._columns, self._coding, unknown_probabilities=unknown_probabilities)
-        DoubleMLBaseData.__init__(
-            self,
-            pd.DataFrame(
-                {
-                    self.y_col: next(self._columns.Y.columns()).array,
-                    self.d_cols[0]: next(self._columns.T.columns()).array,
-                }
-            ),
-        )
+        self._set_options(given)
+        self._roles = {}
+        shown = {given[role].names[0]: next(given[role].columns()) for role in ("Y", "T") if given[role].names}
+        frame = pd.DataFrame({name: column.reset_index(drop=True) for name, column in shown.items()})
+        self._read(Snapshot(frame, list(shown)), Columns(**{role: given.get(role) for role in ROLES.values()}))
         return self
 
-    def _table(self, names: Any, argument: str) -> Table | None:
-        if names is None:
-            return None
-        keys = list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) else [names]
-        for key in keys:
-            if not pd.api.types.is_hashable(key):
-                raise TypeError(f"{argument} must name columns of the data, not hold their values.")
-            if key not in self.data.columns:
-                close = get_close_matches(str(key), [str(column) for column in self.data.columns], n=1)
-                remedy = f"Did you mean {close[0]!r}?" if close else f"It has {listing(self.data.columns, 10)}."
-                raise ValueError(f"{argument} names {key!r}, which is not a column of the data. {remedy}")
-        return Table(self.data, [str(key) for key in keys], keys, self.data.index) if keys else None
+    def _set_options(self, given: dict[str, Any]) -> None:
+        self._coding = Coding(**{field.name: given[field.name] for field in fields(Coding)})
+        self._unknown_probabilities = given["unknown_probabilities"]
 
-    def _sample_for(self, learned_enrichment: bool) -> TwoPhaseSample:
-        if self._sample.phase1 is not None:
-            return self._sample
-        if learned_enrichment:
-            return with_phase1(self._sample, self._columns, self._coding)
-        if self._columns.auxiliary is not None:
-            raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
-        return self._sample
+    def _read_frame(self, snapshot: Snapshot) -> None:
+        frame, tables = snapshot.frame, {}
+        for argument, role in ROLES.items():
+            keys = _keys(frame, self._roles[argument], argument)
+            tables[role] = Table(frame, [str(key) for key in keys], keys, frame.index) if keys else None
+        self._read(snapshot, Columns(**tables))
+
+    def _read(self, snapshot: Snapshot, columns: Columns) -> None:
+        with recording() as warnings:
+            sample = build_sample(columns, self._coding, unknown_probabilities=self._unknown_probabilities)
+        self._reading = _Reading(snapshot, columns, _checksum(columns), sample, warnings)
+
+    def _current(self) -> _Reading:
+        """The reading, made anew if ``data`` was edited."""
+        if edited := self._reading.snapshot.edited():
+            if not self._roles:
+                raise ValueError(
+                    f"{listing(edited)} was edited in data, which only shows the arrays that were given. Call "
+                    "from_arrays again with the new values."
+                )
+            self._read_frame(self._reading.snapshot.renewed())
+        return self._reading
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in DOUBLEML_DATA or name in ("y", "d", *arguments_of(DoubleMLTwoPhaseData.__init__)):
+            advice = DOUBLEML_DATA[name].advice if name in DOUBLEML_DATA else "Its columns and their roles are validated together."
+            raise refused_assignment(self, name, f"Build a new one. {advice}")
+        super().__setattr__(name, value)
+
+    @property
+    def _sample(self) -> TwoPhaseSample:
+        return self._current().sample
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The data frame. After an edit it is validated again, and models built from then on use the new values."""
+        return self._reading.snapshot.live
 
     @property
     def y_col(self) -> str:
         """The outcome."""
-        return str(self._columns.Y.names[0])
+        return str(self._reading.columns.Y.names[0])
 
     @property
     def d_cols(self) -> list[str]:
         """The treatment, in a list."""
-        return list(self._columns.T.names)
+        return list(self._reading.columns.T.names)
 
     @property
     def x_cols(self) -> list[str]:
@@ -172,7 +212,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     @property
     def phase2_cols(self) -> list[str]:
         """The confounders known for the sampled units."""
-        return [name for name in self.x_cols if name not in self._sample.phase1_names]
+        sample = self._sample
+        return [name for name in sample.covariates.names if name not in sample.phase1_names]
 
     @property
     def n_sampled(self) -> int:
@@ -194,3 +235,21 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
 
     def __str__(self) -> str:
         return f"================== {type(self).__name__} Object ==================\n{self._data_summary_str()}"
+
+
+def _keys(frame: pd.DataFrame, names: Any, argument: str) -> list[Any]:
+    if not frame.columns.is_unique:
+        repeated = frame.columns[frame.columns.duplicated()]
+        raise ValueError(f"data has more than one column named {listing(repeated)}. Rename or drop one.")
+    if names is None:
+        return []
+    is_one_name = isinstance(names, tuple) and pd.api.types.is_hashable(names) and names in list(frame.columns)
+    keys = list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) and not is_one_name else [names]
+    for key in keys:
+        if not pd.api.types.is_hashable(key):
+            raise TypeError(f"{argument} must name columns of the data, not hold their values.")
+        if key not in frame.columns:
+            close = get_close_matches(str(key), [str(column) for column in frame.columns], n=1)
+            remedy = f"Did you mean {close[0]!r}?" if close else f"It has {listing(frame.columns, 10)}."
+            raise ValueError(f"{argument} names {key!r}, which is not a column of the data. {remedy}")
+    return keys

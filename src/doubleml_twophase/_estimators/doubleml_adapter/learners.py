@@ -14,6 +14,7 @@ from ..._crossfit.library import Library
 from ..._crossfit.losses import unit_losses
 from ..._learners.learners import Learner
 from ..._results.effects import fit_of
+from ..._results.record import detached
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.terms import Units
 from .tuning import Tuner, rows_of, target_of
@@ -25,10 +26,43 @@ def predictions_of(units: Units) -> dict[str, Array]:
     return {"ml_g0": units.mu[0], "ml_g1": units.mu[1], "ml_m": units.pi}
 
 
+def _call(metric: Callable[..., float], target: Array, prediction: Array, weights: dict[str, Array]) -> float:
+    """By keyword, as DoubleML does. A metric with other names, such as ``y_score``, gets the rest in order."""
+    parameters = signature(metric).parameters
+    named = {"y_true": target, "y_pred": prediction}
+    slots = [
+        one
+        for one in parameters.values()
+        if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD) and one.name != "sample_weight"
+    ][:2]
+    if len(slots) < 2:
+        in_order = any(one.kind is one.VAR_POSITIONAL for one in parameters.values()) and not named.keys() & parameters
+        return metric(target, prediction, **weights) if in_order else metric(**named, **weights)
+    rest = iter([values for name, values in named.items() if name not in [one.name for one in slots]])
+    values = {one.name: named[one.name] if one.name in named else next(rest) for one in slots}
+    ordered = [values.pop(one.name) for one in slots if one.kind is one.POSITIONAL_ONLY]
+    return metric(*ordered, **values, **weights)
+
+
 class WeightedLearners(DoubleML):  # type: ignore[misc]
-    _libraries: dict[str, Library]
+    _stabilize: bool
     _seed: int
     _weighted_sample: Callable[[], TwoPhaseSample]
+
+    @property
+    def _libraries(self) -> dict[str, Library]:
+        """From ``learner`` as it is now, since DoubleML's users assign into it."""
+        if set(self._learner) != {"ml_g", "ml_m"}:
+            raise ValueError(
+                f"learner must have the keys 'ml_g' and 'ml_m', not {listing(self._learner)}. To give one arm's "
+                "outcome model its own parameters, use set_ml_nuisance_params."
+            )
+        return {name: Library.of(detached(own), name, self._stabilize) for name, own in self._learner.items()}
+
+    def _check_params_suit_learners(self) -> None:
+        for name, by_treatment in self._params.items():
+            for folds in filter(None, by_treatment[self._dml_data.d_cols[0]]):
+                clone(self._only_learner(name).estimator).set_params(**(folds[0] or {}))
 
     def _initialize_ml_nuisance_params(self) -> None:
         self._params: dict[str, Any] = {name: {self._dml_data.d_cols[0]: [None] * self.n_rep} for name in NUISANCE_OF}
@@ -118,7 +152,7 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
     ) -> dict[str, Array]:
         """A sampling-weighted metric of the held-out predictions, as repetitions x 1 for each learner.
 
-        ``metric(y_true, y_pred, sample_weight=...)`` is called on the sampled units, as in ``sklearn.metrics``.
+        ``metric(y_true=..., y_pred=..., sample_weight=...)`` is called on the sampled units, as in ``sklearn.metrics``.
         """
         names = list(NUISANCE_OF) if learners is None else [learners] if isinstance(learners, str) else list(learners)
         if not set(names) <= set(NUISANCE_OF):
@@ -131,6 +165,6 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
             )
 
         def evaluate(target: Array, prediction: Array, weights: Array) -> float:
-            return metric(target, prediction, **({"sample_weight": weights} if takes_weights else {}))
+            return _call(metric, target, prediction, {"sample_weight": weights} if takes_weights else {})
 
         return {name: np.array([[evaluate(*self._held_out(name, r))] for r in range(self.n_rep)]) for name in names}

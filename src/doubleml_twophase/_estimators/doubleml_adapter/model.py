@@ -1,5 +1,6 @@
 """The DoubleML model: the shared loop behind DoubleML's linear-score interface."""
 
+from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,21 +10,30 @@ from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
 from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed
+from ..._conventions import DOUBLEML_MODEL, arguments_of, carried_over, refused_assignment
 from ..._crossfit.crossfit import Execution, Overrides
 from ..._crossfit.folds import Folds
-from ..._crossfit.library import Library
 from ..._results import report, sensitivity
 from ..._results.effects import Effects, estimand_of, fit_of
+from ..._results.record import Record, detached
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.estimands import resolve
+from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
 from ..dml import DML, PropensityProcessing
 from ..enriching import is_learned
 from . import bootstrap
 from .data import DoubleMLTwoPhaseData
 from .learners import NUISANCE_OF, WeightedLearners, predictions_of
+from .model_data import ModelData
 from .splitting import TwoPhaseSplitting
 from .tuning import rows_of, target_of
+
+
+def _shared(params: list[Any]) -> Any:
+    """Parameters by repetition and fold, as one dict if they are all alike."""
+    each = [one for folds in params for one in folds or []]
+    return each[0] if all(str(one) == str(each[0]) for one in each) else params
 
 
 class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhaseSplitting):  # type: ignore[misc]
@@ -60,6 +70,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         Show a progress bar.
     """
 
+    @carried_over(DOUBLEML_MODEL)
     def __init__(
         self,
         obj_dml_data: DoubleMLTwoPhaseData,
@@ -84,26 +95,41 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
                 "describe the sampling design. Clustered data are not supported."
             )
         self._estimand, self._seed = resolve(score), root_seed(random_state)
-        self._sample = obj_dml_data._sample_for(is_learned(enrichment))
+        with recording() as self._data_warnings:
+            data = ModelData(obj_dml_data)
+            self._sample = data.sample_for(is_learned(enrichment))
         if ml_q is not None and self._sample.scheme != "estimated":
             raise ValueError(
                 "ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True."
             )
         n_folds, n_rep = check_count(n_folds, "n_folds", minimum=1), check_count(n_rep, "n_rep", minimum=1)
-        super().__init__(obj_dml_data, n_folds, n_rep, score if isinstance(score, str) else self._estimand.name, False)
+        super().__init__(data, n_folds, n_rep, score if isinstance(score, str) else self._estimand.name, False)
         self._learner = {"ml_g": ml_g, "ml_m": ml_m}
-        self._libraries = {
-            name: Library.of(own, name, check_flag(stabilize, "stabilize")) for name, own in self._learner.items()
-        }
-        self._sampling = SamplingModel("auto" if ml_q is None else ml_q, "ml_q")
+        self._stabilize = check_flag(stabilize, "stabilize")
+        self._sampling = SamplingModel("auto" if ml_q is None else detached(ml_q), "ml_q")
         self._ps_processor_config = PSProcessorConfig() if ps_processor_config is None else ps_processor_config
-        self._ps_processor = PSProcessor.from_config(self._ps_processor_config)
-        self._enrichment, self._checks_learners, self._progress = enrichment, check_learners, progress
+        _ = self._libraries, self.ps_processor  # Each refuses a bad argument.
+        self._tuning_sample: TwoPhaseSample | None = None
+        self._enrichment, self._checks_learners, self._progress = detached(enrichment), check_learners, progress
         self._sensitivity_implemented = self._external_predictions_implemented = True
         self._all_folds: list[Folds] = []
         self._initialize_ml_nuisance_params()
         if check_flag(draw_sample_splitting, "draw_sample_splitting"):
             self.draw_sample_splitting()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in DOUBLEML_MODEL:
+            raise refused_assignment(self, name, DOUBLEML_MODEL[name].advice)
+        if name in ("ml_g", "ml_m", "learner"):
+            raise refused_assignment(self, name, "Assign to learner['ml_g'] or learner['ml_m'], and fit again.")
+        if name in arguments_of(DoubleMLTwoPhaseWATE.__init__):
+            raise refused_assignment(self, name, f"Build a new one, and pass {name} there.")
+        super().__setattr__(name, value)
+
+    @property
+    def ps_processor(self) -> Any:
+        """DoubleML's ``PSProcessor`` with these settings. Its own ``adjust_ps`` calibrates without sampling weights."""
+        return PSProcessor.from_config(self._ps_processor_config)
 
     @property
     def ps_processor_config(self) -> Any:
@@ -116,8 +142,24 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         return pd.DataFrame(fit_of(self).learner_weights, copy=True)
 
     def _weighted_sample(self) -> TwoPhaseSample:
-        self._sample = self._sampling.apply(self._sample, self._seed)
-        return self._sample
+        self._dml_data.check_unedited()
+        self._tuning_sample = self._sampling.apply(self._tuning_sample or self._sample, self._seed)
+        return self._tuning_sample
+
+    def _settings(self) -> dict[str, Any]:
+        treatment = self._dml_data.d_cols[0]
+        params = {name: own[treatment] for name, own in self._params.items() if any(own[treatment])}
+        return {
+            **self._learner,
+            **({"ml_q": self._sampling.specification} if self._sample.scheme == "estimated" else {}),
+            **{f"parameters of {name}": _shared(own) for name, own in params.items()},
+            "score": self.score,
+            "n_folds": self.n_folds,
+            "n_rep": self.n_rep,
+            "enrichment": self._enrichment,
+            "stabilize": self._stabilize,
+            "ps_processor_config": self._ps_processor_config,
+        }
 
     def fit(
         self,
@@ -131,19 +173,27 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         Predictions, stored or external, count on sampled rows only. The stratum means of external predictions
         come from those held-out values, so feeding a fit's own back gives a valid but slightly different result.
         """
+        self._adopt_edited_folds()
         self._check_fit(n_jobs_cv, store_predictions, external_predictions, store_models)
-        self._forget_fit()
-        self._fit = self._engine(n_jobs_cv, external_predictions, store_models).fit(self._sample)
-        self._sample, self._used_external = self._fit.sample, bool(external_predictions)
+        with recording() as raised:
+            self._dml_data.check_unedited()
+            self._check_params_suit_learners()
+            self._forget_fit()
+            self._fitted_engine = self._engine(n_jobs_cv, external_predictions, store_models)
+            self._fit = self._fitted_engine.fit(self._sample)
         self._nu2_is_orthogonal = True
+        self._fitted_learners = {name: str(own) for name, own in self._learner.items()}
+        warnings = distinct(self._dml_data._reading.warnings, self._data_warnings, self._fold_warnings, raised)
+        external = list((external_predictions or {}).get(self._dml_data.d_cols[0], {}))
+        settings = self._settings() | ({"external_predictions": external} if external else {})
+        self._record = Record.of(repr(self), settings, self._seed, warnings, ("doubleml",))
         super().fit(n_jobs_cv, store_predictions, None, store_models)
         return self
 
     def _engine(self, n_jobs: int | None, external_predictions: Any, keep_models: bool) -> DML:
         if not self._all_folds:
             raise ValueError("There are no folds. Call draw_sample_splitting() or set_sample_splitting() first.")
-        treatment, processor = self._dml_data.d_cols[0], self._ps_processor
-        external = (external_predictions or {}).get(treatment, {})
+        treatment, processor = self._dml_data.d_cols[0], self.ps_processor
         return DML(
             propensity=self._libraries["ml_m"],
             outcome=self._libraries["ml_g"],
@@ -158,9 +208,13 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
             execution=Execution(n_jobs, self._progress, keep_models),
             overrides=Overrides(
                 params={NUISANCE_OF[name]: params[treatment] for name, params in self._params.items()},
-                predictions={NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()},
+                predictions=self._externals(external_predictions),
             ),
         )
+
+    def _externals(self, external_predictions: Any) -> dict[str, Array]:
+        external = (external_predictions or {}).get(self._dml_data.d_cols[0], {})
+        return {NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()}
 
     def _external(self, name: str, values: Array) -> Array:
         sampled = np.asarray(values, dtype=float)[self._sample.rows].T
@@ -242,22 +296,37 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         fit, arguments = fit_of(self), fit_args or {}
         external = arguments.get("external_predictions")
         self._check_fit(arguments.get("n_jobs_cv"), True, external, False)
-        if self._used_external and not external:
+        engine = self._fitted_engine
+        if engine.overrides.predictions and not external:
             raise ValueError(
                 "The fit used external predictions, so the benchmark needs ones made without its covariates: pass "
                 "fit_args={'external_predictions': ...}."
             )
-        engine = replace(self._engine(arguments.get("n_jobs_cv"), external, False), check_learners=False)
+        execution = Execution(arguments.get("n_jobs_cv"), self._progress)
+        overrides = replace(engine.overrides, predictions=self._externals(external))
+        engine = replace(engine, execution=execution, overrides=overrides, check_learners=False)
         short = engine.fit(sensitivity.without(fit, benchmarking_set))
         return pd.DataFrame(
             [sensitivity.benchmark(fit, short, estimand_of(self, estimand))], index=self._dml_data.d_cols
         )
 
+    def _format_learner_info_str(self) -> str:
+        fitted = copy(self)
+        fitted._learner = self._learner if self._fit is None else self._fitted_learners
+        return str(WeightedLearners._format_learner_info_str(fitted))
+
     def _format_additional_info_str(self) -> str:
-        return "" if self._fit is None else f"All estimands:\n{self.wate_summary()}"
+        if self._fit is None:
+            return ""
+        return f"All estimands:\n{self.wate_summary()}{report.notes_as_text(self._record.warnings, self._changed())}"
+
+    def _changed(self) -> list[str]:
+        return self._record.changed(self._settings())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(score={self.score!r}, n_folds={self.n_folds}, n_rep={self.n_rep})"
 
     def _repr_html_(self) -> str | None:
-        return None if self._fit is None else report.as_html(repr(self), self._fit, self.wate_summary())
+        return (
+            None if self._fit is None else report.as_html(self._record, self._fit, self.wate_summary(), self._changed())
+        )

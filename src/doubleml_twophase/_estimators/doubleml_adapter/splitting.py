@@ -1,5 +1,6 @@
 """DoubleML's sample splitting, with folds that respect the phases and the strata."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..._common import Array, Stream, small_seed
 from ..._crossfit.folds import Folds, from_index_pairs, resolve_folds
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.fit import Fit
-from ..._warnings import LearnerWarning, warn
+from ..._warnings import LearnerWarning, TwoPhaseWarning, recording, warn
 
 
 class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
@@ -17,6 +18,7 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
     _seed: int
     _fit: Fit | None
     _n_draws = 0
+    _fold_warnings: Sequence[TwoPhaseWarning] = ()
 
     def draw_sample_splitting(self) -> Self:
         """Draw new folds, balanced by phase and stratum."""
@@ -51,15 +53,27 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
             len(all_folds),
             all_folds[0].count,
         )
+        self._smpls_in_use = [list(pairs) for pairs in smpls]
         self._forget_fit()
         self._initialize_dml_model()
-        for name, by_treatment in earlier.items():
-            params = [one for folds in by_treatment[treatment] for one in folds or []]
-            if params and all(one == params[0] for one in params):
-                self.set_ml_nuisance_params(name, treatment, params[0])
-            elif params:
-                warn(f"The parameters of {name} belonged to the old folds and are dropped. Tune again.", LearnerWarning)
+        with recording() as self._fold_warnings:
+            for name, by_treatment in earlier.items():
+                params = [one for folds in by_treatment[treatment] for one in folds or []]
+                if params and all(one == params[0] for one in params):
+                    self.set_ml_nuisance_params(name, treatment, params[0])
+                elif params:
+                    message = f"The parameters of {name} belonged to the old folds and are dropped. Tune again."
+                    warn(message, LearnerWarning)
         return self
+
+    def _adopt_edited_folds(self) -> None:
+        """As in DoubleML, an assignment into ``smpls`` counts."""
+
+        def identities(smpls: list[list[tuple[Array, Array]]]) -> list[list[int]]:
+            return [list(map(id, pairs)) for pairs in smpls]
+
+        if self._smpls is not None and identities(self._smpls) != identities(self._smpls_in_use):
+            self.set_sample_splitting(self._smpls)
 
     def _forget_fit(self) -> None:
         self._fit = None

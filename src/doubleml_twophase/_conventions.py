@@ -1,0 +1,112 @@
+"""What to say when an argument of DoubleML or EconML is carried over, or an assignment would have no effect."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, wraps
+from inspect import signature
+from typing import Any, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Instead:
+    """``harmless`` are the values that ask for what happens here anyway."""
+
+    advice: str
+    harmless: tuple[Any, ...] = (None,)
+
+    def accepts(self, value: Any) -> bool:
+        return any(type(value) is type(one) and value == one for one in self.harmless)
+
+
+def carried_over(
+    foreign: Mapping[str, Instead], surplus: str = ""
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Answer another package's keywords with advice. ``surplus`` is the advice for too many positional arguments."""
+
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        parameters = signature(function).parameters
+        n_positional = sum(one.kind is one.POSITIONAL_OR_KEYWORD for one in parameters.values())
+        label = function.__qualname__.removesuffix(".__init__").removeprefix("Standalone.").removeprefix("Effects.")
+
+        @wraps(function)
+        def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            if surplus and len(args) > n_positional:
+                raise TypeError(f"{label} got too many positional arguments. {surplus}")
+            for name in [name for name in kwargs if name in foreign and name not in parameters]:
+                if not foreign[name].accepts(kwargs.pop(name)):
+                    raise TypeError(f"{label} does not take {name}. {foreign[name].advice}")
+            return function(*args, **kwargs)
+
+        return checked
+
+    return decorate
+
+
+@cache
+def arguments_of(function: Callable[..., Any]) -> frozenset[str]:
+    return frozenset(signature(function).parameters)
+
+
+def refused_assignment(owner: object, name: str, advice: str) -> AttributeError:
+    return AttributeError(f"{name} cannot be set on a {type(owner).__name__} that is already built. {advice}")
+
+
+_BY_PHASE = "List the confounders known for everyone as {0}, and those known for the sampled units as {1}."
+_ONE_TREATMENT = "There is one binary treatment."
+
+DOUBLEML_DATA = {
+    "x_cols": Instead(_BY_PHASE.format("phase1_cols", "phase2_cols")),
+    "x": Instead(_BY_PHASE.format("phase1", "phase2")),
+    **dict.fromkeys(("z_cols", "z"), Instead("Instruments are not supported: the confounders must be measured.")),
+    "s_col": Instead("Name the column that marks phase 2 as sampled_col."),
+    "use_other_treat_as_covariate": Instead(f"{_ONE_TREATMENT} Leave it out.", (True, False)),
+    "force_all_x_finite": Instead("Missing covariates reach any learner that takes them.", (True, False, "allow-nan")),
+    "force_all_d_finite": Instead("Leave it out: the treatment must be known for every sampled unit.", (True,)),
+}
+DOUBLEML_MODEL = {
+    "weights": Instead(
+        "Sampling weights come from the data's prob_col or strata_cols. For weights that depend on the propensity "
+        "score pass an Estimand as score, and for the effect in a group use gate."
+    ),
+    "normalize_ipw": Instead(
+        "Leave it out. To tame extreme propensity scores use score='ATO', or clip them with ps_processor_config.",
+        (False,),
+    ),
+    "trimming_threshold": Instead("Use ps_processor_config=PSProcessorConfig(clipping_threshold=...).", ()),
+    "trimming_rule": Instead("Propensity scores are always truncated; see ps_processor_config.", ("truncate",)),
+}
+SUBGROUPS = {
+    "cov_type": Instead(
+        "Leave it out. The covariance is always the robust one (HC0), with the sampling design allowed for.", ("HC0",)
+    ),
+    "cov_kwds": Instead("Leave it out. The covariance follows from the design that the data describe."),
+    "is_gate": Instead("Use gate for groups, and cate for a basis.", (False,)),
+}
+ECONML_MODEL = {
+    "discrete_outcome": Instead("A binary outcome is detected.", (True, False)),
+    "discrete_treatment": Instead(_ONE_TREATMENT, (True,)),
+    "categories": Instead("Name the treated label with fit(treated_level=...).", ("auto",)),
+    "mc_agg": Instead("Repetitions are pooled by the median of their estimates.", ("median",)),
+    "model_y": Instead("The outcome's model is model_regression.", ()),
+    "model_t": Instead("The treatment's model is model_propensity.", ()),
+    "allow_missing": Instead("Missing covariates reach any learner that takes them.", (True, False)),
+    "trimming_threshold": Instead("No unit is dropped. Clip with min_propensity, or report the ATO."),
+    **dict.fromkeys(
+        ("model_final", "featurizer", "fit_cate_intercept"),
+        Instead("The final stage comes after the fit: use cate(basis), or fit your own model to scores()."),
+    ),
+}
+ECONML_FIT = {
+    **dict.fromkeys(
+        ("X", "W"),
+        Instead(f"{_BY_PHASE.format('phase1', 'phase2')} Effect modifiers go to cate or gate after the fit."),
+    ),
+    "sample_weight": Instead("Pass every phase-1 row, and its probability of entering phase 2 as sampling_prob."),
+    **dict.fromkeys(("freq_weight", "sample_var"), Instead("Pass one row for each unit.")),
+    "groups": Instead("For effects by group, use gate after the fit."),
+    "inference": Instead("Standard errors always come from the influence function.", ("auto", None)),
+    "cache_values": Instead("Predictions are always kept.", (True, False)),
+}
