@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import numpy as np
 from sklearn.base import is_classifier, is_regressor
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder, TargetEncoder
 from sklearn.utils import get_tags
 
-View = Literal["given", "categorical", "encoded"]
+View = Literal["given", "listed", "categorical", "encoded"]
+GRIDS = ("param_grid", "param_distributions")
 
 
 def is_estimator(candidate: Any) -> bool:
@@ -19,7 +21,7 @@ def is_estimator(candidate: Any) -> bool:
 def _estimators_in(value: Any) -> Iterator[Any]:
     if is_estimator(value):
         yield value
-    elif isinstance(value, list | tuple | dict):
+    elif isinstance(value, list | tuple | dict) or (isinstance(value, np.ndarray) and value.dtype == object):
         for item in value.values() if isinstance(value, dict) else value:
             yield from _estimators_in(item)
 
@@ -45,12 +47,22 @@ def kind_of(learner: Any) -> Literal["classifier", "regressor"] | None:
     return "classifier" if is_classifier(learner) else "regressor" if is_regressor(learner) else None
 
 
-def _comes_from(learner: Any, *packages: str) -> bool:
+def comes_from(learner: Any, *packages: str) -> bool:
     return any(base.__module__.split(".")[0] in packages for base in type(learner).__mro__)
 
 
 def is_booster(learner: Any) -> bool:
-    return _comes_from(learner, "lightgbm", "xgboost")
+    return comes_from(learner, "lightgbm", "xgboost")
+
+
+def is_catboost(learner: Any) -> bool:
+    return comes_from(learner, "catboost")
+
+
+def listed_categories(learner: Any) -> list[Any]:
+    """The columns, by name or position, of a learner that must be told which hold categories, as CatBoost must."""
+    listed = learner.get_params(deep=False).get("cat_features")
+    return [] if listed is None else list(listed)
 
 
 def view_for(learner: Any) -> View:
@@ -58,13 +70,18 @@ def view_for(learner: Any) -> View:
     if hasattr(learner, "_prepares_covariates"):
         return "given"
     encoders = (ColumnTransformer, OneHotEncoder, OrdinalEncoder, TargetEncoder)
-    if isinstance(learner, encoders) or _comes_from(learner, "category_encoders", "skrub", "feature_engine"):
+    if isinstance(learner, encoders) or comes_from(learner, "category_encoders", "skrub", "feature_engine"):
         return "given"
     params = learner.get_params(deep=False)
-    if _comes_from(learner, "lightgbm") or params.get("enable_categorical") or params.get("categorical_features"):
+    if listed_categories(learner):
+        return "listed"
+    marked = params.get("categorical_features")
+    if comes_from(learner, "lightgbm") or params.get("enable_categorical") or (marked is not None and np.size(marked)):
         return "categorical"
     views = {view_for(child) for child in children(learner)}
-    return "given" if "given" in views else "categorical" if views == {"categorical"} else "encoded"
+    if "given" in views:
+        return "given"
+    return "listed" if "listed" in views else "categorical" if views == {"categorical"} else "encoded"
 
 
 def accepts_missing(learner: Any) -> bool:
@@ -86,30 +103,3 @@ def accepts_missing(learner: Any) -> bool:
     if is_booster(learner) or not type(learner).__module__.startswith("sklearn"):
         return not hasattr(learner, "_prepares_covariates")
     return bool(get_tags(learner).input_tags.allow_nan)
-
-
-def rebalancing(learner: Any) -> str | None:
-    """The setting, if any, that makes a classifier's probabilities wrong on purpose."""
-    for part in walk(learner):
-        if hasattr(part, "fit_resample") or (_comes_from(part, "imblearn") and not hasattr(part, "steps")):
-            return type(part).__name__
-        params = part.get_params(deep=False)
-        settings: list[tuple[str, Any]] = [(name, [value]) for name, value in params.items()]
-        for grids in (params.get("param_grid"), params.get("param_distributions")):
-            for grid in grids if isinstance(grids, list) else [grids or {}]:
-                settings += [
-                    (name.split("__")[-1], v if isinstance(v, list | tuple) else [v]) for name, v in grid.items()
-                ]
-        for name, values in settings:
-            for value in values:
-                if _rebalances(name, value):
-                    return f"{name}={value!r}"
-    return None
-
-
-def _rebalances(name: str, value: Any) -> bool:
-    if name == "class_weight":
-        return value is not None and not (isinstance(value, dict) and len(value) > 1 and len(set(value.values())) == 1)
-    if name in ("is_unbalance", "unbalance", "unbalanced_sets", "auto_class_weights", "class_weights"):
-        return bool(value)
-    return name == "scale_pos_weight" and value not in (None, 1)

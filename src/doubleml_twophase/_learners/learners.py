@@ -1,28 +1,38 @@
 """A user's learner: checked up front, then cloned, seeded and fitted with weights."""
 
-import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 from sklearn.dummy import DummyRegressor
+from sklearn.model_selection import KFold
+from sklearn.preprocessing import TargetEncoder
 
 from .._common import Array, listing
 from .._sample.covariates import Covariates
-from .._warnings import LearnerWarning, warn
 from . import inspection
-from .weighting import check_takes_weights, fit_weighted
+from .features import features_for, rename_in_settings
+from .probe import TRIAL_ROWS, check_uses_weights
+from .rebalancing import warn_of_rebalancing
+from .weighting import check_takes_weights, completed, fit_weighted
+from .wrappers import copy_of, map_estimators
 
-_REFUSED_BY_BOOSTERS = re.compile(r'[\[\]<>{}":,\s]')
+# What a learner that picks its own columns says when it passes categories through, and what it then gets instead.
+_SECOND_VIEWS: dict[str, inspection.View] = {
+    "could not convert string": "encoded",
+    "not 'pandas._libs.interval.Interval'": "encoded",
+    "setting an array element with a sequence": "encoded",
+    "pandas dtypes must be": "categorical",
+}
+_CATBOOST_OUTPUT = {"verbose", "silent", "logging_level", "verbose_eval"}
 
 
 def seeded_clone(learner: Any, seed: int, threads: int | None = None, params: Any = None) -> Any:
     """A clone in which nothing draws from the global generator, or starts more threads than it may."""
-    copy = clone(learner)
+    copy = copy_of(learner)
     if params:
-        copy.set_params(**params)
+        copy.set_params(**map_estimators(params, copy_of))
     for offset, part in enumerate(inspection.walk(copy)):
         settings = part.get_params(deep=False)
         own_seed = (seed + offset) % (2**31 - 1)
@@ -31,6 +41,15 @@ def seeded_clone(learner: Any, seed: int, threads: int | None = None, params: An
         splitter = settings.get("cv")
         if getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True):
             splitter.random_state = own_seed
+        seeds_by_splitter = isinstance(part, TargetEncoder) and part.random_state == "deprecated"
+        if seeds_by_splitter and part.shuffle and isinstance(part.cv, int):
+            part.set_params(cv=KFold(part.cv, shuffle=True, random_state=own_seed))
+        if inspection.is_catboost(part):
+            # By default it prints every round, and each fit writes its log to the same folder.
+            quiet = {} if _CATBOOST_OUTPUT & set(settings) else {"verbose": False}
+            tidy = {} if {"train_dir", "allow_writing_files"} & set(settings) else {"allow_writing_files": False}
+            shared = {"thread_count": threads} if threads is not None and settings.get("thread_count", -1) < 0 else {}
+            part.set_params(**quiet, **tidy, **shared)
         if inspection.is_booster(part):
             # Both libraries read n_jobs=None as every core, whatever joblib tells its workers.
             if threads is not None and (settings.get("n_jobs") or -1) < 0:
@@ -38,19 +57,6 @@ def seeded_clone(learner: Any, seed: int, threads: int | None = None, params: An
             if "num_leaves" in settings and not {"verbose", "verbosity"} & set(settings):
                 part.set_params(verbose=-1)
     return copy
-
-
-def features_for(learner: Any, covariates: Covariates, view: inspection.View) -> pd.DataFrame:
-    if view == "given":
-        return covariates.as_given()
-    frame = (
-        covariates.as_categorical() if view == "categorical" and covariates.has_categories else covariates.as_encoded()
-    )
-    names = list(frame.columns)
-    if any(inspection.is_booster(part) for part in inspection.walk(learner)):
-        names = [_REFUSED_BY_BOOSTERS.sub("_", name) for name in names]
-    frame.columns = names if len(set(names)) == len(names) else [f"{name}_{j}" for j, name in enumerate(names)]
-    return frame
 
 
 def describe(learner: Any) -> str:
@@ -69,7 +75,7 @@ class FittedLearner:
     view: inspection.View
 
     def predict(self, covariates: Covariates) -> Array:
-        return self.predict_features(features_for(self.learner.estimator, covariates, self.view))
+        return self.predict_features(features_for(self.learner.estimator, covariates, self.view)[0])
 
     def predict_features(self, features: pd.DataFrame) -> Array:
         if self.learner.gives_probabilities and not isinstance(self.model, DummyRegressor):
@@ -87,6 +93,7 @@ class Learner:
 
     estimator: Any
     argument: str
+    _tried: set[str] = field(default_factory=set, init=False, repr=False, compare=False)
 
     @property
     def label(self) -> str:
@@ -104,7 +111,8 @@ class Learner:
                 f"{self.argument} must be 'auto', a scikit-learn-compatible learner or a list of them, not "
                 f"{learner!r}. {hint}"
             )
-        lacks_proba = not hasattr(learner, "predict_proba") and not hasattr(learner, "final_estimator")
+        copy = completed(copy_of(learner), self.label)
+        lacks_proba = not hasattr(copy, "predict_proba")
         if (needs_probabilities and not self.gives_probabilities) or (self.gives_probabilities and lacks_proba):
             raise TypeError(
                 f"{self.label} has no predict_proba, but probabilities are needed. Pass a classifier that "
@@ -118,13 +126,8 @@ class Learner:
         if (incomplete := covariates.incomplete()) and not inspection.accepts_missing(learner):
             raise missing_covariates(incomplete, self.label)
         if weighted:
-            check_takes_weights(clone(learner), self.label)
-        if setting := inspection.rebalancing(learner):
-            warn(
-                f"{self.label} rebalances the classes ({setting}), which distorts its probabilities and so "
-                "biases the estimate. Remove that setting: the sampling weights are all that is needed.",
-                LearnerWarning,
-            )
+            check_takes_weights(copy, self.label)
+        warn_of_rebalancing(learner, self.label)
 
     def fit(
         self,
@@ -136,27 +139,36 @@ class Learner:
         params: Any = None,
     ) -> FittedLearner:
         view = inspection.view_for(self.estimator)
+        if weights.min() < weights.max() and repr(params) not in self._tried:
+            # Not in check(), which must be able to refuse any input before something is fitted.
+            some = covariates.take(np.linspace(0, len(target) - 1, TRIAL_ROWS).astype(int))
+            check_uses_weights(*self._prepared(view, some, seed, threads, params), target, self.label)
+            self._tried.add(repr(params))
         try:
-            return self._fit(view, covariates, target, weights, seeded_clone(self.estimator, seed, threads, params))
+            return self._fit(view, covariates, target, weights, seed, threads, params)
         except Exception as error:
-            if view == "given" and covariates.has_categories and "could not convert string" in str(error):
-                # It picks columns by name but passes some text through, so it gets indicators after all.
-                return self._fit(
-                    "encoded", covariates, target, weights, seeded_clone(self.estimator, seed, threads, params)
-                )
+            for complaint, other in _SECOND_VIEWS.items():
+                if view == "given" and covariates.has_categories and complaint in str(error):
+                    return self._fit(other, covariates, target, weights, seed, threads, params)
             if (incomplete := covariates.incomplete()) and "NaN" in str(error):
                 raise missing_covariates(incomplete, self.label) from error
             error.add_note(f"Raised while fitting {self.label} on {len(target)} sampled rows.")
             raise
 
+    def _prepared(self, view: inspection.View, covariates: Covariates, *settings: Any) -> tuple[Any, pd.DataFrame]:
+        model = seeded_clone(self.estimator, *settings)
+        features, renamed = features_for(self.estimator, covariates, view)
+        rename_in_settings(model, renamed)
+        return model, features
+
     def _fit(
-        self, view: inspection.View, covariates: Covariates, target: Array, weights: Array, model: Any
+        self, view: inspection.View, covariates: Covariates, target: Array, weights: Array, *settings: Any
     ) -> FittedLearner:
+        model, features = self._prepared(view, covariates, *settings)
         if self.gives_probabilities:
             target = target.astype(int)
             if target.min() == target.max():
                 model = DummyRegressor()
-        features = features_for(self.estimator, covariates, view)
         return FittedLearner(self, fit_weighted(model, features, target, weights, self.label), view)
 
 

@@ -9,6 +9,7 @@ from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, Str
 
 from ..._common import Array
 from ..._learners.learners import Learner
+from ..._learners.rebalancing import warn_of_rebalancing
 from ..._sample.sample import TwoPhaseSample
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
@@ -45,7 +46,11 @@ class Tuner:
         binary = self.params_name == "ml_m" or sample.binary_outcome
         self.learner.check(sample.covariates, binary=binary, weighted=not sample.is_census)
         learner = Learner(estimator, self.learner.argument)
-        return learner.fit(sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params).model
+        model = learner.fit(sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params).model
+        # The chosen settings go into the next fit, which checks the learner without them.
+        if params is not None or hasattr(model, "best_estimator_"):
+            warn_of_rebalancing(getattr(model, "best_estimator_", model), f"The tuned {self.learner.label}")
+        return model
 
     def search(self, grid: Any, training: Array, n_folds: int, n_jobs: int | None, n_random: int | None) -> Any:
         """A fitted grid search, or a randomised one with ``n_random`` candidates."""
