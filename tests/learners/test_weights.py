@@ -126,7 +126,12 @@ IGNORE = {
 def test_predictions_are_the_cohorts(name):
     model = fitted(ARRIVE[name])
     assert np.average(model.predict(COVARIATES), weights=WEIGHTS) == pytest.approx(0.2, abs=0.06)
-    assert b"_learners.w" not in pickle.dumps(model.model) or "super learner" in name
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(COVARIATES), model.predict(COVARIATES))
+
+
+def test_the_fitted_model_holds_the_users_own_classes():
+    model = fitted(ARRIVE["bag in the grid"]).model
+    assert type(model.best_estimator_[-1]) is type(model.best_params_["last"]) is BaggingClassifier
 
 
 @pytest.mark.parametrize("name", IGNORE)
