@@ -6,6 +6,7 @@ from scipy.special import pdtr, pdtrc
 from .._common import Array, listing
 from .._warnings import SamplingWarning, warn
 from .covariates import Covariates
+from .measurements import check_covariates
 from .sample import TwoPhaseSample
 
 _VERY_FEW_SAMPLED = 5
@@ -141,3 +142,4 @@ def check_phase1_columns(phase1: Covariates, sample: TwoPhaseSample) -> None:
                 f"Phase-1 column {name!r} is missing or constant on unsampled units but not on sampled ones, "
                 "so it looks like a phase-2 column. List it under phase 2, or fill it in for every unit."
             )
+    check_covariates(phase1.select(name for name in phase1.names if name not in sample.covariates.columns))

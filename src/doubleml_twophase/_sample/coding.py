@@ -38,7 +38,7 @@ def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
     """Codes (-1 where missing or blank) and levels, in order of first appearance. Text is decoded and stripped."""
     if isinstance(column.dtype, np.dtype) and is_numeric(column):
         codes, uniques = pd.factorize(column.to_numpy())
-        return codes, uniques.tolist()
+        return codes, (with_true_zeros(uniques) if uniques.dtype == float else uniques).tolist()
     try:
         codes, uniques = pd.factorize(column)
     except TypeError:

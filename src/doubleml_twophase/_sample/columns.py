@@ -35,7 +35,10 @@ class Table:
         return int(self.source.shape[0])
 
     def _pandas_column(self, key: Any) -> pd.Series:
-        return self.source if isinstance(self.source, pd.Series) else self.source[key]
+        column = self.source if isinstance(self.source, pd.Series) else self.source[key]
+        if isinstance(column, pd.DataFrame):
+            raise ValueError(f"{key!r} heads several columns. Name each in full, as in {self.source.columns[0]!r}.")
+        return column
 
     def columns(self, rows: Array | slice = slice(None)) -> Iterator[pd.Series]:
         for name, key in zip(self.names, self.keys, strict=True):

@@ -8,7 +8,8 @@ from .._warnings import SamplingWarning, warn
 from .columns import Table, has_identifiers
 from .sample import TwoPhaseSample
 
-_FEWEST_TO_JUDGE = 200
+# With fewer units, real but weak confounding often goes unseen too.
+_FEWEST_TO_JUDGE = 400
 _MISSED_SHUFFLES = 0.05
 
 
