@@ -3,21 +3,25 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
 from .._common import root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, arguments_of, carried_over
 from .._results import report
-from .._results.effects import Effects
+from .._results.effects import Effects, fit_of
 from .._results.record import Record, detached
 from .._sample.build import Coding, Columns, build_sample
 from .._sample.sample import TwoPhaseSample
+from .._scores.estimands import ATE, resolve_many
 from .._scores.fit import Fit
-from .._scores.inference import EffectInference
+from .._scores.inference import EffectInference, styled
 from .._warnings import distinct, recording
+from .contrasts import TREATED, UNTREATED, direction, treatment_labels
 from .enriching import is_learned
 
 _FROM_DOUBLEML = ("ml_g", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
@@ -27,6 +31,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
     enrichment: Any
     model_sampling: Any
     random_state: Any
+    _fitted_with: Any
 
     @abstractmethod
     def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
@@ -81,7 +86,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         outcome_phase : {1, 2}, optional
             Set 2 if the unsampled rows hold outcomes that must not be used.
         """
-        self._fit = None
+        self._fit = self._fitted_with = None
         fixed = self._with_fixed_settings()
         engine, learned, unknown = fixed._engine(), is_learned(self.enrichment), self.model_sampling is not None
         if auxiliary is not None and not (learned or unknown):
@@ -91,34 +96,70 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         with recording() as raised:
             fit = engine(build_sample(columns, codes, keep_phase1=learned, unknown_probabilities=unknown))
         self._record = Record.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
-        self._fit = fit
+        self._fit, self._fitted_with, self._treatment_labels = fit, fixed, treatment_labels(T, fit.sample)
         return self
 
     def _with_fixed_settings(self) -> Self:
         """A copy with its own learners, and with the seed drawn, so that the fit can name it."""
         fixed = copy(self)
-        vars(fixed).update({name: detached(value) for name, value in self.get_params(deep=False).items()})
+        fixed.__dict__.update({name: detached(value) for name, value in self.get_params(deep=False).items()})
         fixed.random_state = root_seed(self.random_state)
         return fixed
 
     def _changed(self) -> list[str]:
         return self._record.changed(self.get_params(deep=False))
 
-    def ate(self) -> float:
-        """The average treatment effect."""
-        return self.wate("ATE")
+    def ate(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
+        """The average effect in the cohort of moving from treatment ``T0`` to ``T1``.
 
-    def ate_interval(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Its 1 - ``alpha`` confidence interval."""
-        return self.wate_interval("ATE", alpha)
+        They are labels of the treatment, by default the untreated and the treated. ``X`` must be None, as in an
+        EconML fit without effect modifiers; see ``cate`` for those.
+        """
+        return self.ate_inference(X, T0, T1).mean_point
 
-    def ate_inference(self) -> EffectInference:
+    def ate_interval(
+        self, X: Any = None, T0: Any = UNTREATED, T1: Any = TREATED, alpha: float = 0.05
+    ) -> tuple[float, float]:
+        """Its 1 - ``alpha`` confidence interval. A number in the first place is taken as ``alpha``."""
+        if isinstance(X, Real):
+            X, alpha = None, float(X)
+        return self.ate_inference(X, T0, T1).conf_int_mean(alpha)
+
+    def ate_inference(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
         """Its estimate, standard error, test and interval."""
-        return self.wate_inference("ATE")
+        fit = fit_of(self)
+        if X is not None:
+            raise ValueError(
+                "X must be None: this is the average effect in the whole cohort. For the effect at given covariates "
+                "use cate(basis).effect(X), and for a part of the cohort use gate."
+            )
+        sign = direction(T0, T1, self._treatment_labels)
+        name = "ATE" if sign == 1 else f"{T1} against {T0}"
+        return EffectInference(name, fit.effects([ATE]).linear(np.array([[sign]])))
 
-    def summary(self, alpha: float = 0.05, *, estimands: Any = None, joint: bool = False) -> pd.DataFrame:
-        """One row per estimand. With ``joint``, the intervals hold for all rows at once."""
-        return self.wate_summary(estimands, alpha, joint)
+    def summary(
+        self,
+        alpha: float = 0.05,
+        value: float = 0.0,
+        decimals: int | None = None,
+        feature_names: None = None,
+        treatment_names: Any = None,
+        output_names: Any = None,
+        *,
+        T: Any = TREATED,
+        estimands: Any = None,
+        joint: bool = False,
+    ) -> pd.DataFrame:
+        """One row per estimand. With ``joint``, the intervals hold for all rows at once.
+
+        As in EconML, the tests are against ``value``, ``decimals`` rounds, the names head the table, and ``T`` is the
+        treated level. ``feature_names`` has nothing to name, since there are no effect modifiers.
+        """
+        fit, resolved = fit_of(self), resolve_many(estimands)
+        if direction(UNTREATED, T, self._treatment_labels) != 1:
+            raise ValueError(f"T={T!r} is the untreated level, with which the treated are compared. Leave T out.")
+        table = fit.effects(resolved).table([estimand.name for estimand in resolved], alpha, joint, value)
+        return styled(table, decimals, treatment_names, output_names)
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fit is not None

@@ -15,6 +15,7 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._weights.sampling_model import SamplingModel
 from .dml import DML, PropensityProcessing
+from .nuisance_models import NuisanceModels
 from .standalone import Standalone
 
 # Stands in for no clipping, since a score of exactly 0 cannot be inverted.
@@ -85,17 +86,42 @@ class TwoPhaseWATE(Standalone):
         seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
         repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
         clip = check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
-        return lambda sample: DML(
-            propensity=Library.of(self.model_propensity, "model_propensity", stabilize),
-            outcome=Library.of(self.model_regression, "model_regression", stabilize),
-            all_folds=resolve_folds(sample, self.cv, repetitions, seed),
-            processing=PropensityProcessing(clip),
-            enrichment=self.enrichment,
-            seed=seed,
-            sampling=SamplingModel(self.model_sampling, "model_sampling"),
-            check_learners=self.check_learners,
-            execution=Execution(self.n_jobs, self.progress),
-        ).fit(sample)
+
+        def fit(sample: TwoPhaseSample) -> Fit:
+            engine = DML(
+                propensity=Library.of(self.model_propensity, "model_propensity", stabilize),
+                outcome=Library.of(self.model_regression, "model_regression", stabilize),
+                all_folds=resolve_folds(sample, self.cv, repetitions, seed),
+                processing=PropensityProcessing(clip),
+                enrichment=self.enrichment,
+                seed=seed,
+                sampling=SamplingModel(self.model_sampling, "model_sampling"),
+                check_learners=self.check_learners,
+                execution=Execution(self.n_jobs, self.progress),
+            )
+            self._nuisance_models = NuisanceModels(engine)
+            return engine.fit(sample)
+
+        return fit
+
+    def _models(self) -> dict[str, list[list[Any]]]:
+        fit = fit_of(self)
+        models: dict[str, list[list[Any]]] = self._fitted_with._nuisance_models.of(fit)
+        return models
+
+    @property
+    def models_propensity(self) -> list[list[Any]]:
+        """The fitted propensity models, by repetition and fold: your learner, or a stack with ``predict_proba``.
+
+        To keep the estimator small, the nuisance models are fitted again on first use, and are never pickled.
+        """
+        return [list(folds) for folds in self._models()["pi"]]
+
+    @property
+    def models_regression(self) -> list[list[tuple[Any, Any]]]:
+        """The fitted outcome models, by repetition and fold, each a pair: the untreated's and the treated's."""
+        models = self._models()
+        return [list(zip(*arms, strict=True)) for arms in zip(models["mu0"], models["mu1"], strict=True)]
 
     @property
     def learner_weights_(self) -> pd.DataFrame:

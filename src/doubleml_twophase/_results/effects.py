@@ -1,5 +1,6 @@
 """The results that all three estimators offer."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._warnings import TwoPhaseWarning, distinct, recording
 from . import sensitivity
 from .record import Record
 from .subgroups import SubgroupEffects, subgroup_effects
+from .unit_scores import score_table
 
 
 def fit_of(model: Any) -> Fit:
@@ -134,10 +136,37 @@ class Effects:
         fit = fit_of(self)
         with recording() as raised:
             result = subgroup_effects(
-                fit, estimand_of(self, estimand), build_basis(fit.sample, columns, is_groups, phase)
+                fit,
+                estimand_of(self, estimand),
+                build_basis(fit.sample, _as_indicator(columns) if is_groups else columns, is_groups, phase),
             )
         result._warnings = distinct(self.warnings, raised)
         return result
+
+    def scores(self) -> pd.DataFrame:
+        """Each unit's doubly robust score, whose mean given any confounders is the average effect there.
+
+        There is a row for every phase-1 unit. Regress ``enriched_score`` on phase-1 columns, over all rows. For
+        phase-2 columns, regress ``score`` on the ``sampled`` rows with the weights ``weight``. ``propensity``,
+        ``outcome_untreated`` and ``outcome_treated`` are the predictions behind it. Repetitions are averaged.
+        """
+        return score_table(fit_of(self))
+
+    def report(self, path: str | Path, *, title: str | None = None) -> Path:
+        """Write a self-contained HTML page for a co-author or a referee, and return its path.
+
+        It has the estimates, warnings, design, overlap, balance, learner quality, settings, seed and versions. It
+        holds no unit's values, and withholds the labels of strata and categories with fewer than ten units.
+        """
+        # Imported here, since the diagnostics build on this module.
+        from .full_report import render
+
+        target = Path(path).expanduser()
+        if target.is_dir() or not target.parent.is_dir():
+            error = IsADirectoryError if target.is_dir() else FileNotFoundError
+            raise error(f"The report cannot be written to {target}. Name a file in an existing folder: 'report.html'.")
+        target.write_text(render(self, title), encoding="utf-8", errors="replace")
+        return target
 
     def sensitivity_bounds(
         self,
@@ -171,6 +200,15 @@ class Effects:
         fit, resolved = fit_of(self), estimand_of(self, estimand)
         short = fit.refit(sensitivity.without(fit, benchmarking_set))
         return pd.DataFrame([sensitivity.benchmark(fit, short, resolved)], index=[resolved.name])
+
+
+def _as_indicator(groups: Any) -> Any:
+    """As in DoubleML, a table's lone column of 0.0 and 1.0 marks one group, just as 0 and 1 do."""
+    if isinstance(groups, pd.DataFrame) and groups.shape[1] == 1:
+        column = groups.iloc[:, 0]
+        if column.dtype.kind == "f" and column.dropna().isin([0, 1]).all():
+            return groups.astype("Int8")
+    return groups
 
 
 def _ratio_table(linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:

@@ -1,5 +1,7 @@
 """Subgroup effects and best linear predictors: for each arm, solve E[b (N_a - D_a b'beta_a)] = 0."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -11,14 +13,15 @@ from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
 from .._scores.score import Score
 from .._warnings import TwoPhaseWarning
+from .effect_rows import effect_rows
 from .report import notes_as_html, notes_as_text
 
 
 class SubgroupEffects:
     """The result of ``gate`` or ``cate``, under the names of DoubleML's ``DoubleMLBLP``."""
 
-    def __init__(self, estimates: Estimates, names: list[str]) -> None:
-        self._estimates, self._names = estimates, names
+    def __init__(self, estimates: Estimates, basis: Basis, index: pd.Index) -> None:
+        self._estimates, self._names, self._basis, self._index = estimates, basis.names, basis, index
         self._warnings: tuple[TwoPhaseWarning, ...] = ()
 
     @property
@@ -35,6 +38,30 @@ class SubgroupEffects:
     def se(self) -> Array:
         """Their standard errors."""
         return self._estimates.se
+
+    @property
+    def all_coef(self) -> Array:
+        """``coef`` in each repetition, as coefficients x repetitions."""
+        return self._estimates.values.T.copy()
+
+    @property
+    def all_se(self) -> Array:
+        """``se`` in each repetition, likewise."""
+        return self._estimates.all_se.T
+
+    @property
+    def basis(self) -> pd.DataFrame:
+        """The basis or the groups' indicators, on the rows that were used: all, or the sampled ones."""
+        values = self._basis.sampled if self._basis.everyone is None else self._basis.everyone
+        return pd.DataFrame(values.T, self._index, self._names, bool if self._basis.is_groups else float, copy=True)
+
+    def effect(self, X: Any = None, *, T0: int = 0, T1: int = 1) -> Array:
+        """The predicted effect at each row of ``X``, which has the basis's columns. Its intercept may be left out."""
+        return np.asarray(np.median(self._estimates.values @ effect_rows(self._basis, X, T0, T1).T, axis=0))
+
+    def effect_interval(self, X: Any = None, *, T0: int = 0, T1: int = 1, alpha: float = 0.05) -> tuple[Array, Array]:
+        """The lower and the upper 1 - ``alpha`` limit at each row, pointwise. ``confint`` also gives joint ones."""
+        return self._estimates.interval(alpha, basis=effect_rows(self._basis, X, T0, T1))
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -67,7 +94,9 @@ class SubgroupEffects:
 
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
     values, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
-    return SubgroupEffects(Estimates(np.array(values), np.array(covariances)), basis.names)
+    index = pd.RangeIndex(fit.sample.n) if fit.sample.index is None else fit.sample.index
+    used = index[fit.sample.rows] if basis.everyone is None else index
+    return SubgroupEffects(Estimates(np.array(values), np.array(covariances)), basis, used)
 
 
 def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array]:

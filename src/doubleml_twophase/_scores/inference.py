@@ -88,13 +88,27 @@ class Estimates:
             largest /= np.sqrt(rng.chisquare(self.dof, draws) / self.dof)
         return float(np.quantile(largest, 1 - alpha))
 
-    def table(self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False) -> pd.DataFrame:
-        values = np.array([self.point, self.se, self.z(), self.p_value(), *self.interval(alpha, joint)]).T
+    def table(
+        self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False, value: float = 0.0
+    ) -> pd.DataFrame:
+        values = np.array([self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]).T
         return pd.DataFrame(values, index, _COLUMNS.copy())
 
 
 def _median(values: Array) -> Array:
     return np.asarray(values[0] if len(values) == 1 else np.median(values, axis=0))
+
+
+def styled(table: pd.DataFrame, decimals: int | None, treatment_names: Any, output_names: Any) -> pd.DataFrame:
+    """A table under the display arguments of EconML's summaries."""
+    parts = [
+        f"{word} {', '.join(map(str, np.atleast_1d(names)))}"
+        for word, names in (("of", treatment_names), ("on", output_names))
+        if names is not None
+    ]
+    if parts:
+        table = table.rename_axis(columns=f"Effect {' '.join(parts)}")
+    return table if decimals is None else table.round(decimals)
 
 
 class EffectInference:
@@ -113,22 +127,31 @@ class EffectInference:
         """Its standard error."""
         return float(self._estimates.se[0])
 
-    def zstat(self, *, value: float = 0.0) -> float:
+    def zstat(self, *, value: float | None = 0.0) -> float:
         """The test statistic for the hypothesis that the effect equals ``value``."""
-        return float(self._estimates.z(value)[0])
+        return float(self._estimates.z(value or 0.0)[0])
 
-    def pvalue(self, *, value: float = 0.0) -> float:
+    def pvalue(self, *, value: float | None = 0.0) -> float:
         """The two-sided p-value for the hypothesis that the effect equals ``value``."""
-        return float(self._estimates.p_value(value)[0])
+        return float(self._estimates.p_value(value or 0.0)[0])
 
-    def conf_int_mean(self, alpha: float = 0.05) -> tuple[float, float]:
+    def conf_int_mean(self, alpha: float | None = 0.05) -> tuple[float, float]:
         """The 1 - ``alpha`` confidence interval."""
-        lower, upper = self._estimates.interval(alpha)
+        lower, upper = self._estimates.interval(0.05 if alpha is None else alpha)
         return float(lower[0]), float(upper[0])
 
-    def summary(self, alpha: float = 0.05) -> pd.DataFrame:
-        """All of the above as a table with one row."""
-        return self._estimates.table([self._name], alpha)
+    def summary(
+        self,
+        alpha: float | None = 0.05,
+        value: float | None = 0.0,
+        decimals: int | None = None,
+        tol: float | None = None,
+        output_names: Any = None,
+        treatment_names: Any = None,
+    ) -> pd.DataFrame:
+        """All of the above as a table with one row. EconML's ``tol`` has no effect, since the interval is exact."""
+        table = self._estimates.table([self._name], 0.05 if alpha is None else alpha, value=value or 0.0)
+        return styled(table, decimals, treatment_names, output_names)
 
     def __repr__(self) -> str:
         return str(self.summary())

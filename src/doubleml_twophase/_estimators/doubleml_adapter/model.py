@@ -9,7 +9,7 @@ import pandas as pd
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
-from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed
+from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed, small_seed
 from ..._conventions import DOUBLEML_MODEL, arguments_of, carried_over, refused_assignment
 from ..._crossfit.crossfit import Execution, Overrides
 from ..._crossfit.folds import Folds
@@ -22,7 +22,7 @@ from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
 from ..dml import DML, PropensityProcessing
 from ..enriching import is_learned
-from . import bootstrap
+from . import bootstrap, policy
 from .data import DoubleMLTwoPhaseData
 from .learners import NUISANCE_OF, WeightedLearners, predictions_of
 from .model_data import ModelData
@@ -156,6 +156,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
             "score": self.score,
             "n_folds": self.n_folds,
             "n_rep": self.n_rep,
+            "folds": self._origin_of_folds,
             "enrichment": self._enrichment,
             "stabilize": self._stabilize,
             "ps_processor_config": self._ps_processor_config,
@@ -256,6 +257,15 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         framework._boot_t_stat = np.array(statistics).T[:, None, :]
         framework._boot_method, framework._n_rep_boot = method, draws
         return self
+
+    def policy_tree(self, features: Any, depth: int = 2, *, phase: int | None = None, **tree_params: Any) -> Any:
+        """DoubleML's tree of whom to treat so that the cohort's mean outcome is highest, whatever the ``score``.
+
+        Features known for everyone use the enriched scores of all rows. If one is known in phase 2 only, the sampled
+        rows are used with their weights. ``phase`` is as in ``gate``; ``tree_params`` go to the tree.
+        """
+        seeded = {"random_state": small_seed(self._seed, Stream.LEARNERS)} | tree_params
+        return policy.policy_tree(fit_of(self), features, depth, phase, seeded)
 
     def _sensitivity_element_est(self, preds: Any) -> dict[str, Any]:
         score = fit_of(self).scores[self._i_rep]

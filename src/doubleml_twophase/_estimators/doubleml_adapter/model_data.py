@@ -12,7 +12,7 @@ from .data import DoubleMLTwoPhaseData, _checksum, _Reading
 class ModelData(DoubleMLTwoPhaseData):
     def __init__(self, data: DoubleMLTwoPhaseData) -> None:
         data._current()
-        vars(self).update(vars(data))
+        self.__dict__.update(vars(data))
 
     def _current(self) -> _Reading:
         return self._reading

@@ -25,6 +25,7 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
         seed = small_seed(self._seed, Stream.FOLDS, 0, self._n_draws) if self._n_draws else self._seed
         self._n_draws += 1
         all_folds = resolve_folds(self._sample, self.n_folds, self.n_rep, seed)
+        self._origin_of_folds = f"draw {self._n_draws} from the seed"
         return self._use(all_folds, [folds.index_pairs() for folds in all_folds])
 
     def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: None = None) -> Self:
@@ -41,6 +42,7 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
         all_folds = [from_index_pairs(self._sample, pairs) for pairs in repetitions]
         if len({folds.count for folds in all_folds}) > 1:
             raise ValueError("Every repetition must have the same number of folds.")
+        self._origin_of_folds = "given by the user"
         return self._use(
             all_folds, [[(np.array(train), np.array(test)) for train, test in pairs] for pairs in repetitions]
         )

@@ -1,0 +1,33 @@
+"""DoubleML's policy tree, on a signal whose sum over any leaf estimates the cohort's gain from treating it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from doubleml.utils import DoubleMLPolicyTree
+
+from ..._common import check_count
+from ..._results.unit_scores import effect_scores
+from ..._sample.basis import build_basis
+from ..._sample.columns import as_table
+from ..._scores.fit import Fit
+
+
+def policy_tree(fit: Fit, features: Any, depth: int, phase: int | None, tree_params: dict[str, Any]) -> Any:
+    sample, table, depth = fit.sample, as_table(features, "features"), check_count(depth, "depth", minimum=1)
+    if not table.names:
+        raise ValueError("features has no columns. Pass at least one.")
+    # One at a time, since a tree does not mind collinear features.
+    columns = [build_basis(sample, table.select([name]), False, phase) for name in table.names]
+    full_data, enriched = effect_scores(fit)
+    everyone = [column.everyone for column in columns if column.everyone is not None]
+    if len(everyone) == len(columns):
+        rows, values, signal = np.arange(sample.n), np.concatenate(everyone), enriched
+    else:
+        rows, values = sample.rows, np.concatenate([column.sampled for column in columns])
+        signal = sample.weight * full_data
+    names = features.columns if isinstance(features, pd.DataFrame) else table.names
+    frame = pd.DataFrame(values.T, rows if sample.index is None else sample.index[rows], names)
+    # A signal of zero has no weight in the tree, and DoubleML would take it for a third class.
+    counts = signal != 0
+    return DoubleMLPolicyTree(signal[counts], frame[counts], depth, **tree_params).fit()

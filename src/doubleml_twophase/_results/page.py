@@ -1,0 +1,83 @@
+"""The pieces of a self-contained HTML page. Every piece escapes the text it is given."""
+
+from collections.abc import Callable, Iterable, Mapping
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from .._common import Array
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; background: #fff; max-width: 60rem; margin: 2rem auto;
+  padding: 0 1rem; overflow-wrap: break-word; }
+h1 { font-size: 1.6rem; line-height: 1.25; }
+h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #cfd5de; }
+.scroll { overflow-x: auto; }
+table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; }
+th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e6e9ee; vertical-align: top; }
+th:first-child, .pairs td { text-align: left; }
+td { white-space: nowrap; }
+.pairs td { white-space: normal; overflow-wrap: anywhere; }
+thead th { vertical-align: bottom; }
+tbody th { font-weight: normal; }
+.warnings li { background: #fff6e0; border-left: 4px solid #d08a00; margin: .5rem 0; padding: .4rem .7rem; }
+.warnings { list-style: none; padding: 0; }
+svg { width: 100%; max-width: 42rem; font-size: 12px; }
+tr, svg { break-inside: avoid; }
+"""
+_COLOURS = ("#0072b2", "#d55e00")
+# A column of a table: its heading, and how to write a value.
+Format = tuple[str, Callable[[Any], str]]
+
+
+def document(title: str, sections: Mapping[str, list[str]]) -> str:
+    body = "\n".join(f"<h2>{escape(heading)}</h2>\n" + "\n".join(parts) for heading, parts in sections.items())
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<body>\n<h1>{escape(title)}</h1>\n{body}\n</body>\n</html>\n"
+    )
+
+
+def paragraph(*lines: str) -> str:
+    return f"<p>{'<br>'.join(map(escape, lines))}</p>"
+
+
+def warning_list(messages: Iterable[str]) -> str:
+    return f'<ul class="warnings">{"".join(f"<li>{escape(message)}</li>" for message in messages)}</ul>'
+
+
+def pairs(values: Mapping[str, Any]) -> str:
+    rows = "".join(f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in values.items())
+    return f'<table class="pairs"><tbody>{rows}</tbody></table>'
+
+
+def table(frame: pd.DataFrame, corner: str, columns: Mapping[str, Format]) -> str:
+    """Only the listed columns, so that one added to a diagnostic never reaches a report unexamined."""
+    head = "".join(f"<th>{escape(text)}</th>" for text in [corner, *(heading for heading, _ in columns.values())])
+    rows = []
+    for label, row in frame.iterrows():
+        cells = ("" if pd.isna(row[name]) else write(row[name]) for name, (_, write) in columns.items())
+        rows.append(f"<tr><th>{escape(str(label))}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>")
+    return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
+
+
+def mirrored_histogram(shares: Array) -> str:
+    """Shares (2 arms x equal bins of 0 to 1) as bars: the treated above the axis, the untreated below."""
+    left, width, axis, reach = 20, 600, 105, 95
+    step, scale, shapes = width / shares.shape[1], reach / max(shares.max(), 1e-9), []
+    for arm, name in enumerate(("Untreated", "Treated")):
+        for j, height in enumerate(shares[arm] * scale):
+            if height > 0:
+                place = f'x="{left + j * step:.1f}" y="{axis - arm * height:.1f}"'
+                shapes.append(f'<rect {place} width="{step - 1:.1f}" height="{height:.1f}" fill="{_COLOURS[arm]}"/>')
+        shapes.append(f'<text x="{left + width + 8}" y="{axis + 18 - 28 * arm}" fill="{_COLOURS[arm]}">{name}</text>')
+    shapes.append(f'<path d="M{left} {axis}h{width}" stroke="#1d2430"/>')
+    bottom = axis + reach + 16
+    for tick in (0, 0.25, 0.5, 0.75, 1):
+        shapes.append(f'<text x="{left + tick * width:.0f}" y="{bottom}" text-anchor="middle">{tick:g}</text>')
+    shapes.append(f'<text x="{left + width // 2}" y="{bottom + 18}" text-anchor="middle">Propensity score</text>')
+    label = "Histogram of the propensity score in each arm"
+    return f'<svg viewBox="0 0 700 {bottom + 24}" role="img" aria-label="{label}">{"".join(shapes)}</svg>'
