@@ -56,7 +56,7 @@ def test_report_has_the_fits_figures_and_escapes_users_text(study, tmp_path, mon
         not tags_of(html) & {"script", "link", "img", "src", "href"} and "http" not in html and "svg" in tags_of(html)
     )
     text = unescape(html)
-    assert f"The effect of a on y{MARKUP}" in text and sklearn.__version__ in text and ">nan<" not in text
+    assert f"v{MARKUP} = &" in text and sklearn.__version__ in text and ">nan<" not in text
     assert model.warnings and all(str(one) in text for one in model.warnings)
     expected = [
         model.wate(),

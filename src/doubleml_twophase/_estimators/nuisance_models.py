@@ -72,7 +72,8 @@ class _KeptWhole(Learner):
 
 def _keeping_whole(library: Library) -> Library:
     learners = (
-        _KeptWhole(**{field.name: getattr(one, field.name) for field in fields(one)}) for one in library.learners
+        _KeptWhole(**{field.name: getattr(one, field.name) for field in fields(one) if field.init})
+        for one in library.learners
     )
     return replace(library, learners=tuple(learners))
 
