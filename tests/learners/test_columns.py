@@ -6,7 +6,7 @@ import pytest
 from lightgbm import LGBMRegressor
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.ensemble import BaggingRegressor, HistGradientBoostingRegressor, VotingRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -64,6 +64,16 @@ def test_constraints_follow_their_column(constrained, name):
     assert not np.allclose(predictions(XGBRegressor(**XGB), {"code": CODES, name: AGE}), expected)
 
 
+def test_a_booster_takes_categories_in_a_bag_and_in_a_vote():
+    booster, columns = LGBMRegressor(n_estimators=4, n_jobs=1), {"age": AGE, "site": SITE}
+    indicators = {"age": AGE, "B": CODES == 1, "C": CODES == 2}
+    bag = BaggingRegressor(booster, 2)
+    np.testing.assert_array_equal(predictions(bag, columns), predictions(bag, indicators))
+    members = [("booster", booster), ("listing", Listing(["site"]))]
+    apart = np.mean([predictions(member, columns) for _, member in members], axis=0)
+    np.testing.assert_allclose(predictions(VotingRegressor(members), columns), apart)
+
+
 def test_target_encoder_in_a_search_is_seeded():
     encoder = make_column_transformer((TargetEncoder(), ["site"]), remainder="passthrough")
     searched = GridSearchCV(make_pipeline(encoder, LinearRegression()), {}, cv=2, error_score="raise")
@@ -104,8 +114,8 @@ def test_catboost_gives_its_own_fit_and_leaves_no_files(tmp_path, monkeypatch, c
     catboost = pytest.importorskip("catboost")
     monkeypatch.chdir(tmp_path)
     settings = {"iterations": 4, "thread_count": 1, "cat_features": ["code", "band"]}
-    frame = pd.DataFrame({"age": AGE, "code": CODES, "band": pd.cut(AGE, 3)})
-    text = frame.astype({"band": str})
+    frame = pd.DataFrame({"age": AGE, "code": CODES, "band": pd.cut(AGE, [20, 40, 60])})
+    text = frame.assign(band=frame["band"].astype(object).fillna("(missing)").map(str))
     own = catboost.CatBoostRegressor(**settings, verbose=False, allow_writing_files=False)
     expected = own.fit(text, TARGET, sample_weight=WEIGHTS / WEIGHTS.mean()).predict(text)
     estimator = catboost.CatBoostRegressor(**settings)

@@ -24,13 +24,13 @@ from sklearn.ensemble import (
     VotingRegressor,
 )
 from sklearn.kernel_ridge import KernelRidge
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, SGDClassifier
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC, SVR
+from sklearn.svm import SVC, SVR, NuSVC
 from sklearn.tree import DecisionTreeClassifier
 from support import LOGIT, doubleml_model
 
@@ -112,6 +112,8 @@ ARRIVE = {
 IGNORE = {
     "support vectors": make_pipeline(StandardScaler(), SVC(probability=True)),
     "bagged support vectors": BaggingClassifier(SVC(probability=True), 2),
+    "nu support vectors": NuSVC(probability=True),
+    "own support vectors": Own(SVC(probability=True)),
     "global": GlobalClassifier(LOGIT),
     "global forest": GlobalClassifier(RandomForestClassifier(5)),
     "global regressor": GlobalRegressor(LinearRegression()),
@@ -136,9 +138,15 @@ def test_the_fitted_model_holds_the_users_own_classes():
 
 @pytest.mark.parametrize("name", IGNORE)
 def test_learners_that_ignore_the_weights_are_refused_unless_there_are_none(name):
-    with pytest.raises(ValueError, match="did not follow the weights"):
+    with pytest.raises(ValueError, match="do not follow the weights"):
         fitted(IGNORE[name])
     assert fitted(IGNORE[name], np.ones(400)).predict(COVARIATES).mean() == pytest.approx(0.5, abs=0.06)
+
+
+def test_a_noisy_learner_is_not_mistaken_for_one_that_ignores_the_weights():
+    for seed in range(10):
+        model = fitted(Own(SGDClassifier("log_loss", random_state=seed)))
+        assert np.average(model.predict(COVARIATES), weights=WEIGHTS) < 0.5
 
 
 def test_neighbours_without_bootstrap_are_refused():

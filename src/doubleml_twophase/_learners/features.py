@@ -10,6 +10,7 @@ from .._sample.covariates import Covariates
 from . import inspection
 
 _REFUSED_BY_BOOSTERS = re.compile(r'[\[\]<>{}":,\s]')
+_MISSING = "(missing)"
 _SETTINGS_BY_COLUMN = (
     "monotone_constraints",
     "interaction_constraints",
@@ -64,8 +65,12 @@ def _with_listed_categories(learner: Any, covariates: Covariates) -> pd.DataFram
     }
     given, in_place, appended = covariates.as_given(), {}, {}
     for name, column in covariates.columns.items():
-        if name in listed:
-            in_place[name] = np.where(column.missing, "(missing)", given[name].astype(object).map(str)).astype(object)
+        if name in listed and column.levels is not None:
+            # As categories, which a booster beside it can take too.
+            text = _with_text_levels(pd.Series(column.as_category()))
+            in_place[name] = text.set_categories(text.categories.union([_MISSING], sort=False)).fillna(_MISSING)
+        elif name in listed:
+            in_place[name] = np.where(column.missing, _MISSING, given[name].astype(object).map(str)).astype(object)
         else:
             first, *others = covariates.select([name]).as_encoded().items()
             in_place[first[0]] = first[1]

@@ -18,7 +18,7 @@ from .rebalancing import warn_of_rebalancing
 from .weighting import check_takes_weights, completed, fit_weighted
 from .wrappers import copy_of, map_estimators
 
-# What a learner that picks its own columns says when it passes categories through, and what it then gets instead.
+# What a learner says when categories reach a part that cannot take them, and the view that it then gets instead.
 _SECOND_VIEWS: dict[str, inspection.View] = {
     "could not convert string": "encoded",
     "not 'pandas._libs.interval.Interval'": "encoded",
@@ -148,7 +148,7 @@ class Learner:
             return self._fit(view, covariates, target, weights, seed, threads, params)
         except Exception as error:
             for complaint, other in _SECOND_VIEWS.items():
-                if view == "given" and covariates.has_categories and complaint in str(error):
+                if view not in (other, "encoded") and covariates.has_categories and complaint in str(error):
                     return self._fit(other, covariates, target, weights, seed, threads, params)
             if (incomplete := covariates.incomplete()) and "NaN" in str(error):
                 raise missing_covariates(incomplete, self.label) from error

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import StackingClassifier, StackingRegressor
 from sklearn.pipeline import Pipeline
+from sklearn.svm import SVC, NuSVC
 
 from .._common import Array
 from .inspection import children, is_predictor, kind_of
@@ -18,6 +19,7 @@ from .weighting import BAGGING, fit_weighted, names_weights
 from .wrappers import copy_of
 
 TRIAL_ROWS = 50
+_ORDERS = 4
 _EXPECTED_SHIFT = 0.25
 _SKLEARN = (
     "calibration",
@@ -36,17 +38,19 @@ _KNOWN_TO_WEIGH = ("lightgbm.", "xgboost.", "catboost.", "doubleml_twophase.", *
 def check_uses_weights(learner: Any, features: pd.DataFrame, target: Array, label: str) -> None:
     """Refuse a seeded learner only on evidence: a part that cannot be tried, or learns nothing here, passes."""
     for part in _doubtful_parts(learner):
+        # libsvm calibrates its probabilities without the weights, and NuSVC cannot be fitted to the trial's rows.
+        is_libsvm = isinstance(part, SVC | NuSVC) and part.probability is True
         with _no_trace():
-            ignores = _ignores_weights(part, features, target, label)
+            ignores = is_libsvm or _ignores_weights(part, features, target, label)
         if ignores:
             name = type(part).__name__
             remedy = (
                 f"Use CalibratedClassifierCV({name}()) in place of probability=True."
-                if part.get_params(deep=False).get("probability") is True
+                if is_libsvm
                 else "Use the learner inside it directly, or one whose fit passes sample_weight on."
             )
             raise ValueError(
-                f"{label}: {name} accepts sample_weight, but in a trial fit its predictions did not follow the "
+                f"{label}: {name} accepts sample_weight, but its predictions do not follow the "
                 f"weights. It would describe phase 2 and not the cohort, which biases the estimate. {remedy}"
             )
 
@@ -73,18 +77,16 @@ def _doubtful_parts(learner: Any) -> Iterator[Any]:
 
 
 def _ignores_weights(part: Any, features: pd.DataFrame, target: Array, label: str) -> bool:
-    # A part at the end of a pipeline may be unable to take the user's columns, or be erratic on them unscaled.
+    # The user's columns come second: a part behind a scaler may be erratic, or very slow, on them unscaled.
     invented = pd.DataFrame(np.random.default_rng(0).standard_normal((TRIAL_ROWS, 3)), columns=["x0", "x1", "x2"])
-    ignores = False
-    for rows in (features, invented):
+    for rows in (invented, features):
         try:
             verdict = _trial(part, rows, target, label)
         except Exception:
             continue
-        if verdict is False:
-            return False
-        ignores = ignores or bool(verdict)
-    return ignores
+        if verdict is not None:
+            return verdict
+    return False
 
 
 def _trial(part: Any, rows: pd.DataFrame, target: Array, label: str) -> bool | None:
@@ -95,21 +97,28 @@ def _trial(part: Any, rows: pd.DataFrame, target: Array, label: str) -> bool | N
     """
     classifies = hasattr(part, "predict_proba") or kind_of(part) == "classifier"
     low, high = (0, 1) if classifies or np.ptp(target) == 0 else (target.min(), target.max())
-    order = np.random.default_rng(0).permutation(4 * TRIAL_ROWS)
-    copies, copy_number = rows.iloc[order // 4].reset_index(drop=True), order % 4
 
-    def level(is_high: Array, weights: Array) -> float:
-        model = fit_weighted(copy_of(part), copies, np.where(is_high, high, low), weights, label)
+    def level(order: Array, n_high: int, high_weight: float = 1.0) -> float:
+        copies, is_high = rows.iloc[order // 4].reset_index(drop=True), order % 4 < n_high
+        data = copies, np.where(is_high, high, low), np.where(is_high, high_weight, 1.0)
+        model = fit_weighted(copy_of(part), *data, label)
         predictions = np.asarray(model.predict_proba(rows))[:, 1] if classifies else model.predict(rows)
         return float((np.mean(predictions) - low) / (high - low))
 
-    half, equal = copy_number >= 2, np.ones(len(order))
-    weighted = level(half, np.where(half, 3.0, 1.0))
-    if abs(weighted - 0.5 - _EXPECTED_SHIFT) < 0.05:
-        return False
-    plain = level(half, equal)
-    by_repeating = level(copy_number >= 1, equal) - plain
-    return weighted - plain < 0.6 * by_repeating if by_repeating > 0.4 * _EXPECTED_SHIFT else None
+    # A noisy learner can fail once by chance, so it must fail in every order of the rows, and be steady across them.
+    plain = []
+    for seed in range(_ORDERS):
+        order = np.random.default_rng(seed).permutation(4 * TRIAL_ROWS)
+        weighted = level(order, n_high=2, high_weight=3.0)
+        if abs(weighted - 0.5 - _EXPECTED_SHIFT) < 0.05:
+            return False
+        plain.append(level(order, n_high=2))
+        by_repeating = level(order, n_high=3) - plain[-1]
+        if not by_repeating > 0.4 * _EXPECTED_SHIFT:
+            return None
+        if weighted - plain[-1] > 0.6 * by_repeating or np.ptp(plain) > 0.4 * by_repeating:
+            return False
+    return True
 
 
 @contextmanager
