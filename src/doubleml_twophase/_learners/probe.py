@@ -116,7 +116,7 @@ def _trial(part: Any, rows: pd.DataFrame, target: Array, label: str) -> bool | N
         by_repeating = level(order, n_high=3) - plain[-1]
         if not by_repeating > 0.4 * _EXPECTED_SHIFT:
             return None
-        if weighted - plain[-1] > 0.6 * by_repeating or np.ptp(plain) > 0.4 * by_repeating:
+        if weighted - plain[-1] > 0.6 * by_repeating or np.ptp(plain) > 0.6 * _EXPECTED_SHIFT:
             return False
     return True
 
