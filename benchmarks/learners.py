@@ -31,14 +31,14 @@ BOTH_ENRICHMENTS = ("auto", "auto_learned", "edr", "edr_learned")
 # Data: the settings that run on them, with their replications.
 PLAN = {
     "dgp1": {
-        ("glm", "auto"): 1000,
+        ("glm", "auto"): 500,
         ("lightgbm", "xgboost"): 200,
         ("lightgbm_stabilized",): 300,
         ("xgboost_stabilized",): 200,
     },
-    "dgp1_all_v": {("auto_learned", "edr_learned"): 1000},
+    "dgp1_all_v": {("auto_learned", "edr_learned"): 500},
     "dgp1_noise": {BOTH_ENRICHMENTS: 500},
-    "dgp2_nonlinear": {("auto",): 1000},
+    "dgp2_nonlinear": {("auto",): 500},
     "rough": {("auto",): 500},
     "rhc_10": {("edr", "auto_learned"): 500},
     "rhc_25": {("edr", "auto_learned"): 300},

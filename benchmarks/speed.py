@@ -198,13 +198,33 @@ def two_workers(scale, rounds):
     return rows
 
 
+def wide_data(scale, rounds):
+    def auto(data, **settings):
+        return lambda: TwoPhaseWATE(random_state=0, **settings).fit(**data).summary()
+
+    n, m = 10_000 // min(scale, 5), 2_000 // min(scale, 5)
+    rows = race('"auto", columns', {f"{p} columns": auto(cohort(n, m, p)) for p in (50, 500 // min(scale, 5))}, rounds)
+    data = cohort(20_000 // scale, 5_000 // scale, 10)
+    site = pd.Categorical(np.random.default_rng(0).integers(1_500 // scale, size=len(data["Y"])))
+    for phase, values, enrichment in (("phase2", site[data["sampled"]], "strata"), ("phase1", site, "learned")):
+        with_site = data | {phase: pd.DataFrame(data[phase]).add_prefix(phase).assign(site=values)}
+        contenders = {
+            "without the category": auto(data, enrichment=enrichment),
+            f"with {1_500 // scale:,} levels": auto(with_site, enrichment=enrichment),
+        }
+        rows += race(f'"auto", a category in phase {phase[-1]}', contenders, rounds)
+    return rows
+
+
 def allocation(scale, rounds):
     rng = np.random.default_rng(0)
     sizes, sd = rng.integers(50, 2000, 1000), rng.lognormal(size=1000)
     return race("100,000 units, 1,000 strata", {"allocate": lambda: design.allocate(sizes, sd, 100_000)}, 10 * rounds)
 
 
-PARTS = {part.__name__: part for part in (parametric, overhead, census, large_cohorts, two_workers, allocation)}
+PARTS = {
+    part.__name__: part for part in (parametric, overhead, census, large_cohorts, two_workers, wide_data, allocation)
+}
 
 
 def main(argv=None):

@@ -55,9 +55,9 @@ def test_memorising_without_cross_fitting_is_warned_of_and_gets_no_weight(study)
 
 
 def test_small_phase2_is_warned_of():
-    with pytest.warns(SamplingWarning, match="effective size.*penalty='ridge'"):
+    with pytest.warns(SamplingWarning, match="effective size.*sample more"):
         assert np.isfinite(
-            TwoPhaseWATE(random_state=0).fit(**datasets.make_dgp1(2000, 150, random_state=0).fit_args).ate()
+            TwoPhaseWATE(random_state=0).fit(**datasets.make_dgp1(2000, 90, random_state=0).fit_args).ate()
         )
 
 

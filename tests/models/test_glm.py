@@ -39,6 +39,7 @@ def test_influence_of_a_row_matches_a_nudge_of_its_outcome(binary):
     )
     y = 1.0 * (rng.random(400) < expit(x[:, 0])) if binary else 50 * (x[:, 0] + rng.standard_normal(400))
     model = SmoothModel(binary).fit(x, y, weights, a)
+    model.undersmooth(1.0, x, y, weights, a)
     before = model.predict(x, a)
     influence = model.influence(model.gradient(x, a, slopes), x, y, weights, a)[0, 0]
     model.undersmooth(1.0, x, y + 1e-3 * (y - before) * (np.arange(400) == 0), weights, a)

@@ -8,8 +8,7 @@ import numpy as np
 
 from .._common import Array, Stream, generator, small_seed
 from .._learners.learners import Learner
-from .._models.builtin import BuiltIn
-from .._models.smooth import SmoothModel
+from .._models.builtin import BuiltIn, FittedBuiltIn, Target, fit_together
 from .._parallel import run_jobs, threads_per_job
 from .._sample.covariates import Covariates
 from .._sample.sample import TwoPhaseSample
@@ -42,17 +41,23 @@ class Execution:
 
 @dataclass(frozen=True)
 class CrossFit:
-    """By nuisance: each fold's predictions for the sampled units (folds x m), stacking weights, and models."""
+    """By nuisance: each fold's predictions for the sampled units (folds x m), stacking weights, and models.
+
+    ``built_in`` holds each fold's built-in model under "pi" and "mu1", where those are in the stack.
+    """
 
     by_fold: dict[str, Array]
     stacking: dict[str, Array]
     models: dict[str, list[Any]]
-    smooth_outcome_models: list[SmoothModel]
+    built_in: dict[str, list[FittedBuiltIn]]
 
 
 @dataclass(frozen=True)
 class _Job:
-    """One fit. It holds sampled rows only, so nothing of the rest of phase 1 travels to a worker."""
+    """One fit. It holds sampled rows only, so nothing of the rest of phase 1 travels to a worker.
+
+    A built-in outcome model is fitted together with its ``partner``, the built-in propensity model.
+    """
 
     member: Learner | BuiltIn
     nuisances: tuple[str, ...]
@@ -67,18 +72,23 @@ class _Job:
     threads: int | None
     params: Any
     keep_model: bool
+    partner: BuiltIn | None = None
 
-    def __call__(self) -> tuple[list[Array], Any]:
-        """For each of its nuisances, predictions (names x wanted rows); and the model."""
+    def __call__(self) -> tuple[list[Array], list[Any]]:
+        """For each of its nuisances, predictions (names x wanted rows) and the model."""
         rows, wanted = np.flatnonzero(self.training), self.covariates.take(np.flatnonzero(self.wanted))
         data = self.covariates.take(rows), self.target[rows], self.weights[rows]
         if isinstance(self.member, Learner):
             fitted = self.member.fit(*data, self.seed, self.threads, self.params)
-            return [fitted.predict(wanted)[None]], fitted.model if self.keep_model else None
-        pooled = len(self.nuisances) == 2
-        model = self.member.fit(*data, self.binary, self.seed, self.a[rows] if pooled else None)
-        arms = [np.full(wanted.n_rows, arm) for arm in (0.0, 1.0)] if pooled else [None]
-        return [model.predict(wanted, arm) for arm in arms], model if self.keep_model or pooled else None
+            return [fitted.predict(wanted)[None]], [fitted.model if self.keep_model else None]
+        a = self.a[rows] if "mu1" in self.nuisances else None
+        targets = [Target(data[1], self.binary, a, self.member.with_trees, is_outcome=a is not None)]
+        if self.partner is not None:
+            targets.insert(0, Target(self.a[rows], True, None, self.partner.with_trees))
+        built_in = fit_together(data[0], targets, data[2], self.seed)
+        models = [built_in[0 if name == "pi" else -1] for name in self.nuisances]
+        arms = {"pi": None, "mu0": np.zeros(wanted.n_rows), "mu1": np.ones(wanted.n_rows)}
+        return [model.predict(wanted, arms[name]) for name, model in zip(self.nuisances, models, strict=True)], models
 
 
 @dataclass(frozen=True)
@@ -122,21 +132,23 @@ class CrossFitter:
         sample, threads = self.sample, threads_per_job(self.execution.n_jobs)
         everyone = np.ones(sample.m, dtype=bool)
         rows_of = {("pi",): everyone, ("mu0",): sample.a == 0, ("mu1",): sample.a == 1, ("mu0", "mu1"): everyone}
-        plan = []
+        both_built_in = self.outcome.built_in is not None and not self.overrides.predictions
+        plan, partner = [], self.propensity.built_in if both_built_in else None
         for j, (nuisances, eligible) in enumerate(rows_of.items()):
             library, is_propensity = self._library(nuisances[0]), nuisances == ("pi",)
             skipped = ("pi",) if is_propensity else ("mu0", "mu1") if library.is_stack else nuisances
             if not any(library is one for one in libraries) or set(skipped) <= set(self.overrides.predictions):
                 continue
             members: list[Learner | BuiltIn] = list(library.learners) if len(nuisances) == 1 else []
-            if library.built_in is not None and (is_propensity or len(nuisances) == 2):
+            if library.built_in is not None and (partner is None if is_propensity else len(nuisances) == 2):
                 members.append(library.built_in)
+            joint = partner is not None and len(nuisances) == 2
             for k in range(folds.count):
                 wanted = folds.sampled_labels == k if test_only else everyone
                 for i, member in enumerate(members):
                     job = _Job(
                         member=member,
-                        nuisances=nuisances,
+                        nuisances=NUISANCES if joint else nuisances,
                         covariates=sample.covariates,
                         target=sample.a if is_propensity else sample.y,
                         a=sample.a,
@@ -148,20 +160,21 @@ class CrossFitter:
                         threads=threads,
                         params=self.overrides.params_of(nuisances[0], r, k),
                         keep_model=self.execution.keep_models and level == 0,
+                        partner=partner if joint else None,
                     )
                     plan.append((k, job))
         return plan
 
     def _gather(
-        self, folds: Folds, plan: list[tuple[int, _Job]], results: list[tuple[list[Array], Any]]
+        self, folds: Folds, plan: list[tuple[int, _Job]], results: list[tuple[list[Array], list[Any]]]
     ) -> tuple[dict[str, Array], dict[str, list[list[Any]]]]:
         """By nuisance: predictions (names x folds x m), and for each fold the models."""
         predictions = {
             name: np.zeros((len(self._library(name).names), folds.count, self.sample.m)) for name in NUISANCES
         }
         models: dict[str, list[list[Any]]] = {name: [[] for _ in range(folds.count)] for name in NUISANCES}
-        for (k, job), (blocks, model) in zip(plan, results, strict=True):
-            for name, block in zip(job.nuisances, blocks, strict=True):
+        for (k, job), (blocks, fitted) in zip(plan, results, strict=True):
+            for name, block, model in zip(job.nuisances, blocks, fitted, strict=True):
                 first = len(models[name][k])
                 predictions[name][first : first + len(block), k, job.wanted] = block
                 models[name][k].append(model)
@@ -195,5 +208,9 @@ class CrossFitter:
             name: [members if name in stacking else members[0] if members else None for members in models[name]]
             for name in NUISANCES
         }
-        built_in = self.outcome.built_in is not None and not {"mu0", "mu1"} & set(external)
-        return CrossFit(by_fold, stacking, kept, [members[-1].smooth for members in models["mu1"]] if built_in else [])
+        built_in = {
+            name: [members[-1] for members in models[name]]
+            for name, keys in (("pi", {"pi"}), ("mu1", {"mu0", "mu1"}))
+            if self._library(name).built_in is not None and not keys & set(external)
+        }
+        return CrossFit(by_fold, stacking, kept, built_in)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._learners.learners import Learner, describe, missing_covariates
-from .._models.builtin import BuiltIn
+from .._models.builtin import BuiltIn, refuse_too_many_columns
 from .._sample.covariates import Covariates
 
 
@@ -47,6 +47,8 @@ class Library:
     def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
         for learner in self.learners:
             learner.check(covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities)
+        if self.built_in is not None:
+            refuse_too_many_columns(covariates, f"The built-in model behind 'auto' and stabilize ({self.argument})")
         # Beside a learner that takes missing values the baseline copes, but alone it would hide an imputation.
         if not self.learners and (incomplete := covariates.incomplete()):
             raise missing_covariates(incomplete, f"{self.argument}='auto'")

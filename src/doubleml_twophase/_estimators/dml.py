@@ -12,18 +12,19 @@ from .._common import Array, effective_size
 from .._crossfit.crossfit import CrossFit, CrossFitter, Execution, Overrides
 from .._crossfit.folds import Folds, check_arms_in_training
 from .._crossfit.library import Library
-from .._crossfit.quality import judge, warn_if_poor
+from .._crossfit.quality import warn_of_sparse_levels
+from .._crossfit.review import review_learners
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
-from .._scores.sandwich import BuiltInSandwich
+from .._scores.sandwich import BuiltInSandwich, StackedModels
 from .._scores.score import Score
 from .._scores.terms import Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
 from .._weights.sampling_model import SamplingModel
 from .enriching import Enricher
 
-_SMALL_EFFECTIVE_SIZE = 150
+_SMALL_EFFECTIVE_SIZE = 80
 
 
 @dataclass(frozen=True)
@@ -69,10 +70,10 @@ class DML:
         scores = []
         for r, (folds, cross_fit) in enumerate(zip(self.all_folds, cross_fits, strict=True)):
             predictions = self._predictions(sample, folds, cross_fit)
-            sandwich = None
-            if cross_fit.smooth_outcome_models:
-                share = float(cross_fit.stacking["mu1"][len(self.outcome.learners) :].sum())
-                sandwich = BuiltInSandwich(sample, folds, cross_fit.smooth_outcome_models, weights[r], share)
+            sandwich = self._sandwich(sample, folds, cross_fit, weights[r])
+            if sandwich is not None:
+                product = sandwich.error_product(enricher.unexplained)
+                predictions = replace(predictions, held_out=replace(predictions.held_out, error_product=product))
             scores.append(Score(predictions, enricher.enrichment(folds, predictions, r), sandwich=sandwich))
         fit = Fit(
             sample,
@@ -87,7 +88,8 @@ class DML:
         if self.check_learners and self.outcome.built_in is not None:
             _warn_if_small(sample)
         if self.check_learners:
-            self._judge(fit)
+            warn_of_sparse_levels(cross_fits[0].built_in)
+            review_learners(fit, self.propensity, self.outcome, self.overrides.predictions)
         return fit
 
     def _check(self, sample: TwoPhaseSample, enricher: Enricher) -> None:
@@ -120,6 +122,16 @@ class DML:
             return Predictions(held_out)
         return Predictions(held_out, [Units(sample.y, sample.a, pi[k], mu[:, k]) for k in range(folds.count)])
 
+    def _sandwich(
+        self, sample: TwoPhaseSample, folds: Folds, cross_fit: CrossFit, weights: Array
+    ) -> BuiltInSandwich | None:
+        stacked = {
+            key: StackedModels(cross_fit.built_in[key], float(cross_fit.stacking[key][len(library.learners) :].sum()))
+            for key, library in (("pi", self.propensity), ("mu1", self.outcome))
+            if key in cross_fit.built_in
+        }
+        return BuiltInSandwich(sample, folds, stacked.get("pi"), stacked.get("mu1"), weights) if stacked else None
+
     def _learner_weights(self, cross_fits: list[CrossFit]) -> pd.DataFrame:
         rows = []
         for nuisance, key, library in (("propensity", "pi", self.propensity), ("outcome", "mu1", self.outcome)):
@@ -130,24 +142,11 @@ class DML:
                 rows.append((nuisance, library.names[0], 1.0))
         return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(["nuisance", "learner"])
 
-    def _judge(self, fit: Fit) -> None:
-        units, external = fit.scores[0].units, set(self.overrides.predictions)
-        for library, predictions, target, keys in (
-            (self.propensity, units.pi, "the treatment", {"pi"}),
-            (self.outcome, units.mu_observed, "the outcome", {"mu0", "mu1"}),
-        ):
-            # A stack that holds the baseline cannot lose to it, but it can still memorise.
-            if keys & external or library.built_in is None or (fit.in_sample and library.learners):
-                label = f"external_predictions for {library.argument}" if keys & external else library.label
-                judgement = judge(fit.sample, predictions, of_outcome=library is self.outcome)
-                warn_if_poor(judgement, label, target, fit.in_sample and not keys & external)
-
 
 def _warn_if_small(sample: TwoPhaseSample) -> None:
     if (size := effective_size(sample.weight)) < _SMALL_EFFECTIVE_SIZE:
         warn(
             f"Phase 2 has an effective size of only {size:.0f}, at which regularised learners leave bias and the "
-            "interval can be too short. Prefer ParametricTwoPhaseWATE(penalty='ridge', jackknife_groups=20, "
-            "variance='jackknife', bias_correction=False).",
+            "interval can be too short. Treat it as rough, keep only the known confounders, or sample more units.",
             SamplingWarning,
         )

@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, Stream, generator, small_seed
+from .._common import Array, Stream, generator, group_sums, small_seed
 from .._crossfit.folds import Folds, draw_folds
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
+from .._models.builtin import refuse_too_many_columns
+from .._models.expansion import Candidates
+from .._models.glm import solve
+from .._models.levels import Pooling
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
 from .._sample.covariates import Column, Covariates
@@ -17,9 +21,11 @@ from .._sample.phase1 import chunked_rows, known_covariates, unused_name
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
 from .._scores.learned import Imputation, LearnedEnrichment, nuisance_indexes
-from .._weights.raking import RakingFeatures
+from .._weights.raking import RakingFeatures, slack
 
 _IMPUTATION_FOLDS = 5
+# Raking takes three features for each column.
+_MOST_PHASE1_COLUMNS = 1_000
 
 
 def is_learned(enrichment: Any) -> bool:
@@ -51,6 +57,8 @@ class Enricher:
         return Learner(self.specification, "enrichment") if is_estimator(self.specification) else None
 
     def check(self) -> None:
+        if self.learns:
+            refuse_too_many_columns(known_covariates(self.sample), "Learned enrichment", _MOST_PHASE1_COLUMNS)
         if self.learns and (regressor := self._regressor) is not None:
             if regressor.gives_probabilities:
                 raise TypeError(f"{regressor.label} is a classifier, but g is continuous. Pass a regressor.")
@@ -61,6 +69,18 @@ class Enricher:
             return np.broadcast_to(self.sample.weight, (folds.count, self.sample.m))
         with one_thread():
             return self._raking.training_weights(folds)
+
+    def unexplained(self, values: Array, rows: Array) -> Array:
+        """Values of these sampled rows, less the part whose total the training weights fix."""
+        sample, weight = self.sample, self.sample.weight[rows]
+        if self._raking is not None:
+            features, share = self._raking(sample.rows[rows]), weight / weight.sum()
+            gram = (features.T * share) @ features + np.diag(slack(features))
+            return np.asarray(values - (features @ solve(gram, (features.T * share) @ values.T)).T)
+        if sample.scheme != "srswor":
+            return values
+        stratum, count = sample.stratum[rows], sample.strata.count
+        return np.asarray(values - group_sums(values, stratum, count)[:, stratum] / np.bincount(stratum)[stratum])
 
     def enrichment(self, folds: Folds, predictions: Predictions, repetition: int = 0) -> Enrichment:
         sample = self.sample
@@ -92,12 +112,11 @@ class Enricher:
                 indexes[:, part] = [model.predict(known.take(part)) for model in fitted]
             return
 
-        def matrix(some: Array) -> Array:
-            return known.take(some).encode(drop_first=False)[0]
-
+        pooling = Pooling.of(known.take(rows))
         with one_thread():
-            features = matrix(rows)
-            models = [SmoothModel(False).fit(features, target, weights, sample.a[training]) for target in targets]
+            features, a = pooling.matrix(known.take(rows)), sample.a[training]
+            candidates = Candidates(features, weights)
+            models = [SmoothModel(False).fit(features, target, weights, a, candidates) for target in targets]
             for part in chunked_rows(test):
-                features, a = matrix(part), sample.treated[part].astype(float)
+                features, a = pooling.matrix(known.take(part)), sample.treated[part].astype(float)
                 indexes[:, part] = [model.predict(features, a) for model in models]

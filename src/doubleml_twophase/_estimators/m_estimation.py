@@ -9,6 +9,7 @@ import numpy as np
 from .._common import Array, Stream, generator
 from .._crossfit.crossfit import Execution
 from .._crossfit.folds import Folds, no_folds
+from .._crossfit.review import review_ridge
 from .._models.design_matrix import build_designs
 from .._models.working_models import WorkingFit, WorkingModels
 from .._parallel import run_jobs
@@ -84,6 +85,8 @@ class MEstimation:
             stages[0].models.warn_of_saturation()
         fit = self.assemble(stages)
         fit.warn_of_poor_overlap()
+        if self.penalty == "ridge":
+            review_ridge(fit)
         return fit
 
     def fit_working_models(self, sample: TwoPhaseSample) -> list[_Stage]:

@@ -3,21 +3,35 @@
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingRegressor
 
 from .._common import Array
 from .._parallel import one_thread
 from .._sample.covariates import Covariates
-from .glm import inverse_link, penalty_share, variance_function
+from .expansion import Candidates, Term
+from .glm import inverse_link, penalty_share
+from .levels import LevelEffects, Pooling
+from .shrinkage import strong_evidence
 from .smooth import SmoothModel
+from .trees import Trees, trees_can_help
 
-_FEWEST_ROWS_FOR_TREES = 300
+MOST_COLUMNS = 2_000
+# Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
+_OUTCOME_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a model predicts. With ``a``, one model covers both arms, so that each arm learns from the other."""
+
+    values: Array
+    binary: bool
+    a: Array | None = None
+    with_trees: bool = False
+    is_outcome: bool = False
 
 
 @dataclass(frozen=True)
 class BuiltIn:
-    """One model for both arms of the outcome, so that each arm learns from the other."""
-
     with_trees: bool
 
     @property
@@ -27,61 +41,75 @@ class BuiltIn:
     def fit(
         self, covariates: Covariates, target: Array, weights: Array, binary: bool, seed: int, a: Array | None = None
     ) -> "FittedBuiltIn":
-        matrix = covariates.encode(drop_first=False)[0]
-        with one_thread():
-            smooth = SmoothModel(binary).fit(matrix, target, weights, a)
-            if (share := penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None)) < 1:
-                smooth.undersmooth(share, matrix, target, weights, a)
-            grows_trees = self.with_trees and len(target) >= _FEWEST_ROWS_FOR_TREES
-            trees = _Trees(smooth, matrix, target, weights, a, seed) if grows_trees else None
-        return FittedBuiltIn(self.names, smooth, trees)
+        return fit_together(covariates, [Target(target, binary, a, self.with_trees)], weights, seed)[0]
 
 
 @dataclass(frozen=True)
 class FittedBuiltIn:
     names: list[str]
+    pooling: Pooling
     smooth: SmoothModel
-    trees: "_Trees | None"
+    level_effects: list[LevelEffects]
+    trees: Trees | None
 
     def predict(self, covariates: Covariates, a: Array | None = None) -> Array:
         """One row of predictions for each name."""
-        matrix = covariates.encode(drop_first=False)[0]
+        matrix = self.pooling.matrix(covariates)
         with one_thread():
-            linear, smooth = self.smooth.indexes(matrix, a)
+            linear, smooth = self.smooth.indexes(matrix, a) + sum(effects(covariates) for effects in self.level_effects)
             boosted = smooth if self.trees is None else smooth + self.trees.step(matrix, a)
         return inverse_link(np.array([linear, smooth, boosted])[: len(self.names)], self.smooth.binary)
 
 
-class _Trees:
-    """Boosting on the smooth model's working residuals, stopped as soon as it finds nothing more."""
+def encoded_width(covariates: Covariates) -> int:
+    return int(Pooling.of(covariates).matrix(covariates.take(slice(1))).shape[1])
 
-    def __init__(
-        self, smooth: SmoothModel, matrix: Array, target: Array, weights: Array, a: Array | None, seed: int
-    ) -> None:
-        self._smooth, n_rows = smooth, len(target)
-        n_bins = int(np.clip(np.sqrt(n_rows), 16, 128))
-        # Binned here, as scikit-learn's weighted binning takes far longer than the boosting itself.
-        ordered = np.sort(smooth.scaled(matrix), axis=0)
-        self._edges = ordered[np.arange(1, n_bins) * n_rows // n_bins].T + 1e-9
-        mean = smooth.predict(matrix, a)
-        variance = np.maximum(variance_function(mean, smooth.binary), 0.02)
-        curvature = weights * variance
-        self._model = HistGradientBoostingRegressor(
-            max_iter=int(np.clip(n_rows // 10, 50, 500)),
-            max_leaf_nodes=int(np.clip(np.sqrt(n_rows) / 5, 4, 31)),
-            min_samples_leaf=20,
-            l2_regularization=10.0,
-            early_stopping=True,
-            validation_fraction=0.2,
-            n_iter_no_change=6,
-            tol=1e-4,
-            random_state=seed,
-        ).fit(self._features(matrix, a), (target - mean) / smooth.y_scale / variance, curvature / curvature.mean())
 
-    def _features(self, matrix: Array, a: Array | None) -> Array:
-        scaled = self._smooth.scaled(matrix).T
-        binned = [np.searchsorted(edges, column) for edges, column in zip(self._edges, scaled, strict=True)]
-        return np.array([*binned, np.zeros(len(matrix)) if a is None else a], dtype=float).T
+def refuse_too_many_columns(covariates: Covariates, user: str, most: int = MOST_COLUMNS) -> None:
+    if (width := encoded_width(covariates)) > most:
+        raise ValueError(
+            f"{user} takes at most {most:,} columns, counting one for each level of a category, but there "
+            f"are {width:,}. Leave out or summarise some columns."
+        )
 
-    def step(self, matrix: Array, a: Array | None) -> Array:
-        return np.asarray(self._smooth.y_scale * self._model.predict(self._features(matrix, a)))
+
+def fit_together(covariates: Covariates, targets: list[Target], weights: Array, seed: int) -> list[FittedBuiltIn]:
+    """A model for each target. What clearly matters to one of them is left all but unpenalised in the outcome's."""
+    pooling = Pooling.of(covariates)
+    matrix, fitted = pooling.matrix(covariates), []
+    with one_thread():
+        candidates = Candidates(matrix, weights)
+        models = [SmoothModel(one.binary).fit(matrix, one.values, weights, one.a, candidates) for one in targets]
+        confounders = _confounders(models)
+        for target, smooth in zip(targets, models, strict=True):
+            y, a = target.values, target.a
+            share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None)
+            if target.is_outcome:
+                smooth.undersmooth(_OUTCOME_SHARE * share, matrix, y, weights, a, confounders)
+            else:
+                smooth.undersmooth(share, matrix, y, weights, a)
+            grows_trees = target.with_trees and trees_can_help(smooth, len(y))
+            level_effects, trees = [], None
+            if pooling.common or grows_trees:
+                index = smooth.indexes(matrix, a)[1]
+                for name in pooling.common:
+                    level_effects.append(LevelEffects.fit(name, covariates, y, index, weights, target.binary))
+                    index = index + level_effects[-1](covariates)
+                if grows_trees:
+                    trees = Trees(smooth, matrix, y, inverse_link(index, target.binary), weights, a, seed)
+            fitted.append(FittedBuiltIn(BuiltIn(target.with_trees).names, pooling, smooth, level_effects, trees))
+    return fitted
+
+
+def _confounders(models: list[SmoothModel]) -> tuple[Array, list[Term]]:
+    """Double selection (Belloni, Chernozhukov and Hansen 2014): the columns and terms that any model is sure of.
+
+    A column also counts if the models' evidence is strong when added up, since bias comes from mattering to both.
+    """
+    evidence = np.array([model.evidence for model in models])
+    count = evidence.shape[1]
+    strong = (evidence.max(axis=0) > strong_evidence(count)) | (
+        evidence.sum(axis=0) > strong_evidence(count, len(models))
+    )
+    terms = [term for model in models for term in model.sure_terms if not term.by_arm]
+    return np.flatnonzero(strong), list(dict.fromkeys(terms))

@@ -4,7 +4,7 @@ Ours rather than a library's because the sandwich needs the Hessian, the jackkni
 penalties differ by block, and a rank-deficient or separated design must still give finite predictions.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -18,7 +18,6 @@ _TOLERANCE = 1e-5
 # Added to the Hessian but not the gradient: unidentified directions stay put, and the solution is unchanged.
 _DAMPING = 1e-11
 _LARGEST_INDEX = 30.0
-_PENALTY_RANGE = (1e-6, 1e8)
 
 
 @dataclass(frozen=True)
@@ -62,15 +61,31 @@ def with_intercept(*blocks: Array) -> Array:
     return np.column_stack([np.ones(len(blocks[0])), *blocks])
 
 
-def _information(design: Array, curvature: Array, penalty: Array) -> Array:
+def gram_matrix(design: Array, curvature: Array) -> Array:
     rooted = design * np.sqrt(curvature)[:, None]
-    hessian: Array = rooted.T @ rooted
+    return np.asarray(rooted.T @ rooted)
+
+
+def _information(design: Array, curvature: Array, penalty: Array) -> Array:
+    hessian = gram_matrix(design, curvature)
     hessian.ravel()[:: len(hessian) + 1] += penalty
     return hessian
 
 
 def _objective(index: Array, y: Array, weights: Array, coef: Array, penalty: Array) -> float:
     return float(weights @ (np.logaddexp(0, index) - y * index) + penalty @ coef**2 / 2)
+
+
+def step_length(
+    index: Array, change: Array, y: Array, weights: Array, coef: Array, step: Array, penalty: Array
+) -> float:
+    """The share of a logistic Newton step to take: a long one is halved until it improves the fit."""
+    length = 1.0
+    if np.abs(change).max() > 2:
+        before = _objective(index, y, weights, coef, penalty)
+        while length > 1e-6 and _objective(index + length * change, y, weights, coef + length * step, penalty) > before:
+            length /= 2
+    return length
 
 
 def fit_glm(
@@ -83,6 +98,7 @@ def fit_glm(
     firth: bool = False,
     start: Array | None = None,
     most_steps: int = _MOST_STEPS,
+    tolerance: float = _TOLERANCE,
 ) -> GLM:
     """Solve sum_i w_i x_i (y_i - mean_i) = penalty * coef, for a design with columns of unit scale."""
     penalty = np.zeros(design.shape[1]) if penalty is None else penalty
@@ -106,17 +122,9 @@ def fit_glm(
         step = solve(step_matrix if firth else hessian, residual @ design - penalty * coef)
         change = design @ step
         size = np.abs(change).max()
-        length = 1.0
-        if size > 2 and firth:
-            length = 2 / size
-        elif size > 2:
-            before = _objective(index, y, weights, coef, penalty)
-            while length > 1e-6 and (
-                _objective(index + length * change, y, weights, coef + length * step, penalty) > before
-            ):
-                length /= 2
+        length = 2 / max(size, 2) if firth else step_length(index, change, y, weights, coef, step, penalty)
         coef, index = coef + length * step, index + length * change
-        if size < _TOLERANCE:
+        if size < tolerance:
             return GLM(coef, hessian, binary, penalty)
     return GLM(coef, hessian, binary, penalty, None if firth else step)
 
@@ -129,34 +137,6 @@ def quadratic_forms(design: Array, hessian: Array) -> Array:
 def information_weights(weights: Array) -> Array:
     """Weights that sum to Kish's effective size, so that a likelihood counts as much as the data deserve."""
     return np.asarray(weights * (effective_size(weights) / weights.sum()))
-
-
-def fit_shrunk(
-    design: Array, y: Array, weights: Array, binary: bool, blocks: Array, *, start: GLM | None = None, rounds: int = 12
-) -> GLM:
-    """Ridge regression with one penalty per block of columns, each set by marginal likelihood.
-
-    The update is MacKay's: penalty = effective degrees of freedom / squared length of the block's
-    coefficients. Block 0 is all but unpenalised. A ``start`` may cover only the first columns.
-    """
-    n_blocks = int(blocks.max()) + 1
-    coef, penalty = np.zeros(len(blocks)), np.where(blocks == 0, 1e-2 if binary else 0.0, 10.0)
-    if start is not None:
-        coef[: len(start.coef)], penalty[: len(start.coef)] = start.coef, start.penalty
-    for _ in range(rounds):
-        fit = fit_glm(design, y, weights, binary, penalty=penalty, start=coef, most_steps=1)
-        moved, coef = np.abs(fit.coef - coef).max(), fit.coef
-        freedom = 1 - penalty * np.diag(solve(fit.hessian, np.eye(len(blocks))))
-        dispersion = 1.0
-        if not binary:
-            dispersion = float(weights @ (y - design @ coef) ** 2) / max(weights.sum() - freedom.sum(), 1.0)
-        # The slight prior keeps a block from being shut off for good by noise.
-        length = np.bincount(blocks, coef**2, n_blocks) / max(dispersion, 1e-300) + 1e-4
-        updated = np.clip((np.bincount(blocks, freedom, n_blocks) + 0.1) / length, *_PENALTY_RANGE)
-        penalty = np.where(blocks == 0, penalty, updated[blocks])
-        if moved < 2e-3 * np.sqrt(dispersion):
-            break
-    return replace(fit_glm(design, y, weights, binary, penalty=penalty, start=coef), drift=None)
 
 
 def penalty_share(n_columns: int, weights: Array, is_propensity: bool) -> float:

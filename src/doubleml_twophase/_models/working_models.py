@@ -7,7 +7,8 @@ import numpy as np
 from .._common import Array, listing
 from .._warnings import LearnerWarning, SeparationWarning, warn
 from .design_matrix import Design
-from .glm import GLM, fit_glm, fit_shrunk, information_weights, penalty_share
+from .glm import GLM, fit_glm, information_weights, penalty_share
+from .shrinkage import fit_shrunk
 
 PENALTIES = ("ridge", "firth")
 
@@ -85,5 +86,5 @@ class WorkingModels:
 def _fit_ridge(design: Array, y: Array, weights: Array, binary: bool, blocks: Array, share: float) -> GLM:
     # The penalty is searched on a unit scale; for least squares it then holds on any scale of y.
     scale = 1.0 if binary else float(y.std()) or 1.0
-    fit = fit_shrunk(design, y / scale, weights, binary, blocks)
+    fit = fit_shrunk(design, y / scale, weights, binary, blocks).glm
     return replace(fit_glm(design, y, weights, binary, penalty=share * fit.penalty, start=scale * fit.coef), drift=None)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array, chunks
+from .._models.levels import Pooling
 from .covariates import Column, Covariates
 from .sample import TwoPhaseSample
 
@@ -37,7 +38,7 @@ def stratum_indicators(sample: TwoPhaseSample, rows: Array | slice) -> Array:
 
 @dataclass(frozen=True)
 class Scaler:
-    """Standardised columns with missing values at the mean."""
+    """Standardised columns with missing values at the mean, and the rare levels of a large category pooled."""
 
     covariates: Covariates
     centre: Array
@@ -45,7 +46,9 @@ class Scaler:
 
     @classmethod
     def of(cls, covariates: Covariates) -> "Scaler":
-        matrix = np.ma.masked_invalid(covariates.take(spread_rows(covariates.n_rows)).encoded[0])
+        rows = spread_rows(covariates.n_rows)
+        covariates = Pooling.of(covariates.take(rows))(covariates)
+        matrix = np.ma.masked_invalid(covariates.take(rows).encoded[0])
         centre, scale = matrix.mean(axis=0).filled(0), matrix.std(axis=0).filled(0)
         return cls(covariates, centre, np.where(scale > 1e-12 * np.abs(centre), scale, np.inf))
 

@@ -8,14 +8,11 @@ import numpy as np
 import pandas as pd
 
 from .._sample.sample import TwoPhaseSample
-from .._warnings import OverlapWarning, warn
-from .estimands import STANDARD, Estimand
+from .estimands import ATE, STANDARD, Estimand
 from .inference import Estimates
 from .jackknife import Jackknife, between_phases
+from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities
 from .score import Score
-
-_EXTREME = 0.01
-_MANY_EXTREME = 0.05
 
 
 @dataclass
@@ -33,12 +30,13 @@ class Fit:
     _cache: dict[tuple[Estimand, ...], Estimates] = field(default_factory=dict)
 
     def arm_means(self, estimands: Sequence[Estimand]) -> Estimates:
+        key = tuple(estimands)
         # A user's own h may be a lambda, which would make the fit unpicklable if it were kept.
-        if any(estimand not in STANDARD for estimand in estimands):
-            return self._solve(estimands)
-        if (key := tuple(estimands)) not in self._cache:
-            self._cache[key] = self._solve(estimands)
-        return self._cache[key]
+        cache = self._cache if all(estimand in STANDARD for estimand in estimands) else {}
+        if key not in cache:
+            cache[key] = self._solve(estimands)
+        warn_if_out_of_range(self.sample, estimands, cache[key].point)
+        return cache[key]
 
     def effects(self, estimands: Sequence[Estimand]) -> Estimates:
         return self.arm_means(estimands).arm_differences()
@@ -56,18 +54,12 @@ class Fit:
             covariances.append(covariance)
         return Estimates(np.array(values), np.array(covariances), dof)
 
-    def extreme_share(self, threshold: float) -> float:
-        """The share of the cohort whose propensity score is at or beyond the threshold."""
-        extreme = [(s.units.pi <= threshold) | (s.units.pi >= 1 - threshold) for s in self.scores]
-        return float(np.mean(np.array(extreme) @ self.sample.weight) / self.sample.weight.sum())
+    def standard_errors(self) -> dict[Estimand, float]:
+        """Of the standard effects, or of the ATE alone if the weights of another do not sum to a positive number."""
+        try:
+            return dict(zip(STANDARD, self.effects(STANDARD).se, strict=True))
+        except ValueError:
+            return {ATE: float(self.effects([ATE]).se[0])}
 
     def warn_of_poor_overlap(self) -> None:
-        threshold = max(self.clip, _EXTREME)
-        if (share := self.extreme_share(threshold)) > _MANY_EXTREME:
-            fate = "were clipped to" if self.clip == threshold else "lie outside"
-            warn(
-                f"The propensity scores of {share:.0%} of the cohort {fate} [{threshold:g}, {1 - threshold:g}]. "
-                "Either the arms overlap poorly, which the ATO withstands best, or the propensity model "
-                "overfits and needs regularising. Inspect diagnostics.overlap(model).",
-                OverlapWarning,
-            )
+        warn_of_extreme_propensities(self.sample, np.array([score.units.pi for score in self.scores]), self.clip)

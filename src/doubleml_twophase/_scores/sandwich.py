@@ -1,6 +1,6 @@
 """The part of the influence function that comes from estimating the nuisance models."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,8 +8,8 @@ import numpy as np
 
 from .._common import Array
 from .._crossfit.folds import Folds
+from .._models.builtin import FittedBuiltIn
 from .._models.glm import solve, variance_function
-from .._models.smooth import SmoothModel
 from .._models.working_models import WorkingFit, WorkingModels
 from .._parallel import one_thread
 from .._sample.sample import TwoPhaseSample
@@ -70,31 +70,78 @@ class Sandwich:
 
 
 @dataclass(frozen=True)
-class BuiltInSandwich:
-    """The same term for the built-in outcome model of each fold, in proportion to its weight in the stack.
+class StackedModels:
+    """One nuisance's built-in model in each fold, and the weight of the built-in models in its stack."""
 
-    It vanishes in large samples. In small ones a shrunk propensity score leaves imbalance, through which the
-    outcome model's noise reaches the estimate.
+    by_fold: Sequence[FittedBuiltIn]
+    share: float
+
+
+@dataclass(frozen=True)
+class BuiltInSandwich:
+    """The same term for the built-in models of each fold, in proportion to their weight in the stack.
+
+    It vanishes in large samples. In small ones each model's errors leave an imbalance, through which the
+    other model's noise reaches the estimate.
     """
 
     sample: TwoPhaseSample
     folds: Folds
-    models: Sequence[SmoothModel]
+    propensity: StackedModels | None
+    outcome: StackedModels | None
     fitting_weights: Array
-    share: float
 
     def correction(self, by_pi: Array, by_mu: Array | None) -> Array:
         assert by_mu is not None
         sample, correction = self.sample, np.zeros(by_mu.shape)
-        matrix, slopes = sample.covariates.encode(drop_first=False)[0], self.share * sample.weight * by_mu
         with one_thread():
-            for k, (model, training) in enumerate(zip(self.models, self.folds.training, strict=True)):
-                test, weights = self.folds.sampled_labels == k, self.fitting_weights[k, training]
-                gradient = np.empty((len(by_mu), len(model.smooth.coef)))
-                for arm in (0, 1):
-                    gradient[arm::2] = model.gradient(
-                        matrix[test], np.full(test.sum(), float(arm)), slopes[arm::2, test]
-                    )
-                pull = model.influence(gradient, matrix[training], sample.y[training], weights, sample.a[training])
-                correction[:, training] += pull / weights
+            for k, training, test, matrix in self._folds():
+                weights, a = self.fitting_weights[k, training], sample.a[training]
+                if self.propensity is not None:
+                    model, slopes = self.propensity.by_fold[k].smooth, self.propensity.share * sample.weight * by_pi
+                    gradient = model.gradient(matrix[test], None, slopes[:, test])
+                    correction[:, training] += model.influence(gradient, matrix[training], a, weights, None) / weights
+                if self.outcome is not None:
+                    model, slopes = self.outcome.by_fold[k].smooth, self.outcome.share * sample.weight * by_mu
+                    gradient = np.empty((len(by_mu), len(model.smooth.coef)))
+                    for arm in (0, 1):
+                        arms = np.full(test.sum(), float(arm))
+                        gradient[arm::2] = model.gradient(matrix[test], arms, slopes[arm::2, test])
+                    pull = model.influence(gradient, matrix[training], sample.y[training], weights, a)
+                    correction[:, training] += pull / weights
         return correction
+
+    def error_product(self, unexplained: Callable[[Array, Array], Array]) -> Array | None:
+        """E[(pi-hat - pi)(mu-hat_a - mu_a)] at each held-out unit (2 x m), over repeated draws of phase 2.
+
+        In a full cohort the two models' errors are uncorrelated. Under outcome-dependent sampling they are not, as one
+        heavily weighted unit pulls on both. With u_i and v_i the pulls of unit i on the two sets of coefficients, less
+        what the design or raking fixes (``unexplained``), those have the covariance sum_i (1 - q_i) u_i v_i'.
+        To that comes the product of the biases that the penalties give them.
+        """
+        sample = self.sample
+        if self.propensity is None or self.outcome is None or self.folds.count == 1 or sample.is_census:
+            return None
+        product = np.zeros((2, sample.m))
+        with one_thread():
+            for k, training, test, matrix in self._folds():
+                weights, a = self.fitting_weights[k, training], sample.a[training]
+                pi, mu = self.propensity.by_fold[k].smooth, self.outcome.by_fold[k].smooth
+                pulls = []
+                for model, target, arms in ((pi, a, None), (mu, sample.y[training], a)):
+                    pull = model.influence(np.eye(len(model.smooth.coef)), matrix[training], target, weights, arms)
+                    pulls.append(unexplained(pull / weights, training) * weights)
+                moments = (pulls[0] * (1 - sample.q[training])) @ pulls[1].T + np.outer(pi.shrinkage(), mu.shrinkage())
+                left = pi.jacobian(matrix[test]) @ moments
+                for arm in (0, 1):
+                    product[arm, test] = np.sum(left * mu.jacobian(matrix[test], np.full(test.sum(), arm)), axis=1)
+        return self.propensity.share * self.outcome.share * product
+
+    def _folds(self) -> Iterator[tuple[int, Array, Array, Array]]:
+        """Each fold's number, its training and test rows, and all sampled rows as its models encode them."""
+        models, matrix = self.outcome or self.propensity, None
+        assert models is not None
+        for k, (model, training) in enumerate(zip(models.by_fold, self.folds.training, strict=True)):
+            if matrix is None or model.pooling.common:
+                matrix = model.pooling.matrix(self.sample.covariates)
+            yield k, training, self.folds.sampled_labels == k, matrix

@@ -12,12 +12,16 @@ from .estimands import Estimand
 
 @dataclass(frozen=True)
 class Units:
-    """Outcome, treatment, propensity score and both outcome regressions (2 x units) of some units."""
+    """Outcome, treatment, propensity score and both outcome regressions (2 x units) of some units.
+
+    ``error_product`` is E[(pi-hat - pi)(mu-hat_a - mu_a)] for both arms, where the models can tell it.
+    """
 
     y: Array
     a: Array
     pi: Array
     mu: Array
+    error_product: Array | None = None
 
     @cached_property
     def inverse_propensity(self) -> Array:
@@ -34,7 +38,10 @@ class Units:
         return np.asarray(np.where(self.a == 1, self.mu[1], self.mu[0]))
 
     def take(self, rows: Array | slice) -> "Units":
-        return replace(self, y=self.y[rows], a=self.a[rows], pi=self.pi[rows], mu=self.mu[:, rows])
+        product = None if self.error_product is None else self.error_product[:, rows]
+        return replace(
+            self, y=self.y[rows], a=self.a[rows], pi=self.pi[rows], mu=self.mu[:, rows], error_product=product
+        )
 
 
 TermFunction = Callable[[Units], Array]
@@ -50,7 +57,16 @@ def denominator(units: Units, estimand: Estimand) -> tuple[Array, Array]:
 def doubly_robust(units: Units, estimand: Estimand) -> tuple[Array, Array]:
     """N_a = h 1{A = a} (Y - mu_a) / pi_a + D_F mu_a and D_F for both arms. The paper's N_F is N_1 - N_0."""
     h, d = denominator(units, estimand)
-    return h * units.weighted_residual + d * units.mu, np.array([d, d])
+    numerators = h * units.weighted_residual + d * units.mu
+    if units.error_product is not None:
+        numerators -= cross_derivatives(units.pi, estimand) * units.error_product
+    return numerators, np.array([d, d])
+
+
+def cross_derivatives(pi: Array, estimand: Estimand) -> Array:
+    """E[d^2 N_a / d pi d mu_a | X] for both arms. Times the product of the two models' errors, it is the bias."""
+    h, h_prime = estimand._weights(pi)
+    return np.array([-h / (1 - pi) - h_prime, h / pi - h_prime])
 
 
 def inverse_weighted(units: Units, estimand: Estimand) -> tuple[Array, Array]:

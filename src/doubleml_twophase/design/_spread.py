@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, group_sums, listing
+from .._models.levels import Pooling
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
 from .._sample import coding
@@ -32,7 +33,7 @@ def read_phase1(T: Any, phase1: Any, treated_level: Any, **others: Any) -> tuple
         raise ValueError(
             f"Covariate {listing(copies)} is the treatment. Remove it from phase1; it may stay in the strata."
         )
-    return a, covariates.encode(drop_first=False)[0]
+    return a, Pooling.of(covariates).matrix(covariates)
 
 
 def phase1_variances(a: Array, matrix: Array, estimands: list[Estimand]) -> Array:

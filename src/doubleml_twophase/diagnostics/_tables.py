@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_count, effective_size
-from .._crossfit.quality import judge
+from .._crossfit.quality import Baseline
 from .._results import variance
 from .._results.effects import estimand_of, fit_of
 from .._scores.estimands import Estimand, resolve_many
@@ -98,12 +98,9 @@ def learners(model: Any) -> pd.DataFrame:
     overconfidence. Without cross-fitting, ``held_out`` is False and the model's own loss is optimistic.
     """
     fit = fit_of(model)
-    rows = {}
+    baseline, rows = Baseline.of(fit.sample, most_rows=fit.sample.m), {}
     for name, of_outcome in (("propensity", False), ("outcome", True)):
-        found = [
-            judge(fit.sample, s.units.mu_observed if of_outcome else s.units.pi, of_outcome, most_rows=fit.sample.m)
-            for s in fit.scores
-        ]
+        found = [baseline.judge(score.units, of_outcome) for score in fit.scores]
         rows[name] = np.mean(
             [(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0
         )

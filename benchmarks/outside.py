@@ -1,0 +1,108 @@
+"""The defaults and common learners on other people's studies, and on four that played no part in setting them."""
+
+import warnings
+
+import numpy as np
+from lightgbm import LGBMClassifier, LGBMRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LassoCV, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from benchmarks import outside_processes, runner
+from doubleml_twophase import (
+    ParametricTwoPhaseWATE,
+    SuperLearnerClassifier,
+    SuperLearnerRegressor,
+    TwoPhaseWarning,
+    TwoPhaseWATE,
+    datasets,
+)
+
+_SMALL = {"n_estimators": 60, "num_leaves": 4, "learning_rate": 0.05, "n_jobs": 1}
+_SHALLOW = {"n_estimators": 50, "max_depth": 5}
+# Each as a classifier and as a regressor.
+LEARNERS = {
+    "lasso": (
+        make_pipeline(StandardScaler(), LogisticRegression(C=0.05, l1_ratio=1, solver="liblinear")),
+        make_pipeline(StandardScaler(), LassoCV()),
+    ),
+    "small_lightgbm": (LGBMClassifier(**_SMALL), LGBMRegressor(**_SMALL)),
+    "forest": (RandomForestClassifier(**_SHALLOW), RandomForestRegressor(**_SHALLOW)),
+    "super_learner": (SuperLearnerClassifier(), SuperLearnerRegressor()),
+}
+SETTINGS = {
+    "auto": TwoPhaseWATE(),
+    "auto_learned": TwoPhaseWATE(enrichment="learned"),
+    "edr_ridge": ParametricTwoPhaseWATE(penalty="ridge"),
+}
+STUDIES = {
+    **outside_processes.PUBLISHED,
+    "dgp1_m200": lambda seed: datasets.make_dgp1(m=200, random_state=seed),
+    "dgp1_m300": lambda seed: datasets.make_dgp1(m=300, random_state=seed),
+    "dgp1": lambda seed: datasets.make_dgp1(random_state=seed),
+    "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
+    **outside_processes.HELD_OUT,
+}
+# Data: the settings that run on them, with their replications.
+PLAN = {
+    "sparse": {("auto_learned",): 300, ("lasso", "edr_ridge"): 300},
+    "belloni": {("auto_learned",): 300, ("lasso", "small_lightgbm", "small_lightgbm_stabilized"): 300},
+    "kang_schafer": {("auto_learned",): 300, ("small_lightgbm_stabilized",): 300},
+    "dgp1_m200": {("auto_learned",): 300},
+    "dgp1_m300": {("auto_learned",): 300},
+    "dgp1": {("lasso", "small_lightgbm"): 300},
+    "dgp2_nonlinear": {("lasso", "small_lightgbm"): 300},
+} | {data: {("auto_learned",): 300} for data in outside_processes.HELD_OUT}
+
+
+def estimator(setting, study):
+    if setting in SETTINGS:
+        return SETTINGS[setting]
+    classifier, regressor = LEARNERS[setting.removesuffix("_stabilized")]
+    outcome = classifier if study.frame["y"].nunique() == 2 else regressor
+    return TwoPhaseWATE(
+        model_propensity=classifier, model_regression=outcome, stabilize=setting.endswith("_stabilized")
+    )
+
+
+def replicate(scenario, seed):
+    study, records = STUDIES[scenario.factors["data"]](seed), []
+    for setting in scenario.variant.split():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            table = runner.seeded(estimator(setting, study), seed).fit(**study.fit_args).summary()
+        warned = any(issubclass(warning.category, TwoPhaseWarning) for warning in caught)
+        records += runner.records(setting, table, study.true_effects, warned=warned)
+    return records
+
+
+def failures(cells, setting, estimand):
+    """The percentage of runs that neither cover nor warn, and the largest error, which has no Monte Carlo error."""
+    cell = cells[setting, estimand]
+    return {
+        "silent_miss": runner.mean_and_error(100 * ~(cell["covered"] | cell["warned"])),
+        "largest_error": (cell["error"].abs().max(), np.nan),
+    }
+
+
+def main(argv=None):
+    known = [*SETTINGS, *LEARNERS, *(f"{name}_stabilized" for name in LEARNERS)]
+    parser = runner.arguments(__doc__)
+    parser.add_argument("--data", nargs="+", choices=PLAN, default=list(PLAN), help="run these scenarios only")
+    parser.add_argument("--settings", nargs="+", choices=known, help="run these in place of the planned ones")
+    options = parser.parse_args(argv)
+    chosen = [
+        runner.Scenario({"data": data}, runner.replications(options, count), " ".join(settings))
+        for data in options.data
+        for settings, count in ({tuple(options.settings): 300} if options.settings else PLAN[data]).items()
+    ]
+    table = runner.summarize(runner.run("outside", replicate, chosen, options), failures)
+    runner.save(table.drop(columns="largest_error_mcse"), options, "outside")
+
+
+if __name__ == "__main__":
+    # By its importable name, so that each worker keeps its cached true effects between batches.
+    from benchmarks import outside
+
+    outside.main()

@@ -1,0 +1,60 @@
+"""Warnings about a fit's propensity scores and about estimates that cannot be right."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._common import Array
+from .._sample.sample import TwoPhaseSample
+from .._warnings import OverlapWarning, warn
+from .estimands import Estimand
+
+_EXTREME = 0.01
+_MANY = 0.05
+# With a rare arm, a score is extreme only if it is this far below the arm's share of the cohort.
+_EXTREME_RATIO = 0.1
+_CLIP_NAMES = "min_propensity (clipping_threshold in DoubleML's ps_processor_config)"
+
+
+def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float) -> None:
+    """``pi`` is repetitions x m, and already clipped."""
+
+    def share_beyond(low: float, high: float) -> float:
+        return float(np.mean(((pi <= low) | (pi >= 1 - high)) @ sample.weight) / sample.weight.sum())
+
+    treated = float(np.average(sample.a, weights=sample.weight))
+    rarer, arm = min((treated, "treated"), (1 - treated, "untreated"))
+    low, high = (max(clip, min(_EXTREME, _EXTREME_RATIO * share)) for share in (treated, 1 - treated))
+    if (share := share_beyond(low, high)) <= _MANY:
+        return
+    at_rare_end = share_beyond(clip, -1) if arm == "treated" else share_beyond(-1, clip)
+    if _EXTREME_RATIO * rarer < min(clip, _EXTREME) and at_rare_end > _MANY:
+        warn(
+            f"Being {arm} is rare ({rarer:.2%} of the cohort), so its probabilities are small by nature, and the "
+            f"limit of {clip:g} overrides {at_rare_end:.0%} of them. That biases the estimate and its standard "
+            f"error. Lower {_CLIP_NAMES} to about {_EXTREME_RATIO * rarer / 5:.1g}. The "
+            f"{'ATT' if arm == 'treated' else 'ATU'} and the ATO are the effects that such data estimate best.",
+            OverlapWarning,
+        )
+        return
+    fate = "were clipped to" if low == high == clip else "lie outside"
+    warn(
+        f"The propensity scores of {share:.0%} of the cohort {fate} [{low:.3g}, {1 - high:.6g}]. "
+        "Either the arms overlap poorly, which the ATO withstands best, or the propensity model "
+        "overfits and needs regularising. Inspect diagnostics.overlap(model).",
+        OverlapWarning,
+    )
+
+
+def warn_if_out_of_range(sample: TwoPhaseSample, estimands: Sequence[Estimand], arm_means: Array) -> None:
+    """A mean lies within the outcome's range. Where both do, their difference is a possible effect too."""
+    low, high = (0.0, 1.0) if sample.binary_outcome else (float(sample.y.min()), float(sample.y.max()))
+    excess = np.maximum(low - arm_means, arm_means - high)
+    if excess[worst := int(excess.argmax())] > 1e-9 * max(high - low, abs(high)):
+        warn(
+            f"The mean outcome {'with' if worst % 2 else 'without'} treatment of the {estimands[worst // 2].name} is "
+            f"estimated at {arm_means[worst]:.4g}, outside the outcome's range of [{low:.4g}, {high:.4g}], so the "
+            "effect and its interval cannot be trusted. A few units with large weights decide it, or a model "
+            "extrapolates. Inspect diagnostics.influential_units(model), regularise the models, or report the ATO.",
+            OverlapWarning,
+        )
