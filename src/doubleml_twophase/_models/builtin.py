@@ -15,8 +15,6 @@ from .smooth import SmoothModel
 from .trees import Trees, trees_can_help
 
 MOST_COLUMNS = 2_000
-# Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
-_OUTCOME_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -85,7 +83,8 @@ def fit_together(covariates: Covariates, targets: list[Target], weights: Array, 
             y, a = target.values, target.a
             share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None)
             if target.is_outcome:
-                smooth.undersmooth(_OUTCOME_SHARE * share, matrix, y, weights, a, confounders)
+                # Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
+                smooth.undersmooth(share**2, matrix, y, weights, a, confounders)
             else:
                 smooth.undersmooth(share, matrix, y, weights, a)
             grows_trees = target.with_trees and trees_can_help(smooth, len(y))

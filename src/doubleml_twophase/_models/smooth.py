@@ -132,12 +132,6 @@ class SmoothModel:
             design * (self.y_scale * variance_function(self.smooth.predict(design), self.binary))[:, None]
         )
 
-    def shrinkage(self) -> Array:
-        """The bias -H^-1 (penalty x true coefficients), with the fitted ones, once corrected, for the true ones."""
-        fit = self.smooth
-        corrected = fit.coef + solve(fit.hessian, fit.penalty * fit.coef)
-        return -solve(fit.hessian, fit.penalty * corrected)
-
     def gradient(self, matrix: Array, a: Array | None, slopes: Array) -> Array:
         """The derivative of ``slopes @ predictions`` with respect to the coefficients."""
         return np.asarray(slopes @ self.jacobian(matrix, a))

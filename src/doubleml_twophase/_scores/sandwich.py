@@ -117,7 +117,6 @@ class BuiltInSandwich:
         In a full cohort the two models' errors are uncorrelated. Under outcome-dependent sampling they are not, as one
         heavily weighted unit pulls on both. With u_i and v_i the pulls of unit i on the two sets of coefficients, less
         what the design or raking fixes (``unexplained``), those have the covariance sum_i (1 - q_i) u_i v_i'.
-        To that comes the product of the biases that the penalties give them.
         """
         sample = self.sample
         if self.propensity is None or self.outcome is None or self.folds.count == 1 or sample.is_census:
@@ -131,8 +130,7 @@ class BuiltInSandwich:
                 for model, target, arms in ((pi, a, None), (mu, sample.y[training], a)):
                     pull = model.influence(np.eye(len(model.smooth.coef)), matrix[training], target, weights, arms)
                     pulls.append(unexplained(pull / weights, training) * weights)
-                moments = (pulls[0] * (1 - sample.q[training])) @ pulls[1].T + np.outer(pi.shrinkage(), mu.shrinkage())
-                left = pi.jacobian(matrix[test]) @ moments
+                left = pi.jacobian(matrix[test]) @ ((pulls[0] * (1 - sample.q[training])) @ pulls[1].T)
                 for arm in (0, 1):
                     product[arm, test] = np.sum(left * mu.jacobian(matrix[test], np.full(test.sum(), arm)), axis=1)
         return self.propensity.share * self.outcome.share * product
