@@ -25,7 +25,7 @@ _SHALLOW = {"n_estimators": 50, "max_depth": 5}
 LEARNERS = {
     "lasso": (
         make_pipeline(StandardScaler(), LogisticRegression(C=0.05, l1_ratio=1, solver="liblinear")),
-        make_pipeline(StandardScaler(), LassoCV()),
+        make_pipeline(StandardScaler(), LassoCV(alphas=15, eps=0.01, cv=3)),
     ),
     "small_lightgbm": (LGBMClassifier(**_SMALL), LGBMRegressor(**_SMALL)),
     "forest": (RandomForestClassifier(**_SHALLOW), RandomForestRegressor(**_SHALLOW)),

@@ -84,7 +84,7 @@ def fit_together(covariates: Covariates, targets: list[Target], weights: Array, 
             share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None)
             if target.is_outcome:
                 # Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
-                smooth.undersmooth(share**2, matrix, y, weights, a, confounders)
+                smooth.undersmooth(share**3, matrix, y, weights, a, confounders)
             else:
                 smooth.undersmooth(share, matrix, y, weights, a)
             grows_trees = target.with_trees and trees_can_help(smooth, len(y))
