@@ -9,13 +9,15 @@ from itertools import product
 import numpy as np
 
 from benchmarks import figures, runner
-from doubleml_twophase._estimators.m_estimation import METHODS, MEstimation
-from doubleml_twophase._sample.build import Coding, Columns, build_sample
+from doubleml_twophase._estimators.m_estimation import MEstimation
+from doubleml_twophase._sample.build import build_sample
+from doubleml_twophase._sample.roles import Coding, Columns
 from doubleml_twophase._scores.estimands import STANDARD
 from doubleml_twophase._scores.terms import doubly_robust, inverse_weighted, stacked
 from doubleml_twophase.datasets._processes import DGP1, V_NAMES, true_effects
 from doubleml_twophase.datasets._simulated import draw
 
+METHODS = ("siw", "eiw", "sdr", "edr")
 JACKKNIFE_GROUPS = 20
 NAMES = [estimand.name for estimand in STANDARD]
 Z = 1.959964

@@ -28,6 +28,8 @@ class Stream(IntEnum):
     DRAW = 9
     SIMULATION = 10
     CHECK = 11
+    HAZARDS = 12
+    TREATMENT = 13
 
 
 def root_seed(random_state: RandomState) -> int:

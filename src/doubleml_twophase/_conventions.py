@@ -61,6 +61,7 @@ DOUBLEML_DATA = {
     "x_cols": Instead(_BY_PHASE.format("phase1_cols", "phase2_cols")),
     "x": Instead(_BY_PHASE.format("phase1", "phase2")),
     **dict.fromkeys(("z_cols", "z"), Instead("Instruments are not supported: the confounders must be measured.")),
+    "cluster_vars": Instead("Pass the cluster labels as clusters."),
     "s_col": Instead("Name the column that marks phase 2 as sampled_col."),
     "use_other_treat_as_covariate": Instead(f"{_ONE_TREATMENT} Leave it out.", (True, False)),
     "force_all_x_finite": Instead("Missing covariates reach any learner that takes them.", (True, False, "allow-nan")),
@@ -68,8 +69,8 @@ DOUBLEML_DATA = {
 }
 DOUBLEML_MODEL = {
     "weights": Instead(
-        "Sampling weights come from the data's prob_col or strata_cols. For weights that depend on the propensity "
-        "score pass an Estimand as score, and for the effect in a group use gate."
+        "Sampling weights come from the data's prob_col, strata_cols or survey_weight_col. For weights that depend on "
+        "the propensity score pass an Estimand as score, and for the effect in a group use gate."
     ),
     "normalize_ipw": Instead(
         "Leave it out. To tame extreme propensity scores use score='ATO', or clip them with ps_processor_config.",
@@ -92,7 +93,7 @@ ECONML_MODEL = {
     "mc_agg": Instead("Repetitions are pooled by the median of their estimates.", ("median",)),
     "model_y": Instead("The outcome's model is model_regression.", ()),
     "model_t": Instead("The treatment's model is model_propensity.", ()),
-    "allow_missing": Instead("Missing covariates reach any learner that takes them.", (True, False)),
+    "allow_missing": Instead("Missing covariates reach any learner that takes them; see also missing.", (True, False)),
     "trimming_threshold": Instead("No unit is dropped. Clip with min_propensity, or report the ATO."),
     **dict.fromkeys(
         ("model_final", "featurizer", "fit_cate_intercept"),
@@ -104,9 +105,12 @@ ECONML_FIT = {
         ("X", "W"),
         Instead(f"{_BY_PHASE.format('phase1', 'phase2')} Effect modifiers go to cate or gate after the fit."),
     ),
-    "sample_weight": Instead("Pass every phase-1 row, and its probability of entering phase 2 as sampling_prob."),
+    "sample_weight": Instead(
+        "Pass every phase-1 row, and its probability of entering phase 2 as sampling_prob. Survey weights go in "
+        "survey_weight."
+    ),
     **dict.fromkeys(("freq_weight", "sample_var"), Instead("Pass one row for each unit.")),
-    "groups": Instead("For effects by group, use gate after the fit."),
+    "groups": Instead("Pass dependent units as clusters. For effects by group, use gate after the fit."),
     "inference": Instead("Standard errors always come from the influence function.", ("auto", None)),
     "cache_values": Instead("Predictions are always kept.", (True, False)),
 }

@@ -10,6 +10,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
 from ._common import chunks
+from ._warnings import release, run_holding_warnings
 
 Result = TypeVar("Result")
 
@@ -39,7 +40,7 @@ def run_jobs(jobs: Sequence[Callable[[], Result]], n_jobs: int | None, progress:
     elif progress:
         results = _as_they_finish(jobs, n_jobs)
     else:
-        results = Parallel(n_jobs=n_jobs)(delayed(_call)(job) for job in jobs)
+        results = map(release, Parallel(n_jobs=n_jobs)(delayed(run_holding_warnings)(job) for job in jobs))
     if progress:
         from tqdm import tqdm
 
@@ -55,8 +56,4 @@ def _as_they_finish(jobs: Sequence[Callable[[], Result]], n_jobs: int | None) ->
         pool, size = Parallel(n_jobs=n_jobs), 2 * effective_n_jobs(n_jobs)
     with pool:
         for part in chunks(len(jobs), size):
-            yield from pool(delayed(_call)(job) for job in jobs[part])
-
-
-def _call(job: Callable[[], Result]) -> Result:
-    return job()
+            yield from map(release, pool(delayed(run_holding_warnings)(job) for job in jobs[part]))

@@ -4,16 +4,15 @@ import pickle
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from html import escape
 
 import pytest
-from joblib import Parallel, delayed
+from joblib import parallel_config
 from sklearn.linear_model import LogisticRegression
 from support import LOGIT, doubleml_model, logit_estimator
 
 from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseWATE, datasets
-from doubleml_twophase._warnings import recording, release, run_holding_warnings, warn
+from doubleml_twophase._warnings import warn
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 FITS = {
@@ -73,12 +72,17 @@ def test_threads_keep_their_own(study, doubtful):
     assert len(clean) == 1 and len(flagged) > 1 and str(clean[0]) not in map(str, flagged)
 
 
-def test_a_workers_warnings_are_raised_once_by_the_caller():
-    job = partial(warn, "From a worker.", LearnerWarning)
-    with recording() as kept, pytest.warns(LearnerWarning) as shown:
-        outcomes = Parallel(2, "threading")([delayed(run_holding_warnings)(job)])
-        release(pickle.loads(pickle.dumps(outcomes[0])))
-    assert [str(one) for one in kept] == ["From a worker."] and len(shown) == 1
+@pytest.mark.parametrize(("backend", "progress"), [("loky", False), ("threading", True)])
+def test_workers_warnings_are_shown_and_kept(study, backend, progress):
+    class Complaining(LogisticRegression):
+        def fit(self, X, y, sample_weight=None):
+            warn("From a worker.", LearnerWarning)
+            return super().fit(X, y, sample_weight)
+
+    model = TwoPhaseWATE(Complaining(), LOGIT, cv=2, n_jobs=2, check_learners=False, progress=progress)
+    with parallel_config(backend), pytest.warns(LearnerWarning, match="From a worker"):
+        model.fit(**study.fit_args)
+    assert [str(one) for one in model.warnings] == ["From a worker."]
 
 
 def test_subgroups_keep_theirs_and_the_models(doubtful):

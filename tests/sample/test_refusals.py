@@ -82,11 +82,11 @@ def test_arm_missing_from_a_training_fold(study):
         TwoPhaseWATE(NeverFitted(), NeverFitted(), cv=pairs(study.frame["a"])).fit(**study.fit_args)
 
 
-def test_data_class_names_a_misspelt_column_and_refuses_clusters(study):
+def test_data_class_names_a_misspelt_column_and_refuses_two_way_clusters(study):
     with pytest.raises(ValueError, match=r"'sampeld'.*Did you mean 'sampled'"):
         DoubleMLTwoPhaseData(study.frame, **study.roles | {"sampled_col": "sampeld"})
     with pytest.raises(NotImplementedError, match="cluster"):
-        DoubleMLTwoPhaseData(study.frame, **study.roles, cluster_cols="v1")
+        DoubleMLTwoPhaseData(study.frame, **study.roles, cluster_cols=["v1", "y"])
 
 
 def test_failed_refit_leaves_no_stale_result(study):

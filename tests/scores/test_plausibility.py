@@ -47,7 +47,10 @@ def test_mean_outside_the_outcomes_range_is_warned_of():
     )
     with pytest.warns(OverlapWarning, match="outside the outcome's range"):
         means = estimator.fit(**data).arm_means("ATE")
+        groups = estimator.gate(w[:, 0] > 0)
     assert means["estimate"].max() > 1
+    assert any("outside the outcome's range" in str(kept) for kept in estimator.warnings)
+    assert any("of 'Group_False' is estimated" in str(kept) for kept in groups.warnings)
 
 
 @pytest.mark.parametrize("estimand", STANDARD, ids=lambda estimand: estimand.name)

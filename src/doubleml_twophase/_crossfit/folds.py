@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, Stream, check_count, generator, small_seed
+from .._common import Array, Stream, check_count, generator, group_sums, small_seed
 from .._sample.sample import TwoPhaseSample
+
+_MOST_CLUSTERS_PLACED_SINGLY = 1_000
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,62 @@ def draw_folds(sample: TwoPhaseSample, count: int, rng: np.random.Generator) -> 
         return no_folds(sample)
     if count > sample.m:
         raise ValueError(f"{count} folds need as many sampled units, but there are {sample.m}. Use fewer.")
+    if sample.clusters is not None:
+        return Folds.from_labels(_cluster_folds(sample, sample.clusters, count, rng), sample.rows, count)
     stratum = np.where(sample.stratum_sampled[sample.stratum] < count, 0, sample.stratum + 1)
     keys = 4 * stratum + 2 * sample.a + (sample.y if sample.binary_outcome else 0)
     labels = deal_by_phase(sample, keys, sample.strata.codes[~sample.sampled], count, rng)
     return Folds.from_labels(labels, sample.rows, count)
+
+
+def _cluster_folds(sample: TwoPhaseSample, clusters: Array, count: int, rng: np.random.Generator) -> Array:
+    sizes = np.bincount(clusters)
+    arms = group_sums(np.array([1 - sample.a, sample.a]), clusters[sample.rows], len(sizes))
+    if (measured := int(arms.any(axis=0).sum())) < count:
+        raise ValueError(
+            f"{count} folds of whole clusters need as many clusters with sampled units, but there are {measured}. "
+            "Use fewer folds, or ParametricTwoPhaseWATE."
+        )
+    return np.asarray(deal_clusters(np.vstack([arms, sizes - arms.sum(axis=0)]), count, rng)[clusters])
+
+
+def deal_clusters(contents: Array, count: int, rng: np.random.Generator) -> Array:
+    """A fold for each cluster, such that every row of ``contents`` (kinds x clusters) is spread evenly.
+
+    The first two kinds are the ones that models are trained on.
+    """
+    if contents.shape[1] > _MOST_CLUSTERS_PLACED_SINGLY:
+        size_classes = np.minimum(np.ceil(2 * np.log2(1 + contents[:2])), 15)
+        return deal(16 * size_classes[0] + size_classes[1], count, rng)
+    shares = contents / np.maximum(contents.sum(axis=1, keepdims=True), 1)
+    shares[2:] /= 2
+    # Roughly the largest first, each to the fold with the least of what it brings.
+    order = np.argsort(-shares[:2].sum(axis=0) * rng.lognormal(0, 0.3, shares.shape[1]), kind="stable")
+    loads, labels = np.zeros((count, len(shares))), np.empty(len(order), dtype=np.min_scalar_type(count))
+    for turn, cluster in enumerate(order):
+        labels[cluster] = turn if turn < count else np.argmin(loads @ shares[:, cluster])
+        loads[labels[cluster]] += shares[:, cluster]
+    return labels
+
+
+def inner_folds(classes: Array, clusters: Array | None, count: int, rng: np.random.Generator) -> Array:
+    """Labels for some training rows, balanced by their 0/1 class. With fewer clusters than folds, some stay empty."""
+    if clusters is None:
+        return deal(classes, count, rng)
+    labels, codes = np.unique(clusters, return_inverse=True)
+    return np.asarray(
+        deal_clusters(group_sums(np.array([1 - classes, classes]), codes, len(labels)), count, rng)[codes]
+    )
+
+
+def _check_whole_clusters(labels: Array, clusters: Array) -> None:
+    of_cluster = np.empty(clusters.max() + 1, dtype=labels.dtype)
+    of_cluster[clusters] = labels
+    if len(split := np.unique(clusters[of_cluster[clusters] != labels])):
+        raise ValueError(
+            f"The folds split {len(split)} clusters, so models would be tested on clusters that they were trained on "
+            "and the intervals be too short. Pass a number of folds, or a splitter such as GroupKFold."
+        )
 
 
 def from_index_pairs(sample: TwoPhaseSample, pairs: Iterable[Any]) -> Folds:
@@ -96,6 +150,8 @@ def from_index_pairs(sample: TwoPhaseSample, pairs: Iterable[Any]) -> Folds:
             f"The test sets must hold each of the {sample.n} phase-1 rows, sampled or not, exactly once, but "
             f"they have {n_tested} entries for {(labels < len(pairs)).sum()} rows. Split all phase-1 rows."
         )
+    if sample.clusters is not None:
+        _check_whole_clusters(labels, sample.clusters)
     return Folds(labels, labels[sample.rows].astype(np.intp), np.array(training))
 
 
@@ -120,13 +176,15 @@ def resolve_folds(sample: TwoPhaseSample, cv: Any, repetitions: int, seed: int) 
         )
     if not hasattr(cv, "split"):
         return [from_index_pairs(sample, cv)]
-    all_folds, balance = [], 2 * sample.sampled + sample.treated
+    all_folds, balance = [], np.zeros(sample.n, dtype=int) if sample.treated is None else sample.treated.astype(int)
+    balance[sample.rows] = 2 + sample.a
+    groups = {} if sample.survey is None or "Group" not in type(cv).__name__ else {"groups": sample.survey.cluster}
     for r in range(repetitions):
         splitter = copy.deepcopy(cv)
         if getattr(cv, "shuffle", False) and (r > 0 or cv.random_state is None):
             own_seed = cv.random_state if isinstance(cv.random_state, int) else seed
             splitter.random_state = small_seed(own_seed, Stream.FOLDS, r)
-        all_folds.append(from_index_pairs(sample, splitter.split(np.empty((sample.n, 1)), balance)))
+        all_folds.append(from_index_pairs(sample, splitter.split(np.empty((sample.n, 1)), balance, **groups)))
     return all_folds
 
 

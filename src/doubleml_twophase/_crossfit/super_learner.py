@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._common import Array, RandomState, Stream, check_count, generator, root_seed, small_seed
 from .._sample.columns import as_table
 from .._sample.covariates import Covariates
-from .folds import deal
+from .folds import inner_folds
 from .library import Library
 from .losses import stacking_weights
 
@@ -24,6 +24,8 @@ _WEAK_PENALTY_C = 1e4
 
 class _SuperLearner(BaseEstimator):  # type: ignore[misc]
     _prepares_covariates = True
+    # Set on its clone by an estimator whose data are clustered.
+    _clusters: Array | None = None
 
     def __init__(self, learners: Any = None, cv: int = 5, random_state: RandomState = None) -> None:
         self.learners = learners
@@ -48,9 +50,9 @@ class _SuperLearner(BaseEstimator):  # type: ignore[misc]
         weights = np.ones(len(target)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         library.check(covariates, binary=binary, weighted=bool(np.ptp(weights) > 0))
         count = min(check_count(self.cv, "cv", minimum=2), len(target))
-        labels = deal(target * binary, count, generator(seed, Stream.INNER_FOLDS))
+        labels = inner_folds(target * binary, self._clusters, count, generator(seed, Stream.INNER_FOLDS))
         held_out = np.empty((len(library.learners), len(target)))
-        for k in range(count):
+        for k in np.unique(labels).tolist():
             train, test = np.flatnonzero(labels != k), np.flatnonzero(labels == k)
             data, new = (covariates.take(train), target[train], weights[train]), covariates.take(test)
             for j, learner in enumerate(library.learners):

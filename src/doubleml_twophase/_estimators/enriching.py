@@ -6,24 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from .._censoring.hazards import Hazards
 from .._common import Array, Stream, generator, group_sums, small_seed
 from .._crossfit.folds import Folds, draw_folds
+from .._crossfit.imputing import IMPUTATION_FOLDS, Imputer, treatment_chance
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
-from .._models.expansion import Candidates
 from .._models.glm import solve
-from .._models.levels import Pooling
-from .._models.smooth import SmoothModel
 from .._parallel import one_thread
-from .._sample.covariates import Column, Covariates
-from .._sample.phase1 import chunked_rows, known_covariates, unused_name
+from .._sample.known import design_covariates
+from .._sample.phase1 import known_covariates
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
-from .._scores.learned import Imputation, LearnedEnrichment, nuisance_indexes
-from .._weights.raking import RakingFeatures, slack
+from .._scores.imputation import Imputation, nuisance_indexes
+from .._scores.learned import LearnedEnrichment
+from .._weights.raking import Phase1Scores, RakingFeatures, Scores, slack
 
-_IMPUTATION_FOLDS = 5
 # Raking takes three features for each column.
 _MOST_PHASE1_COLUMNS = 1_000
 
@@ -38,9 +37,12 @@ def is_learned(enrichment: Any) -> bool:
 
 @dataclass(frozen=True)
 class Enricher:
+    """``scores`` are what the training weights are raked on; by default, those of models of phase 1 alone."""
+
     sample: TwoPhaseSample
     specification: Any
     seed: int
+    scores: Scores | None = None
 
     @property
     def learns(self) -> bool:
@@ -49,8 +51,16 @@ class Enricher:
         return wanted and not self.sample.is_census
 
     @cached_property
+    def _treated(self) -> Array:
+        return treatment_chance(self.sample, self.seed)
+
+    @cached_property
     def _raking(self) -> RakingFeatures | None:
-        return RakingFeatures(self.sample) if self.learns else None
+        return (
+            RakingFeatures(self.sample, self.scores or Phase1Scores(self.sample, self._treated))
+            if self.learns
+            else None
+        )
 
     @property
     def _regressor(self) -> Learner | None:
@@ -62,7 +72,7 @@ class Enricher:
         if self.learns and (regressor := self._regressor) is not None:
             if regressor.gives_probabilities:
                 raise TypeError(f"{regressor.label} is a classifier, but g is continuous. Pass a regressor.")
-            regressor.check(known_covariates(self.sample), binary=False, weighted=np.ptp(self.sample.q) > 0)
+            regressor.check(known_covariates(self.sample), binary=False, weighted=np.ptp(self.sample.weight) > 0)
 
     def training_weights(self, folds: Folds) -> Array:
         if self._raking is None:
@@ -82,41 +92,39 @@ class Enricher:
         stratum, count = sample.stratum[rows], sample.strata.count
         return np.asarray(values - group_sums(values, stratum, count)[:, stratum] / np.bincount(stratum)[stratum])
 
-    def enrichment(self, folds: Folds, predictions: Predictions, repetition: int = 0) -> Enrichment:
-        sample = self.sample
+    def enrichment(
+        self,
+        folds: Folds,
+        predictions: Predictions,
+        repetition: int = 0,
+        hazards: Hazards | None = None,
+        inverts_propensity: bool = True,
+        warns: bool = True,
+    ) -> Enrichment:
+        """``hazards`` are given if the outcome is censored."""
+        sample, held_out = self.sample, predictions.held_out
         if not self.learns:
             return StratumMeans(sample, folds)
-        own_folds = folds
+        assert sample.phase1 is not None
+        own_folds, outcome = folds, sample.phase1.outcome
         if folds.count == 1:
             # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
             rng = generator(self.seed, Stream.ENRICHMENT, repetition)
-            own_folds = draw_folds(sample, min(_IMPUTATION_FOLDS, sample.m), rng)
-        indexes = np.empty((3, sample.n))
+            own_folds = draw_folds(sample, min(IMPUTATION_FOLDS, sample.m), rng)
+        if hazards is not None and sample.follow_up is not None:
+            outcome = hazards.phase1_outcome(sample, sample.follow_up.horizon)
+        # In a validation study phase 1 has proxies of the outcome, and with estimated weights g must be right.
+        imputes_outcome = outcome is None and (sample.treated is None or sample.scheme == "estimated")
+        known = design_covariates(sample) if imputes_outcome else known_covariates(sample)
+        indexes = np.empty((2 if sample.treated is None else 1, 3 + imputes_outcome, sample.n))
         for k, training in enumerate(own_folds.training):
-            units = predictions.held_out if predictions.by_fold is None else predictions.by_fold[k]
-            targets = nuisance_indexes(units, sample.binary_outcome)[:, training]
+            units = held_out if predictions.by_fold is None else predictions.by_fold[k]
+            targets = np.vstack([nuisance_indexes(units, sample.binary_outcome), held_out.y - held_out.mu_observed])
             seed = small_seed(self.seed, Stream.ENRICHMENT, repetition, k)
-            self._impute(indexes, targets, training, own_folds.labels == k, seed)
-        imputation = Imputation.of(sample, predictions.held_out, indexes)
-        return LearnedEnrichment(sample, folds, imputation, own_folds, predictions.held_out, self._raking)
-
-    def _impute(self, indexes: Array, targets: Array, training: Array, test: Array, seed: int) -> None:
-        """Regress each target on phase 1, and write its predictions for the test rows into ``indexes``."""
-        sample, known = self.sample, known_covariates(self.sample)
-        rows, weights = sample.rows[training], sample.weight[training]
-        if (regressor := self._regressor) is not None:
-            treatment = {unused_name("treatment", known.columns): Column(1.0 * sample.treated, None, np.dtype(float))}
-            known = Covariates(known.columns | treatment, sample.n)
-            fitted = [regressor.fit(known.take(rows), target, weights, seed) for target in targets]
-            for part in chunked_rows(test):
-                indexes[:, part] = [model.predict(known.take(part)) for model in fitted]
-            return
-
-        pooling = Pooling.of(known.take(rows))
-        with one_thread():
-            features, a = pooling.matrix(known.take(rows)), sample.a[training]
-            candidates = Candidates(features, weights)
-            models = [SmoothModel(False).fit(features, target, weights, a, candidates) for target in targets]
-            for part in chunked_rows(test):
-                features, a = pooling.matrix(known.take(part)), sample.treated[part].astype(float)
-                indexes[:, part] = [model.predict(features, a) for model in models]
+            imputer = Imputer(sample, known, self._regressor)
+            imputer.fill(indexes, targets[: indexes.shape[1], training], training, own_folds.labels == k, seed)
+        imputation = Imputation.of(sample, held_out, indexes, self._treated, outcome)
+        learned = LearnedEnrichment(sample, folds, imputation, own_folds, held_out, self._raking)
+        if inverts_propensity:
+            learned.bound_leverage(held_out, warns and repetition == 0)
+        return learned

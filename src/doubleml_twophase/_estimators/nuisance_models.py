@@ -88,6 +88,11 @@ class NuisanceModels:
 
     def of(self, fit: Fit) -> dict[str, list[list[Any]]]:
         """By nuisance, repetition and fold."""
+        if fit.sample.is_censored:
+            raise NotImplementedError(
+                "With a censored outcome the models are fitted to person-period rows, and cannot be shown. scores() "
+                "has each unit's propensity score and predicted risks."
+            )
         if self._models is None:
             # The fit has raised these warnings already.
             cross_fits, _ = run_holding_warnings(lambda: self._cross_fit(fit))

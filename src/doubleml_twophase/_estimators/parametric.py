@@ -1,4 +1,4 @@
-"""The paper's four estimators with parametric working models."""
+"""The paper's four estimators with parametric working models, and standardisation."""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,8 +19,9 @@ class ParametricTwoPhaseWATE(Standalone):
 
     Parameters
     ----------
-    method : {"edr", "sdr", "eiw", "siw"}
-        Enriched (e) or simply weighted (s); doubly robust (dr) or inverse probability weighted (iw).
+    method : {"edr", "sdr", "eiw", "siw", "gcomp"}
+        Enriched (e) or simply weighted (s); doubly robust (dr) or inverse probability weighted (iw). "gcomp"
+        averages the predictions of one outcome model for both arms, which must be right.
     enrichment : "strata", "learned" or regressor
         Whether phase 1 enters through stratum means, or through a regression on all its columns.
     jackknife_groups : int, optional
@@ -29,6 +30,7 @@ class ParametricTwoPhaseWATE(Standalone):
         Seeds the jackknife's groups and learned enrichment.
     propensity_terms, outcome_terms : list of columns or formula, optional
         Each model's terms, such as ``"age + I(age**2) + sex"``. By default, the main effect of every covariate.
+        With "gcomp" the treatment's main effect is added, and a formula may use the treatment by its name.
     penalty : {"ridge", "firth"}, optional
         For separation or a small phase 2. The ridge penalty is set by marginal likelihood.
     variance : {"sandwich", "influence", "jackknife"}
@@ -36,11 +38,19 @@ class ParametricTwoPhaseWATE(Standalone):
     bias_correction : bool
         Whether the jackknife, if it runs, corrects the estimate.
     model_sampling : "auto" or classifier, optional
-        Estimates the sampling probabilities where they are unknown. It implies learned enrichment.
+        Estimates the sampling probabilities where they are unknown or, with ``invited``, those of responding
+        (by default with "auto"). It implies learned enrichment.
     n_jobs : int, optional
         Parallel jackknife fits, through joblib.
     progress : bool
         Show the jackknife's progress.
+    missing : "indicator", optional
+        Fills the gaps in each covariate, and adjusts for whether the value was missing.
+    horizon : number or timedelta, optional
+        For a censored outcome, with "edr": the time by which risks are compared. ``outcome_terms`` are then those
+        of the event's hazard.
+    censoring_terms : list of columns or formula, optional
+        The terms of the hazard of censoring. By default, ``outcome_terms``.
     """
 
     def __init__(
@@ -58,6 +68,9 @@ class ParametricTwoPhaseWATE(Standalone):
         model_sampling: Any = None,
         n_jobs: int | None = None,
         progress: bool = False,
+        missing: str | None = None,
+        horizon: Any = None,
+        censoring_terms: Any = None,
     ) -> None:
         self.method = method
         self.enrichment = enrichment
@@ -71,6 +84,9 @@ class ParametricTwoPhaseWATE(Standalone):
         self.model_sampling = model_sampling
         self.n_jobs = n_jobs
         self.progress = progress
+        self.missing = missing
+        self.horizon = horizon
+        self.censoring_terms = censoring_terms
 
     def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
         method, variance = (
@@ -85,11 +101,16 @@ class ParametricTwoPhaseWATE(Standalone):
                 f"method={method!r} is not enriched, but learned enrichment and estimated sampling probabilities "
                 f"need that. Use method='e{method[1:]}'."
             )
+        if self.horizon is not None and method != "edr":
+            raise NotImplementedError(f"A censored outcome needs method='edr', not {method!r}.")
+        if self.censoring_terms is not None and self.horizon is None:
+            raise ValueError("censoring_terms is for a censored outcome. Set horizon and pass event, or drop it.")
         return MEstimation(
             method=method,
             enrichment=self.enrichment,
             propensity_terms=self.propensity_terms,
             outcome_terms=self.outcome_terms,
+            censoring_terms=self.censoring_terms,
             penalty=None if self.penalty is None else check_choice(self.penalty, "penalty", PENALTIES),
             variance=variance,
             jackknife_groups=None if groups is None else check_count(groups, "jackknife_groups", minimum=2),

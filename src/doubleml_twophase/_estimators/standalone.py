@@ -15,7 +15,9 @@ from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, arguments_o
 from .._results import report
 from .._results.effects import Effects, fit_of
 from .._results.record import Record, detached
-from .._sample.build import Coding, Columns, build_sample
+from .._sample.build import build_sample
+from .._sample.gaps import check_missing, with_indicators
+from .._sample.roles import Coding, Columns, check_horizon_is_given
 from .._sample.sample import TwoPhaseSample
 from .._scores.estimands import ATE, resolve_many
 from .._scores.fit import Fit
@@ -30,6 +32,8 @@ _FROM_DOUBLEML = ("ml_g", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_pr
 class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
     enrichment: Any
     model_sampling: Any
+    missing: Any
+    horizon: Any
     random_state: Any
     _fitted_with: Any
 
@@ -60,15 +64,22 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         treated_level: Any = None,
         event_level: Any = None,
         outcome_phase: int | None = None,
+        treatment_phase: int | None = None,
+        invited: Any = None,
+        clusters: Any = None,
+        survey_strata: Any = None,
+        survey_weight: Any = None,
+        event: Any = None,
+        censored_level: Any = None,
     ) -> Self:
         """Fit the nuisance models. Columns may be pandas, polars or NumPy objects, with a row per unit.
 
         Parameters
         ----------
         Y : column
-            The outcome, binary or continuous. It may be missing on unsampled rows.
+            The outcome, binary or continuous. It may be missing on unsampled rows. With ``event``, the time followed.
         T : column
-            The binary treatment.
+            The binary treatment. If it is missing on the unsampled rows, it belongs to phase 2.
         phase1 : columns
             Confounders known for everyone.
         phase2 : columns
@@ -83,18 +94,39 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             Phase-1 columns that are no confounders, and feed learned enrichment only.
         treated_level, event_level : optional
             The label that counts as 1, where the treatment's or the outcome's labels do not say.
-        outcome_phase : {1, 2}, optional
-            Set 2 if the unsampled rows hold outcomes that must not be used.
+        outcome_phase, treatment_phase : {1, 2}, optional
+            Set 2 if the unsampled rows hold outcomes, or treatments, that must not be used.
+        invited : column, optional
+            Who was drawn, where only some of them (``sampled``) were measured. ``sampling_prob`` and ``strata``
+            then describe the invitation.
+        clusters : column, optional
+            Units that may resemble each other, such as the pupils of one school. Labels count within survey strata.
+        survey_strata : column or columns, optional
+            The strata within which phase 1's clusters, or units, were drawn.
+        survey_weight : column, optional
+            Each unit's weight in phase 1, which must not contain 1 / ``sampling_prob``. Given with no phase-2
+            design, it is the final weight of a file that holds the phase-2 rows only.
+        event : column, optional
+            How follow-up ended: 1 for the event, 0 for censored. With more levels, ``event_level`` names the event
+            of interest and the others compete with it. The estimator needs a ``horizon``.
+        censored_level : optional
+            The level of ``event`` that means censored, where that is not 0 or the only other level.
         """
         self._fit = self._fitted_with = None
         fixed = self._with_fixed_settings()
-        engine, learned, unknown = fixed._engine(), is_learned(self.enrichment), self.model_sampling is not None
-        if auxiliary is not None and not (learned or unknown):
+        engine, learned, flags_gaps = fixed._engine(), is_learned(self.enrichment), check_missing(self.missing)
+        unknown = self.model_sampling is not None and invited is None
+        check_horizon_is_given(event is not None, self.horizon)
+        if auxiliary is not None and not (learned or unknown or invited is not None):
             raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
-        columns = Columns(Y, T, phase1, phase2, sampled, sampling_prob, strata, auxiliary)
-        codes = Coding(treated_level, event_level, outcome_phase)
+        survey = {"clusters": clusters, "survey_strata": survey_strata, "survey_weight": survey_weight}
+        columns = Columns(Y, T, phase1, phase2, sampled, sampling_prob, strata, auxiliary, invited, event, **survey)
+        codes = Coding(treated_level, event_level, outcome_phase, treatment_phase, censored_level)
         with recording() as raised:
-            fit = engine(build_sample(columns, codes, keep_phase1=learned, unknown_probabilities=unknown))
+            sample = build_sample(
+                columns, codes, keep_phase1=learned, unknown_probabilities=unknown, horizon=self.horizon
+            )
+            fit = engine(with_indicators(sample) if flags_gaps else sample)
         self._record = Record.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
         self._fit, self._fitted_with, self._treatment_labels = fit, fixed, treatment_labels(T, fit.sample)
         return self

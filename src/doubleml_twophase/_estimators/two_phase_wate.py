@@ -9,6 +9,7 @@ from .._common import RandomState, check_count, check_flag, check_fraction, root
 from .._conventions import ECONML_MODEL, carried_over
 from .._crossfit.crossfit import Execution
 from .._crossfit.folds import resolve_folds
+from .._crossfit.hazards import censoring_library
 from .._crossfit.library import Library
 from .._results.effects import fit_of
 from .._sample.sample import TwoPhaseSample
@@ -45,11 +46,19 @@ class TwoPhaseWATE(Standalone):
     random_state : int, optional
         Seeds the folds and every unseeded learner.
     model_sampling : "auto" or classifier, optional
-        Estimates the sampling probabilities where they are unknown. It implies learned enrichment.
+        Estimates the sampling probabilities where they are unknown or, with ``invited``, those of responding
+        (by default with "auto"). It implies learned enrichment.
     check_learners : bool
         Compare the learners with a baseline, and warn if they predict poorly.
     progress : bool
         Show a progress bar.
+    missing : "indicator", optional
+        Fills the gaps in each covariate, and adjusts for whether the value was missing.
+    horizon : number or timedelta, optional
+        For a censored outcome: the time by which risks are compared. ``model_regression`` then models the
+        event's hazard.
+    model_censoring : "auto", classifier or list of those, optional
+        The model of the hazard of censoring. By default, the same as ``model_regression``.
     """
 
     @carried_over(ECONML_MODEL)
@@ -68,6 +77,9 @@ class TwoPhaseWATE(Standalone):
         model_sampling: Any = None,
         check_learners: bool = True,
         progress: bool = False,
+        missing: str | None = None,
+        horizon: Any = None,
+        model_censoring: Any = None,
     ) -> None:
         self.model_propensity = model_propensity
         self.model_regression = model_regression
@@ -81,6 +93,9 @@ class TwoPhaseWATE(Standalone):
         self.model_sampling = model_sampling
         self.check_learners = check_learners
         self.progress = progress
+        self.missing = missing
+        self.horizon = horizon
+        self.model_censoring = model_censoring
 
     def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
         seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
@@ -98,6 +113,7 @@ class TwoPhaseWATE(Standalone):
                 sampling=SamplingModel(self.model_sampling, "model_sampling"),
                 check_learners=self.check_learners,
                 execution=Execution(self.n_jobs, self.progress),
+                censoring=censoring_library(self.model_censoring, "model_censoring", stabilize, self.horizon),
             )
             self._nuisance_models = NuisanceModels(engine)
             return engine.fit(sample)

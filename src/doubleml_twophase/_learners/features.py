@@ -28,7 +28,9 @@ def features_for(learner: Any, covariates: Covariates, view: inspection.View) ->
     if view == "listed":
         return _with_listed_categories(learner, covariates), {}
     frame = (
-        covariates.as_categorical() if view == "categorical" and covariates.has_categories else covariates.as_encoded()
+        covariates.as_categorical(keep_order=False)
+        if view == "categorical" and covariates.has_categories
+        else covariates.as_encoded()
     )
     given = names = list(frame.columns)
     has_booster = any(inspection.is_booster(part) for part in inspection.walk(learner))

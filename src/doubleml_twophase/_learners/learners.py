@@ -11,6 +11,7 @@ from sklearn.preprocessing import TargetEncoder
 
 from .._common import Array, listing
 from .._sample.covariates import Covariates
+from .._sample.gaps import REMEDY
 from . import inspection
 from .features import features_for, rename_in_settings
 from .probe import TRIAL_ROWS, check_uses_weights
@@ -165,6 +166,9 @@ class Learner:
         self, view: inspection.View, covariates: Covariates, target: Array, weights: Array, *settings: Any
     ) -> FittedLearner:
         model, features = self._prepared(view, covariates, *settings)
+        last = model.steps[-1][1] if hasattr(model, "steps") else model
+        if hasattr(last, "_prepares_covariates"):
+            last._clusters = covariates.clusters
         if self.gives_probabilities:
             target = target.astype(int)
             if target.min() == target.max():
@@ -174,6 +178,5 @@ class Learner:
 
 def missing_covariates(names: list[str], label: str) -> ValueError:
     return ValueError(
-        f"Covariate {listing(names)} has missing values (NaN) on sampled rows, which {label} cannot take. Impute "
-        "them, put a SimpleImputer in a pipeline, or use a learner that accepts them, such as LightGBM."
+        f"Covariate {listing(names)} has missing values (NaN) on sampled rows, which {label} cannot take. {REMEDY}"
     )

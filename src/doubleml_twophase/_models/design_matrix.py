@@ -1,12 +1,14 @@
 """A working model's design matrix, from a list of columns or a formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._common import Array, listing
 from .._sample.covariates import Covariates
+from .._sample.gaps import REMEDY
+from .._sample.known import with_number
 from .._sample.sample import TwoPhaseSample
 from .formulas import Formula
 from .glm import standardize, with_intercept
@@ -19,7 +21,7 @@ class Design:
     matrix: Array
     names: list[str]
 
-    def take(self, rows: Array) -> "Design":
+    def take(self, rows: Array | slice) -> "Design":
         return Design(self.matrix[rows], self.names)
 
 
@@ -34,9 +36,34 @@ def build_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: 
     )
 
 
+def build_pooled_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> tuple[Design, Design]:
+    """The outcome's has the treatment as a term, and every unit twice: untreated, then treated."""
+    name, twice = sample.treatment_name, np.tile(np.arange(sample.m), 2)
+    covariates = with_number(sample.covariates.take(twice), name, np.repeat([0.0, 1.0], sample.m))
+    both_arms = replace(sample, covariates=covariates, treatment_name="")
+    return (
+        _build_design(sample, propensity_terms, "propensity_terms", ("treatment",)),
+        _build_design(both_arms, _with_terms(outcome_terms, covariates.names[-1:]), "outcome_terms", ("outcome",)),
+    )
+
+
+def build_censoring_design(sample: TwoPhaseSample, terms: Any) -> Design:
+    return _build_design(sample, terms, "censoring_terms", ("outcome",))
+
+
+def _with_terms(terms: Any, names: list[str]) -> Any:
+    """The main effects of these columns added. None has them all already."""
+    if isinstance(terms, str):
+        return " + ".join([terms, *(f"`{name}`" for name in names)])
+    return None if terms is None else list(dict.fromkeys([*map(str, terms), *names]))
+
+
 def _build_design(sample: TwoPhaseSample, terms: Any, argument: str, predicts: tuple[str, ...]) -> Design:
     """From None (all main effects), a list of columns or a formula."""
     covariates = sample.covariates
+    if sample.indicators and terms is not None:
+        used = Formula(terms, covariates, argument).variables if isinstance(terms, str) else set(map(str, terms))
+        terms = _with_terms(terms, [flag for name, flag in sample.indicators.items() if name in used])
     if isinstance(terms, str):
         formula = Formula(terms, covariates, argument)
         modelled = {"outcome": sample.outcome_name, "treatment": sample.treatment_name}
@@ -70,5 +97,5 @@ def _select(covariates: Covariates, names: list[str], argument: str) -> Covariat
 def _missing_values(names: list[str]) -> ValueError:
     return ValueError(
         f"Covariate {listing(names)} has missing values (NaN) on sampled rows, which a working model cannot "
-        "take. Impute them, or use TwoPhaseWATE with a learner that accepts them, such as LightGBM."
+        f"take. {REMEDY}"
     )

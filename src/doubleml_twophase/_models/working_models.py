@@ -46,14 +46,8 @@ class WorkingModels:
         models, used = [], np.zeros((3, len(weights)))
         for j, (design, target, rows, binary) in enumerate(problems):
             scaled = used[j, rows] = information_weights(weights[rows])
-            if self.penalty == "ridge":
-                blocks = np.array([name != "Intercept" for name in design.names], dtype=int)
-                share = penalty_share(len(blocks), weights, is_propensity=j == 0)
-                models.append(_fit_ridge(design.matrix[rows], target[rows], scaled, binary, blocks, share))
-            else:
-                coef = start[j].coef if start is not None and start[j].drift is None else None
-                firth = self.penalty == "firth"
-                models.append(fit_glm(design.matrix[rows], target[rows], scaled, binary, firth=firth, start=coef))
+            own = design.take(rows), target[rows], scaled, binary
+            models.append(fit_working_model(*own, self.penalty, weights, j == 0, start[j] if start else None))
         mu = np.array([model.predict(self.outcome.matrix) for model in models[1:]])
         return WorkingFit(tuple(models), used, models[0].predict(self.propensity.matrix), mu)
 
@@ -70,17 +64,39 @@ class WorkingModels:
     def warn_of_separation(self, fit: WorkingFit, outcome_is_used: bool) -> None:
         labels = ("propensity model", "outcome model of the untreated", "outcome model of the treated")
         for j, model in enumerate(fit.models[: 3 if outcome_is_used else 1]):
-            if model.drift is None:
-                continue
-            names = (self.outcome if j else self.propensity).names
-            size = np.abs(model.drift) * (np.array(names) != "Intercept")
-            culprits = [names[k] for k in np.argsort(-size) if size[k] > max(0.05 * size.max(), 1e-6)]
-            warn(
-                f"Separation in the {labels[j]}: {listing(culprits or ['Intercept'], 8)} predict some units "
-                "perfectly, so the estimate is finite but unstable and its standard error unreliable. Use "
-                "penalty='ridge' or penalty='firth', merge rare categories, or drop those columns.",
-                SeparationWarning,
-            )
+            warn_if_separated(model, (self.outcome if j else self.propensity).names, labels[j])
+
+
+def fit_working_model(
+    design: Design,
+    target: Array,
+    weights: Array,
+    binary: bool,
+    penalty: str | None,
+    all_weights: Array,
+    is_propensity: bool = False,
+    start: GLM | None = None,
+) -> GLM:
+    """``all_weights`` are those of the whole phase 2, whose size eases a ridge penalty."""
+    if penalty == "ridge":
+        blocks = np.array([name != "Intercept" for name in design.names], dtype=int)
+        share = penalty_share(len(blocks), all_weights, is_propensity)
+        return _fit_ridge(design.matrix, target, weights, binary, blocks, share)
+    coef = start.coef if start is not None and start.drift is None else None
+    return fit_glm(design.matrix, target, weights, binary, firth=penalty == "firth", start=coef)
+
+
+def warn_if_separated(model: GLM, names: list[str], label: str) -> None:
+    if model.drift is None:
+        return
+    size = np.abs(model.drift) * (np.array(names) != "Intercept")
+    culprits = [names[k] for k in np.argsort(-size) if size[k] > max(0.05 * size.max(), 1e-6)]
+    warn(
+        f"Separation in the {label}: {listing(culprits or ['Intercept'], 8)} predict some units "
+        "perfectly, so the estimate is finite but unstable and its standard error unreliable. Use "
+        "penalty='ridge' or penalty='firth', merge rare categories, or drop those columns.",
+        SeparationWarning,
+    )
 
 
 def _fit_ridge(design: Array, y: Array, weights: Array, binary: bool, blocks: Array, share: float) -> GLM:

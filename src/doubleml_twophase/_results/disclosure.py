@@ -35,6 +35,7 @@ def without_rare_labels(message: str, sample: TwoPhaseSample) -> str:
         message = re.sub(rf"{before}{re.escape(str(level))}(?!\w)", rf"\1{_WITHHELD}", message)
         if isinstance(level, str) and level not in sample.covariates.columns:
             message = message.replace(repr(level), _WITHHELD)
+    message = re.sub(r"(?<=The survey strata ).*(?= have a single cluster)", _WITHHELD, message)
     return re.sub(r"(?<=among its levels) \([^)]*\)", "", message)
 
 
@@ -48,6 +49,8 @@ def pooled_strata(table: pd.DataFrame) -> pd.DataFrame:
     if len(rest):
         label = f"{len(rest):,} smaller {'strata' if len(rest) > 1 else 'stratum'}"
         pooled = rest.sum().to_frame(label).T.assign(q=np.nan)
+        if "invited" in pooled:
+            pooled["response_rate"] = pooled["m"] / pooled["invited"]
         # The share of the variance that a few units bear says how extreme they are.
         kept = pd.concat([kept, pooled if rest["n"].sum() >= FEWEST_UNITS else pooled[["n", "m"]]])
     return kept

@@ -14,7 +14,7 @@ from .._scores.estimands import ATE, Estimand, resolve, resolve_many
 from .._scores.fit import Fit
 from .._scores.inference import EffectInference, Estimates
 from .._warnings import TwoPhaseWarning, distinct, recording
-from . import sensitivity
+from . import sensitivity, survival
 from .record import Record
 from .subgroups import SubgroupEffects, subgroup_effects
 from .unit_scores import score_table
@@ -106,6 +106,22 @@ class Effects:
                 f"{measure} is not defined. Report the difference."
             )
         return means
+
+    def risk_curve(self, times: Any = None, estimand: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """For a censored outcome: the adjusted risk over time in each arm, and the difference.
+
+        Rows are indexed by ``curve`` ("untreated", "treated", "difference") and ``time``. ``ci_lower`` and
+        ``ci_upper`` hold at each time alone; ``band_lower`` and ``band_upper`` at all times of a curve at once. By
+        default the times are up to ten quantiles of the event times, ending at the horizon.
+        """
+        return survival.risk_curve(fit_of(self), estimand_of(self, estimand), times, alpha)
+
+    def restricted_mean(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """For a censored outcome: the mean time up to the horizon that is free of the event, and its difference.
+
+        With competing events it is the horizon less the time lost to the named event. Timedeltas count in days.
+        """
+        return survival.restricted_mean(fit_of(self), resolve_many(estimands), alpha)
 
     @carried_over(SUBGROUPS)
     def gate(self, groups: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:

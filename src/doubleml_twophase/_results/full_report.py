@@ -8,7 +8,7 @@ from ..diagnostics import _tables as diagnostics
 from . import page
 from .disclosure import FEWEST_UNITS, pooled_strata, rare_levels, without_rare_labels
 from .effects import Effects, estimand_of, fit_of
-from .report import _facts
+from .report import facts
 
 _BINS = 20
 _POPULATIONS = {
@@ -40,7 +40,8 @@ def render(model: Effects, title: str | None) -> str:
         ],
         "Versions": [page.pairs(record.versions)],
     }
-    return page.document(title or f"The effect of {sample.treatment_name} on {sample.outcome_name}", sections)
+    outcome = sample.outcome_name if sample.follow_up is None else f"the risk by time {sample.follow_up.horizon:g}"
+    return page.document(title or f"The effect of {sample.treatment_name} on {outcome}", sections)
 
 
 def _estimates(model: Effects, own: Estimand) -> list[str]:
@@ -71,9 +72,11 @@ def _design(model: Effects, fit: Fit, estimand: Estimand) -> list[str]:
         "q": ("Mean probability", "{:.3g}".format),
         "variance_share": (f"Share of {estimand.name} variance", _PERCENT),
     }
+    if fit.sample.stratum_invited is not None:
+        columns |= {"invited": ("Invited", _COUNT), "response_rate": ("Responded", _PERCENT)}
     text = "Phase 1 is the whole cohort. Phase 2 is the subsample on which the costly variables were measured."
     strata = page.table(pooled_strata(diagnostics.strata(model)), "Stratum", columns)
-    return [page.paragraph(text), page.paragraph(*_facts(fit)), strata]
+    return [page.paragraph(text), page.paragraph(*facts(fit)), strata]
 
 
 def _overlap(model: Effects, fit: Fit) -> list[str]:

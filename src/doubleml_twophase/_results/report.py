@@ -6,18 +6,44 @@ from html import escape
 import pandas as pd
 
 from .._common import listing
+from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import TwoPhaseWarning
 from .record import Record
 
-_SCHEMES = {"poisson": "Poisson sampling", "srswor": "stratified SRSWOR", "estimated": "estimated probabilities"}
+_SCHEMES = {
+    "poisson": "Poisson sampling",
+    "srswor": "fixed numbers per stratum",
+    "estimated": "estimated probabilities",
+}
 
 
-def _facts(fit: Fit) -> list[str]:
+def _design_facts(sample: TwoPhaseSample) -> list[str]:
+    """A line for each way in which the study departs from the basic design."""
+    facts = []
+    if sample.treated is None:
+        facts.append("The treatment is measured in phase 2")
+    if (invited := sample.stratum_invited) is not None:
+        facts.append(f"{invited.sum():,} were invited, of whom {sample.m / invited.sum():.0%} responded")
+    if (survey := sample.survey) is not None:
+        parts = [f"{survey.n_clusters:,} clusters"] * survey.is_clustered
+        parts += [f"{len(survey.stratum_sizes):,} survey strata"] * (len(survey.stratum_sizes) > 1)
+        parts += ["survey weights"] * bool(survey.weight.min() < survey.weight.max())
+        facts.append("; ".join([*parts, f"t with {survey.dof:,} degrees of freedom"]).capitalize())
+    if (follow_up := sample.follow_up) is not None:
+        facts.append(
+            f"Effects are differences in the risk by {'day' if follow_up.in_days else 'time'} {follow_up.horizon:g}; "
+            f"phase 2 has {follow_up.event_seen.sum():,.0f} events, and {follow_up.is_censored.sum():,} censored before"
+        )
+    return facts
+
+
+def facts(fit: Fit) -> list[str]:
     sample = fit.sample
     costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
     return [
         f"{sample.m:,} of {sample.n:,} units in phase 2; {_SCHEMES[sample.scheme]}; {sample.strata.count:,} strata",
+        *_design_facts(sample),
         f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
         f"Phase-2 covariates: {listing(costly) or 'none'}",
     ]
@@ -45,12 +71,12 @@ def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = 
 
 
 def as_text(record: Record, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
-    lines = [record.title, *_facts(fit), "", table.to_string(float_format=_number)]
+    lines = [record.title, *facts(fit), "", table.to_string(float_format=_number)]
     return "\n".join(lines) + notes_as_text(record.warnings, changed)
 
 
 def as_html(record: Record, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
-    lines = "<br>".join(escape(line) for line in _facts(fit))
+    lines = "<br>".join(escape(line) for line in facts(fit))
     return (
         f"<div><p><strong>{escape(record.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"
         f"{notes_as_html(record.warnings, changed)}</div>"

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import ndtri
 
 from .._common import Array, check_fraction, listing
+from .._sample.sample import TwoPhaseSample
 from .._scores.estimands import Estimand
 from .._scores.fit import Fit
-from .._scores.inference import Estimates
+from .._scores.inference import Estimates, quantile
 from .._scores.score import Score
 from .._scores.terms import Units, denominator
 from .._warnings import LearnerWarning, warn
@@ -69,7 +69,16 @@ def warn_of_fallback() -> None:
     )
 
 
+def refuse_censoring(sample: TwoPhaseSample) -> None:
+    if sample.is_censored:
+        raise NotImplementedError(
+            "Sensitivity bounds are not available for a censored outcome: cf_y is a share of the outcome's variance, "
+            "and a hidden confounder could drive censoring too. Use a horizon before which nobody is censored."
+        )
+
+
 def _elements(fit: Fit, estimand: Estimand) -> list[Elements]:
+    refuse_censoring(fit.sample)
     elements = [Elements.of(score, estimand) for score in fit.scores]
     if not all(one.is_orthogonal for one in elements):
         warn_of_fallback()
@@ -96,7 +105,7 @@ def bound(pair: Estimates, signed_strength: Any, level: float) -> Array:
     """theta + strength x max bias, moved outward to its one-sided limit. A level of 0.5 leaves it in place."""
     shift = np.asarray(signed_strength, dtype=float)[..., None]
     variance = pair.covariance[:, 0, 0] + shift * (2 * pair.covariance[:, 0, 1] + shift * pair.covariance[:, 1, 1])
-    margin = np.copysign(ndtri(level) * np.sqrt(np.maximum(variance, 0)), shift)
+    margin = np.copysign(quantile(level, pair.dof) * np.sqrt(np.maximum(variance, 0)), shift)
     return np.asarray(np.median(pair.values[:, 0] + shift * pair.values[:, 1] + margin, axis=-1))
 
 
@@ -141,14 +150,16 @@ def bounds(
 def without(fit: Fit, benchmarking_set: Any) -> Any:
     """The fit's sample without the covariates to benchmark against."""
     names = [benchmarking_set] if isinstance(benchmarking_set, str) else [str(name) for name in benchmarking_set]
-    covariates = fit.sample.covariates
-    kept = [name for name in covariates.names if name not in names]
+    refuse_censoring(fit.sample)
+    covariates, indicators = fit.sample.covariates, fit.sample.indicators
+    kept = [name for name in covariates.names if name not in names + [indicators.get(one) for one in names]]
     if not names or not kept or not set(names) <= set(covariates.names):
         raise ValueError(
             f"benchmarking_set must name some, but not all, of the covariates {listing(covariates.names, 15)}. "
             f"It is {names}."
         )
-    return replace(fit.sample, covariates=covariates.select(kept))
+    flags = {name: flag for name, flag in indicators.items() if flag in kept}
+    return replace(fit.sample, covariates=covariates.select(kept), indicators=flags)
 
 
 def benchmark(long: Fit, short: Fit, estimand: Estimand) -> dict[str, float]:

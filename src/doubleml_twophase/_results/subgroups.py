@@ -11,6 +11,7 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.estimands import Estimand
 from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
+from .._scores.plausibility import warn_if_out_of_range
 from .._scores.score import Score
 from .._warnings import TwoPhaseWarning
 from .effect_rows import effect_rows
@@ -93,13 +94,17 @@ class SubgroupEffects:
 
 
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
-    values, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
+    by_arm, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
+    values = [treated - untreated for untreated, treated in by_arm]
+    if basis.is_groups:
+        warn_if_out_of_range(fit.sample, [repr(name) for name in basis.names], np.median(by_arm, axis=0).T.ravel())
     index = pd.RangeIndex(fit.sample.n) if fit.sample.index is None else fit.sample.index
     used = index[fit.sample.rows] if basis.everyone is None else index
-    return SubgroupEffects(Estimates(np.array(values), np.array(covariances)), basis, used)
+    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), fit.sample.dof), basis, used)
 
 
 def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array]:
+    """beta_a (arms x columns), and the covariance of beta_1 - beta_0."""
     function, positions, b = score.arm_terms([estimand]), score.enrichment.positions(), basis.sampled
     full_data = function(score.units)
     enriched = None if basis.everyone is None else score.enriched(function)[:, positions]
@@ -118,7 +123,8 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
     betas, grams, moments = [], [], []
     for arm in (0, 1):
         if enriched is not None and basis.everyone is not None:
-            gram, right = total(enriched[2 + arm], basis.everyone), basis.everyone @ enriched[arm]
+            numerator, denominator = enriched[arm::2] * sample.survey_weight()
+            gram, right = total(denominator, basis.everyone), basis.everyone @ numerator
         else:
             right, weighted = enriched_sums(b * full_data[arm]), b * full_data[2 + arm]
             gram = (
@@ -144,17 +150,20 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
         correction = score.nuisance_correction(slopes)[:, positions]
         moments = [moments[arm] + correction[arm::2] for arm in (0, 1)]
     influence = np.linalg.solve(grams[1], moments[1]) - np.linalg.solve(grams[0], moments[0])
-    return betas[1] - betas[0], influence @ influence.T
+    parts = sample.independent_parts(influence)
+    return np.array(betas), parts @ parts.T
 
 
 def _given_stratum_counts(sample: TwoPhaseSample, moment: Array, full_data: Array) -> Array:
     """SRSWOR fixes m_k, so what the stratum still explains of the residual adds no variance."""
     if sample.scheme != "srswor":
         return moment
-    sampled, unsampled = sample.stratum_sampled, sample.stratum_sizes - sample.stratum_sampled
-    excess = group_sums(moment[:, sample.rows] - full_data, sample.stratum, sample.strata.count) * ~sample.thin
+    weight, count = sample.survey_weight(sample.rows), sample.strata.count
+    sampled = np.bincount(sample.stratum, weight, count)
+    unsampled = np.where(sample.stratum_sampled < sample.stratum_sizes, sample.stratum_totals - sampled, 1)
+    excess = group_sums(weight * (moment[:, sample.rows] - full_data), sample.stratum, count) * ~sample.thin
     codes = sample.strata.codes
-    shift = np.where(sample.sampled, -(excess / sampled)[:, codes], (excess / np.maximum(unsampled, 1))[:, codes])
+    shift = np.where(sample.sampled, -(excess / sampled)[:, codes], (excess / unsampled)[:, codes])
     return np.asarray(moment + shift)
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 from .._common import Array
 from .._scores.estimands import ATE
 from .._scores.fit import Fit
+from .._scores.standardised import StandardisedScore
 
 
 def effect_scores(fit: Fit) -> tuple[Array, Array]:
@@ -13,7 +14,7 @@ def effect_scores(fit: Fit) -> tuple[Array, Array]:
 
     The correction for estimated working models is left out, since it belongs to their overall mean only.
     """
-    if not fit.scores[0].doubly_robust:
+    if not fit.scores[0].doubly_robust or isinstance(fit.scores[0], StandardisedScore):
         raise ValueError("This method has no doubly robust scores. Fit with method='edr'.")
     full_data, enriched = np.zeros(fit.sample.m), np.zeros(fit.sample.n)
     for score in fit.scores:
@@ -42,4 +43,6 @@ def score_table(fit: Fit) -> pd.DataFrame:
         "outcome_untreated": on_all_rows(mu[0]),
         "outcome_treated": on_all_rows(mu[1]),
     }
+    if sample.survey is not None:
+        columns |= {"survey_weight": sample.survey.weight, "cluster": sample.survey.cluster}
     return pd.DataFrame(columns, index=None if sample.index is None else sample.index.copy())

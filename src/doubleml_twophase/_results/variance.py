@@ -34,9 +34,13 @@ class Influence:
             moment += score.sandwich.correction(*score.slopes(estimand, theta[:, None]))
         full_data = moment[1] / scale[1] - moment[0] / scale[0]
         # enriched - full = (1/q - 1)(full - g). That hides g where q = 1, so the stratum mean stands in.
-        odds, centred = sample.weight - 1, full_data - stratum_means(sample, full_data)[sample.stratum]
+        odds, centred = 1 / sample.q - 1, full_data - stratum_means(sample, full_data)[sample.stratum]
         shows_g = (odds > 1e-6) & ~sample.thin[sample.stratum]
         return cls(enriched, full_data, np.divide(enriched[sample.rows] - full_data, odds, out=centred, where=shows_g))
+
+    def variance_parts(self, sample: TwoPhaseSample) -> Array:
+        """Each phase-1 unit's part of the variance, times n^2. With clusters a part can be negative."""
+        return self.enriched**2 if sample.survey is None else sample.survey.variance_parts(self.enriched)
 
     def subsampling(self, sample: TwoPhaseSample) -> Array:
         """Each sampled unit's part of the variance that full measurement would remove, times n^2."""

@@ -110,13 +110,13 @@ def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
     """
     if not np.isfinite(matrix).all():
         return False
-    if sample.m == sample.n:
+    if sample.is_census:
         return True
     varying = matrix[np.ptp(matrix, axis=1) > 0]
     if np.any(np.ptp(varying[:, ~sample.sampled], axis=1) == 0):
         return False
-    centred = varying[:, sample.rows] - varying.mean(axis=1, keepdims=True)
-    spread = np.sqrt(centred**2 @ (sample.weight * (sample.weight - 1)))
+    centred = varying[:, sample.rows] - (varying @ sample.survey_weight() / sample.n)[:, None]
+    spread = np.sqrt(centred**2 @ (sample.weight**2 * (1 - sample.q)))
     return bool(np.all(np.abs(centred @ sample.weight) <= _IMPLAUSIBLE_Z * spread))
 
 

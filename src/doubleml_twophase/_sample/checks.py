@@ -1,17 +1,18 @@
 """Checks that need more than one column: do the design and the data agree?"""
 
 import numpy as np
-from scipy.special import pdtr, pdtrc
 
 from .._common import Array, listing
-from .._warnings import SamplingWarning, warn
+from .._warnings import OverlapWarning, SamplingWarning, warn
 from .covariates import Covariates
 from .measurements import check_covariates
 from .sample import TwoPhaseSample
 
 _VERY_FEW_SAMPLED = 5
-_IMPLAUSIBLE_Z = 4.0
-_IMPLAUSIBLE_P = 1e-5
+_FEWEST_TO_CORRELATE = 30
+_MOST_PROXY_LEVELS = 5
+_PROXY_CORRELATION = 0.5
+_CONTINUOUS_PROXY_CORRELATION = 0.7
 _IMPLAUSIBLE_ABSENCE = 10
 
 
@@ -25,15 +26,41 @@ def check_arms(a: Array, label: str) -> None:
             )
 
 
-def check_roles(covariates: Covariates, y: Array, a: Array, outcome: str, treatment: str) -> None:
+def check_role(covariates: Covariates, role: str, name: str, values: Array) -> None:
     """The outcome or the treatment among the covariates, under its own name or as a copy."""
-    for role, name, values in (("outcome", outcome, y), ("treatment", treatment, a)):
-        for covariate, column in covariates.columns.items():
-            if covariate == name or is_copy(column.values, values):
-                raise ValueError(
-                    f"Covariate {covariate!r} is the {role} {name!r}, or a copy of it. Adjusting for it "
-                    "makes the effect meaningless: remove it from the covariates. It may stay in the strata."
-                )
+    for covariate, column in covariates.columns.items():
+        if covariate == name or (is_copy(column.values, values) and np.ptp(values) > 0):
+            raise ValueError(
+                f"Covariate {covariate!r} is the {role} {name!r}, or a copy of it. Adjusting for it "
+                "makes the effect meaningless: remove it from the covariates. It may stay in the strata."
+            )
+
+
+def check_proxies(sample: TwoPhaseSample) -> None:
+    """A cheap reading of a costly treatment is easily listed with the other cheap columns."""
+    if sample.treated is not None:
+        return
+    share = sample.weight / sample.weight.sum()
+    for name, column in sample.covariates.columns.items():
+        known = ~column.missing
+        values, a, own = column.values[known], sample.a[known], share[known] / max(share[known].sum(), 1e-300)
+        if len(values) < _FEWEST_TO_CORRELATE or np.ptp(values) == 0 or np.ptp(a) == 0:
+            continue
+        a, levels = a - own @ a, np.unique(values, return_inverse=True)[1]
+        if levels.max() < _MOST_PROXY_LEVELS:
+            explained, bar = np.sum(np.bincount(levels, own * a) ** 2 / np.bincount(levels, own)), _PROXY_CORRELATION
+        elif column.levels is None:
+            centred = values - own @ values
+            explained, bar = (own @ (a * centred)) ** 2 / (own @ centred**2), _CONTINUOUS_PROXY_CORRELATION
+        else:
+            continue
+        if (correlation := np.sqrt(explained / (own @ a**2))) > bar:
+            warn(
+                f"Covariate {name!r} is a near-copy of the treatment {sample.treatment_name!r} (correlation "
+                f"{correlation:.2f}). If it is a proxy, it is no confounder, and adjusting for it ruins the overlap: "
+                "list it among the strata or the auxiliary columns instead.",
+                OverlapWarning,
+            )
 
 
 def is_copy(column: Array, values: Array) -> bool:
@@ -67,40 +94,6 @@ def check_strata(sample: TwoPhaseSample) -> None:
         )
 
 
-def check_known_probabilities(sample: TwoPhaseSample, probability: Array, label: str) -> None:
-    """Warn if this sample could hardly have been drawn with these probabilities."""
-    total = sample.weight.sum()
-    spread = np.sqrt(max(np.sum(1 / probability) - sample.n, 0.0))
-    if abs(total - sample.n) > _IMPLAUSIBLE_Z * spread + 1e-6 * sample.n:
-        warn(
-            f"The sum of delta/q, the sampled units' weights, is {total:,.0f} but should be near the "
-            f"{sample.n:,} phase-1 units (give or take {spread:,.0f}). {label} may not be the probability "
-            "with which this sample was drawn, or rows may be missing. Check it, or pass the strata alone.",
-            SamplingWarning,
-        )
-        return
-    expected = np.bincount(sample.strata.codes, probability, sample.strata.count)
-    # Poisson tails bound those of a sum of Bernoulli draws, for the sampled and for the unsampled.
-    tail = np.minimum(
-        _poisson_tail(sample.stratum_sampled, expected),
-        _poisson_tail(sample.stratum_sizes - sample.stratum_sampled, sample.stratum_sizes - expected),
-    )
-    odd = np.flatnonzero(tail < _IMPLAUSIBLE_P / len(tail))
-    if len(odd):
-        warn(
-            f"In the strata {sample.strata.describe(odd)}, {listing(sample.stratum_sampled[odd])} units were "
-            f"sampled where {label} implies {listing(expected[odd].round(1))}, so the sum of delta/q misses "
-            "their size. Check the probabilities, and that the strata use phase-1 columns only.",
-            SamplingWarning,
-        )
-
-
-def _poisson_tail(count: Array, mean: Array) -> Array:
-    mean = np.maximum(mean, 0.0)
-    at_least = np.where(count > 0, pdtrc(np.maximum(count - 1, 0), mean), 1.0)
-    return np.asarray(np.minimum(pdtr(count, mean), at_least))
-
-
 def check_phase2_is_measured(covariates: Covariates, names: list[str]) -> None:
     """A learner that takes missing values would quietly leave such rows unadjusted."""
     blank = np.full(covariates.n_rows, bool(names))
@@ -115,7 +108,8 @@ def check_phase2_is_measured(covariates: Covariates, names: list[str]) -> None:
     if blank.any():
         warn(
             f"{blank.sum()} sampled rows lack every phase-2 column ({listing(names)}), so nothing adjusts them for "
-            "those confounders. If they were never measured, mark them as not sampled and correct the probabilities.",
+            "those confounders. If they were never measured, mark them as not sampled but as invited (invited, or "
+            "invited_col).",
             SamplingWarning,
         )
 

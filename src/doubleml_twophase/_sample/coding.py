@@ -125,7 +125,7 @@ def numbers_or_none(column: pd.Series) -> Array | None:
         return None
 
 
-def _binary_code(level: Any) -> float | None:
+def binary_code(level: Any) -> float | None:
     number = parse_number(level)
     if number is not None:
         return 0.0 if _SAS_ZERO_ABOVE < number < SAS_ZERO_BELOW else number if number in (0, 1) else None
@@ -147,7 +147,7 @@ def binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> 
             f"{label} is {marks[0]!r} on some rows, which counts as 0. If it means missing, correct it.",
             TwoPhaseWarning,
         )
-    known = [_binary_code(level) for level in levels]
+    known = [binary_code(level) for level in levels]
     if positive is None and None not in known:
         return spread(known, codes)
     identities = known if None not in known else levels
@@ -157,30 +157,27 @@ def binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> 
         )
     if positive is None:
         raise ValueError(f"{label} has the levels {listing(levels)}, so it is unclear which is 1. {remedy}")
-    wanted = _binary_code(positive) if None not in known else positive
+    wanted = binary_code(positive) if None not in known else positive
     if wanted not in identities:
         raise ValueError(f"{label} has no level {positive!r}. Name one of {listing(levels)}.")
     return spread([identity == wanted for identity in identities], codes)
 
 
-def complete_binary(
-    column: pd.Series, label: str, remedy: str, positive: Any = None, if_missing: str = "Fill it in."
-) -> Array:
+def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> Array:
     """A yes/no column that must be known for every phase-1 unit, as booleans."""
     values = binary(column, label, remedy, positive)
     missing = np.isnan(values)
     if missing.any():
         raise ValueError(
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but must be "
-            f"known for every phase-1 unit. {if_missing}"
+            "known for every phase-1 unit. Fill it in."
         )
     return np.asarray(values == 1)
 
 
-def treatment(column: pd.Series, treated_level: Any) -> Array:
+def treatment_codes(column: pd.Series, treated_level: Any) -> Array:
     remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
-    if_missing = "Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
-    return complete_binary(column, f"The treatment {column.name!r}", remedy, treated_level, if_missing)
+    return binary(column, f"The treatment {column.name!r}", remedy, treated_level)
 
 
 def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice = slice(None)) -> Array:
@@ -195,7 +192,7 @@ def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice
         return with_true_zeros(to_float(column).copy())
     _, levels = without_marks(*factorize(column))
     refuse_decimal_commas(levels, label)
-    if len(levels) <= 2 or all(_binary_code(level) is not None for level in levels):
+    if len(levels) <= 2 or all(binary_code(level) is not None for level in levels):
         return binary(column, label, remedy)
     return numbers(column, label)
 

@@ -70,6 +70,12 @@ class Table:
         else:
             yield from ((column.name, column) for column in self.columns(rows))
 
+    def take(self, rows: Array) -> "Table":
+        """Other rows under the same index."""
+        return Table(
+            pd.DataFrame({column.name: column for column in self.columns(rows)}), self.names, self.names, self.index
+        )
+
     def select(self, names: list[str]) -> "Table":
         keys = dict(zip(self.names, self.keys, strict=True))
         return Table(self.source, names, [keys[name] for name in names], self.index)

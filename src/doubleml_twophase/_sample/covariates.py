@@ -111,8 +111,11 @@ def _numbers_in_text(levels: list[Any], label: str) -> list[float | None] | None
 
 @dataclass(frozen=True)
 class Covariates:
+    """``clusters`` labels rows that a learner's inner folds should keep together."""
+
     columns: dict[str, Column]
     n_rows: int
+    clusters: Array | None = None
 
     @classmethod
     def clean(cls, columns: Iterable[tuple[str, Any]], n_rows: int) -> "Covariates":
@@ -145,11 +148,12 @@ class Covariates:
         return [name for name, column in self.columns.items() if column.missing.any()]
 
     def select(self, names: Iterable[str]) -> "Covariates":
-        return Covariates({name: self.columns[name] for name in names}, self.n_rows)
+        return Covariates({name: self.columns[name] for name in names}, self.n_rows, self.clusters)
 
     def take(self, rows: Array | slice) -> "Covariates":
         n_rows = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else len(rows)
-        return Covariates({name: column.take(rows) for name, column in self.columns.items()}, n_rows)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Covariates({name: column.take(rows) for name, column in self.columns.items()}, n_rows, clusters)
 
     def as_given(self) -> pd.DataFrame:
         return pd.DataFrame({name: column.as_given() for name, column in self.columns.items()})

@@ -4,17 +4,19 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
+from .._warnings import SamplingWarning, warn
 from . import coding, strata
 from .columns import Table
 from .strata import Strata
 
 _SAME_PROBABILITY = 1e-6
+_MANY_NEVER_DRAWN = 0.01
 
 
-def read_indicator(column: pd.Series, phase2: Table | None) -> Array:
-    """Who is in phase 2. A blank means "not sampled", unless the data leave room for doubt."""
-    label = f"The sampling indicator {column.name!r}"
-    remedy = "Recode it to 1 for the units in phase 2 and 0 for the rest."
+def read_indicator(column: pd.Series, phase2: Table | None, kind: str = "sampling", who: str = "in phase 2") -> Array:
+    """Who is in phase 2, or was invited to it. A blank means "not sampled", unless the data leave room for doubt."""
+    label = f"The {kind} indicator {column.name!r}"
+    remedy = f"Recode it to 1 for the units {who} and 0 for the rest."
     values = coding.binary(column, label, remedy)
     sampled, blank = np.asarray(values == 1), np.isnan(values)
     if not blank.any():
@@ -50,8 +52,13 @@ def read_strata(table: Table, sampled: Array) -> Strata:
         raise
 
 
-def read_probabilities(column: pd.Series, label: str, sampled: Array, cells: Strata) -> Array:
-    """Every unit's q. An unsampled unit without one gets the q that all others in its cell share."""
+def read_probabilities(
+    column: pd.Series, label: str, sampled: Array, cells: Strata, allows_zero: bool = False
+) -> Array:
+    """Every unit's q. An unsampled unit without one gets the q that all others in its cell share.
+
+    ``allows_zero`` is for nested case-control samples, in which some units are in no risk set.
+    """
     values = coding.numbers(column, label)
     if not (values.min() > coding.SAS_ZERO_BELOW and values.max() <= 1):
         values = coding.with_true_zeros(values.copy())
@@ -60,7 +67,21 @@ def read_probabilities(column: pd.Series, label: str, sampled: Array, cells: Str
             # Weights or percentages are named as such before anything is completed from them.
             coding.probabilities(pd.Series(values[~blank]), label)
             values[blank] = _shared_probabilities(values, blank, cells, label)[cells.codes[blank]]
+        if allows_zero and (never := (values == 0) & ~sampled).any():
+            _warn_if_many_never(float(never.mean()), label)
+            # An unsampled unit's q only picks its enrichment cell.
+            values[never] = values[~never].min()
     return coding.probabilities(pd.Series(values, copy=False), label)
+
+
+def _warn_if_many_never(share: float, label: str) -> None:
+    if share > _MANY_NEVER_DRAWN:
+        warn(
+            f"{label} is zero for {share:.1%} of the cohort, so phase 2 says nothing of these units. They stay in "
+            "the estimate, on the assumption that they are like the others of their stratum. If that is doubtful, "
+            "redefine the cohort as those who could be drawn, and report the effect as theirs.",
+            SamplingWarning,
+        )
 
 
 def _blank_probabilities(values: Array, sampled: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from .._common import Array, chunks
 from .._models.levels import Pooling
 from .covariates import Column, Covariates
+from .follow_up import EVENT
 from .sample import TwoPhaseSample
 
 _MOST_ROWS_TO_FIT = 100_000
@@ -14,12 +15,17 @@ _MOST_STRATUM_INDICATORS = 50
 
 
 def known_covariates(sample: TwoPhaseSample) -> Covariates:
-    """The phase-1 and auxiliary columns, with the outcome if it is known for everyone."""
+    """The phase-1 and auxiliary columns, with the outcome and the follow-up if they are known for everyone."""
     assert sample.phase1 is not None
     columns = dict(sample.phase1.covariates.columns)
     if sample.phase1.outcome is not None:
         columns[unused_name("outcome", columns)] = Column(sample.phase1.outcome, None, np.dtype(float))
-    return Covariates(columns, sample.n)
+    if (follow_up := sample.phase1.follow_up) is not None and (sample.is_censored or sample.scheme == "estimated"):
+        ending = {"time": np.minimum(follow_up.time, follow_up.horizon), "lost": follow_up.is_censored}
+        ending["case"] = follow_up.status == EVENT
+        for name, values in ending.items():
+            columns[unused_name(name, columns)] = Column(values.astype(float), None, np.dtype(float))
+    return Covariates(columns, sample.n, sample.clusters)
 
 
 def unused_name(name: str, taken: dict[str, Column]) -> str:

@@ -31,18 +31,20 @@ def check_represents_cohort(
     strata: Array,
     probability: Array | None = None,
     extra_remedy: Mapping[str, str] | None = None,
+    design_effect: float = 1.0,
 ) -> None:
     """Warn if entering phase 2 depended on a column in a way that the weights do not undo.
 
     ``values`` (by label), the stratum codes ``strata`` and, if known, ``probability`` cover every unit. ``rows``
-    holds the positions of the sampled units, and ``weights`` their weights. ``extra_remedy`` is by label.
+    holds the positions of the sampled units, and ``weights`` their weights. ``extra_remedy`` is by label, and
+    ``design_effect`` multiplies every variance.
     """
     if len(rows) == len(strata):
         return
     units = _Units.of(rows, weights, strata, probability)
     tests = {label: list(_tests(column.iloc[units.positions], units)) for label, column in values.items()}
     n_tests = sum(len(own) for own in tests.values())
-    bound = -ndtri(_FALSE_ALARM_RATE / 2 / max(n_tests, 1))
+    bound = -ndtri(_FALSE_ALARM_RATE / 2 / max(n_tests, 1)) * np.sqrt(design_effect)
     failed = {label: [test for test in own if test.z > bound] for label, own in tests.items()}
     worst = {label: max(own, key=lambda test: (test.is_mean, test.z)) for label, own in failed.items() if own}
     if not worst:
@@ -50,7 +52,7 @@ def check_represents_cohort(
     labels = sorted(worst, key=lambda label: -worst[label].z)
     findings = [f"{label} {worst[label].finding} in the weighted phase 2." for label in labels[:_MOST_DESCRIBED]]
     findings += [f"{label} differs too." for label in labels[_MOST_DESCRIBED:]]
-    remedies = [remedy for label, remedy in (extra_remedy or {}).items() if label in worst]
+    remedies = dict.fromkeys(remedy for label, remedy in (extra_remedy or {}).items() if label in worst)
     message = (
         "Chance hardly explains this, so phase 2 does not represent the cohort and the estimate may be biased. Did "
         "sampling depend on such a column? Add it to the strata, or correct the probabilities. If some who were "

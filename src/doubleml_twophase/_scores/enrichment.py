@@ -1,7 +1,8 @@
 """Enrichment: (delta/q) f + (1 - delta/q) g(S), with g a stratum mean.
 
-Unsampled units of one stratum and fold share a value, so they are stored as one entry with a count. An
-array over phase 1 therefore has the m sampled units first and those shared entries after them.
+Unsampled units of one stratum and fold share a value, so they are stored as one entry with a count (in a
+survey, their sum of weights). An array over phase 1 therefore has the m sampled units first and those shared
+entries after them.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,6 +26,7 @@ class Predictions:
 
 
 class Enrichment(Protocol):
+    sample: TwoPhaseSample
     counts: Array
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
@@ -44,8 +46,9 @@ class NoEnrichment:
     """g = 0: inverse probability of sampling weighting."""
 
     def __init__(self, sample: TwoPhaseSample) -> None:
-        self._sampled, self._weight = sample.sampled, sample.weight
-        self.counts = np.append(np.ones(sample.m), sample.n - sample.m)
+        self.sample, self._sampled, self._weight = sample, sample.sampled, 1 / sample.q
+        own = sample.survey_weight(sample.rows)
+        self.counts = np.append(own, sample.n - own.sum())
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         return self.values(function(predictions.held_out))
@@ -64,7 +67,7 @@ def _padded(values: Array, length: int) -> Array:
 
 
 class StratumMeans:
-    """g is the 1/q-weighted mean of the unit's stratum in the training fold.
+    """g is the w/q-weighted mean of the unit's stratum in the training fold.
 
     A thin stratum has too few units for that. There the weights are scaled to the stratum's size, and a
     sampled unit is compared with the mean of the others, so that its residual cannot shrink to nothing.
@@ -72,21 +75,24 @@ class StratumMeans:
 
     def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
         n_strata, self._stratum, self._training = sample.strata.count, sample.stratum, folds.training
+        self.sample = sample
         self._sampled, self._a, self._thin = sample.sampled, sample.a.astype(np.intp), sample.thin
         unsampled = ~sample.sampled
         self._entry_of_unsampled = sample.strata.codes[unsampled]
         if folds.count > 1:
             self._entry_of_unsampled += folds.labels[unsampled].astype(np.int32) * n_strata
         self._entry_of_sampled = folds.sampled_labels * n_strata + self._stratum
-        shared = np.bincount(self._entry_of_unsampled, minlength=folds.count * n_strata)
-        self.counts = np.concatenate([np.ones(sample.m), shared])
+        others = None if sample.survey is None else sample.survey.weight[unsampled]
+        shared = np.bincount(self._entry_of_unsampled, others, folds.count * n_strata)
+        self.counts = np.concatenate([sample.survey_weight(sample.rows), shared])
         self._in_thin = np.flatnonzero(self._thin[self._stratum])
         self._fixed_sizes = sample.scheme == "srswor"
-        self.weight = self._design_weight = sample.weight
+        self.weight = sample.weight
         if len(self._in_thin):
             totals = np.bincount(self._stratum, self.weight, n_strata)[self._stratum]
-            scale = sample.stratum_sizes[self._stratum] / totals
+            scale = sample.stratum_totals[self._stratum] / totals
             self.weight = np.where(self._thin[self._stratum], self.weight * scale, self.weight)
+        self.inverse_q = self.weight / self.counts[: sample.m]
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         values, by_fold = function(predictions.held_out), predictions.by_fold
@@ -104,7 +110,7 @@ class StratumMeans:
 
     def correction(self, values: Array) -> Array:
         # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
-        return self.values(values) if self._fixed_sizes else _padded(self._design_weight * values, len(self.counts))
+        return self.values(values) if self._fixed_sizes else _padded(values / self.sample.q, len(self.counts))
 
     def _enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
         means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]
@@ -115,7 +121,7 @@ class StratumMeans:
         g = shared.take(self._entry_of_sampled, axis=1)
         if len(self._in_thin):
             self._leave_own_unit_out(values, g, shared)
-        return np.concatenate([g + self.weight * (values - g), shared], axis=1)
+        return np.concatenate([g + self.inverse_q * (values - g), shared], axis=1)
 
     def _means(self, values: Array, weights: Array) -> Array:
         n_strata = len(self._thin)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._censoring.hazards import Hazards
 from .._sample.sample import TwoPhaseSample
 from .estimands import ATE, STANDARD, Estimand
 from .inference import Estimates
@@ -27,6 +28,7 @@ class Fit:
     jackknife: Jackknife | None = None
     learner_weights: pd.DataFrame | None = None
     models: list[dict[str, Any]] | None = None
+    hazards: list[Hazards] = field(default_factory=list)
     _cache: dict[tuple[Estimand, ...], Estimates] = field(default_factory=dict)
 
     def arm_means(self, estimands: Sequence[Estimand]) -> Estimates:
@@ -35,21 +37,21 @@ class Fit:
         cache = self._cache if all(estimand in STANDARD for estimand in estimands) else {}
         if key not in cache:
             cache[key] = self._solve(estimands)
-        warn_if_out_of_range(self.sample, estimands, cache[key].point)
+        warn_if_out_of_range(self.sample, [f"the {one.name}" for one in estimands], cache[key].point)
         return cache[key]
 
     def effects(self, estimands: Sequence[Estimand]) -> Estimates:
         return self.arm_means(estimands).arm_differences()
 
     def _solve(self, estimands: Sequence[Estimand]) -> Estimates:
-        values, covariances, dof = [], [], np.inf
+        values, covariances, dof = [], [], self.sample.dof
         for score in self.scores:
             theta, influence = score.arm_means(estimands)
             covariance = score.covariance(influence)
             if self.jackknife is not None:
                 unseen = between_phases(self.sample, score, influence)
                 theta, covariance = self.jackknife.apply(estimands, theta, covariance, unseen)
-                dof = len(self.jackknife.replicates) - 1 if self.jackknife.gives_variance else np.inf
+                dof = self.jackknife.dof if self.jackknife.gives_variance else dof
             values.append(theta)
             covariances.append(covariance)
         return Estimates(np.array(values), np.array(covariances), dof)
@@ -61,5 +63,7 @@ class Fit:
         except ValueError:
             return {ATE: float(self.effects([ATE]).se[0])}
 
-    def warn_of_poor_overlap(self) -> None:
+    def warn_if_implausible(self) -> None:
+        """Solving for the standard effects now puts any warning about them among those that the model keeps."""
         warn_of_extreme_propensities(self.sample, np.array([score.units.pi for score in self.scores]), self.clip)
+        self.standard_errors()

@@ -72,7 +72,7 @@ class Estimates:
             pairs = zip(self.covariance, se, strict=True)
             critical = np.array([[self._joint_critical(*pair, basis, alpha, draws)] for pair in pairs])
         else:
-            critical = ndtri(1 - alpha / 2) if np.isinf(self.dof) else stdtrit(self.dof, 1 - alpha / 2)
+            critical = np.array(quantile(1 - alpha / 2, self.dof))
         return _median(values - critical * se), _median(values + critical * se)
 
     def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> float:
@@ -93,6 +93,11 @@ class Estimates:
     ) -> pd.DataFrame:
         values = np.array([self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]).T
         return pd.DataFrame(values, index, _COLUMNS.copy())
+
+
+def quantile(level: float, dof: float) -> float:
+    """Of Student's t, or of the normal distribution if ``dof`` is infinite."""
+    return float(ndtri(level) if np.isinf(dof) else stdtrit(dof, level))
 
 
 def _median(values: Array) -> Array:

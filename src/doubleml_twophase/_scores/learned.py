@@ -1,85 +1,63 @@
-"""Learned enrichment: g from everything that phase 1 knows.
+"""Learned enrichment: g from everything that phase 1 knows. What the imputation misses is left to stratum means."""
 
-A unit's score depends on its costly covariates only through three numbers: its propensity score and its
-two outcome regressions. Those are regressed on phase 1, and the score is averaged over the regression's
-errors. One imputation thus serves every estimand. What it misses is left to the stratum means.
-"""
-
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
-from scipy.special import logit
 
 from .._common import Array, chunks, group_sums
 from .._crossfit.folds import Folds
-from .._models.glm import inverse_link, solve, with_intercept
+from .._models.glm import solve, with_intercept
 from .._sample.phase1 import Scaler, known_covariates, stratum_indicators
 from .._sample.sample import TwoPhaseSample
+from .._warnings import OverlapWarning, warn
 from .._weights.raking import RakingFeatures, slack
 from .enrichment import Predictions, StratumMeans
 from .estimands import ATE
+from .imputation import Imputation
 from .terms import TermFunction, Units, effect_terms
 
 Features = Callable[[Array | slice], Array]
-_SMALLEST_PROBABILITY = 1e-4
+_LEVERAGE_BOUND = 0.5
 
 
-def nuisance_indexes(units: Units, binary_outcome: bool) -> Array:
-    """pi, mu_0 and mu_1 on the scale on which they are imputed."""
-    bounded = np.clip([units.pi, *units.mu], _SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
-    return np.asarray(logit(bounded) if binary_outcome else [logit(bounded[0]), *units.mu])
+class ResponseScores:
+    """I (r - delta) Z(S), the scores of a logistic model for r, the chance that an invited unit is measured.
 
+    Adding their best multiple makes the estimate insensitive, to first order, to errors in r along Z.
+    """
 
-@dataclass(frozen=True)
-class Imputation:
-    """Held-out predictions of the three indexes for every phase-1 row, and points spread like their errors."""
+    def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
+        assert sample.estimated_q is not None and sample.invitation is not None
+        self._sample, self._folds, self._scaler = sample, folds, Scaler.of(known_covariates(sample))
+        invited, design_q = sample.invitation.invited, sample.invitation.q
+        self.response = np.divide(sample.estimated_q, design_q, out=np.zeros(sample.n), where=invited)
 
-    sample: TwoPhaseSample
-    indexes: Array
-    errors: Array
-    pi_range: tuple[float, float]
+    def _basis(self, rows: Array | slice) -> Array:
+        return with_intercept(self._scaler(rows), stratum_indicators(self._sample, rows))
 
-    @classmethod
-    def of(cls, sample: TwoPhaseSample, units: Units, indexes: Array) -> "Imputation":
-        residual = nuisance_indexes(units, sample.binary_outcome) - indexes[:, sample.rows]
-        covariance = (residual * sample.weight) @ residual.T / sample.weight.sum()
-        # A root of the correlation matrix, so that the outcome's unit does not rotate the points.
-        scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
-        root = scale[:, None] * directions * np.sqrt(3 * np.maximum(variances, 0))
-        return cls(sample, indexes, np.hstack([root, -root]), (units.pi.min(), units.pi.max()))
-
-    def expected(self, function: TermFunction, rows: Array | slice) -> Array:
-        assert self.sample.phase1 is not None
-        a, outcome = self.sample.treated[rows].astype(float), self.sample.phase1.outcome
-        total: Array | float = 0.0
-        for error in self.errors.T:
-            index = self.indexes[:, rows] + error[:, None]
-            pi = np.clip(inverse_link(index[0], binary=True), *self.pi_range)
-            mu = inverse_link(index[1:], self.sample.binary_outcome)
-            y = np.where(a == 1, mu[1], mu[0]) if outcome is None else outcome[rows]
-            total = total + function(Units(y, a, pi, mu))
-        return np.asarray(total / self.errors.shape[1])
-
-
-class SamplingScores:
-    """q(S) Z(S). Regressing on these makes the estimate insensitive to errors of the model for q along Z."""
-
-    def __init__(self, sample: TwoPhaseSample) -> None:
-        self._sample, self._scaler = sample, Scaler.of(known_covariates(sample))
-
-    def __call__(self, rows: Array | slice) -> Array:
-        assert self._sample.estimated_q is not None
-        q = self._sample.estimated_q[rows]
-        basis = with_intercept(self._scaler(rows), stratum_indicators(self._sample, rows))
-        return np.asarray(basis * q[:, None])
+    def add_to(self, enriched: Array, values: Array) -> None:
+        """b solves sum w (1 - r) Z Z' b = sum w (1 - r) Z (f - g) / q over each training fold's sampled units."""
+        sample, folds = self._sample, self._folds
+        basis, lost = self._basis(sample.rows), sample.survey_weight(sample.rows) * (1 - self.response[sample.rows])
+        # enriched - f = (1 - q)(f - g) / q
+        moments = (enriched[:, sample.rows] - values) * lost / np.maximum(1 - sample.q, 1e-12)
+        coefs: list[Array] = []
+        for training in folds.training:
+            gram = (basis[training].T * lost[training]) @ basis[training]
+            ridge = len(gram) / training.sum() * np.diag(gram) + 1e-9
+            coefs.append(solve(gram + np.diag(ridge), basis[training].T @ moments[:, training].T).T)
+        for part in chunks(sample.n):
+            scores = self._basis(part).T * (self.response[part] - sample.sampled[part])
+            for k, coef in enumerate(coefs):
+                enriched[:, part] += coef @ (scores * (folds.labels[part] == k))
 
 
 class LearnedEnrichment:
     """g = stratum mean of (f - b f~) + b f~, with f~ the imputed term and b in [0, 1] its held-out slope.
 
-    Arrays are in the order of the phase-1 rows.
+    Arrays are terms x phase-1 rows.
     """
 
     def __init__(
@@ -91,17 +69,47 @@ class LearnedEnrichment:
         units: Units,
         raking: RakingFeatures | None,
     ) -> None:
-        self._sample, self._imputation, self._raking = sample, imputation, raking
-        self._means, self._imputation_folds = StratumMeans(sample, folds), imputation_folds
-        self._sampling_scores = SamplingScores(sample) if sample.scheme == "estimated" else None
-        self.counts = np.ones(sample.n)
+        self.sample, self._imputation, self._raking = sample, imputation, raking
+        self._means = StratumMeans(sample, folds)
+        self._response_scores = ResponseScores(sample, imputation_folds) if sample.scheme == "estimated" else None
+        self._kept_share: Array | None = None
+        self.counts = np.array(sample.survey_weight())
         self.slope = self._held_out_slope(units)
+
+    def bound_leverage(self, units: Units, warns: bool) -> None:
+        """Hold 1 / (r pi_a) to sqrt(m_a) / 2 times its mean over the arm, by lowering the estimated weight 1 / r.
+
+        Only the unit's correction (f - g) / q shrinks, so no bias arises where g is right on average.
+        """
+        if self._response_scores is None:
+            return
+        sample, response = self.sample, self._response_scores.response
+        in_arm = np.where(units.a == 1, units.a.sum(), sample.m - units.a.sum())
+        bound, own = _LEVERAGE_BOUND * np.count_nonzero(response) / np.sqrt(in_arm), response[sample.rows]
+        product = units.inverse_propensity.sum(axis=0) / own
+        factor = np.clip(bound / product, own, 1.0)
+        if not (bounded := factor < 0.99).any():
+            return
+        self._kept_share = np.where(bounded, (factor - sample.q) / np.maximum(1 - sample.q, 1e-12), 1.0)
+        if warns:
+            warn(
+                f"{bounded.sum()} units were unlikely both to be measured and to get their treatment (1 in "
+                f"{product[bounded].max():,.0f} at worst). Their estimated weights were bounded, so that they cannot "
+                "decide the result, at the price of some bias. The ATO depends least on such units.",
+                OverlapWarning,
+            )
+
+    def for_outcome(self, outcome: Array | None, scale: float) -> "LearnedEnrichment":
+        """For another outcome of the same units, whose regressions are about ``scale`` times this one's."""
+        other = copy.copy(self)
+        other._imputation = replace(self._imputation, outcome=outcome, scale=scale)
+        return other
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         def imputed(rows: Array | slice) -> Array:
             return self.slope * self._imputation.expected(function, rows)
 
-        explained = imputed(self._sample.rows)
+        explained = imputed(self.sample.rows)
         rest = self._means.terms(lambda units: function(units) - explained, predictions)
         return self._assemble(rest, imputed, function(predictions.held_out))
 
@@ -109,49 +117,37 @@ class LearnedEnrichment:
         return self._assemble(self._means.values(values), None, values)
 
     def correction(self, values: Array) -> Array:
+        """The models were trained on raked weights, so what the raking features explain is known from phase 1."""
         if (features := self._raking) is None:
             return self.values(values)
-        sampled, share = features(self._sample.rows), self._sample.weight / self._sample.weight.sum()
+        sampled, share = features(self.sample.rows), self.sample.weight / self.sample.weight.sum()
         coef = solve((sampled.T * share) @ sampled + np.diag(slack(sampled)), (sampled.T * share) @ values.T).T
         return self._assemble(
             self._means.values(values - coef @ sampled.T), lambda rows: coef @ features(rows).T, values
         )
 
     def positions(self) -> Array:
-        return np.arange(self._sample.n)
+        return np.arange(self.sample.n)
 
     def _assemble(self, rest: Array, explained: Features | None, values: Array) -> Array:
-        enriched = rest.take(self._means.positions(), axis=1)
+        enriched, rows = rest.take(self._means.positions(), axis=1), self.sample.rows
         if explained is not None:
-            for part in chunks(self._sample.n):
+            for part in chunks(self.sample.n):
                 enriched[:, part] += explained(part)
-        if self._sampling_scores is not None:
-            self._remove_sampling_scores(enriched, values, self._sampling_scores)
+        if self._kept_share is not None:
+            enriched[:, rows] = values + self._kept_share * (enriched[:, rows] - values)
+        if self._response_scores is not None:
+            self._response_scores.add_to(enriched, values)
         return enriched
 
-    def _remove_sampling_scores(self, enriched: Array, values: Array, features: Features) -> None:
-        sample, folds = self._sample, self._imputation_folds
-        assert sample.estimated_q is not None
-        sampled, weight = features(sample.rows), sample.weight
-        # enriched - f = (w - 1)(f - g), and the regression of f - g has the weights w (w - 1).
-        moments = weight * (enriched[:, sample.rows] - values)
-        coefs: list[Array] = []
-        for training in folds.training:
-            gram = (sampled[training].T * (weight * (weight - 1))[training]) @ sampled[training]
-            ridge = len(gram) / training.sum() * np.diag(gram) + 1e-12
-            coefs.append(solve(gram + np.diag(ridge), sampled[training].T @ moments[:, training].T).T)
-        for part in chunks(sample.n):
-            basis = features(part).T * (1 - sample.sampled[part] / sample.estimated_q[part])
-            for k, coef in enumerate(coefs):
-                enriched[:, part] += coef @ (basis * (folds.labels[part] == k))
-
     def _held_out_slope(self, units: Units) -> float:
-        sample = self._sample
+        """The slope of f on f~ within strata, with each unit weighted by the variance that it adds."""
+        sample = self.sample
         imputed = self._imputation.expected(lambda some: effect_terms(ATE, some), sample.rows)
         pair = np.array([effect_terms(ATE, units)[0], imputed[0]])
         totals = np.maximum(np.bincount(sample.stratum, sample.weight, sample.strata.count), 1e-300)
         means = group_sums(pair * sample.weight, sample.stratum, sample.strata.count) / totals
         actual, predicted = pair - means[:, sample.stratum]
-        cost = sample.weight * (sample.weight - 1)
+        cost = sample.weight**2 * (1 - sample.q)
         spread = cost @ predicted**2
         return float(np.clip(cost @ (actual * predicted) / spread, 0, 1)) if spread > 0 else 0.0

@@ -7,7 +7,6 @@ import numpy as np
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, warn
-from .estimands import Estimand
 
 _EXTREME = 0.01
 _MANY = 0.05
@@ -46,13 +45,13 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
     )
 
 
-def warn_if_out_of_range(sample: TwoPhaseSample, estimands: Sequence[Estimand], arm_means: Array) -> None:
+def warn_if_out_of_range(sample: TwoPhaseSample, populations: Sequence[str], arm_means: Array) -> None:
     """A mean lies within the outcome's range. Where both do, their difference is a possible effect too."""
     low, high = (0.0, 1.0) if sample.binary_outcome else (float(sample.y.min()), float(sample.y.max()))
     excess = np.maximum(low - arm_means, arm_means - high)
     if excess[worst := int(excess.argmax())] > 1e-9 * max(high - low, abs(high)):
         warn(
-            f"The mean outcome {'with' if worst % 2 else 'without'} treatment of the {estimands[worst // 2].name} is "
+            f"The mean outcome {'with' if worst % 2 else 'without'} treatment of {populations[worst // 2]} is "
             f"estimated at {arm_means[worst]:.4g}, outside the outcome's range of [{low:.4g}, {high:.4g}], so the "
             "effect and its interval cannot be trusted. A few units with large weights decide it, or a model "
             "extrapolates. Inspect diagnostics.influential_units(model), regularise the models, or report the ATO.",

@@ -9,7 +9,7 @@ import numpy as np
 from .._common import Array
 from .._crossfit.folds import Folds
 from .._models.builtin import FittedBuiltIn
-from .._models.glm import solve, variance_function
+from .._models.glm import GLM, solve, variance_function
 from .._models.working_models import WorkingFit, WorkingModels
 from .._parallel import one_thread
 from .._sample.sample import TwoPhaseSample
@@ -36,6 +36,12 @@ def _log_slope(units: Units) -> Array:
     return np.asarray(units.inverse_propensity[0] - units.inverse_propensity[1])
 
 
+def sensitivity_of(model: GLM, predicted: Array, trained: Array, weight: Array, residual: Array) -> tuple[Array, Array]:
+    """w d(mean)/d(coefficients) at the ``predicted`` rows (m x terms), and H^-1 x residual of the ``trained`` ones."""
+    gradient = predicted * (weight * variance_function(model.predict(predicted), model.binary))[:, None]
+    return gradient, (solve(model.hessian, np.eye(len(model.hessian))) @ trained.T) * residual
+
+
 @dataclass(frozen=True)
 class Sandwich:
     """-J12 J22^-1 u, summed over the working models. (The paper prints the opposite sign.)"""
@@ -50,14 +56,11 @@ class Sandwich:
         """For each model: w x d(mean)/d(index) for each unit, and each unit's pull on the coefficients."""
         models, fit = self.models, self.fit
         designs = (models.propensity.matrix, models.outcome.matrix, models.outcome.matrix)
-        parts = []
-        for design, model, used, target, mean in zip(
-            designs, fit.models, fit.weights, (models.a, models.y, models.y), (fit.pi, *fit.mu), strict=True
-        ):
-            gradient = design * (self.weight * variance_function(mean, model.binary))[:, None]
-            inverse = solve(model.hessian, np.eye(len(model.hessian)))
-            parts.append((gradient, (inverse @ design.T) * (used / self.fitting_weight * (target - mean))))
-        return parts
+        targets, means = (models.a, models.y, models.y), (fit.pi, *fit.mu)
+        return [
+            sensitivity_of(model, design, design, self.weight, used / self.fitting_weight * (target - mean))
+            for design, model, used, target, mean in zip(designs, fit.models, fit.weights, targets, means, strict=True)
+        ]
 
     def correction(self, by_pi: Array, by_mu: Array | None) -> Array:
         """Per sampled unit, for estimating functions whose rows alternate between the two arms."""
@@ -67,6 +70,17 @@ class Sandwich:
             for arm, (gradient, pull) in enumerate(self._sensitivities[1:]):
                 correction[arm::2] += (by_mu[arm::2] @ gradient) @ pull
         return correction
+
+
+class PropensitySandwich(Sandwich):
+    """For a censored outcome, whose hazard models are taken as right, so that their errors are of second order."""
+
+    @classmethod
+    def of(cls, sandwich: Sandwich) -> "PropensitySandwich":
+        return cls(sandwich.models, sandwich.fit, sandwich.weight, sandwich.fitting_weight)
+
+    def correction(self, by_pi: Array, by_mu: Array | None) -> Array:
+        return super().correction(by_pi, None)
 
 
 @dataclass(frozen=True)

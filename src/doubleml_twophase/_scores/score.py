@@ -36,8 +36,22 @@ class Score:
     def mean(self, enriched: Array) -> Array:
         return np.asarray(enriched @ self.enrichment.counts / self.n)
 
+    def _independent_parts(self, influence: Array) -> tuple[Array, Array]:
+        """Terms (rows x parts) whose sum is n times the error, and how many times each occurs."""
+        if (survey := self.enrichment.sample.survey) is None:
+            return influence, self.enrichment.counts
+        positions = self.enrichment.positions()
+        return survey.deviations(row.take(positions) for row in influence), np.ones(survey.n_clusters)
+
     def covariance(self, influence: Array) -> Array:
-        return np.asarray((influence * self.enrichment.counts) @ influence.T / self.n**2)
+        parts, counts = self._independent_parts(influence)
+        return np.asarray((parts * counts) @ parts.T / self.n**2)
+
+    def variance_dof(self, influence: Array) -> Array:
+        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V."""
+        parts, counts = self._independent_parts(influence)
+        squared = (parts**2 @ counts) ** 2
+        return np.asarray(np.maximum(2 * squared / np.maximum(parts**4 @ counts - squared / counts.sum(), 1e-300), 2))
 
     def arm_terms(self, estimands: Sequence[Estimand]) -> terms.TermFunction:
         return partial(terms.stacked, terms.doubly_robust if self.doubly_robust else terms.inverse_weighted, estimands)

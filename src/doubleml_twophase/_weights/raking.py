@@ -1,9 +1,10 @@
 """Enriched nuisance fits: training weights calibrated to what phase 1 already shows.
 
-Propensity and outcome models on the phase-1 columns alone can be fitted to the whole cohort. The weights
-are tilted until the sampled units reproduce those models' score equations. Any learner trained with them
-then inherits phase 1's precision about the phase-1 columns.
+The weights are tilted until the sampled units reproduce the cohort's totals of some scores that every unit has.
+Any model trained with them then inherits phase 1's precision in those directions.
 """
+
+from typing import Protocol
 
 import numpy as np
 
@@ -14,44 +15,70 @@ from .._sample.phase1 import Scaler, spread_rows, stratum_indicators
 from .._sample.sample import TwoPhaseSample
 
 _MOST_STEPS = 50
-_LARGEST_FEATURE = 5.0
 
 
-class RakingFeatures:
-    def __init__(self, sample: TwoPhaseSample) -> None:
+class Scores(Protocol):
+    """Rows x scores for any phase-1 rows. Beyond ``bound`` standard deviations a score is cut off."""
+
+    bound: float
+
+    def __call__(self, rows: Array | slice) -> Array: ...
+
+
+class Phase1Scores:
+    """Z (A - pi) and 1{A = a} Z (Y - mu_a), of models that use the phase-1 columns Z alone and fit the whole cohort.
+
+    ``treated`` is P(A = 1 | S), which is A itself where phase 1 knows it.
+    """
+
+    bound = 5.0
+
+    def __init__(self, sample: TwoPhaseSample, treated: Array) -> None:
         assert sample.phase1 is not None
-        self._sample, self._outcome = sample, sample.phase1.outcome
+        self._treated, self._outcome = treated, sample.phase1.outcome
         self._scaler = Scaler.of(sample.phase1.covariates)
         rows = spread_rows(sample.n)
-        design, a = with_intercept(self._scaler(rows)), sample.treated[rows]
+        design, a, weight = with_intercept(self._scaler(rows)), treated[rows].astype(float), sample.survey_weight(rows)
         penalty = np.append(1e-6, np.ones(design.shape[1] - 1))
-        self._propensity = fit_glm(design, a.astype(float), np.ones(len(a)), True, penalty=penalty)
+        self._propensity = fit_glm(design, a, weight, True, penalty=penalty)
         self._outcome_models = []
         if self._outcome is not None:
             self._outcome_models = [
-                fit_glm(design, self._outcome[rows], 1.0 * (a == arm) + 1e-9, sample.binary_outcome, penalty=penalty)
-                for arm in (0, 1)
+                fit_glm(design, self._outcome[rows], weight * share + 1e-9, sample.binary_outcome, penalty=penalty)
+                for share in (1 - a, a)
             ]
-        self._centre, self._scale = standardize(self._raw(rows))
 
-    def _raw(self, rows: Array | slice) -> Array:
-        design, a = with_intercept(self._scaler(rows)), self._sample.treated[rows]
+    def __call__(self, rows: Array | slice) -> Array:
+        design, a = with_intercept(self._scaler(rows)), self._treated[rows].astype(float)
         residuals = [a - self._propensity.predict(design)]
         if self._outcome is not None:
-            for arm, model in enumerate(self._outcome_models):
-                residuals.append((a == arm) * (self._outcome[rows] - model.predict(design)))
-        scores = [design * residual[:, None] for residual in residuals]
-        return np.column_stack([*scores, stratum_indicators(self._sample, rows)])
+            for share, model in zip((1 - a, a), self._outcome_models, strict=True):
+                residuals.append(share * (self._outcome[rows] - model.predict(design)))
+        return np.column_stack([design * residual[:, None] for residual in residuals])
+
+
+class RakingFeatures:
+    """A constant, the standardised scores and the stratum indicators."""
+
+    def __init__(self, sample: TwoPhaseSample, scores: Scores) -> None:
+        self._sample, self._scores = sample, scores
+        self._centre, self._scale = standardize(self._raw(spread_rows(sample.n)))
+
+    def _raw(self, rows: Array | slice) -> Array:
+        return np.column_stack([self._scores(rows), stratum_indicators(self._sample, rows)])
 
     def __call__(self, rows: Array | slice) -> Array:
         # Bounded, so that one outlier cannot be handed an enormous weight.
         features = (self._raw(rows) - self._centre) / self._scale
-        return with_intercept(np.clip(features, -_LARGEST_FEATURE, _LARGEST_FEATURE))
+        return with_intercept(np.clip(features, -self._scores.bound, self._scores.bound))
 
     def training_weights(self, folds: Folds) -> Array:
         """For each fold, weights of the sampled units that match the phase-1 rows outside its test set."""
         sample = self._sample
-        totals = sum(group_sums(self(part).T, folds.labels[part], folds.count) for part in chunks(sample.n))
+        totals = sum(
+            group_sums(self(part).T * sample.survey_weight(part), folds.labels[part], folds.count)
+            for part in chunks(sample.n)
+        )
         targets = np.asarray(totals).T
         if folds.count > 1:
             targets = targets.sum(axis=0) - targets

@@ -1,4 +1,8 @@
-"""Estimate the sampling probabilities where nobody designed the subsample."""
+"""Estimate the chance of being measured where no design fixed it.
+
+That is r = P(measured | invited, S), fitted on the invited alone, and q = r times the known probability of an
+invitation. Where nobody designed the subsample, everyone counts as invited with probability 1.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +14,9 @@ from .._crossfit.folds import draw_folds
 from .._crossfit.library import is_auto
 from .._learners.learners import Learner
 from .._models.builtin import BuiltIn
-from .._sample.covariates import Column, Covariates
-from .._sample.phase1 import chunked_rows, known_covariates, stratum_indicators, unused_name
-from .._sample.sample import TwoPhaseSample
+from .._sample.known import design_covariates, with_treatment
+from .._sample.phase1 import chunked_rows
+from .._sample.sample import Invitation, TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
 
 _FOLDS = 5
@@ -20,6 +24,8 @@ _MOST_UNSAMPLED = 100_000
 _TINY_SHARE_OF_RATE = 0.05
 _MANY_TINY = 0.01
 _SMALLEST_EFFECTIVE_SHARE = 0.1
+_CALIBRATION_STEPS = 100
+_SMALLEST_CHANCE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -32,55 +38,83 @@ class SamplingModel:
     def apply(self, sample: TwoPhaseSample, seed: int) -> TwoPhaseSample:
         if sample.scheme != "estimated" or sample.estimated_q is not None:
             return sample
-        return _estimate_probabilities(sample, self.specification, self.argument, seed)
+        invitation = sample.invitation or Invitation(sample.survey_weight() > 0, np.broadcast_to(1.0, sample.n), False)
+        if invitation.invited.sum() == sample.m:
+            return replace(sample, scheme="poisson")
+        response = np.maximum(self._response(sample, invitation.invited, seed), _SMALLEST_CHANCE)
+        _check_overlap(response, sample, invitation, self.argument)
+        q = invitation.q * _calibrated(response, sample, invitation)
+        return replace(sample, q=q[sample.rows], estimated_q=q, invitation=invitation)
+
+    def _response(self, sample: TwoPhaseSample, invited: Array, seed: int) -> Array:
+        rng, target = generator(seed, Stream.SAMPLING_MODEL), sample.sampled.astype(float)
+        thinning = min(1.0, max(_MOST_UNSAMPLED, 5 * sample.m) / (invited.sum() - sample.m))
+        eligible = sample.sampled | (invited & (rng.random(sample.n) < thinning))
+        weights, known = np.where(sample.sampled, 1, 1 / thinning), design_covariates(sample)
+        response = np.empty(sample.n)
+        if self.specification is None or is_auto(self.specification):
+            # Not cross-fitted: this model is too small to memorise, and a held-out outlier would get a wild weight.
+            rows, a = np.flatnonzero(eligible), sample.treated
+
+            def arms(some: Array) -> Array | None:
+                return None if a is None else a[some].astype(float)
+
+            model = BuiltIn(with_trees=False).fit(known.take(rows), target[rows], weights[rows], True, 0, arms(rows))
+            for part in chunked_rows(np.ones(sample.n, dtype=bool)):
+                response[part] = model.predict(known.take(part), arms(part))[-1]
+            return response
+        learner, known = Learner(self.specification, self.argument), with_treatment(known, sample.treated)
+        learner.check(known, binary=True, weighted=thinning < 1, needs_probabilities=True)
+        folds = draw_folds(sample, min(_FOLDS, sample.m), rng)
+        for k in range(folds.count):
+            rows, fold_seed = np.flatnonzero(eligible & (folds.labels != k)), small_seed(seed, Stream.SAMPLING_MODEL, k)
+            fitted = learner.fit(known.take(rows), target[rows], weights[rows], fold_seed)
+            for part in chunked_rows(folds.labels == k):
+                response[part] = fitted.predict(known.take(part))
+        if response[sample.rows].min() <= 0:
+            raise ValueError(
+                f"{self.argument} gives a sampled unit the probability 0, so its weight would be infinite. Use "
+                "'auto' or a more strongly regularised classifier."
+            )
+        return response
 
 
-def _estimate_probabilities(sample: TwoPhaseSample, specification: Any, argument: str, seed: int) -> TwoPhaseSample:
-    """The sample with cross-fitted probabilities of being sampled, given phase 1."""
-    if sample.m == sample.n:
-        return replace(sample, scheme="poisson")
-    covariates, target = (_features(sample, with_treatment=not is_auto(specification)), sample.sampled.astype(float))
-    learner = None if is_auto(specification) else Learner(specification, argument)
-    thinning = min(1.0, max(_MOST_UNSAMPLED, 5 * sample.m) / (sample.n - sample.m))
-    if learner is not None:
-        learner.check(covariates, binary=True, weighted=thinning < 1, needs_probabilities=True)
-    rng = generator(seed, Stream.SAMPLING_MODEL)
-    folds, a = draw_folds(sample, min(_FOLDS, sample.m), rng), sample.treated.astype(float)
-    eligible = sample.sampled | (rng.random(sample.n) < thinning)
-    q = np.empty(sample.n)
-    for k in range(folds.count):
-        rows = np.flatnonzero(eligible & (folds.labels != k))
-        data = covariates.take(rows), target[rows], np.where(sample.sampled[rows], 1, 1 / thinning)
-        fold_seed, parts = small_seed(seed, Stream.SAMPLING_MODEL, k), chunked_rows(folds.labels == k)
-        if learner is None:
-            smooth = BuiltIn(with_trees=False).fit(*data, True, fold_seed, a[rows])
-            predictions = [smooth.predict(covariates.take(part), a[part])[-1] for part in parts]
-        else:
-            fitted = learner.fit(*data, fold_seed)
-            predictions = [fitted.predict(covariates.take(part)) for part in parts]
-        q[folds.labels == k] = np.concatenate(predictions)
-    _check_overlap(q, sample, argument)
-    return replace(sample, q=q[sample.rows], estimated_q=q)
+def _calibrated(response: Array, sample: TwoPhaseSample, invitation: Invitation) -> Array:
+    """r = 1 / (1 + min(c_k odds, bound_k)), with c_k such that stratum k's measured units add up to its invited.
 
-
-def _features(sample: TwoPhaseSample, with_treatment: bool) -> Covariates:
-    columns = dict(known_covariates(sample).columns)
-    if with_treatment:
-        columns[unused_name("treatment", columns)] = Column(sample.treated.astype(float), None, np.dtype(float))
-    if n_strata := stratum_indicators(sample, slice(0)).shape[1]:
-        levels = list(range(n_strata))
-        columns[unused_name("stratum", columns)] = Column(sample.strata.codes, levels, "category")
-    return Covariates(columns, sample.n)
-
-
-def _check_overlap(q: Array, sample: TwoPhaseSample, argument: str) -> None:
-    if q[sample.rows].min() <= 0:
-        raise ValueError(
-            f"{argument} gives a sampled unit the probability 0, so its weight would be infinite. Use 'auto' or "
-            "a more strongly regularised classifier."
+    The bound is sqrt(m_k) times the mean odds (Ionides 2008), so that no unit moves its stratum's mean by much
+    more than a standard error. It recedes as the sample grows.
+    """
+    codes, count, rows = sample.strata.codes, sample.strata.count, sample.rows
+    lost = np.flatnonzero(invitation.invited & ~sample.sampled)
+    base = sample.survey_weight(rows) / invitation.q[rows]
+    wanted = np.bincount(codes[lost], sample.survey_weight(lost) / invitation.q[lost], count)
+    mean_odds = wanted / np.bincount(sample.stratum, base, count)
+    bound, scale = (1 + mean_odds) * np.sqrt(sample.stratum_sampled) - 1, np.ones(count)
+    odds = np.maximum(1 / response - 1, _SMALLEST_CHANCE)
+    for _ in range(_CALIBRATION_STEPS):
+        reached = np.bincount(
+            sample.stratum, base * np.minimum(scale[sample.stratum] * odds[rows], bound[sample.stratum])
         )
-    weights, rate = 1 / q[sample.rows], sample.m / sample.n
-    if (tiny := np.mean(q < _TINY_SHARE_OF_RATE * rate)) > _MANY_TINY:
+        step = np.divide(wanted, reached, out=np.ones(count), where=reached > 0)
+        scale *= step
+        if np.abs(step - 1).max() < 1e-12:
+            break
+    odds *= scale[codes]
+    if (bounded := (odds[rows] > 1.01 * bound[sample.stratum]) & ~sample.thin[sample.stratum]).any():
+        warn(
+            f"The estimated sampling weights of {bounded.sum()} units (up to {1 + odds[rows][bounded].max():,.0f}) "
+            "were bounded, so that they cannot decide the result. For units like them the estimate leans on phase "
+            "1's imputation, and can be biased. Measure more of them, or restrict the cohort.",
+            OverlapWarning,
+        )
+    return np.asarray(1 / (1 + np.minimum(odds, bound[codes])))
+
+
+def _check_overlap(response: Array, sample: TwoPhaseSample, invitation: Invitation, argument: str) -> None:
+    asked = int(invitation.invited.sum())
+    weights, rate = 1 / response[sample.rows], sample.m / asked
+    if (tiny := np.mean(response[invitation.invited] < _TINY_SHARE_OF_RATE * rate)) > _MANY_TINY:
         warn(
             f"{tiny:.1%} of the cohort had almost no estimated chance of being sampled (below "
             f"{_TINY_SHARE_OF_RATE * rate:.2g}), so the estimate extrapolates to them. Restrict the cohort to "
@@ -93,9 +127,9 @@ def _check_overlap(q: Array, sample: TwoPhaseSample, argument: str) -> None:
             f"size of {effective_size(weights):,.0f} of {sample.m:,}. Regularise {argument}, or restrict the cohort.",
             OverlapWarning,
         )
-    if abs(weights.sum() - sample.n) > max(0.1 * sample.n, 3 * np.sqrt(weights @ (weights - 1))):
+    if abs(weights.sum() - asked) > max(0.1 * asked, 3 * np.sqrt(weights @ (weights - 1))):
         warn(
-            f"The sum of delta/q with the estimated probabilities is {weights.sum():,.0f}, far from the {sample.n:,} "
-            f"phase-1 units. {argument} is poorly calibrated or the overlap is poor: try 'auto'.",
+            f"The sum of delta/q with the estimated probabilities is {weights.sum():,.0f}, far from the {asked:,} "
+            f"units that it should stand for. {argument} is poorly calibrated or the overlap is poor: try 'auto'.",
             SamplingWarning,
         )

@@ -36,5 +36,10 @@ class Study:
             "sampling_prob": "prob_col",
             "strata": "strata_cols",
             "auxiliary": "auxiliary_cols",
+            "invited": "invited_col",
+            "event": "event_col",
+            "clusters": "cluster_cols",
+            "survey_strata": "survey_strata_cols",
+            "survey_weight": "survey_weight_col",
         }
         return {argument: self.frame[self.roles[role]] for argument, role in roles.items() if self.roles.get(role)}

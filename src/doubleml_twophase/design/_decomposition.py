@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from .._results import variance
-from .._results.effects import estimand_of, fit_of
+from .._results.effects import estimand_of
 from .._scores.estimands import resolve_many
+from ._spread import unweighted_fit
 
 
 def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
     """Each estimand's variance, as the part that remains if everyone is measured and the part due to subsampling."""
-    fit, resolved = fit_of(model), resolve_many(estimands)
+    fit, resolved = unweighted_fit(model), resolve_many(estimands)
     parts = [variance.split(fit, estimand) for estimand in resolved]
     table = pd.DataFrame(parts, [estimand.name for estimand in resolved], ["full_data", "subsampling"])
     total = table.sum(axis=1)
@@ -31,7 +32,7 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
     so ``gain`` is the sum of ``gain_residual``, ``gain_heterogeneity`` and ``gain_cross``. Stratified SRSWOR
     makes the same saving by design.
     """
-    fit = fit_of(model)
+    fit = unweighted_fit(model)
     sample = fit.sample
     residual, heterogeneity = variance.mean_components(fit, estimand_of(model, estimand))
     factor = sample.stratum_sizes * variance.stratum_means(sample, sample.weight - 1) / sample.n**2

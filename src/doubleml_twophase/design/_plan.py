@@ -12,13 +12,12 @@ from scipy.special import ndtri
 
 from .._common import Array, RandomState, check_choice, check_fraction, group_sums, listing
 from .._results import variance
-from .._results.effects import fit_of
 from .._scores.estimands import resolve, resolve_many
 from ._allocation import allocate
 from ._drawing import stratified_wave
 from ._inputs import per_stratum, stratum_mask
 from ._probabilities import equal_probabilities, neyman_probabilities, proportional_probabilities
-from ._spread import compromise, phase1_variances, read_phase1, shrunk_variances
+from ._spread import compromise, phase1_variances, read_phase1, shrunk_variances, unweighted_fit
 from ._strata import read_strata
 
 RULES = ("neyman", "ipsw", "equal", "proportional")
@@ -30,6 +29,8 @@ class Plan:
 
     With several estimands, designs are a compromise: they minimise the sum of the estimands' variances
     sum p_k sd_k^2 / q_k, each relative to its own optimum and weighted by ``importance``.
+
+    With a ``response_rate``, budgets, counts and probabilities are those of invitations.
     """
 
     _sizes: pd.Series
@@ -41,6 +42,7 @@ class Plan:
     _full_data_variance: Array | None
     _importance: Any
     _measured: Array
+    _response: Array
     _is_self_weighting: bool = True
 
     @classmethod
@@ -54,6 +56,8 @@ class Plan:
         importance: Any = None,
         outcome_sd: float | None = None,
         treated_level: Any = None,
+        proxy_accuracy: Any = None,
+        response_rate: Any = 1.0,
     ) -> "Plan":
         """The paper's rule, before any unit is measured.
 
@@ -72,25 +76,33 @@ class Plan:
             A guess at the outcome's residual standard deviation. Only predictions of the SE need it.
         treated_level : optional
             The label that counts as treated.
+        proxy_accuracy : (sensitivity, specificity), optional
+            For a treatment that phase 2 will measure: ``T`` is then its cheap proxy, and this a guess at how often
+            that is right among the treated and among the untreated.
+        response_rate : float or array-like
+            The share of the invited who are expected to respond, overall or for each stratum.
         """
         if outcome_sd is not None and not 0 < outcome_sd < np.inf:
             raise ValueError(f"outcome_sd must be a positive number, not {outcome_sd!r}.")
         resolved, (codes, sizes, index) = resolve_many(estimands), read_strata(strata)
-        by_unit = (
-            phase1_variances(*read_phase1(T, phase1, treated_level, strata=strata), resolved) * (outcome_sd or 1) ** 2
-        )
+        a, matrix = read_phase1(T, phase1, treated_level, strata=strata)
+        by_unit = phase1_variances(a, matrix, resolved, proxy_accuracy) * (outcome_sd or 1) ** 2
         variances = group_sums(by_unit, codes, len(sizes)) / sizes.to_numpy()
         full_data = None if outcome_sd is None else by_unit.mean(axis=1) / len(codes)
         names, nobody = [estimand.name for estimand in resolved], np.zeros(len(codes), dtype=bool)
-        return cls(sizes, codes, index, names, variances, variances, full_data, importance, nobody)
+        response = _response_rates(response_rate, sizes)
+        return cls(sizes, codes, index, names, variances, variances, full_data, importance, nobody, response)
 
     @classmethod
-    def from_fit(cls, model: Any, estimands: Any = "ATE", *, importance: Any = None) -> "Plan":
+    def from_fit(
+        cls, model: Any, estimands: Any = "ATE", *, importance: Any = None, response_rate: Any = None
+    ) -> "Plan":
         """From a pilot or a finished study, for the same estimator and strata.
 
         Each stratum's variance is shrunk toward that of its treatment arm, by the weight of four units.
+        ``response_rate`` is as in `from_phase1`; by default it is what the fit saw in each stratum.
         """
-        fit, resolved = fit_of(model), resolve_many(estimands)
+        fit, resolved = unweighted_fit(model), resolve_many(estimands)
         sample, order = fit.sample, fit.sample.strata.sorted_order()
         variances, second_moments = [], []
         for estimand in resolved:
@@ -98,8 +110,16 @@ class Plan:
             variances.append(np.mean([shrunk_variances(sample, one.residual) for one in own], axis=0))
             means = np.mean([variance.stratum_means(sample, one.full_data) for one in own], axis=0)
             second_moments.append(means**2 + np.mean([shrunk_variances(sample, one.full_data) for one in own], axis=0))
+        sizes = pd.Series(sample.stratum_sizes[order], sample.strata.labels()[order], name="n")
+        drawn, q, seen = sample.sampled, sample.q, np.ones(len(sizes))
+        if sample.invitation is not None and (invited := sample.stratum_invited) is not None:
+            drawn, q, seen = (
+                sample.invitation.invited,
+                sample.invitation.q[sample.rows],
+                sample.stratum_sampled / invited,
+            )
         return cls(
-            pd.Series(sample.stratum_sizes[order], sample.strata.labels()[order], name="n"),
+            sizes,
             np.argsort(order)[sample.strata.codes],
             sample.index,
             [estimand.name for estimand in resolved],
@@ -107,23 +127,27 @@ class Plan:
             np.array(second_moments)[:, order],
             np.array([variance.split(fit, estimand)[0] for estimand in resolved]),
             importance,
-            sample.sampled,
-            sample.scheme != "estimated"
-            and np.allclose(sample.q, variance.stratum_means(sample, sample.q)[sample.stratum]),
+            drawn,
+            _response_rates(seen[order] if response_rate is None else response_rate, sizes),
+            (sample.scheme != "estimated" or sample.stratum_invited is not None)
+            and np.allclose(q, variance.stratum_means(sample, q)[sample.stratum]),
         )
 
     @property
     def table(self) -> pd.DataFrame:
-        """For each stratum: its size, the units measured so far, and the sd for each estimand."""
+        """For each stratum: its size, the units measured (or invited) so far, and the sd for each estimand."""
         spreads = {f"sd_{name}": np.sqrt(own) for name, own in zip(self._names, self._variances, strict=True)}
-        return self._sizes.to_frame().assign(measured=self._done, **spreads)
+        drawn = {"invited": self._done, "response_rate": self._response}
+        return self._sizes.to_frame().assign(
+            **(drawn if self._response.min() < 1 else {"measured": self._done}), **spreads
+        )
 
     @property
     def _done(self) -> Array:
         return np.bincount(self._codes[self._measured], minlength=len(self._sizes))
 
     def _sd(self, variances: Array) -> Array:
-        return compromise(variances, self._sizes.to_numpy() / len(self._codes), self._importance)
+        return compromise(variances / self._response, self._sizes.to_numpy() / len(self._codes), self._importance)
 
     def full_cost(self, costs: Any = 1.0) -> float:
         """The cost of measuring everyone."""
@@ -207,7 +231,11 @@ class Plan:
                 f"The strata {listing(self._sizes.index[wrong])} get no units or more than they have. "
                 "Probabilities must be in (0, 1]; pass numbers of units as counts=."
             )
-        added = (self._variances if enriched else self._second_moments) @ (sizes * (1 / q - 1)) / sizes.sum() ** 2
+        added = (
+            (self._variances if enriched else self._second_moments)
+            @ (sizes * (1 / (q * self._response) - 1))
+            / sizes.sum() ** 2
+        )
         return pd.Series(np.sqrt(self._full_data_variance + added), self._names, name="se")
 
     def required_budget(
@@ -262,6 +290,13 @@ class Plan:
 
     def _repr_html_(self) -> str:
         return str(self.table.to_html())
+
+
+def _response_rates(rates: Any, sizes: pd.Series) -> Array:
+    values = per_stratum(rates, "response_rate", sizes)
+    if not (values.min() > 0 and values.max() <= 1):
+        raise ValueError(f"response_rate must be a share in (0, 1], not {listing(np.unique(values))}.")
+    return values
 
 
 def _target_se(se: float | None, effect: float | None, power: float, alpha: float) -> float:

@@ -8,15 +8,29 @@ from .._common import Array, group_sums, listing
 from .._models.levels import Pooling
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
+from .._results.effects import fit_of
 from .._sample import coding
 from .._sample.columns import as_table, check_aligned, single_column
 from .._sample.covariates import Covariates
 from .._sample.phase1 import spread_rows
 from .._sample.sample import TwoPhaseSample
 from .._scores.estimands import Estimand
+from .._scores.fit import Fit
 
 _CLIP = 0.01
 _PRIOR_UNITS = 4
+
+
+def unweighted_fit(model: Any) -> Fit:
+    """The fit to plan from. Its variance must be a sum over units."""
+    fit = fit_of(model)
+    if fit.sample.survey is not None:
+        raise NotImplementedError(
+            "The design functions assume independent, unweighted phase-1 units, but this fit has clusters, survey "
+            "strata or survey weights. Plan from a fit without them; with weights, multiply each unit's sd by its "
+            "weight in neyman_probabilities. diagnostics.strata(model) shows where this fit's variance comes from."
+        )
+    return fit
 
 
 def read_phase1(T: Any, phase1: Any, treated_level: Any, **others: Any) -> tuple[Array, Array]:
@@ -25,7 +39,12 @@ def read_phase1(T: Any, phase1: Any, treated_level: Any, **others: Any) -> tuple
     tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
     check_aligned(tables)
     treatment = single_column(tables["T"], "The treatment")
-    a = coding.treatment(treatment, treated_level).astype(float)
+    a = coding.treatment_codes(treatment, treated_level)
+    if (missing := np.isnan(a)).any():
+        raise ValueError(
+            f"The treatment {treatment.name!r} is missing on {missing.sum()} rows. Fill it in or, to plan a study that "
+            "measures it in phase 2, pass its cheap proxy as T."
+        )
     if a.min() == a.max():
         raise ValueError(f"The treatment {treatment.name!r} is the same for every unit. Check its coding.")
     covariates = Covariates.clean(tables["phase1"].arrays() if "phase1" in tables else [], len(a))
@@ -36,18 +55,31 @@ def read_phase1(T: Any, phase1: Any, treated_level: Any, **others: Any) -> tuple
     return a, Pooling.of(covariates).matrix(covariates)
 
 
-def phase1_variances(a: Array, matrix: Array, estimands: list[Estimand]) -> Array:
+def phase1_variances(a: Array, matrix: Array, estimands: list[Estimand], accuracy: Any = None) -> Array:
     """(h(pi) / (pi_a E[h]))^2 for each estimand and unit, with pi from phase 1 and a unit outcome variance.
 
-    Averaged over A this is the paper's h^2 / (pi (1 - pi)).
+    Averaged over A this is the paper's h^2 / (pi (1 - pi)). If ``a`` is a proxy with this ``accuracy``, pi is
+    corrected for its errors, and the average is over the true treatment given the proxy.
     """
     pi, rows = np.full(len(a), a.mean()), spread_rows(len(a))
     if matrix.shape[1]:
         with one_thread():
             pi = SmoothModel(binary=True).fit(matrix[rows], a[rows], np.ones(len(rows))).predict(matrix)
-    pi = np.clip(pi, _CLIP, 1 - _CLIP)
+    sensitivity, specificity = _read_accuracy(accuracy)
+    pi = np.clip((pi - (1 - specificity)) / (sensitivity + specificity - 1), _CLIP, 1 - _CLIP)
+    if_treated = pi * np.where(a == 1, sensitivity, 1 - sensitivity)
+    treated = if_treated / (if_treated + (1 - pi) * np.where(a == 1, 1 - specificity, specificity))
     h = np.array([estimand.h(pi) + np.zeros(len(pi)) for estimand in estimands])
-    return np.asarray((h / h.mean(axis=1, keepdims=True) / np.where(a == 1, pi, 1 - pi)) ** 2)
+    return np.asarray((h / h.mean(axis=1, keepdims=True)) ** 2 * (treated / pi**2 + (1 - treated) / (1 - pi) ** 2))
+
+
+def _read_accuracy(accuracy: Any) -> tuple[float, float]:
+    pair = np.ones(2) if accuracy is None else np.asarray(accuracy, dtype=float)
+    if pair.shape != (2,) or not (pair.max() <= 1 and pair.sum() > 1):
+        raise ValueError(
+            f"proxy_accuracy must be (sensitivity, specificity), each at most 1 and together over 1, not {accuracy!r}."
+        )
+    return float(pair[0]), float(pair[1])
 
 
 def shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:

@@ -1,6 +1,6 @@
 """Tables and figures for any fitted estimator."""
 
-from ._plots import plot_balance, plot_effects, plot_overlap, plot_precision, plot_sensitivity
+from ._plots import plot_balance, plot_effects, plot_overlap, plot_precision, plot_risk_curves, plot_sensitivity
 from ._tables import balance, effective_sizes, influential_units, learners, overlap, strata
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "plot_effects",
     "plot_overlap",
     "plot_precision",
+    "plot_risk_curves",
     "plot_sensitivity",
     "strata",
 ]

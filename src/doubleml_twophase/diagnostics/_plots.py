@@ -66,6 +66,33 @@ def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
     return ax
 
 
+def plot_risk_curves(
+    model: Any,
+    estimand: Any = None,
+    *,
+    times: Any = None,
+    difference: bool = False,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Each arm's adjusted risk over time, or their difference, with pointwise limits and the joint band."""
+    fit_of(model)
+    table, ax = model.risk_curve(times, estimand, alpha), _axes(ax)
+    for name in ["difference"] if difference else ARMS:
+        curve = table.loc[name]
+        in_days = isinstance(curve.index, pd.TimedeltaIndex)
+        time = curve.index / pd.Timedelta(days=1) if in_days else curve.index
+        (line,) = ax.plot(time, curve["estimate"], "o-", markersize=3, label=name)
+        for kind, opacity in (("band", 0.12), ("ci", 0.2)):
+            limits = curve[f"{kind}_lower"], curve[f"{kind}_upper"]
+            ax.fill_between(time, *limits, color=line.get_color(), alpha=opacity, linewidth=0)
+    ax.axhline(0, color="grey", linewidth=0.8)
+    ax.set(xlim=(0, None), xlabel="Days" if in_days else "Time", ylabel="Risk difference" if difference else "Risk")
+    ax.set_title(f"{1 - alpha:.0%} limits: pointwise (dark) and joint (light)", fontsize="medium")
+    ax.legend(frameon=False)
+    return ax
+
+
 def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
     """The propensity score's distribution in each arm of the cohort."""
     fit, ax = fit_of(model), _axes(ax)
@@ -73,7 +100,7 @@ def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
     for arm, name in enumerate(ARMS):
         inside = fit.sample.a == arm
         ax.hist(pi[inside], edges, weights=fit.sample.weight[inside], density=True, alpha=0.55, label=name)
-    ax.set(xlim=(0, 1), xlabel="Propensity score", ylabel="Density, weighted by 1/q")
+    ax.set(xlim=(0, 1), xlabel="Propensity score", ylabel="Density, weighted to the cohort")
     ax.legend(frameon=False)
     return ax
 

@@ -1,5 +1,6 @@
-"""Diagnostics of a fit. Each describes the cohort, so sampled units count with the weight 1/q."""
+"""Diagnostics of a fit. Each describes the cohort, so sampled units count with their weight, w/q."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,12 +26,17 @@ def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
 
 
 def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
-    """For each stratum: its size ``n``, sampled units ``m``, mean probability ``q``, and share of the variance."""
+    """For each stratum: its size ``n``, sampled units ``m``, mean probability ``q``, and share of the variance.
+
+    With non-response it also has the number ``invited`` and their ``response_rate``, which ``q`` includes.
+    """
     fit = fit_of(model)
     sample = fit.sample
-    squares = sum(one.enriched**2 for one in variance.influences(fit, estimand_of(model, estimand)))
+    squares = sum(one.variance_parts(sample) for one in variance.influences(fit, estimand_of(model, estimand)))
     by_stratum = np.bincount(sample.strata.codes, squares)
     columns = {"n": sample.stratum_sizes, "m": sample.stratum_sampled, "q": variance.stratum_means(sample, sample.q)}
+    if (invited := sample.stratum_invited) is not None:
+        columns |= {"invited": invited, "response_rate": sample.stratum_sampled / invited}
     return sample.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 
@@ -65,11 +71,17 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
 
 
 def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
-    """For each arm: its units in both phases, and Kish's effective size under each set of weights."""
+    """For each arm: its units in both phases, and Kish's effective size under each set of weights.
+
+    If the treatment is measured in phase 2, ``n`` is an estimate. The sizes take no account of clusters.
+    """
     fit = fit_of(model)
     sample = fit.sample
     weights = {"sampling_weights": sample.weight} | {e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)}
-    counts = {"n": np.bincount(sample.treated), "m": np.bincount(sample.a.astype(int))}
+    in_arms = np.bincount(sample.a.astype(int), 1 / sample.q).round().astype(int)
+    if sample.treated is not None:
+        in_arms = np.bincount(sample.treated[sample.survey_weight() > 0])
+    counts = {"n": in_arms, "m": np.bincount(sample.a.astype(int))}
     sizes = {name: [effective_size(own[sample.a == arm]) for arm in (0, 1)] for name, own in weights.items()}
     return pd.DataFrame(counts | sizes, pd.Index(ARMS, name="arm"))
 
@@ -95,10 +107,14 @@ def learners(model: Any) -> pd.DataFrame:
     """Loss and calibration of both nuisance models, beside a regularised baseline's held-out loss.
 
     The loss is the log loss, or the squared error of a continuous outcome. A calibration slope below 1 means
-    overconfidence. Without cross-fitting, ``held_out`` is False and the model's own loss is optimistic.
+    overconfidence. Without cross-fitting, ``held_out`` is False and the model's own loss is optimistic. A censored
+    outcome's row is the squared error of the predicted risks around the doubly robust stand-in for the outcome.
     """
     fit = fit_of(model)
-    baseline, rows = Baseline.of(fit.sample, most_rows=fit.sample.m), {}
+    sample = (
+        replace(fit.sample, y=fit.scores[0].units.y, binary_outcome=False) if fit.sample.is_censored else fit.sample
+    )
+    baseline, rows = Baseline.of(sample, most_rows=sample.m), {}
     for name, of_outcome in (("propensity", False), ("outcome", True)):
         found = [baseline.judge(score.units, of_outcome) for score in fit.scores]
         rows[name] = np.mean(
@@ -116,6 +132,7 @@ def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.D
     fit = fit_of(model)
     sample = fit.sample
     influence = np.mean([one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0)
+    influence *= sample.survey_weight()
     own = influence[sample.rows]
     columns = {
         "treated": sample.a.astype(int),

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -10,8 +11,9 @@ from doubleml.data.base_data import DoubleMLBaseData
 
 from ..._common import listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
-from ..._sample.build import Coding, Columns, build_sample
+from ..._sample.build import build_sample
 from ..._sample.columns import Table, as_table, is_polars
+from ..._sample.roles import Coding, Columns
 from ..._sample.sample import TwoPhaseSample
 from ..._warnings import TwoPhaseWarning, recording
 from .snapshot import Snapshot, checksum, detached_table
@@ -26,9 +28,14 @@ ROLES = {
     "prob_col": "sampling_prob",
     "strata_cols": "strata",
     "auxiliary_cols": "auxiliary",
+    "invited_col": "invited",
+    "event_col": "event",
+    "cluster_cols": "clusters",
+    "survey_strata_cols": "survey_strata",
+    "survey_weight_col": "survey_weight",
 }
 # What learned enrichment reads again when a model is built.
-_READ_LATER = ("Y", "T", "phase1", "auxiliary")
+_READ_LATER = ("Y", "T", "event", "phase1", "auxiliary")
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     y_col : str
         The outcome, binary or continuous. It may be missing on unsampled rows.
     d_cols : str
-        The binary treatment.
+        The binary treatment. If it is missing on the unsampled rows, it belongs to phase 2.
     phase1_cols, phase2_cols : list of str
         The confounders known for everyone, and those known for the sampled units.
     sampled_col : str, optional
@@ -73,13 +80,22 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         The subsample was not designed, so the model must estimate the probabilities with its ``ml_q``.
     treated_level, event_level : optional
         The label that counts as 1, where the treatment's or the outcome's labels do not say.
-    outcome_phase : {1, 2}, optional
-        Set 2 if the unsampled rows hold outcomes that must not be used.
-    cluster_cols : None
-        Clustered data are refused.
+    outcome_phase, treatment_phase : {1, 2}, optional
+        Set 2 if the unsampled rows hold outcomes, or treatments, that must not be used.
+    invited_col : str, optional
+        Who was drawn, where only some of them were measured. ``prob_col`` and ``strata_cols`` describe that draw.
+    cluster_cols : str, optional
+        One column of cluster labels, which count within survey strata.
+    survey_strata_cols : list of str, optional
+        The strata within which phase 1's clusters, or units, were drawn.
+    survey_weight_col : str, optional
+        Each unit's weight in phase 1; or, with no phase-2 design, the final weight of a file of phase-2 rows.
+    event_col : str, optional
+        For a censored outcome, how follow-up ended: 1 for the event, 0 for censored. ``y_col`` is then the time
+        followed. With more levels, ``event_level`` names the event of interest and the others compete with it.
+    censored_level : optional
+        The level of ``event_col`` that means censored, where that is not 0 or the only other level.
     """
-
-    is_cluster_data = False
 
     @carried_over(DOUBLEML_DATA)
     def __init__(
@@ -98,14 +114,15 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         treated_level: Any = None,
         event_level: Any = None,
         outcome_phase: int | None = None,
-        cluster_cols: None = None,
+        cluster_cols: Any = None,
+        treatment_phase: int | None = None,
+        invited_col: Any = None,
+        survey_strata_cols: Any = None,
+        survey_weight_col: Any = None,
+        event_col: Any = None,
+        censored_level: Any = None,
     ) -> None:
         given = dict(locals())
-        if cluster_cols is not None:
-            raise NotImplementedError(
-                "cluster_cols is not supported: the two-phase variance assumes independent units. Analyse one "
-                "row per cluster."
-            )
         if is_polars(data):
             data = pd.concat(as_table(data, "data").columns(), axis=1)
         if not isinstance(data, pd.DataFrame):
@@ -134,11 +151,20 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         treated_level: Any = None,
         event_level: Any = None,
         outcome_phase: int | None = None,
+        treatment_phase: int | None = None,
+        invited: Any = None,
+        clusters: Any = None,
+        survey_strata: Any = None,
+        survey_weight: Any = None,
+        event: Any = None,
+        censored_level: Any = None,
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
         given = dict(locals(), Y=as_table(y, "y"), T=as_table(d, "d"))
-        for role in _READ_LATER:
-            given[role] = None if given[role] is None else detached_table(as_table(given[role], role))
+        # A censored outcome's sample is built again, whole, once the model brings its horizon.
+        for role in _READ_LATER if event is None else ROLES.values():
+            if given[role] is not None and not isinstance(given[role], Real):
+                given[role] = detached_table(as_table(given[role], role))
         self = cls.__new__(cls)
         self._set_options(given)
         self._roles = {}
@@ -218,6 +244,17 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         """The confounders known for the sampled units."""
         sample = self._sample
         return [name for name in sample.covariates.names if name not in sample.phase1_names]
+
+    @property
+    def cluster_cols(self) -> list[str] | None:
+        """The column of cluster labels, in a list."""
+        clusters = self._reading.columns.clusters
+        return None if clusters is None else as_table(clusters, "clusters").names
+
+    @property
+    def is_cluster_data(self) -> bool:
+        """Whether clusters were given."""
+        return self.cluster_cols is not None
 
     @property
     def n_sampled(self) -> int:

@@ -69,6 +69,11 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
 
     def _only_learner(self, params_name: str) -> Learner:
         library = self._libraries[params_name.rstrip("01")]
+        if self._sample.follow_up is not None and params_name != "ml_m":
+            raise NotImplementedError(
+                "With a censored outcome ml_g models hazards, and cannot be set or tuned by arm. Give the learner its "
+                "parameters, or pass a GridSearchCV or a list of learners as ml_g."
+            )
         if len(library.learners) != 1:
             raise ValueError(
                 f"{library.label} has no parameters to set or tune. Pass one learner as {library.argument}; 'auto' "
@@ -136,11 +141,20 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         """Targets, predictions and weights of the sampled units that a nuisance is about."""
         fit = fit_of(self)
         rows, predictions = rows_of(fit.sample, params_name), predictions_of(fit.scores[repetition].units)
-        return (target_of(fit.sample, params_name)[rows], predictions[params_name][rows], fit.sample.weight[rows])
+        return (
+            target_of(fit.scores[repetition].units, params_name)[rows],
+            predictions[params_name][rows],
+            fit.sample.weight[rows],
+        )
 
     def _calc_nuisance_loss(self, preds: Any, targets: Any) -> None:
         learners = self._libraries["ml_g"].learners
-        classifies = fit_of(self).sample.binary_outcome and all(learner.gives_probabilities for learner in learners)
+        sample = fit_of(self).sample
+        classifies = (
+            sample.binary_outcome
+            and not sample.is_censored
+            and all(learner.gives_probabilities for learner in learners)
+        )
         self._is_classifier = {"ml_g0": classifies, "ml_g1": classifies, "ml_m": True}
         for name, binary in self._is_classifier.items():
             target, prediction, weights = self._held_out(name, self._i_rep)
@@ -158,7 +172,7 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         if not set(names) <= set(NUISANCE_OF):
             raise ValueError(f"learners must be among {listing(NUISANCE_OF)}, not {listing(names)}.")
         takes_weights = "sample_weight" in signature(metric).parameters
-        if not (takes_weights or fit_of(self).sample.is_census):
+        if not (takes_weights or (np.ptp(fit_of(self).sample.weight) == 0 and fit_of(self).sample.is_census)):
             raise ValueError(
                 "metric has no sample_weight argument, and without the sampling weights it would describe phase 2 "
                 "and not the cohort. Add that argument, or use a function of sklearn.metrics."

@@ -13,9 +13,11 @@ from ..._common import Array, RandomState, Stream, check_count, check_flag, gene
 from ..._conventions import DOUBLEML_MODEL, arguments_of, carried_over, refused_assignment
 from ..._crossfit.crossfit import Execution, Overrides
 from ..._crossfit.folds import Folds
+from ..._crossfit.hazards import censoring_library
 from ..._results import report, sensitivity
 from ..._results.effects import Effects, estimand_of, fit_of
 from ..._results.record import Record, detached
+from ..._sample.gaps import check_missing, with_indicators
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.estimands import resolve
 from ..._warnings import distinct, recording
@@ -27,6 +29,7 @@ from .data import DoubleMLTwoPhaseData
 from .learners import NUISANCE_OF, WeightedLearners, predictions_of
 from .model_data import ModelData
 from .splitting import TwoPhaseSplitting
+from .survey_inference import SurveyInference
 from .tuning import rows_of, target_of
 
 
@@ -36,7 +39,7 @@ def _shared(params: list[Any]) -> Any:
     return each[0] if all(str(one) == str(each[0]) for one in each) else params
 
 
-class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhaseSplitting):  # type: ignore[misc]
+class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhaseSplitting, SurveyInference):  # type: ignore[misc]
     """Weighted average treatment effects under two-phase sampling, used like ``DoubleMLIRM``.
 
     Parameters
@@ -63,11 +66,18 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
     random_state : int, optional
         Seeds the folds, every unseeded learner, tuning and the bootstrap.
     ml_q : "auto" or classifier, optional
-        Estimates the sampling probabilities of data with ``unknown_probabilities=True``; "auto" by default.
+        Estimates the sampling probabilities of data with ``unknown_probabilities=True``, or those of
+        responding for data with ``invited_col``; "auto" by default.
     check_learners : bool
         Compare the learners with a baseline, and warn if they predict poorly.
     progress : bool
         Show a progress bar.
+    missing : "indicator", optional
+        Fills the gaps in each covariate, and adjusts for whether the value was missing.
+    horizon : number or timedelta, optional
+        For a censored outcome: the time by which risks are compared. ``ml_g`` then models the event's hazard.
+    ml_c : "auto", classifier or list of those, optional
+        The model of the hazard of censoring. By default, the same as ``ml_g``.
     """
 
     @carried_over(DOUBLEML_MODEL)
@@ -88,17 +98,21 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         ml_q: Any = None,
         check_learners: bool = True,
         progress: bool = False,
+        missing: str | None = None,
+        horizon: Any = None,
+        ml_c: Any = None,
     ) -> None:
         if not isinstance(obj_dml_data, DoubleMLTwoPhaseData):
             raise TypeError(
                 f"The data must be a DoubleMLTwoPhaseData, not {type(obj_dml_data).__name__}, which does not "
-                "describe the sampling design. Clustered data are not supported."
+                "describe the sampling design. It takes cluster_cols too."
             )
         self._estimand, self._seed = resolve(score), root_seed(random_state)
         with recording() as self._data_warnings:
             data = ModelData(obj_dml_data)
-            self._sample = data.sample_for(is_learned(enrichment))
-        if ml_q is not None and self._sample.scheme != "estimated":
+            sample = data.sample_for(is_learned(enrichment), horizon)
+            self._sample = with_indicators(sample) if check_missing(missing) else sample
+        if ml_q is not None and sample.scheme != "estimated" and data._reading.columns.invited is None:
             raise ValueError(
                 "ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True."
             )
@@ -111,7 +125,9 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         _ = self._libraries, self.ps_processor  # Each refuses a bad argument.
         self._tuning_sample: TwoPhaseSample | None = None
         self._enrichment, self._checks_learners, self._progress = detached(enrichment), check_learners, progress
-        self._sensitivity_implemented = self._external_predictions_implemented = True
+        self._censoring = censoring_library(detached(ml_c), "ml_c", self._stabilize, horizon)
+        self._design_settings = {"missing": missing, "horizon": horizon, "ml_c": ml_c}
+        self._sensitivity_implemented, self._external_predictions_implemented = not sample.is_censored, True
         self._all_folds: list[Folds] = []
         self._initialize_ml_nuisance_params()
         if check_flag(draw_sample_splitting, "draw_sample_splitting"):
@@ -153,6 +169,7 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
             **self._learner,
             **({"ml_q": self._sampling.specification} if self._sample.scheme == "estimated" else {}),
             **{f"parameters of {name}": _shared(own) for name, own in params.items()},
+            **{name: value for name, value in self._design_settings.items() if value is not None},
             "score": self.score,
             "n_folds": self.n_folds,
             "n_rep": self.n_rep,
@@ -211,10 +228,15 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
                 params={NUISANCE_OF[name]: params[treatment] for name, params in self._params.items()},
                 predictions=self._externals(external_predictions),
             ),
+            censoring=self._censoring,
         )
 
     def _externals(self, external_predictions: Any) -> dict[str, Array]:
         external = (external_predictions or {}).get(self._dml_data.d_cols[0], {})
+        if self._sample.follow_up is not None and set(external) - {"ml_m"}:
+            raise NotImplementedError(
+                "With a censored outcome, ml_g models hazards. Give external_predictions for ml_m only."
+            )
         return {NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()}
 
     def _external(self, name: str, values: Array) -> Array:
@@ -234,8 +256,10 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
     ) -> tuple[dict[str, Array], dict[str, Any]]:
         fit, sample = fit_of(self), self._sample
         score = fit.scores[self._i_rep]
-        numerator, denominator = score.ratio_terms(self._estimand)[:, score.enrichment.positions()]
-        targets = {name: np.where(rows_of(sample, name), target_of(sample, name), np.nan) for name in NUISANCE_OF}
+        numerator, denominator = (
+            score.ratio_terms(self._estimand)[:, score.enrichment.positions()] * sample.survey_weight()
+        )
+        targets = {name: np.where(rows_of(sample, name), target_of(score.units, name), np.nan) for name in NUISANCE_OF}
         return {"psi_a": -denominator, "psi_b": numerator}, {
             "predictions": {name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()},
             "targets": {name: self._on_all_rows(values) for name, values in targets.items()},
@@ -243,14 +267,19 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         }
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
-        """DoubleML's multiplier bootstrap over the phase-1 rows, for ``confint(joint=True)`` and ``p_adjust``."""
+        """DoubleML's multiplier bootstrap over rows or clusters, for ``confint(joint=True)`` and ``p_adjust``."""
         fit_of(self)
         if method not in bootstrap.METHODS:
             raise ValueError(f"method must be one of {listing(bootstrap.METHODS)}, not {method!r}.")
         draws, framework = check_count(n_rep_boot, "n_rep_boot", minimum=1), self._framework
+        count = self._sample.n if self._sample.survey is None else self._sample.survey.n_clusters
         statistics = [
             bootstrap.t_statistics(
-                framework.scaled_psi[:, 0, r], method, draws, generator(self._seed, Stream.BOOTSTRAP, r)
+                framework.scaled_psi[:count, 0, r],
+                method,
+                draws,
+                generator(self._seed, Stream.BOOTSTRAP, r),
+                self._sample.dof,
             )
             for r in range(self.n_rep)
         ]
@@ -274,8 +303,8 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         return {
             "sigma2": elements.sigma2,
             "nu2": elements.nu2,
-            "psi_sigma2": elements.psi_sigma2[positions],
-            "psi_nu2": elements.psi_nu2[positions],
+            "psi_sigma2": elements.psi_sigma2[positions] * self._sample.survey_weight(),
+            "psi_nu2": elements.psi_nu2[positions] * self._sample.survey_weight(),
             "riesz_rep": self._on_all_rows(
                 sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight
             ),
@@ -285,14 +314,15 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         framework = super().construct_framework()
         # DoubleML's scaled score is minus the influence function. Unless the bias's has that sign too, the
         # standard errors of the lower and the upper bound change places.
-        framework.sensitivity_elements["psi_max_bias"] *= -1
+        if self._sensitivity_implemented:
+            framework.sensitivity_elements["psi_max_bias"] *= -1
         return framework
 
     def sensitivity_analysis(
         self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1.0, level: float = 0.95, null_hypothesis: Any = 0.0
     ) -> Self:
         """DoubleML's analysis, for ``sensitivity_summary`` and ``sensitivity_plot``. See ``sensitivity_bounds``."""
-        fit_of(self)
+        sensitivity.refuse_censoring(fit_of(self).sample)
         if not self._nu2_is_orthogonal:
             sensitivity.warn_of_fallback()
         null = np.full(1, null_hypothesis, dtype=float)

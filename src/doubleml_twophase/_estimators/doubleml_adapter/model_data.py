@@ -1,11 +1,15 @@
 """The data as one model sees them: fixed when the model is built."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..._common import Array, listing
-from ..._sample.build import with_phase1
+from ..._sample.build import build_sample, with_phase1
+from ..._sample.roles import check_horizon_is_given
 from ..._sample.sample import TwoPhaseSample
-from ..._warnings import TwoPhaseWarning, warn
+from ..._warnings import TwoPhaseWarning, release, run_holding_warnings, warn
 from .data import DoubleMLTwoPhaseData, _checksum, _Reading
 
 
@@ -17,20 +21,34 @@ class ModelData(DoubleMLTwoPhaseData):
     def _current(self) -> _Reading:
         return self._reading
 
-    def sample_for(self, learned_enrichment: bool) -> TwoPhaseSample:
+    @property
+    def is_cluster_data(self) -> bool:
+        """Folds and variance by cluster are this package's, so DoubleML's own must stay out of it."""
+        return False
+
+    def sample_for(self, learned_enrichment: bool, horizon: Any) -> TwoPhaseSample:
         sample, columns = self._reading.sample, self._reading.columns
-        if sample.phase1 is not None:
-            return sample
-        if learned_enrichment:
-            if _checksum(columns) != self._reading.checksum:
-                raise ValueError(
-                    "An array behind the data was changed in place after they were validated, so the fit would mix "
-                    "old and new values. Build the DoubleMLTwoPhaseData again."
-                )
-            return with_phase1(sample, columns, self._coding)
-        if columns.auxiliary is not None:
+        check_horizon_is_given(columns.event is not None, horizon)
+        if (
+            columns.auxiliary is not None
+            and not learned_enrichment
+            and sample.phase1 is None
+            and columns.invited is None
+        ):
             raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
-        return sample
+        if horizon is None and (sample.phase1 is not None or not learned_enrichment):
+            return sample
+        if _checksum(columns) != self._reading.checksum:
+            raise ValueError(
+                "An array behind the data was changed in place after they were validated, so the fit would mix "
+                "old and new values. Build the DoubleMLTwoPhaseData again."
+            )
+        if horizon is None:
+            return with_phase1(sample, columns, self._coding)
+        options = {"keep_phase1": learned_enrichment, "unknown_probabilities": self._unknown_probabilities}
+        sample, raised = run_holding_warnings(partial(build_sample, columns, self._coding, horizon=horizon, **options))
+        seen = {str(one) for one in self._reading.warnings}
+        return release((sample, [one for one in raised if str(one) not in seen]))
 
     def check_unedited(self) -> None:
         snapshot = self._reading.snapshot

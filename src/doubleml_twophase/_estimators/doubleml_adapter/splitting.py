@@ -20,6 +20,16 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
     _n_draws = 0
     _fold_warnings: Sequence[TwoPhaseWarning] = ()
 
+    @property
+    def smpls_cluster(self) -> list[list[tuple[list[Array], list[Array]]]] | None:
+        """The folds as DoubleML lists them for clusters, which are numbered in order of first appearance."""
+        if (survey := self._sample.survey) is None:
+            return None
+        return [
+            [([np.unique(survey.cluster[train])], [np.unique(survey.cluster[test])]) for train, test in pairs]
+            for pairs in self.smpls
+        ]
+
     def draw_sample_splitting(self) -> Self:
         """Draw new folds, balanced by phase and stratum."""
         seed = small_seed(self._seed, Stream.FOLDS, 0, self._n_draws) if self._n_draws else self._seed
@@ -28,13 +38,14 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
         self._origin_of_folds = f"draw {self._n_draws} from the seed"
         return self._use(all_folds, [folds.index_pairs() for folds in all_folds])
 
-    def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: None = None) -> Self:
+    def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: Any = None) -> Self:
         """Use these (train, test) indices into the phase-1 rows: a pair, a list of pairs, or one list per repetition.
 
-        Parameters that were set or tuned for all folds alike are kept.
+        Parameters that were set or tuned for all folds alike are kept. With clusters, each fold must hold whole
+        ones; the rows then say which, so ``all_smpls_cluster`` is not needed.
         """
-        if all_smpls_cluster is not None:
-            raise NotImplementedError("Clustered data are not supported. Leave all_smpls_cluster out.")
+        if all_smpls_cluster is not None and self._sample.survey is None:
+            raise NotImplementedError("all_smpls_cluster is for data with cluster_cols. Give those, or leave it out.")
         given = [all_smpls] if isinstance(all_smpls, tuple) else list(all_smpls)
         if not given:
             raise ValueError("all_smpls is empty. Pass a list of (train, test) pairs.")

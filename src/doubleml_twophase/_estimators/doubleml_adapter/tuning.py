@@ -3,14 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import optuna
 from doubleml.utils._tune_optuna import DMLOptunaResult, _create_study, _get_optuna_settings
-from sklearn.model_selection import GridSearchCV, KFold, RandomizedSearchCV, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, RandomizedSearchCV, StratifiedKFold
 
-from ..._common import Array
+from ..._common import Array, Stream, generator
+from ..._crossfit.folds import inner_folds
 from ..._learners.learners import Learner
 from ..._learners.rebalancing import warn_of_rebalancing
 from ..._sample.sample import TwoPhaseSample
+from ..._scores.terms import Units
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
 
@@ -20,7 +23,7 @@ def rows_of(sample: TwoPhaseSample, params_name: str) -> Array:
     return (sample.a == int(params_name[-1])) if params_name != "ml_m" else sample.a >= 0
 
 
-def target_of(sample: TwoPhaseSample, params_name: str) -> Array:
+def target_of(sample: TwoPhaseSample | Units, params_name: str) -> Array:
     return sample.a if params_name == "ml_m" else sample.y
 
 
@@ -37,14 +40,25 @@ class Tuner:
         # Not accuracy, DoubleML's default in tune: it ignores how good the probabilities are.
         return self.scoring or ("neg_log_loss" if self.learner.gives_probabilities else "neg_root_mean_squared_error")
 
+    def _rows(self, training: Array | bool = True) -> Array:
+        return np.flatnonzero(rows_of(self.sample, self.params_name) & training)
+
+    def _splitter(self, given: Any, training: Array | bool = True) -> Any:
+        """With clusters, as many folds as ``given`` has, each of whole clusters."""
+        if (clusters := self.sample.covariates.clusters) is None:
+            return given
+        rows, rng = self._rows(training), generator(self.seed, Stream.TUNING)
+        classes = target_of(self.sample, self.params_name)[rows] * self.learner.gives_probabilities
+        return PredefinedSplit(inner_folds(classes, clusters[rows], given.get_n_splits(), rng))
+
     def _fit(self, estimator: Any, training: Array | bool = True, params: Any = None) -> Any:
         sample = self.sample
-        rows = (rows_of(sample, self.params_name) & training).nonzero()[0]
+        rows = self._rows(training)
         target = target_of(sample, self.params_name)[rows]
         if target.min() == target.max():
             raise ValueError(f"{self.params_name} cannot be tuned: its target is constant on the sampled rows.")
         binary = self.params_name == "ml_m" or sample.binary_outcome
-        self.learner.check(sample.covariates, binary=binary, weighted=not sample.is_census)
+        self.learner.check(sample.covariates, binary=binary, weighted=np.ptp(sample.weight) > 0)
         learner = Learner(estimator, self.learner.argument)
         model = learner.fit(sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params).model
         # The chosen settings go into the next fit, which checks the learner without them.
@@ -55,7 +69,12 @@ class Tuner:
     def search(self, grid: Any, training: Array, n_folds: int, n_jobs: int | None, n_random: int | None) -> Any:
         """A fitted grid search, or a randomised one with ``n_random`` candidates."""
         splitter = (StratifiedKFold if self.learner.gives_probabilities else KFold)(n_folds, shuffle=True)
-        options = {"scoring": self._scoring, "cv": splitter, "n_jobs": n_jobs, "error_score": "raise"}
+        options = {
+            "scoring": self._scoring,
+            "cv": self._splitter(splitter, training),
+            "n_jobs": n_jobs,
+            "error_score": "raise",
+        }
         if n_random is None:
             return self._fit(GridSearchCV(self.learner.estimator, grid, **options), training)
         return self._fit(RandomizedSearchCV(self.learner.estimator, grid, n_iter=n_random, **options), training)
@@ -67,7 +86,12 @@ class Tuner:
         def objective(trial: Any) -> float:
             grid = {name: [value] for name, value in space(trial).items()}
             search = GridSearchCV(
-                self.learner.estimator, grid, scoring=self._scoring, cv=cv, refit=False, error_score="raise"
+                self.learner.estimator,
+                grid,
+                scoring=self._scoring,
+                cv=self._splitter(cv),
+                refit=False,
+                error_score="raise",
             )
             return float(self._fit(search).best_score_)
 

@@ -1,0 +1,1 @@
+"""What would the outcome have been without censoring?"""

@@ -1,0 +1,103 @@
+"""From fitted hazards to the doubly robust stand-in for a censored outcome, and its regression in each arm."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._common import Array, chunks, effective_size
+from .._sample.follow_up import CENSORED, EVENT, FollowUp
+from .._sample.sample import TwoPhaseSample
+from .._warnings import OverlapWarning, warn
+from .timeline import Timeline
+
+LEAST_UNCENSORED = 0.01
+_LOW_UNCENSORED = 0.05
+_MANY_LOW = 0.05
+_FEW_FOLLOWED = 10
+
+
+@dataclass(frozen=True)
+class Hazards:
+    """By name, the chance of it in a period that is entered at risk, as arms x periods x units.
+
+    "competing" is given that the event of interest does not come. A name that is absent has hazard zero.
+    """
+
+    timeline: Timeline
+    chances: dict[str, Array]
+
+    def _chance(self, name: str, period: int) -> Array:
+        return self.chances[name][:, period] if name in self.chances else np.zeros((2, 1))
+
+    def at_horizon(self, sample: TwoPhaseSample) -> tuple[Array, Array]:
+        assert sample.follow_up is not None
+        return self.outcomes(sample.follow_up, sample.a, sample.follow_up.horizon)
+
+    def phase1_outcome(self, sample: TwoPhaseSample, time: float, time_lost: bool = False) -> Array | None:
+        """Y~ of every unit under the average hazards, for learned enrichment; None if follow-up is costly too."""
+        if sample.phase1 is None or sample.phase1.follow_up is None:
+            return None
+        share = sample.weight[:, None] / sample.weight.sum()
+        averaged = replace(self, chances={name: values @ share for name, values in self.chances.items()})
+        a = np.full(sample.n, round(float(sample.a @ share[:, 0]))) if sample.treated is None else sample.treated
+        parts = (averaged.outcomes(sample.phase1.follow_up.take(p), a[p], time, time_lost)[0] for p in chunks(sample.n))
+        return np.concatenate(list(parts))
+
+    def outcomes(self, follow_up: FollowUp, a: Array, time: float, time_lost: bool = False) -> tuple[Array, Array]:
+        """Y~ and mu (arms x units) for Y = 1{event by t} or, with ``time_lost``, (1 - T / t) times that.
+
+        With l_j and d_j the hazards of the event and its competitor, and z_j the event's payoff, a unit that enters
+        period j expects Q_j = l_j z_j + (1 - l_j)(1 - d_j) Q_j+1, and mu = Q_1. Then
+
+            Y~ = Q_1 + sum over the periods entered of (V_j - Q_j) / G - integral of (Q(s) - Q_j) d(1 / G(s)).
+
+        V_j is Y after an event and otherwise Q where the unit leaves the period, and G the chance of being uncensored
+        until then. The integral is zero if losses fall on the periods' edges. Without censoring, Y~ = Y.
+        """
+        timeline, treated = self.timeline, a == 1
+        count, payoffs = int(np.searchsorted(timeline.edges, time)) + 1, timeline.payoffs(time, time_lost)
+        expected = [np.zeros((2, 1))]
+        for j in reversed(range(count)):
+            event, competing = self._chance("event", j), self._chance("competing", j)
+            expected.insert(0, event * payoffs[:, [j]] + (1 - event) * (1 - competing) * expected[0])
+
+        def own(by_arm: Array) -> Array:
+            return np.asarray(np.where(treated, by_arm[1], by_arm[0]))
+
+        payoff = (follow_up.status == EVENT) * (1 - follow_up.time / time * time_lost)
+        y, uncensored = own(expected[0]), np.ones(len(a))
+        for j in range(count):
+            end, stay = min(timeline.edges[j], time), 1 - own(self._chance("censoring", j))
+            entered, progress = follow_up.time > timeline.start(j), timeline.progress(j, follow_up.time, a, end)
+            ended = (follow_up.status != CENSORED) & (follow_up.time <= end)
+            first, last = (1 / np.maximum(uncensored * stay**share, LEAST_UNCENSORED) for share in (0, progress.losses))
+            # Q moves by this much while the period is survived.
+            drift = own(expected[j + 1]) - own(expected[j])
+            change = np.where(
+                ended, payoff - own(expected[j]), drift * np.where(follow_up.time >= end, 1, progress.events)
+            )
+            y = y + entered * (change * last - drift * progress.events_at_losses * (last - first))
+            uncensored = uncensored * stay
+        return y, expected[0]
+
+    def warn_of_heavy_censoring(self, sample: TwoPhaseSample) -> None:
+        assert sample.follow_up is not None
+        if "censoring" not in self.chances:
+            return
+        follow_up, (untreated, treated) = sample.follow_up, np.prod(1 - self.chances["censoring"], axis=1)
+        uncensored = np.where(sample.a == 1, treated, untreated)
+        for arm, name in enumerate(("untreated", "treated")):
+            inside = sample.a == arm
+            followed = inside & (follow_up.time >= follow_up.horizon)
+            low = np.average(uncensored[inside] < _LOW_UNCENSORED, weights=sample.weight[inside])
+            few = follow_up.is_censored[inside].sum() > followed.sum() and (
+                not followed.any() or effective_size(sample.weight[followed]) < _FEW_FOLLOWED
+            )
+            if few or low > _MANY_LOW or (uncensored[followed] < LEAST_UNCENSORED).any():
+                warn(
+                    f"Almost nobody is left uncensored in some part of the {name} arm: {followed.sum()} sampled units "
+                    f"are followed to horizon={follow_up.horizon:g}, and {low:.0%} of the arm had a chance below "
+                    f"{_LOW_UNCENSORED:.0%} of that (chances are raised to {LEAST_UNCENSORED:.0%}). The risk then "
+                    "rests on extrapolation, and its interval is unreliable. Choose an earlier horizon.",
+                    OverlapWarning,
+                )

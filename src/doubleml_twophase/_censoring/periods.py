@@ -1,0 +1,47 @@
+"""Person-period rows, on which any classifier can learn a hazard."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._common import Array
+from .._sample.follow_up import CENSORED, COMPETING, EVENT, FollowUp
+from .timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Whether it happened, and for what share of the period the unit was at risk of it: both periods x units."""
+
+    happened: Array
+    exposure: Array
+
+    @cached_property
+    def active(self) -> Array:
+        """The periods in which it happened at all. In the others the hazard is zero."""
+        return np.flatnonzero(self.happened.any(axis=1))
+
+    def take(self, rows: Array) -> "Periods":
+        return Periods(self.happened[:, rows], self.exposure[:, rows])
+
+
+def person_periods(timeline: Timeline, follow_up: FollowUp, a: Array) -> dict[str, Periods]:
+    """The rows for each hazard that is not zero throughout: of the event, a competing event and censoring."""
+    time, lost = follow_up.time, follow_up.status == CENSORED
+    # The period in which follow-up ends, by the clock of events and by that of losses.
+    last, period = np.searchsorted(timeline.edges, time), np.arange(len(timeline.edges))[:, None]
+    last_for_loss = np.where(lost, np.searchsorted(timeline.edges, time, "right"), last)
+    for_events, for_losses = 1.0 * (period <= last), 1.0 * (period <= last_for_loss)
+    for j in range(len(timeline.edges)):
+        rows = np.flatnonzero(last == j)
+        progress = timeline.progress(j, time[rows], a[rows])
+        for_events[j, rows] = np.where(lost[rows], progress.events, 1.0)
+        for_losses[j, rows] = np.where(lost[rows], 1.0, progress.losses)
+    event, competing = ((period == last) & (follow_up.status == kind) for kind in (EVENT, COMPETING))
+    found = {
+        "event": Periods(event, for_events),
+        "competing": Periods(competing, for_events * ~event),
+        "censoring": Periods((period == last_for_loss) & lost, for_losses),
+    }
+    return {name: periods for name, periods in found.items() if len(periods.active)}

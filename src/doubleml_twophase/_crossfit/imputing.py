@@ -1,0 +1,70 @@
+"""Regressions of phase-2 quantities on phase 1, each predicting for the rows that it was not trained on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._common import Array, Stream, generator
+from .._learners.learners import Learner
+from .._models.builtin import BuiltIn
+from .._models.expansion import Candidates
+from .._models.levels import Pooling
+from .._models.smooth import SmoothModel
+from .._parallel import one_thread
+from .._sample.covariates import Covariates
+from .._sample.known import design_covariates, with_treatment
+from .._sample.phase1 import chunked_rows
+from .._sample.sample import TwoPhaseSample
+from .folds import draw_folds
+
+IMPUTATION_FOLDS = 5
+
+
+def treatment_chance(sample: TwoPhaseSample, seed: int) -> Array:
+    """P(A = 1 | S) for every unit: the treatment itself, if phase 1 knows it."""
+    if sample.treated is not None:
+        return sample.treated
+    known, chance = design_covariates(sample), np.empty(sample.n)
+    folds = draw_folds(sample, min(IMPUTATION_FOLDS, sample.m), generator(seed, Stream.TREATMENT))
+    for k, training in enumerate(folds.training):
+        # Sampling depends on S alone, so a model given S needs no sampling weights.
+        rows = sample.rows[training]
+        model = BuiltIn(with_trees=False).fit(known.take(rows), sample.a[training], sample.survey_weight(rows), True, 0)
+        for part in chunked_rows(folds.labels == k):
+            chance[part] = model.predict(known.take(part))[-1]
+    return chance
+
+
+@dataclass(frozen=True)
+class Imputer:
+    """Regresses on the ``known`` columns and the treatment, with the user's regressor or else the smooth model."""
+
+    sample: TwoPhaseSample
+    known: Covariates
+    regressor: Learner | None
+
+    def fill(self, indexes: Array, targets: Array, training: Array, test: Array, seed: int) -> None:
+        """Write predictions for the test rows into ``indexes`` (arms x targets x n).
+
+        There is one arm, the unit's own, if phase 1 knows it, and otherwise both.
+        """
+        sample, known = self.sample, self.known
+        seen, weights, a = known.take(sample.rows[training]), sample.weight[training], sample.a[training]
+
+        def arms(rows: Array) -> list[Array]:
+            return [np.zeros(len(rows)), np.ones(len(rows))] if sample.treated is None else [1.0 * sample.treated[rows]]
+
+        if self.regressor is not None:
+            fitted = [self.regressor.fit(with_treatment(seen, a), target, weights, seed) for target in targets]
+            for part in chunked_rows(test):
+                new = [with_treatment(known.take(part), arm) for arm in arms(part)]
+                indexes[:, :, part] = [[model.predict(rows) for model in fitted] for rows in new]
+            return
+        pooling = Pooling.of(seen)
+        with one_thread():
+            features = pooling.matrix(seen)
+            candidates = Candidates(features, weights)
+            models = [SmoothModel(False).fit(features, target, weights, a, candidates) for target in targets]
+            for part in chunked_rows(test):
+                features = pooling.matrix(known.take(part))
+                indexes[:, :, part] = [[model.predict(features, arm) for model in models] for arm in arms(part)]

@@ -1,0 +1,74 @@
+"""DoubleML's standard errors, intervals and tests under a survey's design and degrees of freedom."""
+
+from typing import Any
+
+import numpy as np
+from doubleml.double_ml import DoubleML
+from doubleml.double_ml_framework import DoubleMLFramework
+from scipy.special import ndtr, stdtr
+
+from ..._common import Array
+from ..._sample.sample import TwoPhaseSample
+from ..._scores.inference import quantile
+
+
+class StudentFramework(DoubleMLFramework):  # type: ignore[misc]
+    """DoubleML takes normal quantiles, so each level is swapped for the one whose normal quantile is Student's."""
+
+    dof: float
+
+    @property
+    def all_pvals(self) -> Array:
+        return np.asarray(2 * stdtr(self.dof, -np.abs(self.all_t_stats)))
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> Any:
+        table = super().confint(joint, level)
+        if not joint:
+            margin = quantile((1 + level) / 2, self.dof) * self.all_ses
+            table.loc[:, :] = np.median([self.all_thetas - margin, self.all_thetas + margin], axis=2).T
+        return table
+
+    def _calc_sensitivity_analysis(self, cf_y: float, cf_d: float, rho: float, level: float) -> Any:
+        inside = isinstance(level, float) and 0 < level < 1
+        widened = min(float(ndtr(quantile(level, self.dof))), 1 - 1e-15) if inside else level
+        return super()._calc_sensitivity_analysis(cf_y, cf_d, rho, widened)
+
+
+def as_independent_rows(sample: TwoPhaseSample, weighted_scores: Array) -> Array:
+    """n values whose squares sum to the design variance of the sum of w z, as DoubleML's formulas expect.
+
+    They are the clusters' deviations, then zeros. A multiplier bootstrap over these rows is one over clusters.
+    """
+    if sample.survey is None:
+        return weighted_scores
+    weight = sample.survey.weight
+    scores = np.divide(weighted_scores, weight, out=np.zeros(sample.n), where=weight > 0)
+    return np.pad(sample.survey.deviations(scores[None])[0], (0, sample.n - sample.survey.n_clusters))
+
+
+class SurveyInference(DoubleML):  # type: ignore[misc]
+    _sample: TwoPhaseSample
+
+    @property
+    def pval(self) -> Array:
+        """The two-sided p-value; with clusters or survey weights, from Student's t."""
+        dof, t = self._sample.dof, -np.abs(self.t_stat)
+        return np.asarray(2 * (ndtr(t) if np.isinf(dof) else stdtr(dof, t)))
+
+    def _se_causal_pars(self) -> tuple[Any, Any]:
+        if self._sample.survey is None:
+            return super()._se_causal_pars()  # type: ignore[no-any-return]
+        psi, slope = self._psi[:, self._i_rep, 0], self._psi_deriv[:, self._i_rep, 0]
+        return np.linalg.norm(as_independent_rows(self._sample, psi)) / abs(slope.sum()), self._sample.n
+
+    def construct_framework(self) -> Any:
+        framework, sample = super().construct_framework(), self._sample
+        if sample.survey is None:
+            return framework
+        elements = framework.sensitivity_elements
+        for scores in [framework.scaled_psi, *([elements["psi_max_bias"]] if elements else [])]:
+            for r in range(self.n_rep):
+                scores[:, 0, r] = as_independent_rows(sample, scores[:, 0, r])
+        student = StudentFramework(framework.dml_core, framework.treatment_names)
+        student.dof = sample.dof
+        return student

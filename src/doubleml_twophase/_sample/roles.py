@@ -1,0 +1,85 @@
+"""The caller's columns by role, and how they are coded."""
+
+from dataclasses import dataclass, fields
+from itertools import chain
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._common import listing
+from .columns import Table, as_table
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The data of a study by role, each in any container that ``as_table`` reads."""
+
+    Y: Any
+    T: Any
+    phase1: Any = None
+    phase2: Any = None
+    sampled: Any = None
+    sampling_prob: Any = None
+    strata: Any = None
+    auxiliary: Any = None
+    invited: Any = None
+    event: Any = None
+    clusters: Any = None
+    survey_strata: Any = None
+    survey_weight: Any = None
+
+    def tables(self) -> dict[str, Table]:
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        if isinstance(self.sampling_prob, Real):
+            given["sampling_prob"] = np.full(len(as_table(self.T, "T")), self.sampling_prob)
+        return {role: as_table(data, role) for role, data in given.items() if data is not None or role in "YT"}
+
+
+@dataclass(frozen=True)
+class Coding:
+    treated_level: Any = None
+    event_level: Any = None
+    outcome_phase: int | None = None
+    treatment_phase: int | None = None
+    censored_level: Any = None
+
+    def __post_init__(self) -> None:
+        for name in ("outcome_phase", "treatment_phase"):
+            if getattr(self, name) not in (None, 1, 2):
+                raise ValueError(f"{name} must be 1, 2 or None, not {getattr(self, name)!r}.")
+
+
+def check_names(tables: dict[str, Table], codes: Coding) -> None:
+    names = {role: tables[role].names if role in tables else [] for role in ("phase1", "phase2", "auxiliary")}
+    if not names["phase1"] and not names["phase2"]:
+        raise ValueError("There are no covariates. Pass the confounders as phase-1 or phase-2 columns.")
+    listed = list(chain.from_iterable(names.values()))
+    if repeated := sorted({name for name in listed if listed.count(name) > 1}):
+        raise ValueError(
+            f"{listing(repeated)} is listed more than once among the phase-1, phase-2 and auxiliary columns. "
+            "List a column known for every unit under phase 1 only."
+        )
+    treatment = tables["T"].names if codes.treatment_phase == 2 else []
+    if "strata" in tables and (costly := [n for n in tables["strata"].names if n in names["phase2"] + treatment]):
+        raise ValueError(
+            f"The strata are built on the phase-2 column {listing(costly)}, but must be known for every unit "
+            "before sampling. Leave it out of the strata or, if it is known for everyone, list it under phase 1."
+        )
+    if leaked := [name for name in treatment if name in names["auxiliary"]]:
+        raise ValueError(f"The phase-2 treatment {leaked[0]!r} is among the auxiliary columns. List its proxy there.")
+    if codes.censored_level is not None and "event" not in tables:
+        raise ValueError("censored_level is a level of the event indicator. Pass event (event_col), or drop it.")
+
+
+def check_horizon_is_given(has_event: bool, horizon: Any) -> None:
+    if has_event and horizon is None:
+        raise ValueError(
+            "The outcome is censored, so the effect is on the risk by some time. Give the estimator that time as "
+            "horizon=..., in the unit of the follow-up times."
+        )
+    if horizon is not None and not has_event:
+        raise ValueError(
+            "horizon is for a censored outcome. Pass the follow-up time as the outcome, and how it ended as event "
+            "(event_col); or drop horizon."
+        )

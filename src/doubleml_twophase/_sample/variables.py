@@ -1,0 +1,134 @@
+"""The treatment and the outcome: their values on the sampled rows, and the phase in which each is known."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array
+from .._warnings import SamplingWarning, warn
+from . import checks, coding, measurements
+from .columns import Table, single_column
+from .follow_up import FollowUp, read_follow_up
+from .roles import Coding
+from .sample import TwoPhaseSample
+
+
+def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> tuple[Array, Array | None]:
+    """Floats for the sampled units and, unless it belongs to phase 2, booleans for everyone."""
+    label, rows = f"The treatment {column.name!r}", np.flatnonzero(sampled)
+    a = coding.treatment_codes(column.iloc[rows], codes.treated_level) if _is_costly(column, sampled, codes) else None
+    treated = None
+    if a is None:
+        values = coding.treatment_codes(column, codes.treated_level)
+        a, treated = values[rows], values == 1
+    _refuse_missing(a, label, rows)
+    if treated is not None and (missing := np.isnan(values)).any():
+        raise ValueError(
+            f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but not on all "
+            "unsampled ones. Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
+        )
+    checks.check_arms(a, label)
+    return a, treated
+
+
+def _is_costly(column: pd.Series, sampled: Array, codes: Coding) -> bool:
+    if codes.treatment_phase is not None or sampled.all():
+        return codes.treatment_phase == 2
+    first = int(sampled.argmin())
+    return (
+        not coding.is_measured(column.iloc[first : first + 1]).any() and not coding.is_measured(column)[~sampled].any()
+    )
+
+
+def treatment_is_placeholder(sample: TwoPhaseSample, codes: Coding) -> bool:
+    if codes.treatment_phase is not None or sample.treated is None or not checks.is_placeholder(sample.treated, sample):
+        return False
+    _warn_of_placeholder(f"The treatment {sample.treatment_name!r}", "treatment_phase")
+    return True
+
+
+def _warn_of_placeholder(label: str, argument: str) -> None:
+    warn(
+        f"{label} seems to hold a placeholder on the unsampled rows, so it is taken as measured in phase "
+        f"2 only. Set {argument}=2 to confirm this, or correct those rows.",
+        SamplingWarning,
+    )
+
+
+def _refuse_missing(values: Array, label: str, rows: Array) -> None:
+    if (missing := np.isnan(values)).any():
+        raise ValueError(
+            f"{label} is missing on {missing.sum()} sampled rows (first at position {rows[missing.argmax()]}). It "
+            "must be known for every unit in phase 2. Fill it in; or mark those units as not sampled, and as invited "
+            "(invited, or invited_col), so that their non-response is modelled."
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """With ``event``, ``column`` is the follow-up time, and the outcome is an event seen by the horizon."""
+
+    column: pd.Series
+    event: pd.Series | None
+    codes: Coding
+    horizon: Any
+
+    @classmethod
+    def of(cls, tables: dict[str, Table], codes: Coding, horizon: Any) -> "Outcome":
+        event = single_column(tables["event"], "The event indicator") if "event" in tables else None
+        return cls(single_column(tables["Y"], "The outcome"), event, codes, horizon)
+
+    @property
+    def label(self) -> str:
+        return f"The outcome {self.column.name!r}"
+
+    @property
+    def columns(self) -> list[pd.Series]:
+        return [self.column] if self.event is None else [self.column, self.event]
+
+    def _read(self, rows: Array | slice) -> tuple[Array, FollowUp | None]:
+        if self.event is None:
+            return coding.outcome(self.column, self.label, self.codes.event_level, rows), None
+        levels = self.codes.event_level, self.codes.censored_level
+        follow_up = read_follow_up(self.column.iloc[rows], self.event.iloc[rows], self.horizon, *levels)
+        return follow_up.event_seen, follow_up
+
+    def of_sampled(self, rows: Array) -> tuple[Array, FollowUp | None]:
+        y, follow_up = self._read(rows)
+        if follow_up is not None and self.event is not None:
+            _refuse_missing(follow_up.time, f"The follow-up time {self.column.name!r}", rows)
+            _refuse_missing(follow_up.status, f"The event indicator {self.event.name!r}", rows)
+            return y, follow_up
+        _refuse_missing(y, self.label, rows)
+        coding.refuse_infinite(y, self.label)
+        if y.min() == y.max():
+            raise ValueError(
+                f"{self.label} is {y[0]:g} for every sampled unit, so it shows no effect. Check its coding."
+            )
+        measurements.check_outcome(y, self.column.name)
+        return y, None
+
+    def of_everyone(self, sample: TwoPhaseSample) -> tuple[Array | None, FollowUp | None]:
+        """Two Nones if it belongs to phase 2."""
+        phase = self.codes.outcome_phase
+        if phase == 2:
+            return None, None
+        if not all(coding.is_measured(column).all() for column in self.columns):
+            if phase == 1:
+                raise ValueError(f"{self.label} is missing for some units. Fill it in, or set outcome_phase=2.")
+            return None, None
+        try:
+            values, follow_up = self._read(slice(None))
+        except ValueError:
+            if phase == 1 or self.event is not None:
+                raise
+            # The sampled rows could be read, so the text that cannot is on the others.
+            values, follow_up = np.full(sample.n, np.nan), None
+        coding.refuse_infinite(values, self.label)
+        other_codes = not np.all((values == 0) | (values == 1)) if sample.binary_outcome else np.isnan(values).any()
+        if other_codes or (phase is None and checks.is_placeholder(values, sample)):
+            _warn_of_placeholder(self.label, "outcome_phase")
+            return None, None
+        return values, follow_up

@@ -1,0 +1,83 @@
+"""The outcome model's scores, imputed for every unit: the best thing to rake its weights on."""
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from .._common import Array, chunks
+from .._models.builtin import BuiltIn
+from .._models.glm import GLM, inverse_link, solve, variance_function, with_intercept
+from .._models.pooled_model import PooledModels
+from .._sample.known import with_treatment
+from .._sample.phase1 import Scaler, known_covariates, spread_rows, stratum_indicators
+from .._sample.sample import TwoPhaseSample
+
+_NODES, _MASSES = roots_hermitenorm(5)
+
+
+class ImputedScores:
+    """E[x (Y - mu(x'b)) | S], with the design row x and Y jointly normal around their regression on phase 1.
+
+    With means (x~, y~), error covariance C and eta ~ N(x~'b, b' C_xx b), Stein's lemma gives
+    x~ (y~ - E mu(eta)) + C_xy - C_xx b E mu'(eta). The expectations are by quadrature, so nothing is drawn.
+    """
+
+    bound = 12.0
+
+    def __init__(self, models: PooledModels, sample: TwoPhaseSample, treated: Array) -> None:
+        self._sample, self._treated, self._binary = sample, treated, models.binary_outcome
+        self._scaler = Scaler.of(known_covariates(sample))
+        model = models.fit_outcome(sample.weight)
+        self._coef = model.coef
+        # Sampling depends on phase 1 alone, so this regression needs no sampling weights.
+        known, costly = self._known(sample.rows), np.column_stack([models.outcome.matrix, models.y])
+        gram = known.T @ known
+        ridge = 1e-8 * sample.m + (len(gram) / sample.m) ** 2 * sample.m * (np.arange(len(gram)) > 0)
+        self._slopes = solve(gram + np.diag(ridge), known.T @ costly)
+        errors = costly - known @ self._slopes
+        self._index_covariance = errors[:, :-1].T @ (errors[:, :-1] @ self._coef) / sample.m
+        self._outcome_covariance = errors[:, :-1].T @ errors[:, -1] / sample.m
+        self._index_sd = np.sqrt(max(self._coef @ self._index_covariance, 0.0))
+        self.emphasis = np.broadcast_to(1.0, sample.n)
+        if sample.estimated_q is not None:
+            self.emphasis = _emphasis(sample, sample.estimated_q, self._unexplained_share(models, model))
+
+    def _unexplained_share(self, models: PooledModels, model: GLM) -> float:
+        """The share of the variance of the ATE's influence function that imputation misses."""
+        weight, design = self._sample.weight, models.outcome.matrix
+        slopes = variance_function(model.predict(models.by_arm), self._binary)[:, :, None] * models.by_arm
+        direction = solve(model.hessian, weight @ (slopes[1] - slopes[0]))
+        influence = design @ direction * (models.y - model.predict(design))
+        missed = influence - self(self._sample.rows) @ direction
+        missed -= np.average(missed, weights=weight)
+        return float(min(weight @ missed**2 / max(weight @ influence**2, 1e-300), 1.0))
+
+    def _known(self, rows: Array | slice) -> Array:
+        return with_intercept(self._scaler(rows), self._treated[rows], stratum_indicators(self._sample, rows))
+
+    def __call__(self, rows: Array | slice) -> Array:
+        """Times the unit's emphasis."""
+        imputed = self._known(rows) @ self._slopes
+        design, y = imputed[:, :-1], imputed[:, -1]
+        means = inverse_link((design @ self._coef)[:, None] + self._index_sd * _NODES, self._binary)
+        mean, slope = (values @ _MASSES / _MASSES.sum() for values in (means, variance_function(means, self._binary)))
+        scores = design * (y - mean)[:, None] - np.outer(slope, self._index_covariance) + self._outcome_covariance
+        return np.asarray(scores * self.emphasis[rows, None])
+
+
+def _emphasis(sample: TwoPhaseSample, q: Array, unexplained: float) -> Array:
+    """k = 1 / (1 + rho (W - 1)), the inverse of the factor by which subsampling inflates a unit's variance.
+
+    W is the typical 1 / q given the treatment and the phase-1 confounders. Since k does not depend on the outcome,
+    a right outcome model stays right when it is fitted with the weights k / q.
+    """
+    assert sample.phase1 is not None
+    known, rows = (
+        with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treated),
+        spread_rows(sample.n),
+    )
+    if not known.names:
+        return np.ones(sample.n)
+    log_weight = -np.log(q[rows])
+    model = BuiltIn(with_trees=False).fit(known.take(rows), log_weight, np.ones(len(rows)), False, 0)
+    typical = np.concatenate([model.predict(known.take(part))[-1] for part in chunks(sample.n)])
+    return np.asarray(1 / (1 + unexplained * np.expm1(np.clip(typical, 0, log_weight.max()))))
