@@ -17,6 +17,7 @@ from doubleml_twophase import (
     LearnerWarning,
     OverlapWarning,
     ParametricTwoPhaseWATE,
+    SamplingWarning,
     TwoPhaseWATE,
     datasets,
     diagnostics,
@@ -203,6 +204,11 @@ def test_a_late_horizon_is_warned_of():
         without_covariates().set_params(horizon=frame.query("a == 1")["time"].nlargest(4).iloc[-1]).fit(
             **whole_cohort(frame)
         )
+
+
+def test_an_arm_without_events_is_warned_of():
+    with pytest.warns(SamplingWarning, match="Only 0 sampled treated units have the event"):
+        without_covariates().fit(**whole_cohort(FRAME, event=FRAME["status"] * (1 - FRAME["a"])))
 
 
 def test_what_cannot_combine_is_refused(case_cohort):

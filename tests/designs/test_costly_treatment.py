@@ -68,6 +68,8 @@ def test_bad_input_is_refused(wilms):
         estimator.fit(**wilms.fit_args | {"T": treatment.mask(treatment.index == treatment.first_valid_index())})
     with pytest.raises(ValueError, match=r"not on all unsampled.*treatment_phase=2"):
         estimator.fit(**wilms.fit_args | {"T": treatment.fillna(0, limit=3)})
+    with pytest.raises(ValueError, match=r"two levels.*treatment_phase=2"):
+        estimator.fit(**wilms.fit_args | {"T": treatment.fillna(-9)})
     with pytest.raises(ValueError, match="strata are built on the phase-2 column 'unfavourable'"):
         estimator.fit(**wilms.fit_args | {"T": treatment.fillna(0), "strata": treatment.fillna(0)}, treatment_phase=2)
 

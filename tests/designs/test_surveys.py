@@ -138,7 +138,7 @@ def test_doubleml_class_uses_the_same_variance():
         bounds[["ci_lower", "ci_upper"]].tolist()
     )
     data = DoubleMLTwoPhaseData(FRAME, **TWO_PHASE.roles)
-    assert data.is_cluster_data and data.cluster_cols == ["psu"]
+    assert data.is_cluster_data and data.cluster_cols == ["psu"] and data.n_cluster_vars == 1
     assert_same(
         doubleml_model(TWO_PHASE, random_state=0).set_sample_splitting(model.smpls, model.smpls_cluster).fit(), model
     )

@@ -129,6 +129,13 @@ class CrossFitter:
     def _plan(
         self, r: int, folds: Folds, weights: Array, libraries: Sequence[Library], test_only: bool, level: int
     ) -> list[tuple[int, _Job]]:
+        """One (fold, job) for every fit of repetition r. ``level`` is 0 for the cross-fitting and 1 for inner folds.
+
+        rows of   a user's learner   the built-in models
+        pi        all                all; inside the outcome's job if that is built in too (``partner``)
+        mu0, mu1  that arm's         none
+        both      none               all, as one model with the arm as a column
+        """
         sample, threads = self.sample, threads_per_job(self.execution.n_jobs)
         everyone = np.ones(sample.m, dtype=bool)
         rows_of = {("pi",): everyone, ("mu0",): sample.a == 0, ("mu1",): sample.a == 1, ("mu0", "mu1"): everyone}
@@ -189,6 +196,7 @@ class CrossFitter:
         held_out: dict[str, Array],
         models: dict[str, list[list[Any]]],
     ) -> CrossFit:
+        """Mix each nuisance's members (names x folds x m) into folds x m, by their loss on held-out units."""
         sample, external = self.sample, self.overrides.predictions
         own = {name: values[:, held_out_folds.sampled_labels, np.arange(sample.m)] for name, values in held_out.items()}
         stacking = {}

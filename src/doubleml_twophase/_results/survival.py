@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from .._censoring.hazards import Hazards
 from .._common import Array, check_fraction
-from .._sample.follow_up import FollowUp, time_point
+from .._sample.follow_up import FEW_EVENTS, FollowUp, time_point
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.estimands import Estimand
@@ -25,7 +25,6 @@ from .._warnings import SamplingWarning, warn
 
 CURVES = ("untreated", "treated", "difference")
 _WITH_DIFFERENCE = np.array([[1, 0], [0, 1], [-1, 1]])
-_FEW_EVENTS = 5
 
 
 def follow_up_of(fit: Fit, result: str) -> FollowUp:
@@ -115,7 +114,7 @@ def _with_bands(curve: Estimates, dof: Array, alpha: float, is_risk: bool) -> pd
 def _first_reliable_time(fit: Fit, follow_up: FollowUp) -> float:
     """When each arm has seen a few events."""
     by_arm = [np.sort(follow_up.time[(follow_up.event_seen == 1) & (fit.sample.a == arm)]) for arm in (0, 1)]
-    return float(max(times[_FEW_EVENTS - 1] if len(times) >= _FEW_EVENTS else np.inf for times in by_arm))
+    return float(max(times[FEW_EVENTS - 1] if len(times) >= FEW_EVENTS else np.inf for times in by_arm))
 
 
 def _default_times(fit: Fit, follow_up: FollowUp) -> Array:
@@ -131,7 +130,7 @@ def _read_times(fit: Fit, follow_up: FollowUp, times: Any) -> Array:
         raise ValueError(f"times must hold a positive time, and none beyond horizon={follow_up.horizon:g}.")
     if points[0] < (reliable := _first_reliable_time(fit, follow_up)):
         warn(
-            f"An arm has fewer than {_FEW_EVENTS} sampled events by time {points[points < reliable].max():g}, so the "
+            f"An arm has fewer than {FEW_EVENTS} sampled events by time {points[points < reliable].max():g}, so the "
             "limits up to then, and the joint band, are too narrow. Start at a later time.",
             SamplingWarning,
         )

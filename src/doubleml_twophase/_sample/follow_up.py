@@ -13,6 +13,7 @@ from .._warnings import SamplingWarning, warn
 from . import coding
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
+FEW_EVENTS = 5
 _DAY = pd.Timedelta(days=1)
 
 
@@ -153,4 +154,10 @@ def check_horizon(follow_up: FollowUp, a: Array, name: str) -> None:
             raise ValueError(
                 f"horizon={horizon:g} is past the follow-up: no sampled {label} unit was followed beyond "
                 f"{name}={last:g}, so the risk after that is unknown. Choose an earlier horizon, in the same unit."
+            )
+        if (events := int(follow_up.event_seen[a == arm].sum())) < FEW_EVENTS:
+            warn(
+                f"Only {events} sampled {label} units have the event by horizon={horizon:g}, so that arm's risk is "
+                "barely estimated and the interval is unreliable. Choose a later horizon, or sample more cases.",
+                SamplingWarning,
             )

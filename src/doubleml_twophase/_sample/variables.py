@@ -18,10 +18,10 @@ from .sample import TwoPhaseSample
 def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> tuple[Array, Array | None]:
     """Floats for the sampled units and, unless it belongs to phase 2, booleans for everyone."""
     label, rows = f"The treatment {column.name!r}", np.flatnonzero(sampled)
-    a = coding.treatment_codes(column.iloc[rows], codes.treated_level) if _is_costly(column, sampled, codes) else None
-    treated = None
-    if a is None:
-        values = coding.treatment_codes(column, codes.treated_level)
+    if _is_costly(column, sampled, codes):
+        a, treated = coding.treatment_codes(column.iloc[rows], codes.treated_level), None
+    else:
+        values = _treatment_of_everyone(column, rows, codes.treated_level)
         a, treated = values[rows], values == 1
     _refuse_missing(a, label, rows)
     if treated is not None and (missing := np.isnan(values)).any():
@@ -31,6 +31,15 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> tuple[Ar
         )
     checks.check_arms(a, label)
     return a, treated
+
+
+def _treatment_of_everyone(column: pd.Series, rows: Array, treated_level: Any) -> Array:
+    try:
+        return coding.treatment_codes(column, treated_level)
+    except ValueError as error:
+        if len(coding.factorize(column.iloc[rows])[1]) == 2 < len(coding.factorize(column)[1]):
+            raise ValueError(f"{error} If it was measured in phase 2 only, set treatment_phase=2 instead.") from None
+        raise
 
 
 def _is_costly(column: pd.Series, sampled: Array, codes: Coding) -> bool:

@@ -252,6 +252,11 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         return None if clusters is None else as_table(clusters, "clusters").names
 
     @property
+    def n_cluster_vars(self) -> int:
+        """1 with clusters, else 0."""
+        return len(self.cluster_cols or [])
+
+    @property
     def is_cluster_data(self) -> bool:
         """Whether clusters were given."""
         return self.cluster_cols is not None

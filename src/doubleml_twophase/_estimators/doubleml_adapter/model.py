@@ -9,7 +9,7 @@ import pandas as pd
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
-from ..._common import Array, RandomState, Stream, check_count, check_flag, generator, listing, root_seed, small_seed
+from ..._common import Array, RandomState, Stream, check_count, check_flag, root_seed, small_seed
 from ..._conventions import DOUBLEML_MODEL, arguments_of, carried_over, refused_assignment
 from ..._crossfit.crossfit import Execution, Overrides
 from ..._crossfit.folds import Folds
@@ -24,10 +24,11 @@ from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
 from ..dml import DML, PropensityProcessing
 from ..enriching import is_learned
-from . import bootstrap, policy
+from . import policy
 from .data import DoubleMLTwoPhaseData
 from .learners import NUISANCE_OF, WeightedLearners, predictions_of
 from .model_data import ModelData
+from .sensitivity import EnrichedSensitivity
 from .splitting import TwoPhaseSplitting
 from .survey_inference import SurveyInference
 from .tuning import rows_of, target_of
@@ -39,7 +40,9 @@ def _shared(params: list[Any]) -> Any:
     return each[0] if all(str(one) == str(each[0]) for one in each) else params
 
 
-class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhaseSplitting, SurveyInference):  # type: ignore[misc]
+class DoubleMLTwoPhaseWATE(  # type: ignore[misc]
+    Effects, LinearScoreMixin, WeightedLearners, TwoPhaseSplitting, EnrichedSensitivity, SurveyInference
+):
     """Weighted average treatment effects under two-phase sampling, used like ``DoubleMLIRM``.
 
     Parameters
@@ -266,27 +269,6 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
             "models": fit.models and {name: fit.models[self._i_rep][key] for name, key in NUISANCE_OF.items()},
         }
 
-    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
-        """DoubleML's multiplier bootstrap over rows or clusters, for ``confint(joint=True)`` and ``p_adjust``."""
-        fit_of(self)
-        if method not in bootstrap.METHODS:
-            raise ValueError(f"method must be one of {listing(bootstrap.METHODS)}, not {method!r}.")
-        draws, framework = check_count(n_rep_boot, "n_rep_boot", minimum=1), self._framework
-        count = self._sample.n if self._sample.survey is None else self._sample.survey.n_clusters
-        statistics = [
-            bootstrap.t_statistics(
-                framework.scaled_psi[:count, 0, r],
-                method,
-                draws,
-                generator(self._seed, Stream.BOOTSTRAP, r),
-                self._sample.dof,
-            )
-            for r in range(self.n_rep)
-        ]
-        framework._boot_t_stat = np.array(statistics).T[:, None, :]
-        framework._boot_method, framework._n_rep_boot = method, draws
-        return self
-
     def policy_tree(self, features: Any, depth: int = 2, *, phase: int | None = None, **tree_params: Any) -> Any:
         """DoubleML's tree of whom to treat so that the cohort's mean outcome is highest, whatever the ``score``.
 
@@ -295,39 +277,6 @@ class DoubleMLTwoPhaseWATE(Effects, LinearScoreMixin, WeightedLearners, TwoPhase
         """
         seeded = {"random_state": small_seed(self._seed, Stream.LEARNERS)} | tree_params
         return policy.policy_tree(fit_of(self), features, depth, phase, seeded)
-
-    def _sensitivity_element_est(self, preds: Any) -> dict[str, Any]:
-        score = fit_of(self).scores[self._i_rep]
-        elements, positions = sensitivity.Elements.of(score, self._estimand), score.enrichment.positions()
-        self._nu2_is_orthogonal &= elements.is_orthogonal
-        return {
-            "sigma2": elements.sigma2,
-            "nu2": elements.nu2,
-            "psi_sigma2": elements.psi_sigma2[positions] * self._sample.survey_weight(),
-            "psi_nu2": elements.psi_nu2[positions] * self._sample.survey_weight(),
-            "riesz_rep": self._on_all_rows(
-                sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight
-            ),
-        }
-
-    def construct_framework(self) -> Any:
-        framework = super().construct_framework()
-        # DoubleML's scaled score is minus the influence function. Unless the bias's has that sign too, the
-        # standard errors of the lower and the upper bound change places.
-        if self._sensitivity_implemented:
-            framework.sensitivity_elements["psi_max_bias"] *= -1
-        return framework
-
-    def sensitivity_analysis(
-        self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1.0, level: float = 0.95, null_hypothesis: Any = 0.0
-    ) -> Self:
-        """DoubleML's analysis, for ``sensitivity_summary`` and ``sensitivity_plot``. See ``sensitivity_bounds``."""
-        sensitivity.refuse_censoring(fit_of(self).sample)
-        if not self._nu2_is_orthogonal:
-            sensitivity.warn_of_fallback()
-        null = np.full(1, null_hypothesis, dtype=float)
-        super().sensitivity_analysis(float(cf_y), float(cf_d), float(rho), level, null)
-        return self
 
     def sensitivity_benchmark(
         self, benchmarking_set: Any, fit_args: Any = None, *, estimand: Any = None

@@ -1,15 +1,17 @@
-"""DoubleML's standard errors, intervals and tests under a survey's design and degrees of freedom."""
+"""DoubleML's standard errors, intervals, tests and bootstrap under a survey's design and degrees of freedom."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from doubleml.double_ml import DoubleML
 from doubleml.double_ml_framework import DoubleMLFramework
 from scipy.special import ndtr, stdtr
 
-from ..._common import Array
+from ..._common import Array, Stream, check_count, generator, listing
+from ..._results.effects import fit_of
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.inference import quantile
+from . import bootstrap
 
 
 class StudentFramework(DoubleMLFramework):  # type: ignore[misc]
@@ -48,6 +50,28 @@ def as_independent_rows(sample: TwoPhaseSample, weighted_scores: Array) -> Array
 
 class SurveyInference(DoubleML):  # type: ignore[misc]
     _sample: TwoPhaseSample
+    _seed: int
+
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
+        """DoubleML's multiplier bootstrap over rows or clusters, for ``confint(joint=True)`` and ``p_adjust``."""
+        fit_of(self)
+        if method not in bootstrap.METHODS:
+            raise ValueError(f"method must be one of {listing(bootstrap.METHODS)}, not {method!r}.")
+        draws, framework = check_count(n_rep_boot, "n_rep_boot", minimum=1), self._framework
+        count = self._sample.n if self._sample.survey is None else self._sample.survey.n_clusters
+        statistics = [
+            bootstrap.t_statistics(
+                framework.scaled_psi[:count, 0, r],
+                method,
+                draws,
+                generator(self._seed, Stream.BOOTSTRAP, r),
+                self._sample.dof,
+            )
+            for r in range(self.n_rep)
+        ]
+        framework._boot_t_stat = np.array(statistics).T[:, None, :]
+        framework._boot_method, framework._n_rep_boot = method, draws
+        return self
 
     @property
     def pval(self) -> Array:
