@@ -1,7 +1,6 @@
 """How often the checks of the data warn of clean studies. No model is fitted."""
 
 import warnings
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -51,11 +50,6 @@ def ordinary(seed, m):
     return datasets.Study(frame, study.roles | roles)
 
 
-@cache
-def rhc():
-    return datasets.load_rhc()
-
-
 STUDIES = {
     "dgp1": lambda seed: datasets.make_dgp1(random_state=seed),
     "dgp1_small": lambda seed: datasets.make_dgp1(2000, 200, random_state=seed),
@@ -64,8 +58,8 @@ STUDIES = {
     "dgp2": lambda seed: datasets.make_dgp2(random_state=seed),
     "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
     "rough": lambda seed: datasets.make_rough(random_state=seed),
-    "rhc_10": lambda seed: datasets.rhc_study(0.10, frame=rhc(), random_state=seed),
-    "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=rhc(), random_state=seed),
+    "rhc_10": lambda seed: datasets.rhc_study(0.10, frame=scenarios.rhc(), random_state=seed),
+    "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=scenarios.rhc(), random_state=seed),
     "continuous": lambda seed: scenarios.with_proxy(scenarios.continuous_outcome(seed)),
     "rare": lambda seed: scenarios.with_proxy(scenarios.rare_outcome(seed)),
     "unit_probabilities": lambda seed: scenarios.with_proxy(scenarios.undesigned(seed)),

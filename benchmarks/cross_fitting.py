@@ -68,8 +68,14 @@ def main(argv=None):
     options = parser.parse_args(argv)
     sizes = options.sizes or ([1000] if options.quick else [1000, 2000, 4000, 8000])
     chosen = [
-        runner.Scenario({"scenario": scenario, "n": n}, runner.replications(options, 200), f"{learner} K={folds}")
+        runner.Scenario(
+            {"scenario": scenario, "n": n},
+            runner.replications(options, 100 if learner.endswith(STABILIZED) else 200),
+            f"{learner} K={folds}",
+        )
         for learner, scenario, n, folds in product(options.learner, options.scenario, sizes, options.folds)
+        # The stabilised fits are the slowest, so by default they skip every other size.
+        if options.sizes or not learner.endswith(STABILIZED) or n in sizes[::2]
     ]
     table = runner.summarize(runner.run("cross_fitting", replicate, chosen, options), compare)
     runner.save(table, options, "cross_fitting")

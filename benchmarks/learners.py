@@ -31,26 +31,21 @@ BOTH_ENRICHMENTS = ("auto", "auto_learned", "edr", "edr_learned")
 # Data: the settings that run on them, with their replications.
 PLAN = {
     "dgp1": {
-        ("glm", "auto"): 500,
+        ("glm", "auto"): 300,
         ("lightgbm", "xgboost"): 200,
-        ("lightgbm_stabilized",): 300,
-        ("xgboost_stabilized",): 200,
+        ("lightgbm_stabilized",): 200,
+        ("xgboost_stabilized",): 100,
     },
-    "dgp1_all_v": {("auto_learned", "edr_learned"): 500},
-    "dgp1_noise": {BOTH_ENRICHMENTS: 500},
-    "dgp2_nonlinear": {("auto",): 500},
-    "rough": {("auto",): 500},
-    "rhc_10": {("edr", "auto_learned"): 500},
-    "rhc_25": {("edr", "auto_learned"): 300},
-    "continuous": {("auto", "auto_learned"): 500},
-    "rare": {("auto", "auto_learned"): 500},
+    "dgp1_all_v": {("auto_learned", "edr_learned"): 300},
+    "dgp1_noise": {BOTH_ENRICHMENTS: 200},
+    "dgp2_nonlinear": {("auto",): 300},
+    "rough": {("auto",): 300},
+    "rhc_10": {("edr", "auto_learned"): 200},
+    "rhc_25": {("edr", "auto_learned"): 100},
+    "continuous": {("auto", "auto_learned"): 300},
+    "rare": {("auto", "auto_learned"): 300},
     "undesigned": {("auto_estimated_q",): 300},
 }
-
-
-@cache
-def rhc():
-    return datasets.load_rhc()
 
 
 STUDIES = {
@@ -59,8 +54,8 @@ STUDIES = {
     "dgp1_noise": scenarios.dgp1_with_noise,
     "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
     "rough": lambda seed: datasets.make_rough(random_state=seed),
-    "rhc_10": lambda seed: datasets.rhc_study(0.10, frame=rhc(), random_state=seed),
-    "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=rhc(), random_state=seed),
+    "rhc_10": lambda seed: datasets.rhc_study(0.10, frame=scenarios.rhc(), random_state=seed),
+    "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=scenarios.rhc(), random_state=seed),
     "continuous": lambda seed: scenarios.with_proxy(scenarios.continuous_outcome(seed)),
     "rare": lambda seed: scenarios.with_proxy(scenarios.rare_outcome(seed)),
     "undesigned": lambda seed: scenarios.with_proxy(scenarios.without(scenarios.undesigned(seed), "prob_col")),
@@ -76,7 +71,7 @@ def fit(setting, study, seed):
 
 @cache
 def full_cohort(setting):
-    return fit(setting, datasets.rhc_study(1, frame=rhc()), 0)["estimate"]
+    return fit(setting, datasets.rhc_study(1, frame=scenarios.rhc()), 0)["estimate"]
 
 
 def replicate(scenario, seed):
@@ -108,14 +103,7 @@ def compare(cells, setting, estimand):
 
 
 def main(argv=None):
-    parser = runner.arguments(__doc__)
-    parser.add_argument("--data", nargs="+", choices=PLAN, default=list(PLAN), help="run these scenarios only")
-    options = parser.parse_args(argv)
-    chosen = [
-        runner.Scenario({"data": data}, runner.replications(options, count), " ".join(settings))
-        for data in options.data
-        for settings, count in PLAN[data].items()
-    ]
+    options, chosen = runner.planned(runner.arguments(__doc__), PLAN, argv)
     runner.save(runner.summarize(runner.run("learners", replicate, chosen, options), compare), options, "learners")
 
 

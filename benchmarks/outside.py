@@ -9,7 +9,7 @@ from sklearn.linear_model import LassoCV, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks import outside_processes, runner
+from benchmarks import outside_processes, runner, williamson_processes
 from doubleml_twophase import (
     ParametricTwoPhaseWATE,
     SuperLearnerClassifier,
@@ -35,25 +35,24 @@ SETTINGS = {
     "auto": TwoPhaseWATE(),
     "auto_learned": TwoPhaseWATE(enrichment="learned"),
     "edr_ridge": ParametricTwoPhaseWATE(penalty="ridge"),
+    "auto_estimated_q": TwoPhaseWATE(model_sampling="auto"),
+    "gcomp_estimated_q": ParametricTwoPhaseWATE("gcomp", model_sampling="auto"),
 }
 STUDIES = {
     **outside_processes.PUBLISHED,
     "dgp1_m200": lambda seed: datasets.make_dgp1(m=200, random_state=seed),
-    "dgp1_m300": lambda seed: datasets.make_dgp1(m=300, random_state=seed),
-    "dgp1": lambda seed: datasets.make_dgp1(random_state=seed),
-    "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
+    **williamson_processes.STUDIES,
     **outside_processes.HELD_OUT,
 }
 # Data: the settings that run on them, with their replications.
 PLAN = {
-    "sparse": {("auto_learned",): 300, ("lasso", "edr_ridge"): 300},
-    "belloni": {("auto_learned",): 300, ("lasso", "small_lightgbm", "small_lightgbm_stabilized"): 300},
-    "kang_schafer": {("auto_learned",): 300, ("small_lightgbm_stabilized",): 300},
+    "sparse": {("auto_learned",): 300, ("lasso", "edr_ridge"): 100},
+    "belloni": {("auto_learned",): 300, ("lasso", "small_lightgbm"): 100, ("small_lightgbm_stabilized",): 300},
+    "kang_schafer": {("auto_learned",): 300, ("small_lightgbm_stabilized",): 100},
     "dgp1_m200": {("auto_learned",): 300},
-    "dgp1_m300": {("auto_learned",): 300},
-    "dgp1": {("lasso", "small_lightgbm"): 300},
-    "dgp2_nonlinear": {("lasso", "small_lightgbm"): 300},
-} | {data: {("auto_learned",): 300} for data in outside_processes.HELD_OUT}
+    **{data: {("auto_estimated_q",): 300, ("gcomp_estimated_q",): 300} for data in williamson_processes.STUDIES},
+    **{data: {("auto_learned",): 300} for data in outside_processes.HELD_OUT},
+}
 
 
 def estimator(setting, study):
@@ -89,14 +88,8 @@ def failures(cells, setting, estimand):
 def main(argv=None):
     known = [*SETTINGS, *LEARNERS, *(f"{name}_stabilized" for name in LEARNERS)]
     parser = runner.arguments(__doc__)
-    parser.add_argument("--data", nargs="+", choices=PLAN, default=list(PLAN), help="run these scenarios only")
     parser.add_argument("--settings", nargs="+", choices=known, help="run these in place of the planned ones")
-    options = parser.parse_args(argv)
-    chosen = [
-        runner.Scenario({"data": data}, runner.replications(options, count), " ".join(settings))
-        for data in options.data
-        for settings, count in ({tuple(options.settings): 300} if options.settings else PLAN[data]).items()
-    ]
+    options, chosen = runner.planned(parser, PLAN, argv)
     table = runner.summarize(runner.run("outside", replicate, chosen, options), failures)
     runner.save(table.drop(columns="largest_error_mcse"), options, "outside")
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import paper
+from benchmarks import labels, outside_processes, paper, williamson_processes
 
 HERE = Path(__file__).parent
-PAGES = sorted((HERE.parent / "docs").glob("*.md"))
+PAGES = sorted((HERE.parent / "docs" / "evidence").glob("*.md"))
 OTHERS = ["ATT", "ATU", "ATO"]
 
 
@@ -47,33 +47,125 @@ def _rows(table):
 def small_sample():
     return _markdown(
         [
-            {"Setting": f"`{row['setting']}`"} | _accuracy(row)
+            {"Setting": labels.SETTINGS[row["setting"]]} | _accuracy(row)
             for row in _rows(_read("small_sample").query("estimand == 'ATE'"))
         ]
     )
 
 
-def learners():
+def _names(row):
+    return {"Data": labels.data(row["data"]), "Analysis": labels.SETTINGS[row["setting"]]}
+
+
+def _of_ate(table, **extras):
+    """The ATE's accuracy, and a further column for each function of a row."""
     return _markdown(
         [
-            {"Data": f"`{row['data']}`", "Setting": f"`{row['setting']}`"}
-            | _accuracy(row)
-            | {"Warned (%)": f"{row['warned']:.0f}", "RMSE ratio": _cell(row, "rmse_ratio", 2)}
-            for row in _rows(_read("learners").query("estimand == 'ATE'"))
+            _names(row) | _accuracy(row) | {heading: cell(row) for heading, cell in extras.items()}
+            for row in _rows(table.query("estimand == 'ATE'"))
         ]
     )
 
 
-def learners_other():
+def _of_other_estimands(table):
     return _markdown(
         [
-            {"Data": f"`{data}`", "Setting": f"`{setting}`"}
+            _names(cells.iloc[0])
+            | {row["estimand"]: f"{_cell(row, 'rmse')}, {_cell(row, 'coverage', 1)}" for row in _rows(cells)}
+            for _, cells in table[table["estimand"].isin(OTHERS)].groupby(["data", "setting"], sort=False)
+        ]
+    )
+
+
+WARNED = {"Warned (%)": lambda row: f"{row['warned']:.0f}"}
+RATIO = {"RMSE ratio": lambda row: _cell(row, "rmse_ratio", 2)}
+SILENT = WARNED | {"Silent miss (%)": lambda row: _cell(row, "silent_miss", 1)}
+LARGEST = {"Largest error": lambda row: f"{row['largest_error']:.3f}"}
+
+
+def _part(name, data):
+    table = _read(name)
+    return table[table["data"].isin(list(data))]
+
+
+def learners():
+    return _of_ate(_read("learners"), **WARNED, **RATIO)
+
+
+def learners_other():
+    return _of_other_estimands(_read("learners"))
+
+
+def outside():
+    return _of_ate(_part("outside", [*outside_processes.PUBLISHED, "dgp1_m200"]), **SILENT)
+
+
+def held_out():
+    return _of_ate(_part("outside", outside_processes.HELD_OUT), **SILENT)
+
+
+def happenstance():
+    return _of_ate(_part("outside", williamson_processes.STUDIES), **WARNED, **LARGEST)
+
+
+def happenstance_peers():
+    return _markdown(
+        [
+            {"Data": labels.data(data), "Bound": bound}
             | {
-                row["estimand"]: f"{_cell(row, 'rmse')}, {_cell(row, 'coverage', 1)}"
-                for row in _rows(cells)
-                if row["estimand"] in OTHERS
+                name: f"{rmse:.4f}, {coverage}"
+                for name, (rmse, coverage) in zip(("Raking", "Multiple imputation", "TMLE"), peers, strict=True)
             }
-            for (data, setting), cells in _read("learners").groupby(["data", "setting"], sort=False)
+            for data, (bound, *peers) in zip(
+                williamson_processes.STUDIES, williamson_processes.PEERS.values(), strict=True
+            )
+        ]
+    )
+
+
+def outside_other():
+    return _of_other_estimands(_read("outside"))
+
+
+def validation():
+    return _of_ate(_part("study_types", ["validation"]), **RATIO)
+
+
+def non_response():
+    return _of_ate(_part("study_types", ["non_response"]), **WARNED)
+
+
+def surveys():
+    return _of_ate(_part("study_types", ["60_clusters", "30_strata", "whole_clusters"]))
+
+
+def censored():
+    table = _part("study_types", ["case_cohort", "nested_case_control"])
+    return _of_ate(table, **{"Bias / SE": lambda row: f"{row['bias'] / row['emp_se']:.2f}"})
+
+
+def curves():
+    table = _read("study_types")
+    table = table[~table["estimand"].isin(["ATE", *OTHERS])]
+    return _markdown(
+        [
+            _names(cells.iloc[0]) | {row["estimand"].capitalize(): _cell(row, "coverage", 1) for row in _rows(cells)}
+            for _, cells in table.groupby(["data", "setting"], sort=False)
+        ]
+    )
+
+
+def study_types_other():
+    return _of_other_estimands(_read("study_types"))
+
+
+def false_alarms():
+    kinds = {"codes": "Codes", "row_order": "Row order", "representation": "Representation", "any": "Any"}
+    return _markdown(
+        [
+            {"Data": labels.data(row["data"]), "Runs": _runs(row)}
+            | {f"{heading} (%)": _cell(row, kind, 2) for kind, heading in kinds.items()}
+            for row in _rows(_read("checks"))
         ]
     )
 
@@ -82,7 +174,7 @@ def sensitivity():
     return _markdown(
         [
             {
-                "Model": f"`{row['setting']}`",
+                "Model": labels.SETTINGS[row["setting"]],
                 "Bound": row["bound"],
                 "Runs": _runs(row),
                 "Empirical SE": _cell(row, "emp_se"),
@@ -98,7 +190,7 @@ def designs():
         [
             {
                 "Estimand": row["estimand"],
-                "Design": f"`{row['setting']}`",
+                "Design": labels.SETTINGS[row["setting"]],
                 "Runs": _runs(row),
                 "Asymptotic SE": "" if pd.isna(row["asymptotic_se"]) else f"{row['asymptotic_se']:.4f}",
                 "Simulated SE": _cell(row, "emp_se"),
@@ -120,7 +212,7 @@ def relative_se():
     return _markdown(
         [
             {
-                "Sampling": "Poisson" if key[0] == "poisson" else "SRSWOR",
+                "Sampling": "Coin tosses" if key[0] == "poisson" else "Fixed numbers",
                 "Outcome": f"phase {1 if key[1] else 2}",
                 "Estimand": key[2],
             }
@@ -154,7 +246,7 @@ def cross_fitting():
         row = {
             "Scenario": scenario,
             "n": f"{n:,}",
-            "K": folds[2:],
+            "Folds": folds[2:],
             "Bias": _cell(ate, "bias", 3),
             "Empirical SE": _cell(ate, "emp_se", 3),
         }
@@ -167,7 +259,7 @@ def cross_fitting():
             )
         by_learner.setdefault(learner, []).append(row)
     return "\n\n".join(
-        f"### `{learner}`\n\n{_markdown(rows)}"
+        f"### {labels.SETTINGS[learner]}\n\n{_markdown(rows)}"
         for learner, rows in sorted(by_learner.items(), key=lambda item: item[0] != "super_learner")
     )
 
@@ -208,6 +300,18 @@ TABLES = {
         small_sample,
         learners,
         learners_other,
+        outside,
+        held_out,
+        happenstance,
+        happenstance_peers,
+        outside_other,
+        validation,
+        non_response,
+        surveys,
+        censored,
+        curves,
+        study_types_other,
+        false_alarms,
         sensitivity,
         designs,
         relative_se,

@@ -61,6 +61,18 @@ def replications(options, planned):
     return options.replications or (2 if options.quick else planned)
 
 
+def planned(parser, plan, argv):
+    """The options, and the scenarios of a plan that maps data to groups of settings and their replications."""
+    parser.add_argument("--data", nargs="+", choices=plan, default=list(plan), help="run these scenarios only")
+    options = parser.parse_args(argv)
+    given = getattr(options, "settings", None)
+    return options, [
+        Scenario({"data": data}, replications(options, count), " ".join(settings))
+        for data in options.data
+        for settings, count in ({tuple(given): 300} if given else plan[data]).items()
+    ]
+
+
 def seeded(estimator, seed):
     return clone(estimator).set_params(random_state=seed)
 

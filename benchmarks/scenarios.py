@@ -1,14 +1,16 @@
 """Simulated studies beyond the paper's, on which the same defaults are judged."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, roots_hermitenorm
 
-from doubleml_twophase.datasets import Study, make_dgp1
+from doubleml_twophase.datasets import Study, load_rhc, make_dgp1
 
 ALL_V = [f"v{j}" for j in range(1, 9)]
+rhc = cache(load_rhc)
 
 
 def _true_effects(nuisances):

@@ -216,6 +216,32 @@ def wide_data(scale, rounds):
     return rows
 
 
+def clusters(scale, rounds):
+    n = 1_000_000 // scale
+    data, labels = cohort(n, 20_000 // scale, 10), np.random.default_rng(0).integers(n // 10, size=n)
+
+    def fit(**survey):
+        return lambda: TwoPhaseWATE(GLM, GLM, random_state=0).fit(**data, **survey).summary()
+
+    return race(
+        f"{n:,} rows, logistic learners", {"no clusters": fit(), f"{n // 10:,} clusters": fit(clusters=labels)}, rounds
+    )
+
+
+def censoring(scale, rounds):
+    n, rng = 100_000 // scale, np.random.default_rng(0)
+    data = cohort(n, 5_000 // min(scale, 10), 10)
+    ends = np.where(data["Y"] == 1, rng.random(n), 2.0), rng.exponential(2.5, n)
+    time, event = np.minimum(*ends), ends[0] <= ends[1]
+
+    def fit(times):
+        return lambda: TwoPhaseWATE(horizon=1, random_state=0).fit(**data | {"Y": times}, event=event).summary()
+
+    contenders = {"binary outcome": lambda: TwoPhaseWATE(random_state=0).fit(**data).summary(), "censored": fit(time)}
+    by_times = {"censored, 20 distinct times": fit(np.ceil(20 * time) / 20), "censored, all times distinct": fit(time)}
+    return race(f'"auto", {n:,} rows', contenders, rounds) + _measure(f"n={n:,}, 8 strata", n, by_times)
+
+
 def allocation(scale, rounds):
     rng = np.random.default_rng(0)
     sizes, sd = rng.integers(50, 2000, 1000), rng.lognormal(size=1000)
@@ -223,7 +249,8 @@ def allocation(scale, rounds):
 
 
 PARTS = {
-    part.__name__: part for part in (parametric, overhead, census, large_cohorts, two_workers, wide_data, allocation)
+    part.__name__: part
+    for part in (parametric, overhead, census, large_cohorts, two_workers, wide_data, clusters, censoring, allocation)
 }
 
 
