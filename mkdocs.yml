@@ -4,24 +4,50 @@ theme:
   highlightjs: false
 nav:
   - Home: index.md
-  - Using it:
+  - Start:
       - guide.md
+      - studies.md
+      - coming-from.md
+      - datasets.md
+  - Kinds of study:
+      - costly-treatment.md
+      - missing.md
+      - surveys.md
+      - censoring.md
+  - How to:
       - data.md
       - choosing.md
       - learners.md
+      - own-learners.md
+      - formulas.md
       - results.md
+      - report.md
       - design.md
-      - doubleml.md
-      - coming-from.md
+      - large-data.md
   - Evidence:
+      - evidence/index.md
+      - evidence/outside.md
+      - evidence/learners.md
+      - evidence/study-types.md
+      - evidence/cross-fitting.md
+      - evidence/designs.md
+      - evidence/paper.md
+      - evidence/checks.md
+      - evidence/speed.md
+  - Reference:
       - method.md
-      - parametric-study.md
-      - cross-fitting.md
-      - performance.md
-      - benchmarks.md
-  - api.md
+      - doubleml.md
+      - api.md
+      - contributing.md
+validation:
+  anchors: warn
 markdown_extensions:
   - tables
+  - pymdownx.arithmatex:
+      generic: true
+extra_javascript:
+  - javascripts/mathjax.js
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
 plugins:
   - search
   - mkdocstrings:
