@@ -9,7 +9,7 @@ from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import ExtraTreesClassifier
 from support import LOGIT
 
-from doubleml_twophase import LearnerWarning, SamplingWarning, TwoPhaseWATE, datasets
+from doubleml_twophase import LearnerWarning, SamplingWarning, TwoPhaseWarning, TwoPhaseWATE, datasets
 
 LIGHTGBM = LGBMClassifier(n_jobs=1)
 
@@ -50,6 +50,9 @@ def test_memorising_without_cross_fitting_is_warned_of_and_gets_no_weight(study)
     trees = ExtraTreesClassifier(5)
     with pytest.warns(LearnerWarning, match="not cross-fitted"):
         TwoPhaseWATE(LOGIT, trees, cv=1, random_state=0).fit(**study.fit_args)
+    with pytest.warns(TwoPhaseWarning) as caught:
+        TwoPhaseWATE(trees, trees, cv=1, random_state=0).fit(**study.fit_args)
+    assert not [one for one in caught if "predictions imply" in str(one.message)]
     stack = TwoPhaseWATE(LOGIT, [trees, LOGIT, DummyClassifier()], cv=1, random_state=0).fit(**study.fit_args)
     assert stack.learner_weights_["weight"]["outcome"].idxmax() == "LogisticRegression"
 

@@ -37,7 +37,9 @@ def review_learners(fit: Fit, propensity: Library, outcome: Library, external: C
         warn_if_poor(judgement, label, target, in_sample)
     # Against learners that clearly predict better on held-out units, the baseline is no stand-in for the truth.
     outdone = not fit.in_sample and all(judgement.beats_baseline for judgement in judgements)
-    if not outdone and not any(judgement.is_poor for judgement in judgements):
+    # The implied bias ignores the residuals, so it means nothing for predictions that have memorised them.
+    memorised = any(one.memorises and in_sample for one, (_, _, in_sample) in zip(judgements, doubted, strict=True))
+    if not (outdone or memorised or any(judgement.is_poor for judgement in judgements)):
         labels = " and ".join(label for label, _, _ in doubted)
         advice = "Set stabilize=True, use 'auto', or tune the learners."
         baseline.warn_if_biased(units, fit.standard_errors(), labels, advice)
