@@ -8,6 +8,7 @@ from support import NeverFitted
 
 from doubleml_twophase import LearnerWarning, TwoPhaseWATE
 from doubleml_twophase._models.builtin import BuiltIn, Target, fit_together
+from doubleml_twophase._models.glm import penalty_share
 from doubleml_twophase._models.smooth import SmoothModel
 from doubleml_twophase._sample.covariates import Covariates
 
@@ -39,6 +40,14 @@ def test_column_that_drives_the_treatment_is_not_shrunk_in_the_outcome_model():
     outcome = fit_together(covariates(x), targets, np.ones(1000), 0)[1].smooth
     unshrunk = np.linalg.lstsq(np.column_stack([x[:, 0], a, np.ones(1000)]), y)[0][0]
     assert slope(outcome, 80, 0, np.full(2, a.mean())) == pytest.approx(unshrunk, rel=0.15)
+
+
+def test_penalties_are_eased_by_the_number_of_events_where_those_are_rare():
+    rare, common = np.arange(2000) < 40, np.arange(160) < 80
+    kept = penalty_share(10, np.ones(2000), False, rare)
+    assert kept == pytest.approx(penalty_share(10, np.ones(160), False, common))
+    assert kept == pytest.approx(penalty_share(10, np.ones(2000), False, ~rare))
+    assert kept > 10 * penalty_share(10, np.ones(2000), False)
 
 
 @pytest.mark.parametrize("shape", [np.log, np.positive])

@@ -81,7 +81,8 @@ def fit_together(covariates: Covariates, targets: list[Target], weights: Array, 
         confounders = _confounders(models)
         for target, smooth in zip(targets, models, strict=True):
             y, a = target.values, target.a
-            share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None)
+            events = y if target.is_outcome and target.binary else None
+            share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None, events=events)
             if target.is_outcome:
                 # Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
                 smooth.undersmooth(share**3, matrix, y, weights, a, confounders)

@@ -139,11 +139,16 @@ def information_weights(weights: Array) -> Array:
     return np.asarray(weights * (effective_size(weights) / weights.sum()))
 
 
-def penalty_share(n_columns: int, weights: Array, is_propensity: bool) -> float:
+def penalty_share(n_columns: int, weights: Array, is_propensity: bool, events: Array | None = None) -> float:
     """How much to keep of the penalties that predict best.
 
     Those shrink both nuisances alike, and the product of the two errors is a bias. Easing them is safe as
-    p^2 / m goes to zero. It is done more slowly for the propensity score, which is inverted.
+    p^2 / m goes to zero. It is done more slowly for the propensity score, which is inverted. A model of rare
+    ``events`` learns only as much as their number allows, so m counts for at most four units an event.
     """
-    crowding = min(n_columns**2 / (4 * effective_size(weights)), 1.0)
+    size = effective_size(weights)
+    if events is not None:
+        rate = np.average(events, weights=weights)
+        size = max(size * min(4 * rate, 4 * (1 - rate), 1.0), 1.0)
+    crowding = min(n_columns**2 / (4 * size), 1.0)
     return float(np.sqrt(crowding)) if is_propensity else crowding
