@@ -84,7 +84,9 @@ def replicate(scenario, seed):
             continue
         if setting == "event_ever_seen":
             seen = study.frame["event"] * (study.frame["time"] <= HORIZON)
-            estimator, changes = ParametricTwoPhaseWATE(), {"Y": seen, "event": None}
+            # Only a censored analysis takes q = 0, which the few who leave before the first case have.
+            q = study.frame["q"].mask(lambda q: q == 0, lambda q: q[q > 0].min())
+            estimator, changes = ParametricTwoPhaseWATE(), {"Y": seen, "event": None, "sampling_prob": q}
         else:
             estimator, changes = SETTINGS[setting]
         fit = runner.seeded(estimator, seed).fit(**study.fit_args | changes)

@@ -60,6 +60,25 @@ def test_skewed_column_is_fitted_on_either_scale_and_not_extrapolated(shape):
     assert predictions[3] < 1.6 * y.max()
 
 
+def test_only_an_outcome_that_is_surely_curved_is_kept_within_its_range():
+    rng = np.random.default_rng(0)
+    x, corner = rng.uniform(-1, 1, (600, 2)), np.full((1, 2), 1.4)
+    line = x.sum(axis=1) + 0.05 * rng.standard_normal(600)
+    curve = line + x.prod(axis=1)
+    straight, curved = (SmoothModel(False, is_outcome=True).fit(x, y, np.ones(600)) for y in (line, curve))
+    assert straight.predict(corner)[0] == pytest.approx(2.8, abs=0.03) and line.max() < 2.2
+    assert curved.predict(corner)[0] == curve.max()
+
+
+def test_a_curved_outcome_is_searched_for_more_products_than_three_rounds_find():
+    rng = np.random.default_rng(0)
+    x, new = rng.uniform(-1, 1, (2, 3000, 7))
+    first, second = np.triu_indices(7, 1)
+    y, truth = ((rows[:, first] * rows[:, second]).sum(axis=1) for rows in (x, new))
+    model = SmoothModel(False, is_outcome=True).fit(x, y + 0.1 * rng.standard_normal(3000), np.ones(3000))
+    assert np.std(model.predict(new) - truth) < 0.3 * truth.std()  # Twelve of the 21 would leave 0.65.
+
+
 def test_wild_training_value_does_not_hide_the_slope():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((500, 1))

@@ -77,7 +77,10 @@ def fit_together(covariates: Covariates, targets: list[Target], weights: Array, 
     matrix, fitted = pooling.matrix(covariates), []
     with one_thread():
         candidates = Candidates(matrix, weights)
-        models = [SmoothModel(one.binary).fit(matrix, one.values, weights, one.a, candidates) for one in targets]
+        models = [
+            SmoothModel(one.binary, one.is_outcome).fit(matrix, one.values, weights, one.a, candidates)
+            for one in targets
+        ]
         confounders = _confounders(models)
         for target, smooth in zip(targets, models, strict=True):
             y, a = target.values, target.a

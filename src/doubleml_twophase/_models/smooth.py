@@ -10,6 +10,7 @@ from .glm import GLM, fit_glm, information_weights, inverse_link, solve, varianc
 from .shrinkage import fit_shrunk
 
 _ROUNDS = 3
+_MOST_ROUNDS = 12
 _WILD = 5.0
 _MOST_COLUMNS_BY_ARM = 100
 _BEYOND_DOUBT = 1e-3
@@ -28,6 +29,7 @@ class SmoothModel:
     """
 
     binary: bool
+    is_outcome: bool = False
     terms: list[Term] = field(default_factory=list)
     sure_terms: list[Term] = field(default_factory=list)
 
@@ -44,7 +46,9 @@ class SmoothModel:
         fit = fit_shrunk(design, y, weights, self.binary, blocks, crowds=_CROWDS)
         self.linear = fit.glm
         self.importance = np.abs(self.linear.coef[self._main][: self._scaling.n_main])
-        for _ in range(_ROUNDS):
+        for round_ in range(_MOST_ROUNDS):
+            if round_ >= _ROUNDS and not self.is_curved_outcome:
+                break
             if not (new_terms := self._new_terms(candidates, y, fit.glm.predict(design), weights, a)):
                 break
             columns = [term(x, a) for term in new_terms]
@@ -55,6 +59,14 @@ class SmoothModel:
             fit = fit_shrunk(design, y, weights, self.binary, blocks, start=fit.glm, crowds=_CROWDS)
         self.smooth, self.evidence = fit.glm, fit.evidence[self._main]
         return self
+
+    @property
+    def is_curved_outcome(self) -> bool:
+        """A continuous outcome that is surely not linear is searched for longer, and never extrapolated.
+
+        What its terms explain is no longer noise, so each round lets the tests find more.
+        """
+        return self.is_outcome and not self.binary and bool(self.sure_terms)
 
     def _new_terms(self, candidates: Candidates, y: Array, mean: Array, weights: Array, a: Array | None) -> list[Term]:
         residual = weights * (y - mean)
@@ -108,7 +120,8 @@ class SmoothModel:
         """Linear predictors of the two stages (2 x rows), on the outcome's scale if it is continuous."""
         design = self._design_of(matrix, a)
         stages = [design[:, : len(fit.coef)] @ fit.coef for fit in (self.linear, self.smooth)]
-        return np.asarray(self.y_centre + self.y_scale * np.array(stages))
+        indexes = self.y_centre + self.y_scale * np.array(stages)
+        return np.asarray(np.clip(indexes, *self._y_range) if self.is_curved_outcome else indexes)
 
     def predict(self, matrix: Array, a: Array | None = None) -> Array:
         return inverse_link(self.indexes(matrix, a)[1], self.binary)
@@ -160,7 +173,7 @@ class SmoothModel:
         centre = float(np.average(y, weights=weights))
         self.y_centre, self.y_scale = 0.0, 1.0
         if not self.binary:
-            self.y_centre = centre
+            self.y_centre, self._y_range = centre, (y.min(), y.max())
             self.y_scale = float(np.sqrt(np.average((y - centre) ** 2, weights=weights))) or 1.0
         n_free = 1 if a is None else 2
         self._main = slice(n_free, n_free + x.shape[1])
