@@ -240,3 +240,14 @@ def test_the_report_describes_a_study_with_everything_at_once(tmp_path):
     )
     for fact in ("risk by time 5", "treatment is measured in phase 2", "Responded", "100 clusters", "Censoring hazard"):
         assert fact in page
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+def test_one_early_dropout_who_stands_for_thousands_does_not_decide_the_hazards(case_cohort):
+    frame = case_cohort.frame
+    early = frame.query("sampled and event == 0 and a == 1").nsmallest(10, "time")["w"].idxmax()
+    q = frame["q"].mask(frame.index == early, 2 / len(frame))
+    fit = TwoPhaseWATE(horizon=HORIZON, random_state=0).fit(**case_cohort.fit_args | {"sampling_prob": q})
+    # The unit's full weight still makes the estimate poor. Trained on in full, it would be off by 0.5.
+    assert fit.ate() == pytest.approx(case_cohort.true_effects["ATE"], abs=0.25)
+    assert any("effective size" in str(warning) for warning in fit.warnings)

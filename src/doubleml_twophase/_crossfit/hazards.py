@@ -30,6 +30,7 @@ _SMALLEST_HAZARD = 1e-9
 _NOT_AT_RISK = 1e-12
 _MOST_ROWS_JUDGED = 15_000
 _CALIBRATION_STEPS = 20
+_WEIGHT_BOUND = 0.5
 
 
 def censoring_library(specification: Any, argument: str, stabilize: bool, horizon: Any) -> Library | None:
@@ -59,6 +60,16 @@ class HazardFitter:
             return {}
         return person_periods(self.timeline, self.sample.follow_up, self.sample.a)
 
+    @cached_property
+    def _training_share(self) -> Array:
+        """The share of its weight that each unit has in fitting the hazards. In the estimate it keeps all of it.
+
+        A nested case-control sample can hold one early dropout who stands for thousands, and would alone decide how
+        censoring depends on the covariates. `_calibrated` restores each period's level with the full weights.
+        """
+        weight = self.sample.weight
+        return np.asarray(np.minimum(_WEIGHT_BOUND * np.sqrt(len(weight)) * weight.mean() / weight, 1.0))
+
     def library(self, name: str) -> Library:
         """Without the built-in trees, which are slow on so many rows and find little in so few events."""
         library = self.censoring if name == "censoring" else self.event
@@ -77,7 +88,7 @@ class HazardFitter:
         """
         sample, active = self.sample, periods.active
         unit, happened = np.tile(np.arange(sample.m), len(active)), periods.happened[active]
-        weight = sample.weight * np.maximum(periods.exposure[active], _NOT_AT_RISK)
+        weight = sample.weight * self._training_share * np.maximum(periods.exposure[active], _NOT_AT_RISK)
         marginal = _log_odds((weight * happened).sum(axis=1) / weight.sum(axis=1))
         covariates = with_number(sample.covariates.take(unit), "period", np.repeat(active, sample.m))
         covariates = with_number(covariates, "period_log_odds", np.repeat(np.minimum(marginal, 5.0), sample.m))
@@ -112,7 +123,9 @@ class HazardFitter:
                 Folds(own, own, folds.training[:, unit] & (exposure > 0))
                 for own, folds in zip(labels, all_folds, strict=True)
             ]
-            weights = [own[:, unit] * np.maximum(exposure, _NOT_AT_RISK) for own in all_weights]
+            weights = [
+                (own * self._training_share)[:, unit] * np.maximum(exposure, _NOT_AT_RISK) for own in all_weights
+            ]
             library, seed = self.library(name), small_seed(self.seed, Stream.HAZARDS, number)
             no_propensity = Overrides(predictions={"pi": np.zeros((len(all_folds), rows.m))})
             fitter = CrossFitter(rows, library, library, seed, no_propensity, self.execution)
