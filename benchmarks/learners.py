@@ -31,19 +31,19 @@ BOTH_ENRICHMENTS = ("auto", "auto_learned", "edr", "edr_learned")
 # Data: the settings that run on them, with their replications.
 PLAN = {
     "dgp1": {
-        ("glm", "auto"): 300,
+        ("glm", "auto"): 1000,
         ("lightgbm", "xgboost"): 200,
-        ("lightgbm_stabilized",): 200,
-        ("xgboost_stabilized",): 100,
+        ("lightgbm_stabilized",): 300,
+        ("xgboost_stabilized",): 200,
     },
-    "dgp1_all_v": {("auto_learned", "edr_learned"): 300},
-    "dgp1_noise": {BOTH_ENRICHMENTS: 200},
-    "dgp2_nonlinear": {("auto",): 300},
-    "rough": {("auto",): 300},
-    "rhc_10": {("edr", "auto_learned"): 200},
-    "rhc_25": {("edr", "auto_learned"): 100},
-    "continuous": {("auto", "auto_learned"): 300},
-    "rare": {("auto", "auto_learned"): 300},
+    "dgp1_all_v": {("auto_learned", "edr_learned"): 1000},
+    "dgp1_noise": {BOTH_ENRICHMENTS: 500},
+    "dgp2_nonlinear": {("auto",): 1000},
+    "rough": {("auto",): 500},
+    "rhc_10": {("edr", "auto_learned"): 500},
+    "rhc_25": {("edr", "auto_learned"): 300},
+    "continuous": {("auto", "auto_learned"): 500},
+    "rare": {("auto", "auto_learned"): 500},
     "undesigned": {("auto_estimated_q",): 300},
 }
 

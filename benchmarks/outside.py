@@ -5,14 +5,13 @@ import warnings
 import numpy as np
 from lightgbm import LGBMClassifier, LGBMRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LassoCV, LogisticRegression
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks import outside_processes, runner, williamson_processes
+from benchmarks import cross_fitting, outside_processes, runner, williamson_processes
 from doubleml_twophase import (
     ParametricTwoPhaseWATE,
-    SuperLearnerClassifier,
     SuperLearnerRegressor,
     TwoPhaseWarning,
     TwoPhaseWATE,
@@ -29,7 +28,10 @@ LEARNERS = {
     ),
     "small_lightgbm": (LGBMClassifier(**_SMALL), LGBMRegressor(**_SMALL)),
     "forest": (RandomForestClassifier(**_SHALLOW), RandomForestRegressor(**_SHALLOW)),
-    "super_learner": (SuperLearnerClassifier(), SuperLearnerRegressor()),
+    "super_learner": (
+        cross_fitting.LEARNERS["super_learner"],
+        SuperLearnerRegressor([LinearRegression(), LGBMRegressor(**cross_fitting.FOREST.get_params())], cv=3),
+    ),
 }
 SETTINGS = {
     "auto": TwoPhaseWATE(),
@@ -40,14 +42,19 @@ SETTINGS = {
 }
 STUDIES = {
     **outside_processes.PUBLISHED,
+    "dgp1": lambda seed: datasets.make_dgp1(random_state=seed),
+    "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
     "dgp1_m200": lambda seed: datasets.make_dgp1(m=200, random_state=seed),
     **williamson_processes.STUDIES,
     **outside_processes.HELD_OUT,
 }
+SHRUNK_PLAN = {(name, f"{name}_stabilized"): 300 if name in ("lasso", "small_lightgbm") else 100 for name in LEARNERS}
 # Data: the settings that run on them, with their replications.
 PLAN = {
-    "sparse": {("auto_learned",): 300, ("lasso", "edr_ridge"): 100},
-    "belloni": {("auto_learned",): 300, ("lasso", "small_lightgbm"): 100, ("small_lightgbm_stabilized",): 300},
+    "sparse": {("auto_learned",): 300, ("edr_ridge",): 100} | SHRUNK_PLAN,
+    "belloni": {("auto_learned",): 300} | SHRUNK_PLAN,
+    "dgp1": SHRUNK_PLAN,
+    "dgp2_nonlinear": SHRUNK_PLAN,
     "kang_schafer": {("auto_learned",): 300, ("small_lightgbm_stabilized",): 100},
     "dgp1_m200": {("auto_learned",): 300},
     **{data: {("auto_estimated_q",): 300, ("gcomp_estimated_q",): 300} for data in williamson_processes.STUDIES},

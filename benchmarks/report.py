@@ -97,7 +97,12 @@ def learners_other():
 
 
 def outside():
-    return _of_ate(_part("outside", [*outside_processes.PUBLISHED, "dgp1_m200"]), **SILENT)
+    table = _part("outside", [*outside_processes.PUBLISHED, "dgp1_m200"])
+    return _of_ate(table[table["setting"].isin(["auto_learned", "edr_ridge"])], **SILENT)
+
+
+def shrunk_learners():
+    return _of_ate(_read("outside").query("setting.str.match('lasso|small_lightgbm|forest|super_learner')"), **SILENT)
 
 
 def held_out():
@@ -301,6 +306,7 @@ TABLES = {
         learners,
         learners_other,
         outside,
+        shrunk_learners,
         held_out,
         happenstance,
         happenstance_peers,

@@ -29,7 +29,7 @@ def replicate(scenario, seed):
 
 def main(argv=None):
     options = runner.arguments(__doc__).parse_args(argv)
-    scenario = runner.Scenario({"n": 2000, "m": 200}, runner.replications(options, 500), " ".join(SETTINGS))
+    scenario = runner.Scenario({"n": 2000, "m": 200}, runner.replications(options, 300), " ".join(SETTINGS))
     runner.save(runner.summarize(runner.run("small_sample", replicate, [scenario], options)), options, "small_sample")
 
 
