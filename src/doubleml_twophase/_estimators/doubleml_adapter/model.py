@@ -40,8 +40,13 @@ def _shared(params: list[Any]) -> Any:
     return each[0] if all(str(one) == str(each[0]) for one in each) else params
 
 
-class DoubleMLTwoPhaseWATE(  # type: ignore[misc]
-    Effects, LinearScoreMixin, WeightedLearners, TwoPhaseSplitting, EnrichedSensitivity, SurveyInference
+class DoubleMLTwoPhaseWATE(
+    Effects,
+    LinearScoreMixin,  # type: ignore[misc]
+    WeightedLearners,
+    TwoPhaseSplitting,
+    EnrichedSensitivity,
+    SurveyInference,
 ):
     """Weighted average treatment effects under two-phase sampling, used like ``DoubleMLIRM``.
 
