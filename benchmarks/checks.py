@@ -51,17 +51,10 @@ def ordinary(seed, m):
 
 
 STUDIES = {
-    "dgp1": lambda seed: datasets.make_dgp1(random_state=seed),
+    **scenarios.STUDIES,
     "dgp1_small": lambda seed: datasets.make_dgp1(2000, 200, random_state=seed),
     "dgp1_all_v_srswor": lambda seed: datasets.make_dgp1(phase1=scenarios.ALL_V, scheme="srswor", random_state=seed),
-    "dgp1_noise": scenarios.dgp1_with_noise,
     "dgp2": lambda seed: datasets.make_dgp2(random_state=seed),
-    "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
-    "rough": lambda seed: datasets.make_rough(random_state=seed),
-    "rhc_10": lambda seed: datasets.rhc_study(0.10, frame=scenarios.rhc(), random_state=seed),
-    "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=scenarios.rhc(), random_state=seed),
-    "continuous": lambda seed: scenarios.with_proxy(scenarios.continuous_outcome(seed)),
-    "rare": lambda seed: scenarios.with_proxy(scenarios.rare_outcome(seed)),
     "unit_probabilities": lambda seed: scenarios.with_proxy(scenarios.undesigned(seed)),
     "ordinary_200": lambda seed: ordinary(seed, 200),
     "ordinary_1000": lambda seed: ordinary(seed, 1000),

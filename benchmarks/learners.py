@@ -49,15 +49,8 @@ PLAN = {
 
 
 STUDIES = {
-    "dgp1": lambda seed: datasets.make_dgp1(random_state=seed),
+    **scenarios.STUDIES,
     "dgp1_all_v": lambda seed: datasets.make_dgp1(phase1=scenarios.ALL_V, random_state=seed),
-    "dgp1_noise": scenarios.dgp1_with_noise,
-    "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
-    "rough": lambda seed: datasets.make_rough(random_state=seed),
-    "rhc_10": lambda seed: datasets.rhc_study(0.10, frame=scenarios.rhc(), random_state=seed),
-    "rhc_25": lambda seed: datasets.rhc_study(0.25, frame=scenarios.rhc(), random_state=seed),
-    "continuous": lambda seed: scenarios.with_proxy(scenarios.continuous_outcome(seed)),
-    "rare": lambda seed: scenarios.with_proxy(scenarios.rare_outcome(seed)),
     "undesigned": lambda seed: scenarios.with_proxy(scenarios.without(scenarios.undesigned(seed), "prob_col")),
 }
 

@@ -9,7 +9,7 @@ from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from benchmarks import cross_fitting, outside_processes, runner, williamson_processes
+from benchmarks import cross_fitting, outside_processes, runner, scenarios, williamson_processes
 from doubleml_twophase import (
     ParametricTwoPhaseWATE,
     SuperLearnerRegressor,
@@ -41,9 +41,8 @@ SETTINGS = {
     "gcomp_estimated_q": ParametricTwoPhaseWATE("gcomp", model_sampling="auto"),
 }
 STUDIES = {
+    **scenarios.STUDIES,
     **outside_processes.PUBLISHED,
-    "dgp1": lambda seed: datasets.make_dgp1(random_state=seed),
-    "dgp2_nonlinear": lambda seed: datasets.make_dgp2(nonlinear=True, random_state=seed),
     "dgp1_m200": lambda seed: datasets.make_dgp1(m=200, random_state=seed),
     **williamson_processes.STUDIES,
     **outside_processes.HELD_OUT,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, roots_hermitenorm
 
-from doubleml_twophase.datasets import Study, load_rhc, make_dgp1
+from doubleml_twophase.datasets import Study, load_rhc, make_dgp1, make_dgp2, make_rough, rhc_study
 
 ALL_V = [f"v{j}" for j in range(1, 9)]
 rhc = cache(load_rhc)
@@ -92,3 +92,16 @@ def dgp1_with_noise(seed):
 
 def without(study, role):
     return replace(study, roles=study.roles | {role: None})
+
+
+# The studies that several benchmarks run, each as a function of the seed.
+STUDIES = {
+    "dgp1": lambda seed: make_dgp1(random_state=seed),
+    "dgp1_noise": dgp1_with_noise,
+    "dgp2_nonlinear": lambda seed: make_dgp2(nonlinear=True, random_state=seed),
+    "rough": lambda seed: make_rough(random_state=seed),
+    "rhc_10": lambda seed: rhc_study(0.10, frame=rhc(), random_state=seed),
+    "rhc_25": lambda seed: rhc_study(0.25, frame=rhc(), random_state=seed),
+    "continuous": lambda seed: with_proxy(continuous_outcome(seed)),
+    "rare": lambda seed: with_proxy(rare_outcome(seed)),
+}
