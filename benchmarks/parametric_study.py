@@ -9,11 +9,11 @@ from itertools import product
 import numpy as np
 
 from benchmarks import figures, runner
-from doubleml_twophase._estimators.m_estimation import MEstimation
-from doubleml_twophase._sample.build import build_sample
-from doubleml_twophase._sample.roles import Coding, Columns
-from doubleml_twophase._scores.estimands import STANDARD
-from doubleml_twophase._scores.terms import doubly_robust, inverse_weighted, stacked
+from doubleml_twophase._engine.m_estimation import MEstimation
+from doubleml_twophase._intake.build import build_sample
+from doubleml_twophase._intake.roles import Coding, Columns
+from doubleml_twophase._targets.estimands import STANDARD
+from doubleml_twophase._targets.terms import doubly_robust, inverse_weighted, stacked
 from doubleml_twophase.datasets._processes import DGP1, V_NAMES, true_effects
 from doubleml_twophase.datasets._simulated import draw
 

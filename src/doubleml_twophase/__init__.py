@@ -8,7 +8,7 @@ from . import datasets, design, diagnostics
 from ._crossfit.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from ._estimators.parametric import ParametricTwoPhaseWATE
 from ._estimators.two_phase_wate import TwoPhaseWATE
-from ._scores.estimands import Estimand
+from ._targets.estimands import Estimand
 from ._warnings import LearnerWarning, OverlapWarning, SamplingWarning, SeparationWarning, TwoPhaseWarning
 
 if TYPE_CHECKING:

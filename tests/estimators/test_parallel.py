@@ -18,7 +18,7 @@ from benchmarks import small_sample
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets
 from doubleml_twophase import _parallel as parallel
 from doubleml_twophase._crossfit import crossfit
-from doubleml_twophase._estimators import m_estimation
+from doubleml_twophase._engine import m_estimation
 
 FOREST = RandomForestClassifier(3, min_samples_leaf=20)
 

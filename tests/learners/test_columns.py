@@ -13,8 +13,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, TargetEncoder
 from xgboost import XGBRegressor
 
+from doubleml_twophase._columns.covariates import Covariates
 from doubleml_twophase._learners.learners import Learner
-from doubleml_twophase._sample.covariates import Covariates
 
 rng = np.random.default_rng(0)
 AGE, CODES, WEIGHTS = rng.uniform(20, 80, 300), rng.integers(0, 3, 300), rng.uniform(1, 5, 300)

@@ -35,8 +35,8 @@ from sklearn.tree import DecisionTreeClassifier
 from support import LOGIT, doubleml_model
 
 from doubleml_twophase import LearnerWarning, SuperLearnerClassifier
+from doubleml_twophase._columns.covariates import Covariates
 from doubleml_twophase._learners.learners import Learner
-from doubleml_twophase._sample.covariates import Covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")
 

@@ -7,10 +7,10 @@ from scipy.special import expit
 from support import NeverFitted
 
 from doubleml_twophase import LearnerWarning, TwoPhaseWATE
+from doubleml_twophase._columns.covariates import Covariates
 from doubleml_twophase._models.builtin import BuiltIn, Target, fit_together
 from doubleml_twophase._models.glm import penalty_share
 from doubleml_twophase._models.smooth import SmoothModel
-from doubleml_twophase._sample.covariates import Covariates
 
 
 def covariates(frame):

@@ -16,9 +16,9 @@ from support import assert_same
 
 from benchmarks.checks import ordinary_columns
 from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseWarning
-from doubleml_twophase._sample import representation
-from doubleml_twophase._sample.covariates import Covariates
-from doubleml_twophase._sample.missing_codes import find_missing_codes
+from doubleml_twophase._checks import representation
+from doubleml_twophase._checks.missing_codes import find_missing_codes
+from doubleml_twophase._columns.covariates import Covariates
 
 seeds = st.integers(0, 2**31)
 

@@ -10,8 +10,8 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from support import LOGIT, logit_estimator
 
 from doubleml_twophase import LearnerWarning, OverlapWarning, ParametricTwoPhaseWATE, TwoPhaseWATE
-from doubleml_twophase._scores.estimands import STANDARD
-from doubleml_twophase._scores.terms import Units, cross_derivatives, doubly_robust
+from doubleml_twophase._targets.estimands import STANDARD
+from doubleml_twophase._targets.terms import Units, cross_derivatives, doubly_robust
 
 
 def arguments(y, a, w, q, rng):

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._columns.follow_up import CENSORED, EVENT, FollowUp
 from .._common import Array, chunks, effective_size
-from .._sample.follow_up import CENSORED, EVENT, FollowUp
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, warn
 from .timeline import Timeline

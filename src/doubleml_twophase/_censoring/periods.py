@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from .._columns.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from .._common import Array
-from .._sample.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from .timeline import Timeline
 
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._columns.follow_up import CENSORED, EVENT, FollowUp
 from .._common import Array
-from .._sample.follow_up import CENSORED, EVENT, FollowUp
 
 _MOST_EXACT_PERIODS = 12
 _MOST_PERIODS = 10

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.covariates import Covariates
 from .._common import Array, Stream, generator, small_seed
 from .._learners.learners import Learner
 from .._models.builtin import BuiltIn, FittedBuiltIn, Target, fit_together
 from .._parallel import run_jobs, threads_per_job
-from .._sample.covariates import Covariates
+from .._sample.folds import Folds, draw_folds
 from .._sample.sample import TwoPhaseSample
-from .folds import Folds, draw_folds
 from .library import Library
 from .losses import stacking_weights
 

@@ -11,16 +11,16 @@ from scipy.special import expit, logit
 from .._censoring.hazards import Hazards
 from .._censoring.periods import Periods, person_periods
 from .._censoring.timeline import Timeline
+from .._columns.covariates import with_number
+from .._columns.strata import Strata
 from .._common import Array, Stream, small_seed
 from .._models.builtin import BuiltIn
 from .._models.glm import information_weights
-from .._sample.known import with_number
+from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
-from .._sample.strata import Strata
 from .._sample.survey import Survey
-from .._scores.terms import Units
+from .._targets.terms import Units
 from .crossfit import CrossFit, CrossFitter, Execution, Overrides
-from .folds import Folds
 from .library import Library
 from .quality import Baseline, warn_if_poor
 

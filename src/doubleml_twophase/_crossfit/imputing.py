@@ -4,18 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._columns.covariates import Covariates
 from .._common import Array, Stream, generator
 from .._learners.learners import Learner
 from .._models.builtin import BuiltIn
 from .._models.expansion import Candidates
 from .._models.levels import Pooling
+from .._models.phase1 import chunked_rows, design_covariates, with_treatment
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
-from .._sample.covariates import Covariates
-from .._sample.known import design_covariates, with_treatment
-from .._sample.phase1 import chunked_rows
+from .._sample.folds import draw_folds
 from .._sample.sample import TwoPhaseSample
-from .folds import draw_folds
 
 IMPUTATION_FOLDS = 5
 

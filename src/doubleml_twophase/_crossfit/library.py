@@ -3,13 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from .._columns.covariates import Covariates
+from .._learners.inspection import is_auto
 from .._learners.learners import Learner, describe, missing_covariates
 from .._models.builtin import BuiltIn, refuse_too_many_columns
-from .._sample.covariates import Covariates
-
-
-def is_auto(specification: Any) -> bool:
-    return isinstance(specification, str) and specification.lower() == "auto"
 
 
 @dataclass(frozen=True)

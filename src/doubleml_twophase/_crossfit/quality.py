@@ -8,8 +8,8 @@ from .._common import Array, Stream, effective_size, generator
 from .._models.builtin import FittedBuiltIn, Target, fit_together, refuse_too_many_columns
 from .._parallel import one_thread
 from .._sample.sample import TwoPhaseSample
-from .._scores.estimands import Estimand
-from .._scores.terms import Units, cross_derivatives
+from .._targets.estimands import Estimand
+from .._targets.terms import Units, cross_derivatives
 from .._warnings import LearnerWarning, warn
 from .losses import calibration_slope, unit_losses
 

@@ -11,10 +11,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.validation import check_is_fitted
 
+from .._columns.covariates import Covariates
+from .._columns.tables import as_table
 from .._common import Array, RandomState, Stream, check_count, generator, root_seed, small_seed
-from .._sample.columns import as_table
-from .._sample.covariates import Covariates
-from .folds import inner_folds
+from .._sample.folds import inner_folds
 from .library import Library
 from .losses import stacking_weights
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.tables import as_table
 from .._common import listing
-from .._sample.columns import as_table
 from .._sample.sample import TwoPhaseSample
 
 

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.covariates import Covariates
+from .._columns.tables import as_table
 from .._common import Array, listing
 from .._crossfit.crossfit import CrossFit, CrossFitter
 from .._crossfit.library import Library
+from .._engine.dml import DML
+from .._engine.enriching import Enricher
 from .._learners.learners import FittedLearner, Learner
 from .._models.builtin import FittedBuiltIn
-from .._sample.columns import as_table
-from .._sample.covariates import Covariates
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, run_holding_warnings, warn
-from .dml import DML
-from .enriching import Enricher
 
 
 class StackedModel:

@@ -5,12 +5,12 @@ from typing import Any
 
 from .._common import RandomState, check_choice, check_count, check_flag, root_seed
 from .._crossfit.crossfit import Execution
+from .._engine.enriching import is_learned
+from .._engine.m_estimation import METHODS, VARIANCES, MEstimation
 from .._models.working_models import PENALTIES
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._weights.sampling_model import SamplingModel
-from .enriching import is_learned
-from .m_estimation import METHODS, VARIANCES, MEstimation
 from .standalone import Standalone
 
 

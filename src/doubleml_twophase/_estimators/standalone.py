@@ -12,19 +12,20 @@ from sklearn.base import BaseEstimator
 
 from .._common import root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, arguments_of, carried_over
-from .._results import report
-from .._results.effects import Effects, fit_of
-from .._results.record import Record, detached
-from .._sample.build import build_sample
+from .._engine.enriching import is_learned
+from .._intake.build import build_sample
+from .._intake.roles import Coding, Columns, check_horizon_is_given
+from .._results import printing
+from .._results.fitted import fit_of
+from .._results.provenance import Provenance, detached
 from .._sample.gaps import check_missing, with_indicators
-from .._sample.roles import Coding, Columns, check_horizon_is_given
 from .._sample.sample import TwoPhaseSample
-from .._scores.estimands import ATE, resolve_many
 from .._scores.fit import Fit
 from .._scores.inference import EffectInference, styled
+from .._targets.estimands import ATE, resolve_many
 from .._warnings import distinct, recording
 from .contrasts import TREATED, UNTREATED, direction, treatment_labels
-from .enriching import is_learned
+from .effects import Effects
 
 _FROM_DOUBLEML = ("ml_g", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
 
@@ -127,7 +128,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
                 columns, codes, keep_phase1=learned, unknown_probabilities=unknown, horizon=self.horizon
             )
             fit = engine(with_indicators(sample) if flags_gaps else sample)
-        self._record = Record.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
+        self._provenance = Provenance.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
         self._fit, self._fitted_with, self._treatment_labels = fit, fixed, treatment_labels(T, fit.sample)
         return self
 
@@ -139,7 +140,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         return fixed
 
     def _changed(self) -> list[str]:
-        return self._record.changed(self.get_params(deep=False))
+        return self._provenance.changed(self.get_params(deep=False))
 
     def ate(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
         """The average effect in the cohort of moving from treatment ``T0`` to ``T1``.
@@ -200,11 +201,15 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         return (
             repr(self)
             if self._fit is None
-            else report.as_text(self._record, self._fit, self.summary(), self._changed())
+            else printing.as_text(self._provenance, self._fit, self.summary(), self._changed())
         )
 
     def _repr_html_(self) -> str | None:
-        return None if self._fit is None else report.as_html(self._record, self._fit, self.summary(), self._changed())
+        return (
+            None
+            if self._fit is None
+            else printing.as_html(self._provenance, self._fit, self.summary(), self._changed())
+        )
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         html = self._repr_html_()

@@ -8,14 +8,14 @@ import pandas as pd
 from .._common import RandomState, check_count, check_flag, check_fraction, root_seed
 from .._conventions import ECONML_MODEL, carried_over
 from .._crossfit.crossfit import Execution
-from .._crossfit.folds import resolve_folds
 from .._crossfit.hazards import censoring_library
 from .._crossfit.library import Library
-from .._results.effects import fit_of
+from .._engine.dml import DML, PropensityProcessing
+from .._results.fitted import fit_of
+from .._sample.folds import resolve_folds
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._weights.sampling_model import SamplingModel
-from .dml import DML, PropensityProcessing
 from .nuisance_models import NuisanceModels
 from .standalone import Standalone
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._sample.covariates import Covariates
+from .._columns.covariates import Covariates
 from . import inspection
 
 _REFUSED_BY_BOOSTERS = re.compile(r'[\[\]<>{}":,\s]')

@@ -103,3 +103,7 @@ def accepts_missing(learner: Any) -> bool:
     if is_booster(learner) or not type(learner).__module__.startswith("sklearn"):
         return not hasattr(learner, "_prepares_covariates")
     return bool(get_tags(learner).input_tags.allow_nan)
+
+
+def is_auto(specification: Any) -> bool:
+    return isinstance(specification, str) and specification.lower() == "auto"

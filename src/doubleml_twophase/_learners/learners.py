@@ -9,8 +9,8 @@ from sklearn.dummy import DummyRegressor
 from sklearn.model_selection import KFold
 from sklearn.preprocessing import TargetEncoder
 
+from .._columns.covariates import Covariates
 from .._common import Array, listing
-from .._sample.covariates import Covariates
 from .._sample.gaps import REMEDY
 from . import inspection
 from .features import features_for, rename_in_settings

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._columns.covariates import Covariates
 from .._common import Array
 from .._parallel import one_thread
-from .._sample.covariates import Covariates
 from .expansion import Candidates, Term
 from .glm import inverse_link, penalty_share
 from .levels import LevelEffects, Pooling

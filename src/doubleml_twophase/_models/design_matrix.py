@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.covariates import Covariates, with_number
 from .._common import Array, listing
-from .._sample.covariates import Covariates
 from .._sample.gaps import REMEDY
-from .._sample.known import with_number
 from .._sample.sample import TwoPhaseSample
 from .formulas import Formula
 from .glm import standardize, with_intercept

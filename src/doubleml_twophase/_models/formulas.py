@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns.covariates import Covariates
 from .._common import Array, listing
-from .._sample.covariates import Covariates
 from .._warnings import TwoPhaseWarning, warn
 
 _LIBRARIES = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._columns.covariates import Column, Covariates
 from .._common import Array
-from .._sample.covariates import Column, Covariates
 from .glm import information_weights, inverse_link, variance_function
 
 MOST_LEVELS = 100

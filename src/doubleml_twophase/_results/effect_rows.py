@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.tables import as_table
 from .._common import Array, listing
-from .._sample.basis import Basis, read_basis
-from .._sample.columns import as_table
+from .._intake.basis import Basis, read_basis
 
 
 def effect_rows(basis: Basis, X: Any, T0: Any, T1: Any) -> Array:

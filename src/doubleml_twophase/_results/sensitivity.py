@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 
 from .._common import Array, check_fraction, listing
 from .._sample.sample import TwoPhaseSample
-from .._scores.estimands import Estimand
 from .._scores.fit import Fit
 from .._scores.inference import Estimates, quantile
 from .._scores.score import Score
-from .._scores.terms import Units, denominator
+from .._targets.estimands import Estimand
+from .._targets.terms import Units, denominator
 from .._warnings import LearnerWarning, warn
 
 _STRONGEST = 1 - 1e-9

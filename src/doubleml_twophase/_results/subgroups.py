@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_count, check_fraction, group_sums
-from .._sample.basis import Basis, read_basis
+from .._intake.basis import Basis, read_basis
 from .._sample.sample import TwoPhaseSample
-from .._scores.estimands import Estimand
 from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
 from .._scores.plausibility import warn_if_out_of_range
 from .._scores.score import Score
+from .._targets.estimands import Estimand
 from .._warnings import TwoPhaseWarning
 from .effect_rows import effect_rows
-from .report import notes_as_html, notes_as_text
+from .printing import notes_as_html, notes_as_text
 
 
 class SubgroupEffects:

@@ -10,17 +10,17 @@ from scipy.optimize import isotonic_regression
 from scipy.special import expit, logit
 
 from .._censoring.hazards import Hazards
+from .._columns.follow_up import FEW_EVENTS, FollowUp, time_point
 from .._common import Array, check_fraction
-from .._sample.follow_up import FEW_EVENTS, FollowUp, time_point
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
-from .._scores.estimands import Estimand
 from .._scores.fit import Fit
 from .._scores.inference import Estimates, quantile
 from .._scores.learned import LearnedEnrichment
 from .._scores.sandwich import PropensitySandwich, Sandwich
 from .._scores.score import Score
-from .._scores.terms import Units
+from .._targets.estimands import Estimand
+from .._targets.terms import Units
 from .._warnings import SamplingWarning, warn
 
 CURVES = ("untreated", "treated", "difference")

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
-from .._scores.estimands import ATE
 from .._scores.fit import Fit
 from .._scores.standardised import StandardisedScore
+from .._targets.estimands import ATE
 
 
 def effect_scores(fit: Fit) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._common import Array, group_sums
 from .._sample.sample import TwoPhaseSample
-from .._scores.estimands import Estimand
 from .._scores.fit import Fit
 from .._scores.score import Score
-from .._scores.terms import denominator
+from .._targets.estimands import Estimand
+from .._targets.terms import denominator
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""From the caller's columns to a validated two-phase sample."""
+"""What does each phase know, and how was it drawn?"""

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.covariates import Column, Covariates, unused_name
 from .._common import Array, check_choice
-from .covariates import Column, Covariates
-from .phase1 import unused_name
 from .sample import TwoPhaseSample
 
 REMEDY = (

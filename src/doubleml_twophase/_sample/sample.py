@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from .._columns.covariates import Covariates
+from .._columns.follow_up import FollowUp
+from .._columns.strata import THIN_STRATUM, Strata
 from .._common import Array
-from .covariates import Covariates
-from .follow_up import FollowUp
-from .strata import THIN_STRATUM, Strata
 from .survey import Survey
 
 Scheme = Literal["poisson", "srswor", "estimated"]

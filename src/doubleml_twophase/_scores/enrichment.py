@@ -12,9 +12,9 @@ from typing import Protocol
 import numpy as np
 
 from .._common import Array, group_sums
-from .._crossfit.folds import Folds
+from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
-from .terms import TermFunction, Units
+from .._targets.terms import TermFunction, Units
 
 
 @dataclass(frozen=True)

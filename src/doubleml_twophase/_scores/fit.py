@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._censoring.hazards import Hazards
 from .._sample.sample import TwoPhaseSample
-from .estimands import ATE, STANDARD, Estimand
+from .._targets.estimands import ATE, STANDARD, Estimand
 from .inference import Estimates
 from .jackknife import Jackknife, between_phases
 from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities

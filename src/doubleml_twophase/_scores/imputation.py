@@ -13,7 +13,7 @@ from scipy.special import logit
 from .._common import Array
 from .._models.glm import inverse_link
 from .._sample.sample import TwoPhaseSample
-from .terms import TermFunction, Units
+from .._targets.terms import TermFunction, Units
 
 _SMALLEST_PROBABILITY = 1e-4
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array
-from .._crossfit.folds import deal_by_phase
+from .._sample.folds import deal_by_phase
 from .._sample.sample import TwoPhaseSample
 from .._sample.survey import Survey
-from .estimands import Estimand
+from .._targets.estimands import Estimand
 from .score import Score
 
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from .._common import Array, chunks, group_sums
-from .._crossfit.folds import Folds
 from .._models.glm import solve, with_intercept
-from .._sample.phase1 import Scaler, known_covariates, stratum_indicators
+from .._models.phase1 import Scaler, known_covariates, stratum_indicators
+from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
+from .._targets.estimands import ATE
+from .._targets.terms import TermFunction, Units, effect_terms
 from .._warnings import OverlapWarning, warn
 from .._weights.raking import RakingFeatures, slack
 from .enrichment import Predictions, StratumMeans
-from .estimands import ATE
 from .imputation import Imputation
-from .terms import TermFunction, Units, effect_terms
 
 Features = Callable[[Array | slice], Array]
 _LEVERAGE_BOUND = 0.5

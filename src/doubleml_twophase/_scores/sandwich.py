@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from .._common import Array
-from .._crossfit.folds import Folds
 from .._models.builtin import FittedBuiltIn
 from .._models.glm import GLM, solve, variance_function
 from .._models.working_models import WorkingFit, WorkingModels
 from .._parallel import one_thread
+from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
-from .estimands import Estimand
-from .terms import Units
+from .._targets.estimands import Estimand
+from .._targets.terms import Units
 
 
 def doubly_robust_slopes(units: Units, estimand: Estimand, theta: Array) -> tuple[Array, Array]:

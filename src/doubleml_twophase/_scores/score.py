@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from .._common import CHUNK_ROWS, Array
-from . import terms
+from .._targets import terms
+from .._targets.estimands import Estimand
 from .enrichment import Enrichment, Predictions
-from .estimands import Estimand
 from .sandwich import BuiltInSandwich, Sandwich, doubly_robust_slopes, inverse_weighted_slopes
 
 

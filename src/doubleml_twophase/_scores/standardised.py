@@ -7,8 +7,8 @@ import numpy as np
 
 from .._common import Array
 from .._models.pooled_model import PooledModels
-from . import terms
-from .estimands import Estimand
+from .._targets import terms
+from .._targets.estimands import Estimand
 from .sandwich import Sandwich, sensitivity_of
 from .score import Score
 

@@ -6,9 +6,8 @@ from scipy.special import roots_hermitenorm
 from .._common import Array, chunks
 from .._models.builtin import BuiltIn
 from .._models.glm import GLM, inverse_link, solve, variance_function, with_intercept
+from .._models.phase1 import Scaler, known_covariates, spread_rows, stratum_indicators, with_treatment
 from .._models.pooled_model import PooledModels
-from .._sample.known import with_treatment
-from .._sample.phase1 import Scaler, known_covariates, spread_rows, stratum_indicators
 from .._sample.sample import TwoPhaseSample
 
 _NODES, _MASSES = roots_hermitenorm(5)

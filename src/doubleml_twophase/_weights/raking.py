@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from .._common import Array, chunks, group_sums
-from .._crossfit.folds import Folds
 from .._models.glm import fit_glm, solve, standardize, with_intercept
-from .._sample.phase1 import Scaler, spread_rows, stratum_indicators
+from .._models.phase1 import Scaler, spread_rows, stratum_indicators
+from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 
 _MOST_STEPS = 50

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, Stream, effective_size, generator, small_seed
-from .._crossfit.folds import draw_folds
-from .._crossfit.library import is_auto
+from .._learners.inspection import is_auto
 from .._learners.learners import Learner
 from .._models.builtin import BuiltIn
-from .._sample.known import design_covariates, with_treatment
-from .._sample.phase1 import chunked_rows
+from .._models.phase1 import chunked_rows, design_covariates, with_treatment
+from .._sample.folds import draw_folds
 from .._sample.sample import Invitation, TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
 

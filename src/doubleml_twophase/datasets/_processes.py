@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, roots_hermitenorm, roots_legendre
 
 from .._common import Array
-from .._scores.estimands import STANDARD
+from .._targets.estimands import STANDARD
 
 Covariates = dict[str, Array]
 _NODES = 40

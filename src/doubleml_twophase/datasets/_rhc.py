@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from .._columns import coding
 from .._common import RandomState, Stream, check_choice, generator, listing, root_seed
-from .._sample import coding
 from ..design._probabilities import equal_probabilities, proportional_probabilities
 from ._rhc_sources import URL, read_raw
 from ._study import Study

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns import coding, follow_up
+from .._columns.tables import Table, as_table, check_aligned, single_column
 from .._common import Array, RandomState, Stream, check_count, generator, root_seed
-from .._sample import coding, follow_up
-from .._sample.columns import Table, as_table, check_aligned, single_column
 from .._warnings import SamplingWarning, warn
 from ._drawing import choose_within_strata
 from ._inputs import counts, per_stratum

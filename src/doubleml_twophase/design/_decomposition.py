@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from .._results import variance
-from .._results.effects import estimand_of
-from .._scores.estimands import resolve_many
+from .._results.fitted import estimand_of
+from .._targets.estimands import resolve_many
 from ._spread import unweighted_fit
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns import coding
+from .._columns.tables import as_table, mismatched_index, single_column
 from .._common import Array, RandomState, Stream, generator, listing, root_seed
-from .._sample import coding
-from .._sample.columns import as_table, mismatched_index, single_column
 from .._warnings import SamplingWarning, warn
 from ._inputs import counts as whole_numbers
 from ._inputs import per_stratum

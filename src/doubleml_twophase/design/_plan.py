@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from .._common import Array, RandomState, check_choice, check_fraction, group_sums, listing
 from .._results import variance
-from .._scores.estimands import resolve, resolve_many
+from .._targets.estimands import resolve, resolve_many
 from ._allocation import allocate
 from ._drawing import stratified_wave
 from ._inputs import per_stratum, stratum_mask

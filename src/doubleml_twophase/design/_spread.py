@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from .._columns import coding
+from .._columns.covariates import Covariates
+from .._columns.tables import as_table, check_aligned, single_column
 from .._common import Array, group_sums, listing
 from .._models.levels import Pooling
+from .._models.phase1 import spread_rows
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
-from .._results.effects import fit_of
-from .._sample import coding
-from .._sample.columns import as_table, check_aligned, single_column
-from .._sample.covariates import Covariates
-from .._sample.phase1 import spread_rows
+from .._results.fitted import fit_of
 from .._sample.sample import TwoPhaseSample
-from .._scores.estimands import Estimand
 from .._scores.fit import Fit
+from .._targets.estimands import Estimand
 
 _CLIP = 0.01
 _PRIOR_UNITS = 4

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns import strata as sample_strata
+from .._columns.tables import as_table
 from .._common import Array
-from .._sample import strata as sample_strata
-from .._sample.columns import as_table
 
 
 def read_strata(strata: Any) -> tuple[Array, pd.Series, pd.Index | None]:

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns.tables import as_table, mismatched_index
 from .._common import Array, RandomState, Stream, check_fraction, generator, root_seed
-from .._crossfit.folds import draw_folds
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
 from .._results import variance
-from .._sample.columns import as_table, mismatched_index
-from .._scores.estimands import Estimand, resolve_many
+from .._sample.folds import draw_folds
 from .._scores.fit import Fit
+from .._targets.estimands import Estimand, resolve_many
 from ._probabilities import neyman_probabilities
 from ._spread import compromise, phase1_variances, read_phase1, unweighted_fit
 

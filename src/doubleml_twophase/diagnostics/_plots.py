@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._common import check_count
 from .._results import sensitivity
-from .._results.effects import estimand_of, fit_of
+from .._results.fitted import estimand_of, fit_of
 from .._results.subgroups import SubgroupEffects
 from ..design import Plan
 from ._tables import ARMS, balance, propensity_scores

@@ -9,9 +9,9 @@ import pandas as pd
 from .._common import Array, check_count, effective_size
 from .._crossfit.quality import Baseline
 from .._results import variance
-from .._results.effects import estimand_of, fit_of
-from .._scores.estimands import Estimand, resolve_many
+from .._results.fitted import estimand_of, fit_of
 from .._scores.fit import Fit
+from .._targets.estimands import Estimand, resolve_many
 
 ARMS = ("untreated", "treated")
 

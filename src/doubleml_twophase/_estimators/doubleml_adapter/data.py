@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
+from ..._columns.tables import Table, as_table, is_polars
 from ..._common import listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
-from ..._sample.build import build_sample
-from ..._sample.columns import Table, as_table, is_polars
-from ..._sample.roles import Coding, Columns
+from ..._intake.build import build_sample
+from ..._intake.roles import Coding, Columns
 from ..._sample.sample import TwoPhaseSample
 from ..._warnings import TwoPhaseWarning, recording
 from .snapshot import Snapshot, checksum, detached_table

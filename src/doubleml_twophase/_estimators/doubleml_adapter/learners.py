@@ -13,10 +13,10 @@ from ..._common import Array, Stream, listing, small_seed
 from ..._crossfit.library import Library
 from ..._crossfit.losses import unit_losses
 from ..._learners.learners import Learner
-from ..._results.effects import fit_of
-from ..._results.record import detached
+from ..._results.fitted import fit_of
+from ..._results.provenance import detached
 from ..._sample.sample import TwoPhaseSample
-from ..._scores.terms import Units
+from ..._targets.terms import Units
 from .tuning import Tuner, rows_of, target_of
 
 NUISANCE_OF = {"ml_g0": "mu0", "ml_g1": "mu1", "ml_m": "pi"}

@@ -12,18 +12,19 @@ from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorC
 from ..._common import Array, RandomState, Stream, check_count, check_flag, root_seed, small_seed
 from ..._conventions import DOUBLEML_MODEL, arguments_of, carried_over, refused_assignment
 from ..._crossfit.crossfit import Execution, Overrides
-from ..._crossfit.folds import Folds
 from ..._crossfit.hazards import censoring_library
-from ..._results import report, sensitivity
-from ..._results.effects import Effects, estimand_of, fit_of
-from ..._results.record import Record, detached
+from ..._engine.dml import DML, PropensityProcessing
+from ..._engine.enriching import is_learned
+from ..._results import printing, sensitivity
+from ..._results.fitted import estimand_of, fit_of
+from ..._results.provenance import Provenance, detached
+from ..._sample.folds import Folds
 from ..._sample.gaps import check_missing, with_indicators
 from ..._sample.sample import TwoPhaseSample
-from ..._scores.estimands import resolve
+from ..._targets.estimands import resolve
 from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
-from ..dml import DML, PropensityProcessing
-from ..enriching import is_learned
+from ..effects import Effects
 from . import policy
 from .data import DoubleMLTwoPhaseData
 from .learners import NUISANCE_OF, WeightedLearners, predictions_of
@@ -212,7 +213,7 @@ class DoubleMLTwoPhaseWATE(
         warnings = distinct(self._dml_data._reading.warnings, self._data_warnings, self._fold_warnings, raised)
         external = list((external_predictions or {}).get(self._dml_data.d_cols[0], {}))
         settings = self._settings() | ({"external_predictions": external} if external else {})
-        self._record = Record.of(repr(self), settings, self._seed, warnings, ("doubleml",))
+        self._provenance = Provenance.of(repr(self), settings, self._seed, warnings, ("doubleml",))
         super().fit(n_jobs_cv, store_predictions, None, store_models)
         return self
 
@@ -312,15 +313,19 @@ class DoubleMLTwoPhaseWATE(
     def _format_additional_info_str(self) -> str:
         if self._fit is None:
             return ""
-        return f"All estimands:\n{self.wate_summary()}{report.notes_as_text(self._record.warnings, self._changed())}"
+        return (
+            f"All estimands:\n{self.wate_summary()}{printing.notes_as_text(self._provenance.warnings, self._changed())}"
+        )
 
     def _changed(self) -> list[str]:
-        return self._record.changed(self._settings())
+        return self._provenance.changed(self._settings())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(score={self.score!r}, n_folds={self.n_folds}, n_rep={self.n_rep})"
 
     def _repr_html_(self) -> str | None:
         return (
-            None if self._fit is None else report.as_html(self._record, self._fit, self.wate_summary(), self._changed())
+            None
+            if self._fit is None
+            else printing.as_html(self._provenance, self._fit, self.wate_summary(), self._changed())
         )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._common import Array, listing
-from ..._sample.build import build_sample, with_phase1
-from ..._sample.roles import check_horizon_is_given
+from ..._intake.build import build_sample, with_phase1
+from ..._intake.roles import check_horizon_is_given
 from ..._sample.sample import TwoPhaseSample
 from ..._warnings import TwoPhaseWarning, release, run_holding_warnings, warn
 from .data import DoubleMLTwoPhaseData, _checksum, _Reading

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from doubleml.utils import DoubleMLPolicyTree
 
+from ..._columns.tables import as_table
 from ..._common import check_count
+from ..._intake.basis import build_basis
 from ..._results.unit_scores import effect_scores
-from ..._sample.basis import build_basis
-from ..._sample.columns import as_table
 from ..._scores.fit import Fit
 
 

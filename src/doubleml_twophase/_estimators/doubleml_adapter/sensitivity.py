@@ -8,9 +8,9 @@ from doubleml.double_ml import DoubleML
 
 from ..._common import Array
 from ..._results import sensitivity
-from ..._results.effects import fit_of
+from ..._results.fitted import fit_of
 from ..._sample.sample import TwoPhaseSample
-from ..._scores.estimands import Estimand
+from ..._targets.estimands import Estimand
 
 
 class EnrichedSensitivity(DoubleML):  # type: ignore[misc]

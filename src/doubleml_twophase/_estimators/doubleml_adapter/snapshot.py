@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._columns.tables import Table, is_polars
 from ..._common import chunks
-from ..._sample.columns import Table, is_polars
 
 
 class Snapshot:

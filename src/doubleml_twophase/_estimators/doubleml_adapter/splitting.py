@@ -7,7 +7,7 @@ import numpy as np
 from doubleml.double_ml import DoubleML
 
 from ..._common import Array, Stream, small_seed
-from ..._crossfit.folds import Folds, from_index_pairs, resolve_folds
+from ..._sample.folds import Folds, from_index_pairs, resolve_folds
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.fit import Fit
 from ..._warnings import LearnerWarning, TwoPhaseWarning, recording, warn

@@ -8,7 +8,7 @@ from doubleml.double_ml_framework import DoubleMLFramework
 from scipy.special import ndtr, stdtr
 
 from ..._common import Array, Stream, check_count, generator, listing
-from ..._results.effects import fit_of
+from ..._results.fitted import fit_of
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.inference import quantile
 from . import bootstrap

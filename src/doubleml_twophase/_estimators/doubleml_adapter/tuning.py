@@ -9,11 +9,11 @@ from doubleml.utils._tune_optuna import DMLOptunaResult, _create_study, _get_opt
 from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, RandomizedSearchCV, StratifiedKFold
 
 from ..._common import Array, Stream, generator
-from ..._crossfit.folds import inner_folds
 from ..._learners.learners import Learner
 from ..._learners.rebalancing import warn_of_rebalancing
+from ..._sample.folds import inner_folds
 from ..._sample.sample import TwoPhaseSample
-from ..._scores.terms import Units
+from ..._targets.terms import Units
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
 

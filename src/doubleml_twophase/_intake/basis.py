@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
+from .._checks.consistency import is_copy
+from .._columns import coding
+from .._columns.labels import is_missing_mark
+from .._columns.tables import Table, as_table, sampled_rows_of
 from .._common import Array, listing
+from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
-from . import coding
-from .checks import is_copy
-from .columns import Table, as_table, sampled_rows_of
-from .labels import is_missing_mark
-from .sample import TwoPhaseSample
 
 _FEW_IN_AN_ARM = 10
 _IMPLAUSIBLE_Z = 4.0

@@ -6,49 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import logit
-from sklearn.exceptions import NotFittedError
 
 from .._conventions import SUBGROUPS, carried_over
-from .._sample.basis import build_basis
-from .._scores.estimands import ATE, Estimand, resolve, resolve_many
-from .._scores.fit import Fit
+from .._intake.basis import build_basis
+from .._report.sections import render
+from .._results import sensitivity, survival
+from .._results.fitted import HoldsFit, estimand_of, fit_of
+from .._results.subgroups import SubgroupEffects, subgroup_effects
+from .._results.unit_scores import score_table
 from .._scores.inference import EffectInference, Estimates
+from .._targets.estimands import Estimand, resolve, resolve_many
 from .._warnings import TwoPhaseWarning, distinct, recording
-from . import sensitivity, survival
-from .record import Record
-from .subgroups import SubgroupEffects, subgroup_effects
-from .unit_scores import score_table
 
 
-def fit_of(model: Any) -> Fit:
-    if not isinstance(model, Effects):
-        raise TypeError(f"Pass a fitted two-phase estimator, not {type(model).__name__}.")
-    if model._fit is None:
-        raise NotFittedError(f"This {type(model).__name__} is not fitted yet. Call fit() first.")
-    return model._fit
-
-
-def estimand_of(model: Any, estimand: Any) -> Estimand:
-    """The estimand asked for, or else the model's own."""
-    return getattr(model, "_estimand", ATE) if estimand is None else resolve(estimand)
-
-
-class Effects:
+class Effects(HoldsFit):
     """Results that every estimator offers once it is fitted.
 
     An ``estimand`` is ``"ATE"``, ``"ATT"``, ``"ATU"``, ``"ATO"``, ``"entropy"`` or an `Estimand`. Left out, it
     is the DoubleML model's ``score``, or else the ATE. ``estimands`` is one or several, by default the first four.
     """
 
-    _fit: Fit | None = None
-    _record: Record
-    _estimand: Estimand = ATE
-
     @property
     def warnings(self) -> tuple[TwoPhaseWarning, ...]:
         """This package's warnings about the data and the last fit, whether or not Python showed them."""
         fit_of(self)
-        return self._record.warnings
+        return self._provenance.warnings
 
     def wate(self, estimand: Any = None) -> float:
         """The estimate of a weighted average treatment effect."""
@@ -174,8 +156,6 @@ class Effects:
         It has the estimates, warnings, design, overlap, balance, learner quality, settings, seed and versions. It
         holds no unit's values, and withholds the labels of strata and categories with fewer than ten units.
         """
-        # Imported here, since the diagnostics build on this module.
-        from .full_report import render
 
         target = Path(path).expanduser()
         if target.is_dir() or not target.parent.is_dir():

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._columns.covariates import VALUE_LABEL_REMEDY, Column, Covariates
 from .._common import Array, listing
 from .._warnings import TwoPhaseWarning, warn
-from .covariates import VALUE_LABEL_REMEDY, Column, Covariates
 from .missing_codes import find_missing_codes
 
 _MOST_NUMBERED_LEVELS = 20

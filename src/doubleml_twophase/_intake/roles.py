@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.tables import Table, as_table
 from .._common import listing
-from .columns import Table, as_table
 
 
 @dataclass(frozen=True)

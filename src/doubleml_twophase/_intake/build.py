@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import consistency, matching, measurements
+from .._columns import coding, strata
+from .._columns.covariates import Covariates
+from .._columns.follow_up import check_horizon
+from .._columns.tables import Table, as_table, check_aligned, sampled_rows_of, single_column
 from .._common import Array
+from .._sample.sample import Invitation, Phase1, TwoPhaseSample
 from .._warnings import SamplingWarning, warn
-from . import checks, coding, design_columns, matching, measurements, strata, survey_columns
-from .columns import Table, as_table, check_aligned, sampled_rows_of, single_column
-from .covariates import Covariates
+from . import design_columns, survey_columns
 from .draw import MISSING_DESIGN, Draw, read_invited, read_sampled
-from .follow_up import check_horizon
 from .roles import Coding, Columns, check_names
-from .sample import Invitation, Phase1, TwoPhaseSample
 from .variables import Outcome, read_treatment, treatment_is_placeholder
 
 _SURVEY_ROLES = ("clusters", "survey_strata", "survey_weight")
@@ -77,7 +79,7 @@ def build_sample(
     _check_variables(sample, tables, outcome)
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
-    checks.check_proxies(sample)
+    consistency.check_proxies(sample)
     survey_columns.check_clusters_in_arms(sample)
     return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.scheme == "estimated" else sample
 
@@ -90,7 +92,7 @@ def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding, horizon
         tables = _stand_ins(tables, sample.survey.weight > 0, sample.sampled)
     cheap = (tables[role].arrays() for role in ("phase1", "auxiliary") if role in tables)
     known = Covariates.clean(chain.from_iterable(cheap), sample.n)
-    checks.check_phase1_columns(known, sample)
+    consistency.check_phase1_columns(known, sample)
     return replace(sample, phase1=Phase1(known, *Outcome.of(tables, codes, horizon).of_everyone(sample)))
 
 
@@ -143,11 +145,13 @@ def _sampled_covariates(tables: dict[str, Table], listed: Array, sampled: Array,
 
 def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome) -> None:
     covariates, follow_up = sample.covariates, sample.follow_up
-    checks.check_phase2_is_measured(covariates, tables["phase2"].names if "phase2" in tables else [])
-    checks.check_role(covariates, "outcome", sample.outcome_name, sample.y if follow_up is None else follow_up.time)
-    checks.check_role(covariates, "treatment", sample.treatment_name, sample.a)
+    consistency.check_phase2_is_measured(covariates, tables["phase2"].names if "phase2" in tables else [])
+    consistency.check_role(
+        covariates, "outcome", sample.outcome_name, sample.y if follow_up is None else follow_up.time
+    )
+    consistency.check_role(covariates, "treatment", sample.treatment_name, sample.a)
     if follow_up is not None and outcome.event is not None:
-        checks.check_role(covariates, "event indicator", outcome.event.name, follow_up.status)
+        consistency.check_role(covariates, "event indicator", outcome.event.name, follow_up.status)
         check_horizon(follow_up, sample.a, sample.outcome_name)
     measurements.check_covariates(covariates)
     matching.check_phase2_belongs(tables.get("phase2"), sample)
@@ -185,7 +189,7 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
         if sample.binary_outcome and (known := outcome.of_everyone(sample)[0]) is not None:
             cells.append(pd.Series(known.astype(np.int8), name="outcome"))
         sample = replace(sample, strata=strata.derive(cells, probability, sample.rows))
-    checks.check_strata(sample)
+    consistency.check_strata(sample)
 
     draw = Draw.of(sample, drawn, probability)
     if "strata" in tables and draw.is_srswor(sample):

@@ -183,3 +183,12 @@ class Covariates:
                 parts.append(np.where(column.values < 0, np.nan, column.values == code))
                 names.append(f"{name}={level}")
         return np.array(parts).reshape(len(parts), self.n_rows).T, names
+
+
+def unused_name(name: str, taken: dict[str, Column]) -> str:
+    return unused_name(name + "_", taken) if name in taken else name
+
+
+def with_number(covariates: Covariates, name: str, values: Array) -> Covariates:
+    column = Column(np.asarray(values, dtype=float), None, np.dtype(float))
+    return replace(covariates, columns=covariates.columns | {unused_name(name, covariates.columns): column})

@@ -1,14 +1,14 @@
 """Phase 1 as features, built a chunk at a time so that memory does not grow with the cohort."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._columns.covariates import Column, Covariates, unused_name, with_number
+from .._columns.follow_up import EVENT
 from .._common import Array, chunks
 from .._models.levels import Pooling
-from .covariates import Column, Covariates
-from .follow_up import EVENT
-from .sample import TwoPhaseSample
+from .._sample.sample import TwoPhaseSample
 
 _MOST_ROWS_TO_FIT = 100_000
 _MOST_STRATUM_INDICATORS = 50
@@ -26,10 +26,6 @@ def known_covariates(sample: TwoPhaseSample) -> Covariates:
         for name, values in ending.items():
             columns[unused_name(name, columns)] = Column(values.astype(float), None, np.dtype(float))
     return Covariates(columns, sample.n, sample.clusters)
-
-
-def unused_name(name: str, taken: dict[str, Column]) -> str:
-    return unused_name(name + "_", taken) if name in taken else name
 
 
 def spread_rows(n: int) -> Array:
@@ -67,3 +63,18 @@ def chunked_rows(selected: Array) -> list[Array]:
     """The positions where ``selected`` holds, in pieces of bounded size."""
     rows = np.flatnonzero(selected)
     return [rows[part] for part in chunks(len(rows))]
+
+
+def with_treatment(covariates: Covariates, treated: Array | None) -> Covariates:
+    return covariates if treated is None else with_number(covariates, "treatment", treated)
+
+
+def design_covariates(sample: TwoPhaseSample) -> Covariates:
+    """The known covariates, with the stratum and the survey weight, which may carry what no other column does."""
+    known = known_covariates(sample)
+    if sample.survey is not None and np.ptp(weight := sample.survey.weight[sample.rows]) > 1e-9:
+        known = with_number(known, "log_weight", np.log(np.maximum(sample.survey.weight, weight.min())))
+    columns = dict(known.columns)
+    if n_strata := stratum_indicators(sample, slice(0)).shape[1]:
+        columns[unused_name("stratum", columns)] = Column(sample.strata.codes, list(range(n_strata)), "category")
+    return replace(known, columns=columns)

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from .._columns import coding, strata
+from .._columns.strata import Strata
+from .._columns.tables import Table
 from .._common import Array
 from .._warnings import SamplingWarning, warn
-from . import coding, strata
-from .columns import Table
-from .strata import Strata
 
 _SAME_PROBABILITY = 1e-6
 _MANY_NEVER_DRAWN = 0.01

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from .._columns import coding
 from .._common import Array
 from .._warnings import SamplingWarning, warn
-from . import coding
 
 _FALSE_ALARM_RATE = 0.005
 _UNSAMPLED_COMPARED = 100_000

@@ -9,7 +9,7 @@ from .._common import listing
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import TwoPhaseWarning
-from .record import Record
+from .provenance import Provenance
 
 _SCHEMES = {
     "poisson": "Poisson sampling",
@@ -70,14 +70,14 @@ def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = 
     )
 
 
-def as_text(record: Record, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
-    lines = [record.title, *facts(fit), "", table.to_string(float_format=_number)]
-    return "\n".join(lines) + notes_as_text(record.warnings, changed)
+def as_text(provenance: Provenance, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
+    lines = [provenance.title, *facts(fit), "", table.to_string(float_format=_number)]
+    return "\n".join(lines) + notes_as_text(provenance.warnings, changed)
 
 
-def as_html(record: Record, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
+def as_html(provenance: Provenance, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
     lines = "<br>".join(escape(line) for line in facts(fit))
     return (
-        f"<div><p><strong>{escape(record.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"
-        f"{notes_as_html(record.warnings, changed)}</div>"
+        f"<div><p><strong>{escape(provenance.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"
+        f"{notes_as_html(provenance.warnings, changed)}</div>"
     )

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._censoring.hazards import Hazards
+from .._checks.consistency import check_arms
 from .._common import Array, Stream, generator
 from .._crossfit.crossfit import Execution
-from .._crossfit.folds import Folds, no_folds
 from .._crossfit.imputing import treatment_chance
-from .._crossfit.review import review_ridge
 from .._models.design_matrix import build_censoring_design, build_designs, build_pooled_designs
 from .._models.hazard_models import HazardModels
 from .._models.pooled_model import PooledModels
 from .._models.working_models import WorkingFit, WorkingModels
 from .._parallel import run_jobs
-from .._sample.checks import check_arms
+from .._sample.folds import Folds, no_folds
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, NoEnrichment, Predictions
 from .._scores.fit import Fit
@@ -25,10 +24,11 @@ from .._scores.jackknife import Jackknife, Replicates
 from .._scores.sandwich import PropensitySandwich, Sandwich
 from .._scores.score import Score
 from .._scores.standardised import PooledSandwich, StandardisedScore
-from .._scores.terms import Units
+from .._targets.terms import Units
 from .._weights.imputed_scores import ImputedScores
 from .._weights.sampling_model import SamplingModel
 from .enriching import Enricher
+from .review import review_ridge
 
 METHODS = ("siw", "eiw", "sdr", "edr", "gcomp")
 VARIANCES = ("sandwich", "influence", "jackknife")

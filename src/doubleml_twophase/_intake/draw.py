@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import pdtr, pdtrc
 
+from .._checks.representation import check_represents_cohort
+from .._columns import coding
+from .._columns.tables import Table, single_column
 from .._common import Array, listing
+from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
-from . import coding, design_columns
-from .columns import Table, single_column
-from .representation import check_represents_cohort
-from .sample import TwoPhaseSample
+from . import design_columns
 
 # Files often hold m_k / n_k rounded to a few digits.
 _SRSWOR_RELATIVE_TOLERANCE = 1e-4

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import ndtri
 
+from .._columns.tables import Table, has_identifiers
 from .._common import listing
+from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
-from .columns import Table, has_identifiers
-from .sample import TwoPhaseSample
 
 # With fewer units, real but weak confounding often goes unseen too.
 _FEWEST_TO_JUDGE = 400

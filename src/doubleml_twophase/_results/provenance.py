@@ -20,7 +20,7 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 @dataclass(frozen=True)
-class Record:
+class Provenance:
     title: str
     settings: dict[str, str]
     seed: int
@@ -35,7 +35,7 @@ class Record:
         seed: int,
         warnings: tuple[TwoPhaseWarning, ...],
         libraries: tuple[str, ...] = (),
-    ) -> "Record":
+    ) -> "Provenance":
         names = dict.fromkeys([*_LIBRARIES, *libraries, *_libraries_of(list(settings.values()))])
         versions = {"Python": python_version()} | {name: found for name in names if (found := _version(name))}
         return cls(title, described(settings), seed, versions, warnings)

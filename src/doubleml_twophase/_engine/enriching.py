@@ -8,15 +8,14 @@ import numpy as np
 
 from .._censoring.hazards import Hazards
 from .._common import Array, Stream, generator, group_sums, small_seed
-from .._crossfit.folds import Folds, draw_folds
 from .._crossfit.imputing import IMPUTATION_FOLDS, Imputer, treatment_chance
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
 from .._models.glm import solve
+from .._models.phase1 import design_covariates, known_covariates
 from .._parallel import one_thread
-from .._sample.known import design_covariates
-from .._sample.phase1 import known_covariates
+from .._sample.folds import Folds, draw_folds
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
 from .._scores.imputation import Imputation, nuisance_indexes

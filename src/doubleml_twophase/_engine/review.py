@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._crossfit.library import Library
+from .._crossfit.quality import Baseline, warn_if_poor
 from .._models.builtin import MOST_COLUMNS, encoded_width
-from .._scores.estimands import ATE
 from .._scores.fit import Fit
+from .._targets.estimands import ATE
 from .._warnings import LearnerWarning, warn
-from .library import Library
-from .quality import Baseline, warn_if_poor
 
 
 def review_learners(fit: Fit, propensity: Library, outcome: Library, external: Collection[str]) -> None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from .._columns.covariates import Covariates
 from .._common import Array, listing
+from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
-from .covariates import Covariates
 from .measurements import check_covariates
-from .sample import TwoPhaseSample
 
 _VERY_FEW_SAMPLED = 5
 _FEWEST_TO_CORRELATE = 30

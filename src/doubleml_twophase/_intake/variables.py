@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks import consistency, measurements
+from .._columns import coding
+from .._columns.follow_up import FollowUp, read_follow_up
+from .._columns.tables import Table, single_column
 from .._common import Array
+from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
-from . import checks, coding, measurements
-from .columns import Table, single_column
-from .follow_up import FollowUp, read_follow_up
 from .roles import Coding
-from .sample import TwoPhaseSample
 
 
 def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> tuple[Array, Array | None]:
@@ -29,7 +30,7 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> tuple[Ar
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but not on all "
             "unsampled ones. Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
         )
-    checks.check_arms(a, label)
+    consistency.check_arms(a, label)
     return a, treated
 
 
@@ -52,7 +53,11 @@ def _is_costly(column: pd.Series, sampled: Array, codes: Coding) -> bool:
 
 
 def treatment_is_placeholder(sample: TwoPhaseSample, codes: Coding) -> bool:
-    if codes.treatment_phase is not None or sample.treated is None or not checks.is_placeholder(sample.treated, sample):
+    if (
+        codes.treatment_phase is not None
+        or sample.treated is None
+        or not consistency.is_placeholder(sample.treated, sample)
+    ):
         return False
     _warn_of_placeholder(f"The treatment {sample.treatment_name!r}", "treatment_phase")
     return True
@@ -137,7 +142,7 @@ class Outcome:
             values, follow_up = np.full(sample.n, np.nan), None
         coding.refuse_infinite(values, self.label)
         other_codes = not np.all((values == 0) | (values == 1)) if sample.binary_outcome else np.isnan(values).any()
-        if other_codes or (phase is None and checks.is_placeholder(values, sample)):
+        if other_codes or (phase is None and consistency.is_placeholder(values, sample)):
             _warn_of_placeholder(self.label, "outcome_phase")
             return None, None
         return values, follow_up

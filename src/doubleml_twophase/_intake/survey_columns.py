@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from .._columns import coding, strata
+from .._columns.tables import Table, single_column
 from .._common import Array, effective_size, listing
+from .._sample.sample import TwoPhaseSample
+from .._sample.survey import Survey
 from .._warnings import SamplingWarning, warn
-from . import coding, strata
-from .columns import Table, single_column
-from .sample import TwoPhaseSample
-from .survey import Survey
 
 _FEW_DEGREES_OF_FREEDOM = 20
 _FEW_CLUSTERS_IN_AN_ARM = 10

@@ -11,20 +11,20 @@ from sklearn.isotonic import IsotonicRegression
 from .._censoring.hazards import Hazards
 from .._common import Array, effective_size
 from .._crossfit.crossfit import CrossFit, CrossFitter, Execution, Overrides
-from .._crossfit.folds import Folds, check_arms_in_training
 from .._crossfit.hazards import HazardFitter
 from .._crossfit.library import Library
 from .._crossfit.quality import warn_of_sparse_levels
-from .._crossfit.review import review_learners
+from .._sample.folds import Folds, check_arms_in_training
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
 from .._scores.sandwich import BuiltInSandwich, StackedModels
 from .._scores.score import Score
-from .._scores.terms import Units
+from .._targets.terms import Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
 from .._weights.sampling_model import SamplingModel
 from .enriching import Enricher
+from .review import review_learners
 
 _SMALL_EFFECTIVE_SIZE = 80
 

@@ -1,0 +1,1 @@
+"""Do the data agree with each other and with the design?"""

@@ -1,0 +1,1 @@
+"""What does one of the caller's columns hold?"""

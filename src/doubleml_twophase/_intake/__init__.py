@@ -1,0 +1,1 @@
+"""From the caller's columns, by role, to a checked sample."""

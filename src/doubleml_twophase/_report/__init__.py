@@ -1,0 +1,1 @@
+"""A fit as a self-contained page for a referee."""

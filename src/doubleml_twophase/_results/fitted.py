@@ -1,0 +1,30 @@
+"""From an estimator to its fit."""
+
+from typing import Any
+
+from sklearn.exceptions import NotFittedError
+
+from .._scores.fit import Fit
+from .._targets.estimands import ATE, Estimand, resolve
+from .provenance import Provenance
+
+
+class HoldsFit:
+    """What the results need of an estimator."""
+
+    _fit: Fit | None = None
+    _provenance: Provenance
+    _estimand: Estimand = ATE
+
+
+def fit_of(model: Any) -> Fit:
+    if not isinstance(model, HoldsFit):
+        raise TypeError(f"Pass a fitted two-phase estimator, not {type(model).__name__}.")
+    if model._fit is None:
+        raise NotFittedError(f"This {type(model).__name__} is not fitted yet. Call fit() first.")
+    return model._fit
+
+
+def estimand_of(model: Any, estimand: Any) -> Estimand:
+    """The estimand asked for, or else the model's own."""
+    return getattr(model, "_estimand", ATE) if estimand is None else resolve(estimand)

@@ -1,0 +1,1 @@
+"""What is estimated, and what would a fully measured unit contribute to it?"""
