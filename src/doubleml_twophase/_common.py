@@ -97,3 +97,15 @@ def effective_size(weights: Array) -> float:
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     """Sums of each row of ``values`` by group, without an indicator matrix."""
     return np.array([np.bincount(groups, row, n_groups) for row in values])
+
+
+def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> Array:
+    """Deal rows to ``count`` groups like cards, so that every key is spread evenly."""
+    order = rng.permutation(len(keys))
+    # Small integer types get a radix sort, which keeps the time linear.
+    keys = keys.astype(np.min_scalar_type(int(keys.max(initial=0))))
+    order = order[np.argsort(keys[order], kind="stable")]
+    cycle = np.roll(np.arange(count, dtype=np.min_scalar_type(count)), -offset)
+    labels = np.empty(len(keys), dtype=cycle.dtype)
+    labels[order] = np.tile(cycle, len(keys) // count + 1)[: len(keys)]
+    return labels

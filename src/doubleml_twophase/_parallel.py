@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,6 +14,13 @@ from ._common import chunks
 from ._warnings import release, run_holding_warnings
 
 Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Execution:
+    n_jobs: int | None = None
+    progress: bool = False
+    keep_models: bool = False
 
 
 @cache
@@ -32,8 +40,9 @@ def threads_per_job(n_jobs: int | None) -> int | None:
     return None if workers == 1 else max(1, int(cpu_count()) // int(workers))
 
 
-def run_jobs(jobs: Sequence[Callable[[], Result]], n_jobs: int | None, progress: str | None = None) -> list[Result]:
-    """The results in the order of the jobs. ``progress`` is the label of a progress bar."""
+def run_jobs(jobs: Sequence[Callable[[], Result]], execution: Execution, label: str) -> list[Result]:
+    """The results in the order of the jobs. ``label`` heads the progress bar."""
+    n_jobs, progress = execution.n_jobs, execution.progress
     results: Iterable[Result]
     if effective_n_jobs(n_jobs) == 1:
         results = (job() for job in jobs)
@@ -44,7 +53,7 @@ def run_jobs(jobs: Sequence[Callable[[], Result]], n_jobs: int | None, progress:
     if progress:
         from tqdm import tqdm
 
-        results = tqdm(results, total=len(jobs), desc=progress)
+        results = tqdm(results, total=len(jobs), desc=label)
     return list(results)
 
 

@@ -66,15 +66,22 @@ def distinct(*groups: Iterable[TwoPhaseWarning]) -> tuple[TwoPhaseWarning, ...]:
     return tuple({(type(one), str(one)): one for group in groups for one in group}.values())
 
 
-def run_holding_warnings(job: Callable[[], Result]) -> tuple[Result, list[TwoPhaseWarning]]:
-    """For a worker, whose warnings would reach neither the user nor the fit. Pass what it returns to `release`."""
+@contextmanager
+def silenced() -> Iterator[list[TwoPhaseWarning]]:
+    """Collect the warnings of this thread in place of raising them."""
     held: list[TwoPhaseWarning] = []
     recorders, in_job = _recorders.set((held,)), _in_job.set(True)
     try:
-        return job(), held
+        yield held
     finally:
         _recorders.reset(recorders)
         _in_job.reset(in_job)
+
+
+def run_holding_warnings(job: Callable[[], Result]) -> tuple[Result, list[TwoPhaseWarning]]:
+    """For a worker, whose warnings would reach neither the user nor the fit. Pass what it returns to `release`."""
+    with silenced() as held:
+        return job(), held
 
 
 def release(outcome: tuple[Result, list[TwoPhaseWarning]]) -> Result:

@@ -18,7 +18,7 @@ from benchmarks import small_sample
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets
 from doubleml_twophase import _parallel as parallel
 from doubleml_twophase._crossfit import crossfit
-from doubleml_twophase._engine import m_estimation
+from doubleml_twophase._engine import steps
 
 FOREST = RandomForestClassifier(3, min_samples_leaf=20)
 
@@ -35,7 +35,7 @@ def test_local_workers_match_and_boosters_share_the_cores(study):
 
 @pytest.mark.parametrize(
     ("module", "estimator"),
-    [(crossfit, logit_estimator(enrichment="learned")), (m_estimation, ParametricTwoPhaseWATE(jackknife_groups=3))],
+    [(crossfit, logit_estimator(enrichment="learned")), (steps, ParametricTwoPhaseWATE(jackknife_groups=3))],
 )
 def test_jobs_carry_phase2_rows_only(monkeypatch, module, estimator):
     sizes = []

@@ -8,7 +8,6 @@ from support import assert_calibrated, assert_same, numbers
 
 from doubleml_twophase import ParametricTwoPhaseWATE, SeparationWarning, datasets
 from doubleml_twophase._common import Stream, generator
-from doubleml_twophase._scores.jackknife import Replicates
 
 
 @pytest.mark.parametrize("kind", ["iw", "dr"])
@@ -65,7 +64,7 @@ def test_jackknife_equals_refitting_without_each_group(scheme):
         name: values for name, values in study.fit_args.items() if (name, scheme) != ("sampling_prob", "srswor")
     }
     corrected = ParametricTwoPhaseWATE(jackknife_groups=5, random_state=0).fit(**arguments)
-    groups = np.argmin(Replicates.draw(corrected._fit.sample, 5, generator(0, Stream.JACKKNIFE)).kept, axis=0)
+    groups = np.argmin(corrected._fit.sample.design.replicates(5, generator(0, Stream.JACKKNIFE)).kept, axis=0)
     assert np.ptp(np.bincount(groups[study.frame["sampled"] == 1])) <= 1
     refits = [
         ParametricTwoPhaseWATE().fit(**{name: values[groups != k] for name, values in arguments.items()}).ate()

@@ -10,8 +10,9 @@ from sklearn.linear_model import Lasso, LogisticRegression
 from support import LOGIT, logit_estimator
 
 from doubleml_twophase import LearnerWarning, OverlapWarning, ParametricTwoPhaseWATE, TwoPhaseWATE
+from doubleml_twophase._targets.arm_means import ArmMeans
 from doubleml_twophase._targets.estimands import STANDARD
-from doubleml_twophase._targets.terms import Units, cross_derivatives, doubly_robust
+from doubleml_twophase._targets.target import Units
 
 
 def arguments(y, a, w, q, rng):
@@ -58,11 +59,17 @@ def test_cross_derivatives_match_differences_of_the_expected_term(estimand):
     pi, mu, step = 0.3, np.array([0.2, 0.6]), 1e-4
 
     def expected(pi_error, mu_error):
-        units = Units(mu, np.array([0.0, 1.0]), np.full(2, pi + pi_error), np.tile(mu[:, None] + mu_error, 2))
-        return doubly_robust(units, estimand)[0] @ [1 - pi, pi]
+        units = Units(
+            mu,
+            np.array([0.0, 1.0]),
+            np.outer([1 - pi - pi_error, pi + pi_error], [1, 1]),
+            np.tile(mu[:, None] + mu_error, 2),
+        )
+        return ArmMeans().terms(units, estimand)[0] @ [1 - pi, pi]
 
     mixed = (expected(step, step) - expected(step, 0) - expected(0, step) + expected(0, 0)) / step**2
-    assert cross_derivatives(np.array([pi]), estimand)[:, 0] == pytest.approx(mixed, abs=5e-3)
+    unit, product = Units(*np.zeros((2, 1)), np.array([[1 - pi], [pi]]), mu[:, None]), np.array([[-1, -1], [1, 1]])
+    assert ArmMeans().bias(unit, estimand, product[:, :, None])[:, 0] == pytest.approx(mixed, abs=5e-3)
 
 
 def sparse_study(n_columns):

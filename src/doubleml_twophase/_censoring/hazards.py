@@ -27,11 +27,7 @@ class Hazards:
     chances: dict[str, Array]
 
     def _chance(self, name: str, period: int) -> Array:
-        return self.chances[name][:, period] if name in self.chances else np.zeros((2, 1))
-
-    def at_horizon(self, sample: TwoPhaseSample) -> tuple[Array, Array]:
-        assert sample.follow_up is not None
-        return self.outcomes(sample.follow_up, sample.a, sample.follow_up.horizon)
+        return self.chances[name][:, period] if name in self.chances else np.zeros((len(self.timeline.arms), 1))
 
     def phase1_outcome(self, sample: TwoPhaseSample, time: float, time_lost: bool = False) -> Array | None:
         """Y~ of every unit under the average hazards, for learned enrichment; None if follow-up is costly too."""
@@ -39,7 +35,11 @@ class Hazards:
             return None
         share = sample.weight[:, None] / sample.weight.sum()
         averaged = replace(self, chances={name: values @ share for name, values in self.chances.items()})
-        a = np.full(sample.n, round(float(sample.a @ share[:, 0]))) if sample.treated is None else sample.treated
+        a = (
+            np.broadcast_to((sample.in_arm @ share).argmax(), sample.n)
+            if sample.treatment is None
+            else sample.treatment
+        )
         parts = (averaged.outcomes(sample.phase1.follow_up.take(p), a[p], time, time_lost)[0] for p in chunks(sample.n))
         return np.concatenate(list(parts))
 
@@ -54,15 +54,15 @@ class Hazards:
         V_j is Y after an event and otherwise Q where the unit leaves the period, and G the chance of being uncensored
         until then. The integral is zero if losses fall on the periods' edges. Without censoring, Y~ = Y.
         """
-        timeline, treated = self.timeline, a == 1
+        timeline, units = self.timeline, np.arange(len(a))
         count, payoffs = int(np.searchsorted(timeline.edges, time)) + 1, timeline.payoffs(time, time_lost)
-        expected = [np.zeros((2, 1))]
+        expected = [np.zeros((len(self.timeline.arms), 1))]
         for j in reversed(range(count)):
             event, competing = self._chance("event", j), self._chance("competing", j)
             expected.insert(0, event * payoffs[:, [j]] + (1 - event) * (1 - competing) * expected[0])
 
         def own(by_arm: Array) -> Array:
-            return np.asarray(np.where(treated, by_arm[1], by_arm[0]))
+            return np.asarray(by_arm[a, units if by_arm.shape[1] > 1 else 0])
 
         payoff = (follow_up.status == EVENT) * (1 - follow_up.time / time * time_lost)
         y, uncensored = own(expected[0]), np.ones(len(a))
@@ -84,10 +84,9 @@ class Hazards:
         assert sample.follow_up is not None
         if "censoring" not in self.chances:
             return
-        follow_up, (untreated, treated) = sample.follow_up, np.prod(1 - self.chances["censoring"], axis=1)
-        uncensored = np.where(sample.a == 1, treated, untreated)
-        for arm, name in enumerate(("untreated", "treated")):
-            inside = sample.a == arm
+        follow_up = sample.follow_up
+        uncensored = np.prod(1 - self.chances["censoring"], axis=1)[sample.arm, np.arange(sample.m)]
+        for name, inside in sample.arms():
             followed = inside & (follow_up.time >= follow_up.horizon)
             low = np.average(uncensored[inside] < _LOW_UNCENSORED, weights=sample.weight[inside])
             few = follow_up.is_censored[inside].sum() > followed.sum() and (

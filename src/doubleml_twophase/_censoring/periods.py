@@ -1,6 +1,6 @@
 """Person-period rows, on which any classifier can learn a hazard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,18 +12,20 @@ from .timeline import Timeline
 
 @dataclass(frozen=True)
 class Periods:
-    """Whether it happened, and for what share of the period the unit was at risk of it: both periods x units."""
+    """Whether it happened, and for what share of the period the unit was at risk of it: both periods x units.
+
+    ``number`` counts the hazards of one sample, for their seeds.
+    """
 
     happened: Array
     exposure: Array
+    arm: Array
+    number: int = 0
 
     @cached_property
     def active(self) -> Array:
         """The periods in which it happened at all. In the others the hazard is zero."""
         return np.flatnonzero(self.happened.any(axis=1))
-
-    def take(self, rows: Array) -> "Periods":
-        return Periods(self.happened[:, rows], self.exposure[:, rows])
 
 
 def person_periods(timeline: Timeline, follow_up: FollowUp, a: Array) -> dict[str, Periods]:
@@ -40,8 +42,9 @@ def person_periods(timeline: Timeline, follow_up: FollowUp, a: Array) -> dict[st
         for_losses[j, rows] = np.where(lost[rows], 1.0, progress.losses)
     event, competing = ((period == last) & (follow_up.status == kind) for kind in (EVENT, COMPETING))
     found = {
-        "event": Periods(event, for_events),
-        "competing": Periods(competing, for_events * ~event),
-        "censoring": Periods((period == last_for_loss) & lost, for_losses),
+        "event": Periods(event, for_events, a),
+        "competing": Periods(competing, for_events * ~event, a),
+        "censoring": Periods((period == last_for_loss) & lost, for_losses, a),
     }
-    return {name: periods for name, periods in found.items() if len(periods.active)}
+    names = [name for name, periods in found.items() if len(periods.active)]
+    return {name: replace(found[name], number=number) for number, name in enumerate(names)}

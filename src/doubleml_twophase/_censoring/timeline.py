@@ -72,7 +72,7 @@ class Timeline:
     """``edges`` are the ends u_j of the periods, the last being the horizon."""
 
     edges: Array
-    arms: tuple[_Marginal, _Marginal]
+    arms: list[_Marginal]
 
     @classmethod
     def of(cls, follow_up: FollowUp, a: Array, weight: Array) -> "Timeline":
@@ -82,8 +82,8 @@ class Timeline:
             ends = follow_up.time[(follow_up.status != CENSORED) & (follow_up.time <= follow_up.horizon)]
             count = int(np.clip(len(ends) // _EVENTS_PER_PERIOD, 3, _MOST_PERIODS))
             edges = np.quantile(ends, np.arange(1, count) / count, method="inverted_cdf")
-        untreated, treated = (_Marginal.of(follow_up.take(a == arm), weight[a == arm]) for arm in (0, 1))
-        return cls(np.unique(np.append(edges, follow_up.horizon)), (untreated, treated))
+        arms = [_Marginal.of(follow_up.take(a == arm), weight[a == arm]) for arm in range(a.max() + 1)]
+        return cls(np.unique(np.append(edges, follow_up.horizon)), arms)
 
     def start(self, period: int) -> float:
         return float(self.edges[period - 1]) if period else -np.inf
@@ -106,7 +106,7 @@ class Timeline:
 
     def payoffs(self, time: float, time_lost: bool) -> Array:
         """For an event in each period, as arms x periods: its mean of 1{T <= t} or, for time lost, of (1 - T / t)+."""
-        payoffs = np.empty((2, len(self.edges)))
+        payoffs = np.empty((len(self.arms), len(self.edges)))
         starts = np.append(-np.inf, self.edges[:-1])
         ends = np.clip(time, starts, self.edges)
         for arm, curves in enumerate(self.arms):

@@ -1,9 +1,12 @@
 """Checks that need more than one column: do the design and the data agree?"""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._columns.covariates import Covariates
 from .._common import Array, listing
+from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
 from .measurements import check_covariates
@@ -16,10 +19,9 @@ _CONTINUOUS_PROXY_CORRELATION = 0.7
 _IMPLAUSIBLE_ABSENCE = 10
 
 
-def check_arms(a: Array, label: str) -> None:
-    for arm, name in enumerate(("untreated", "treated")):
-        count = int((a == arm).sum())
-        if count < 2:
+def check_arms(a: Array, names: Sequence[str], label: str) -> None:
+    for arm, name in enumerate(names):
+        if (count := int((a == arm).sum())) < 2:
             raise ValueError(
                 f"{label} has {count} {name} units in phase 2, and an effect needs at least two in each arm. "
                 "Check its coding, or sample more units from that arm."
@@ -38,7 +40,7 @@ def check_role(covariates: Covariates, role: str, name: str, values: Array) -> N
 
 def check_proxies(sample: TwoPhaseSample) -> None:
     """A cheap reading of a costly treatment is easily listed with the other cheap columns."""
-    if sample.treated is not None:
+    if sample.treatment is not None:
         return
     share = sample.weight / sample.weight.sum()
     for name, column in sample.covariates.columns.items():
@@ -69,18 +71,18 @@ def is_copy(column: Array, values: Array) -> bool:
     return bool(np.array_equal(column, values) or np.array_equal(column, 1 - values))
 
 
-def check_strata(sample: TwoPhaseSample) -> None:
-    sizes, sampled = sample.stratum_sizes, sample.stratum_sampled
+def check_strata(design: Design) -> None:
+    sizes, sampled = design.stratum_sizes, design.stratum_sampled
     empty = np.flatnonzero(sampled == 0)
-    if len(empty) and sizes[empty].sum() == sample.n - sample.m and sample.strata.count > 2 * len(empty):
+    if len(empty) and sizes[empty].sum() == design.n - design.m and design.strata.count > 2 * len(empty):
         raise ValueError(
-            f"No unit was sampled in the strata {sample.strata.describe(empty)}, which hold every unsampled unit, so "
+            f"No unit was sampled in the strata {design.strata.describe(empty)}, which hold every unsampled unit, so "
             "this looks like a placeholder from a join. The weights need each unit's true stratum: pass as strata "
             "the phase-1 columns from which they were built."
         )
     if len(empty):
         raise ValueError(
-            f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({sample.strata.describe(empty)}; "
+            f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({design.strata.describe(empty)}; "
             f"{sizes[empty].sum()} phase-1 units), so phase 2 says nothing about them. Merge each such stratum "
             "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column."
         )
@@ -88,7 +90,7 @@ def check_strata(sample: TwoPhaseSample) -> None:
     if len(few):
         warn(
             f"{len(few)} strata have fewer than {_VERY_FEW_SAMPLED} sampled units "
-            f"({sample.strata.describe(few)}) to stand for {sizes[few].sum()} phase-1 units. Their variance "
+            f"({design.strata.describe(few)}) to stand for {sizes[few].sum()} phase-1 units. Their variance "
             "is estimated cautiously but from very little data. Merge each such stratum with a similar one.",
             SamplingWarning,
         )
@@ -116,14 +118,14 @@ def check_phase2_is_measured(covariates: Covariates, names: list[str]) -> None:
 
 def is_placeholder(values: Array, sample: TwoPhaseSample) -> bool:
     """Whether all unsampled units share one value, although the design says that many should differ."""
-    rest = values[~sample.sampled]
+    rest = values[~sample.design.sampled]
     if len(rest) == 0:
         return False
     if np.isnan(rest[0]):
         same, differing = np.isnan(rest).all(), ~np.isnan(values[sample.rows])
     else:
         same, differing = (rest == rest[0]).all(), values[sample.rows] != rest[0]
-    return bool(same and np.sum(1 - sample.q[differing]) > _IMPLAUSIBLE_ABSENCE)
+    return bool(same and np.sum(1 - sample.design.q[differing]) > _IMPLAUSIBLE_ABSENCE)
 
 
 def check_phase1_columns(phase1: Covariates, sample: TwoPhaseSample) -> None:

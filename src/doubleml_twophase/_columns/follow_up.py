@@ -132,32 +132,3 @@ def read_follow_up(time: pd.Series, event: pd.Series, horizon: Any, event_level:
     times, in_days = read_times(time)
     limit = np.inf if horizon is None else time_point(horizon, "horizon", in_days)
     return FollowUp(times, read_status(event, event_level, censored_level), limit, in_days)
-
-
-def check_horizon(follow_up: FollowUp, a: Array, name: str) -> None:
-    """Whether the sampled units of each arm say anything about the risk by the horizon."""
-    time, horizon = follow_up.time, follow_up.horizon
-    if np.isinf(horizon):
-        return
-    if np.isin(time, (0, 1)).all() and time.min() < time.max():
-        raise ValueError(
-            f"The follow-up time {name!r} is 0 or 1 for everyone, like an event indicator. Pass the time followed "
-            "as the outcome, and the indicator as event= (event_col)."
-        )
-    if not follow_up.event_seen.any():
-        first = time[follow_up.status == EVENT].min()
-        raise ValueError(f"No sampled unit has the event by horizon={horizon:g}; the first is at {first:g}. Raise it.")
-    for arm, label in enumerate(("untreated", "treated")):
-        last = time[a == arm].max()
-        ends_censored = (follow_up.status[(a == arm) & (time == last)] == CENSORED).any()
-        if last < horizon and (ends_censored or time.max() < horizon):
-            raise ValueError(
-                f"horizon={horizon:g} is past the follow-up: no sampled {label} unit was followed beyond "
-                f"{name}={last:g}, so the risk after that is unknown. Choose an earlier horizon, in the same unit."
-            )
-        if (events := int(follow_up.event_seen[a == arm].sum())) < FEW_EVENTS:
-            warn(
-                f"Only {events} sampled {label} units have the event by horizon={horizon:g}, so that arm's risk is "
-                "barely estimated and the interval is unreliable. Choose a later horizon, or sample more cases.",
-                SamplingWarning,
-            )

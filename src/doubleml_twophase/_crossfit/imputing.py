@@ -5,33 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._columns.covariates import Covariates
-from .._common import Array, Stream, generator
+from .._common import Array
 from .._learners.learners import Learner
-from .._models.builtin import BuiltIn
 from .._models.expansion import Candidates
 from .._models.levels import Pooling
-from .._models.phase1 import chunked_rows, design_covariates, with_treatment
+from .._models.phase1 import chunked_rows, with_treatment
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
-from .._sample.folds import draw_folds
 from .._sample.sample import TwoPhaseSample
-
-IMPUTATION_FOLDS = 5
-
-
-def treatment_chance(sample: TwoPhaseSample, seed: int) -> Array:
-    """P(A = 1 | S) for every unit: the treatment itself, if phase 1 knows it."""
-    if sample.treated is not None:
-        return sample.treated
-    known, chance = design_covariates(sample), np.empty(sample.n)
-    folds = draw_folds(sample, min(IMPUTATION_FOLDS, sample.m), generator(seed, Stream.TREATMENT))
-    for k, training in enumerate(folds.training):
-        # Sampling depends on S alone, so a model given S needs no sampling weights.
-        rows = sample.rows[training]
-        model = BuiltIn(with_trees=False).fit(known.take(rows), sample.a[training], sample.survey_weight(rows), True, 0)
-        for part in chunked_rows(folds.labels == k):
-            chance[part] = model.predict(known.take(part))[-1]
-    return chance
 
 
 @dataclass(frozen=True)
@@ -45,13 +26,17 @@ class Imputer:
     def fill(self, indexes: Array, targets: Array, training: Array, test: Array, seed: int) -> None:
         """Write predictions for the test rows into ``indexes`` (arms x targets x n).
 
-        There is one arm, the unit's own, if phase 1 knows it, and otherwise both.
+        There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them.
         """
         sample, known = self.sample, self.known
         seen, weights, a = known.take(sample.rows[training]), sample.weight[training], sample.a[training]
 
         def arms(rows: Array) -> list[Array]:
-            return [np.zeros(len(rows)), np.ones(len(rows))] if sample.treated is None else [1.0 * sample.treated[rows]]
+            return (
+                [np.full(len(rows), arm) for arm in range(sample.n_arms)]
+                if sample.treatment is None
+                else [sample.treatment[rows]]
+            )
 
         if self.regressor is not None:
             fitted = [self.regressor.fit(with_treatment(seen, a), target, weights, seed) for target in targets]

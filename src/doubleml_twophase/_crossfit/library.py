@@ -1,6 +1,6 @@
 """The learners that compete for one nuisance function."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._columns.covariates import Covariates
@@ -40,6 +40,13 @@ class Library:
     @property
     def label(self) -> str:
         return f"{self.argument}=[{', '.join(self.names)}]" if self.is_stack else self.learners[0].label
+
+    def is_doubted(self, in_sample: bool) -> bool:
+        """A stack that holds the baseline cannot lose to it, but it can still memorise."""
+        return self.built_in is None or (in_sample and bool(self.learners))
+
+    def without_trees(self) -> "Library":
+        return replace(self, built_in=self.built_in and BuiltIn(with_trees=False))
 
     def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
         for learner in self.learners:

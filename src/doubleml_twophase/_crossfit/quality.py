@@ -1,15 +1,16 @@
 """Judge the learners' predictions against a cheap baseline, and say so when they are poor."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from .._columns.covariates import Covariates
 from .._common import Array, Stream, effective_size, generator
-from .._models.builtin import FittedBuiltIn, Target, fit_together, refuse_too_many_columns
+from .._models.builtin import FittedBuiltIn, fit_together, refuse_too_many_columns
 from .._parallel import one_thread
-from .._sample.sample import TwoPhaseSample
-from .._targets.estimands import Estimand
-from .._targets.terms import Units, cross_derivatives
+from .._sample.regression import Regression
 from .._warnings import LearnerWarning, warn
 from .losses import calibration_slope, unit_losses
 
@@ -19,8 +20,6 @@ _SURE_Z = 3.0
 _EXCESS_LOSS = 0.05
 _EXCESS_LOSS_PER_ROOT_SIZE = 1.25
 _IN_SAMPLE_GAIN = 0.2
-# A bias of half a standard error takes a 95% interval down to 92%.
-_TOLERATED_BIAS = 0.5
 
 
 @dataclass(frozen=True)
@@ -50,66 +49,58 @@ class Judgement:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The built-in smooth models' leave-one-out predictions for some of the sampled units."""
+    """The built-in smooth models' leave-one-out predictions of each regression, for some ``rows`` of the units."""
 
-    sample: TwoPhaseSample
     rows: Array
-    units: Units
+    weight: Array
+    regressions: list[Regression]
+    predictions: list[Array]
 
     @classmethod
-    def of(cls, sample: TwoPhaseSample, most_rows: int = _MOST_ROWS) -> "Baseline":
-        refuse_too_many_columns(sample.covariates, "The baseline that learners are compared with")
-        rows = np.arange(sample.m)
-        if sample.m > most_rows:
-            rows = np.sort(generator(0, Stream.CHECK).choice(sample.m, most_rows, replace=False))
-        covariates, y, a, weights = sample.covariates.take(rows), sample.y[rows], sample.a[rows], sample.weight[rows]
-        pi, mu = fit_together(covariates, [Target(a, True), Target(y, sample.binary_outcome, a)], weights, 0)
-        matrix = pi.pooling.matrix(covariates)
+    def of(
+        cls, covariates: Covariates, regressions: Sequence[Regression], weight: Array, most_rows: int = _MOST_ROWS
+    ) -> "Baseline":
+        refuse_too_many_columns(covariates, "The baseline that learners are compared with")
+        rows = np.arange(len(weight))
+        if len(rows) > most_rows:
+            rows = np.sort(generator(0, Stream.CHECK).choice(len(rows), most_rows, replace=False))
+        covariates, own = covariates.take(rows), [replace(one.take(rows), is_outcome=False) for one in regressions]
+        models = fit_together(covariates, own, weight[rows], 0)
+        matrix = models[0].pooling.matrix(covariates)
         with one_thread():
-            by_arm = [mu.smooth.leave_one_out(matrix, y, weights, a, np.full(len(a), arm)) for arm in (0.0, 1.0)]
-            return cls(sample, rows, Units(y, a, pi.smooth.leave_one_out(matrix, a, weights), np.array(by_arm)))
+            predictions = [
+                one.in_every_arm(
+                    partial(model.smooth.leave_one_out, matrix, one.values, weight[rows], one.arm), len(rows)
+                )
+                for one, model in zip(own, models, strict=True)
+            ]
+        return cls(rows, weight, own, predictions)
 
     @property
-    def _share(self) -> Array:
-        return np.asarray(self.sample.weight[self.rows] / self.sample.weight[self.rows].sum())
+    def share(self) -> Array:
+        return np.asarray(self.weight[self.rows] / self.weight[self.rows].sum())
 
-    def judge(self, units: Units, of_outcome: bool) -> Judgement:
-        """Compare the loss for the treatment, or for the observed outcome."""
-        own, share, binary = units.take(self.rows), self._share, self.sample.binary_outcome or not of_outcome
-        target = own.y if of_outcome else own.a
-        predictions = [one.mu_observed if of_outcome else one.pi for one in (own, self.units)]
-        losses, reference = (unit_losses(target, one, binary) for one in predictions)
+    def judge(self, nuisance: int, predictions: Array, values: Array | None = None) -> Judgement:
+        """Compare the loss of these predictions of one regression, which cover all units, as do any new ``values``."""
+        regression, share, own = self.regressions[nuisance], self.share, predictions[:, self.rows]
+        regression = regression if values is None else replace(regression, values=values[self.rows])
+        arms = regression.values == np.arange(regression.n_rows)[:, None]
+        constant = np.broadcast_to(
+            (arms @ share)[:, None] if regression.kind == "arms" else share @ regression.values, own.shape
+        )
+        predicted, actual = regression.observed(np.array([own, self.predictions[nuisance], constant]))
+        losses, reference, null = unit_losses(actual, predicted, regression.binary)
         loss, baseline_loss = float(share @ losses), float(share @ reference)
         # A baseline that is all but perfect must not make a trifle look large.
-        null_loss = float(share @ unit_losses(target, np.full(len(target), share @ target), binary))
-        scale = max(baseline_loss, 0.01 * null_loss, 1e-300)
+        scale = max(baseline_loss, 0.01 * float(share @ null), 1e-300)
         spread = float(np.linalg.norm(share * (losses - reference - (loss - baseline_loss))))
-        slope = calibration_slope(target, predictions[0], share, binary)
-        size = effective_size(self.sample.weight)
-        return Judgement(loss, baseline_loss, (loss - baseline_loss) / scale, spread / scale, slope, size)
-
-    def implied_bias(self, units: Units, estimand: Estimand) -> float:
-        """The effect's bias if the baseline were the truth: the product of the two models' departures from it.
-
-        This is how far the estimate would move with the baseline's predictions, without the noise of the residuals.
-        """
-        own = units.take(self.rows)
-        by_arm = cross_derivatives(own.pi, estimand) * (own.pi - self.units.pi) * (own.mu - self.units.mu)
-        return float((by_arm[1] - by_arm[0]) @ self._share / np.sum(estimand.h(own.pi) * self._share))
-
-    def warn_if_biased(self, units: Units, standard_errors: dict[Estimand, float], label: str, advice: str) -> None:
-        # A baseline that has seen only some rows is itself as uncertain as an estimate from those.
-        bar = _TOLERATED_BIAS * np.sqrt(self.sample.m / len(self.rows))
-        for estimand, standard_error in standard_errors.items():
-            if abs(bias := self.implied_bias(units, estimand)) > bar * standard_error > 0:
-                warn(
-                    f"With {label}, the {estimand.name} is about {abs(bias):.2g} {'higher' if bias > 0 else 'lower'} "
-                    f"than a regularised baseline's predictions imply, which is {abs(bias) / standard_error:.1f} "
-                    "standard errors. The models probably shrink or miss part of the confounding, so the interval "
-                    f"may not hold. {advice}",
-                    LearnerWarning,
-                )
-                return
+        pairs = zip(1.0 * arms[1:], own[1:], strict=True) if regression.kind == "arms" else [(actual, predicted[0])]
+        slope = float(
+            np.mean([calibration_slope(target, values, share, regression.binary) for target, values in pairs])
+        )
+        return Judgement(
+            loss, baseline_loss, (loss - baseline_loss) / scale, spread / scale, slope, effective_size(self.weight)
+        )
 
 
 def warn_if_poor(judgement: Judgement, label: str, target: str, in_sample: bool) -> None:
@@ -130,16 +121,16 @@ def warn_if_poor(judgement: Judgement, label: str, target: str, in_sample: bool)
         )
 
 
-def warn_of_sparse_levels(built_in: dict[str, list[FittedBuiltIn]]) -> None:
+def warn_of_sparse_levels(built_in: list[Sequence[FittedBuiltIn]]) -> None:
     """Shrunk level effects leave confounding behind if the levels differ in both treatment and outcome."""
-    if len(built_in) < 2:
+    if not all(built_in):
         return
     evidence = [
         {
             name: np.mean([one.z for model in models for one in model.level_effects if one.name == name])
             for name in models[0].pooling.common
         }
-        for models in built_in.values()
+        for models in built_in
     ]
     for name in evidence[0]:
         if min(evidence[0][name], evidence[1][name]) > _SURE_Z:

@@ -1,5 +1,6 @@
 """Turn the ``enrichment`` argument into training weights and an enrichment."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,19 +9,22 @@ import numpy as np
 
 from .._censoring.hazards import Hazards
 from .._common import Array, Stream, generator, group_sums, small_seed
-from .._crossfit.imputing import IMPUTATION_FOLDS, Imputer, treatment_chance
+from .._crossfit.imputing import Imputer
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
-from .._models.glm import solve
 from .._models.phase1 import design_covariates, known_covariates
 from .._parallel import one_thread
-from .._sample.folds import Folds, draw_folds
+from .._sample.folds import Folds, own_folds
+from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
 from .._scores.imputation import Imputation, nuisance_indexes
 from .._scores.learned import LearnedEnrichment
-from .._weights.raking import Phase1Scores, RakingFeatures, Scores, slack
+from .._targets.arm_means import ArmMeans
+from .._targets.target import Target
+from .._weights.raking import Phase1Scores, RakingFeatures, Scores
+from .._weights.treatment import ArmChances
 
 # Raking takes three features for each column.
 _MOST_PHASE1_COLUMNS = 1_000
@@ -46,19 +50,17 @@ class Enricher:
     @property
     def learns(self) -> bool:
         """Estimated probabilities need a learned g: that is what protects against their errors."""
-        wanted = is_learned(self.specification) or self.sample.scheme == "estimated"
-        return wanted and not self.sample.is_census
+        wanted = is_learned(self.specification) or self.sample.design.is_estimated
+        return wanted and not self.sample.design.is_census
 
     @cached_property
-    def _treated(self) -> Array:
-        return treatment_chance(self.sample, self.seed)
+    def chances(self) -> ArmChances:
+        return ArmChances.of(self.sample, self.seed)
 
     @cached_property
     def _raking(self) -> RakingFeatures | None:
         return (
-            RakingFeatures(self.sample, self.scores or Phase1Scores(self.sample, self._treated))
-            if self.learns
-            else None
+            RakingFeatures(self.sample, self.scores or Phase1Scores(self.sample, self.chances)) if self.learns else None
         )
 
     @property
@@ -81,49 +83,49 @@ class Enricher:
 
     def unexplained(self, values: Array, rows: Array) -> Array:
         """Values of these sampled rows, less the part whose total the training weights fix."""
-        sample, weight = self.sample, self.sample.weight[rows]
+        sample = self.sample
         if self._raking is not None:
-            features, share = self._raking(sample.rows[rows]), weight / weight.sum()
-            gram = (features.T * share) @ features + np.diag(slack(features))
-            return np.asarray(values - (features @ solve(gram, (features.T * share) @ values.T)).T)
-        if sample.scheme != "srswor":
+            return self._raking.projection(values, rows)[1]
+        if not sample.design.fixes_counts:
             return values
-        stratum, count = sample.stratum[rows], sample.strata.count
+        stratum, count = sample.design.stratum[rows], sample.design.strata.count
         return np.asarray(values - group_sums(values, stratum, count)[:, stratum] / np.bincount(stratum)[stratum])
 
     def enrichment(
         self,
+        target: Target,
+        regressions: Sequence[Regression],
         folds: Folds,
         predictions: Predictions,
-        repetition: int = 0,
-        hazards: Hazards | None = None,
-        inverts_propensity: bool = True,
-        warns: bool = True,
+        repetition: int,
+        hazards: Hazards | None,
     ) -> Enrichment:
         """``hazards`` are given if the outcome is censored."""
         sample, held_out = self.sample, predictions.held_out
         if not self.learns:
             return StratumMeans(sample, folds)
         assert sample.phase1 is not None
-        own_folds, outcome = folds, sample.phase1.outcome
-        if folds.count == 1:
-            # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
-            rng = generator(self.seed, Stream.ENRICHMENT, repetition)
-            own_folds = draw_folds(sample, min(IMPUTATION_FOLDS, sample.m), rng)
+        # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
+        of_g = folds if folds.count > 1 else own_folds(sample, generator(self.seed, Stream.ENRICHMENT, repetition))
+        outcome = sample.phase1.outcome
         if hazards is not None and sample.follow_up is not None:
             outcome = hazards.phase1_outcome(sample, sample.follow_up.horizon)
         # In a validation study phase 1 has proxies of the outcome, and with estimated weights g must be right.
-        imputes_outcome = outcome is None and (sample.treated is None or sample.scheme == "estimated")
-        known = design_covariates(sample) if imputes_outcome else known_covariates(sample)
-        indexes = np.empty((2 if sample.treated is None else 1, 3 + imputes_outcome, sample.n))
-        for k, training in enumerate(own_folds.training):
+        imputes_outcome = outcome is None and (sample.treatment is None or sample.design.is_estimated)
+        imputer = Imputer(
+            sample, design_covariates(sample) if imputes_outcome else known_covariates(sample), self._regressor
+        )
+        count = len(nuisance_indexes(regressions, held_out)) + imputes_outcome
+        indexes = np.empty((sample.n_arms if sample.treatment is None else 1, count, sample.n))
+        for k, training in enumerate(of_g.training):
             units = held_out if predictions.by_fold is None else predictions.by_fold[k]
-            targets = np.vstack([nuisance_indexes(units, sample.binary_outcome), held_out.y - held_out.mu_observed])
+            targets = np.vstack([nuisance_indexes(regressions, units), held_out.y - held_out.mu_observed])
             seed = small_seed(self.seed, Stream.ENRICHMENT, repetition, k)
-            imputer = Imputer(sample, known, self._regressor)
-            imputer.fill(indexes, targets[: indexes.shape[1], training], training, own_folds.labels == k, seed)
-        imputation = Imputation.of(sample, held_out, indexes, self._treated, outcome)
-        learned = LearnedEnrichment(sample, folds, imputation, own_folds, held_out, self._raking)
-        if inverts_propensity:
-            learned.bound_leverage(held_out, warns and repetition == 0)
+            imputer.fill(indexes, targets[:count, training], training, of_g.labels == k, seed)
+        imputation = Imputation.of(sample, regressions, held_out, indexes, self.chances, outcome)
+        # One slope serves all three ways to the arms' means, so that they enrich alike.
+        judged = ArmMeans() if isinstance(target, ArmMeans) else target
+        learned = LearnedEnrichment(sample, folds, imputation, of_g, judged, held_out, self._raking)
+        if target.inverts_propensity:
+            learned.bound_leverage(held_out)
         return learned

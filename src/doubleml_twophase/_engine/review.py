@@ -1,27 +1,40 @@
 """The check of a finished fit's learners: first by their loss, then by what they do to the effect."""
 
-from collections.abc import Collection
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from .._common import Array, effective_size
 from .._crossfit.library import Library
-from .._crossfit.quality import Baseline, warn_if_poor
+from .._crossfit.quality import Baseline, warn_if_poor, warn_of_sparse_levels
 from .._models.builtin import MOST_COLUMNS, encoded_width
 from .._scores.fit import Fit
-from .._targets.estimands import ATE
-from .._warnings import LearnerWarning, warn
+from .._targets.arm_means import InverseWeighted
+from .._targets.estimands import ATE, Estimand
+from .._targets.target import Target, Units
+from .._warnings import LearnerWarning, SamplingWarning, warn
+
+_SMALL_EFFECTIVE_SIZE = 80
+# A bias of half a standard error takes a 95% interval down to 92%.
+_TOLERATED_BIAS = 0.5
 
 
-def review_learners(fit: Fit, propensity: Library, outcome: Library, external: Collection[str]) -> None:
-    """``external`` names the nuisances whose predictions the user supplied."""
-    doubted = []
-    for library, target, keys in ((propensity, "the treatment", {"pi"}), (outcome, "the outcome", {"mu0", "mu1"})):
-        is_external = not keys.isdisjoint(external)
-        # A stack that holds the baseline cannot lose to it, but it can still memorise.
-        if is_external or library.built_in is None or (fit.in_sample and library.learners):
+def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
+    if libraries[1].built_in is not None and (size := effective_size(fit.sample.weight)) < _SMALL_EFFECTIVE_SIZE:
+        warn(
+            f"Phase 2 has an effective size of only {size:.0f}, at which regularised learners leave bias and the "
+            "interval can be too short. Treat it as rough, keep only the known confounders, or sample more units.",
+            SamplingWarning,
+        )
+    warn_of_sparse_levels([fit.fitted[0][one.name].built_in for one in fit.regressions])
+    doubted = {}
+    for j, (library, regression) in enumerate(zip(libraries, fit.regressions, strict=True)):
+        # Under censoring the outcome's predictions are given too, but by the hazards' learners.
+        is_external = bool(regression.given) and not (regression.is_outcome and fit.sample.is_censored)
+        if is_external or library.is_doubted(fit.in_sample):
             label = f"external_predictions for {library.argument}" if is_external else library.label
-            doubted.append((label, target, fit.in_sample and not is_external))
+            doubted[j] = label, fit.in_sample and not is_external
     if not doubted:
         return
     if encoded_width(fit.sample.covariates) > MOST_COLUMNS:
@@ -31,29 +44,57 @@ def review_learners(fit: Fit, propensity: Library, outcome: Library, external: C
             LearnerWarning,
         )
         return
-    baseline, units = Baseline.of(fit.sample), fit.scores[0].units
-    judgements = [baseline.judge(units, of_outcome=target == "the outcome") for _, target, _ in doubted]
-    for judgement, (label, target, in_sample) in zip(judgements, doubted, strict=True):
-        warn_if_poor(judgement, label, target, in_sample)
+    baseline, units = fit.baseline(), fit.scores[0].units
+    judgements = {j: baseline.judge(j, units.predictions[j]) for j in doubted}
+    for j, (label, in_sample) in doubted.items():
+        warn_if_poor(judgements[j], label, "the outcome" if j else "the treatment", in_sample)
     # Against learners that clearly predict better on held-out units, the baseline is no stand-in for the truth.
-    outdone = not fit.in_sample and all(judgement.beats_baseline for judgement in judgements)
+    outdone = not fit.in_sample and all(one.beats_baseline for one in judgements.values())
     # The implied bias ignores the residuals, so it means nothing for predictions that have memorised them.
-    memorised = any(one.memorises and in_sample for one, (_, _, in_sample) in zip(judgements, doubted, strict=True))
-    if not (outdone or memorised or any(judgement.is_poor for judgement in judgements)):
-        labels = " and ".join(label for label, _, _ in doubted)
-        advice = "Set stabilize=True, use 'auto', or tune the learners."
-        baseline.warn_if_biased(units, fit.standard_errors(), labels, advice)
+    memorised = any(judgements[j].memorises and in_sample for j, (_, in_sample) in doubted.items())
+    if not (outdone or memorised or any(one.is_poor for one in judgements.values())):
+        labels = " and ".join(label for label, _ in doubted.values())
+        _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
 
 
 def review_ridge(fit: Fit) -> None:
     """One penalty for all columns shrinks a few real confounders along with many useless ones."""
-    advice = "Use TwoPhaseWATE(), which keeps strong confounders unshrunk, or name fewer terms."
     if encoded_width(fit.sample.covariates) > MOST_COLUMNS:
         warn(f"With over {MOST_COLUMNS:,} columns, the bias of penalty='ridge' cannot be checked.", LearnerWarning)
         return
     score = fit.scores[0]
     units = score.units
-    if not score.doubly_robust:
+    if isinstance(fit.target, InverseWeighted):
         # Weighting alone behaves like a doubly robust estimator whose outcome models are constants.
         units = replace(units, mu=np.broadcast_to(score.point_estimates([ATE])[:, None], units.mu.shape))
-    Baseline.of(fit.sample).warn_if_biased(units, fit.standard_errors(), "penalty='ridge'", advice)
+    advice = "Use TwoPhaseWATE(), which keeps strong confounders unshrunk, or name fewer terms."
+    _warn_if_biased(fit, fit.baseline(), units, "penalty='ridge'", advice)
+
+
+def _implied_bias(target: Target, baseline: Baseline, units: Units, estimand: Estimand) -> Array:
+    """The effects' bias if the baseline were the truth: the product of the two models' departures from it.
+
+    This is how far the estimate would move with the baseline's predictions, without the noise of the residuals.
+    """
+    own = units.take(baseline.rows)
+    product = (own.pi - baseline.predictions[0])[:, None] * (own.mu - baseline.predictions[1])
+    by_ratio = target.bias(own, estimand, product) @ baseline.share / (target.terms(own, estimand)[1] @ baseline.share)
+    return np.asarray(target.contrasts(len(by_ratio)) @ by_ratio)
+
+
+def _warn_if_biased(fit: Fit, baseline: Baseline, units: Units, label: str, advice: str) -> None:
+    # A baseline that has seen only some rows is itself as uncertain as an estimate from those.
+    bar = _TOLERATED_BIAS * np.sqrt(fit.sample.m / len(baseline.rows))
+    for estimand, standard_errors in fit.standard_errors().items():
+        for bias, standard_error in zip(
+            _implied_bias(fit.target, baseline, units, estimand), standard_errors, strict=True
+        ):
+            if abs(bias) > bar * standard_error > 0:
+                warn(
+                    f"With {label}, the {estimand.name} is about {abs(bias):.2g} {'higher' if bias > 0 else 'lower'} "
+                    f"than a regularised baseline's predictions imply, which is {abs(bias) / standard_error:.1f} "
+                    "standard errors. The models probably shrink or miss part of the confounding, so the interval "
+                    f"may not hold. {advice}",
+                    LearnerWarning,
+                )
+                return

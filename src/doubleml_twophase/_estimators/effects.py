@@ -14,6 +14,7 @@ from .._results import sensitivity, survival
 from .._results.fitted import HoldsFit, estimand_of, fit_of
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
+from .._scores.fit import Fit
 from .._scores.inference import EffectInference, Estimates
 from .._targets.estimands import Estimand, resolve, resolve_many
 from .._warnings import TwoPhaseWarning, distinct, recording
@@ -61,15 +62,15 @@ class Effects(HoldsFit):
         """The mean outcome of each estimand's population without and with treatment."""
         resolved = resolve_many(estimands)
         index = pd.MultiIndex.from_product(
-            [[e.name for e in resolved], ["untreated", "treated"]], names=["estimand", "arm"]
+            [[e.name for e in resolved], fit_of(self).sample.arm_names], names=["estimand", "arm"]
         )
-        return fit_of(self).arm_means(resolved).table(index, alpha).drop(columns=["z", "p_value"])
+        return fit_of(self).ratios(resolved).table(index, alpha).drop(columns=["z", "p_value"])
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""
         resolved = resolve_many(estimands)
         means = self._arm_means_below(np.inf, resolved, "risk ratio")
-        return _ratio_table(means.map(np.log, np.reciprocal), resolved, alpha)
+        return _ratio_table(fit_of(self), means.map(np.log, np.reciprocal), resolved, alpha)
 
     def odds_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The marginal odds ratio of a binary outcome. Test and interval are made on the log scale."""
@@ -77,14 +78,14 @@ class Effects(HoldsFit):
             raise ValueError("An odds ratio needs a binary outcome. Use wate or risk_ratio for this one.")
         resolved = resolve_many(estimands)
         means = self._arm_means_below(1.0, resolved, "odds ratio")
-        return _ratio_table(means.map(logit, lambda p: 1 / (p * (1 - p))), resolved, alpha)
+        return _ratio_table(fit_of(self), means.map(logit, lambda p: 1 / (p * (1 - p))), resolved, alpha)
 
     def _arm_means_below(self, limit: float, estimands: list[Estimand], measure: str) -> Estimates:
-        means = fit_of(self).arm_means(estimands)
-        if (outside := ((means.values <= 0) | (means.values >= limit)).any(axis=0)).any():
-            first = int(outside.argmax())
+        means = fit_of(self).ratios(estimands)
+        if len(outside := np.flatnonzero(((means.values <= 0) | (means.values >= limit)).any(axis=0))):
+            first, name = outside[0], estimands[outside[0] // fit_of(self).sample.n_arms].name
             raise ValueError(
-                f"An arm mean of {estimands[first // 2].name} is estimated at {means.point[first]:.3g}, where the "
+                f"An arm mean of {name} is estimated at {means.point[first]:.3g}, where the "
                 f"{measure} is not defined. Report the difference."
             )
         return means
@@ -207,8 +208,8 @@ def _as_indicator(groups: Any) -> Any:
     return groups
 
 
-def _ratio_table(linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
-    table = linked_means.arm_differences().table([estimand.name for estimand in estimands], alpha)
+def _ratio_table(fit: Fit, linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
+    table = fit.contrasted(linked_means, len(estimands)).table([estimand.name for estimand in estimands], alpha)
     on_log_scale = ["estimate", "ci_lower", "ci_upper"]
     table[on_log_scale] = np.exp(table[on_log_scale])
     return table.rename(columns={"std_error": "std_error_of_log"})

@@ -1,6 +1,6 @@
 """The fitted nuisance models of `TwoPhaseWATE`. A fit keeps only predictions, so they are made again when asked for."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,14 @@ import numpy as np
 from .._columns.covariates import Covariates
 from .._columns.tables import as_table
 from .._common import Array, listing
-from .._crossfit.crossfit import CrossFit, CrossFitter
 from .._crossfit.library import Library
-from .._engine.dml import DML
-from .._engine.enriching import Enricher
-from .._learners.learners import FittedLearner, Learner
+from .._engine.learning import Learning
+from .._engine.steps import Engine
 from .._models.builtin import FittedBuiltIn
+from .._models.fitted import Fitted
+from .._sample.regression import Regression
 from .._scores.fit import Fit
-from .._warnings import LearnerWarning, run_holding_warnings, warn
+from .._warnings import LearnerWarning, silenced, warn
 
 
 class StackedModel:
@@ -55,79 +55,47 @@ class StackedModel:
         return f"StackedModel({', '.join(f'{name}: {weight:.2f}' for name, weight in self.weights.items())})"
 
 
-@dataclass(frozen=True)
-class _Whole:
-    """Makes cross-fitting keep the learner's way of preparing covariates, and not the bare model."""
-
-    model: FittedLearner
-
-    def predict(self, covariates: Covariates) -> Array:
-        return self.model.predict(covariates)
-
-
-class _KeptWhole(Learner):
-    def fit(self, *args: Any, **kwargs: Any) -> Any:
-        return _Whole(super().fit(*args, **kwargs))
-
-
-def _keeping_whole(library: Library) -> Library:
-    learners = (
-        _KeptWhole(**{field.name: getattr(one, field.name) for field in fields(one) if field.init})
-        for one in library.learners
-    )
-    return replace(library, learners=tuple(learners))
-
-
 class NuisanceModels:
-    def __init__(self, engine: DML) -> None:
-        self._engine = engine
-        self._models: dict[str, list[list[Any]]] | None = None
+    _models: list[list[list[tuple[Any, ...]]]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_models": None}
+        return {}
 
-    def of(self, fit: Fit) -> dict[str, list[list[Any]]]:
-        """By nuisance, repetition and fold."""
+    def of(self, engine: Engine, fit: Fit) -> list[list[list[tuple[Any, ...]]]]:
+        """By nuisance, repetition, fold and arm."""
         if fit.sample.is_censored:
             raise NotImplementedError(
                 "With a censored outcome the models are fitted to person-period rows, and cannot be shown. scores() "
                 "has each unit's propensity score and predicted risks."
             )
         if self._models is None:
-            # The fit has raised these warnings already.
-            cross_fits, _ = run_holding_warnings(lambda: self._cross_fit(fit))
-            self._warn_if_not_reproduced(fit, cross_fits)
-            self._models = {
-                name: [[self._shown(fit, one, name, own) for own in one.models[name]] for one in cross_fits]
-                for name in ("pi", "mu0", "mu1")
-            }
+            method = engine.method
+            assert isinstance(method, Learning)
+            keeping = replace(method, check_learners=False, execution=replace(method.execution, keep_models=True))
+            with silenced():  # The fit has raised these warnings already.
+                again = replace(engine, method=keeping).fit(fit.sample)
+            _warn_if_not_reproduced(fit, again)
+            self._models = [
+                [_shown(own[regression.name], regression, library, fit.sample.covariates) for own in again.fitted]
+                for regression, library in zip(fit.regressions, method.libraries, strict=True)
+            ]
         return self._models
 
-    def _cross_fit(self, fit: Fit) -> list[CrossFit]:
-        engine = self._engine
-        enricher = Enricher(fit.sample, engine.enrichment, engine.seed)
-        libraries = _keeping_whole(engine.propensity), _keeping_whole(engine.outcome)
-        execution = replace(engine.execution, keep_models=True)
-        fitter = CrossFitter(fit.sample, *libraries, engine.seed, engine.overrides, execution)
-        return fitter.run(engine.all_folds, [enricher.training_weights(folds) for folds in engine.all_folds])
 
-    def _shown(self, fit: Fit, cross_fit: CrossFit, name: str, members: Any) -> Any:
-        if name not in cross_fit.stacking:
-            return members.model
-        library, arm = (self._engine.propensity, None) if name == "pi" else (self._engine.outcome, int(name[-1]))
-        weights = dict(zip(library.names, cross_fit.stacking[name].tolist(), strict=True))
-        return StackedModel(members, weights, fit.sample.covariates, arm, arm is None or fit.sample.binary_outcome)
+def _shown(fitted: Fitted, regression: Regression, library: Library, known: Covariates) -> list[tuple[Any, ...]]:
+    def shown(part: int, members: list[Any]) -> Any:
+        if not library.is_stack:
+            return members[0].model
+        return StackedModel(members, fitted.shares, known, None if regression.arm is None else part, regression.binary)
 
-    def _warn_if_not_reproduced(self, fit: Fit, cross_fits: list[CrossFit]) -> None:
-        for score, folds, cross_fit in zip(fit.scores, self._engine.all_folds, cross_fits, strict=True):
-            pi, mu0, mu1 = (
-                cross_fit.by_fold[name][folds.sampled_labels, np.arange(fit.sample.m)] for name in ("pi", "mu0", "mu1")
-            )
-            again, used = [np.clip(pi, fit.clip, 1 - fit.clip), mu0, mu1], [score.units.pi, *score.units.mu]
-            if any(np.abs(new - old).max() > 1e-6 * np.abs(old).max() for new, old in zip(again, used, strict=True)):
-                warn(
-                    "These models were fitted again with the same folds and seeds, but predict differently from those "
-                    "behind the estimate. A learner draws random numbers that its random_state does not control.",
-                    LearnerWarning,
-                )
-                return
+    return [tuple(shown(*item) for item in enumerate(parts)) for parts in fitted.models]
+
+
+def _warn_if_not_reproduced(fit: Fit, again: Fit) -> None:
+    used, new = ([own for score in one.scores for own in score.units.predictions] for one in (fit, again))
+    if any(np.abs(after - before).max() > 1e-6 * np.abs(before).max() for before, after in zip(used, new, strict=True)):
+        warn(
+            "These models were fitted again with the same folds and seeds, but predict differently from those "
+            "behind the estimate. A learner draws random numbers that its random_state does not control.",
+            LearnerWarning,
+        )

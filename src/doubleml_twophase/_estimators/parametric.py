@@ -4,14 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 from .._common import RandomState, check_choice, check_count, check_flag, root_seed
-from .._crossfit.crossfit import Execution
 from .._engine.enriching import is_learned
-from .._engine.m_estimation import METHODS, VARIANCES, MEstimation
+from .._engine.parametric import Parametric
+from .._engine.steps import Engine
 from .._models.working_models import PENALTIES
+from .._parallel import Execution
 from .._sample.sample import TwoPhaseSample
-from .._scores.fit import Fit
+from .._scores.jackknife import Jackknife
+from .._targets.arm_means import ArmMeans, InverseWeighted, Standardised
 from .._weights.sampling_model import SamplingModel
 from .standalone import Standalone
+
+TARGETS = {
+    "siw": InverseWeighted(),
+    "eiw": InverseWeighted(),
+    "sdr": ArmMeans(),
+    "edr": ArmMeans(),
+    "gcomp": Standardised(),
+}
+VARIANCES = ("sandwich", "influence", "jackknife")
 
 
 class ParametricTwoPhaseWATE(Standalone):
@@ -88,9 +99,9 @@ class ParametricTwoPhaseWATE(Standalone):
         self.horizon = horizon
         self.censoring_terms = censoring_terms
 
-    def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
+    def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
         method, variance = (
-            check_choice(self.method, "method", METHODS),
+            check_choice(self.method, "method", TARGETS),
             check_choice(self.variance, "variance", VARIANCES),
         )
         groups = self.jackknife_groups
@@ -105,17 +116,21 @@ class ParametricTwoPhaseWATE(Standalone):
             raise NotImplementedError(f"A censored outcome needs method='edr', not {method!r}.")
         if self.censoring_terms is not None and self.horizon is None:
             raise ValueError("censoring_terms is for a censored outcome. Set horizon and pass event, or drop it.")
-        return MEstimation(
-            method=method,
-            enrichment=self.enrichment,
-            propensity_terms=self.propensity_terms,
-            outcome_terms=self.outcome_terms,
-            censoring_terms=self.censoring_terms,
-            penalty=None if self.penalty is None else check_choice(self.penalty, "penalty", PENALTIES),
-            variance=variance,
-            jackknife_groups=None if groups is None else check_count(groups, "jackknife_groups", minimum=2),
-            bias_correction=check_flag(self.bias_correction, "bias_correction"),
-            seed=root_seed(self.random_state),
-            sampling=SamplingModel(self.model_sampling, "model_sampling"),
-            execution=Execution(self.n_jobs, self.progress),
-        ).fit
+        terms = self.propensity_terms, self.outcome_terms, self.censoring_terms
+        penalty = None if self.penalty is None else check_choice(self.penalty, "penalty", PENALTIES)
+        models = Parametric(*terms, penalty, variance != "influence", method == "gcomp", not method.endswith("iw"))
+        corrects_bias, jackknife = check_flag(self.bias_correction, "bias_correction"), None
+        if groups is not None:
+            jackknife = Jackknife(check_count(groups, "jackknife_groups", 2), corrects_bias, variance == "jackknife")
+        seed, sampling = root_seed(self.random_state), SamplingModel(self.model_sampling, "model_sampling")
+
+        def engine(sample: TwoPhaseSample) -> Engine:
+            if not (enriches := not method.startswith("s")) and sample.design.is_estimated:
+                raise ValueError(
+                    f"method={method!r} is not enriched, but the standard error under non-response needs that. Use "
+                    f"method='e{method[1:]}'."
+                )
+            execution = Execution(self.n_jobs, self.progress)
+            return Engine(TARGETS[method], models, self.enrichment, seed, sampling, enriches, jackknife, execution)
+
+        return engine

@@ -13,14 +13,14 @@ from sklearn.base import BaseEstimator
 from .._common import root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, arguments_of, carried_over
 from .._engine.enriching import is_learned
+from .._engine.steps import Engine
 from .._intake.build import build_sample
-from .._intake.roles import Coding, Columns, check_horizon_is_given
+from .._intake.roles import Coding, Columns, check_horizon_is_given, picked
 from .._results import printing
 from .._results.fitted import fit_of
 from .._results.provenance import Provenance, detached
 from .._sample.gaps import check_missing, with_indicators
 from .._sample.sample import TwoPhaseSample
-from .._scores.fit import Fit
 from .._scores.inference import EffectInference, styled
 from .._targets.estimands import ATE, resolve_many
 from .._warnings import distinct, recording
@@ -37,10 +37,11 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
     horizon: Any
     random_state: Any
     _fitted_with: Any
+    _fitted_engine: Engine
 
     @abstractmethod
-    def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
-        """Check the settings, and return what fits a sample with them."""
+    def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
+        """Check the settings, and return what makes a sample's engine from them."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         foreign = DOUBLEML_MODEL | ECONML_MODEL
@@ -113,6 +114,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         censored_level : optional
             The level of ``event`` that means censored, where that is not 0 or the only other level.
         """
+        columns, codes = picked(Columns, locals()), picked(Coding, locals())
         self._fit = self._fitted_with = None
         fixed = self._with_fixed_settings()
         engine, learned, flags_gaps = fixed._engine(), is_learned(self.enrichment), check_missing(self.missing)
@@ -120,14 +122,13 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         check_horizon_is_given(event is not None, self.horizon)
         if auxiliary is not None and not (learned or unknown or invited is not None):
             raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
-        survey = {"clusters": clusters, "survey_strata": survey_strata, "survey_weight": survey_weight}
-        columns = Columns(Y, T, phase1, phase2, sampled, sampling_prob, strata, auxiliary, invited, event, **survey)
-        codes = Coding(treated_level, event_level, outcome_phase, treatment_phase, censored_level)
         with recording() as raised:
             sample = build_sample(
                 columns, codes, keep_phase1=learned, unknown_probabilities=unknown, horizon=self.horizon
             )
-            fit = engine(with_indicators(sample) if flags_gaps else sample)
+            sample = with_indicators(sample) if flags_gaps else sample
+            fixed._fitted_engine = engine(sample)
+            fit = fixed._fitted_engine.fit(sample)
         self._provenance = Provenance.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
         self._fit, self._fitted_with, self._treatment_labels = fit, fixed, treatment_labels(T, fit.sample)
         return self

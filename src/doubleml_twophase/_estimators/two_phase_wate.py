@@ -7,14 +7,16 @@ import pandas as pd
 
 from .._common import RandomState, check_count, check_flag, check_fraction, root_seed
 from .._conventions import ECONML_MODEL, carried_over
-from .._crossfit.crossfit import Execution
 from .._crossfit.hazards import censoring_library
 from .._crossfit.library import Library
-from .._engine.dml import DML, PropensityProcessing
+from .._engine.learning import Learning, PropensityProcessing
+from .._engine.steps import Engine
+from .._parallel import Execution
 from .._results.fitted import fit_of
 from .._sample.folds import resolve_folds
 from .._sample.sample import TwoPhaseSample
-from .._scores.fit import Fit
+from .._targets.arm_means import ArmMeans
+from .._targets.target import Target
 from .._weights.sampling_model import SamplingModel
 from .nuisance_models import NuisanceModels
 from .standalone import Standalone
@@ -61,6 +63,8 @@ class TwoPhaseWATE(Standalone):
         The model of the hazard of censoring. By default, the same as ``model_regression``.
     """
 
+    _target: Target = ArmMeans()
+
     @carried_over(ECONML_MODEL)
     def __init__(
         self,
@@ -97,33 +101,35 @@ class TwoPhaseWATE(Standalone):
         self.horizon = horizon
         self.model_censoring = model_censoring
 
-    def _engine(self) -> Callable[[TwoPhaseSample], Fit]:
+    def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
         seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
         repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
         clip = check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
 
-        def fit(sample: TwoPhaseSample) -> Fit:
-            engine = DML(
-                propensity=Library.of(self.model_propensity, "model_propensity", stabilize),
-                outcome=Library.of(self.model_regression, "model_regression", stabilize),
-                all_folds=resolve_folds(sample, self.cv, repetitions, seed),
-                processing=PropensityProcessing(clip),
-                enrichment=self.enrichment,
-                seed=seed,
-                sampling=SamplingModel(self.model_sampling, "model_sampling"),
-                check_learners=self.check_learners,
-                execution=Execution(self.n_jobs, self.progress),
-                censoring=censoring_library(self.model_censoring, "model_censoring", stabilize, self.horizon),
+        def engine(sample: TwoPhaseSample) -> Engine:
+            method = Learning(
+                (
+                    Library.of(self.model_propensity, "model_propensity", stabilize),
+                    Library.of(self.model_regression, "model_regression", stabilize),
+                ),
+                resolve_folds(sample, self.cv, repetitions, seed),
+                PropensityProcessing(clip),
+                seed,
+                self.check_learners,
+                Execution(self.n_jobs, self.progress),
+                censoring_library(self.model_censoring, "model_censoring", stabilize, self.horizon),
             )
-            self._nuisance_models = NuisanceModels(engine)
-            return engine.fit(sample)
+            self._nuisance_models = NuisanceModels()
+            return Engine(
+                self._target, method, self.enrichment, seed, SamplingModel(self.model_sampling, "model_sampling")
+            )
 
-        return fit
+        return engine
 
-    def _models(self) -> dict[str, list[list[Any]]]:
-        fit = fit_of(self)
-        models: dict[str, list[list[Any]]] = self._fitted_with._nuisance_models.of(fit)
-        return models
+    def _models(self, nuisance: int) -> list[list[tuple[Any, ...]]]:
+        fit, fixed = fit_of(self), self._fitted_with
+        models: NuisanceModels = fixed._nuisance_models
+        return models.of(fixed._fitted_engine, fit)[nuisance]
 
     @property
     def models_propensity(self) -> list[list[Any]]:
@@ -131,15 +137,14 @@ class TwoPhaseWATE(Standalone):
 
         To keep the estimator small, the nuisance models are fitted again on first use, and are never pickled.
         """
-        return [list(folds) for folds in self._models()["pi"]]
+        return [[model for (model,) in folds] for folds in self._models(0)]
 
     @property
-    def models_regression(self) -> list[list[tuple[Any, Any]]]:
+    def models_regression(self) -> list[list[tuple[Any, ...]]]:
         """The fitted outcome models, by repetition and fold, each a pair: the untreated's and the treated's."""
-        models = self._models()
-        return [list(zip(*arms, strict=True)) for arms in zip(models["mu0"], models["mu1"], strict=True)]
+        return [list(folds) for folds in self._models(1)]
 
     @property
     def learner_weights_(self) -> pd.DataFrame:
         """The weight that each learner got in its stack."""
-        return pd.DataFrame(fit_of(self).learner_weights, copy=True)
+        return fit_of(self).learner_weights

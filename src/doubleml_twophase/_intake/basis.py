@@ -90,7 +90,9 @@ def _warn_of_unsampled_groups(sample: TwoPhaseSample, table: Table, rows: Array 
     codes, levels = coding.without_marks(*coding.factorize(column))
     seen = {levels[code] for code in np.unique(codes[rows]) if code >= 0}
     rest = (
-        {levels[code] for code in np.unique(codes[~sample.sampled]) if code >= 0} if len(table) == sample.n else set()
+        {levels[code] for code in np.unique(codes[~sample.design.sampled]) if code >= 0}
+        if len(table) == sample.n
+        else set()
     )
     # One label on all unsampled rows is a placeholder. Then only declared levels tell which groups there are.
     is_known = len(rest) > 1 and not in_phase2
@@ -110,13 +112,13 @@ def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
     """
     if not np.isfinite(matrix).all():
         return False
-    if sample.is_census:
+    if sample.design.is_census:
         return True
     varying = matrix[np.ptp(matrix, axis=1) > 0]
-    if np.any(np.ptp(varying[:, ~sample.sampled], axis=1) == 0):
+    if np.any(np.ptp(varying[:, ~sample.design.sampled], axis=1) == 0):
         return False
-    centred = varying[:, sample.rows] - (varying @ sample.survey_weight() / sample.n)[:, None]
-    spread = np.sqrt(centred**2 @ (sample.weight**2 * (1 - sample.q)))
+    centred = varying[:, sample.rows] - (varying @ sample.design.survey_weight() / sample.n)[:, None]
+    spread = np.sqrt(centred**2 @ (sample.weight**2 * (1 - sample.design.q)))
     return bool(np.all(np.abs(centred @ sample.weight) <= _IMPLAUSIBLE_Z * spread))
 
 
@@ -129,7 +131,7 @@ def _check(sample: TwoPhaseSample, basis: Basis) -> None:
         if np.linalg.matrix_rank(basis.sampled / length, tol=1e-7) < len(basis.names):
             raise ValueError(f"The basis {listing(basis.names)} is collinear on the sampled units. Drop a column.")
         return
-    fewest = np.minimum(basis.sampled @ sample.a, basis.sampled @ (1 - sample.a))
+    fewest = (basis.sampled @ sample.in_arm.T).min(axis=1)
     names = np.array(basis.names)
     if fewest.min() < 2:
         raise ValueError(

@@ -8,15 +8,19 @@ import numpy as np
 import pandas as pd
 
 from .._checks import consistency, matching, measurements
+from .._checks.draw import Draw
+from .._checks.follow_up import check_horizon
+from .._checks.surveys import check_clusters_in_arms, warn_if_weights_hold_q
 from .._columns import coding, strata
 from .._columns.covariates import Covariates
-from .._columns.follow_up import check_horizon
 from .._columns.tables import Table, as_table, check_aligned, sampled_rows_of, single_column
 from .._common import Array
-from .._sample.sample import Invitation, Phase1, TwoPhaseSample
+from .._sample.design import Design, Invitation
+from .._sample.sample import Phase1, TwoPhaseSample
+from .._sample.survey import Survey
 from .._warnings import SamplingWarning, warn
 from . import design_columns, survey_columns
-from .draw import MISSING_DESIGN, Draw, read_invited, read_sampled
+from .design_columns import MISSING_DESIGN, read_invited, read_sampled
 from .roles import Coding, Columns, check_names
 from .variables import Outcome, read_treatment, treatment_is_placeholder
 
@@ -43,7 +47,7 @@ def build_sample(
     index = check_aligned({"T": tables["T"]} | {role: t for role, t in tables.items() if role != "phase2"})
     survey = survey_columns.read_survey(tables)
 
-    live = None if survey is None or survey.weight.min() > 0 else survey.weight > 0
+    live = survey["weights"] > 0 if survey and survey["weights"].min() == 0 else None
     is_short = "phase2" in tables and len(tables["phase2"]) != n
     listed = read_sampled(tables if is_short else _stand_ins(tables, live), is_designed)
     sampled = listed if live is None else listed & live
@@ -52,26 +56,21 @@ def build_sample(
     if is_designed and live is not None:
         survey_columns.refuse_subsample_weights(tables, sampled, live)
     covariates = _sampled_covariates(tables, listed, sampled, index)
-    if survey is not None and survey.is_clustered:
-        covariates = replace(covariates, clusters=survey.cluster[sampled])
     tables = _stand_ins(tables, live, sampled)
 
     treatment, outcome = single_column(tables["T"], "The treatment"), Outcome.of(tables, codes, horizon)
     a, treated = read_treatment(treatment, sampled, codes)
     y, follow_up = outcome.of_sampled(np.flatnonzero(sampled))
+    design = (Survey if survey else Design)(sampled, _given_strata(tables, sampled, treated), np.ones(len(y)), **survey)
     sample = TwoPhaseSample(
-        sampled=sampled,
-        treated=treated,
-        strata=_given_strata(tables, sampled, treated),
-        scheme="poisson",
+        design=design,
+        treatment=treated,
         a=a,
         y=y,
-        q=np.ones(len(y)),
-        covariates=covariates,
+        covariates=replace(covariates, clusters=None if design.clusters is None else design.clusters[sampled]),
         binary_outcome=bool(np.all((y == 0) | (y == 1))),
         phase1_names=tables["phase1"].names if "phase1" in tables else [],
         index=index,
-        survey=survey,
         follow_up=follow_up,
         outcome_name=outcome.column.name,
         treatment_name=treatment.name,
@@ -80,16 +79,16 @@ def build_sample(
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
     consistency.check_proxies(sample)
-    survey_columns.check_clusters_in_arms(sample)
-    return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.scheme == "estimated" else sample
+    check_clusters_in_arms(sample)
+    return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
 
 
 def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding, horizon: Any = None) -> TwoPhaseSample:
     """The sample with every unit's phase-1 columns, which only learned enrichment needs."""
     given = {role: getattr(columns, role) for role in ("Y", "event", "phase1", "auxiliary")}
     tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
-    if sample.survey is not None and sample.survey.weight.min() == 0:
-        tables = _stand_ins(tables, sample.survey.weight > 0, sample.sampled)
+    if not isinstance(sample.design.counted, slice):
+        tables = _stand_ins(tables, sample.design.survey_weight() > 0, sample.design.sampled)
     cheap = (tables[role].arrays() for role in ("phase1", "auxiliary") if role in tables)
     known = Covariates.clean(chain.from_iterable(cheap), sample.n)
     consistency.check_phase1_columns(known, sample)
@@ -152,7 +151,7 @@ def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: 
     consistency.check_role(covariates, "treatment", sample.treatment_name, sample.a)
     if follow_up is not None and outcome.event is not None:
         consistency.check_role(covariates, "event indicator", outcome.event.name, follow_up.status)
-        check_horizon(follow_up, sample.a, sample.outcome_name)
+        check_horizon(sample, follow_up)
     measurements.check_covariates(covariates)
     matching.check_phase2_belongs(tables.get("phase2"), sample)
 
@@ -171,46 +170,48 @@ def _given_strata(tables: dict[str, Table], sampled: Array, treated: Array | Non
 
 def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome, unknown: bool) -> TwoPhaseSample:
     """The sample with its probabilities, scheme and enrichment cells."""
-    drawn = sample.sampled
+    drawn = sample.design.sampled
     if "invited" in tables:
-        drawn = read_invited(tables["invited"], sample.sampled) & (sample.survey_weight() > 0)
+        drawn = read_invited(tables["invited"], sample.design.sampled) & (sample.design.survey_weight() > 0)
     probability, label = None, ""
     if "sampling_prob" in tables:
         column = single_column(tables["sampling_prob"], "The sampling probability")
         label = f"The sampling probability {column.name!r}"
         probability = design_columns.read_probabilities(
-            column, label, drawn, sample.strata, sample.follow_up is not None
+            column, label, drawn, sample.design.strata, sample.follow_up is not None
         )
-    sample = sample.with_srswor_probabilities() if probability is None else replace(sample, q=probability[sample.rows])
+    sample = sample.with_design(
+        q=sample.design.with_srswor_probabilities().q if probability is None else probability[sample.rows]
+    )
     if treatment_is_placeholder(sample, outcome.codes):
-        sample = replace(sample, treated=None)
+        sample = replace(sample, treatment=None)
     if "strata" not in tables:
-        cells = _by_arm(sample.treated, sample.n)
+        cells = _by_arm(sample.treatment, sample.n)
         if sample.binary_outcome and (known := outcome.of_everyone(sample)[0]) is not None:
             cells.append(pd.Series(known.astype(np.int8), name="outcome"))
-        sample = replace(sample, strata=strata.derive(cells, probability, sample.rows))
-    consistency.check_strata(sample)
+        sample = sample.with_design(strata=strata.derive(cells, probability, sample.rows))
+    consistency.check_strata(sample.design)
 
-    draw = Draw.of(sample, drawn, probability)
-    if "strata" in tables and draw.is_srswor(sample):
-        sample = replace(sample, scheme="srswor").with_srswor_probabilities()
+    draw = Draw(sample.design, drawn, probability)
+    if "strata" in tables and draw.is_srswor():
+        sample = sample.with_design(scheme="srswor", q=sample.design.with_srswor_probabilities().q)
     elif probability is not None:
-        draw.check_probabilities(sample, label)
-    if probability is None and draw.drawn.all() and drawn is sample.sampled:
+        draw.check_probabilities(label)
+    if probability is None and draw.drawn.all() and drawn is sample.design.sampled:
         warn(
             "Every row is sampled, so the data are taken as a whole cohort. If the unsampled units were dropped, "
             "the estimate is biased: put them back. To confirm a whole cohort, give a sampling probability of 1.",
             SamplingWarning,
         )
     if unknown:
-        return replace(sample, scheme="estimated")
-    draw.check_represents(sample, *_known_columns(sample, tables, outcome))
+        return sample.with_design(scheme="estimated")
+    draw.check_represents(*_known_columns(sample, tables, outcome))
     if "survey_weight" in tables or drawn.sum() > sample.m:
-        design_q = draw.shares(sample)[sample.strata.codes] if probability is None else probability
+        design_q = draw.shares[sample.design.strata.codes] if probability is None else probability
         if "survey_weight" in tables:
-            survey_columns.warn_if_weights_hold_q(sample, design_q, tables["survey_weight"].names[0])
+            warn_if_weights_hold_q(sample.design, design_q, tables["survey_weight"].names[0])
         if drawn.sum() > sample.m:
-            return replace(sample, scheme="estimated", invitation=Invitation(drawn, design_q))
+            return sample.with_design(scheme="estimated", invitation=Invitation(drawn, design_q))
     return sample
 
 
@@ -219,9 +220,9 @@ def _known_columns(
 ) -> tuple[dict[str, pd.Series], dict[str, str]]:
     """By label: the columns that phase 1 knows, and a remedy for those that may not belong to it."""
     known, remedies = {}, {}
-    if sample.treated is not None:
+    if sample.treatment is not None:
         label = f"The treatment {sample.treatment_name!r}"
-        known[label] = pd.Series(sample.treated, copy=False)
+        known[label] = pd.Series(sample.treatment, copy=False)
         remedies[label] = "For a treatment with leftovers on the unsampled rows, set treatment_phase=2."
     for column in outcome.columns if outcome.codes.outcome_phase != 2 else []:
         # An outcome that most unsampled units lack belongs to phase 2.

@@ -5,12 +5,18 @@ import pandas as pd
 
 from .._columns import coding, strata
 from .._columns.strata import Strata
-from .._columns.tables import Table
+from .._columns.tables import Table, single_column
 from .._common import Array
 from .._warnings import SamplingWarning, warn
 
 _SAME_PROBABILITY = 1e-6
 _MANY_NEVER_DRAWN = 0.01
+MISSING_DESIGN = (
+    "The sampling design is missing. Pass the probabilities of entering phase 2 (sampling_prob, or prob_col), the "
+    "sampling strata (strata, or strata_cols), or both. If the subsample was not designed, have the probabilities "
+    "estimated (model_sampling='auto', or unknown_probabilities=True). A file of phase-2 rows with their final "
+    "weights needs only those, as survey_weight (survey_weight_col)."
+)
 
 
 def read_indicator(column: pd.Series, phase2: Table | None, kind: str = "sampling", who: str = "in phase 2") -> Array:
@@ -103,3 +109,46 @@ def _shared_probabilities(values: Array, blank: Array, cells: Strata, label: str
             "probability that it had of entering phase 2, or pass strata within which that is constant."
         )
     return np.asarray(high)
+
+
+def read_sampled(tables: dict[str, Table], is_designed: bool) -> Array:
+    if "sampled" in tables:
+        column = single_column(tables["sampled"], "The sampling indicator")
+        return read_indicator(column, tables.get("phase2"))
+    if not is_designed:
+        return np.ones(len(tables["T"]), dtype=bool)
+    remedy = "Pass the sampling indicator (sampled, or sampled_col)."
+    phase2 = tables.get("phase2")
+    if phase2 is not None and len(phase2) != len(tables["T"]):
+        raise ValueError(f"phase2 has no rows for some units, so it does not show who was sampled. {remedy}")
+    if phase2 is not None and phase2.names:
+        costly = phase2.columns()
+    else:
+        both = [*tables["Y"].columns(), *tables["T"].columns()]
+        costly = iter([column for column in both if not coding.is_measured(column).all()] or both[:1])
+    first = next(costly)
+    measured = coding.is_measured(first)
+    for column in costly:
+        if not np.array_equal(measured, coding.is_measured(column)):
+            raise ValueError(
+                f"The phase-2 columns {first.name!r} and {column.name!r} are missing on different rows, so "
+                f"they do not show without doubt who was sampled. {remedy}"
+            )
+    if measured.all() and (
+        "sampling_prob" not in tables or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
+    ):
+        raise ValueError(f"No phase-2 value is missing, so the data do not show who was sampled. {remedy}")
+    return measured
+
+
+def read_invited(table: Table, sampled: Array) -> Array:
+    column = single_column(table, "The invitation indicator")
+    invited = read_indicator(column, None, "invitation", "that were drawn")
+    if (uninvited := sampled & ~invited).any():
+        raise ValueError(
+            f"{uninvited.sum()} units were measured but not invited according to {column.name!r} (first at position "
+            f"{uninvited.argmax()}). invited marks everyone who was drawn, and sampled those of them who were "
+            "measured: check that they are not swapped. A volunteer has no known probability, so mark it as "
+            "not sampled."
+        )
+    return invited

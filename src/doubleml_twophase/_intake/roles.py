@@ -1,6 +1,7 @@
 """The caller's columns by role, and how they are coded."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from itertools import chain
 from numbers import Real
 from typing import Any
@@ -13,27 +14,36 @@ from .._common import listing
 
 @dataclass(frozen=True)
 class Columns:
-    """The data of a study by role, each in any container that ``as_table`` reads."""
+    """The data of a study by role, each in any container that ``as_table`` reads. Every front takes these."""
 
-    Y: Any
-    T: Any
-    phase1: Any = None
-    phase2: Any = None
-    sampled: Any = None
-    sampling_prob: Any = None
-    strata: Any = None
-    auxiliary: Any = None
-    invited: Any = None
-    event: Any = None
-    clusters: Any = None
-    survey_strata: Any = None
-    survey_weight: Any = None
+    Y: Any = field(default=None, metadata={"doubleml": "y_col"})
+    T: Any = field(default=None, metadata={"doubleml": "d_cols"})
+    phase1: Any = field(default=None, metadata={"doubleml": "phase1_cols"})
+    phase2: Any = field(default=None, metadata={"doubleml": "phase2_cols"})
+    sampled: Any = field(default=None, metadata={"doubleml": "sampled_col"})
+    sampling_prob: Any = field(default=None, metadata={"doubleml": "prob_col"})
+    strata: Any = field(default=None, metadata={"doubleml": "strata_cols"})
+    auxiliary: Any = field(default=None, metadata={"doubleml": "auxiliary_cols"})
+    invited: Any = field(default=None, metadata={"doubleml": "invited_col"})
+    event: Any = field(default=None, metadata={"doubleml": "event_col"})
+    clusters: Any = field(default=None, metadata={"doubleml": "cluster_cols"})
+    survey_strata: Any = field(default=None, metadata={"doubleml": "survey_strata_cols"})
+    survey_weight: Any = field(default=None, metadata={"doubleml": "survey_weight_col"})
 
     def tables(self) -> dict[str, Table]:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        given = dict(vars(self))
         if isinstance(self.sampling_prob, Real):
             given["sampling_prob"] = np.full(len(as_table(self.T, "T")), self.sampling_prob)
         return {role: as_table(data, role) for role, data in given.items() if data is not None or role in "YT"}
+
+
+# From each of DoubleML's arguments that names columns to its role.
+ROLES = {one.metadata["doubleml"]: one.name for one in fields(Columns)}
+
+
+def picked(kind: Any, arguments: Mapping[str, Any]) -> Any:
+    """`Columns` or `Coding`, from the arguments of a front."""
+    return kind(**{one.name: arguments[one.name] for one in fields(kind) if one.name in arguments})
 
 
 @dataclass(frozen=True)

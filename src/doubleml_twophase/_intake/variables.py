@@ -17,20 +17,20 @@ from .roles import Coding
 
 
 def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> tuple[Array, Array | None]:
-    """Floats for the sampled units and, unless it belongs to phase 2, booleans for everyone."""
+    """Floats for the sampled units and, unless it belongs to phase 2, the arm of everyone."""
     label, rows = f"The treatment {column.name!r}", np.flatnonzero(sampled)
     if _is_costly(column, sampled, codes):
         a, treated = coding.treatment_codes(column.iloc[rows], codes.treated_level), None
     else:
         values = _treatment_of_everyone(column, rows, codes.treated_level)
-        a, treated = values[rows], values == 1
+        a, treated = values[rows], (values == 1).view(np.int8)
     _refuse_missing(a, label, rows)
     if treated is not None and (missing := np.isnan(values)).any():
         raise ValueError(
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but not on all "
             "unsampled ones. Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
         )
-    consistency.check_arms(a, label)
+    consistency.check_arms(a, TwoPhaseSample.arm_names, label)
     return a, treated
 
 
@@ -55,8 +55,8 @@ def _is_costly(column: pd.Series, sampled: Array, codes: Coding) -> bool:
 def treatment_is_placeholder(sample: TwoPhaseSample, codes: Coding) -> bool:
     if (
         codes.treatment_phase is not None
-        or sample.treated is None
-        or not consistency.is_placeholder(sample.treated, sample)
+        or sample.treatment is None
+        or not consistency.is_placeholder(sample.treatment, sample)
     ):
         return False
     _warn_of_placeholder(f"The treatment {sample.treatment_name!r}", "treatment_phase")

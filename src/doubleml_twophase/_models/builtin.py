@@ -1,5 +1,6 @@
 """The models behind "auto" and ``stabilize``: linear, smooth, and trees on top of the smooth fit."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,10 @@ import numpy as np
 from .._columns.covariates import Covariates
 from .._common import Array
 from .._parallel import one_thread
+from .._sample.folds import Training
+from .._sample.regression import Regression
 from .expansion import Candidates, Term
+from .fitted import Linearised, by_row
 from .glm import inverse_link, penalty_share
 from .levels import LevelEffects, Pooling
 from .shrinkage import strong_evidence
@@ -15,17 +19,6 @@ from .smooth import SmoothModel
 from .trees import Trees, trees_can_help
 
 MOST_COLUMNS = 2_000
-
-
-@dataclass(frozen=True)
-class Target:
-    """What a model predicts. With ``a``, one model covers both arms, so that each arm learns from the other."""
-
-    values: Array
-    binary: bool
-    a: Array | None = None
-    with_trees: bool = False
-    is_outcome: bool = False
 
 
 @dataclass(frozen=True)
@@ -39,7 +32,8 @@ class BuiltIn:
     def fit(
         self, covariates: Covariates, target: Array, weights: Array, binary: bool, seed: int, a: Array | None = None
     ) -> "FittedBuiltIn":
-        return fit_together(covariates, [Target(target, binary, a, self.with_trees)], weights, seed)[0]
+        regression = Regression("", target, "binary" if binary else "continuous", a)
+        return fit_together(covariates, [regression], weights, seed, [self.with_trees])[0]
 
 
 @dataclass(frozen=True)
@@ -71,19 +65,25 @@ def refuse_too_many_columns(covariates: Covariates, user: str, most: int = MOST_
         )
 
 
-def fit_together(covariates: Covariates, targets: list[Target], weights: Array, seed: int) -> list[FittedBuiltIn]:
+def fit_together(
+    covariates: Covariates,
+    targets: Sequence[Regression],
+    weights: Array,
+    seed: int,
+    with_trees: Sequence[bool] | None = None,
+) -> list[FittedBuiltIn]:
     """A model for each target. What clearly matters to one of them is left all but unpenalised in the outcome's."""
     pooling = Pooling.of(covariates)
     matrix, fitted = pooling.matrix(covariates), []
     with one_thread():
         candidates = Candidates(matrix, weights)
         models = [
-            SmoothModel(one.binary, one.is_outcome).fit(matrix, one.values, weights, one.a, candidates)
+            SmoothModel(one.binary, one.is_outcome).fit(matrix, one.values, weights, one.arm, candidates)
             for one in targets
         ]
         confounders = _confounders(models)
-        for target, smooth in zip(targets, models, strict=True):
-            y, a = target.values, target.a
+        for target, smooth, has_trees in zip(targets, models, with_trees or [False] * len(targets), strict=True):
+            y, a = target.values, target.arm
             events = y if target.is_outcome and target.binary else None
             share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None, events=events)
             if target.is_outcome:
@@ -91,7 +91,7 @@ def fit_together(covariates: Covariates, targets: list[Target], weights: Array, 
                 smooth.undersmooth(share**3, matrix, y, weights, a, confounders)
             else:
                 smooth.undersmooth(share, matrix, y, weights, a)
-            grows_trees = target.with_trees and trees_can_help(smooth, len(y))
+            grows_trees = has_trees and trees_can_help(smooth, len(y))
             level_effects, trees = [], None
             if pooling.common or grows_trees:
                 index = smooth.indexes(matrix, a)[1]
@@ -100,7 +100,7 @@ def fit_together(covariates: Covariates, targets: list[Target], weights: Array, 
                     index = index + level_effects[-1](covariates)
                 if grows_trees:
                     trees = Trees(smooth, matrix, y, inverse_link(index, target.binary), weights, a, seed)
-            fitted.append(FittedBuiltIn(BuiltIn(target.with_trees).names, pooling, smooth, level_effects, trees))
+            fitted.append(FittedBuiltIn(BuiltIn(has_trees).names, pooling, smooth, level_effects, trees))
     return fitted
 
 
@@ -116,3 +116,27 @@ def _confounders(models: list[SmoothModel]) -> tuple[Array, list[Term]]:
     )
     terms = [term for model in models for term in model.sure_terms if not term.by_arm]
     return np.flatnonzero(strong), list(dict.fromkeys(terms))
+
+
+@dataclass(frozen=True)
+class LinearisedFolds:
+    """Each fold's built-in model, worked out when it is needed, since the matrices are large."""
+
+    covariates: Covariates
+    regression: Regression
+    training: Training
+    models: Sequence[FittedBuiltIn]
+    share: float
+
+    def __iter__(self) -> Iterator[Linearised]:
+        regression, matrix = self.regression, None
+        for k, (model, rows) in enumerate(zip(self.models, self.training.rows, strict=True)):
+            if matrix is None or model.pooling.common:
+                matrix = model.pooling.matrix(self.covariates)
+            test, smooth, own = self.training.labels == k, model.smooth, regression.take(rows)
+            if regression.arm is None:
+                jacobians = by_row(regression, smooth.jacobian(matrix[test]))
+            else:
+                jacobians = {arm: smooth.jacobian(matrix[test], np.full(test.sum(), arm)) for arm in range(own.n_rows)}
+            scores = smooth.scores(matrix[rows], own.values, self.training.weights[k, rows], own.arm)
+            yield Linearised(test, jacobians, rows, scores, smooth.smooth.hessian, self.share)

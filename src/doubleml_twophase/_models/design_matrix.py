@@ -14,17 +14,23 @@ from .glm import standardize, with_intercept
 
 
 @dataclass(frozen=True)
-class Design:
-    """An intercept and standardised columns, for the sampled units."""
+class DesignMatrix:
+    """An intercept and standardised columns, for the sampled units.
+
+    A model for all arms at once has ``by_arm`` (arms x units x terms): each unit's row, were it in that arm.
+    """
 
     matrix: Array
     names: list[str]
+    by_arm: Array | None = None
 
-    def take(self, rows: Array | slice) -> "Design":
-        return Design(self.matrix[rows], self.names)
+    def take(self, rows: Array | slice) -> "DesignMatrix":
+        return DesignMatrix(self.matrix[rows], self.names, None if self.by_arm is None else self.by_arm[:, rows])
 
 
-def build_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> tuple[Design, Design]:
+def build_designs(
+    sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any
+) -> tuple[DesignMatrix, DesignMatrix]:
     """The propensity model's and the outcome model's."""
     if propensity_terms is outcome_terms or (isinstance(outcome_terms, str) and outcome_terms == str(propensity_terms)):
         shared = _build_design(sample, propensity_terms, "propensity_terms", ("treatment", "outcome"))
@@ -35,18 +41,24 @@ def build_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: 
     )
 
 
-def build_pooled_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> tuple[Design, Design]:
-    """The outcome's has the treatment as a term, and every unit twice: untreated, then treated."""
-    name, twice = sample.treatment_name, np.tile(np.arange(sample.m), 2)
-    covariates = with_number(sample.covariates.take(twice), name, np.repeat([0.0, 1.0], sample.m))
-    both_arms = replace(sample, covariates=covariates, treatment_name="")
-    return (
-        _build_design(sample, propensity_terms, "propensity_terms", ("treatment",)),
-        _build_design(both_arms, _with_terms(outcome_terms, covariates.names[-1:]), "outcome_terms", ("outcome",)),
+def build_pooled_designs(
+    sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any
+) -> tuple[DesignMatrix, DesignMatrix]:
+    """The outcome's has the treatment as a term."""
+    propensity = _build_design(sample, propensity_terms, "propensity_terms", ("treatment",))
+    units, arms = np.arange(sample.m), np.arange(sample.n_arms)
+    covariates = with_number(
+        sample.covariates.take(np.tile(units, len(arms))), sample.treatment_name, np.repeat(arms, sample.m)
     )
+    in_every_arm = replace(sample, covariates=covariates, treatment_name="")
+    outcome = _build_design(
+        in_every_arm, _with_terms(outcome_terms, covariates.names[-1:]), "outcome_terms", ("outcome",)
+    )
+    by_arm = outcome.matrix.reshape(len(arms), sample.m, -1)
+    return propensity, DesignMatrix(by_arm[sample.arm, units], outcome.names, by_arm)
 
 
-def build_censoring_design(sample: TwoPhaseSample, terms: Any) -> Design:
+def build_censoring_design(sample: TwoPhaseSample, terms: Any) -> DesignMatrix:
     return _build_design(sample, terms, "censoring_terms", ("outcome",))
 
 
@@ -57,7 +69,7 @@ def _with_terms(terms: Any, names: list[str]) -> Any:
     return None if terms is None else list(dict.fromkeys([*map(str, terms), *names]))
 
 
-def _build_design(sample: TwoPhaseSample, terms: Any, argument: str, predicts: tuple[str, ...]) -> Design:
+def _build_design(sample: TwoPhaseSample, terms: Any, argument: str, predicts: tuple[str, ...]) -> DesignMatrix:
     """From None (all main effects), a list of columns or a formula."""
     covariates = sample.covariates
     if sample.indicators and terms is not None:
@@ -79,9 +91,9 @@ def _build_design(sample: TwoPhaseSample, terms: Any, argument: str, predicts: t
     # The working models leave whatever is called Intercept unpenalised.
     names = ["`Intercept`" if name == "Intercept" else name for name in names]
     if not has_intercept:
-        return Design(matrix / np.maximum(np.sqrt((matrix**2).mean(axis=0)), 1e-300), names)
+        return DesignMatrix(matrix / np.maximum(np.sqrt((matrix**2).mean(axis=0)), 1e-300), names)
     centre, scale = standardize(matrix)
-    return Design(with_intercept((matrix - centre) / scale), ["Intercept", *names])
+    return DesignMatrix(with_intercept((matrix - centre) / scale), ["Intercept", *names])
 
 
 def _select(covariates: Covariates, names: list[str], argument: str) -> Covariates:

@@ -17,6 +17,7 @@ _MOST_PAIRED_COLUMNS = 40
 _MOST_PAIRS_PER_ROUND = 4
 _FALSE_PAIRS_PER_ROUND = 0.1
 _VALUES_AT_ONCE = 10_000
+# Stand-ins for a factor's column. The arms' indicators count down from the second.
 _CONSTANT, _TREATMENT = -1, -2
 
 
@@ -27,11 +28,15 @@ class Curve:
     column: int
     quantiles: Array
     rotation: Array
-    by_arm: bool = False
+    arm: int | None = None
+
+    @property
+    def by_arm(self) -> bool:
+        return self.arm is not None
 
     def __call__(self, x: Array, a: Array | None) -> Array:
         curve: Array = (self.rotation @ _hinges(x[None, :, self.column], self.quantiles[None])[0]).T
-        return curve * a[:, None] if self.by_arm and a is not None else curve
+        return curve if self.arm is None or a is None else curve * a[:, [self.arm]]
 
 
 def _hinges(values: Array, quantiles: Array) -> Array:
@@ -64,7 +69,9 @@ class _Factor:
 
     def __call__(self, x: Array, a: Array | None) -> Array:
         if self.column < 0:
-            return 2 * a if self.column == _TREATMENT and a is not None else np.ones(len(x))
+            return (
+                2 * a[:, _TREATMENT - self.column] if self.column <= _TREATMENT and a is not None else np.ones(len(x))
+            )
         if self.cut is None:
             return np.asarray(np.minimum(np.maximum(x[:, self.column], -3), 3))
         return np.asarray(2 * ((x[:, self.column] > self.cut) - self.share_above))
@@ -77,7 +84,7 @@ class Pair:
 
     @property
     def by_arm(self) -> bool:
-        return _TREATMENT in (self.first.column, self.second.column)
+        return min(self.first.column, self.second.column) <= _TREATMENT
 
     def __call__(self, x: Array, a: Array | None) -> Array:
         return np.asarray((self.first(x, a) * self.second(x, a))[:, None])
@@ -112,17 +119,14 @@ class Candidates:
         """New curves with their p-values. A column that has a curve may gain a second, for the arms' difference."""
         counts = np.bincount([term.column for term in chosen if isinstance(term, Curve)], minlength=self.x.shape[1])
         taken = counts[[curve.column for curve in self.curves]]
-        values = self._curve_values
-        scores, spreads = values @ residual, np.moveaxis(values**2 @ variances.T, -1, 0)
+        p_values, arms = _curve_p_values(self._curve_values, residual, variances), np.zeros(len(taken), dtype=int)
         if a is not None and len(again := np.flatnonzero(taken == 1)):
-            scores[again] = values[again] @ (a * residual)
-            spreads[:, again] = np.moveaxis(values[again] ** 2 @ (a**2 * variances).T, -1, 0)
-        chi_square = np.cumsum(_squared_scores(scores, spreads), axis=1)
-        p_values = chdtrc(np.arange(1, _CURVE_COLUMNS + 1), chi_square).min(axis=1)
+            tests = [_curve_p_values(self._curve_values[again], arm * residual, arm**2 * variances) for arm in a.T]
+            p_values[again], arms[again] = len(tests) * np.min(tests, axis=0), np.argmin(tests, axis=0)
         p_values[taken > (a is not None)] = 1
         bar = min(_CURVE_P_VALUE, _FALSE_CURVES_PER_ROUND / max(len(self.curves), 1))
         return {
-            replace(self.curves[j], by_arm=True) if taken[j] else self.curves[j]: p_values[j]
+            replace(self.curves[j], arm=int(arms[j])) if taken[j] else self.curves[j]: p_values[j]
             for j in np.argsort(p_values)[:_MOST_CURVES_PER_ROUND]
             if p_values[j] < bar
         }
@@ -131,7 +135,7 @@ class Candidates:
         self, importance: Array, a: Array | None, residual: Array, variances: Array
     ) -> dict[Pair, float]:
         """Products of two factors, one per pair of columns, whose Bonferroni-corrected p-value is small."""
-        factors = [_Factor(_CONSTANT)] + ([] if a is None else [_Factor(_TREATMENT)])
+        factors = [_Factor(_CONSTANT), *(_Factor(_TREATMENT - arm) for arm in range(0 if a is None else a.shape[1]))]
         for j in leading_columns(importance, _MOST_PAIRED_COLUMNS).tolist():
             if j not in self._factors:
                 self._factors[j] = [_Factor(j), *(_steps(j, self._ordered[j]) if j in self._ordered else [])]
@@ -168,3 +172,8 @@ def _steps(column: int, ordered: Array) -> list[_Factor]:
 
 def _squared_scores(scores: Array, variances: Array) -> Array:
     return np.asarray(scores**2 / np.maximum(variances.max(axis=0), 1e-30))
+
+
+def _curve_p_values(values: Array, residual: Array, variances: Array) -> Array:
+    chi_square = np.cumsum(_squared_scores(values @ residual, np.moveaxis(values**2 @ variances.T, -1, 0)), axis=1)
+    return np.asarray(chdtrc(np.arange(1, _CURVE_COLUMNS + 1), chi_square).min(axis=1))

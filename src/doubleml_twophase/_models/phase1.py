@@ -20,12 +20,12 @@ def known_covariates(sample: TwoPhaseSample) -> Covariates:
     columns = dict(sample.phase1.covariates.columns)
     if sample.phase1.outcome is not None:
         columns[unused_name("outcome", columns)] = Column(sample.phase1.outcome, None, np.dtype(float))
-    if (follow_up := sample.phase1.follow_up) is not None and (sample.is_censored or sample.scheme == "estimated"):
+    if (follow_up := sample.phase1.follow_up) is not None and (sample.is_censored or sample.design.is_estimated):
         ending = {"time": np.minimum(follow_up.time, follow_up.horizon), "lost": follow_up.is_censored}
         ending["case"] = follow_up.status == EVENT
         for name, values in ending.items():
             columns[unused_name(name, columns)] = Column(values.astype(float), None, np.dtype(float))
-    return Covariates(columns, sample.n, sample.clusters)
+    return Covariates(columns, sample.n, sample.design.clusters)
 
 
 def spread_rows(n: int) -> Array:
@@ -34,8 +34,8 @@ def spread_rows(n: int) -> Array:
 
 
 def stratum_indicators(sample: TwoPhaseSample, rows: Array | slice) -> Array:
-    count = sample.strata.count if sample.strata.count <= _MOST_STRATUM_INDICATORS else 0
-    return np.asarray(sample.strata.codes[rows, None] == np.arange(count), dtype=float)
+    count = sample.design.strata.count if sample.design.strata.count <= _MOST_STRATUM_INDICATORS else 0
+    return np.asarray(sample.design.strata.codes[rows, None] == np.arange(count), dtype=float)
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ def with_treatment(covariates: Covariates, treated: Array | None) -> Covariates:
 def design_covariates(sample: TwoPhaseSample) -> Covariates:
     """The known covariates, with the stratum and the survey weight, which may carry what no other column does."""
     known = known_covariates(sample)
-    if sample.survey is not None and np.ptp(weight := sample.survey.weight[sample.rows]) > 1e-9:
-        known = with_number(known, "log_weight", np.log(np.maximum(sample.survey.weight, weight.min())))
+    if np.ptp(weight := sample.design.survey_weight(sample.rows)) > 1e-9:
+        known = with_number(known, "log_weight", np.log(np.maximum(sample.design.survey_weight(), weight.min())))
     columns = dict(known.columns)
     if n_strata := stratum_indicators(sample, slice(0)).shape[1]:
-        columns[unused_name("stratum", columns)] = Column(sample.strata.codes, list(range(n_strata)), "category")
+        columns[unused_name("stratum", columns)] = Column(sample.design.strata.codes, list(range(n_strata)), "category")
     return replace(known, columns=columns)

@@ -24,7 +24,7 @@ _CROWDS = (_MAIN, _BY_ARM)
 class SmoothModel:
     """Both stages of the fit: ``linear`` is a ridge GLM, and ``smooth`` adds the selected terms to it.
 
-    Given a treatment, one model covers both arms, with the differences between them shrunk toward zero.
+    Given each unit's arm ``a``, one model covers them all, with the differences between them shrunk toward zero.
     ``evidence`` holds a chi-square for each scaled column, and ``sure_terms`` the terms that are beyond doubt.
     """
 
@@ -42,7 +42,7 @@ class SmoothModel:
         x = self._bounded(candidates.x)
         y, a = self._learn_scales(x, y, weights, a)
         design = self._design(x, a)
-        blocks = np.repeat([_FREE, _MAIN, _BY_ARM], [self._main.start, x.shape[1], len(self._by_arm)])
+        blocks = np.repeat([_FREE, _MAIN, _BY_ARM], [self._main.start, x.shape[1], design.shape[1] - self._main.stop])
         fit = fit_shrunk(design, y, weights, self.binary, blocks, crowds=_CROWDS)
         self.linear = fit.glm
         self.importance = np.abs(self.linear.coef[self._main][: self._scaling.n_main])
@@ -139,21 +139,13 @@ class SmoothModel:
         return inverse_link(self.y_centre + self.y_scale * index, self.binary)
 
     def jacobian(self, matrix: Array, a: Array | None = None) -> Array:
-        """The derivatives of the predictions with respect to the coefficients (rows x coefficients)."""
-        design = self._design_of(matrix, a)
-        return np.asarray(
-            design * (self.y_scale * variance_function(self.smooth.predict(design), self.binary))[:, None]
-        )
+        return np.asarray(self.y_scale * self.smooth.jacobian(self._design_of(matrix, a)))
 
-    def gradient(self, matrix: Array, a: Array | None, slopes: Array) -> Array:
-        """The derivative of ``slopes @ predictions`` with respect to the coefficients."""
-        return np.asarray(slopes @ self.jacobian(matrix, a))
-
-    def influence(self, gradient: Array, matrix: Array, y: Array, weights: Array, a: Array | None) -> Array:
-        """For each training row, how much it moves a quantity with this gradient."""
+    def scores(self, matrix: Array, y: Array, weights: Array, a: Array | None) -> Array:
+        """The training rows' estimating functions, for each unit of their weight (rows x coefficients)."""
         design = self._design_of(matrix, a)
-        residual = _fitting_weights(weights, a) * ((y - self.y_centre) / self.y_scale - self.smooth.predict(design))
-        return np.asarray((design @ solve(self.smooth.hessian, gradient.T)).T * residual)
+        residual = (y - self.y_centre) / self.y_scale - self.smooth.predict(design)
+        return np.asarray(design * (residual * _fitting_weights(weights, a) / weights)[:, None])
 
     def scaled(self, matrix: Array) -> Array:
         return self._bounded(self._scaling(matrix))
@@ -166,25 +158,36 @@ class SmoothModel:
         return solve(self.smooth.hessian, np.eye(len(self.smooth.coef)))
 
     def _centred(self, a: Array | None) -> Array | None:
-        return None if a is None else a - self._treated_share
+        """The arms' indicators (rows x arms) less their means. Of two arms, one says all."""
+        if a is None:
+            return None
+        centred = (a[:, None] == np.arange(len(self._arm_shares))) - self._arm_shares
+        return np.asarray(centred[:, 1:] if centred.shape[1] == 2 else centred)
 
     def _learn_scales(self, x: Array, y: Array, weights: Array, a: Array | None) -> tuple[Array, Array | None]:
-        self._treated_share = 0.0 if a is None else float(np.average(a, weights=weights))
+        self._arm_shares = np.ones(1) if a is None else np.bincount(a.astype(np.intp), weights, 2) / weights.sum()
+        a = self._centred(a)
         centre = float(np.average(y, weights=weights))
         self.y_centre, self.y_scale = 0.0, 1.0
         if not self.binary:
             self.y_centre, self._y_range = centre, (y.min(), y.max())
             self.y_scale = float(np.sqrt(np.average((y - centre) ** 2, weights=weights))) or 1.0
-        n_free = 1 if a is None else 2
+        n_free = len(self._arm_shares)
         self._main = slice(n_free, n_free + x.shape[1])
-        self._by_arm = leading_columns(np.abs((weights * (y - centre)) @ x), 0 if a is None else _MOST_COLUMNS_BY_ARM)
-        return (y - self.y_centre) / self.y_scale, self._centred(a)
+        self._by_arm = leading_columns(
+            np.abs((weights * (y - centre)) @ x), 0 if a is None else _MOST_COLUMNS_BY_ARM // a.shape[1]
+        )
+        return (y - self.y_centre) / self.y_scale, a
 
     def _design_of(self, matrix: Array, a: Array | None) -> Array:
         return self._design(self.scaled(matrix), self._centred(a))
 
     def _design(self, x: Array, a: Array | None) -> Array:
-        linear = [x] if a is None else [a, x, x[:, self._by_arm] * a[:, None]]
+        linear = (
+            [x]
+            if a is None
+            else [a[:, 1 - len(self._arm_shares) :], x, *(x[:, self._by_arm] * arm[:, None] for arm in a.T)]
+        )
         return np.column_stack([np.ones(len(x)), *linear, *(term(x, a) for term in self.terms)])
 
     linear: GLM = field(init=False, repr=False)

@@ -1,74 +1,129 @@
-"""The parametric estimators' propensity and outcome models."""
+"""The parametric estimators' logistic and linear models: of the treatment, the outcome and the hazards."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._censoring.periods import Periods
 from .._common import Array, listing
+from .._sample.folds import Training
+from .._sample.regression import Regression
 from .._warnings import LearnerWarning, SeparationWarning, warn
-from .design_matrix import Design
-from .glm import GLM, fit_glm, information_weights, penalty_share
+from .design_matrix import DesignMatrix
+from .fitted import Fitted, Linearised, by_row
+from .glm import GLM, fit_glm, information_weights, inverse_link, penalty_share
 from .shrinkage import fit_shrunk
 
 PENALTIES = ("ridge", "firth")
 
 
 @dataclass(frozen=True)
-class WorkingFit:
-    """The propensity model and one outcome model per arm, with the weights on the scale each was fitted on."""
-
-    models: tuple[GLM, ...]
-    weights: Array
-    pi: Array
-    mu: Array
-
-
-@dataclass(frozen=True)
 class WorkingModels:
-    """Everything needed to fit the models, none of it about an unsampled unit."""
+    """Everything needed to fit the models, none of it about an unsampled unit.
 
-    propensity: Design
-    outcome: Design
-    y: Array
-    a: Array
-    binary_outcome: bool
-    penalty: str | None
+    ``designs`` are the treatment's and the outcome's; the latter also serves the hazards of events. ``emphasis``
+    multiplies the outcome model's weights, and ``start`` has a nearby fit's models to begin from.
+    """
+
+    designs: tuple[DesignMatrix, DesignMatrix]
+    censoring: DesignMatrix
+    arm_names: tuple[str, ...]
+    penalty: str | None = None
+    with_sandwich: bool = True
+    uses_outcome: bool = True
+    emphasis: Array | float = 1.0
+    start: Sequence[Sequence[GLM]] = ()
 
     def take(self, rows: Array) -> "WorkingModels":
-        propensity = self.propensity.take(rows)
-        outcome = propensity if self.outcome is self.propensity else self.outcome.take(rows)
-        return WorkingModels(propensity, outcome, self.y[rows], self.a[rows], self.binary_outcome, self.penalty)
+        """For a jackknife replicate. A design that serves twice is copied once."""
+        taken = {
+            id(design): design.take(rows)
+            for design in {id(one): one for one in (*self.designs, self.censoring)}.values()
+        }
+        first, second, censoring = (taken[id(design)] for design in (*self.designs, self.censoring))
+        return replace(self, designs=(first, second), censoring=censoring, with_sandwich=False)
 
-    def fit(self, weights: Array, start: tuple[GLM, ...] | None = None) -> WorkingFit:
-        problems = [(self.propensity, self.a, slice(None), True)] + [
-            (self.outcome, self.y, np.flatnonzero(self.a == arm), self.binary_outcome) for arm in (0, 1)
+    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
+        return [
+            [
+                Fitted.given(one, r, 1) if one.is_given else self.fit_one(j, one, training.weights[0])
+                for j, one in enumerate(regressions)
+            ]
+            for r, training in enumerate(trainings)
         ]
-        models, used = [], np.zeros((3, len(weights)))
-        for j, (design, target, rows, binary) in enumerate(problems):
-            scaled = used[j, rows] = information_weights(weights[rows])
-            own = design.take(rows), target[rows], scaled, binary
-            models.append(fit_working_model(*own, self.penalty, weights, j == 0, start[j] if start else None))
-        mu = np.array([model.predict(self.outcome.matrix) for model in models[1:]])
-        return WorkingFit(tuple(models), used, models[0].predict(self.propensity.matrix), mu)
 
-    def warn_of_saturation(self) -> None:
-        """A linear model does not separate, but with few rows per term it fits its residuals away."""
-        fewest, terms = int(min(self.a.sum(), len(self.a) - self.a.sum())), len(self.outcome.names)
-        if not self.binary_outcome and self.penalty != "ridge" and fewest < 2 * terms:
-            warn(
-                f"An outcome model has {terms} terms for {fewest} sampled units, so the estimate is unstable and its "
-                "standard error unreliable. Use penalty='ridge', or fewer outcome_terms.",
-                LearnerWarning,
+    def fit_one(self, nuisance: int, regression: Regression, weights: Array) -> Fitted:
+        """A model for each arm, unless the design has the arm as a term."""
+        design, predictions, linearised, models = self.designs[nuisance], [], [], []
+        parts = regression.parts if design.by_arm is None else [np.ones(len(weights), dtype=bool)]
+        emphasised = weights * self.emphasis if regression.is_outcome else weights
+        for part, rows in enumerate(parts):
+            trained, values, scaled = design.take(rows), regression.values[rows], information_weights(emphasised[rows])
+            start = self.start[nuisance][part] if self.start else None
+            model = fit_working_model(
+                trained, values, scaled, regression.binary, self.penalty, weights, not regression.is_outcome, start
             )
+            if self.uses_outcome or not regression.is_outcome:
+                arm = f" of the {self.arm_names[part]}" if len(parts) > 1 else ""
+                warn_if_separated(model, design.names, f"{regression.name} model{arm}")
+            models.append(model)
+            jacobians: dict[int, Array] = {}
+            for row, matrix in [(part, design.matrix)] if design.by_arm is None else enumerate(design.by_arm):
+                predictions.append(regression.as_rows(model.predict(matrix)))
+                jacobians |= by_row(regression, model.jacobian(matrix), row) if self.with_sandwich else {}
+            if self.with_sandwich:
+                scores = trained.matrix * ((values - model.predict(trained.matrix)) * scaled / weights[rows])[:, None]
+                linearised.append(Linearised(slice(None), jacobians, rows, scores, model.hessian))
+        if self.uses_outcome and not regression.binary and self.penalty != "ridge":
+            _warn_if_saturated(min(int(rows.sum()) for rows in parts), len(design.names))
+        return Fitted(np.concatenate(predictions)[None], linearised, models=[models])
 
-    def warn_of_separation(self, fit: WorkingFit, outcome_is_used: bool) -> None:
-        labels = ("propensity model", "outcome model of the untreated", "outcome model of the treated")
-        for j, model in enumerate(fit.models[: 3 if outcome_is_used else 1]):
-            warn_if_separated(model, (self.outcome if j else self.propensity).names, labels[j])
+    def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
+        """For each arm, a logistic model with an intercept for every period."""
+        design = self.censoring if name == "censoring" else self.designs[1]
+        chances = [
+            self._hazard(
+                design,
+                periods,
+                trainings[0].weights[0],
+                np.flatnonzero(periods.arm == arm),
+                f"{name} hazard of the {label}",
+            )
+            for arm, label in enumerate(self.arm_names)
+        ]
+        return [Fitted(np.array([chances]))] * len(trainings)
+
+    def _hazard(self, design: DesignMatrix, periods: Periods, weights: Array, units: Array, label: str) -> Array:
+        """Periods x all units. Where nobody or everybody in the arm has the event, the hazard is 0 or 1."""
+        happened, exposure = periods.happened[:, units], periods.exposure[:, units]
+        some, others = happened.any(axis=1), ((exposure > 0) & ~happened).any(axis=1)
+        chances = np.repeat(np.reshape(1.0 * (some & ~others), (-1, 1)), len(weights), axis=1)
+        if not len(fitted := np.flatnonzero(some & others)):
+            return chances
+        period, unit = np.nonzero(exposure[fitted])
+        slopes = [j for j, name in enumerate(design.names) if name != "Intercept"]
+        matrix, names = design.matrix[:, slopes], ["Intercept"] * len(fitted) + [design.names[j] for j in slopes]
+        rows = DesignMatrix(np.column_stack([np.eye(len(fitted))[period], matrix[units[unit]]]), names)
+        scaled = information_weights(weights[units])[unit] * exposure[fitted][period, unit]
+        model = fit_working_model(rows, 1.0 * happened[fitted][period, unit], scaled, True, self.penalty, weights)
+        warn_if_separated(model, names, label)
+        chances[fitted] = inverse_link(model.coef[: len(fitted), None] + matrix @ model.coef[len(fitted) :], True)
+        return chances
+
+
+def _warn_if_saturated(n_units: int, n_terms: int) -> None:
+    """A linear model does not separate, but with few rows per term it fits its residuals away."""
+    if n_units < 2 * n_terms:
+        warn(
+            f"An outcome model has {n_terms} terms for {n_units} sampled units, so the estimate is unstable and its "
+            "standard error unreliable. Use penalty='ridge', or fewer outcome_terms.",
+            LearnerWarning,
+        )
 
 
 def fit_working_model(
-    design: Design,
+    design: DesignMatrix,
     target: Array,
     weights: Array,
     binary: bool,

@@ -25,8 +25,8 @@ def rare_levels(sample: TwoPhaseSample) -> list[tuple[str, Any]]:
 
 def without_rare_labels(message: str, sample: TwoPhaseSample) -> str:
     """A warning without the labels of small strata and rare categories, in each form that messages give them."""
-    for k in np.flatnonzero(sample.stratum_sizes < FEWEST_UNITS):
-        message = message.replace(sample.strata.describe(np.array([k])), _WITHHELD)
+    for k in np.flatnonzero(sample.design.stratum_sizes < FEWEST_UNITS):
+        message = message.replace(sample.design.strata.describe(np.array([k])), _WITHHELD)
     for name, level in rare_levels(sample):
         if str(level) not in message and repr(level) not in message:
             continue

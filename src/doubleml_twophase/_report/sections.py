@@ -74,7 +74,7 @@ def _design(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
         "q": ("Mean probability", "{:.3g}".format),
         "variance_share": (f"Share of {estimand.name} variance", _PERCENT),
     }
-    if fit.sample.stratum_invited is not None:
+    if fit.sample.design.stratum_invited is not None:
         columns |= {"invited": ("Invited", _COUNT), "response_rate": ("Responded", _PERCENT)}
     text = "Phase 1 is the whole cohort. Phase 2 is the subsample on which the costly variables were measured."
     strata = markup.table(pooled_strata(diagnostics.strata(model)), "Stratum", columns)
@@ -141,7 +141,7 @@ def _learners(model: Any, fit: Fit) -> list[str]:
         markup.paragraph(text),
         markup.table(diagnostics.learners(model).rename(index=str.capitalize), "Model", columns),
     ]
-    if (weights := fit.learner_weights) is not None and len(weights) > 2:
+    if len(weights := fit.learner_weights) > 2:
         labels = [f"{nuisance.capitalize()}: {learner}" for nuisance, learner in weights.index]
         parts.append(markup.table(weights.set_axis(labels), "Learner", {"weight": ("Weight in its stack", _FIXED)}))
     return parts

@@ -6,44 +6,24 @@ from html import escape
 import pandas as pd
 
 from .._common import listing
-from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import TwoPhaseWarning
 from .provenance import Provenance
 
-_SCHEMES = {
-    "poisson": "Poisson sampling",
-    "srswor": "fixed numbers per stratum",
-    "estimated": "estimated probabilities",
-}
 
-
-def _design_facts(sample: TwoPhaseSample) -> list[str]:
-    """A line for each way in which the study departs from the basic design."""
-    facts = []
-    if sample.treated is None:
-        facts.append("The treatment is measured in phase 2")
-    if (invited := sample.stratum_invited) is not None:
-        facts.append(f"{invited.sum():,} were invited, of whom {sample.m / invited.sum():.0%} responded")
-    if (survey := sample.survey) is not None:
-        parts = [f"{survey.n_clusters:,} clusters"] * survey.is_clustered
-        parts += [f"{len(survey.stratum_sizes):,} survey strata"] * (len(survey.stratum_sizes) > 1)
-        parts += ["survey weights"] * bool(survey.weight.min() < survey.weight.max())
-        facts.append("; ".join([*parts, f"t with {survey.dof:,} degrees of freedom"]).capitalize())
+def facts(fit: Fit) -> list[str]:
+    """The design, a line for each way in which the study departs from the basic one, and the covariates."""
+    sample, lines = fit.sample, fit.sample.design.facts()
+    if sample.treatment is None:
+        lines.insert(1, "The treatment is measured in phase 2")
     if (follow_up := sample.follow_up) is not None:
-        facts.append(
+        lines.append(
             f"Effects are differences in the risk by {'day' if follow_up.in_days else 'time'} {follow_up.horizon:g}; "
             f"phase 2 has {follow_up.event_seen.sum():,.0f} events, and {follow_up.is_censored.sum():,} censored before"
         )
-    return facts
-
-
-def facts(fit: Fit) -> list[str]:
-    sample = fit.sample
     costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
     return [
-        f"{sample.m:,} of {sample.n:,} units in phase 2; {_SCHEMES[sample.scheme]}; {sample.strata.count:,} strata",
-        *_design_facts(sample),
+        *lines,
         f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
         f"Phase-2 covariates: {listing(costly) or 'none'}",
     ]

@@ -13,8 +13,9 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.inference import Estimates, quantile
 from .._scores.score import Score
+from .._targets.arm_means import denominator
 from .._targets.estimands import Estimand
-from .._targets.terms import Units, denominator
+from .._targets.target import Units
 from .._warnings import LearnerWarning, warn
 
 _STRONGEST = 1 - 1e-9
@@ -22,13 +23,13 @@ _STRONGEST = 1 - 1e-9
 
 def riesz_representer(units: Units, estimand: Estimand) -> Array:
     """h (A / pi - (1 - A) / (1 - pi)), before division by E[h]."""
-    return np.asarray(estimand.h(units.pi) * (units.inverse_propensity[1] - units.inverse_propensity[0]))
+    return np.asarray(estimand.h(units.pi[1]) * (units.inverse_propensity[1] - units.inverse_propensity[0]))
 
 
 def _terms(estimand: Estimand, units: Units) -> Array:
     h, d = denominator(units, estimand)
     squared = riesz_representer(units, estimand) ** 2
-    orthogonal = 2 * d * h / (units.pi * (1 - units.pi)) - squared
+    orthogonal = 2 * d * h / units.pi.prod(axis=0) - squared
     return np.array([(units.y - units.mu_observed) ** 2, orthogonal, squared, d])
 
 
@@ -88,8 +89,7 @@ def _elements(fit: Fit, estimand: Estimand) -> list[Elements]:
 def effect_and_max_bias(fit: Fit, estimand: Estimand) -> Estimates:
     effect, values, covariances = fit.effects([estimand]), [], []
     for r, (score, elements) in enumerate(zip(fit.scores, _elements(fit, estimand), strict=True)):
-        arms = score.arm_means([estimand])[1]
-        covariance = score.covariance(np.array([arms[1] - arms[0], elements.psi_max_bias]))
+        covariance = score.covariance(np.vstack([score.effects(estimand)[1], elements.psi_max_bias]))
         # The effect keeps its reported variance, which may be the jackknife's.
         scale = np.array([effect.all_se[r, 0] / np.sqrt(covariance[0, 0]), 1.0])
         values.append([effect.values[r, 0], elements.max_bias])

@@ -13,6 +13,7 @@ from .._scores.inference import JOINT_DRAWS, Estimates
 from .._scores.plausibility import warn_if_out_of_range
 from .._scores.score import Score
 from .._targets.estimands import Estimand
+from .._targets.target import Units
 from .._warnings import TwoPhaseWarning
 from .effect_rows import effect_rows
 from .printing import notes_as_html, notes_as_text
@@ -95,18 +96,19 @@ class SubgroupEffects:
 
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
     by_arm, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
-    values = [treated - untreated for untreated, treated in by_arm]
+    values = [(fit.target.contrasts(len(betas)) @ betas).ravel() for betas in by_arm]
     if basis.is_groups:
         warn_if_out_of_range(fit.sample, [repr(name) for name in basis.names], np.median(by_arm, axis=0).T.ravel())
     index = pd.RangeIndex(fit.sample.n) if fit.sample.index is None else fit.sample.index
     used = index[fit.sample.rows] if basis.everyone is None else index
-    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), fit.sample.dof), basis, used)
+    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), fit.sample.design.dof), basis, used)
 
 
 def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array]:
-    """beta_a (arms x columns), and the covariance of beta_1 - beta_0."""
-    function, positions, b = score.arm_terms([estimand]), score.enrichment.positions(), basis.sampled
+    """beta_a (arms x columns), and the covariance of their contrasts."""
+    function, positions, b = score.terms([estimand]), score.enrichment.positions(), basis.sampled
     full_data = function(score.units)
+    count = len(full_data) // 2
     enriched = None if basis.everyone is None else score.enriched(function)[:, positions]
 
     def total(terms: Array, columns: Array) -> Array:
@@ -115,18 +117,18 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
 
     def residuals(terms: Array, columns: Array, arm: int, beta: Array) -> Array:
         fitted = beta[:, None] if basis.is_groups else beta @ columns
-        return np.asarray(columns * (terms[arm] - terms[2 + arm] * fitted))
+        return np.asarray(columns * (terms[arm] - terms[count + arm] * fitted))
 
     def enriched_sums(values: Array) -> Array:
         return np.asarray(score.enrichment.values(values) @ score.enrichment.counts)
 
     betas, grams, moments = [], [], []
-    for arm in (0, 1):
+    for arm in range(count):
         if enriched is not None and basis.everyone is not None:
-            numerator, denominator = enriched[arm::2] * sample.survey_weight()
+            numerator, denominator = enriched[arm::count] * sample.design.survey_weight()
             gram, right = total(denominator, basis.everyone), basis.everyone @ numerator
         else:
-            right, weighted = enriched_sums(b * full_data[arm]), b * full_data[2 + arm]
+            right, weighted = enriched_sums(b * full_data[arm]), b * full_data[count + arm]
             gram = (
                 np.diag(enriched_sums(weighted))
                 if basis.is_groups
@@ -142,28 +144,33 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
         betas.append(beta)
         grams.append(gram)
         moments.append(moment)
-    if score.sandwich is not None:
-        slopes = []
-        for j, column in enumerate(b):
-            by_pi, by_mu = score.slopes(estimand, np.array(betas)[:, [j]] if basis.is_groups else np.array(betas) @ b)
-            slopes.append((by_pi * column, None if by_mu is None else by_mu * column))
-        correction = score.nuisance_correction(slopes)[:, positions]
-        moments = [moments[arm] + correction[arm::2] for arm in (0, 1)]
-    influence = np.linalg.solve(grams[1], moments[1]) - np.linalg.solve(grams[0], moments[0])
-    parts = sample.independent_parts(influence)
-    return np.array(betas), parts @ parts.T
+
+    def all_moments(units: Units) -> Array:
+        terms = function(units)
+        return np.concatenate([residuals(terms, b, arm, beta) for arm, beta in enumerate(betas)])
+
+    if any(score.linearised):
+        terms = np.split(score.nuisance_term(all_moments)[:, positions], count)
+        moments = [moment + term for moment, term in zip(moments, terms, strict=True)]
+    by_arm = [np.linalg.solve(gram, moment) for gram, moment in zip(grams, moments, strict=True)]
+    influence = np.tensordot(score.target.contrasts(count), by_arm, 1).reshape(-1, sample.n)
+    return np.array(betas), sample.n**2 * sample.design.covariance(influence)
 
 
 def _given_stratum_counts(sample: TwoPhaseSample, moment: Array, full_data: Array) -> Array:
     """SRSWOR fixes m_k, so what the stratum still explains of the residual adds no variance."""
-    if sample.scheme != "srswor":
+    if not sample.design.fixes_counts:
         return moment
-    weight, count = sample.survey_weight(sample.rows), sample.strata.count
-    sampled = np.bincount(sample.stratum, weight, count)
-    unsampled = np.where(sample.stratum_sampled < sample.stratum_sizes, sample.stratum_totals - sampled, 1)
-    excess = group_sums(weight * (moment[:, sample.rows] - full_data), sample.stratum, count) * ~sample.thin
-    codes = sample.strata.codes
-    shift = np.where(sample.sampled, -(excess / sampled)[:, codes], (excess / unsampled)[:, codes])
+    weight, count = sample.design.survey_weight(sample.rows), sample.design.strata.count
+    sampled = np.bincount(sample.design.stratum, weight, count)
+    unsampled = np.where(
+        sample.design.stratum_sampled < sample.design.stratum_sizes, sample.design.stratum_totals - sampled, 1
+    )
+    excess = (
+        group_sums(weight * (moment[:, sample.rows] - full_data), sample.design.stratum, count) * ~sample.design.thin
+    )
+    codes = sample.design.strata.codes
+    shift = np.where(sample.design.sampled, -(excess / sampled)[:, codes], (excess / unsampled)[:, codes])
     return np.asarray(moment + shift)
 
 

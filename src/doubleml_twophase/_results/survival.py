@@ -17,14 +17,10 @@ from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
 from .._scores.inference import Estimates, quantile
 from .._scores.learned import LearnedEnrichment
-from .._scores.sandwich import PropensitySandwich, Sandwich
 from .._scores.score import Score
 from .._targets.estimands import Estimand
-from .._targets.terms import Units
+from .._targets.target import Units
 from .._warnings import SamplingWarning, warn
-
-CURVES = ("untreated", "treated", "difference")
-_WITH_DIFFERENCE = np.array([[1, 0], [0, 1], [-1, 1]])
 
 
 def follow_up_of(fit: Fit, result: str) -> FollowUp:
@@ -33,30 +29,38 @@ def follow_up_of(fit: Fit, result: str) -> FollowUp:
     return fit.sample.follow_up
 
 
+def _curves(fit: Fit) -> tuple[list[str], Array]:
+    """Each arm and then the differences: their names, and their weights on the arms."""
+    count = fit.sample.n_arms
+    return [*fit.sample.arm_names, "difference"], np.vstack([np.eye(count), fit.target.contrasts(count)])
+
+
 def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: float, time_lost: bool) -> Score:
     assert sample.follow_up is not None
     if time == sample.follow_up.horizon and not time_lost:
         return score
-    y, mu = hazards.outcomes(sample.follow_up, sample.a, time, time_lost)
-    enrichment, sandwich = score.enrichment, score.sandwich
+    y, mu = hazards.outcomes(sample.follow_up, sample.arm, time, time_lost)
+    enrichment = score.enrichment
     if isinstance(enrichment, LearnedEnrichment):
         scale = np.sum(mu @ sample.weight) / np.sum(score.units.mu @ sample.weight)
         enrichment = enrichment.for_outcome(hazards.phase1_outcome(sample, time, time_lost), float(scale))
-    for_propensity = PropensitySandwich.of(sandwich) if isinstance(sandwich, Sandwich) else None
-    return Score(Predictions(Units(y, sample.a, score.units.pi, mu)), enrichment, sandwich=for_propensity)
+    # Of the sandwich, only a working propensity model's part holds for another outcome.
+    linearised = [own for own in score.linearised[:1] if isinstance(own, list)]
+    predictions = Predictions(Units(y, sample.a, score.units.pi, mu))
+    return replace(score, predictions=predictions, enrichment=enrichment, linearised=linearised)
 
 
 def _arm_means(
     fit: Fit, estimands: Sequence[Estimand], times: Sequence[float], time_lost: bool
 ) -> tuple[Estimates, Array]:
     """By time, then estimand, then arm; and the degrees of freedom of each arm's and the difference's variance."""
-    values, covariances, dofs = [], [], []
+    design, curves, values, covariances, dofs = fit.sample.design, _curves(fit)[1], [], [], []
     for score, hazards in zip(fit.scores, fit.hazards, strict=True):
-        solved = [_score_at(fit.sample, score, hazards, time, time_lost).arm_means(estimands) for time in times]
+        solved = [_score_at(fit.sample, score, hazards, time, time_lost).ratios(estimands) for time in times]
         values.append(np.concatenate([theta for theta, _ in solved]))
         covariances.append(score.covariance(np.concatenate([influence for _, influence in solved])))
-        dofs.append([score.variance_dof(_WITH_DIFFERENCE @ influence[:2]) for _, influence in solved])
-    return Estimates(np.array(values), np.array(covariances), fit.sample.dof), np.mean(dofs, axis=0).T
+        dofs.append([design.variance_dof(curves @ own[: curves.shape[1]], score.enrichment) for _, own in solved])
+    return Estimates(np.array(values), np.array(covariances), fit.sample.design.dof), np.mean(dofs, axis=0).T
 
 
 def restricted_mean(fit: Fit, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
@@ -64,8 +68,9 @@ def restricted_mean(fit: Fit, estimands: list[Estimand], alpha: float) -> pd.Dat
     horizon = follow_up_of(fit, "restricted_mean").horizon
     lost, _ = _arm_means(fit, estimands, [horizon], time_lost=True)
     means = lost.map(lambda share: horizon * (1 - share), lambda share: np.full_like(share, -horizon))
-    index = pd.MultiIndex.from_product([[one.name for one in estimands], CURVES], names=["estimand", "arm"])
-    table = means.linear(np.kron(np.eye(len(estimands)), _WITH_DIFFERENCE)).table(index, alpha)
+    names, curves = _curves(fit)
+    index = pd.MultiIndex.from_product([[one.name for one in estimands], names], names=["estimand", "arm"])
+    table = means.linear(np.kron(np.eye(len(estimands)), curves)).table(index, alpha)
     return table[["estimate", "std_error", "ci_lower", "ci_upper"]]
 
 
@@ -74,12 +79,12 @@ def risk_curve(fit: Fit, estimand: Estimand, times: Any, alpha: float) -> pd.Dat
     points = _default_times(fit, follow_up) if times is None else _read_times(fit, follow_up, times)
     raw, dofs = _arm_means(fit, [estimand], list(points), time_lost=False)
     # Projection on the increasing curves within [0, 1] brings the estimate no farther from the truth.
-    by_arm = raw.values.reshape(len(raw.values), -1, 2)
+    by_arm = raw.values.reshape(len(raw.values), len(points), -1)
     projected = np.apply_along_axis(lambda curve: np.clip(isotonic_regression(curve).x, 0, 1), 1, by_arm)
     risks = replace(raw, values=projected.reshape(raw.values.shape))
     tables = {
-        name: _with_bands(risks.linear(np.kron(np.eye(len(points)), row)), dof, alpha, is_risk=name != "difference")
-        for name, row, dof in zip(CURVES, _WITH_DIFFERENCE, dofs, strict=True)
+        name: _with_bands(risks.linear(np.kron(np.eye(len(points)), row)), dof, alpha, is_risk=row.min() == 0)
+        for name, row, dof in zip(*_curves(fit), dofs, strict=True)
     }
     index = pd.to_timedelta(points, unit="D") if follow_up.in_days else pd.Index(points)
     return pd.concat({name: table.set_axis(index) for name, table in tables.items()}, names=["curve", "time"])
@@ -113,7 +118,7 @@ def _with_bands(curve: Estimates, dof: Array, alpha: float, is_risk: bool) -> pd
 
 def _first_reliable_time(fit: Fit, follow_up: FollowUp) -> float:
     """When each arm has seen a few events."""
-    by_arm = [np.sort(follow_up.time[(follow_up.event_seen == 1) & (fit.sample.a == arm)]) for arm in (0, 1)]
+    by_arm = [np.sort(follow_up.time[(follow_up.event_seen == 1) & inside]) for inside in fit.sample.in_arm]
     return float(max(times[FEW_EVENTS - 1] if len(times) >= FEW_EVENTS else np.inf for times in by_arm))
 
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common import Array, group_sums
+from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.score import Score
+from .._targets.arm_means import denominator
 from .._targets.estimands import Estimand
-from .._targets.terms import denominator
 
 
 @dataclass(frozen=True)
@@ -24,33 +24,26 @@ class Influence:
     residual: Array
 
     @classmethod
-    def of(cls, sample: TwoPhaseSample, score: Score, estimand: Estimand) -> "Influence":
-        theta, arms = score.arm_means([estimand])
-        enriched = (arms[1] - arms[0])[score.enrichment.positions()]
-        function = score.arm_terms([estimand])
-        terms, scale = function(score.units), score.mean(score.enriched(function))[2:]
-        moment = terms[:2] - theta[:, None] * terms[2:]
-        if score.sandwich is not None:
-            moment += score.sandwich.correction(*score.slopes(estimand, theta[:, None]))
-        full_data = moment[1] / scale[1] - moment[0] / scale[0]
+    def of(cls, sample: TwoPhaseSample, score: Score, estimand: Estimand, effect: int = 0) -> "Influence":
+        theta, influence = score.ratios([estimand])
+        contrast, moment = score.target.contrasts(len(theta))[effect], score.moment([estimand], theta)
+        enriched = (contrast @ influence)[score.enrichment.positions()]
+        scale = score.mean(score.enriched(score.terms([estimand])))[len(theta) :]
+        full_data = contrast / scale @ (moment(score.units) + score.sandwich(moment))
         # enriched - full = (1/q - 1)(full - g). That hides g where q = 1, so the stratum mean stands in.
-        odds, centred = 1 / sample.q - 1, full_data - stratum_means(sample, full_data)[sample.stratum]
-        shows_g = (odds > 1e-6) & ~sample.thin[sample.stratum]
+        odds, centred = (
+            1 / sample.design.q - 1,
+            full_data - sample.design.stratum_means(full_data)[sample.design.stratum],
+        )
+        shows_g = (odds > 1e-6) & ~sample.design.thin[sample.design.stratum]
         return cls(enriched, full_data, np.divide(enriched[sample.rows] - full_data, odds, out=centred, where=shows_g))
-
-    def variance_parts(self, sample: TwoPhaseSample) -> Array:
-        """Each phase-1 unit's part of the variance, times n^2. With clusters a part can be negative."""
-        return self.enriched**2 if sample.survey is None else sample.survey.variance_parts(self.enriched)
 
     def subsampling(self, sample: TwoPhaseSample) -> Array:
         """Each sampled unit's part of the variance that full measurement would remove, times n^2."""
         excess = self.enriched[sample.rows] - self.full_data
-        return np.asarray(np.divide(excess**2, 1 - sample.q, out=np.zeros(sample.m), where=sample.q < 1 - 1e-6))
-
-
-def stratum_means(sample: TwoPhaseSample, values: Array) -> Array:
-    sums = group_sums(np.array([values * sample.weight, sample.weight]), sample.stratum, sample.strata.count)
-    return np.asarray(sums[0] / sums[1])
+        return np.asarray(
+            np.divide(excess**2, 1 - sample.design.q, out=np.zeros(sample.m), where=sample.design.q < 1 - 1e-6)
+        )
 
 
 def influences(fit: Fit, estimand: Estimand) -> list[Influence]:
@@ -71,6 +64,6 @@ def mean_components(fit: Fit, estimand: Estimand) -> Array:
         units = score.units
         h, d = denominator(units, estimand)
         pair = (h * (units.weighted_residual[1] - units.weighted_residual[0]), d * (units.mu[1] - units.mu[0] - effect))
-        scale = stratum_means(sample, d) @ sample.stratum_sizes / sample.n
-        parts.append([stratum_means(sample, values) / scale for values in pair])
+        scale = sample.design.stratum_means(d) @ sample.design.stratum_sizes / sample.n
+        parts.append([sample.design.stratum_means(values) / scale for values in pair])
     return np.asarray(np.mean(parts, axis=0))

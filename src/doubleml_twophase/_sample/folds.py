@@ -8,10 +8,40 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, Stream, check_count, generator, group_sums, small_seed
+from .._common import Array, Stream, check_count, deal, generator, group_sums, small_seed
 from .._sample.sample import TwoPhaseSample
 
+OWN_FOLDS = 5
 _MOST_CLUSTERS_PLACED_SINGLY = 1_000
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a model may know of the folds: of the sampled rows alone, since it may be fitted on another machine.
+
+    ``labels`` is each row's test fold. ``rows`` and ``weights`` (folds x m) say who trains each fold and with what
+    weight, which raking may have moved away from the design's ``weight``.
+    """
+
+    labels: Array
+    rows: Array
+    weights: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, labels: Array, weights: Array, weight: Array) -> "Training":
+        """Each fold is trained on all the others."""
+        count = len(weights)
+        return cls(labels, (labels != np.arange(count)[:, None]) | (count == 1), weights, weight)
+
+    @property
+    def count(self) -> int:
+        return len(self.rows)
+
+    def held_out(self, by_fold: Array) -> Array:
+        """From folds x ... x m, each unit's value in the fold that was not trained on it."""
+        labels = self.labels.reshape((1,) * (by_fold.ndim - 1) + (-1,))
+        return np.asarray(np.take_along_axis(by_fold, labels, axis=0)[0])
 
 
 @dataclass(frozen=True)
@@ -39,68 +69,50 @@ class Folds:
         ]
 
 
-def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> Array:
-    """Deal rows to ``count`` groups like cards, so that every key is spread evenly."""
-    order = rng.permutation(len(keys))
-    # Small integer types get a radix sort, which keeps the time linear.
-    keys = keys.astype(np.min_scalar_type(int(keys.max(initial=0))))
-    order = order[np.argsort(keys[order], kind="stable")]
-    cycle = np.roll(np.arange(count, dtype=np.min_scalar_type(count)), -offset)
-    labels = np.empty(len(keys), dtype=cycle.dtype)
-    labels[order] = np.tile(cycle, len(keys) // count + 1)[: len(keys)]
-    return labels
-
-
-def deal_by_phase(
-    sample: TwoPhaseSample, sampled_keys: Array, other_keys: Array, count: int, rng: np.random.Generator
-) -> Array:
-    labels = np.empty(sample.n, dtype=np.min_scalar_type(count))
-    labels[sample.rows] = deal(sampled_keys, count, rng)
-    labels[~sample.sampled] = deal(other_keys, count, rng, offset=sample.m)
-    return labels
-
-
 def no_folds(sample: TwoPhaseSample) -> Folds:
     return Folds.from_labels(np.zeros(sample.n, dtype=np.uint8), sample.rows, 1)
 
 
 def draw_folds(sample: TwoPhaseSample, count: int, rng: np.random.Generator) -> Folds:
     """Folds balanced by phase and stratum; strata too small to reach every fold are balanced by arm."""
+    design = sample.design
     if count == 1:
         return no_folds(sample)
     if count > sample.m:
         raise ValueError(f"{count} folds need as many sampled units, but there are {sample.m}. Use fewer.")
-    if sample.clusters is not None:
-        return Folds.from_labels(_cluster_folds(sample, sample.clusters, count, rng), sample.rows, count)
-    stratum = np.where(sample.stratum_sampled[sample.stratum] < count, 0, sample.stratum + 1)
-    keys = 4 * stratum + 2 * sample.a + (sample.y if sample.binary_outcome else 0)
-    labels = deal_by_phase(sample, keys, sample.strata.codes[~sample.sampled], count, rng)
-    return Folds.from_labels(labels, sample.rows, count)
+    if design.clusters is not None:
+        return Folds.from_labels(_cluster_folds(sample, design.clusters, count, rng), sample.rows, count)
+    stratum = np.where(design.stratum_sampled[design.stratum] < count, 0, design.stratum + 1)
+    keys = 2 * (sample.n_arms * stratum + sample.arm) + (sample.y if sample.binary_outcome else 0)
+    return Folds.from_labels(design.deal(keys, design.strata.codes[~design.sampled], count, rng), sample.rows, count)
+
+
+def own_folds(sample: TwoPhaseSample, rng: np.random.Generator) -> Folds:
+    """For a step that is cross-fitted whatever the user's folds are."""
+    return draw_folds(sample, min(OWN_FOLDS, sample.m), rng)
 
 
 def _cluster_folds(sample: TwoPhaseSample, clusters: Array, count: int, rng: np.random.Generator) -> Array:
     sizes = np.bincount(clusters)
-    arms = group_sums(np.array([1 - sample.a, sample.a]), clusters[sample.rows], len(sizes))
+    arms = group_sums(sample.in_arm, clusters[sample.rows], len(sizes))
     if (measured := int(arms.any(axis=0).sum())) < count:
         raise ValueError(
             f"{count} folds of whole clusters need as many clusters with sampled units, but there are {measured}. "
             "Use fewer folds, or ParametricTwoPhaseWATE."
         )
-    return np.asarray(deal_clusters(np.vstack([arms, sizes - arms.sum(axis=0)]), count, rng)[clusters])
+    return np.asarray(deal_clusters(arms, sizes - arms.sum(axis=0), count, rng)[clusters])
 
 
-def deal_clusters(contents: Array, count: int, rng: np.random.Generator) -> Array:
-    """A fold for each cluster, such that every row of ``contents`` (kinds x clusters) is spread evenly.
-
-    The first two kinds are the ones that models are trained on.
-    """
+def deal_clusters(trained: Array, others: Array, count: int, rng: np.random.Generator) -> Array:
+    """A fold for each cluster, such that each kind of ``trained`` unit (kinds x clusters) and the rest are spread."""
+    contents = np.vstack([trained, others])
     if contents.shape[1] > _MOST_CLUSTERS_PLACED_SINGLY:
-        size_classes = np.minimum(np.ceil(2 * np.log2(1 + contents[:2])), 15)
-        return deal(16 * size_classes[0] + size_classes[1], count, rng)
+        size_classes = np.minimum(np.ceil(2 * np.log2(1 + trained)), 15)
+        return deal(np.unique(size_classes, axis=1, return_inverse=True)[1].ravel(), count, rng)
     shares = contents / np.maximum(contents.sum(axis=1, keepdims=True), 1)
-    shares[2:] /= 2
+    shares[-1] /= 2
     # Roughly the largest first, each to the fold with the least of what it brings.
-    order = np.argsort(-shares[:2].sum(axis=0) * rng.lognormal(0, 0.3, shares.shape[1]), kind="stable")
+    order = np.argsort(-shares[:-1].sum(axis=0) * rng.lognormal(0, 0.3, shares.shape[1]), kind="stable")
     loads, labels = np.zeros((count, len(shares))), np.empty(len(order), dtype=np.min_scalar_type(count))
     for turn, cluster in enumerate(order):
         labels[cluster] = turn if turn < count else np.argmin(loads @ shares[:, cluster])
@@ -109,13 +121,12 @@ def deal_clusters(contents: Array, count: int, rng: np.random.Generator) -> Arra
 
 
 def inner_folds(classes: Array, clusters: Array | None, count: int, rng: np.random.Generator) -> Array:
-    """Labels for some training rows, balanced by their 0/1 class. With fewer clusters than folds, some stay empty."""
+    """Labels for some training rows, balanced by their class. With fewer clusters than folds, some stay empty."""
     if clusters is None:
         return deal(classes, count, rng)
     labels, codes = np.unique(clusters, return_inverse=True)
-    return np.asarray(
-        deal_clusters(group_sums(np.array([1 - classes, classes]), codes, len(labels)), count, rng)[codes]
-    )
+    trained = group_sums(classes == np.unique(classes)[:, None], codes, len(labels))
+    return np.asarray(deal_clusters(trained, np.zeros(len(labels)), count, rng)[codes])
 
 
 def _check_whole_clusters(labels: Array, clusters: Array) -> None:
@@ -150,8 +161,8 @@ def from_index_pairs(sample: TwoPhaseSample, pairs: Iterable[Any]) -> Folds:
             f"The test sets must hold each of the {sample.n} phase-1 rows, sampled or not, exactly once, but "
             f"they have {n_tested} entries for {(labels < len(pairs)).sum()} rows. Split all phase-1 rows."
         )
-    if sample.clusters is not None:
-        _check_whole_clusters(labels, sample.clusters)
+    if sample.design.clusters is not None:
+        _check_whole_clusters(labels, sample.design.clusters)
     return Folds(labels, labels[sample.rows].astype(np.intp), np.array(training))
 
 
@@ -176,9 +187,9 @@ def resolve_folds(sample: TwoPhaseSample, cv: Any, repetitions: int, seed: int) 
         )
     if not hasattr(cv, "split"):
         return [from_index_pairs(sample, cv)]
-    all_folds, balance = [], np.zeros(sample.n, dtype=int) if sample.treated is None else sample.treated.astype(int)
-    balance[sample.rows] = 2 + sample.a
-    groups = {} if sample.survey is None or "Group" not in type(cv).__name__ else {"groups": sample.survey.cluster}
+    all_folds, balance = [], np.zeros(sample.n, dtype=int) if sample.treatment is None else sample.treatment.astype(int)
+    balance[sample.rows] = sample.n_arms + sample.arm
+    groups = {"groups": sample.design.columns().get("cluster")} if "Group" in type(cv).__name__ else {}
     for r in range(repetitions):
         splitter = copy.deepcopy(cv)
         if getattr(cv, "shuffle", False) and (r > 0 or cv.random_state is None):
@@ -190,9 +201,9 @@ def resolve_folds(sample: TwoPhaseSample, cv: Any, repetitions: int, seed: int) 
 
 def check_arms_in_training(folds: Folds, sample: TwoPhaseSample) -> None:
     for k, training in enumerate(folds.training):
-        for arm, name in enumerate(("untreated", "treated")):
-            if not (sample.a[training] == arm).any():
+        for name, inside in sample.arms():
+            if not inside[training].any():
                 raise ValueError(
                     f"Training fold {k} has no sampled {name} unit, so that arm's outcome cannot be learned. "
-                    "Use folds that spread both arms of the treatment, as the default ones do, or fewer folds."
+                    "Use folds that spread the arms of the treatment, as the default ones do, or fewer folds."
                 )

@@ -24,7 +24,7 @@ def with_indicators(sample: TwoPhaseSample) -> TwoPhaseSample:
     covariates, indicators = _flagged(sample.covariates, sample.weight)
     phase1 = sample.phase1
     if phase1 is not None:
-        phase1 = replace(phase1, covariates=_flagged(phase1.covariates, sample.survey_weight())[0])
+        phase1 = replace(phase1, covariates=_flagged(phase1.covariates, sample.design.survey_weight())[0])
     cheap = [*sample.phase1_names, *(indicators[name] for name in sample.phase1_names if name in indicators)]
     return replace(sample, covariates=covariates, phase1=phase1, phase1_names=cheap, indicators=indicators)
 

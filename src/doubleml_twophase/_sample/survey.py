@@ -1,61 +1,130 @@
-"""Phase 1 as a survey: weights, clusters and survey strata, and the variance that follows from them."""
+"""A design whose phase 1 is a survey, with weights, clusters and survey strata."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._common import Array, group_sums
+from .design import Design, Entries, Replicates
 
 
-@dataclass(frozen=True)
-class Survey:
-    """``weight`` (of mean 1) and ``cluster`` cover phase 1; ``stratum`` has an entry for each cluster.
+@dataclass(frozen=True, kw_only=True)
+class Survey(Design):
+    """``weights`` (of mean 1) and ``cluster`` cover phase 1; ``survey_stratum`` has an entry for each cluster.
 
     Without ``is_clustered``, every unit is a cluster of its own.
     """
 
-    weight: Array
+    weights: Array
     cluster: Array
-    stratum: Array
+    survey_stratum: Array
     is_clustered: bool
 
+    @cached_property
+    def counted(self) -> Array | slice:
+        return slice(None) if self.weights.min() > 0 else np.flatnonzero(self.weights > 0)
+
+    def survey_weight(self, rows: Array | slice = slice(None)) -> Array:
+        return np.asarray(self.weights[rows])
+
+    def totals(self, codes: Array, count: int, rows: Array | slice = slice(None)) -> Array:
+        return np.bincount(codes, self.weights[rows], count)
+
     @property
-    def n_clusters(self) -> int:
-        return len(self.stratum)
+    def clusters(self) -> Array | None:
+        return self.cluster if self.is_clustered else None
+
+    @property
+    def n_independent(self) -> int:
+        return len(self.survey_stratum)
 
     @cached_property
-    def stratum_sizes(self) -> Array:
+    def clusters_by_stratum(self) -> Array:
         """n_h, the clusters in each survey stratum."""
-        return np.bincount(self.stratum)
+        return np.bincount(self.survey_stratum)
 
     @property
-    def dof(self) -> int:
-        return self.n_clusters - len(self.stratum_sizes)
+    def dof(self) -> float:
+        return self.n_independent - len(self.clusters_by_stratum)
 
     @cached_property
     def _inflation(self) -> Array:
-        """n_h / (n_h - 1) for each cluster, and 1 for a lone one."""
-        return np.asarray((self.stratum_sizes / np.maximum(self.stratum_sizes - 1, 1))[self.stratum])
+        """sqrt(n_h / (n_h - 1)) for each cluster, and 1 for a lone one."""
+        sizes = self.clusters_by_stratum
+        return np.asarray(np.sqrt(sizes / np.maximum(sizes - 1, 1))[self.survey_stratum])
 
-    def deviations(self, scores: Iterable[Array]) -> Array:
+    def _deviations(self, weighted_scores: Iterable[Array]) -> Array:
         """sqrt(n_h / (n_h - 1)) (Z_hc - mean_h Z), with Z_hc = sum of w z over cluster c: rows x clusters.
 
         Their squares sum to the variance of sum w z. A lone cluster is compared with the mean of all clusters.
         """
-        totals = np.array([np.bincount(self.cluster, self.weight * row, self.n_clusters) for row in scores])
-        sizes = self.stratum_sizes
-        means = group_sums(totals, self.stratum, len(sizes)) / sizes
+        totals = np.array([np.bincount(self.cluster, row, self.n_independent) for row in weighted_scores])
+        sizes = self.clusters_by_stratum
+        means = group_sums(totals, self.survey_stratum, len(sizes)) / sizes
         means[:, sizes == 1] = totals.mean(axis=1, keepdims=True)
-        return np.asarray((totals - means[:, self.stratum]) * np.sqrt(self._inflation))
+        return np.asarray((totals - means[:, self.survey_stratum]) * self._inflation)
+
+    def independent_parts(self, scores: Array, entries: Entries | None = None) -> tuple[Array, Array]:
+        positions = slice(None) if entries is None else entries.positions()
+        return self._deviations(self.weights * row[positions] for row in scores), np.ones(self.n_independent)
 
     def variance_parts(self, score: Array) -> Array:
-        """Each unit's covariance with sum w z. These add up to its variance."""
-        pull = self.deviations(score[None])[0] * np.sqrt(self._inflation)
-        return np.asarray(self.weight * score * pull[self.cluster])
+        weighted = self.weights * score
+        return np.asarray(weighted * (self._deviations([weighted])[0] * self._inflation)[self.cluster])
 
-    def replicate(self, keep: Array, factor: Array) -> "Survey":
-        """The kept units, with each cluster's weights multiplied by its factor."""
-        weight = (self.weight * factor[self.cluster])[keep]
-        return replace(self, weight=weight / weight.mean(), cluster=self.cluster[keep])
+    def as_independent_rows(self, weighted_scores: Array) -> Array:
+        """The clusters' deviations, then zeros. A multiplier bootstrap over these rows is one over clusters."""
+        return np.pad(self._deviations([weighted_scores])[0], (0, self.n - self.n_independent))
+
+    def columns(self) -> dict[str, Array]:
+        return {"survey_weight": self.weights, "cluster": self.cluster}
+
+    def replicates(self, count: int, rng: np.random.Generator) -> Replicates:
+        self._check_groups(count)
+        if count > self.n_independent:
+            raise ValueError(f"jackknife_groups={count} exceeds the {self.n_independent} clusters. Use fewer groups.")
+        if self.clusters_by_stratum.min() < 2:
+            raise ValueError("The jackknife needs two clusters in every survey stratum. Merge those that have one.")
+        factors, designs = self._cluster_factors(count, rng), list[Design]()
+        kept = [factor[self.cluster] > 0 for factor in factors]
+        for keep, factor in zip(kept, factors, strict=True):
+            weights = (self.weights * factor[self.cluster])[keep]
+            designs.append(smaller := self.subset(keep, weights=weights / weights.mean(), cluster=self.cluster[keep]))
+            if len(lost := np.flatnonzero((smaller.stratum_sampled == 0) & (smaller.stratum_sizes > 0))):
+                raise ValueError(
+                    f"A jackknife group holds every sampled unit of the strata {self.strata.describe(lost)}. "
+                    "Merge them with similar strata, or use the sandwich variance."
+                )
+        # Satterthwaite's tr(K)^2 / tr(K^2), for the quadratic form that the factors make of the cluster totals.
+        form = (factors - 1) @ (factors - 1).T
+        return Replicates(kept, designs, min(np.trace(form) ** 2 / np.sum(form**2), self.dof))
+
+    def _cluster_factors(self, count: int, rng: np.random.Generator) -> Array:
+        """Kott's extended delete-a-group weights, as groups x clusters.
+
+        A stratum with n_h >= G clusters loses the n_hg of group g, and the rest grow by n_h / (n_h - n_hg). A smaller
+        one has 1 - (n_h - 1) Z for its cluster in the group and 1 + Z for the rest, with
+        Z^2 = G / ((G - 1) n_h (n_h - 1)).
+        """
+        sizes, order = self.clusters_by_stratum, rng.permutation(self.n_independent)
+        order = order[np.argsort(self.survey_stratum[order], kind="stable")]
+        place = np.empty(self.n_independent, dtype=np.intp)
+        place[order] = np.arange(self.n_independent) - (np.cumsum(sizes) - sizes)[self.survey_stratum[order]]
+        # Each stratum visits the groups in its own order, or strata would share their replicates.
+        visits = rng.permuted(np.tile(np.arange(count), (len(sizes), 1)), axis=1)
+        deleted = visits[self.survey_stratum, place % count] == np.arange(count)[:, None]
+        lost = np.array([np.bincount(self.survey_stratum, row, len(sizes))[self.survey_stratum] for row in deleted])
+        n_h = sizes[self.survey_stratum]
+        z = np.sqrt(count / ((count - 1) * n_h * (n_h - 1)))
+        return np.asarray(np.where(n_h >= count, ~deleted * n_h / (n_h - lost), 1 + z * (lost - n_h * deleted)))
+
+    def unseen_by_replicates(self, scores: Array, entries: Entries) -> Array:
+        return np.zeros((len(scores), len(scores)))
+
+    def facts(self) -> list[str]:
+        parts = [f"{self.n_independent:,} clusters"] * self.is_clustered
+        parts += [f"{len(self.clusters_by_stratum):,} survey strata"] * (len(self.clusters_by_stratum) > 1)
+        parts += ["survey weights"] * bool(self.weights.min() < self.weights.max())
+        return [*super().facts(), "; ".join([*parts, f"t with {self.dof:,} degrees of freedom"]).capitalize()]

@@ -12,9 +12,10 @@ from typing import Protocol
 import numpy as np
 
 from .._common import Array, group_sums
+from .._sample.design import Design
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
-from .._targets.terms import TermFunction, Units
+from .._targets.target import TermFunction, Units
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Predictions:
 
 
 class Enrichment(Protocol):
-    sample: TwoPhaseSample
+    design: Design
     counts: Array
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
@@ -45,10 +46,10 @@ class Enrichment(Protocol):
 class NoEnrichment:
     """g = 0: inverse probability of sampling weighting."""
 
-    def __init__(self, sample: TwoPhaseSample) -> None:
-        self.sample, self._sampled, self._weight = sample, sample.sampled, 1 / sample.q
-        own = sample.survey_weight(sample.rows)
-        self.counts = np.append(own, sample.n - own.sum())
+    def __init__(self, design: Design) -> None:
+        self.design, self._sampled, self._weight = design, design.sampled, 1 / design.q
+        own = design.survey_weight(design.rows)
+        self.counts = np.append(own, design.n - own.sum())
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         return self.values(function(predictions.held_out))
@@ -74,23 +75,21 @@ class StratumMeans:
     """
 
     def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
-        n_strata, self._stratum, self._training = sample.strata.count, sample.stratum, folds.training
-        self.sample = sample
-        self._sampled, self._a, self._thin = sample.sampled, sample.a.astype(np.intp), sample.thin
-        unsampled = ~sample.sampled
-        self._entry_of_unsampled = sample.strata.codes[unsampled]
+        self.design = design = sample.design
+        n_strata, self._stratum, self._training = design.strata.count, design.stratum, folds.training
+        self._sampled, self._a, self._thin = design.sampled, sample.arm, design.thin
+        unsampled = ~design.sampled
+        self._entry_of_unsampled = design.strata.codes[unsampled]
         if folds.count > 1:
             self._entry_of_unsampled += folds.labels[unsampled].astype(np.int32) * n_strata
         self._entry_of_sampled = folds.sampled_labels * n_strata + self._stratum
-        others = None if sample.survey is None else sample.survey.weight[unsampled]
-        shared = np.bincount(self._entry_of_unsampled, others, folds.count * n_strata)
-        self.counts = np.concatenate([sample.survey_weight(sample.rows), shared])
+        shared = design.totals(self._entry_of_unsampled, folds.count * n_strata, unsampled)
+        self.counts = np.concatenate([design.survey_weight(sample.rows), shared])
         self._in_thin = np.flatnonzero(self._thin[self._stratum])
-        self._fixed_sizes = sample.scheme == "srswor"
         self.weight = sample.weight
         if len(self._in_thin):
             totals = np.bincount(self._stratum, self.weight, n_strata)[self._stratum]
-            scale = sample.stratum_totals[self._stratum] / totals
+            scale = design.stratum_totals[self._stratum] / totals
             self.weight = np.where(self._thin[self._stratum], self.weight * scale, self.weight)
         self.inverse_q = self.weight / self.counts[: sample.m]
 
@@ -110,7 +109,7 @@ class StratumMeans:
 
     def correction(self, values: Array) -> Array:
         # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
-        return self.values(values) if self._fixed_sizes else _padded(values / self.sample.q, len(self.counts))
+        return self.values(values) if self.design.fixes_counts else _padded(values / self.design.q, len(self.counts))
 
     def _enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
         means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]
@@ -139,7 +138,7 @@ class StratumMeans:
         others_sum = group_sums(own * weight, stratum, n_strata)[:, stratum] - own * weight
         alone = np.bincount(stratum, minlength=n_strata)[stratum] == 1
         # A unit alone in its stratum has no peers, so its stratum borrows the mean of its arm.
-        arm_means = group_sums(values * self.weight, self._a, 2) / np.bincount(self._a, self.weight, 2)
+        arm_means = group_sums(values * self.weight, self._a, 0) / np.bincount(self._a, self.weight)
         borrowed = arm_means[:, self._a[rows]]
         g[:, rows] = np.where(alone, borrowed, others_sum / np.where(alone, 1, others_weight))
         for k in range(len(self._training)):

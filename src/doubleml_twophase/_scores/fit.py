@@ -1,69 +1,103 @@
 """What a fitted estimator holds, whichever front it was fitted through."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from .._censoring.hazards import Hazards
+from .._common import Array
+from .._crossfit.quality import Baseline
+from .._models.fitted import Fitted
+from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
+from .._targets.arm_means import ArmMeans
 from .._targets.estimands import ATE, STANDARD, Estimand
+from .._targets.target import Target
 from .inference import Estimates
-from .jackknife import Jackknife, between_phases
+from .jackknife import Jackknife
 from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities
 from .score import Score
 
 
 @dataclass
 class Fit:
-    """One score per repetition. ``refit`` runs the same analysis on the same units with other covariates."""
+    """One score per repetition. ``refit`` runs the same analysis on the same units with other covariates.
+
+    ``fitted`` has, by repetition and name, what the models of each regression and hazard left beside predictions.
+    """
 
     sample: TwoPhaseSample
     scores: list[Score]
+    regressions: list[Regression]
+    fitted: list[dict[str, Fitted]]
     refit: Callable[[TwoPhaseSample], "Fit"]
-    clip: float = 0.0
-    in_sample: bool = True
-    jackknife: Jackknife | None = None
-    learner_weights: pd.DataFrame | None = None
-    models: list[dict[str, Any]] | None = None
-    hazards: list[Hazards] = field(default_factory=list)
+    clip: float
+    in_sample: bool
+    jackknife: Jackknife | None
+    hazards: list[Hazards]
     _cache: dict[tuple[Estimand, ...], Estimates] = field(default_factory=dict)
 
-    def arm_means(self, estimands: Sequence[Estimand]) -> Estimates:
+    @property
+    def target(self) -> Target:
+        return self.scores[0].target
+
+    @property
+    def learner_weights(self) -> pd.DataFrame:
+        rows = [
+            (name, learner, np.mean([own[name].shares[learner] for own in self.fitted]))
+            for name, first in self.fitted[0].items()
+            for learner in first.shares
+        ]
+        return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(["nuisance", "learner"])
+
+    def baseline(self, **options: int) -> Baseline:
+        """What the predictions are judged against. A censored outcome's stand-in is a number like any other."""
+        regressions = list(self.regressions)
+        if self.sample.is_censored:
+            regressions[1] = replace(regressions[1], values=self.scores[0].units.y, kind="continuous")
+        return Baseline.of(self.sample.covariates, regressions, self.sample.weight, **options)
+
+    def ratios(self, estimands: Sequence[Estimand]) -> Estimates:
+        """By estimand, then ratio."""
         key = tuple(estimands)
         # A user's own h may be a lambda, which would make the fit unpicklable if it were kept.
         cache = self._cache if all(estimand in STANDARD for estimand in estimands) else {}
         if key not in cache:
             cache[key] = self._solve(estimands)
-        warn_if_out_of_range(self.sample, [f"the {one.name}" for one in estimands], cache[key].point)
+        if isinstance(self.target, ArmMeans):
+            warn_if_out_of_range(self.sample, [f"the {one.name}" for one in estimands], cache[key].point)
         return cache[key]
 
     def effects(self, estimands: Sequence[Estimand]) -> Estimates:
-        return self.arm_means(estimands).arm_differences()
+        return self.contrasted(self.ratios(estimands), len(estimands))
+
+    def contrasted(self, ratios: Estimates, n_estimands: int) -> Estimates:
+        contrasts = self.target.contrasts(ratios.values.shape[1] // n_estimands)
+        return ratios.linear(np.kron(np.eye(n_estimands), contrasts))
 
     def _solve(self, estimands: Sequence[Estimand]) -> Estimates:
-        values, covariances, dof = [], [], self.sample.dof
-        for score in self.scores:
-            theta, influence = score.arm_means(estimands)
-            covariance = score.covariance(influence)
-            if self.jackknife is not None:
-                unseen = between_phases(self.sample, score, influence)
-                theta, covariance = self.jackknife.apply(estimands, theta, covariance, unseen)
-                dof = self.jackknife.dof if self.jackknife.gives_variance else dof
-            values.append(theta)
-            covariances.append(covariance)
+        dof = self.sample.design.dof
+        if (jackknife := self.jackknife) is None:
+            solved = ((score, *score.ratios(estimands)) for score in self.scores)
+            found = [(theta, score.covariance(influence)) for score, theta, influence in solved]
+        else:
+            found = [jackknife.apply(estimands, score) for score in self.scores]
+            dof = jackknife.dof if jackknife.gives_variance else dof
+        values, covariances = zip(*found, strict=True)
         return Estimates(np.array(values), np.array(covariances), dof)
 
-    def standard_errors(self) -> dict[Estimand, float]:
+    def standard_errors(self) -> dict[Estimand, Array]:
         """Of the standard effects, or of the ATE alone if the weights of another do not sum to a positive number."""
         try:
-            return dict(zip(STANDARD, self.effects(STANDARD).se, strict=True))
+            return dict(zip(STANDARD, self.effects(STANDARD).se.reshape(len(STANDARD), -1), strict=True))
         except ValueError:
-            return {ATE: float(self.effects([ATE]).se[0])}
+            return {ATE: self.effects([ATE]).se}
 
     def warn_if_implausible(self) -> None:
         """Solving for the standard effects now puts any warning about them among those that the model keeps."""
         warn_of_extreme_propensities(self.sample, np.array([score.units.pi for score in self.scores]), self.clip)
         self.standard_errors()
+        if self.hazards:
+            self.hazards[0].warn_of_heavy_censoring(self.sample)

@@ -47,10 +47,6 @@ class Estimates:
         covariance = self.covariance * slopes[:, :, None] * slopes[:, None, :]
         return replace(self, values=function(self.values), covariance=covariance)
 
-    def arm_differences(self) -> "Estimates":
-        identity = np.eye(self.values.shape[1])
-        return self.linear(identity[1::2] - identity[::2])
-
     def z(self, value: float = 0.0) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(np.where(self.point == value, 0.0, (self.point - value) / self.se))

@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._common import Array, chunks, group_sums
+from .._common import Array, chunks
 from .._models.glm import solve, with_intercept
 from .._models.phase1 import Scaler, known_covariates, stratum_indicators
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .._targets.estimands import ATE
-from .._targets.terms import TermFunction, Units, effect_terms
+from .._targets.target import Target, TermFunction, Units
 from .._warnings import OverlapWarning, warn
-from .._weights.raking import RakingFeatures, slack
+from .._weights.raking import RakingFeatures
 from .enrichment import Predictions, StratumMeans
 from .imputation import Imputation
 
@@ -29,10 +29,10 @@ class ResponseScores:
     """
 
     def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
-        assert sample.estimated_q is not None and sample.invitation is not None
+        assert sample.design.estimated_q is not None and sample.design.invitation is not None
         self._sample, self._folds, self._scaler = sample, folds, Scaler.of(known_covariates(sample))
-        invited, design_q = sample.invitation.invited, sample.invitation.q
-        self.response = np.divide(sample.estimated_q, design_q, out=np.zeros(sample.n), where=invited)
+        invited, design_q = sample.design.invitation.invited, sample.design.invitation.q
+        self.response = np.divide(sample.design.estimated_q, design_q, out=np.zeros(sample.n), where=invited)
 
     def _basis(self, rows: Array | slice) -> Array:
         return with_intercept(self._scaler(rows), stratum_indicators(self._sample, rows))
@@ -40,16 +40,19 @@ class ResponseScores:
     def add_to(self, enriched: Array, values: Array) -> None:
         """b solves sum w (1 - r) Z Z' b = sum w (1 - r) Z (f - g) / q over each training fold's sampled units."""
         sample, folds = self._sample, self._folds
-        basis, lost = self._basis(sample.rows), sample.survey_weight(sample.rows) * (1 - self.response[sample.rows])
+        basis, lost = (
+            self._basis(sample.rows),
+            sample.design.survey_weight(sample.rows) * (1 - self.response[sample.rows]),
+        )
         # enriched - f = (1 - q)(f - g) / q
-        moments = (enriched[:, sample.rows] - values) * lost / np.maximum(1 - sample.q, 1e-12)
+        moments = (enriched[:, sample.rows] - values) * lost / np.maximum(1 - sample.design.q, 1e-12)
         coefs: list[Array] = []
         for training in folds.training:
             gram = (basis[training].T * lost[training]) @ basis[training]
             ridge = len(gram) / training.sum() * np.diag(gram) + 1e-9
             coefs.append(solve(gram + np.diag(ridge), basis[training].T @ moments[:, training].T).T)
         for part in chunks(sample.n):
-            scores = self._basis(part).T * (self.response[part] - sample.sampled[part])
+            scores = self._basis(part).T * (self.response[part] - sample.design.sampled[part])
             for k, coef in enumerate(coefs):
                 enriched[:, part] += coef @ (scores * (folds.labels[part] == k))
 
@@ -66,17 +69,18 @@ class LearnedEnrichment:
         folds: Folds,
         imputation: Imputation,
         imputation_folds: Folds,
+        target: Target,
         units: Units,
         raking: RakingFeatures | None,
     ) -> None:
-        self.sample, self._imputation, self._raking = sample, imputation, raking
+        self.sample, self.design, self._imputation, self._raking = sample, sample.design, imputation, raking
         self._means = StratumMeans(sample, folds)
-        self._response_scores = ResponseScores(sample, imputation_folds) if sample.scheme == "estimated" else None
+        self._response_scores = ResponseScores(sample, imputation_folds) if sample.design.is_estimated else None
         self._kept_share: Array | None = None
-        self.counts = np.array(sample.survey_weight())
-        self.slope = self._held_out_slope(units)
+        self.counts = np.array(sample.design.survey_weight())
+        self.slope = self._held_out_slope(target, units)
 
-    def bound_leverage(self, units: Units, warns: bool) -> None:
+    def bound_leverage(self, units: Units) -> None:
         """Hold 1 / (r pi_a) to sqrt(m_a) / 2 times its mean over the arm, by lowering the estimated weight 1 / r.
 
         Only the unit's correction (f - g) / q shrinks, so no bias arises where g is right on average.
@@ -84,20 +88,19 @@ class LearnedEnrichment:
         if self._response_scores is None:
             return
         sample, response = self.sample, self._response_scores.response
-        in_arm = np.where(units.a == 1, units.a.sum(), sample.m - units.a.sum())
+        in_arm = np.bincount(sample.arm)[sample.arm]
         bound, own = _LEVERAGE_BOUND * np.count_nonzero(response) / np.sqrt(in_arm), response[sample.rows]
         product = units.inverse_propensity.sum(axis=0) / own
         factor = np.clip(bound / product, own, 1.0)
         if not (bounded := factor < 0.99).any():
             return
-        self._kept_share = np.where(bounded, (factor - sample.q) / np.maximum(1 - sample.q, 1e-12), 1.0)
-        if warns:
-            warn(
-                f"{bounded.sum()} units were unlikely both to be measured and to get their treatment (1 in "
-                f"{product[bounded].max():,.0f} at worst). Their estimated weights were bounded, so that they cannot "
-                "decide the result, at the price of some bias. The ATO depends least on such units.",
-                OverlapWarning,
-            )
+        self._kept_share = np.where(bounded, (factor - sample.design.q) / np.maximum(1 - sample.design.q, 1e-12), 1.0)
+        warn(
+            f"{bounded.sum()} units were unlikely both to be measured and to get their treatment (1 in "
+            f"{product[bounded].max():,.0f} at worst). Their estimated weights were bounded, so that they cannot "
+            "decide the result, at the price of some bias. The ATO depends least on such units.",
+            OverlapWarning,
+        )
 
     def for_outcome(self, outcome: Array | None, scale: float) -> "LearnedEnrichment":
         """For another outcome of the same units, whose regressions are about ``scale`` times this one's."""
@@ -120,11 +123,8 @@ class LearnedEnrichment:
         """The models were trained on raked weights, so what the raking features explain is known from phase 1."""
         if (features := self._raking) is None:
             return self.values(values)
-        sampled, share = features(self.sample.rows), self.sample.weight / self.sample.weight.sum()
-        coef = solve((sampled.T * share) @ sampled + np.diag(slack(sampled)), (sampled.T * share) @ values.T).T
-        return self._assemble(
-            self._means.values(values - coef @ sampled.T), lambda rows: coef @ features(rows).T, values
-        )
+        coef, rest = features.projection(values)
+        return self._assemble(self._means.values(rest), lambda rows: coef @ features(rows).T, values)
 
     def positions(self) -> Array:
         return np.arange(self.sample.n)
@@ -140,14 +140,16 @@ class LearnedEnrichment:
             self._response_scores.add_to(enriched, values)
         return enriched
 
-    def _held_out_slope(self, units: Units) -> float:
+    def _held_out_slope(self, target: Target, units: Units) -> float:
         """The slope of f on f~ within strata, with each unit weighted by the variance that it adds."""
-        sample = self.sample
-        imputed = self._imputation.expected(lambda some: effect_terms(ATE, some), sample.rows)
-        pair = np.array([effect_terms(ATE, units)[0], imputed[0]])
-        totals = np.maximum(np.bincount(sample.stratum, sample.weight, sample.strata.count), 1e-300)
-        means = group_sums(pair * sample.weight, sample.stratum, sample.strata.count) / totals
-        actual, predicted = pair - means[:, sample.stratum]
-        cost = sample.weight**2 * (1 - sample.q)
-        spread = cost @ predicted**2
-        return float(np.clip(cost @ (actual * predicted) / spread, 0, 1)) if spread > 0 else 0.0
+        design = self.design
+
+        def effects(some: Units) -> Array:
+            numerators = np.split(target.stacked([ATE], some), 2)[0]
+            return np.asarray(target.contrasts(len(numerators)) @ numerators)
+
+        pair = np.array([effects(units), self._imputation.expected(effects, design.rows)])
+        actual, predicted = pair - np.array([design.stratum_means(own) for own in pair])[..., design.stratum]
+        cost = design.weight**2 * (1 - design.q)
+        spread = np.sum(cost * predicted**2)
+        return float(np.clip(np.sum(cost * actual * predicted) / spread, 0, 1)) if spread > 0 else 0.0

@@ -16,17 +16,15 @@ _CLIP_NAMES = "min_propensity (clipping_threshold in DoubleML's ps_processor_con
 
 
 def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float) -> None:
-    """``pi`` is repetitions x m, and already clipped."""
+    """``pi`` is repetitions x arms x m, and already clipped."""
 
-    def share_beyond(low: float, high: float) -> float:
-        return float(np.mean(((pi <= low) | (pi >= 1 - high)) @ sample.weight) / sample.weight.sum())
-
-    treated = float(np.average(sample.a, weights=sample.weight))
-    rarer, arm = min((treated, "treated"), (1 - treated, "untreated"))
-    low, high = (max(clip, min(_EXTREME, _EXTREME_RATIO * share)) for share in (treated, 1 - treated))
-    if (share := share_beyond(low, high)) <= _MANY:
+    weight = sample.weight / sample.weight.sum()
+    shares = sample.in_arm @ weight
+    rarer, arm = shares.min(), sample.arm_names[shares.argmin()]
+    floors = np.maximum(clip, np.minimum(_EXTREME, _EXTREME_RATIO * shares))
+    if (share := np.mean((pi <= floors[:, None]).any(axis=1) @ weight)) <= _MANY:
         return
-    at_rare_end = share_beyond(clip, -1) if arm == "treated" else share_beyond(-1, clip)
+    at_rare_end, high, low = np.mean((pi[:, shares.argmin()] <= clip) @ weight), floors[0], floors[-1]
     if _EXTREME_RATIO * rarer < min(clip, _EXTREME) and at_rare_end > _MANY:
         warn(
             f"Being {arm} is rare ({rarer:.2%} of the cohort), so its probabilities are small by nature, and the "

@@ -1,102 +1,95 @@
 """From enriched terms to ratios and their influence functions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from .._common import CHUNK_ROWS, Array
-from .._targets import terms
+from .._models.fitted import Linearised
 from .._targets.estimands import Estimand
+from .._targets.target import Target, TermFunction, Units
 from .enrichment import Enrichment, Predictions
-from .sandwich import BuiltInSandwich, Sandwich, doubly_robust_slopes, inverse_weighted_slopes
+from .sandwich import sandwich
 
 
 @dataclass(frozen=True)
 class Score:
-    """The estimating equations of one set of nuisance predictions, for any estimand."""
+    """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
+    ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight`` averages
+    the slopes of the terms for that.
+    """
+
+    target: Target
     predictions: Predictions
     enrichment: Enrichment
-    doubly_robust: bool = True
-    sandwich: Sandwich | BuiltInSandwich | None = None
+    slope_weight: Array
+    linearised: Sequence[Iterable[Linearised]] = ()
 
     @property
-    def units(self) -> terms.Units:
+    def units(self) -> Units:
         return self.predictions.held_out
 
-    @property
-    def n(self) -> float:
-        return float(self.enrichment.counts.sum())
+    def terms(self, estimands: Sequence[Estimand]) -> TermFunction:
+        return partial(self.target.stacked, estimands)
 
-    def enriched(self, function: terms.TermFunction) -> Array:
+    def enriched(self, function: TermFunction) -> Array:
         return self.enrichment.terms(function, self.predictions)
 
     def mean(self, enriched: Array) -> Array:
-        return np.asarray(enriched @ self.enrichment.counts / self.n)
-
-    def _independent_parts(self, influence: Array) -> tuple[Array, Array]:
-        """Terms (rows x parts) whose sum is n times the error, and how many times each occurs."""
-        if (survey := self.enrichment.sample.survey) is None:
-            return influence, self.enrichment.counts
-        positions = self.enrichment.positions()
-        return survey.deviations(row.take(positions) for row in influence), np.ones(survey.n_clusters)
+        return np.asarray(enriched @ self.enrichment.counts / self.enrichment.counts.sum())
 
     def covariance(self, influence: Array) -> Array:
-        parts, counts = self._independent_parts(influence)
-        return np.asarray((parts * counts) @ parts.T / self.n**2)
-
-    def variance_dof(self, influence: Array) -> Array:
-        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V."""
-        parts, counts = self._independent_parts(influence)
-        squared = (parts**2 @ counts) ** 2
-        return np.asarray(np.maximum(2 * squared / np.maximum(parts**4 @ counts - squared / counts.sum(), 1e-300), 2))
-
-    def arm_terms(self, estimands: Sequence[Estimand]) -> terms.TermFunction:
-        return partial(terms.stacked, terms.doubly_robust if self.doubly_robust else terms.inverse_weighted, estimands)
+        return self.enrichment.design.covariance(influence, self.enrichment)
 
     def point_estimates(self, estimands: Sequence[Estimand]) -> Array:
-        totals = self.mean(self.enriched(self.arm_terms(estimands))).reshape(2, -1)
+        totals = self.mean(self.enriched(self.terms(estimands))).reshape(2, -1)
         return np.asarray(totals[0] / totals[1])
 
-    def arm_means(self, estimands: Sequence[Estimand]) -> tuple[Array, Array]:
-        """theta_a = E_n[N_a] / E_n[D_a] for each estimand and arm, and (N_a - theta_a D_a) / E_n[D_a]."""
+    def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array]:
+        """theta = E_n[N] / E_n[D] for each estimand and ratio, and its influence (N - theta D) / E_n[D]."""
         if len(estimands) > 1 and len(self.enrichment.counts) > CHUNK_ROWS:
-            means, influences = zip(*(self.arm_means([estimand]) for estimand in estimands), strict=True)
+            means, influences = zip(*(self.ratios([estimand]) for estimand in estimands), strict=True)
             return np.concatenate(means), np.concatenate(influences)
-        numerator, denominator = self.enriched(self.arm_terms(estimands)).reshape(2, 2 * len(estimands), -1)
+        numerator, denominator = np.split(self.enriched(self.terms(estimands)), 2)
         scale = self.mean(denominator)
         if not scale.min() > 0:
             raise ValueError(
-                f"The weights of {estimands[int(np.argmin(scale)) // 2].name} do not sum to a positive number, "
-                "so it cannot be estimated. The propensity model fits badly, or too few units overlap."
+                f"The weights of {estimands[int(np.argmin(scale)) * len(estimands) // len(scale)].name} do not sum to "
+                "a positive number, so it cannot be estimated. The propensity model fits badly, or too few units "
+                "overlap."
             )
         theta = self.mean(numerator) / scale
         moment = numerator - theta[:, None] * denominator
-        if self.sandwich is not None:
-            pairs = zip(estimands, theta.reshape(-1, 2, 1), strict=True)
-            moment += self.nuisance_correction([self.slopes(estimand, means) for estimand, means in pairs])
+        moment += self.nuisance_term(self.moment(estimands, theta))
         moment /= scale[:, None]
         return theta, moment
 
-    def ratio_terms(self, estimand: Estimand) -> Array:
-        """The enriched N and D of a doubly robust effect, with any nuisance correction inside N."""
-        theta, influence = self.arm_means([estimand])
-        denominator = self.enriched(lambda units: terms.denominator(units, estimand)[1][None])[0]
-        moment = (influence[1] - influence[0]) * self.mean(denominator)
-        return np.array([moment + (theta[1] - theta[0]) * denominator, denominator])
+    def effects(self, estimand: Estimand) -> tuple[Array, Array]:
+        """The target's contrasts of the ratios, and their influence."""
+        theta, influence = self.ratios([estimand])
+        contrasts = self.target.contrasts(len(theta))
+        return contrasts @ theta, contrasts @ influence
 
-    def slopes(self, estimand: Estimand, theta: Array) -> tuple[Array, Array | None]:
-        return (doubly_robust_slopes if self.doubly_robust else inverse_weighted_slopes)(self.units, estimand, theta)
+    def moment(self, estimands: Sequence[Estimand], theta: Array) -> TermFunction:
+        """N - theta D."""
 
-    def nuisance_correction(self, slopes: Sequence[tuple[Array, Array | None]]) -> Array:
-        assert self.sandwich is not None
-        by_pi = np.concatenate([pair[0] for pair in slopes])
-        by_mu = [pair[1] for pair in slopes if pair[1] is not None]
-        correction = self.enrichment.correction(
-            self.sandwich.correction(by_pi, np.concatenate(by_mu) if by_mu else None)
-        )
+        def moment(units: Units) -> Array:
+            terms = self.target.stacked(estimands, units)
+            return np.asarray(terms[: len(theta)] - theta[:, None] * terms[len(theta) :])
+
+        return moment
+
+    def sandwich(self, moment: TermFunction) -> Array:
+        return sandwich(moment, self.units, self.slope_weight, self.linearised)
+
+    def nuisance_term(self, moment: TermFunction) -> Array:
+        """What estimating the nuisances adds to the enriched ``moment``."""
+        if not any(self.linearised):
+            return np.zeros((1, 1))
+        term = self.enrichment.correction(self.sandwich(moment))
         # A penalised model's estimating functions do not sum to zero.
-        correction -= self.mean(correction)[:, None]
-        return correction
+        term -= self.mean(term)[:, None]
+        return term

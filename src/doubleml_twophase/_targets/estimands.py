@@ -44,9 +44,15 @@ class Estimand:
             raise ValueError(f"Beta weights need a >= 1 and b >= 1 to stay bounded, not a={a} and b={b}.")
         return cls(f"beta({a:g}, {b:g})", partial(_beta, a, b), partial(_beta_prime, a, b))
 
-    def _weights(self, pi: Array) -> tuple[Any, Any]:
-        """h and h', each an array or a constant."""
-        return self.h(pi), self.h_prime(pi)
+    def _tilt(self, pi: Array) -> tuple[Any, dict[int, Any]]:
+        """From each arm's propensity: h and, by arm, its derivative. Each is an array or a constant."""
+        treated = pi[1].real
+        h, h_prime = self.h(treated), self.h_prime(treated)
+        if np.iscomplexobj(pi) and pi[1].imag.any():
+            # A user's functions need not take complex numbers, so a step is carried through them by hand.
+            step = 1j * pi[1].imag
+            h, h_prime = h + step * h_prime, h_prime + step * self._curvature(treated)
+        return h, {1: h_prime}
 
     def _curvature(self, pi: Array) -> Any:
         """h'', which only the sandwich variance needs."""
@@ -124,7 +130,7 @@ def resolve_many(estimands: Any) -> list[Estimand]:
 def _check_weight(estimand: Estimand) -> None:
     # Irregular points, so that none sits on a kink at a round number.
     grid = np.linspace(0.0137, 0.9871, 97)
-    h, h_prime = (values + np.zeros_like(grid) for values in estimand._weights(grid))
+    h, h_prime = (values + np.zeros_like(grid) for values in (estimand.h(grid), estimand.h_prime(grid)))
     if not (np.isfinite(h).all() and h.min() >= 0 and h.max() > 0):
         raise ValueError(f"h of {estimand.name!r} must be finite, non-negative and not all zero on (0, 1).")
     slope = _central_difference(estimand.h, grid)

@@ -5,10 +5,11 @@ from scipy.special import roots_hermitenorm
 
 from .._common import Array, chunks
 from .._models.builtin import BuiltIn
+from .._models.design_matrix import DesignMatrix
 from .._models.glm import GLM, inverse_link, solve, variance_function, with_intercept
 from .._models.phase1 import Scaler, known_covariates, spread_rows, stratum_indicators, with_treatment
-from .._models.pooled_model import PooledModels
 from .._sample.sample import TwoPhaseSample
+from .treatment import ArmChances
 
 _NODES, _MASSES = roots_hermitenorm(5)
 
@@ -22,13 +23,12 @@ class ImputedScores:
 
     bound = 12.0
 
-    def __init__(self, models: PooledModels, sample: TwoPhaseSample, treated: Array) -> None:
-        self._sample, self._treated, self._binary = sample, treated, models.binary_outcome
+    def __init__(self, design: DesignMatrix, model: GLM, sample: TwoPhaseSample, chances: ArmChances) -> None:
+        self._sample, self._chances, self._binary = sample, chances, sample.binary_outcome
         self._scaler = Scaler.of(known_covariates(sample))
-        model = models.fit_outcome(sample.weight)
         self._coef = model.coef
         # Sampling depends on phase 1 alone, so this regression needs no sampling weights.
-        known, costly = self._known(sample.rows), np.column_stack([models.outcome.matrix, models.y])
+        known, costly = self._known(sample.rows), np.column_stack([design.matrix, sample.y])
         gram = known.T @ known
         ridge = 1e-8 * sample.m + (len(gram) / sample.m) ** 2 * sample.m * (np.arange(len(gram)) > 0)
         self._slopes = solve(gram + np.diag(ridge), known.T @ costly)
@@ -37,21 +37,21 @@ class ImputedScores:
         self._outcome_covariance = errors[:, :-1].T @ errors[:, -1] / sample.m
         self._index_sd = np.sqrt(max(self._coef @ self._index_covariance, 0.0))
         self.emphasis = np.broadcast_to(1.0, sample.n)
-        if sample.estimated_q is not None:
-            self.emphasis = _emphasis(sample, sample.estimated_q, self._unexplained_share(models, model))
+        if sample.design.estimated_q is not None:
+            self.emphasis = _emphasis(sample, sample.design.estimated_q, self._unexplained_share(design, model))
 
-    def _unexplained_share(self, models: PooledModels, model: GLM) -> float:
+    def _unexplained_share(self, design: DesignMatrix, model: GLM) -> float:
         """The share of the variance of the ATE's influence function that imputation misses."""
-        weight, design = self._sample.weight, models.outcome.matrix
-        slopes = variance_function(model.predict(models.by_arm), self._binary)[:, :, None] * models.by_arm
-        direction = solve(model.hessian, weight @ (slopes[1] - slopes[0]))
-        influence = design @ direction * (models.y - model.predict(design))
+        assert design.by_arm is not None
+        weight, (reference, *others) = self._sample.weight, map(model.jacobian, design.by_arm)
+        direction = solve(model.hessian, weight @ (np.mean(others, axis=0) - reference))
+        influence = design.matrix @ direction * (self._sample.y - model.predict(design.matrix))
         missed = influence - self(self._sample.rows) @ direction
         missed -= np.average(missed, weights=weight)
         return float(min(weight @ missed**2 / max(weight @ influence**2, 1e-300), 1.0))
 
     def _known(self, rows: Array | slice) -> Array:
-        return with_intercept(self._scaler(rows), self._treated[rows], stratum_indicators(self._sample, rows))
+        return with_intercept(self._scaler(rows), self._chances(rows)[1:].T, stratum_indicators(self._sample, rows))
 
     def __call__(self, rows: Array | slice) -> Array:
         """Times the unit's emphasis."""
@@ -71,7 +71,7 @@ def _emphasis(sample: TwoPhaseSample, q: Array, unexplained: float) -> Array:
     """
     assert sample.phase1 is not None
     known, rows = (
-        with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treated),
+        with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treatment),
         spread_rows(sample.n),
     )
     if not known.names:

@@ -4,6 +4,7 @@ The weights are tilted until the sampled units reproduce the cohort's totals of 
 Any model trained with them then inherits phase 1's precision in those directions.
 """
 
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._models.glm import fit_glm, solve, standardize, with_intercept
 from .._models.phase1 import Scaler, spread_rows, stratum_indicators
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
+from .treatment import ArmChances
 
 _MOST_STEPS = 50
 
@@ -26,34 +28,29 @@ class Scores(Protocol):
 
 
 class Phase1Scores:
-    """Z (A - pi) and 1{A = a} Z (Y - mu_a), of models that use the phase-1 columns Z alone and fit the whole cohort.
-
-    ``treated`` is P(A = 1 | S), which is A itself where phase 1 knows it.
-    """
+    """Z (1{A = k} - pi_k) and 1{A = k} Z (Y - mu_k), of models that fit the whole cohort on its phase-1 columns Z."""
 
     bound = 5.0
 
-    def __init__(self, sample: TwoPhaseSample, treated: Array) -> None:
+    def __init__(self, sample: TwoPhaseSample, chances: ArmChances) -> None:
         assert sample.phase1 is not None
-        self._treated, self._outcome = treated, sample.phase1.outcome
+        self._chances, self._outcome = chances, sample.phase1.outcome
         self._scaler = Scaler.of(sample.phase1.covariates)
         rows = spread_rows(sample.n)
-        design, a, weight = with_intercept(self._scaler(rows)), treated[rows].astype(float), sample.survey_weight(rows)
-        penalty = np.append(1e-6, np.ones(design.shape[1] - 1))
-        self._propensity = fit_glm(design, a, weight, True, penalty=penalty)
-        self._outcome_models = []
+        design, arms, weight = with_intercept(self._scaler(rows)), chances(rows), sample.design.survey_weight(rows)
+        fit = partial(fit_glm, design, penalty=np.append(1e-6, np.ones(design.shape[1] - 1)))
+        self._treatment_models, self._outcome_models = [fit(arm, weight, True) for arm in arms[1:]], []
         if self._outcome is not None:
             self._outcome_models = [
-                fit_glm(design, self._outcome[rows], weight * share + 1e-9, sample.binary_outcome, penalty=penalty)
-                for share in (1 - a, a)
+                fit(self._outcome[rows], weight * arm + 1e-9, sample.binary_outcome) for arm in arms
             ]
 
     def __call__(self, rows: Array | slice) -> Array:
-        design, a = with_intercept(self._scaler(rows)), self._treated[rows].astype(float)
-        residuals = [a - self._propensity.predict(design)]
+        design, arms = with_intercept(self._scaler(rows)), self._chances(rows)
+        residuals = [arm - model.predict(design) for arm, model in zip(arms[1:], self._treatment_models, strict=True)]
         if self._outcome is not None:
-            for share, model in zip((1 - a, a), self._outcome_models, strict=True):
-                residuals.append(share * (self._outcome[rows] - model.predict(design)))
+            for arm, model in zip(arms, self._outcome_models, strict=True):
+                residuals.append(arm * (self._outcome[rows] - model.predict(design)))
         return np.column_stack([design * residual[:, None] for residual in residuals])
 
 
@@ -72,11 +69,18 @@ class RakingFeatures:
         features = (self._raw(rows) - self._centre) / self._scale
         return with_intercept(np.clip(features, -self._scores.bound, self._scores.bound))
 
+    def projection(self, values: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
+        """Of the values of some sampled units on their features: the coefficients, and what is left."""
+        features, weight = self(self._sample.rows[rows]), self._sample.weight[rows]
+        weighted = features.T * weight / weight.sum()
+        coef = solve(weighted @ features + np.diag(slack(features)), weighted @ values.T).T
+        return coef, values - coef @ features.T
+
     def training_weights(self, folds: Folds) -> Array:
         """For each fold, weights of the sampled units that match the phase-1 rows outside its test set."""
         sample = self._sample
         totals = sum(
-            group_sums(self(part).T * sample.survey_weight(part), folds.labels[part], folds.count)
+            group_sums(self(part).T * sample.design.survey_weight(part), folds.labels[part], folds.count)
             for part in chunks(sample.n)
         )
         targets = np.asarray(totals).T

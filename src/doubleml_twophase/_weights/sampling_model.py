@@ -4,7 +4,7 @@ That is r = P(measured | invited, S), fitted on the invited alone, and q = r tim
 invitation. Where nobody designed the subsample, everyone counts as invited with probability 1.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,11 @@ from .._learners.inspection import is_auto
 from .._learners.learners import Learner
 from .._models.builtin import BuiltIn
 from .._models.phase1 import chunked_rows, design_covariates, with_treatment
-from .._sample.folds import draw_folds
-from .._sample.sample import Invitation, TwoPhaseSample
+from .._sample.design import Design, Invitation
+from .._sample.folds import own_folds
+from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
 
-_FOLDS = 5
 _MOST_UNSAMPLED = 100_000
 _TINY_SHARE_OF_RATE = 0.05
 _MANY_TINY = 0.01
@@ -35,25 +35,27 @@ class SamplingModel:
     argument: str = ""
 
     def apply(self, sample: TwoPhaseSample, seed: int) -> TwoPhaseSample:
-        if sample.scheme != "estimated" or sample.estimated_q is not None:
+        if not sample.design.is_estimated or sample.design.estimated_q is not None:
             return sample
-        invitation = sample.invitation or Invitation(sample.survey_weight() > 0, np.broadcast_to(1.0, sample.n), False)
+        invitation = sample.design.invitation or Invitation(
+            sample.design.survey_weight() > 0, np.broadcast_to(1.0, sample.n), False
+        )
         if invitation.invited.sum() == sample.m:
-            return replace(sample, scheme="poisson")
+            return sample.with_design(scheme="poisson")
         response = np.maximum(self._response(sample, invitation.invited, seed), _SMALLEST_CHANCE)
-        _check_overlap(response, sample, invitation, self.argument)
-        q = invitation.q * _calibrated(response, sample, invitation)
-        return replace(sample, q=q[sample.rows], estimated_q=q, invitation=invitation)
+        _check_overlap(response, sample.design, invitation, self.argument)
+        q = invitation.q * _calibrated(response, sample.design, invitation)
+        return sample.with_design(q=q[sample.rows], estimated_q=q, invitation=invitation)
 
     def _response(self, sample: TwoPhaseSample, invited: Array, seed: int) -> Array:
-        rng, target = generator(seed, Stream.SAMPLING_MODEL), sample.sampled.astype(float)
+        rng, target = generator(seed, Stream.SAMPLING_MODEL), sample.design.sampled.astype(float)
         thinning = min(1.0, max(_MOST_UNSAMPLED, 5 * sample.m) / (invited.sum() - sample.m))
-        eligible = sample.sampled | (invited & (rng.random(sample.n) < thinning))
-        weights, known = np.where(sample.sampled, 1, 1 / thinning), design_covariates(sample)
+        eligible = sample.design.sampled | (invited & (rng.random(sample.n) < thinning))
+        weights, known = np.where(sample.design.sampled, 1, 1 / thinning), design_covariates(sample)
         response = np.empty(sample.n)
         if self.specification is None or is_auto(self.specification):
             # Not cross-fitted: this model is too small to memorise, and a held-out outlier would get a wild weight.
-            rows, a = np.flatnonzero(eligible), sample.treated
+            rows, a = np.flatnonzero(eligible), sample.treatment
 
             def arms(some: Array) -> Array | None:
                 return None if a is None else a[some].astype(float)
@@ -62,9 +64,9 @@ class SamplingModel:
             for part in chunked_rows(np.ones(sample.n, dtype=bool)):
                 response[part] = model.predict(known.take(part), arms(part))[-1]
             return response
-        learner, known = Learner(self.specification, self.argument), with_treatment(known, sample.treated)
+        learner, known = Learner(self.specification, self.argument), with_treatment(known, sample.treatment)
         learner.check(known, binary=True, weighted=thinning < 1, needs_probabilities=True)
-        folds = draw_folds(sample, min(_FOLDS, sample.m), rng)
+        folds = own_folds(sample, rng)
         for k in range(folds.count):
             rows, fold_seed = np.flatnonzero(eligible & (folds.labels != k)), small_seed(seed, Stream.SAMPLING_MODEL, k)
             fitted = learner.fit(known.take(rows), target[rows], weights[rows], fold_seed)
@@ -78,29 +80,29 @@ class SamplingModel:
         return response
 
 
-def _calibrated(response: Array, sample: TwoPhaseSample, invitation: Invitation) -> Array:
+def _calibrated(response: Array, design: Design, invitation: Invitation) -> Array:
     """r = 1 / (1 + min(c_k odds, bound_k)), with c_k such that stratum k's measured units add up to its invited.
 
     The bound is sqrt(m_k) times the mean odds (Ionides 2008), so that no unit moves its stratum's mean by much
     more than a standard error. It recedes as the sample grows.
     """
-    codes, count, rows = sample.strata.codes, sample.strata.count, sample.rows
-    lost = np.flatnonzero(invitation.invited & ~sample.sampled)
-    base = sample.survey_weight(rows) / invitation.q[rows]
-    wanted = np.bincount(codes[lost], sample.survey_weight(lost) / invitation.q[lost], count)
-    mean_odds = wanted / np.bincount(sample.stratum, base, count)
-    bound, scale = (1 + mean_odds) * np.sqrt(sample.stratum_sampled) - 1, np.ones(count)
+    codes, count, rows = design.strata.codes, design.strata.count, design.rows
+    lost = np.flatnonzero(invitation.invited & ~design.sampled)
+    base = design.survey_weight(rows) / invitation.q[rows]
+    wanted = np.bincount(codes[lost], design.survey_weight(lost) / invitation.q[lost], count)
+    mean_odds = wanted / np.bincount(design.stratum, base, count)
+    bound, scale = (1 + mean_odds) * np.sqrt(design.stratum_sampled) - 1, np.ones(count)
     odds = np.maximum(1 / response - 1, _SMALLEST_CHANCE)
     for _ in range(_CALIBRATION_STEPS):
         reached = np.bincount(
-            sample.stratum, base * np.minimum(scale[sample.stratum] * odds[rows], bound[sample.stratum])
+            design.stratum, base * np.minimum(scale[design.stratum] * odds[rows], bound[design.stratum])
         )
         step = np.divide(wanted, reached, out=np.ones(count), where=reached > 0)
         scale *= step
         if np.abs(step - 1).max() < 1e-12:
             break
     odds *= scale[codes]
-    if (bounded := (odds[rows] > 1.01 * bound[sample.stratum]) & ~sample.thin[sample.stratum]).any():
+    if (bounded := (odds[rows] > 1.01 * bound[design.stratum]) & ~design.thin[design.stratum]).any():
         warn(
             f"The estimated sampling weights of {bounded.sum()} units (up to {1 + odds[rows][bounded].max():,.0f}) "
             "were bounded, so that they cannot decide the result. For units like them the estimate leans on phase "
@@ -110,9 +112,9 @@ def _calibrated(response: Array, sample: TwoPhaseSample, invitation: Invitation)
     return np.asarray(1 / (1 + np.minimum(odds, bound[codes])))
 
 
-def _check_overlap(response: Array, sample: TwoPhaseSample, invitation: Invitation, argument: str) -> None:
+def _check_overlap(response: Array, design: Design, invitation: Invitation, argument: str) -> None:
     asked = int(invitation.invited.sum())
-    weights, rate = 1 / response[sample.rows], sample.m / asked
+    weights, rate = 1 / response[design.rows], design.m / asked
     if (tiny := np.mean(response[invitation.invited] < _TINY_SHARE_OF_RATE * rate)) > _MANY_TINY:
         warn(
             f"{tiny:.1%} of the cohort had almost no estimated chance of being sampled (below "
@@ -120,10 +122,10 @@ def _check_overlap(response: Array, sample: TwoPhaseSample, invitation: Invitati
             "units that could have been sampled, and check that no phase-1 column reveals who was.",
             OverlapWarning,
         )
-    elif effective_size(weights) < _SMALLEST_EFFECTIVE_SHARE * sample.m:
+    elif effective_size(weights) < _SMALLEST_EFFECTIVE_SHARE * design.m:
         warn(
             f"A few estimated sampling weights dominate (the largest is {weights.max():,.0f}), leaving an effective "
-            f"size of {effective_size(weights):,.0f} of {sample.m:,}. Regularise {argument}, or restrict the cohort.",
+            f"size of {effective_size(weights):,.0f} of {design.m:,}. Regularise {argument}, or restrict the cohort.",
             OverlapWarning,
         )
     if abs(weights.sum() - asked) > max(0.1 * asked, 3 * np.sqrt(weights @ (weights - 1))):

@@ -35,7 +35,7 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
     fit = unweighted_fit(model)
     sample = fit.sample
     residual, heterogeneity = variance.mean_components(fit, estimand_of(model, estimand))
-    factor = sample.stratum_sizes * variance.stratum_means(sample, sample.weight - 1) / sample.n**2
+    factor = sample.design.stratum_sizes * sample.design.stratum_means(sample.weight - 1) / sample.n**2
     columns = {
         "residual_mean": residual,
         "heterogeneity_mean": heterogeneity,
@@ -44,4 +44,4 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
         "gain_cross": 2 * factor * residual * heterogeneity,
         "gain": factor * (residual + heterogeneity) ** 2,
     }
-    return sample.strata.table(columns)
+    return sample.design.strata.table(columns)

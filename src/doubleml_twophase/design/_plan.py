@@ -103,24 +103,24 @@ class Plan:
         ``response_rate`` is as in `from_phase1`; by default it is what the fit saw in each stratum.
         """
         fit, resolved = unweighted_fit(model), resolve_many(estimands)
-        sample, order = fit.sample, fit.sample.strata.sorted_order()
+        sample, order = fit.sample, fit.sample.design.strata.sorted_order()
         variances, second_moments = [], []
         for estimand in resolved:
             own = variance.influences(fit, estimand)
             variances.append(np.mean([shrunk_variances(sample, one.residual) for one in own], axis=0))
-            means = np.mean([variance.stratum_means(sample, one.full_data) for one in own], axis=0)
+            means = np.mean([sample.design.stratum_means(one.full_data) for one in own], axis=0)
             second_moments.append(means**2 + np.mean([shrunk_variances(sample, one.full_data) for one in own], axis=0))
-        sizes = pd.Series(sample.stratum_sizes[order], sample.strata.labels()[order], name="n")
-        drawn, q, seen = sample.sampled, sample.q, np.ones(len(sizes))
-        if sample.invitation is not None and (invited := sample.stratum_invited) is not None:
+        sizes = pd.Series(sample.design.stratum_sizes[order], sample.design.strata.labels()[order], name="n")
+        drawn, q, seen = sample.design.sampled, sample.design.q, np.ones(len(sizes))
+        if sample.design.invitation is not None and (invited := sample.design.stratum_invited) is not None:
             drawn, q, seen = (
-                sample.invitation.invited,
-                sample.invitation.q[sample.rows],
-                sample.stratum_sampled / invited,
+                sample.design.invitation.invited,
+                sample.design.invitation.q[sample.rows],
+                sample.design.stratum_sampled / invited,
             )
         return cls(
             sizes,
-            np.argsort(order)[sample.strata.codes],
+            np.argsort(order)[sample.design.strata.codes],
             sample.index,
             [estimand.name for estimand in resolved],
             np.array(variances)[:, order],
@@ -129,8 +129,8 @@ class Plan:
             importance,
             drawn,
             _response_rates(seen[order] if response_rate is None else response_rate, sizes),
-            (sample.scheme != "estimated" or sample.stratum_invited is not None)
-            and np.allclose(q, variance.stratum_means(sample, q)[sample.stratum]),
+            (not sample.design.is_estimated or sample.design.stratum_invited is not None)
+            and np.allclose(q, sample.design.stratum_means(q)[sample.design.stratum]),
         )
 
     @property

@@ -14,6 +14,7 @@ from .._models.smooth import SmoothModel
 from .._parallel import one_thread
 from .._results.fitted import fit_of
 from .._sample.sample import TwoPhaseSample
+from .._sample.survey import Survey
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand
 
@@ -24,7 +25,7 @@ _PRIOR_UNITS = 4
 def unweighted_fit(model: Any) -> Fit:
     """The fit to plan from. Its variance must be a sum over units."""
     fit = fit_of(model)
-    if fit.sample.survey is not None:
+    if isinstance(fit.sample.design, Survey):
         raise NotImplementedError(
             "The design functions assume independent, unweighted phase-1 units, but this fit has clusters, survey "
             "strata or survey weights. Plan from a fit without them; with weights, multiply each unit's sd by its "
@@ -84,13 +85,11 @@ def _read_accuracy(accuracy: Any) -> tuple[float, float]:
 
 def shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
     """Stratum variances, each pulled toward that of its treatment arm as if by a few more units."""
-    count, weight, stratum = sample.strata.count, sample.weight, sample.stratum
-    total, first, second, treated = group_sums(
-        np.array([weight, values * weight, values**2 * weight, sample.a * weight]), stratum, count
-    )
+    count, weight, stratum = sample.design.strata.count, sample.weight, sample.design.stratum
+    total, first, second = group_sums(np.array([weight, values * weight, values**2 * weight]), stratum, count)
     size = total**2 / np.bincount(stratum, weight**2, count)
     squares, freedom = size * np.maximum(second / total - (first / total) ** 2, 0), size - 1
-    arm_share = np.array([1 - treated / total, treated / total])
+    arm_share = sample.design.stratum_means(sample.in_arm)
     overall = np.average(values**2, weights=weight)
     pooled = (arm_share @ squares + overall) / (arm_share @ freedom + 1)
     return np.asarray((squares + _PRIOR_UNITS * pooled @ arm_share) / (freedom + _PRIOR_UNITS))

@@ -10,13 +10,12 @@ from .._common import Array, RandomState, Stream, check_fraction, generator, roo
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
 from .._results import variance
-from .._sample.folds import draw_folds
+from .._sample.folds import own_folds
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand, resolve_many
 from ._probabilities import neyman_probabilities
 from ._spread import compromise, phase1_variances, read_phase1, unweighted_fit
 
-_FOLDS = 5
 _FLOOR_SHARE_OF_RATE = 0.25
 
 
@@ -61,7 +60,7 @@ def unit_probabilities(
         variances = phase1_variances(a, matrix, resolved, proxy_accuracy)
     else:
         fit = unweighted_fit(pilot)
-        if fit.sample.n != n or not (fit.sample.treated is None or np.array_equal(fit.sample.treated, a == 1)):
+        if fit.sample.n != n or not (fit.sample.treatment is None or np.array_equal(fit.sample.treatment, a)):
             raise ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
         if index is not None and fit.sample.index is not None and not index.equals(fit.sample.index):
             raise mismatched_index("T", "the pilot")
@@ -77,7 +76,7 @@ def _pilot_sd(fit: Fit, estimand: Estimand, matrix: Array, a: Array, seed: int) 
     size = np.mean([np.abs(one.residual) for one in variance.influences(fit, estimand)], axis=0)
     # The offset keeps residuals near zero from dominating the logarithm.
     target = np.log(size + 0.25 * np.average(size, weights=sample.weight))
-    folds, sd = draw_folds(sample, min(_FOLDS, sample.m), generator(seed, Stream.FOLDS)), np.empty(sample.n)
+    folds, sd = own_folds(sample, generator(seed, Stream.FOLDS)), np.empty(sample.n)
     with one_thread():
         for k, training in enumerate(folds.training):
             model = SmoothModel(binary=False).fit(

@@ -11,7 +11,7 @@ from .._results import sensitivity
 from .._results.fitted import estimand_of, fit_of
 from .._results.subgroups import SubgroupEffects
 from ..design import Plan
-from ._tables import ARMS, balance, propensity_scores
+from ._tables import balance, propensity_scores
 
 _MARKERS = "osD^vP"
 _LONGEST_LABEL = 40
@@ -78,7 +78,7 @@ def plot_risk_curves(
     """Each arm's adjusted risk over time, or their difference, with pointwise limits and the joint band."""
     fit_of(model)
     table, ax = model.risk_curve(times, estimand, alpha), _axes(ax)
-    for name in ["difference"] if difference else ARMS:
+    for name in ["difference"] if difference else fit_of(model).sample.arm_names:
         curve = table.loc[name]
         in_days = isinstance(curve.index, pd.TimedeltaIndex)
         time = curve.index / pd.Timedelta(days=1) if in_days else curve.index
@@ -97,8 +97,7 @@ def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
     """The propensity score's distribution in each arm of the cohort."""
     fit, ax = fit_of(model), _axes(ax)
     pi, edges = propensity_scores(fit), np.linspace(0, 1, check_count(bins, "bins", minimum=1) + 1)
-    for arm, name in enumerate(ARMS):
-        inside = fit.sample.a == arm
+    for name, inside in fit.sample.arms():
         ax.hist(pi[inside], edges, weights=fit.sample.weight[inside], density=True, alpha=0.55, label=name)
     ax.set(xlim=(0, 1), xlabel="Propensity score", ylabel="Density, weighted to the cohort")
     ax.legend(frameon=False)

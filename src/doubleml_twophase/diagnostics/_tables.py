@@ -1,28 +1,24 @@
 """Diagnostics of a fit. Each describes the cohort, so sampled units count with their weight, w/q."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._common import Array, check_count, effective_size
-from .._crossfit.quality import Baseline
 from .._results import variance
 from .._results.fitted import estimand_of, fit_of
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand, resolve_many
 
-ARMS = ("untreated", "treated")
-
 
 def propensity_scores(fit: Fit) -> Array:
-    return np.asarray(np.mean([score.units.pi for score in fit.scores], axis=0))
+    return np.asarray(np.mean([score.units.pi[1] for score in fit.scores], axis=0))
 
 
 def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
-    pi = propensity_scores(fit)
-    return np.asarray(fit.sample.weight * estimand.h(pi) / np.where(fit.sample.a == 1, pi, 1 - pi))
+    sample, pi = fit.sample, np.mean([score.units.pi for score in fit.scores], axis=0)
+    return np.asarray(sample.weight * estimand._tilt(pi)[0] / pi[sample.arm, np.arange(sample.m)])
 
 
 def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
@@ -32,12 +28,18 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     """
     fit = fit_of(model)
     sample = fit.sample
-    squares = sum(one.variance_parts(sample) for one in variance.influences(fit, estimand_of(model, estimand)))
-    by_stratum = np.bincount(sample.strata.codes, squares)
-    columns = {"n": sample.stratum_sizes, "m": sample.stratum_sampled, "q": variance.stratum_means(sample, sample.q)}
-    if (invited := sample.stratum_invited) is not None:
-        columns |= {"invited": invited, "response_rate": sample.stratum_sampled / invited}
-    return sample.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
+    squares = sum(
+        sample.design.variance_parts(one.enriched) for one in variance.influences(fit, estimand_of(model, estimand))
+    )
+    by_stratum = np.bincount(sample.design.strata.codes, squares)
+    columns = {
+        "n": sample.design.stratum_sizes,
+        "m": sample.design.stratum_sampled,
+        "q": sample.design.stratum_means(sample.design.q),
+    }
+    if (invited := sample.design.stratum_invited) is not None:
+        columns |= {"invited": invited, "response_rate": sample.design.stratum_sampled / invited}
+    return sample.design.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 
 def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
@@ -53,12 +55,12 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
     observed, values = ~np.isnan(matrix), np.nan_to_num(matrix)
 
     def arm_means(columns: Array, weights: Array) -> Array:
-        by_arm = np.array([1 - sample.a, sample.a]) * weights
+        by_arm = sample.in_arm * weights
         total = by_arm @ observed
         return np.asarray(np.divide(by_arm @ columns, total, out=np.full(total.shape, np.nan), where=total > 0))
 
     centre = arm_means(values, sample.weight)
-    deviations = np.where(observed, values - centre[sample.a.astype(int)], 0)
+    deviations = np.where(observed, values - centre[sample.arm], 0)
     sd = np.sqrt(arm_means(deviations**2, sample.weight).mean(axis=0))
     sd = np.where(sd > 1e-12 * np.abs(centre).max(axis=0), sd, np.inf)
     weights = {
@@ -78,21 +80,20 @@ def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
     fit = fit_of(model)
     sample = fit.sample
     weights = {"sampling_weights": sample.weight} | {e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)}
-    in_arms = np.bincount(sample.a.astype(int), 1 / sample.q).round().astype(int)
-    if sample.treated is not None:
-        in_arms = np.bincount(sample.treated[sample.survey_weight() > 0])
-    counts = {"n": in_arms, "m": np.bincount(sample.a.astype(int))}
-    sizes = {name: [effective_size(own[sample.a == arm]) for arm in (0, 1)] for name, own in weights.items()}
-    return pd.DataFrame(counts | sizes, pd.Index(ARMS, name="arm"))
+    in_arms = np.bincount(sample.arm, 1 / sample.design.q).round().astype(int)
+    if sample.treatment is not None:
+        in_arms = np.bincount(sample.treatment[sample.design.counted])
+    counts = {"n": in_arms, "m": np.bincount(sample.arm)}
+    sizes = {name: [effective_size(own[inside]) for inside in sample.in_arm] for name, own in weights.items()}
+    return pd.DataFrame(counts | sizes, pd.Index(fit.sample.arm_names, name="arm"))
 
 
 def overlap(model: Any) -> pd.DataFrame:
     """For each arm: quantiles of the propensity score, and the shares that were clipped at either end."""
     fit, rows = fit_of(model), []
-    all_pi, pi = np.array([score.units.pi for score in fit.scores]), propensity_scores(fit)
+    all_pi, pi = np.array([score.units.pi[1] for score in fit.scores]), propensity_scores(fit)
     levels = {"min": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "max": 1}
-    for arm in (0, 1):
-        inside = fit.sample.a == arm
+    for inside in fit.sample.in_arm:
         weights = fit.sample.weight[inside]
         quantiles = np.quantile(pi[inside], list(levels.values()), weights=weights, method="inverted_cdf")
         clipped = [
@@ -100,7 +101,7 @@ def overlap(model: Any) -> pd.DataFrame:
             for at_end in (all_pi <= fit.clip, all_pi >= 1 - fit.clip)
         ]
         rows.append([*quantiles, *clipped])
-    return pd.DataFrame(rows, pd.Index(ARMS, name="arm"), [*levels, "clipped_low", "clipped_high"])
+    return pd.DataFrame(rows, pd.Index(fit.sample.arm_names, name="arm"), [*levels, "clipped_low", "clipped_high"])
 
 
 def learners(model: Any) -> pd.DataFrame:
@@ -111,13 +112,10 @@ def learners(model: Any) -> pd.DataFrame:
     outcome's row is the squared error of the predicted risks around the doubly robust stand-in for the outcome.
     """
     fit = fit_of(model)
-    sample = (
-        replace(fit.sample, y=fit.scores[0].units.y, binary_outcome=False) if fit.sample.is_censored else fit.sample
-    )
-    baseline, rows = Baseline.of(sample, most_rows=sample.m), {}
-    for name, of_outcome in (("propensity", False), ("outcome", True)):
-        found = [baseline.judge(score.units, of_outcome) for score in fit.scores]
-        rows[name] = np.mean(
+    baseline, rows = fit.baseline(most_rows=fit.sample.m), {}
+    for j, regression in enumerate(fit.regressions):
+        found = [baseline.judge(j, score.units.predictions[j], score.units.y if j else None) for score in fit.scores]
+        rows[regression.name] = np.mean(
             [(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0
         )
     table = pd.DataFrame.from_dict(rows, "index", columns=["loss", "baseline_loss", "excess_loss", "calibration_slope"])
@@ -132,12 +130,12 @@ def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.D
     fit = fit_of(model)
     sample = fit.sample
     influence = np.mean([one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0)
-    influence *= sample.survey_weight()
+    influence *= sample.design.survey_weight()
     own = influence[sample.rows]
     columns = {
-        "treated": sample.a.astype(int),
+        "treated": sample.arm,
         "outcome": sample.y,
-        "q": sample.q,
+        "q": sample.design.q,
         "propensity": propensity_scores(fit),
     }
     columns |= {"influence": own / sample.n, "variance_share": own**2 / (influence @ influence)}

@@ -1,6 +1,6 @@
 """The data backend of the DoubleML model."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any, Self
@@ -13,27 +13,11 @@ from ..._columns.tables import Table, as_table, is_polars
 from ..._common import listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
 from ..._intake.build import build_sample
-from ..._intake.roles import Coding, Columns
+from ..._intake.roles import ROLES, Coding, Columns, picked
 from ..._sample.sample import TwoPhaseSample
 from ..._warnings import TwoPhaseWarning, recording
 from .snapshot import Snapshot, checksum, detached_table
 
-# Each argument that names columns, with its field of Columns. The fields of Coding are arguments under their own names.
-ROLES = {
-    "y_col": "Y",
-    "d_cols": "T",
-    "phase1_cols": "phase1",
-    "phase2_cols": "phase2",
-    "sampled_col": "sampled",
-    "prob_col": "sampling_prob",
-    "strata_cols": "strata",
-    "auxiliary_cols": "auxiliary",
-    "invited_col": "invited",
-    "event_col": "event",
-    "cluster_cols": "clusters",
-    "survey_strata_cols": "survey_strata",
-    "survey_weight_col": "survey_weight",
-}
 # What learned enrichment reads again when a model is built.
 _READ_LATER = ("Y", "T", "event", "phase1", "auxiliary")
 
@@ -170,11 +154,11 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         self._roles = {}
         shown = {given[role].names[0]: next(given[role].columns()) for role in ("Y", "T") if given[role].names}
         frame = pd.DataFrame({name: column.reset_index(drop=True) for name, column in shown.items()})
-        self._read(Snapshot(frame, list(shown)), Columns(**{role: given.get(role) for role in ROLES.values()}))
+        self._read(Snapshot(frame, list(shown)), picked(Columns, given))
         return self
 
     def _set_options(self, given: dict[str, Any]) -> None:
-        self._coding = Coding(**{field.name: given[field.name] for field in fields(Coding)})
+        self._coding = picked(Coding, given)
         self._unknown_probabilities = given["unknown_probabilities"]
 
     def _read_frame(self, snapshot: Snapshot) -> None:
@@ -276,7 +260,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
             f"Phase-1 covariates: {listing(self.phase1_cols, 10)}\n"
             f"Phase-2 covariates: {listing(self.phase2_cols, 10)}\n"
             f"No. Observations: {self.n_obs}, of which {self.n_sampled} in phase 2\n"
-            f"Sampling: {self._sample.scheme}, {self._sample.strata.count} strata"
+            f"Sampling: {self._sample.design.scheme}, {self._sample.design.strata.count} strata"
         )
 
     def __str__(self) -> str:

@@ -16,14 +16,15 @@ from ..._learners.learners import Learner
 from ..._results.fitted import fit_of
 from ..._results.provenance import detached
 from ..._sample.sample import TwoPhaseSample
-from ..._targets.terms import Units
+from ..._targets.target import Units
 from .tuning import Tuner, rows_of, target_of
 
-NUISANCE_OF = {"ml_g0": "mu0", "ml_g1": "mu1", "ml_m": "pi"}
+# For each of DoubleML's names: the nuisance, and the row of its predictions.
+NUISANCE_OF = {"ml_g0": (1, 0), "ml_g1": (1, 1), "ml_m": (0, 1)}
 
 
 def predictions_of(units: Units) -> dict[str, Array]:
-    return {"ml_g0": units.mu[0], "ml_g1": units.mu[1], "ml_m": units.pi}
+    return {name: units.predictions[nuisance][row] for name, (nuisance, row) in NUISANCE_OF.items()}
 
 
 def _call(metric: Callable[..., float], target: Array, prediction: Array, weights: dict[str, Array]) -> float:
@@ -172,7 +173,7 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         if not set(names) <= set(NUISANCE_OF):
             raise ValueError(f"learners must be among {listing(NUISANCE_OF)}, not {listing(names)}.")
         takes_weights = "sample_weight" in signature(metric).parameters
-        if not (takes_weights or (np.ptp(fit_of(self).sample.weight) == 0 and fit_of(self).sample.is_census)):
+        if not (takes_weights or (np.ptp(fit_of(self).sample.weight) == 0 and fit_of(self).sample.design.is_census)):
             raise ValueError(
                 "metric has no sample_weight argument, and without the sampling weights it would describe phase 2 "
                 "and not the cohort. Add that argument, or use a function of sklearn.metrics."

@@ -11,16 +11,19 @@ from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorC
 
 from ..._common import Array, RandomState, Stream, check_count, check_flag, root_seed, small_seed
 from ..._conventions import DOUBLEML_MODEL, arguments_of, carried_over, refused_assignment
-from ..._crossfit.crossfit import Execution, Overrides
 from ..._crossfit.hazards import censoring_library
-from ..._engine.dml import DML, PropensityProcessing
 from ..._engine.enriching import is_learned
+from ..._engine.learning import Learning, PropensityProcessing
+from ..._engine.steps import Engine
+from ..._parallel import Execution
 from ..._results import printing, sensitivity
 from ..._results.fitted import estimand_of, fit_of
 from ..._results.provenance import Provenance, detached
 from ..._sample.folds import Folds
 from ..._sample.gaps import check_missing, with_indicators
 from ..._sample.sample import TwoPhaseSample
+from ..._scores.fit import Fit
+from ..._targets.arm_means import ArmMeans
 from ..._targets.estimands import resolve
 from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
@@ -121,7 +124,7 @@ class DoubleMLTwoPhaseWATE(
             data = ModelData(obj_dml_data)
             sample = data.sample_for(is_learned(enrichment), horizon)
             self._sample = with_indicators(sample) if check_missing(missing) else sample
-        if ml_q is not None and sample.scheme != "estimated" and data._reading.columns.invited is None:
+        if ml_q is not None and not sample.design.is_estimated and data._reading.columns.invited is None:
             raise ValueError(
                 "ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True."
             )
@@ -164,7 +167,7 @@ class DoubleMLTwoPhaseWATE(
     @property
     def learner_weights(self) -> pd.DataFrame:
         """The weight that each learner got in its stack."""
-        return pd.DataFrame(fit_of(self).learner_weights, copy=True)
+        return fit_of(self).learner_weights
 
     def _weighted_sample(self) -> TwoPhaseSample:
         self._dml_data.check_unedited()
@@ -176,7 +179,7 @@ class DoubleMLTwoPhaseWATE(
         params = {name: own[treatment] for name, own in self._params.items() if any(own[treatment])}
         return {
             **self._learner,
-            **({"ml_q": self._sampling.specification} if self._sample.scheme == "estimated" else {}),
+            **({"ml_q": self._sampling.specification} if self._sample.design.is_estimated else {}),
             **{f"parameters of {name}": _shared(own) for name, own in params.items()},
             **{name: value for name, value in self._design_settings.items() if value is not None},
             "score": self.score,
@@ -217,36 +220,34 @@ class DoubleMLTwoPhaseWATE(
         super().fit(n_jobs_cv, store_predictions, None, store_models)
         return self
 
-    def _engine(self, n_jobs: int | None, external_predictions: Any, keep_models: bool) -> DML:
+    def _engine(self, n_jobs: int | None, external_predictions: Any, keep_models: bool) -> Engine:
         if not self._all_folds:
             raise ValueError("There are no folds. Call draw_sample_splitting() or set_sample_splitting() first.")
         treatment, processor = self._dml_data.d_cols[0], self.ps_processor
-        return DML(
-            propensity=self._libraries["ml_m"],
-            outcome=self._libraries["ml_g"],
-            all_folds=self._all_folds,
-            processing=PropensityProcessing(
+        method = Learning(
+            (self._libraries["ml_m"], self._libraries["ml_g"]),
+            self._all_folds,
+            PropensityProcessing(
                 processor.clipping_threshold, processor.calibration_method == "isotonic", processor.cv_calibration
             ),
-            enrichment=self._enrichment,
-            seed=self._seed,
-            sampling=self._sampling,
-            check_learners=self._checks_learners,
-            execution=Execution(n_jobs, self._progress, keep_models),
-            overrides=Overrides(
-                params={NUISANCE_OF[name]: params[treatment] for name, params in self._params.items()},
-                predictions=self._externals(external_predictions),
-            ),
-            censoring=self._censoring,
+            self._seed,
+            self._checks_learners,
+            Execution(n_jobs, self._progress, keep_models),
+            self._censoring,
+            {(j, j and row): self._params[name][treatment] for name, (j, row) in NUISANCE_OF.items()},
         )
+        given = self._externals(external_predictions)
+        return Engine(ArmMeans(), method, self._enrichment, self._seed, self._sampling, given=given)
 
-    def _externals(self, external_predictions: Any) -> dict[str, Array]:
+    def _externals(self, external_predictions: Any) -> tuple[dict[int, Array], dict[int, Array]]:
         external = (external_predictions or {}).get(self._dml_data.d_cols[0], {})
         if self._sample.follow_up is not None and set(external) - {"ml_m"}:
             raise NotImplementedError(
                 "With a censored outcome, ml_g models hazards. Give external_predictions for ml_m only."
             )
-        return {NUISANCE_OF[name]: self._external(name, values) for name, values in external.items()}
+        given = {name: self._external(name, values) for name, values in external.items()}
+        pi = given.pop("ml_m", None)
+        return {} if pi is None else {0: 1 - pi, 1: pi}, {NUISANCE_OF[name][1]: mu for name, mu in given.items()}
 
     def _external(self, name: str, values: Array) -> Array:
         sampled = np.asarray(values, dtype=float)[self._sample.rows].T
@@ -255,25 +256,33 @@ class DoubleMLTwoPhaseWATE(
             raise ValueError(f"external_predictions for {name} must be {kind} on every sampled row. Correct them.")
         return sampled
 
-    def _on_all_rows(self, values: Array) -> Array:
-        spread = np.full(self._sample.n, np.nan)
-        spread[self._sample.rows] = values
-        return spread
-
     def _nuisance_est(
         self, smpls: Any, n_jobs_cv: Any, external_predictions: Any, return_models: bool = False
     ) -> tuple[dict[str, Array], dict[str, Any]]:
         fit, sample = fit_of(self), self._sample
         score = fit.scores[self._i_rep]
-        numerator, denominator = (
-            score.ratio_terms(self._estimand)[:, score.enrichment.positions()] * sample.survey_weight()
-        )
+        # psi_b - theta D is the influence times E[D], so any correction for the nuisances lies inside psi_b.
+        (effect,), (influence,) = score.effects(self._estimand)
+        terms = score.enriched(lambda units: score.target.terms(units, self._estimand)[1][:1])[0]
+        terms = np.array([influence * score.mean(terms) + effect * terms, terms])
+        numerator, denominator = terms[:, score.enrichment.positions()] * sample.design.survey_weight()
         targets = {name: np.where(rows_of(sample, name), target_of(score.units, name), np.nan) for name in NUISANCE_OF}
         return {"psi_a": -denominator, "psi_b": numerator}, {
-            "predictions": {name: self._on_all_rows(values) for name, values in predictions_of(score.units).items()},
-            "targets": {name: self._on_all_rows(values) for name, values in targets.items()},
-            "models": fit.models and {name: fit.models[self._i_rep][key] for name, key in NUISANCE_OF.items()},
+            "predictions": {
+                name: sample.design.on_all_rows(values) for name, values in predictions_of(score.units).items()
+            },
+            "targets": {name: sample.design.on_all_rows(values) for name, values in targets.items()},
+            "models": {name: self._stored_models(fit, name) for name in NUISANCE_OF} if return_models else None,
         }
+
+    def _stored_models(self, fit: Fit, name: str) -> list[Any]:
+        """For each fold the model, or a stack's members. Under censoring the outcome's are the event hazard's."""
+        (nuisance, row), fitted = NUISANCE_OF[name], fit.fitted[self._i_rep]
+        own = fitted["event hazard" if nuisance and fit.sample.is_censored else fit.regressions[nuisance].name]
+        folds = [[getattr(one, "model", one) for one in parts[nuisance and row]] for parts in own.models]
+        return [
+            members if len(own.shares) > 1 else next(iter(members), None) for members in folds or [[]] * self.n_folds
+        ]
 
     def policy_tree(self, features: Any, depth: int = 2, *, phase: int | None = None, **tree_params: Any) -> Any:
         """DoubleML's tree of whom to treat so that the cohort's mean outcome is highest, whatever the ``score``.
@@ -292,14 +301,16 @@ class DoubleMLTwoPhaseWATE(
         external = arguments.get("external_predictions")
         self._check_fit(arguments.get("n_jobs_cv"), True, external, False)
         engine = self._fitted_engine
-        if engine.overrides.predictions and not external:
+        if any(engine.given) and not external:
             raise ValueError(
                 "The fit used external predictions, so the benchmark needs ones made without its covariates: pass "
                 "fit_args={'external_predictions': ...}."
             )
-        execution = Execution(arguments.get("n_jobs_cv"), self._progress)
-        overrides = replace(engine.overrides, predictions=self._externals(external))
-        engine = replace(engine, execution=execution, overrides=overrides, check_learners=False)
+        assert isinstance(engine.method, Learning)
+        method = replace(
+            engine.method, check_learners=False, execution=Execution(arguments.get("n_jobs_cv"), self._progress)
+        )
+        engine = replace(engine, method=method, given=self._externals(external))
         short = engine.fit(sensitivity.without(fit, benchmarking_set))
         return pd.DataFrame(
             [sensitivity.benchmark(fit, short, estimand_of(self, estimand))], index=self._dml_data.d_cols

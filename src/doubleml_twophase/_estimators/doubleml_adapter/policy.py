@@ -22,7 +22,7 @@ def policy_tree(fit: Fit, features: Any, depth: int, phase: int | None, tree_par
     full_data, enriched = effect_scores(fit)
     everyone = [column.everyone for column in columns if column.everyone is not None]
     if len(everyone) == len(columns):
-        rows, values, signal = np.arange(sample.n), np.concatenate(everyone), sample.survey_weight() * enriched
+        rows, values, signal = np.arange(sample.n), np.concatenate(everyone), sample.design.survey_weight() * enriched
     else:
         rows, values = sample.rows, np.concatenate([column.sampled for column in columns])
         signal = sample.weight * full_data

@@ -1,12 +1,10 @@
 """DoubleML's sensitivity analysis, from enriched elements."""
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 from doubleml.double_ml import DoubleML
 
-from ..._common import Array
 from ..._results import sensitivity
 from ..._results.fitted import fit_of
 from ..._sample.sample import TwoPhaseSample
@@ -17,7 +15,6 @@ class EnrichedSensitivity(DoubleML):  # type: ignore[misc]
     _sample: TwoPhaseSample
     _estimand: Estimand
     _nu2_is_orthogonal: bool
-    _on_all_rows: Callable[[Array], Array]
 
     def _sensitivity_element_est(self, preds: Any) -> dict[str, Any]:
         score = fit_of(self).scores[self._i_rep]
@@ -26,9 +23,9 @@ class EnrichedSensitivity(DoubleML):  # type: ignore[misc]
         return {
             "sigma2": elements.sigma2,
             "nu2": elements.nu2,
-            "psi_sigma2": elements.psi_sigma2[positions] * self._sample.survey_weight(),
-            "psi_nu2": elements.psi_nu2[positions] * self._sample.survey_weight(),
-            "riesz_rep": self._on_all_rows(
+            "psi_sigma2": elements.psi_sigma2[positions] * self._sample.design.survey_weight(),
+            "psi_nu2": elements.psi_nu2[positions] * self._sample.design.survey_weight(),
+            "riesz_rep": self._sample.design.on_all_rows(
                 sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight
             ),
         }

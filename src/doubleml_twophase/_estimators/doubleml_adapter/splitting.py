@@ -23,11 +23,10 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
     @property
     def smpls_cluster(self) -> list[list[tuple[list[Array], list[Array]]]] | None:
         """The folds as DoubleML lists them for clusters, which are numbered in order of first appearance."""
-        if (survey := self._sample.survey) is None:
+        if (cluster := self._sample.design.columns().get("cluster")) is None:
             return None
         return [
-            [([np.unique(survey.cluster[train])], [np.unique(survey.cluster[test])]) for train, test in pairs]
-            for pairs in self.smpls
+            [([np.unique(cluster[train])], [np.unique(cluster[test])]) for train, test in pairs] for pairs in self.smpls
         ]
 
     def draw_sample_splitting(self) -> Self:
@@ -44,7 +43,7 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
         Parameters that were set or tuned for all folds alike are kept. With clusters, each fold must hold whole
         ones; the rows then say which, so ``all_smpls_cluster`` is not needed.
         """
-        if all_smpls_cluster is not None and self._sample.survey is None:
+        if all_smpls_cluster is not None and "cluster" not in self._sample.design.columns():
             raise NotImplementedError("all_smpls_cluster is for data with cluster_cols. Give those, or leave it out.")
         given = [all_smpls] if isinstance(all_smpls, tuple) else list(all_smpls)
         if not given:

@@ -36,18 +36,6 @@ class StudentFramework(DoubleMLFramework):  # type: ignore[misc]
         return super()._calc_sensitivity_analysis(cf_y, cf_d, rho, widened)
 
 
-def as_independent_rows(sample: TwoPhaseSample, weighted_scores: Array) -> Array:
-    """n values whose squares sum to the design variance of the sum of w z, as DoubleML's formulas expect.
-
-    They are the clusters' deviations, then zeros. A multiplier bootstrap over these rows is one over clusters.
-    """
-    if sample.survey is None:
-        return weighted_scores
-    weight = sample.survey.weight
-    scores = np.divide(weighted_scores, weight, out=np.zeros(sample.n), where=weight > 0)
-    return np.pad(sample.survey.deviations(scores[None])[0], (0, sample.n - sample.survey.n_clusters))
-
-
 class SurveyInference(DoubleML):  # type: ignore[misc]
     _sample: TwoPhaseSample
     _seed: int
@@ -58,14 +46,14 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
         if method not in bootstrap.METHODS:
             raise ValueError(f"method must be one of {listing(bootstrap.METHODS)}, not {method!r}.")
         draws, framework = check_count(n_rep_boot, "n_rep_boot", minimum=1), self._framework
-        count = self._sample.n if self._sample.survey is None else self._sample.survey.n_clusters
+        count = self._sample.design.n_independent
         statistics = [
             bootstrap.t_statistics(
                 framework.scaled_psi[:count, 0, r],
                 method,
                 draws,
                 generator(self._seed, Stream.BOOTSTRAP, r),
-                self._sample.dof,
+                self._sample.design.dof,
             )
             for r in range(self.n_rep)
         ]
@@ -76,23 +64,21 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
     @property
     def pval(self) -> Array:
         """The two-sided p-value; with clusters or survey weights, from Student's t."""
-        dof, t = self._sample.dof, -np.abs(self.t_stat)
+        dof, t = self._sample.design.dof, -np.abs(self.t_stat)
         return np.asarray(2 * (ndtr(t) if np.isinf(dof) else stdtr(dof, t)))
 
     def _se_causal_pars(self) -> tuple[Any, Any]:
-        if self._sample.survey is None:
-            return super()._se_causal_pars()  # type: ignore[no-any-return]
         psi, slope = self._psi[:, self._i_rep, 0], self._psi_deriv[:, self._i_rep, 0]
-        return np.linalg.norm(as_independent_rows(self._sample, psi)) / abs(slope.sum()), self._sample.n
+        return np.linalg.norm(self._sample.design.as_independent_rows(psi)) / abs(slope.sum()), self._sample.n
 
     def construct_framework(self) -> Any:
         framework, sample = super().construct_framework(), self._sample
-        if sample.survey is None:
+        if np.isinf(sample.design.dof):
             return framework
         elements = framework.sensitivity_elements
         for scores in [framework.scaled_psi, *([elements["psi_max_bias"]] if elements else [])]:
             for r in range(self.n_rep):
-                scores[:, 0, r] = as_independent_rows(sample, scores[:, 0, r])
+                scores[:, 0, r] = sample.design.as_independent_rows(scores[:, 0, r])
         student = StudentFramework(framework.dml_core, framework.treatment_names)
-        student.dof = sample.dof
+        student.dof = sample.design.dof
         return student

@@ -13,7 +13,7 @@ from ..._learners.learners import Learner
 from ..._learners.rebalancing import warn_of_rebalancing
 from ..._sample.folds import inner_folds
 from ..._sample.sample import TwoPhaseSample
-from ..._targets.terms import Units
+from ..._targets.target import Units
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
 

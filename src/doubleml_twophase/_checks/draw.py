@@ -1,0 +1,97 @@
+"""Whether the data agree with the draw of phase 2 that the caller declares."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from scipy.special import pdtr, pdtrc
+
+from .._common import Array, listing
+from .._sample.design import Design
+from .._warnings import SamplingWarning, warn
+from .representation import check_represents_cohort
+
+# Files often hold m_k / n_k rounded to a few digits.
+_SRSWOR_RELATIVE_TOLERANCE = 1e-4
+_SRSWOR_ABSOLUTE_TOLERANCE = 1e-6
+_IMPLAUSIBLE_Z = 4.0
+_IMPLAUSIBLE_P = 1e-5
+
+
+class Draw:
+    """Who was drawn, whether or not they responded, among the units of positive weight. ``shares`` are m_k / n_k."""
+
+    def __init__(self, design: Design, drawn: Array, probability: Array | None) -> None:
+        self.design, self.units = design, design.counted
+        self.drawn, self.stratum = drawn[self.units], design.strata.codes[self.units]
+        self.probability, self.cluster = (
+            None if own is None else own[self.units] for own in (probability, design.clusters)
+        )
+        self.shares = np.bincount(self.stratum[self.drawn], minlength=design.strata.count) / design.stratum_sizes
+
+    def is_srswor(self) -> bool:
+        if self.probability is None:
+            return True
+        shares = self.shares
+        tolerance = np.maximum(_SRSWOR_RELATIVE_TOLERANCE * shares, _SRSWOR_ABSOLUTE_TOLERANCE)
+        return all(
+            np.all(np.abs(self.probability[rows] - shares[self.stratum[rows]]) <= tolerance[self.stratum[rows]])
+            for rows in (self.drawn, slice(None))
+        )
+
+    def _weights(self) -> Array:
+        own = self.shares[self.stratum[self.drawn]] if self.probability is None else self.probability[self.drawn]
+        return np.asarray(1 / own)
+
+    def _design_effect(self, weights: Array) -> float:
+        """How much the draw can inflate a variance: about 1 if it took units, and their size if it took clusters."""
+        if self.cluster is None:
+            return 1.0
+        surprise = np.full(len(self.drawn), -1.0)
+        surprise[self.drawn] += weights
+        return float(max(np.sum(np.bincount(self.cluster, surprise) ** 2) / max(surprise @ surprise, 1e-300), 1.0))
+
+    def check_probabilities(self, label: str) -> None:
+        """Warn if this sample could hardly have been drawn with these probabilities."""
+        assert self.probability is not None
+        weights, n = self._weights(), len(self.drawn)
+        effect = self._design_effect(weights)
+        spread = np.sqrt(effect * max(np.sum(1 / self.probability) - n, 0.0))
+        if abs(weights.sum() - n) > _IMPLAUSIBLE_Z * spread + 1e-6 * n:
+            warn(
+                f"The sum of delta/q, the sampled units' weights, is {weights.sum():,.0f} but should be near the "
+                f"{n:,} phase-1 units (give or take {spread:,.0f}). {label} may not be the probability with which "
+                "this sample was drawn, or rows may be missing. Check it, or pass the strata alone. If some who "
+                "were drawn did not respond, say who was invited (invited, or invited_col).",
+                SamplingWarning,
+            )
+            return
+        expected = np.bincount(self.stratum, self.probability, self.design.strata.count)
+        sizes, counts = (
+            self.design.stratum_sizes,
+            np.bincount(self.stratum[self.drawn], minlength=self.design.strata.count),
+        )
+        # Poisson tails bound those of a sum of Bernoulli draws, for the sampled and for the unsampled.
+        tail = np.minimum(
+            _poisson_tail(counts / effect, expected / effect),
+            _poisson_tail((sizes - counts) / effect, (sizes - expected) / effect),
+        )
+        if len(odd := np.flatnonzero(tail < _IMPLAUSIBLE_P / len(tail))):
+            warn(
+                f"In the strata {self.design.strata.describe(odd)}, {listing(counts[odd])} units were sampled where "
+                f"{label} implies {listing(expected[odd].round(1))}, so the sum of delta/q misses their size. Check "
+                "the probabilities, and that the strata use phase-1 columns only.",
+                SamplingWarning,
+            )
+
+    def check_represents(self, known: Mapping[str, pd.Series], remedy: dict[str, str]) -> None:
+        weights = self._weights()
+        values = {label: column.iloc[self.units] for label, column in known.items()}
+        rows, effect = np.flatnonzero(self.drawn), self._design_effect(weights)
+        check_represents_cohort(values, rows, weights, self.stratum, self.probability, remedy, effect)
+
+
+def _poisson_tail(count: Array, mean: Array) -> Array:
+    mean = np.maximum(mean, 0.0)
+    at_least = np.where(count >= 1, pdtrc(np.maximum(np.floor(count) - 1, 0), mean), 1.0)
+    return np.asarray(np.minimum(pdtr(np.ceil(count), mean), at_least))

@@ -1,0 +1,53 @@
+"""Nuisances from working models, fitted to all sampled units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._models.design_matrix import build_censoring_design, build_designs, build_pooled_designs
+from .._models.working_models import WorkingModels
+from .._sample.folds import Folds, no_folds
+from .._sample.regression import Regression
+from .._sample.sample import TwoPhaseSample
+from .._scores.fit import Fit
+from .review import review_ridge
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """With ``pools_arms``, one outcome model has the treatment as a term."""
+
+    propensity_terms: Any = None
+    outcome_terms: Any = None
+    censoring_terms: Any = None
+    penalty: str | None = None
+    with_sandwich: bool = True
+    pools_arms: bool = False
+    uses_outcome: bool = True
+    clip: float = 0.0
+
+    def folds(self, sample: TwoPhaseSample) -> Sequence[Folds]:
+        return [no_folds(sample)]
+
+    def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> WorkingModels:
+        build = build_pooled_designs if self.pools_arms else build_designs
+        designs = build(sample, self.propensity_terms, self.outcome_terms)
+        censoring = designs[1] if self.censoring_terms is None else build_censoring_design(sample, self.censoring_terms)
+        return WorkingModels(designs, censoring, sample.arm_names, self.penalty, self.with_sandwich, self.uses_outcome)
+
+    def review(self, fit: Fit) -> None:
+        if self.penalty == "ridge":
+            review_ridge(fit)
+
+    def for_benchmark(self, sample: TwoPhaseSample) -> "Parametric":
+        def remaining(terms: Any) -> Any:
+            if isinstance(terms, str):
+                raise ValueError(
+                    "Covariates cannot be taken out of a formula for a benchmark. Give propensity_terms and "
+                    "outcome_terms as lists of columns."
+                )
+            return None if terms is None else [name for name in terms if str(name) in sample.covariates.columns]
+
+        return replace(
+            self, propensity_terms=remaining(self.propensity_terms), outcome_terms=remaining(self.outcome_terms)
+        )

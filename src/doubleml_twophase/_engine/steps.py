@@ -1,0 +1,197 @@
+"""The order of the steps, for every target, design and kind of model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._censoring.hazards import Hazards
+from .._censoring.periods import Periods, person_periods
+from .._censoring.timeline import Timeline
+from .._checks.consistency import check_arms
+from .._columns.follow_up import FollowUp
+from .._common import Array, Stream, generator
+from .._models.fitted import Fitted
+from .._models.working_models import WorkingModels
+from .._parallel import Execution, run_jobs
+from .._sample.folds import Folds, Training
+from .._sample.regression import Regression
+from .._sample.sample import TwoPhaseSample
+from .._scores.enrichment import Enrichment, NoEnrichment, Predictions
+from .._scores.fit import Fit
+from .._scores.jackknife import Jackknife
+from .._scores.sandwich import error_product
+from .._scores.score import Score
+from .._targets.target import Target, Units
+from .._warnings import silenced
+from .._weights.imputed_scores import ImputedScores
+from .._weights.sampling_model import SamplingModel
+from .enriching import Enricher
+
+
+class Models(Protocol):
+    """What predicts the nuisances of one sample. Each result has an entry for every repetition."""
+
+    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]: ...
+
+    def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]: ...
+
+
+class Method(Protocol):
+    """A way of making the models: cross-fitted learners, or working models."""
+
+    @property
+    def clip(self) -> float: ...
+
+    def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> Models:
+        """Refuse what cannot be fitted, before anything is."""
+
+    def folds(self, sample: TwoPhaseSample) -> Sequence[Folds]: ...
+
+    def review(self, fit: Fit) -> None: ...
+
+    def for_benchmark(self, sample: TwoPhaseSample) -> "Method":
+        """The same, for a sample that lacks some covariates."""
+
+
+@dataclass(frozen=True)
+class Engine:
+    """``given`` has, for each nuisance and by row, predictions (repetitions x m) that the user made."""
+
+    target: Target
+    method: Method
+    enrichment: Any = "strata"
+    seed: int = 0
+    sampling: SamplingModel = field(default_factory=SamplingModel)
+    enriches: bool = True
+    jackknife: Jackknife | None = None
+    execution: Execution = field(default_factory=Execution)
+    given: tuple[Mapping[int, Array], Mapping[int, Array]] = ({}, {})
+
+    def fit(self, sample: TwoPhaseSample) -> Fit:
+        enricher = Enricher(sample, self.enrichment, self.seed)
+        models = self.method.models(sample, self.regressions(sample), enricher.learns)
+        enricher.check()
+        sample = self.sampling.apply(sample, self.seed)
+        run = _Run(self, sample, models)
+        fitted = run.job()
+        fit = Fit(
+            sample,
+            run.scores(fitted),
+            run.regressions,
+            run.kept(fitted),
+            self._refit,
+            self.method.clip,
+            run.all_folds[0].count == 1,
+            self.jackknife and self._replicated(self.jackknife, sample, models, fitted[0]),
+            run.hazards,
+        )
+        fit.warn_if_implausible()
+        self.method.review(fit)
+        return fit
+
+    def regressions(self, sample: TwoPhaseSample) -> list[Regression]:
+        pairs = zip(self.target.nuisances, self.given, strict=True)
+        return [replace(nuisance.regression(sample), given=given) for nuisance, given in pairs]
+
+    def _replicated(
+        self, jackknife: Jackknife, sample: TwoPhaseSample, models: Models, whole: list[Fitted]
+    ) -> Jackknife:
+        assert isinstance(models, WorkingModels)
+        drawn, runs = sample.design.replicates(jackknife.groups, generator(self.seed, Stream.JACKKNIFE)), []
+        start = [one.models[0] if one.models else [] for one in whole]
+        with silenced():
+            for keep, design in zip(drawn.kept, drawn.designs, strict=True):
+                smaller = sample.subset(keep, design)
+                check_arms(smaller.a, sample.arm_names, "A jackknife replicate")
+                runs.append(_Run(self, smaller, replace(models.take(np.flatnonzero(keep[sample.rows])), start=start)))
+            fits = run_jobs([run.job for run in runs], self.execution, "Jackknife")
+            scores = [run.scores(fitted)[0] for run, fitted in zip(runs, fits, strict=True)]
+        return replace(jackknife, replicates=scores, dof=drawn.dof)
+
+    def _refit(self, sample: TwoPhaseSample) -> Fit:
+        return replace(self, method=self.method.for_benchmark(sample)).fit(sample)
+
+
+class _Run:
+    """A weighted sample, or a jackknife replicate of it, on its way to scores. ``job`` fits its nuisances."""
+
+    def __init__(self, engine: Engine, sample: TwoPhaseSample, models: Models) -> None:
+        self.engine, self.sample, self.all_folds = engine, sample, engine.method.folds(sample)
+        self.enricher, self.regressions = Enricher(sample, engine.enrichment, engine.seed), engine.regressions(sample)
+        if self.enricher.learns and not engine.target.is_orthogonal:
+            models = self._raked_on_own_scores(models)
+        self.trainings = [
+            Training(folds.sampled_labels, folds.training, self.enricher.training_weights(folds), sample.weight)
+            for folds in self.all_folds
+        ]
+        self.hazards: list[Hazards] = []
+        self.of_hazards: dict[str, list[Fitted]] = {}
+        self.outcomes = [sample.y] * len(self.trainings)
+        if sample.follow_up is not None:
+            self._fit_hazards(sample.follow_up, models)
+        self.job = partial(models.fit, self.regressions, self.trainings)
+
+    def _raked_on_own_scores(self, models: Models) -> Models:
+        """Where the outcome model's errors matter to first order, they are what phase 1 should pin down."""
+        assert isinstance(models, WorkingModels)
+        sample, chances = self.sample, self.enricher.chances
+        with silenced():
+            ((model,),) = replace(models, start=()).fit_one(1, self.regressions[1], sample.weight).models
+        scores = ImputedScores(models.designs[1], model, sample, chances)
+        self.enricher = replace(self.enricher, scores=scores)
+        return replace(models, emphasis=scores.emphasis[sample.rows])
+
+    def _fit_hazards(self, follow_up: FollowUp, models: Models) -> None:
+        """Under censoring Y~ stands in for the outcome, and the hazards' risks for its regression."""
+        sample = self.sample
+        weights = self.trainings[0].weights[0] if isinstance(models, WorkingModels) else sample.weight
+        timeline = Timeline.of(follow_up, sample.arm, weights)
+        for name, periods in person_periods(timeline, follow_up, sample.arm).items():
+            self.of_hazards[name] = models.fit_hazard(name, periods, self.trainings)
+        for r in range(len(self.trainings)):
+            self.hazards.append(Hazards(timeline, {name: own[r].by_fold[0] for name, own in self.of_hazards.items()}))
+        if sample.is_censored:
+            y, mu = zip(*(one.outcomes(follow_up, sample.arm, follow_up.horizon) for one in self.hazards), strict=True)
+            self.outcomes, given = list(y), dict(enumerate(np.swapaxes(mu, 0, 1)))
+            self.regressions[1] = replace(self.regressions[1], given=given)
+
+    def scores(self, fitted: list[list[Fitted]]) -> list[Score]:
+        first = self._score(0, fitted[0])
+        # The other repetitions would repeat its warnings with other figures.
+        with silenced():
+            return [first, *(self._score(r, fitted[r]) for r in range(1, len(fitted)))]
+
+    def _score(self, r: int, fitted: list[Fitted]) -> Score:
+        sample, design, target, training = self.sample, self.sample.design, self.engine.target, self.trainings[r]
+        y, linearised = self.outcomes[r], [one.linearised for one in fitted]
+        predictions = Predictions(Units(y, sample.a, *(training.held_out(one.by_fold) for one in fitted)))
+        if training.count > 1 and not design.is_census:
+            product = (
+                error_product(linearised, training, design.q, self.enricher.unexplained) if all(linearised) else None
+            )
+            by_fold = [Units(y, sample.a, pi, mu) for pi, mu in zip(*(one.by_fold for one in fitted), strict=True)]
+            predictions = Predictions(replace(predictions.held_out, error_product=product), by_fold)
+        enrichment: Enrichment = NoEnrichment(design)
+        # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
+        if self.engine.enriches or design.fixes_counts:
+            hazards = self.hazards[r] if sample.is_censored else None
+            enrichment = self.enricher.enrichment(target, self.regressions, self.all_folds[r], predictions, r, hazards)
+        weight = design.weight
+        if not target.is_orthogonal:
+            # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
+            weight = (
+                training.weights[0]
+                * (design.stratum_totals / np.bincount(design.stratum, training.weights[0]))[design.stratum]
+            )
+        return Score(target, predictions, enrichment, weight, linearised)
+
+    def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
+        """Without the predictions, which the scores and the hazards hold."""
+        names = [*(one.name for one in self.regressions), *(f"{name} hazard" for name in self.of_hazards)]
+        return [
+            {name: replace(one, by_fold=np.empty(0)) for name, one in zip(names, [*own, *hazards], strict=True)}
+            for own, *hazards in zip(fitted, *self.of_hazards.values(), strict=True)
+        ]

@@ -1,0 +1,58 @@
+"""What fitting a regression gives, whichever models did it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._common import Array
+from .._sample.regression import Regression
+from .glm import solve
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """One model, to first order: how its coefficients move its predictions, and how its training units move those.
+
+    ``jacobians`` has, by row of the predictions, their derivatives at the ``test`` units (units x coefficients).
+    ``scores`` are the ``training`` units' estimating functions for each unit of their weight. ``share`` is the
+    model's weight in its stack.
+    """
+
+    test: Array | slice
+    jacobians: dict[int, Array]
+    training: Array | slice
+    scores: Array
+    hessian: Array
+    share: float = 1.0
+
+    def influence(self, slopes: Array) -> Array:
+        """-J12 J22^-1 u for each training unit, from slopes (rows x quantities x m). The paper's sign is wrong."""
+        gradient = np.sum([slopes[row][:, self.test] @ jacobian for row, jacobian in self.jacobians.items()], axis=0)
+        return np.asarray(self.share * solve(self.hessian, gradient.T).T @ self.scores.T)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One repetition of one regression. ``by_fold`` is each fold's predictions for all units (folds x rows x m).
+
+    ``shares`` are the weights of the learners in their stack. ``models`` lists them by fold and part, where they
+    are kept, and ``built_in`` has each fold's built-in model.
+    """
+
+    by_fold: Array
+    linearised: Iterable[Linearised] = ()
+    shares: dict[str, float] = field(default_factory=dict)
+    models: list[list[Any]] = field(default_factory=list)
+    built_in: Sequence[Any] = ()
+
+    @classmethod
+    def given(cls, regression: Regression, repetition: int, n_folds: int) -> "Fitted":
+        rows = np.array([regression.given[row][repetition] for row in range(regression.n_rows)])
+        return cls(np.broadcast_to(rows, (n_folds, *rows.shape)))
+
+
+def by_row(regression: Regression, jacobian: Array, row: int = 0) -> dict[int, Array]:
+    """One model's derivatives, by the row of the predictions that they belong to."""
+    return {0: -jacobian, 1: jacobian} if regression.kind == "arms" else {row: jacobian}

@@ -1,0 +1,239 @@
+"""The design, which alone answers for weights, independent units, variance and degrees of freedom."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from .._columns.strata import THIN_STRATUM, Strata
+from .._common import Array, deal, group_sums
+
+Scheme = Literal["poisson", "srswor", "estimated"]
+
+_SCHEMES = {
+    "poisson": "Poisson sampling",
+    "srswor": "fixed numbers per stratum",
+    "estimated": "estimated probabilities",
+}
+
+
+@dataclass(frozen=True)
+class Invitation:
+    """Who was drawn, and with what known probability, where not all of them were measured. It covers phase 1.
+
+    Without ``is_designed`` nobody drew anything, and every unit counts as invited.
+    """
+
+    invited: Array
+    q: Array
+    is_designed: bool = True
+
+
+class Replicates(NamedTuple):
+    """For each jackknife group: the phase-1 rows that stay, and their design. ``dof`` is that of the variance."""
+
+    kept: list[Array]
+    designs: list["Design"]
+    dof: float
+
+
+class Entries(Protocol):
+    """A way to store phase 1 in which units with one value share an entry. ``counts`` are the entries' weights."""
+
+    counts: Array
+
+    def positions(self) -> Array:
+        """For each phase-1 row, its entry."""
+
+
+@dataclass(frozen=True)
+class Design:
+    """Phase 2, drawn from independent units of weight 1. `Survey` adds weights and clusters.
+
+    ``q`` covers the sampled rows, and the other arrays phase 1. A unit of weight zero counts as not sampled.
+    """
+
+    sampled: Array
+    strata: Strata
+    q: Array
+    scheme: Scheme = "poisson"
+    invitation: Invitation | None = None
+    estimated_q: Array | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.sampled)
+
+    @property
+    def m(self) -> int:
+        return len(self.q)
+
+    @cached_property
+    def rows(self) -> Array:
+        return np.flatnonzero(self.sampled)
+
+    @property
+    def counted(self) -> Array | slice:
+        """The phase-1 rows of positive weight."""
+        return slice(None)
+
+    def survey_weight(self, rows: Array | slice = slice(None)) -> Array:
+        """w of some phase-1 rows. Over all of them it sums to n."""
+        return np.broadcast_to(1.0, len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows))
+
+    def totals(self, codes: Array, count: int, rows: Array | slice = slice(None)) -> Array:
+        """The sum of w for each of the codes that these rows have."""
+        return np.bincount(codes, minlength=count)
+
+    @cached_property
+    def weight(self) -> Array:
+        """w / q: how much of the cohort each sampled unit stands for."""
+        return self.survey_weight(self.rows) / self.q
+
+    @property
+    def is_census(self) -> bool:
+        return bool(self.q.min() == 1 and self.m == self.stratum_sizes.sum())
+
+    @property
+    def is_estimated(self) -> bool:
+        return self.scheme == "estimated"
+
+    @property
+    def fixes_counts(self) -> bool:
+        return self.scheme == "srswor"
+
+    @cached_property
+    def stratum(self) -> Array:
+        return self.strata.codes[self.rows].astype(np.intp)
+
+    @cached_property
+    def stratum_sizes(self) -> Array:
+        return np.bincount(self.strata.codes[self.counted], minlength=self.strata.count)
+
+    @cached_property
+    def stratum_totals(self) -> Array:
+        return self.totals(self.strata.codes, self.strata.count)
+
+    @cached_property
+    def stratum_sampled(self) -> Array:
+        return np.bincount(self.stratum, minlength=self.strata.count)
+
+    @property
+    def stratum_invited(self) -> Array | None:
+        """None unless the design had non-response."""
+        if self.invitation is None or not self.invitation.is_designed:
+            return None
+        return np.bincount(self.strata.codes[self.invitation.invited], minlength=self.strata.count)
+
+    @cached_property
+    def thin(self) -> Array:
+        """Strata with too few sampled units for a training fold to estimate their mean."""
+        return np.asarray(self.stratum_sampled < THIN_STRATUM)
+
+    def stratum_means(self, values: Array) -> Array:
+        """The weighted mean in each stratum, along the last axis."""
+        sums = group_sums(np.vstack([self.weight, values * self.weight]), self.stratum, self.strata.count)
+        return np.asarray(sums[1:] / np.maximum(sums[0], 1e-300)).reshape(*values.shape[:-1], -1)
+
+    def on_all_rows(self, values: Array, elsewhere: float = np.nan) -> Array:
+        spread = np.full(self.n, elsewhere)
+        spread[self.rows] = values
+        return spread
+
+    @property
+    def clusters(self) -> Array | None:
+        """The cluster of every phase-1 row, unless each row is independent."""
+        return None
+
+    @property
+    def n_independent(self) -> int:
+        return self.n
+
+    @property
+    def dof(self) -> float:
+        return np.inf
+
+    def independent_parts(self, scores: Array, entries: Entries | None = None) -> tuple[Array, Array]:
+        """From scores z (rows x units, or x entries), the independent terms of sum w z and how often each occurs."""
+        return scores, self.survey_weight() if entries is None else entries.counts
+
+    def covariance(self, scores: Array, entries: Entries | None = None) -> Array:
+        """Of the rows' means, sum w z / n."""
+        parts, counts = self.independent_parts(scores, entries)
+        return np.asarray((parts * counts) @ parts.T / self.n**2)
+
+    def variance_dof(self, scores: Array, entries: Entries) -> Array:
+        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V."""
+        parts, counts = self.independent_parts(scores, entries)
+        squared = (parts**2 @ counts) ** 2
+        return np.asarray(np.maximum(2 * squared / np.maximum(parts**4 @ counts - squared / counts.sum(), 1e-300), 2))
+
+    def variance_parts(self, score: Array) -> Array:
+        """Each unit's covariance with sum w z. These add up to its variance."""
+        return score**2
+
+    def as_independent_rows(self, weighted_scores: Array) -> Array:
+        """From w z, n values whose squares sum to the variance of its sum, as DoubleML's formulas expect."""
+        return weighted_scores
+
+    def columns(self) -> dict[str, Array]:
+        """What a second stage of the user's needs beyond the sampling weights."""
+        return {}
+
+    def deal(self, sampled_keys: Array, other_keys: Array, count: int, rng: np.random.Generator) -> Array:
+        """A group for every row, such that each phase's keys are spread evenly."""
+        labels = np.empty(self.n, dtype=np.min_scalar_type(count))
+        labels[self.rows] = deal(sampled_keys, count, rng)
+        labels[~self.sampled] = deal(other_keys, count, rng, offset=self.m)
+        return labels
+
+    def replicates(self, count: int, rng: np.random.Generator) -> Replicates:
+        self._check_groups(count)
+        # Balancing the groups by stratum would hide the variation of the strata's sizes from the variance.
+        # Only thin strata are spread out, so that no replicate loses one.
+        groups = self.deal(
+            np.where(self.thin[self.stratum], self.stratum + 1, 0), np.zeros(self.n - self.m), count, rng
+        )
+        kept = [groups != group for group in range(count)]
+        return Replicates(kept, [self.subset(keep) for keep in kept], count - 1)
+
+    def _check_groups(self, count: int) -> None:
+        if count > self.m:
+            raise ValueError(f"jackknife_groups={count} exceeds the {self.m} sampled units. Use fewer groups.")
+        if len(single := np.flatnonzero((self.stratum_sampled < 2) & (self.stratum_sizes > 1))):
+            raise ValueError(
+                f"The jackknife needs two sampled units in every stratum, but {self.strata.describe(single)} "
+                "has one. Merge it with a similar stratum."
+            )
+
+    def unseen_by_replicates(self, scores: Array, entries: Entries) -> Array:
+        """The covariance that groups with a fixed share of sampled units cannot see."""
+        total = scores[:, entries.positions()[self.rows]].sum(axis=1)
+        rest = scores @ entries.counts - total
+        return np.asarray(
+            (np.outer(total, total) / self.m + np.outer(rest, rest) / max(self.n - self.m, 1)) / self.n**2
+        )
+
+    def with_srswor_probabilities(self) -> Self:
+        return replace(self, q=self.stratum_sampled[self.stratum] / self.stratum_sizes[self.stratum])
+
+    def subset(self, keep: Array, **changes: Any) -> Self:
+        """Without some phase-1 units. Under SRSWOR, m_k / n_k is worked out again."""
+        invitation = self.invitation
+        smaller = replace(
+            self,
+            sampled=self.sampled[keep],
+            strata=replace(self.strata, codes=self.strata.codes[keep]),
+            q=self.q[keep[self.rows]],
+            invitation=invitation and replace(invitation, invited=invitation.invited[keep], q=invitation.q[keep]),
+            estimated_q=None if self.estimated_q is None else self.estimated_q[keep],
+            **changes,
+        )
+        return smaller.with_srswor_probabilities() if self.fixes_counts else smaller
+
+    def facts(self) -> list[str]:
+        facts = [f"{self.m:,} of {self.n:,} units in phase 2; {_SCHEMES[self.scheme]}; {self.strata.count:,} strata"]
+        if (invited := self.stratum_invited) is not None:
+            facts.append(f"{invited.sum():,} were invited, of whom {self.m / invited.sum():.0%} responded")
+        return facts

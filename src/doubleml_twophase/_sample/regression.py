@@ -1,0 +1,80 @@
+"""One regression on the sampled units."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import expit, logit, softmax
+
+from .._common import Array
+
+Kind = Literal["arms", "binary", "continuous"]
+
+# Keeps an index finite where a probability is 0 or 1.
+_SMALLEST_PROBABILITY = 1e-4
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Its predictions have a row for each arm's chance (kind "arms"), for its mean in each ``arm``, or else one row.
+
+    ``given`` has, by row, predictions (repetitions x m) that need no model.
+    """
+
+    name: str
+    values: Array
+    kind: Kind
+    arm: Array | None = None
+    n_rows: int = 1
+    is_outcome: bool = False
+    given: Mapping[int, Array] = field(default_factory=dict)
+
+    @property
+    def binary(self) -> bool:
+        return self.kind != "continuous"
+
+    @property
+    def is_given(self) -> bool:
+        return len(self.given) == self.n_rows
+
+    @property
+    def parts(self) -> list[Array]:
+        """The units of each fit, for a model that does not share anything between the arms."""
+        if self.arm is None:
+            return [np.ones(len(self.values), dtype=bool)]
+        return [self.arm == arm for arm in range(self.n_rows)]
+
+    def take(self, rows: Array) -> "Regression":
+        return replace(self, values=self.values[rows], arm=None if self.arm is None else self.arm[rows], given={})
+
+    def as_rows(self, predictions: Array) -> Array:
+        """One model's predictions, with an axis for their rows before that of the units."""
+        return np.stack([1 - predictions, predictions], axis=-2) if self.kind == "arms" else predictions[..., None, :]
+
+    def in_every_arm(self, predict: Callable[[Array | None], Array], n_units: int) -> Array:
+        """All rows, from a model that takes the arm as an argument."""
+        if self.arm is None:
+            return self.as_rows(predict(None))
+        return np.stack([predict(np.full(n_units, arm)) for arm in range(self.n_rows)], axis=-2)
+
+    def observed(self, predictions: Array) -> tuple[Array, Array]:
+        """What was predicted of each unit as it was seen, and what that should have been."""
+        units = np.arange(len(self.values))
+        if self.kind == "arms":
+            return predictions[..., self.values.astype(np.intp), units], np.ones(len(units))
+        return predictions[..., 0 if self.arm is None else self.arm, units], self.values
+
+    def to_indexes(self, predictions: Array) -> Array:
+        """On a scale without bounds. The chances of arms become log ratios to the first one's."""
+        if not self.binary:
+            return predictions
+        bounded = np.clip(predictions, _SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
+        return np.asarray(np.log(bounded[1:] / bounded[0]) if self.kind == "arms" else logit(bounded))
+
+    def from_indexes(self, indexes: Array) -> Array:
+        if self.kind != "arms":
+            return expit(indexes) if self.binary else indexes
+        if len(indexes) == 1:
+            return self.as_rows(expit(indexes[0]))
+        return np.asarray(softmax(np.vstack([np.zeros(indexes.shape[1]), indexes]), axis=0))

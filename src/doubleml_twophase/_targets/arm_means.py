@@ -1,0 +1,56 @@
+"""Each arm's mean outcome in an estimand's population, in three ways."""
+
+from itertools import combinations
+
+import numpy as np
+
+from .._common import Array
+from .estimands import Estimand
+from .target import Nuisance, Target, Units
+
+
+def denominator(units: Units, estimand: Estimand) -> tuple[Array, Array]:
+    """h, and D = h + sum_k dh/dpi_k (1{A = k} - pi_k)."""
+    h, slopes = estimand._tilt(units.pi)
+    return h, h + sum(slope * (units.in_arm[arm] - units.pi[arm]) for arm, slope in slopes.items())
+
+
+class ArmMeans(Target):
+    """Doubly robust: N_k = h 1{A = k} (Y - mu_k) / pi_k + D mu_k. The paper's N_F is N_1 - N_0."""
+
+    nuisances = Nuisance("propensity", "a"), Nuisance("outcome", "y", by_arm=True)
+    inverts_propensity = True
+
+    def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
+        h, d = denominator(units, estimand)
+        return h * units.weighted_residual + d * units.mu, np.broadcast_to(d, units.mu.shape)
+
+    def contrasts(self, n_ratios: int) -> Array:
+        """Each arm less each earlier one."""
+        arms = np.eye(n_ratios)
+        return np.array([arms[later] - arms[earlier] for earlier, later in combinations(range(n_ratios), 2)])
+
+    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> Array:
+        """E[d^2 N_k / d pi_j d mu_k | X] is 1{j = k} h / pi_k - dh/dpi_j."""
+        h, slopes = estimand._tilt(units.pi)
+        own = h / units.pi * np.einsum("kki->ki", error_product)
+        return np.asarray(own - sum(slope * error_product[arm] for arm, slope in slopes.items()))
+
+
+class InverseWeighted(ArmMeans):
+    """N_k = D_k Y, with D_k = h 1{A = k} / pi_k."""
+
+    def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
+        d = estimand._tilt(units.pi)[0] * units.inverse_propensity
+        return d * units.y, d
+
+
+class Standardised(ArmMeans):
+    """N_k = D mu_k. D is 1, A or 1 - A for the ATE, ATT and ATU, so these need no pi."""
+
+    inverts_propensity = False
+    is_orthogonal = False
+
+    def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
+        d = denominator(units, estimand)[1]
+        return d * units.mu, np.broadcast_to(d, units.mu.shape)

@@ -1,0 +1,117 @@
+"""What a target must say, so that every design and every kind of model can serve it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from .._common import Array
+from .._sample.regression import Kind, Regression
+from .._sample.sample import TwoPhaseSample
+from .estimands import Estimand
+
+# An imaginary step gives a derivative that is exact to rounding, however small the step.
+_STEP = 1e-30
+
+
+@dataclass(frozen=True)
+class Units:
+    """Some units' outcome and treatment, and the predictions of the target's two nuisances (rows x units).
+
+    ``error_product`` is the mean product of the two nuisances' errors (rows x rows x units), where models can tell it.
+    """
+
+    y: Array
+    a: Array
+    pi: Array
+    mu: Array
+    error_product: Array | None = None
+
+    @property
+    def predictions(self) -> tuple[Array, Array]:
+        return self.pi, self.mu
+
+    @cached_property
+    def in_arm(self) -> Array:
+        return np.asarray(self.a == np.arange(len(self.pi))[:, None])
+
+    @cached_property
+    def inverse_propensity(self) -> Array:
+        """1{A = k} / pi_k for each arm."""
+        return np.asarray(self.in_arm / self.pi)
+
+    @cached_property
+    def weighted_residual(self) -> Array:
+        """1{A = k} (Y - mu_k) / pi_k for each arm."""
+        return np.asarray(self.inverse_propensity * (self.y - self.mu))
+
+    @property
+    def mu_observed(self) -> Array:
+        return np.asarray(self.mu[0] if len(self.mu) == 1 else (self.in_arm * self.mu).sum(axis=0))
+
+    def take(self, rows: Array | slice) -> "Units":
+        return Units(self.y[rows], self.a[rows], self.pi[:, rows], self.mu[:, rows])
+
+    def slopes(self, function: "TermFunction", nuisance: int) -> Array:
+        """The derivatives of each unit's terms with respect to its predictions, as rows x terms x units."""
+        predictions, slopes = list(self.predictions), []
+        for step in 1j * _STEP * np.eye(len(predictions[nuisance]))[:, :, None]:
+            predictions[nuisance] = self.predictions[nuisance] + step
+            slopes.append(function(Units(self.y, self.a, *predictions)).imag / _STEP)
+        return np.array(slopes)
+
+
+TermFunction = Callable[[Units], Array]
+
+
+class Nuisance(NamedTuple):
+    """The mean of the treatment ("a") or the outcome ("y") given the covariates and, with ``by_arm``, the arm.
+
+    For a treatment with arms, that is each arm's chance.
+    """
+
+    name: str
+    of: Literal["a", "y"]
+    by_arm: bool = False
+
+    def regression(self, sample: TwoPhaseSample) -> Regression:
+        if self.of == "a":
+            return Regression(self.name, sample.a, "arms", n_rows=sample.n_arms)
+        kind: Kind = "binary" if sample.binary_outcome else "continuous"
+        arm, n_rows = (sample.arm, sample.n_arms) if self.by_arm else (None, 1)
+        return Regression(self.name, sample.y, kind, arm, n_rows, is_outcome=True)
+
+
+class Target(ABC):
+    """Ratios E[N] / E[D], and the effects that are contrasts of them.
+
+    ``nuisances`` are what ``pi`` and ``mu`` of the units predict. ``inverts_propensity`` makes estimated weights
+    heed 1 / pi. Without ``is_orthogonal``, the errors of the models matter to first order.
+    """
+
+    nuisances: tuple[Nuisance, Nuisance]
+    inverts_propensity = False
+    is_orthogonal = True
+
+    @abstractmethod
+    def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
+        """A fully measured unit's N and D (ratios x units), by arithmetic that also works on complex predictions."""
+
+    def contrasts(self, n_ratios: int) -> Array:
+        """Effects x ratios."""
+        return np.eye(n_ratios)
+
+    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> Array:
+        """What the product of the nuisances' errors adds to E[N | X], as ratios x units. Zero if it is not known."""
+        return np.zeros((1, len(units.y)))
+
+    def stacked(self, estimands: Sequence[Estimand], units: Units) -> Array:
+        """The numerators of every estimand, then the denominators in the same order."""
+        numerators, denominators = zip(*(self.terms(units, estimand) for estimand in estimands), strict=True)
+        if (product := units.error_product) is not None:
+            pairs = zip(numerators, estimands, strict=True)
+            numerators = tuple(terms - self.bias(units, estimand, product) for terms, estimand in pairs)
+        return np.concatenate(numerators + denominators)
