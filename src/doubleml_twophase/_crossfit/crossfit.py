@@ -83,19 +83,18 @@ class CrossFitter:
             levels[r, 0] = training, self._plan(r, 0, training, needed)
             if training.count == 1 and stacks:
                 labels = self.split(generator(self.seed, Stream.INNER_FOLDS, r))
-                inner = Training.of(labels, training.weights[[0] * (int(labels.max()) + 1)], training.weight)
+                rows = labels != np.arange(int(labels.max()) + 1)[:, None]
+                inner = Training(labels, rows, training.weights[[0] * len(rows)], training.weight)
                 levels[r, 1] = inner, self._plan(r, 1, inner, stacks)
         jobs = [job for _, plan in levels.values() for _, job in plan]
         results = iter(run_jobs(jobs, self.execution, "Fitting learners"))
         found = {key: self._gather(training, plan, results) for key, (training, plan) in levels.items()}
-        return [
-            [
-                self._stack(r, j, training, *found[r, 0][j], levels[last][0].held_out(found[last][j][0]))
-                for j in range(len(self.regressions))
-                for last in [(r, 1) if (r, 1) in levels else (r, 0)]
-            ]
-            for r, training in enumerate(trainings)
-        ]
+        fits = []
+        for r, training in enumerate(trainings):
+            last = (r, 1) if (r, 1) in levels else (r, 0)
+            held_out = [levels[last][0].held_out(predictions) for predictions, _ in found[last]]
+            fits.append([self._stack(r, j, training, *own, held_out[j]) for j, own in enumerate(found[r, 0])])
+        return fits
 
     def _plan(self, r: int, level: int, training: Training, needed: list[int]) -> list[tuple[int, _Job]]:
         """One (fold, job) for every fit. ``level`` is 0 for the cross-fitting, and 1 for the folds of stacking."""
@@ -111,20 +110,13 @@ class CrossFitter:
                 for (part, rows), (i, learner) in product(enumerate(regression.parts), enumerate(library.learners)):
                     if library.is_stack or part not in regression.given:
                         by_fold = self.params[j, part][r] if (j, part) in self.params else None
-                        one = job(
-                            {j: regression},
-                            training=training.rows[k] & rows,
-                            seed=seed(regression.is_outcome + part, i),
-                        )
+                        own: dict[str, Any] = {
+                            "training": training.rows[k] & rows,
+                            "seed": seed(regression.is_outcome + part, i),
+                        }
                         params, keep = by_fold and by_fold[k % len(by_fold)], self.execution.keep_models and not level
-                        plan.append(
-                            (
-                                k,
-                                replace(
-                                    one, learner=learner, part=part, threads=threads, params=params, keep_model=keep
-                                ),
-                            )
-                        )
+                        own |= {"part": part, "threads": threads, "params": params, "keep_model": keep}
+                        plan.append((k, job({j: regression}, learner=learner, **own)))
             for group in [[j] for j in built_in] if apart or not built_in else [list(built_in)]:
                 last = self.regressions[group[-1]]
                 key = (1 + last.n_rows, 0) if last.is_outcome else (0, len(self.libraries[group[-1]].learners))
@@ -164,17 +156,10 @@ class CrossFitter:
         by_fold = np.tensordot(mix, predictions, (0, 1))
         for row, values in regression.given.items():
             by_fold[:, row] = values[r]
-        fitted = Fitted(
-            by_fold,
-            (),
-            dict(zip(library.names, mix.tolist(), strict=True)),
-            models if self.execution.keep_models else [],
-        )
+        shares = dict(zip(library.names, mix.tolist(), strict=True))
+        fitted = Fitted(by_fold, (), shares, models if self.execution.keep_models else [])
         if library.built_in is None or regression.given:
             return fitted
         built_in, share = [parts[0][-1] for parts in models], float(mix[len(library.learners) :].sum())
-        return replace(
-            fitted,
-            built_in=built_in,
-            linearised=LinearisedFolds(self.covariates, regression, training, built_in, share),
-        )
+        linearised = LinearisedFolds(self.covariates, regression, training, built_in, share)
+        return replace(fitted, built_in=built_in, linearised=linearised)

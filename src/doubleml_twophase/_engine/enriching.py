@@ -9,7 +9,6 @@ import numpy as np
 
 from .._censoring.hazards import Hazards
 from .._common import Array, Stream, generator, group_sums, small_seed
-from .._crossfit.imputing import Imputer
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
@@ -19,7 +18,7 @@ from .._sample.folds import Folds, own_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
-from .._scores.imputation import Imputation, nuisance_indexes
+from .._scores.imputation import Imputation, Imputer, nuisance_indexes
 from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
@@ -59,9 +58,8 @@ class Enricher:
 
     @cached_property
     def _raking(self) -> RakingFeatures | None:
-        return (
-            RakingFeatures(self.sample, self.scores or Phase1Scores(self.sample, self.chances)) if self.learns else None
-        )
+        sample = self.sample
+        return RakingFeatures(sample, self.scores or Phase1Scores(sample, self.chances)) if self.learns else None
 
     @property
     def _regressor(self) -> Learner | None:

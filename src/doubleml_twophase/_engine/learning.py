@@ -43,6 +43,7 @@ class PropensityProcessing:
 class Learning:
     """``libraries`` are the treatment's and the outcome's; the latter also serves the hazards of events."""
 
+    sample: TwoPhaseSample
     libraries: tuple[Library, Library]
     all_folds: Sequence[Folds]
     processing: PropensityProcessing
@@ -56,14 +57,13 @@ class Learning:
     def clip(self) -> float:
         return self.processing.clip
 
-    def folds(self, sample: TwoPhaseSample) -> Sequence[Folds]:
-        return self.all_folds
-
     def hazard_library(self, name: str) -> Library:
         """Without the built-in trees, which are slow on so many rows and find little in so few events."""
         return (self.censoring if name == "censoring" and self.censoring else self.libraries[1]).without_trees()
 
-    def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> "_Learners":
+    def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> "Learning":
+        """Refuse what cannot be fitted, before anything is."""
+
         def check(library: Library, binary: bool, weights: Iterable[Array], needs_probabilities: bool) -> None:
             weighted = is_raked or any(np.ptp(own[own > 0]) > 0 for own in weights)
             library.check(sample.covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities)
@@ -84,7 +84,23 @@ class Learning:
                     "model learns nothing and the interval is unreliable. Sample more units with the rarer outcome.",
                     LearnerWarning,
                 )
-        return _Learners(self, sample)
+        return replace(self, sample=sample)
+
+    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
+        def split(rng: np.random.Generator) -> Array:
+            return own_folds(self.sample, rng).sampled_labels
+
+        data = self.sample.covariates, regressions, self.libraries
+        fits = CrossFitter(*data, split, self.sample.design.is_census, self.seed, self.execution, self.params).run(
+            trainings
+        )
+        for own, training in zip(fits, trainings, strict=True):
+            own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
+        return fits
+
+    def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
+        settings = self.hazard_library(name), small_seed(self.seed, Stream.HAZARDS, periods.number), self.execution
+        return learn_hazard(name, periods, self.sample.covariates, trainings, *settings, self.check_learners)
 
     def review(self, fit: Fit) -> None:
         if self.check_learners:
@@ -92,32 +108,3 @@ class Learning:
 
     def for_benchmark(self, sample: TwoPhaseSample) -> "Learning":
         return replace(self, check_learners=False, execution=replace(self.execution, keep_models=False))
-
-
-@dataclass(frozen=True)
-class _Learners:
-    method: Learning
-    sample: TwoPhaseSample
-
-    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
-        method, sample = self.method, self.sample
-        fits = CrossFitter(
-            sample.covariates,
-            regressions,
-            method.libraries,
-            lambda rng: own_folds(sample, rng).sampled_labels,
-            sample.design.is_census,
-            method.seed,
-            method.execution,
-            method.params,
-        ).run(trainings)
-        for own, training in zip(fits, trainings, strict=True):
-            own[0] = replace(own[0], by_fold=method.processing.apply(own[0].by_fold, sample.a, training))
-        return fits
-
-    def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
-        method = self.method
-        seed, library = small_seed(method.seed, Stream.HAZARDS, periods.number), method.hazard_library(name)
-        return learn_hazard(
-            name, periods, self.sample.covariates, trainings, library, seed, method.execution, method.check_learners
-        )

@@ -6,7 +6,6 @@ from typing import Any
 
 from .._models.design_matrix import build_censoring_design, build_designs, build_pooled_designs
 from .._models.working_models import WorkingModels
-from .._sample.folds import Folds, no_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
@@ -24,10 +23,8 @@ class Parametric:
     with_sandwich: bool = True
     pools_arms: bool = False
     uses_outcome: bool = True
-    clip: float = 0.0
-
-    def folds(self, sample: TwoPhaseSample) -> Sequence[Folds]:
-        return [no_folds(sample)]
+    clip = 0.0
+    all_folds = ()
 
     def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> WorkingModels:
         build = build_pooled_designs if self.pools_arms else build_designs

@@ -1,14 +1,14 @@
 """The order of the steps, for every target, design and kind of model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .._censoring.hazards import Hazards
-from .._censoring.periods import Periods, person_periods
+from .._censoring.periods import person_periods
 from .._censoring.timeline import Timeline
 from .._checks.consistency import check_arms
 from .._columns.follow_up import FollowUp
@@ -16,44 +16,23 @@ from .._common import Array, Stream, generator
 from .._models.fitted import Fitted
 from .._models.working_models import WorkingModels
 from .._parallel import Execution, run_jobs
-from .._sample.folds import Folds, Training
+from .._sample.folds import Training, no_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
-from .._scores.enrichment import Enrichment, NoEnrichment, Predictions
+from .._scores.enrichment import Enrichment, Predictions
 from .._scores.fit import Fit
-from .._scores.jackknife import Jackknife
 from .._scores.sandwich import error_product
-from .._scores.score import Score
+from .._scores.score import Jackknife, Score
 from .._targets.target import Target, Units
 from .._warnings import silenced
 from .._weights.imputed_scores import ImputedScores
 from .._weights.sampling_model import SamplingModel
 from .enriching import Enricher
+from .learning import Learning
+from .parametric import Parametric
 
-
-class Models(Protocol):
-    """What predicts the nuisances of one sample. Each result has an entry for every repetition."""
-
-    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]: ...
-
-    def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]: ...
-
-
-class Method(Protocol):
-    """A way of making the models: cross-fitted learners, or working models."""
-
-    @property
-    def clip(self) -> float: ...
-
-    def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> Models:
-        """Refuse what cannot be fitted, before anything is."""
-
-    def folds(self, sample: TwoPhaseSample) -> Sequence[Folds]: ...
-
-    def review(self, fit: Fit) -> None: ...
-
-    def for_benchmark(self, sample: TwoPhaseSample) -> "Method":
-        """The same, for a sample that lacks some covariates."""
+# What predicts the nuisances of one sample. ``fit`` and ``fit_hazard`` answer for every repetition.
+Models = Learning | WorkingModels
 
 
 @dataclass(frozen=True)
@@ -61,7 +40,7 @@ class Engine:
     """``given`` has, for each nuisance and by row, predictions (repetitions x m) that the user made."""
 
     target: Target
-    method: Method
+    method: Learning | Parametric
     enrichment: Any = "strata"
     seed: int = 0
     sampling: SamplingModel = field(default_factory=SamplingModel)
@@ -77,17 +56,9 @@ class Engine:
         sample = self.sampling.apply(sample, self.seed)
         run = _Run(self, sample, models)
         fitted = run.job()
-        fit = Fit(
-            sample,
-            run.scores(fitted),
-            run.regressions,
-            run.kept(fitted),
-            self._refit,
-            self.method.clip,
-            run.all_folds[0].count == 1,
-            self.jackknife and self._replicated(self.jackknife, sample, models, fitted[0]),
-            run.hazards,
-        )
+        jackknife = self.jackknife and self._replicated(self.jackknife, sample, models, fitted[0])
+        found, in_sample = (run.scores(fitted), run.regressions, run.kept(fitted)), run.all_folds[0].count == 1
+        fit = Fit(sample, *found, self._refit, self.method.clip, in_sample, jackknife, run.hazards)
         fit.warn_if_implausible()
         self.method.review(fit)
         return fit
@@ -119,7 +90,7 @@ class _Run:
     """A weighted sample, or a jackknife replicate of it, on its way to scores. ``job`` fits its nuisances."""
 
     def __init__(self, engine: Engine, sample: TwoPhaseSample, models: Models) -> None:
-        self.engine, self.sample, self.all_folds = engine, sample, engine.method.folds(sample)
+        self.engine, self.sample, self.all_folds = engine, sample, engine.method.all_folds or [no_folds(sample)]
         self.enricher, self.regressions = Enricher(sample, engine.enrichment, engine.seed), engine.regressions(sample)
         if self.enricher.learns and not engine.target.is_orthogonal:
             models = self._raked_on_own_scores(models)
@@ -174,7 +145,7 @@ class _Run:
             )
             by_fold = [Units(y, sample.a, pi, mu) for pi, mu in zip(*(one.by_fold for one in fitted), strict=True)]
             predictions = Predictions(replace(predictions.held_out, error_product=product), by_fold)
-        enrichment: Enrichment = NoEnrichment(design)
+        enrichment = Enrichment(design)
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         if self.engine.enriches or design.fixes_counts:
             hazards = self.hazards[r] if sample.is_censored else None
@@ -182,10 +153,8 @@ class _Run:
         weight = design.weight
         if not target.is_orthogonal:
             # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
-            weight = (
-                training.weights[0]
-                * (design.stratum_totals / np.bincount(design.stratum, training.weights[0]))[design.stratum]
-            )
+            raked = training.weights[0]
+            weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
         return Score(target, predictions, enrichment, weight, linearised)
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:

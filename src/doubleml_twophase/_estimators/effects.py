@@ -134,11 +134,8 @@ class Effects(HoldsFit):
     def _subgroups(self, columns: Any, is_groups: bool, estimand: Any, phase: int | None) -> SubgroupEffects:
         fit = fit_of(self)
         with recording() as raised:
-            result = subgroup_effects(
-                fit,
-                estimand_of(self, estimand),
-                build_basis(fit.sample, _as_indicator(columns) if is_groups else columns, is_groups, phase),
-            )
+            basis = build_basis(fit.sample, _as_indicator(columns) if is_groups else columns, is_groups, phase)
+            result = subgroup_effects(fit, estimand_of(self, estimand), basis)
         result._warnings = distinct(self.warnings, raised)
         return result
 

@@ -10,18 +10,14 @@ from .._engine.steps import Engine
 from .._models.working_models import PENALTIES
 from .._parallel import Execution
 from .._sample.sample import TwoPhaseSample
-from .._scores.jackknife import Jackknife
+from .._scores.score import Jackknife
 from .._targets.arm_means import ArmMeans, InverseWeighted, Standardised
+from .._targets.target import Target
 from .._weights.sampling_model import SamplingModel
 from .standalone import Standalone
 
-TARGETS = {
-    "siw": InverseWeighted(),
-    "eiw": InverseWeighted(),
-    "sdr": ArmMeans(),
-    "edr": ArmMeans(),
-    "gcomp": Standardised(),
-}
+TARGETS: dict[str, Target] = dict.fromkeys(("siw", "eiw"), InverseWeighted())
+TARGETS |= dict.fromkeys(("sdr", "edr"), ArmMeans()) | {"gcomp": Standardised()}
 VARIANCES = ("sandwich", "influence", "jackknife")
 
 
@@ -100,10 +96,8 @@ class ParametricTwoPhaseWATE(Standalone):
         self.censoring_terms = censoring_terms
 
     def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
-        method, variance = (
-            check_choice(self.method, "method", TARGETS),
-            check_choice(self.variance, "variance", VARIANCES),
-        )
+        method = check_choice(self.method, "method", TARGETS)
+        variance = check_choice(self.variance, "variance", VARIANCES)
         groups = self.jackknife_groups
         if variance == "jackknife" and groups is None:
             raise ValueError("variance='jackknife' needs the number of groups. Set jackknife_groups=20, say.")

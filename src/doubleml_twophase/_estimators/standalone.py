@@ -140,8 +140,8 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         fixed.random_state = root_seed(self.random_state)
         return fixed
 
-    def _changed(self) -> list[str]:
-        return self._provenance.changed(self.get_params(deep=False))
+    def _settings(self) -> dict[str, Any]:
+        return dict(self.get_params(deep=False))
 
     def ate(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
         """The average effect in the cohort of moving from treatment ``T0`` to ``T1``.
@@ -199,18 +199,10 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         return self._fit is not None
 
     def __str__(self) -> str:
-        return (
-            repr(self)
-            if self._fit is None
-            else printing.as_text(self._provenance, self._fit, self.summary(), self._changed())
-        )
+        return repr(self) if self._fit is None else printing.as_text(self, self.summary())
 
     def _repr_html_(self) -> str | None:
-        return (
-            None
-            if self._fit is None
-            else printing.as_html(self._provenance, self._fit, self.summary(), self._changed())
-        )
+        return None if self._fit is None else printing.as_html(self, self.summary())
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         html = self._repr_html_()

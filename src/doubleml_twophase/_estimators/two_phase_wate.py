@@ -105,24 +105,16 @@ class TwoPhaseWATE(Standalone):
         seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
         repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
         clip = check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
+        processing, sampling = PropensityProcessing(clip), SamplingModel(self.model_sampling, "model_sampling")
 
         def engine(sample: TwoPhaseSample) -> Engine:
-            method = Learning(
-                (
-                    Library.of(self.model_propensity, "model_propensity", stabilize),
-                    Library.of(self.model_regression, "model_regression", stabilize),
-                ),
-                resolve_folds(sample, self.cv, repetitions, seed),
-                PropensityProcessing(clip),
-                seed,
-                self.check_learners,
-                Execution(self.n_jobs, self.progress),
-                censoring_library(self.model_censoring, "model_censoring", stabilize, self.horizon),
-            )
+            propensity = Library.of(self.model_propensity, "model_propensity", stabilize)
+            libraries = propensity, Library.of(self.model_regression, "model_regression", stabilize)
+            folds, execution = resolve_folds(sample, self.cv, repetitions, seed), Execution(self.n_jobs, self.progress)
+            censoring = censoring_library(self.model_censoring, "model_censoring", stabilize, self.horizon)
+            method = Learning(sample, libraries, folds, processing, seed, self.check_learners, execution, censoring)
             self._nuisance_models = NuisanceModels()
-            return Engine(
-                self._target, method, self.enrichment, seed, SamplingModel(self.model_sampling, "model_sampling")
-            )
+            return Engine(self._target, method, self.enrichment, seed, sampling)
 
         return engine
 

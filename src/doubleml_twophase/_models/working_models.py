@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -36,22 +37,17 @@ class WorkingModels:
     start: Sequence[Sequence[GLM]] = ()
 
     def take(self, rows: Array) -> "WorkingModels":
-        """For a jackknife replicate. A design that serves twice is copied once."""
-        taken = {
-            id(design): design.take(rows)
-            for design in {id(one): one for one in (*self.designs, self.censoring)}.values()
-        }
+        """For a jackknife replicate."""
+        taken = {id(design): design.take(rows) for design in (*self.designs, self.censoring)}
         first, second, censoring = (taken[id(design)] for design in (*self.designs, self.censoring))
         return replace(self, designs=(first, second), censoring=censoring, with_sandwich=False)
 
     def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
-        return [
-            [
-                Fitted.given(one, r, 1) if one.is_given else self.fit_one(j, one, training.weights[0])
-                for j, one in enumerate(regressions)
-            ]
-            for r, training in enumerate(trainings)
+        fitted = [
+            Fitted.given(one, 0, 1) if one.is_given else self.fit_one(j, one, trainings[0].weights[0])
+            for j, one in enumerate(regressions)
         ]
+        return [fitted] * len(trainings)
 
     def fit_one(self, nuisance: int, regression: Regression, weights: Array) -> Fitted:
         """A model for each arm, unless the design has the arm as a term."""
@@ -82,20 +78,13 @@ class WorkingModels:
     def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
         """For each arm, a logistic model with an intercept for every period."""
         design = self.censoring if name == "censoring" else self.designs[1]
-        chances = [
-            self._hazard(
-                design,
-                periods,
-                trainings[0].weights[0],
-                np.flatnonzero(periods.arm == arm),
-                f"{name} hazard of the {label}",
-            )
-            for arm, label in enumerate(self.arm_names)
-        ]
+        hazard = partial(self._hazard, design, periods, trainings[0].weights[0], name)
+        chances = [hazard(arm) for arm in range(len(self.arm_names))]
         return [Fitted(np.array([chances]))] * len(trainings)
 
-    def _hazard(self, design: DesignMatrix, periods: Periods, weights: Array, units: Array, label: str) -> Array:
+    def _hazard(self, design: DesignMatrix, periods: Periods, weights: Array, name: str, arm: int) -> Array:
         """Periods x all units. Where nobody or everybody in the arm has the event, the hazard is 0 or 1."""
+        units = np.flatnonzero(periods.arm == arm)
         happened, exposure = periods.happened[:, units], periods.exposure[:, units]
         some, others = happened.any(axis=1), ((exposure > 0) & ~happened).any(axis=1)
         chances = np.repeat(np.reshape(1.0 * (some & ~others), (-1, 1)), len(weights), axis=1)
@@ -107,7 +96,7 @@ class WorkingModels:
         rows = DesignMatrix(np.column_stack([np.eye(len(fitted))[period], matrix[units[unit]]]), names)
         scaled = information_weights(weights[units])[unit] * exposure[fitted][period, unit]
         model = fit_working_model(rows, 1.0 * happened[fitted][period, unit], scaled, True, self.penalty, weights)
-        warn_if_separated(model, names, label)
+        warn_if_separated(model, names, f"{name} hazard of the {self.arm_names[arm]}")
         chances[fitted] = inverse_link(model.coef[: len(fitted), None] + matrix @ model.coef[len(fitted) :], True)
         return chances
 

@@ -16,6 +16,12 @@ class HoldsFit:
     _provenance: Provenance
     _estimand: Estimand = ATE
 
+    def _settings(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _changed(self) -> list[str]:
+        return self._provenance.changed(self._settings())
+
 
 def fit_of(model: Any) -> Fit:
     if not isinstance(model, HoldsFit):

@@ -8,7 +8,7 @@ import pandas as pd
 from .._common import listing
 from .._scores.fit import Fit
 from .._warnings import TwoPhaseWarning
-from .provenance import Provenance
+from .fitted import HoldsFit, fit_of
 
 
 def facts(fit: Fit) -> list[str]:
@@ -50,12 +50,14 @@ def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = 
     )
 
 
-def as_text(provenance: Provenance, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
+def as_text(model: HoldsFit, table: pd.DataFrame) -> str:
+    provenance, fit, changed = model._provenance, fit_of(model), model._changed()
     lines = [provenance.title, *facts(fit), "", table.to_string(float_format=_number)]
     return "\n".join(lines) + notes_as_text(provenance.warnings, changed)
 
 
-def as_html(provenance: Provenance, fit: Fit, table: pd.DataFrame, changed: Sequence[str]) -> str:
+def as_html(model: HoldsFit, table: pd.DataFrame) -> str:
+    provenance, fit, changed = model._provenance, fit_of(model), model._changed()
     lines = "<br>".join(escape(line) for line in facts(fit))
     return (
         f"<div><p><strong>{escape(provenance.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"

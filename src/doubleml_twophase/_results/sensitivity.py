@@ -131,20 +131,11 @@ def bounds(
     for estimand in estimands:
         pair = effect_and_max_bias(fit, estimand)
         both = pair.linear(np.array([[1, -size], [1, size]]))
-        rows.append(
-            {
-                "estimate": pair.point[0],
-                "lower": both.point[0],
-                "upper": both.point[1],
-                "se_lower": both.se[0],
-                "se_upper": both.se[1],
-                "ci_lower": float(bound(pair, -size, level)),
-                "ci_upper": float(bound(pair, size, level)),
-                "rv": _robustness_value(pair, rho, 0.5, null),
-                "rva": _robustness_value(pair, rho, level, null),
-            }
-        )
-    return pd.DataFrame(rows, index=[estimand.name for estimand in estimands])
+        limits = [float(bound(pair, side * size, level)) for side in (-1, 1)]
+        robustness = [_robustness_value(pair, rho, own, null) for own in (0.5, level)]
+        rows.append([pair.point[0], *both.point, *both.se, *limits, *robustness])
+    columns = ["estimate", "lower", "upper", "se_lower", "se_upper", "ci_lower", "ci_upper", "rv", "rva"]
+    return pd.DataFrame(rows, [estimand.name for estimand in estimands], columns)
 
 
 def without(fit: Fit, benchmarking_set: Any) -> Any:

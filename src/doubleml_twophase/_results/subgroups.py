@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, check_count, check_fraction, group_sums
+from .._columns.tables import as_table
+from .._common import Array, check_count, check_fraction, group_sums, listing
 from .._intake.basis import Basis, read_basis
+from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
@@ -15,7 +17,6 @@ from .._scores.score import Score
 from .._targets.estimands import Estimand
 from .._targets.target import Units
 from .._warnings import TwoPhaseWarning
-from .effect_rows import effect_rows
 from .printing import notes_as_html, notes_as_text
 
 
@@ -129,16 +130,13 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
             gram, right = total(denominator, basis.everyone), basis.everyone @ numerator
         else:
             right, weighted = enriched_sums(b * full_data[arm]), b * full_data[count + arm]
-            gram = (
-                np.diag(enriched_sums(weighted))
-                if basis.is_groups
-                else np.array([enriched_sums(weighted * row) for row in b])
-            )
+            gram = np.array([enriched_sums(weighted * row) for row in ([1] if basis.is_groups else b)])
+            gram = np.diag(gram[0]) if basis.is_groups else gram
         _check_identified(gram, basis, estimand)
         beta = np.linalg.solve(gram, right)
         own = residuals(full_data, b, arm, beta)
         if enriched is not None and basis.everyone is not None:
-            moment = _given_stratum_counts(sample, residuals(enriched, basis.everyone, arm, beta), own)
+            moment = _given_stratum_counts(sample.design, residuals(enriched, basis.everyone, arm, beta), own)
         else:
             moment = score.enrichment.values(own)[:, positions]
         betas.append(beta)
@@ -157,20 +155,16 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
     return np.array(betas), sample.n**2 * sample.design.covariance(influence)
 
 
-def _given_stratum_counts(sample: TwoPhaseSample, moment: Array, full_data: Array) -> Array:
+def _given_stratum_counts(design: Design, moment: Array, full_data: Array) -> Array:
     """SRSWOR fixes m_k, so what the stratum still explains of the residual adds no variance."""
-    if not sample.design.fixes_counts:
+    if not design.fixes_counts:
         return moment
-    weight, count = sample.design.survey_weight(sample.rows), sample.design.strata.count
-    sampled = np.bincount(sample.design.stratum, weight, count)
-    unsampled = np.where(
-        sample.design.stratum_sampled < sample.design.stratum_sizes, sample.design.stratum_totals - sampled, 1
-    )
-    excess = (
-        group_sums(weight * (moment[:, sample.rows] - full_data), sample.design.stratum, count) * ~sample.design.thin
-    )
-    codes = sample.design.strata.codes
-    shift = np.where(sample.design.sampled, -(excess / sampled)[:, codes], (excess / unsampled)[:, codes])
+    weight, count = design.survey_weight(design.rows), design.strata.count
+    sampled = np.bincount(design.stratum, weight, count)
+    unsampled = np.where(design.stratum_sampled < design.stratum_sizes, design.stratum_totals - sampled, 1)
+    excess = group_sums(weight * (moment[:, design.rows] - full_data), design.stratum, count) * ~design.thin
+    codes = design.strata.codes
+    shift = np.where(design.sampled, -(excess / sampled)[:, codes], (excess / unsampled)[:, codes])
     return np.asarray(moment + shift)
 
 
@@ -181,3 +175,31 @@ def _check_identified(gram: Array, basis: Basis, estimand: Estimand) -> None:
             f"The weights of {estimand.name} do not sum to a positive number for {basis.names[weakest]!r}, so "
             "its effect cannot be estimated. Merge it with another group."
         )
+
+
+def effect_rows(basis: Basis, X: Any, T0: Any, T1: Any) -> Array:
+    """Rows x basis columns, whose product with the coefficients is the effect of moving from T0 to T1."""
+    if any(np.ndim(arm) or arm not in (0, 1) for arm in (T0, T1)):
+        raise ValueError("T0 and T1 must each be 0 for the untreated or 1 for the treated.")
+    rows = _with_intercept(basis, X)
+    if not np.isfinite(rows).all():
+        raise ValueError("X has missing or infinite values. Pass only the rows for which the basis is known.")
+    if basis.is_groups and not (np.isin(rows, (0, 1)).all() and np.all(rows.sum(axis=1) == 1)):
+        raise ValueError("Each row of X must be in exactly one group, since the effects of groups do not add up.")
+    return np.asarray((int(T1) - int(T0)) * rows)
+
+
+def _with_intercept(basis: Basis, X: Any) -> Array:
+    """EconML adds the intercept itself, so its users leave that column out."""
+    varies = np.ptp(basis.sampled, axis=1) > 0
+    varying = [name for name, own in zip(basis.names, varies, strict=True) if own]
+    if X is None:
+        if varying:
+            raise ValueError(f"X is needed: pass the values of {listing(varying)} at which to predict the effect.")
+        return basis.sampled[:, :1].T
+    table = as_table(X, "X")
+    if varies.all() or len(table.names) != len(varying):
+        return read_basis(table, basis.names)[0]
+    rows = np.tile(basis.sampled[:, 0], (len(table), 1))
+    rows[:, varies] = read_basis(table, varying)[0]
+    return rows

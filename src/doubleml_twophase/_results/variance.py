@@ -31,10 +31,8 @@ class Influence:
         scale = score.mean(score.enriched(score.terms([estimand])))[len(theta) :]
         full_data = contrast / scale @ (moment(score.units) + score.sandwich(moment))
         # enriched - full = (1/q - 1)(full - g). That hides g where q = 1, so the stratum mean stands in.
-        odds, centred = (
-            1 / sample.design.q - 1,
-            full_data - sample.design.stratum_means(full_data)[sample.design.stratum],
-        )
+        design = sample.design
+        odds, centred = 1 / design.q - 1, full_data - design.stratum_means(full_data)[design.stratum]
         shows_g = (odds > 1e-6) & ~sample.design.thin[sample.design.stratum]
         return cls(enriched, full_data, np.divide(enriched[sample.rows] - full_data, odds, out=centred, where=shows_g))
 

@@ -11,11 +11,7 @@ from .._common import Array, deal, group_sums
 
 Scheme = Literal["poisson", "srswor", "estimated"]
 
-_SCHEMES = {
-    "poisson": "Poisson sampling",
-    "srswor": "fixed numbers per stratum",
-    "estimated": "estimated probabilities",
-}
+_SCHEMES = {"srswor": "fixed numbers per stratum", "estimated": "estimated probabilities"}
 
 
 @dataclass(frozen=True)
@@ -233,7 +229,8 @@ class Design:
         return smaller.with_srswor_probabilities() if self.fixes_counts else smaller
 
     def facts(self) -> list[str]:
-        facts = [f"{self.m:,} of {self.n:,} units in phase 2; {_SCHEMES[self.scheme]}; {self.strata.count:,} strata"]
+        scheme = _SCHEMES.get(self.scheme, "Poisson sampling")
+        facts = [f"{self.m:,} of {self.n:,} units in phase 2; {scheme}; {self.strata.count:,} strata"]
         if (invited := self.stratum_invited) is not None:
             facts.append(f"{invited.sum():,} were invited, of whom {self.m / invited.sum():.0%} responded")
         return facts

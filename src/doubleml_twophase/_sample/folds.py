@@ -28,12 +28,6 @@ class Training:
     weights: Array
     weight: Array
 
-    @classmethod
-    def of(cls, labels: Array, weights: Array, weight: Array) -> "Training":
-        """Each fold is trained on all the others."""
-        count = len(weights)
-        return cls(labels, (labels != np.arange(count)[:, None]) | (count == 1), weights, weight)
-
     @property
     def count(self) -> int:
         return len(self.rows)
@@ -57,16 +51,13 @@ class Folds:
         return len(self.training)
 
     @classmethod
-    def from_labels(cls, labels: Array, rows: Array, count: int) -> "Folds":
+    def from_labels(cls, labels: Array, rows: Array | slice, count: int) -> "Folds":
         sampled_labels = labels[rows].astype(np.intp)
-        training = (sampled_labels != np.arange(count)[:, None]) | (count == 1)
-        return cls(labels, sampled_labels, training)
+        return cls(labels, sampled_labels, (sampled_labels != np.arange(count)[:, None]) | (count == 1))
 
     def index_pairs(self) -> list[tuple[Array, Array]]:
-        return [
-            (np.flatnonzero((self.labels != k) | (self.count == 1)), np.flatnonzero(self.labels == k))
-            for k in range(self.count)
-        ]
+        tests = (self.labels == k for k in range(self.count))
+        return [(np.flatnonzero(~test | (self.count == 1)), np.flatnonzero(test)) for test in tests]
 
 
 def no_folds(sample: TwoPhaseSample) -> Folds:

@@ -7,7 +7,6 @@ entries after them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
@@ -26,48 +25,32 @@ class Predictions:
     by_fold: Sequence[Units] | None = None
 
 
-class Enrichment(Protocol):
-    design: Design
-    counts: Array
-
-    def terms(self, function: TermFunction, predictions: Predictions) -> Array:
-        """Enrich a function of the outcome, the treatment and the nuisance predictions."""
-
-    def values(self, values: Array) -> Array:
-        """Enrich values that exist for the sampled units only."""
-
-    def correction(self, values: Array) -> Array:
-        """How the working models' estimating functions, given for the sampled units, enter the influence."""
-
-    def positions(self) -> Array:
-        """For each phase-1 row, its entry in an enriched array."""
-
-
-class NoEnrichment:
-    """g = 0: inverse probability of sampling weighting."""
+class Enrichment:
+    """g = 0: inverse probability of sampling weighting. The subclasses have better guesses."""
 
     def __init__(self, design: Design) -> None:
-        self.design, self._sampled, self._weight = design, design.sampled, 1 / design.q
-        own = design.survey_weight(design.rows)
+        self.design, own = design, design.survey_weight(design.rows)
         self.counts = np.append(own, design.n - own.sum())
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
+        """Enrich a function of the outcome, the treatment and the nuisance predictions."""
         return self.values(function(predictions.held_out))
 
     def values(self, values: Array) -> Array:
-        return _padded(self._weight * values, len(self.counts))
+        """Enrich values that exist for the sampled units only."""
+        return np.hstack([values / self.design.q, np.zeros((len(values), len(self.counts) - self.design.m))])
 
-    correction = values
+    def correction(self, values: Array) -> Array:
+        """How the working models' estimating functions, given for the sampled units, enter the influence."""
+        # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
+        return self.values(values) if self.design.fixes_counts else Enrichment.values(self, values)
 
     def positions(self) -> Array:
-        return np.where(self._sampled, np.cumsum(self._sampled) - 1, len(self._weight))
+        """For each phase-1 row, its entry in an enriched array."""
+        return np.where(self.design.sampled, np.cumsum(self.design.sampled) - 1, self.design.m)
 
 
-def _padded(values: Array, length: int) -> Array:
-    return np.concatenate([values, np.zeros((len(values), length - values.shape[1]))], axis=1)
-
-
-class StratumMeans:
+class StratumMeans(Enrichment):
     """g is the w/q-weighted mean of the unit's stratum in the training fold.
 
     A thin stratum has too few units for that. There the weights are scaled to the stratum's size, and a
@@ -106,10 +89,6 @@ class StratumMeans:
         positions[self._sampled] = np.arange(m)
         positions[~self._sampled] = m + self._entry_of_unsampled
         return positions
-
-    def correction(self, values: Array) -> Array:
-        # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
-        return self.values(values) if self.design.fixes_counts else _padded(values / self.design.q, len(self.counts))
 
     def _enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
         means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]

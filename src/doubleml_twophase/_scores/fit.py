@@ -16,9 +16,8 @@ from .._targets.arm_means import ArmMeans
 from .._targets.estimands import ATE, STANDARD, Estimand
 from .._targets.target import Target
 from .inference import Estimates
-from .jackknife import Jackknife
 from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities
-from .score import Score
+from .score import Jackknife, Score
 
 
 @dataclass

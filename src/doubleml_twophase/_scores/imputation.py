@@ -10,7 +10,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._columns.covariates import Covariates
 from .._common import Array
+from .._learners.learners import Learner
+from .._models.expansion import Candidates
+from .._models.levels import Pooling
+from .._models.phase1 import chunked_rows, with_treatment
+from .._models.smooth import SmoothModel
+from .._parallel import one_thread
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
@@ -64,11 +71,8 @@ class Imputation:
         if len(self.indexes) == 1:
             return self._given_arm(function, rows, self.chances.values[rows], self.indexes[0])
         pairs = enumerate(zip(self.chances(rows), self.indexes, strict=True))
-        return np.asarray(
-            sum(
-                chance * self._given_arm(function, rows, np.full(len(chance), arm), own) for arm, (chance, own) in pairs
-            )
-        )
+        parts = (chance * self._given_arm(function, rows, np.full(len(chance), k), own) for k, (chance, own) in pairs)
+        return np.asarray(sum(parts))
 
     def _given_arm(self, function: TermFunction, rows: Array | slice, a: Array, indexes: Array) -> Array:
         (of_pi, of_mu), centre, count = self.regressions, indexes[:, rows], len(self.errors)
@@ -81,3 +85,40 @@ class Imputation:
             y = units.mu_observed + surprise if self.outcome is None else self.outcome[rows]
             total = total + function(replace(units, y=y))
         return np.asarray(total / self.errors.shape[1])
+
+
+@dataclass(frozen=True)
+class Imputer:
+    """Regresses on the ``known`` columns and the treatment, with the user's regressor or else the smooth model."""
+
+    sample: TwoPhaseSample
+    known: Covariates
+    regressor: Learner | None
+
+    def fill(self, indexes: Array, targets: Array, training: Array, test: Array, seed: int) -> None:
+        """Write predictions for the test rows into ``indexes`` (arms x targets x n).
+
+        There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them.
+        """
+        sample, known = self.sample, self.known
+        seen, weights, a = known.take(sample.rows[training]), sample.weight[training], sample.a[training]
+
+        def arms(rows: Array) -> list[Array]:
+            if sample.treatment is not None:
+                return [sample.treatment[rows]]
+            return [np.full(len(rows), arm) for arm in range(sample.n_arms)]
+
+        if self.regressor is not None:
+            fitted = [self.regressor.fit(with_treatment(seen, a), target, weights, seed) for target in targets]
+            for part in chunked_rows(test):
+                new = [with_treatment(known.take(part), arm) for arm in arms(part)]
+                indexes[:, :, part] = [[model.predict(rows) for model in fitted] for rows in new]
+            return
+        pooling = Pooling.of(seen)
+        with one_thread():
+            features = pooling.matrix(seen)
+            candidates = Candidates(features, weights)
+            models = [SmoothModel(False).fit(features, target, weights, a, candidates) for target in targets]
+            for part in chunked_rows(test):
+                features = pooling.matrix(known.take(part))
+                indexes[:, :, part] = [[model.predict(features, arm) for model in models] for arm in arms(part)]

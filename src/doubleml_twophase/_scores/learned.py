@@ -15,7 +15,7 @@ from .._targets.estimands import ATE
 from .._targets.target import Target, TermFunction, Units
 from .._warnings import OverlapWarning, warn
 from .._weights.raking import RakingFeatures
-from .enrichment import Predictions, StratumMeans
+from .enrichment import Enrichment, Predictions, StratumMeans
 from .imputation import Imputation
 
 Features = Callable[[Array | slice], Array]
@@ -40,10 +40,8 @@ class ResponseScores:
     def add_to(self, enriched: Array, values: Array) -> None:
         """b solves sum w (1 - r) Z Z' b = sum w (1 - r) Z (f - g) / q over each training fold's sampled units."""
         sample, folds = self._sample, self._folds
-        basis, lost = (
-            self._basis(sample.rows),
-            sample.design.survey_weight(sample.rows) * (1 - self.response[sample.rows]),
-        )
+        basis = self._basis(sample.rows)
+        lost = sample.design.survey_weight(sample.rows) * (1 - self.response[sample.rows])
         # enriched - f = (1 - q)(f - g) / q
         moments = (enriched[:, sample.rows] - values) * lost / np.maximum(1 - sample.design.q, 1e-12)
         coefs: list[Array] = []
@@ -57,7 +55,7 @@ class ResponseScores:
                 enriched[:, part] += coef @ (scores * (folds.labels[part] == k))
 
 
-class LearnedEnrichment:
+class LearnedEnrichment(Enrichment):
     """g = stratum mean of (f - b f~) + b f~, with f~ the imputed term and b in [0, 1] its held-out slope.
 
     Arrays are terms x phase-1 rows.

@@ -70,10 +70,8 @@ def _emphasis(sample: TwoPhaseSample, q: Array, unexplained: float) -> Array:
     a right outcome model stays right when it is fitted with the weights k / q.
     """
     assert sample.phase1 is not None
-    known, rows = (
-        with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treatment),
-        spread_rows(sample.n),
-    )
+    known = with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treatment)
+    rows = spread_rows(sample.n)
     if not known.names:
         return np.ones(sample.n)
     log_weight = -np.log(q[rows])

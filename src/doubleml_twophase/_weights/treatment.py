@@ -24,10 +24,8 @@ class ArmChances:
         if sample.treatment is not None:
             return cls(sample.treatment, sample.n_arms)
         known, chances = design_covariates(sample), np.empty((sample.n_arms, sample.n))
-        folds, regression = (
-            own_folds(sample, generator(seed, Stream.TREATMENT)),
-            Regression("", sample.a, "arms", n_rows=sample.n_arms),
-        )
+        folds = own_folds(sample, generator(seed, Stream.TREATMENT))
+        regression = Regression("", sample.a, "arms", n_rows=sample.n_arms)
         for k, training in enumerate(folds.training):
             # Sampling depends on S alone, so a model given S needs no sampling weights.
             rows = sample.rows[training]

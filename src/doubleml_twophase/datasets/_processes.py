@@ -68,15 +68,11 @@ def _support_1() -> tuple[Covariates, Array]:
     return _with_w(x, x["noise"]), mass
 
 
-def _logistic(index: Array) -> Array:
-    return np.asarray(1 / (1 + np.exp(-index)))
-
-
 def _nuisances_1(x: Covariates) -> tuple[Array, Array, Array]:
     return (
-        _logistic(-2.10 + 0.5 * (x["v1"] + x["v2"] + x["v4"] + x["v6"]) + x["w"]),
-        _logistic(-1.41 + x["w"]),
-        _logistic(-0.59 + 0.5 * (x["v1"] + x["v2"] + x["v3"] + x["v5"]) + 1.5 * x["w"]),
+        expit(-2.10 + 0.5 * (x["v1"] + x["v2"] + x["v4"] + x["v6"]) + x["w"]),
+        expit(-1.41 + x["w"]),
+        expit(-0.59 + 0.5 * (x["v1"] + x["v2"] + x["v3"] + x["v5"]) + 1.5 * x["w"]),
     )
 
 

@@ -14,7 +14,7 @@ from uuid import uuid4
 import pandas as pd
 from platformdirs import user_cache_dir
 
-from ._survset import read_survset
+from ._study import read_survset
 
 URL = "https://hbiostat.org/data/repo/rhc.csv"
 SHA256 = "9ef4ab578be4b40ad5d97d3a7e08ffdc1f9f76aeeefee51b4996e4221556f8e8"

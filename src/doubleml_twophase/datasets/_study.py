@@ -1,9 +1,12 @@
-"""A data frame together with the roles of its columns."""
+"""What the data sets share: a frame with the roles of its columns, and a reader for the package SurvSet."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
+
+from .._intake.roles import ROLES
 
 
 @dataclass(frozen=True)
@@ -26,20 +29,14 @@ class Study:
 
     @property
     def fit_args(self) -> dict[str, Any]:
-        """The same columns for the other two estimators: ``estimator.fit(**study.fit_args)``."""
-        roles = {
-            "Y": "y_col",
-            "T": "d_cols",
-            "phase1": "phase1_cols",
-            "phase2": "phase2_cols",
-            "sampled": "sampled_col",
-            "sampling_prob": "prob_col",
-            "strata": "strata_cols",
-            "auxiliary": "auxiliary_cols",
-            "invited": "invited_col",
-            "event": "event_col",
-            "clusters": "cluster_cols",
-            "survey_strata": "survey_strata_cols",
-            "survey_weight": "survey_weight_col",
-        }
-        return {argument: self.frame[self.roles[role]] for argument, role in roles.items() if self.roles.get(role)}
+        """The same columns for the other estimators: ``estimator.fit(**study.fit_args)``."""
+        return {argument: self.frame[self.roles[role]] for role, argument in ROLES.items() if self.roles.get(role)}
+
+
+def read_survset(name: str) -> pd.DataFrame:
+    from SurvSet.data import SurvLoader
+
+    with warnings.catch_warnings():
+        # Its pickles were written by NumPy 1, which no user can do anything about.
+        warnings.filterwarnings("ignore", "numpy.core", DeprecationWarning)
+        return SurvLoader().load_dataset(name)["df"]

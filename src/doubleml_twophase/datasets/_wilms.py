@@ -4,8 +4,7 @@ from importlib.util import find_spec
 
 import pandas as pd
 
-from ._study import Study
-from ._survset import read_survset
+from ._study import Study, read_survset
 
 CREDIT = (
     "The National Wilms Tumor Study, as analysed by Breslow and Chatterjee (1999), Applied Statistics 48:457-468. "

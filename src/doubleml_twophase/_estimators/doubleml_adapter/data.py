@@ -186,11 +186,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in DOUBLEML_DATA or name in ("y", "d", *arguments_of(DoubleMLTwoPhaseData.__init__)):
-            advice = (
-                DOUBLEML_DATA[name].advice
-                if name in DOUBLEML_DATA
-                else "Its columns and their roles are validated together."
-            )
+            advice = getattr(DOUBLEML_DATA.get(name), "advice", "Its columns and their roles are validated together.")
             raise refused_assignment(self, name, f"Build a new one. {advice}")
         super().__setattr__(name, value)
 

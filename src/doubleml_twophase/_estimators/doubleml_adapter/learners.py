@@ -141,21 +141,13 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
     def _held_out(self, params_name: str, repetition: int) -> tuple[Array, Array, Array]:
         """Targets, predictions and weights of the sampled units that a nuisance is about."""
         fit = fit_of(self)
-        rows, predictions = rows_of(fit.sample, params_name), predictions_of(fit.scores[repetition].units)
-        return (
-            target_of(fit.scores[repetition].units, params_name)[rows],
-            predictions[params_name][rows],
-            fit.sample.weight[rows],
-        )
+        rows, units = rows_of(fit.sample, params_name), fit.scores[repetition].units
+        return target_of(units, params_name)[rows], predictions_of(units)[params_name][rows], fit.sample.weight[rows]
 
     def _calc_nuisance_loss(self, preds: Any, targets: Any) -> None:
         learners = self._libraries["ml_g"].learners
         sample = fit_of(self).sample
-        classifies = (
-            sample.binary_outcome
-            and not sample.is_censored
-            and all(learner.gives_probabilities for learner in learners)
-        )
+        classifies = sample.binary_outcome and not sample.is_censored and all(x.gives_probabilities for x in learners)
         self._is_classifier = {"ml_g0": classifies, "ml_g1": classifies, "ml_m": True}
         for name, binary in self._is_classifier.items():
             target, prediction, weights = self._held_out(name, self._i_rep)

@@ -224,18 +224,12 @@ class DoubleMLTwoPhaseWATE(
         if not self._all_folds:
             raise ValueError("There are no folds. Call draw_sample_splitting() or set_sample_splitting() first.")
         treatment, processor = self._dml_data.d_cols[0], self.ps_processor
-        method = Learning(
-            (self._libraries["ml_m"], self._libraries["ml_g"]),
-            self._all_folds,
-            PropensityProcessing(
-                processor.clipping_threshold, processor.calibration_method == "isotonic", processor.cv_calibration
-            ),
-            self._seed,
-            self._checks_learners,
-            Execution(n_jobs, self._progress, keep_models),
-            self._censoring,
-            {(j, j and row): self._params[name][treatment] for name, (j, row) in NUISANCE_OF.items()},
-        )
+        isotonic = processor.calibration_method == "isotonic"
+        processing = PropensityProcessing(processor.clipping_threshold, isotonic, processor.cv_calibration)
+        params = {(j, j and row): self._params[name][treatment] for name, (j, row) in NUISANCE_OF.items()}
+        libraries = self._libraries["ml_m"], self._libraries["ml_g"]
+        settings = self._seed, self._checks_learners, Execution(n_jobs, self._progress, keep_models), self._censoring
+        method = Learning(self._sample, libraries, self._all_folds, processing, *settings, params)
         given = self._externals(external_predictions)
         return Engine(ArmMeans(), method, self._enrichment, self._seed, self._sampling, given=given)
 
@@ -324,19 +318,10 @@ class DoubleMLTwoPhaseWATE(
     def _format_additional_info_str(self) -> str:
         if self._fit is None:
             return ""
-        return (
-            f"All estimands:\n{self.wate_summary()}{printing.notes_as_text(self._provenance.warnings, self._changed())}"
-        )
-
-    def _changed(self) -> list[str]:
-        return self._provenance.changed(self._settings())
+        return f"All estimands:\n{self.wate_summary()}{printing.notes_as_text(self.warnings, self._changed())}"
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(score={self.score!r}, n_folds={self.n_folds}, n_rep={self.n_rep})"
 
     def _repr_html_(self) -> str | None:
-        return (
-            None
-            if self._fit is None
-            else printing.as_html(self._provenance, self._fit, self.wate_summary(), self._changed())
-        )
+        return None if self._fit is None else printing.as_html(self, self.wate_summary())

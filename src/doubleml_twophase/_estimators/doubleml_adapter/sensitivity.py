@@ -20,15 +20,10 @@ class EnrichedSensitivity(DoubleML):  # type: ignore[misc]
         score = fit_of(self).scores[self._i_rep]
         elements, positions = sensitivity.Elements.of(score, self._estimand), score.enrichment.positions()
         self._nu2_is_orthogonal &= elements.is_orthogonal
-        return {
-            "sigma2": elements.sigma2,
-            "nu2": elements.nu2,
-            "psi_sigma2": elements.psi_sigma2[positions] * self._sample.design.survey_weight(),
-            "psi_nu2": elements.psi_nu2[positions] * self._sample.design.survey_weight(),
-            "riesz_rep": self._sample.design.on_all_rows(
-                sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight
-            ),
-        }
+        representer = sensitivity.riesz_representer(score.units, self._estimand) / elements.mean_weight
+        design, psi = self._sample.design, {"psi_sigma2": elements.psi_sigma2, "psi_nu2": elements.psi_nu2}
+        found = {"sigma2": elements.sigma2, "nu2": elements.nu2, "riesz_rep": design.on_all_rows(representer)}
+        return found | {name: values[positions] * design.survey_weight() for name, values in psi.items()}
 
     def construct_framework(self) -> Any:
         framework = super().construct_framework()

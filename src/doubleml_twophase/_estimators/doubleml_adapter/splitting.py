@@ -59,12 +59,7 @@ class TwoPhaseSplitting(DoubleML):  # type: ignore[misc]
 
     def _use(self, all_folds: list[Folds], smpls: list[list[tuple[Array, Array]]]) -> Self:
         earlier, treatment = self._params, self._dml_data.d_cols[0]
-        self._all_folds, self._smpls, self._n_rep, self._n_folds = (
-            all_folds,
-            smpls,
-            len(all_folds),
-            all_folds[0].count,
-        )
+        self._all_folds, self._smpls, self._n_rep, self._n_folds = all_folds, smpls, len(smpls), all_folds[0].count
         self._smpls_in_use = [list(pairs) for pairs in smpls]
         self._forget_fit()
         self._initialize_dml_model()

@@ -7,11 +7,13 @@ from doubleml.double_ml import DoubleML
 from doubleml.double_ml_framework import DoubleMLFramework
 from scipy.special import ndtr, stdtr
 
-from ..._common import Array, Stream, check_count, generator, listing
+from ..._common import Array, Stream, check_count, chunks, generator, listing
 from ..._results.fitted import fit_of
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.inference import quantile
-from . import bootstrap
+
+_METHODS = ("Bayes", "normal", "wild")
+_MOST_MULTIPLIERS = 2_000_000
 
 
 class StudentFramework(DoubleMLFramework):  # type: ignore[misc]
@@ -43,19 +45,13 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
         """DoubleML's multiplier bootstrap over rows or clusters, for ``confint(joint=True)`` and ``p_adjust``."""
         fit_of(self)
-        if method not in bootstrap.METHODS:
-            raise ValueError(f"method must be one of {listing(bootstrap.METHODS)}, not {method!r}.")
+        if method not in _METHODS:
+            raise ValueError(f"method must be one of {listing(_METHODS)}, not {method!r}.")
         draws, framework = check_count(n_rep_boot, "n_rep_boot", minimum=1), self._framework
-        count = self._sample.design.n_independent
+        design = self._sample.design
         statistics = [
-            bootstrap.t_statistics(
-                framework.scaled_psi[:count, 0, r],
-                method,
-                draws,
-                generator(self._seed, Stream.BOOTSTRAP, r),
-                self._sample.design.dof,
-            )
-            for r in range(self.n_rep)
+            _t_statistics(influence, method, draws, generator(self._seed, Stream.BOOTSTRAP, r), design.dof)
+            for r, influence in enumerate(framework.scaled_psi[: design.n_independent, 0].T)
         ]
         framework._boot_t_stat = np.array(statistics).T[:, None, :]
         framework._boot_method, framework._n_rep_boot = method, draws
@@ -82,3 +78,20 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
         student = StudentFramework(framework.dml_core, framework.treatment_names)
         student.dof = sample.design.dof
         return student
+
+
+def _multipliers(method: str, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    if method == "Bayes":
+        return rng.standard_exponential(shape) - 1
+    normal = rng.standard_normal(shape)
+    return normal if method == "normal" else np.asarray(normal / np.sqrt(2) + (rng.standard_normal(shape) ** 2 - 1) / 2)
+
+
+def _t_statistics(influence: Array, method: str, draws: int, rng: np.random.Generator, dof: float) -> Array:
+    """Finite ``dof`` adds the noise of the standard error, which makes the statistics Student's t."""
+    total = np.zeros(draws)
+    for part in chunks(len(influence), max(_MOST_MULTIPLIERS // draws, 1)):
+        total += _multipliers(method, (draws, part.stop - part.start), rng) @ influence[part]
+    if np.isfinite(dof):
+        total /= np.sqrt(rng.chisquare(dof, draws) / dof)
+    return np.asarray(total / np.linalg.norm(influence))

@@ -85,14 +85,8 @@ class Tuner:
 
         def objective(trial: Any) -> float:
             grid = {name: [value] for name, value in space(trial).items()}
-            search = GridSearchCV(
-                self.learner.estimator,
-                grid,
-                scoring=self._scoring,
-                cv=self._splitter(cv),
-                refit=False,
-                error_score="raise",
-            )
+            options = {"scoring": self._scoring, "cv": self._splitter(cv), "refit": False, "error_score": "raise"}
+            search = GridSearchCV(self.learner.estimator, grid, **options)
             return float(self._fit(search).best_score_)
 
         settings = _get_optuna_settings(all_settings, self.params_name)
