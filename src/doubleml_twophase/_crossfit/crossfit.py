@@ -63,7 +63,8 @@ class _Job:
 class CrossFitter:
     """``libraries`` has one for each regression. ``split`` draws folds for stacking where there is no cross-fitting.
 
-    Without ``test_only``, each fold's models also predict for their own training rows, which stratum means need.
+    Without ``test_only``, each fold's models also predict for their own training rows, for stratum means and
+    debiasing.
     """
 
     covariates: Covariates
@@ -158,6 +159,9 @@ class CrossFitter:
             by_fold[:, row] = values[r]
         shares = dict(zip(library.names, mix.tolist(), strict=True))
         fitted = Fitted(by_fold, (), shares, models if self.execution.keep_models else [])
+        if (count := len(library.learners)) and not (self.test_only or regression.given):
+            memory = np.tensordot(mix[:count], predictions[:, :count] - held_out[:count], (0, 1))
+            fitted = replace(fitted, unmemorised=by_fold - memory)
         if library.built_in is None or regression.given:
             return fitted
         built_in, share = [parts[0][-1] for parts in models], float(mix[len(library.learners) :].sum())

@@ -57,6 +57,11 @@ class Learning:
     def clip(self) -> float:
         return self.processing.clip
 
+    @property
+    def debiases(self) -> bool:
+        """A learner that is used as given keeps its predictions."""
+        return self.libraries[1].built_in is not None
+
     def hazard_library(self, name: str) -> Library:
         """Without the built-in trees, which are slow on so many rows and find little in so few events."""
         return (self.censoring if name == "censoring" and self.censoring else self.libraries[1]).without_trees()
@@ -91,9 +96,9 @@ class Learning:
             return own_folds(self.sample, rng).sampled_labels
 
         data = self.sample.covariates, regressions, self.libraries
-        fits = CrossFitter(*data, split, self.sample.design.is_census, self.seed, self.execution, self.params).run(
-            trainings
-        )
+        fits = CrossFitter(
+            *data, split, self.sample.design.is_census and not self.debiases, self.seed, self.execution, self.params
+        ).run(trainings)
         for own, training in zip(fits, trainings, strict=True):
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
         return fits

@@ -24,6 +24,7 @@ class Parametric:
     pools_arms: bool = False
     uses_outcome: bool = True
     clip = 0.0
+    debiases = False
     all_folds = ()
 
     def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> WorkingModels:

@@ -13,6 +13,7 @@ from .._censoring.timeline import Timeline
 from .._checks.consistency import check_arms
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
+from .._models.debiasing import Debiaser
 from .._models.fitted import Fitted
 from .._models.working_models import WorkingModels
 from .._parallel import Execution, run_jobs
@@ -138,12 +139,17 @@ class _Run:
     def _score(self, r: int, fitted: list[Fitted]) -> Score:
         sample, design, target, training = self.sample, self.sample.design, self.engine.target, self.trainings[r]
         y, linearised = self.outcomes[r], [one.linearised for one in fitted]
-        predictions = Predictions(Units(y, sample.a, *(training.held_out(one.by_fold) for one in fitted)))
-        if training.count > 1 and not design.is_census:
-            product = (
-                error_product(linearised, training, design.q, self.enricher.unexplained) if all(linearised) else None
-            )
-            by_fold = [Units(y, sample.a, pi, mu) for pi, mu in zip(*(one.by_fold for one in fitted), strict=True)]
+        of_folds, product, debiased = [one.by_fold for one in fitted], None, None
+        uses_folds = training.count > 1 and not design.is_census
+        if uses_folds and all(linearised):
+            product = error_product(linearised, training, design.q, self.enricher.unexplained)
+        regressions = [self.regressions[0], replace(self.regressions[1], values=y)]
+        if (debiaser := self._debiaser(regressions, fitted, training)) is not None:
+            of_folds[1], debiased = debiaser.fit(regressions[1], of_folds[1], fitted[1].unmemorised, linearised[1])
+            linearised[1] = debiased
+        predictions = Predictions(Units(y, sample.a, *map(training.held_out, of_folds)))
+        if uses_folds:
+            by_fold = [Units(y, sample.a, pi, mu) for pi, mu in zip(*of_folds, strict=True)]
             predictions = Predictions(replace(predictions.held_out, error_product=product), by_fold)
         enrichment = Enrichment(design)
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
@@ -155,12 +161,21 @@ class _Run:
             # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
             raked = training.weights[0]
             weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
-        return Score(target, predictions, enrichment, weight, linearised)
+        return Score(target, predictions, enrichment, weight, linearised, debiased)
+
+    def _debiaser(self, regressions: list[Regression], fitted: list[Fitted], training: Training) -> Debiaser | None:
+        if not self.engine.method.debiases or self.engine.given[1]:
+            return None
+        predictions = [one.by_fold if one.unmemorised is None else one.unmemorised for one in fitted]
+        return Debiaser.of(self.sample.covariates, regressions, predictions, training)
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
         """Without the predictions, which the scores and the hazards hold."""
         names = [*(one.name for one in self.regressions), *(f"{name} hazard" for name in self.of_hazards)]
         return [
-            {name: replace(one, by_fold=np.empty(0)) for name, one in zip(names, [*own, *hazards], strict=True)}
+            {
+                name: replace(one, by_fold=np.empty(0), unmemorised=None)
+                for name, one in zip(names, [*own, *hazards], strict=True)
+            }
             for own, *hazards in zip(fitted, *self.of_hazards.values(), strict=True)
         ]

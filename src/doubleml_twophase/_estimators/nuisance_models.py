@@ -12,6 +12,7 @@ from .._crossfit.library import Library
 from .._engine.learning import Learning
 from .._engine.steps import Engine
 from .._models.builtin import FittedBuiltIn
+from .._models.debiasing import Debiased, Update
 from .._models.fitted import Fitted
 from .._sample.regression import Regression
 from .._scores.fit import Fit
@@ -22,10 +23,17 @@ class StackedModel:
     """One fold's stack. ``weights`` has each member's share, and ``learners`` your own fitted learners."""
 
     def __init__(
-        self, members: list[Any], weights: dict[str, float], known: Covariates, arm: int | None, binary: bool
+        self,
+        members: list[Any],
+        weights: dict[str, float],
+        known: Covariates,
+        arm: int | None,
+        binary: bool,
+        update: Update | None,
     ) -> None:
         self.weights, self.learners = weights, [one.model for one in members if not isinstance(one, FittedBuiltIn)]
         self._members, self._known, self._arm, self._binary = members, known, arm, binary
+        self._update = update
 
     def predict(self, X: Any) -> Array:
         """The probability or mean for each row. ``X`` has the covariates by name, or phase 1's then phase 2's."""
@@ -42,7 +50,8 @@ class StackedModel:
             one.predict(covariates, a) if isinstance(one, FittedBuiltIn) else one.predict(covariates)[None]
             for one in self._members
         ]
-        return np.asarray(np.array(list(self.weights.values())) @ np.concatenate(blocks))
+        stacked: Array = np.array(list(self.weights.values())) @ np.concatenate(blocks)
+        return stacked if self._update is None else self._update(stacked, covariates, self._arm or 0)
 
     def predict_proba(self, X: Any) -> Array:
         """The probabilities of 0 and of 1 for each row."""
@@ -76,19 +85,26 @@ class NuisanceModels:
                 again = replace(engine, method=keeping).fit(fit.sample)
             _warn_if_not_reproduced(fit, again)
             self._models = [
-                [_shown(own[regression.name], regression, library, fit.sample.covariates) for own in again.fitted]
+                [
+                    _shown(own[regression.name], regression, library, fit.sample.covariates, score.debiased)
+                    for own, score in zip(again.fitted, again.scores, strict=True)
+                ]
                 for regression, library in zip(fit.regressions, method.libraries, strict=True)
             ]
         return self._models
 
 
-def _shown(fitted: Fitted, regression: Regression, library: Library, known: Covariates) -> list[tuple[Any, ...]]:
-    def shown(part: int, members: list[Any]) -> Any:
+def _shown(
+    fitted: Fitted, regression: Regression, library: Library, known: Covariates, debiased: Debiased | None
+) -> list[tuple[Any, ...]]:
+    def shown(fold: int, part: int, members: list[Any]) -> Any:
         if not library.is_stack:
             return members[0].model
-        return StackedModel(members, fitted.shares, known, None if regression.arm is None else part, regression.binary)
+        arm = None if regression.arm is None else part
+        update = debiased.updates[fold] if debiased is not None and regression.is_outcome else None
+        return StackedModel(members, fitted.shares, known, arm, regression.binary, update)
 
-    return [tuple(shown(*item) for item in enumerate(parts)) for parts in fitted.models]
+    return [tuple(shown(fold, *item) for item in enumerate(parts)) for fold, parts in enumerate(fitted.models)]
 
 
 def _warn_if_not_reproduced(fit: Fit, again: Fit) -> None:

@@ -16,7 +16,7 @@ _MOST_CURVES_PER_ROUND = 10
 _MOST_PAIRED_COLUMNS = 40
 _MOST_PAIRS_PER_ROUND = 4
 _FALSE_PAIRS_PER_ROUND = 0.1
-_VALUES_AT_ONCE = 10_000
+VALUES_AT_ONCE = 10_000
 # Stand-ins for a factor's column. The arms' indicators count down from the second.
 _CONSTANT, _TREATMENT = -1, -2
 
@@ -35,11 +35,11 @@ class Curve:
         return self.arm is not None
 
     def __call__(self, x: Array, a: Array | None) -> Array:
-        curve: Array = (self.rotation @ _hinges(x[None, :, self.column], self.quantiles[None])[0]).T
+        curve: Array = (self.rotation @ hinges(x[None, :, self.column], self.quantiles[None])[0]).T
         return curve if self.arm is None or a is None else curve * a[:, [self.arm]]
 
 
-def _hinges(values: Array, quantiles: Array) -> Array:
+def hinges(values: Array, quantiles: Array) -> Array:
     """1, x, and a hinge at each quantile but the last, where they level off (columns x functions x rows)."""
     basis = np.empty((len(values), 1 + quantiles.shape[1], values.shape[1]))
     basis[:, 0], basis[:, 1] = 1, values
@@ -49,13 +49,13 @@ def _hinges(values: Array, quantiles: Array) -> Array:
     return basis
 
 
-def _rotations(basis: Array) -> Array:
-    """From `_hinges` to their leading components beyond a line (columns x components x functions); 0 if too few."""
+def curve_rotations(basis: Array, count: int) -> Array:
+    """From `hinges` to their leading components beyond a line (columns x components x functions); 0 if too few."""
     gram = basis @ basis.swapaxes(1, 2) / basis.shape[2]
     linear_part = np.linalg.solve(gram[:, :2, :2], gram[:, :2, 2:])
     variances, directions = np.linalg.eigh(gram[:, 2:, 2:] - gram[:, 2:, :2] @ linear_part)
     lengths = (variances > 1e-9) / np.sqrt(np.maximum(variances.sum(axis=1, keepdims=True), 1e-9))
-    directions = (directions * lengths[:, None])[:, :, : -_CURVE_COLUMNS - 1 : -1]
+    directions = (directions * lengths[:, None])[:, :, : -count - 1 : -1]
     return np.concatenate([-linear_part @ directions, directions], axis=1).swapaxes(1, 2)
 
 
@@ -105,9 +105,9 @@ class Candidates:
         quantiles = ordered[:, np.round(_QUANTILES * (len(x) - 1)).astype(int)]
         self.curves: list[Curve] = []
         self._curve_values = np.empty((len(continuous), _CURVE_COLUMNS, len(x)))
-        for part in chunks(len(continuous), max(_VALUES_AT_ONCE // len(x), 1)):
-            basis = _hinges(values[part], quantiles[part])
-            rotations = _rotations(basis)
+        for part in chunks(len(continuous), max(VALUES_AT_ONCE // len(x), 1)):
+            basis = hinges(values[part], quantiles[part])
+            rotations = curve_rotations(basis, _CURVE_COLUMNS)
             self._curve_values[part] = rotations @ basis
             for column, own, rotation in zip(continuous[part].tolist(), quantiles[part], rotations, strict=True):
                 self.curves.append(Curve(column, own, rotation[rotation.any(axis=1)]))

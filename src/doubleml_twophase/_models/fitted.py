@@ -38,7 +38,8 @@ class Fitted:
     """One repetition of one regression. ``by_fold`` is each fold's predictions for all units (folds x rows x m).
 
     ``shares`` are the weights of the learners in their stack. ``models`` lists them by fold and part, where they
-    are kept, and ``built_in`` has each fold's built-in model.
+    are kept, and ``built_in`` has each fold's built-in model. ``unmemorised`` is ``by_fold`` with held-out
+    predictions from a user's learners, which may fit their own training units perfectly.
     """
 
     by_fold: Array
@@ -46,6 +47,7 @@ class Fitted:
     shares: dict[str, float] = field(default_factory=dict)
     models: list[list[Any]] = field(default_factory=list)
     built_in: Sequence[Any] = ()
+    unmemorised: Array | None = None
 
     @classmethod
     def given(cls, regression: Regression, repetition: int, n_folds: int) -> "Fitted":

@@ -103,16 +103,17 @@ def fit_glm(
     start: Array | None = None,
     most_steps: int = _MOST_STEPS,
     tolerance: float = _TOLERANCE,
+    offset: Array | float = 0.0,
 ) -> GLM:
     """Solve sum_i w_i x_i (y_i - mean_i) = penalty * coef, for a design with columns of unit scale."""
     penalty = np.zeros(design.shape[1]) if penalty is None else penalty
     coef = np.zeros(design.shape[1]) if start is None else start
     ridge = penalty + _DAMPING * weights.sum()
-    index = design @ coef
+    index = offset + design @ coef
     if not binary:
         hessian = _information(design, weights, ridge)
         for _ in range(2):  # The second pass removes what the damping left.
-            coef = coef + solve(hessian, (weights * (y - design @ coef)) @ design - penalty * coef)
+            coef = coef + solve(hessian, (weights * (y - offset - design @ coef)) @ design - penalty * coef)
         return GLM(coef, hessian, binary, penalty)
     for _ in range(_MOST_FIRTH_STEPS if firth else most_steps):
         mean = inverse_link(index, binary)

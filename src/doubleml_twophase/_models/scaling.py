@@ -83,6 +83,12 @@ class Scaling:
         x[:, columns] = tamed
         return np.column_stack([x, rest])
 
+    @property
+    def sources(self) -> list[int]:
+        """For each scaled column, the one that it was made from."""
+        main = np.append(np.arange(len(self._fill)), self._flagged)[self._varying].tolist()
+        return [*main, *(main[j] for j in self._tamings)]
+
     def _tamed(self, x: Array) -> Array:
         return np.column_stack([taming(x[:, j]) for j, taming in self._tamings.items()])
 

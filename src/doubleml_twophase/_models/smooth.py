@@ -38,7 +38,7 @@ class SmoothModel:
     ) -> "SmoothModel":
         """``candidates``, made from the same rows, saves time and lets several models exchange their terms."""
         candidates = candidates or Candidates(matrix, weights)
-        weights, self._scaling = _fitting_weights(weights, a), candidates.scaling
+        weights, self._scaling = fitting_weights(weights, a), candidates.scaling
         x = self._bounded(candidates.x)
         y, a = self._learn_scales(x, y, weights, a)
         design = self._design(x, a)
@@ -101,7 +101,7 @@ class SmoothModel:
         x, y = self.scaled(matrix), (y - self.y_centre) / self.y_scale
         columns, terms = confounders or (np.empty(0, dtype=int), [])
         self.terms += [term for term in terms if term not in self.terms]
-        design, weights = self._design(x, self._centred(a)), _fitting_weights(weights, a)
+        design, weights = self._design(x, self._centred(a)), fitting_weights(weights, a)
         is_light = np.zeros(len(self.linear.coef), dtype=bool)
         is_light[self._main][columns] = True
         widths = [term.rotation.shape[0] if isinstance(term, Curve) else 1 for term in self.terms]
@@ -130,7 +130,7 @@ class SmoothModel:
         self, matrix: Array, y: Array, weights: Array, a: Array | None = None, at: Array | None = None
     ) -> Array:
         """Predictions for the training rows as if each were left out, by one Newton step; optionally in other arms."""
-        design, weights = self._design_of(matrix, a), _fitting_weights(weights, a)
+        design, weights = self._design_of(matrix, a), fitting_weights(weights, a)
         mean, pull = self.smooth.predict(design), weights[:, None] * (design @ self._inverse_hessian())
         leverage = np.minimum(np.einsum("ij,ij->i", pull, design) * variance_function(mean, self.binary), 0.99)
         residual = ((y - self.y_centre) / self.y_scale - mean) / (1 - leverage)
@@ -145,7 +145,7 @@ class SmoothModel:
         """The training rows' estimating functions, for each unit of their weight (rows x coefficients)."""
         design = self._design_of(matrix, a)
         residual = (y - self.y_centre) / self.y_scale - self.smooth.predict(design)
-        return np.asarray(design * (residual * _fitting_weights(weights, a) / weights)[:, None])
+        return np.asarray(design * (residual * fitting_weights(weights, a) / weights)[:, None])
 
     def scaled(self, matrix: Array) -> Array:
         return self._bounded(self._scaling(matrix))
@@ -194,7 +194,7 @@ class SmoothModel:
     smooth: GLM = field(init=False, repr=False)
 
 
-def _fitting_weights(weights: Array, a: Array | None) -> Array:
+def fitting_weights(weights: Array, a: Array | None) -> Array:
     """Each arm counts as much as its own effective size, which is valid since the model conditions on the arm."""
     scaled = information_weights(weights)
     for arm in [] if a is None else np.unique(a):

@@ -1,6 +1,6 @@
 """Results for a censored outcome beyond the risk by the horizon: the risk at any time, and the restricted mean."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 from .._censoring.hazards import Hazards
 from .._columns.follow_up import FEW_EVENTS, FollowUp, time_point
 from .._common import Array, check_fraction
+from .._models.fitted import Linearised
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
@@ -40,12 +41,15 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
     if time == sample.follow_up.horizon and not time_lost:
         return score
     y, mu = hazards.outcomes(sample.follow_up, sample.arm, time, time_lost)
+    # Of the sandwich, only a working propensity model's part holds for another outcome.
+    linearised: list[Iterable[Linearised]] = [own if isinstance(own, list) else () for own in score.linearised[:1]]
+    if score.debiased is not None:
+        mu, debiased = score.debiased.for_outcome(y, mu)
+        linearised.append(debiased)
     enrichment = score.enrichment
     if isinstance(enrichment, LearnedEnrichment):
         scale = np.sum(mu @ sample.weight) / np.sum(score.units.mu @ sample.weight)
         enrichment = enrichment.for_outcome(hazards.phase1_outcome(sample, time, time_lost), float(scale))
-    # Of the sandwich, only a working propensity model's part holds for another outcome.
-    linearised = [own for own in score.linearised[:1] if isinstance(own, list)]
     predictions = Predictions(Units(y, sample.a, score.units.pi, mu))
     return replace(score, predictions=predictions, enrichment=enrichment, linearised=linearised)
 

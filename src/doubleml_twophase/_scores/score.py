@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._common import CHUNK_ROWS, Array
+from .._models.debiasing import Debiased
 from .._models.fitted import Linearised
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
@@ -19,7 +20,7 @@ class Score:
     """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
     ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight`` averages
-    the slopes of the terms for that.
+    the slopes of the terms for that. ``debiased`` is the update that the outcome's predictions have had.
     """
 
     target: Target
@@ -27,6 +28,7 @@ class Score:
     enrichment: Enrichment
     slope_weight: Array
     linearised: Sequence[Iterable[Linearised]] = ()
+    debiased: Debiased | None = None
 
     @property
     def units(self) -> Units:

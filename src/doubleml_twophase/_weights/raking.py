@@ -4,8 +4,8 @@ The weights are tilted until the sampled units reproduce the cohort's totals of 
 Any model trained with them then inherits phase 1's precision in those directions.
 """
 
-from functools import partial
-from typing import Protocol
+from functools import cached_property, partial
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -69,9 +69,16 @@ class RakingFeatures:
         features = (self._raw(rows) - self._centre) / self._scale
         return with_intercept(np.clip(features, -self._scores.bound, self._scores.bound))
 
+    @cached_property
+    def _sampled(self) -> Array:
+        return self(self._sample.rows)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_sampled"}
+
     def projection(self, values: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
         """Of the values of some sampled units on their features: the coefficients, and what is left."""
-        features, weight = self(self._sample.rows[rows]), self._sample.weight[rows]
+        features, weight = self._sampled[rows], self._sample.weight[rows]
         weighted = features.T * weight / weight.sum()
         coef = solve(weighted @ features + np.diag(slack(features)), weighted @ values.T).T
         return coef, values - coef @ features.T
