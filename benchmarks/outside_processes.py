@@ -100,6 +100,16 @@ def _codes(n, rng):
     return {"age": age} | _named(codes, "code"), pi, expit(index), expit(index + 0.4)
 
 
+def _many_codes(n, rng):
+    """A binary outcome and 120 yes/no codes, of which six confound."""
+    age, frailty = rng.standard_normal((2, n))
+    codes = 1.0 * (rng.random((120, n)) < expit(np.linspace(-1, -3, 120)[:, None] + 0.4 * frailty))
+    active = codes[[2, 15, 33, 54, 78, 101]]
+    pi = expit(-1.2 + 0.3 * age + np.array([0.8, 0.7, 0.9, 0.6, 0.8, 0.9]) @ active)
+    index = -2 + 0.4 * age + np.array([0.7, 0.8, 0.6, 0.9, 0.9, 0.7]) @ active
+    return {"age": age} | _named(codes, "code"), pi, expit(index), expit(index + 0.4)
+
+
 def _costs(n, rng):
     """A cost that multiplies with earlier cost, visits and severity. Six laboratory values are skewed and useless."""
     age, sex, severity = rng.uniform(-1.7, 1.7, n), rng.integers(2, size=n), rng.integers(4, size=n)
@@ -133,6 +143,7 @@ PUBLISHED = {
     "sparse": Process(_sparse, ("x2", "x4", "x6"), 5_000, 600, _normal),
     "kang_schafer": Process(_kang_schafer, ("x4",), 5_000, 800, _normal),
 }
+MANY_CODES = Process(_many_codes, ("age", "code1"), 10_000, 800)
 HELD_OUT = {
     "codes": Process(_codes, ("age", "code1"), 10_000, 1_200),
     "costs": Process(_costs, ("age", "sex"), 6_000, 700, lambda n, rng: rng.gamma(2, 2, n) - 4),

@@ -17,12 +17,13 @@ INTERCEPTS = {("simple", 40): -0.67, ("simple", 80): 1.08, ("complex", 40): -0.9
 
 
 def _risks(x, outcome):
-    """P(Y = 1) without and with treatment."""
+    """P(Y = 1) without and with treatment. The "rare" outcome is the complex one with a lower intercept."""
     low, high = 1.0 * (x.zs < -1), 1.0 * (x.zw > 2)
     if outcome == "simple":
         index = -2.4 + np.log(1.5) * (x.zw + x.ww) - np.log(1.3) * x.zs - np.log(1.75) * x.ws
     else:
-        index = -3 - 0.6 * x.ww + 0.1 * (x.zw < -0.5) + 0.8 * high - 0.4 * low + x.ws * (0.5 + x.ww + 3 * low + high)
+        index = -0.6 * x.ww + 0.1 * (x.zw < -0.5) + 0.8 * high - 0.4 * low + x.ws * (0.5 + x.ww + 3 * low + high)
+        index += -4.1 if outcome == "rare" else -3
     return expit(index), expit(index + np.log(1.5))
 
 
@@ -68,4 +69,4 @@ PEERS = {
     ("simple", "complex", 80): (0.0202, (0.0098, 95), (0.0087, 95), (0.0196, 95)),
     ("complex", "complex", 80): (0.0235, (0.0124, 91), (0.0230, 39), (0.0173, 96)),
 }
-STUDIES = {"williamson_{}_{}_{}".format(*row): partial(study, *row) for row in PEERS}
+STUDIES = {"williamson_{}_{}_{}".format(*row): partial(study, *row) for row in [*PEERS, ("rare", "simple", 80)]}
