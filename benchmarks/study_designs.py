@@ -151,3 +151,17 @@ def censored(seed, sampling="case_cohort", n=6_000):
     roles = {"y_col": "time", "d_cols": "a", "event_col": "event", "phase1_cols": ["v"], "phase2_cols": ["w"]}
     truth = {name: float(own[1, 0] - own[0, 0]) for name, own in true_risks((HORIZON,)).items()}
     return Study(frame, roles | {"sampled_col": "sampled", "prob_col": "q"}, truth)
+
+
+def whole_clusters(seed, drawn, survey_strata=False, regions=30, clinics=8, size=25):
+    """A few whole clinics are measured in each region. The effect is 1 on average, and varies between clinics."""
+    rng, clinic = np.random.default_rng(seed), np.repeat(np.arange(regions * clinics), size)
+    v, w, noise = rng.standard_normal((3, len(clinic)))
+    a = (rng.random(len(clinic)) < expit(0.5 * v + 0.5 * w)).astype(int)
+    y = v + w + a * (1 + rng.normal(0, 0.5, regions * clinics)[clinic]) + noise
+    sampled = clinic % clinics < drawn
+    frame = pd.DataFrame({"y": y, "a": a, "v": v, "w": np.where(sampled, w, np.nan), "sampled": sampled})
+    roles = {"y_col": "y", "d_cols": "a", "phase1_cols": ["v"], "phase2_cols": ["w"], "sampled_col": "sampled"}
+    roles |= {"strata_cols": ["region"], "cluster_cols": ["clinic"], "survey_strata_cols": ["region"] * survey_strata}
+    truth = dict.fromkeys(("ATE", "ATT", "ATU", "ATO"), 1.0)
+    return Study(frame.assign(clinic=clinic, region=clinic // clinics), roles, truth)

@@ -63,7 +63,10 @@ def test_a_phase_2_agrees_with_twophase_and_every_interval_is_students():
     for table in (fit.summary(), fit.arm_means(), fit.contrast("ATT", "ATU").summary()):
         np.testing.assert_allclose(table["ci_upper"] - table["estimate"], t * table["std_error"])
     groups, bounds = fit.gate(FRAME["v"]), fit.sensitivity_bounds()
-    np.testing.assert_allclose(groups.summary["0.975]"] - groups.coef, t * groups.se)
+    own = FRAME.query("sampled == 1").groupby("v")[["id", "h"]].nunique()
+    np.testing.assert_allclose(
+        groups.summary["0.975]"] - groups.coef, stats.t.ppf(0.975, own["id"] - own["h"]) * groups.se
+    )
     np.testing.assert_allclose(bounds["ci_upper"] - bounds["upper"], stats.t.ppf(0.95, 240) * bounds["se_upper"])
 
 
@@ -198,7 +201,8 @@ def test_the_jackknife_deletes_clusters():
 
 def test_drawing_whole_clusters_raises_no_false_alarm():
     for seed in range(5):
-        assert not ParametricTwoPhaseWATE().fit(**study_designs.survey(seed, whole_clusters=True).fit_args).warnings
+        study = study_designs.survey(seed, clusters_each=80, whole_clusters=True)
+        assert not ParametricTwoPhaseWATE().fit(**study.fit_args).warnings
 
 
 @pytest.mark.parametrize(

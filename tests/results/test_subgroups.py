@@ -92,5 +92,5 @@ def test_bad_groups(study):
             model.gate(groups)
     with pytest.raises(ValueError, match="collinear"):
         model.cate(frame[["w"]].assign(twice=2 * frame["w"]))
-    with pytest.warns(SamplingWarning, match="fewer than 10"):
+    with pytest.warns(SamplingWarning, match="fewer than 30"):
         model.gate(frame.index < 60)

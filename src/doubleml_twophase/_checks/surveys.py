@@ -3,13 +3,10 @@
 import numpy as np
 
 from .._columns import strata
-from .._common import Array, effective_size
+from .._common import Array
 from .._sample.design import Design
-from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 
-_FEW_DEGREES_OF_FREEDOM = 20
-_FEW_CLUSTERS_IN_AN_ARM = 10
 _SURE_Z = 4.0
 APPLIED_TWICE = (
     "They would then be applied twice. Either give the phase-1 weights, for every unit; or pass the phase-2 rows "
@@ -30,12 +27,6 @@ def check_clusters(sizes: Array, found: strata.Strata | None) -> None:
             f"The survey strata {found.describe(lone)} have a single cluster each. Such a lone cluster is compared "
             "with the mean of all clusters, which overstates its variance. Merge its stratum with a similar one or, "
             "if rows were left out to study a subpopulation, put them back with the weight 0.",
-            SamplingWarning,
-        )
-    if dof < _FEW_DEGREES_OF_FREEDOM:
-        warn(
-            f"There are few clusters: {count}, with {dof} degrees of freedom. Intervals use "
-            "Student's t, but the standard error is noisy and can be too small. Treat borderline results with care.",
             SamplingWarning,
         )
 
@@ -63,16 +54,3 @@ def _slopes(target: Array, columns: Array, cluster: Array) -> tuple[Array, Array
     slopes = inverse @ (columns @ target)
     pulls = inverse @ columns * (target - target.mean() - slopes @ columns)
     return slopes, np.array([np.linalg.norm(np.bincount(cluster, pull)) for pull in pulls]) + 1e-12
-
-
-def check_clusters_in_arms(sample: TwoPhaseSample) -> None:
-    if (clusters := sample.design.clusters) is None or sample.design.dof < _FEW_DEGREES_OF_FREEDOM:
-        return
-    for name, inside in sample.arms():
-        size = effective_size(np.bincount(clusters[sample.rows[inside]], sample.weight[inside]))
-        if size < _FEW_CLUSTERS_IN_AN_ARM:
-            warn(
-                f"The sampled {name} units come from few clusters (in effect {size:.0f}), so the standard error can "
-                "be much too small whatever the total number of clusters. Treat the interval with care.",
-                SamplingWarning,
-            )

@@ -15,7 +15,6 @@ from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 
-_FEW_IN_AN_ARM = 10
 _IMPLAUSIBLE_Z = 4.0
 
 
@@ -137,10 +136,4 @@ def _check(sample: TwoPhaseSample, basis: Basis) -> None:
         raise ValueError(
             f"{listing(names[fewest < 2])} has fewer than two sampled units in an arm, so the data say nothing "
             "of its effect. Merge it with another group."
-        )
-    if fewest.min() < _FEW_IN_AN_ARM:
-        warn(
-            f"{listing(names[fewest < _FEW_IN_AN_ARM])} has fewer than {_FEW_IN_AN_ARM} sampled units in an arm, "
-            "so its interval is unreliable. Merge it with another group.",
-            SamplingWarning,
         )

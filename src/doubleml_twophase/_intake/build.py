@@ -10,7 +10,8 @@ import pandas as pd
 from .._checks import consistency, matching, measurements
 from .._checks.draw import Draw
 from .._checks.follow_up import check_horizon
-from .._checks.surveys import check_clusters_in_arms, warn_if_weights_hold_q
+from .._checks.support import check_support
+from .._checks.surveys import warn_if_weights_hold_q
 from .._columns import coding, strata
 from .._columns.covariates import Covariates
 from .._columns.tables import Table, as_table, check_aligned, sampled_rows_of, single_column
@@ -79,7 +80,7 @@ def build_sample(
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
     consistency.check_proxies(sample)
-    check_clusters_in_arms(sample)
+    check_support(sample)
     return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks.support import check_support_of_parts
 from .._columns.tables import as_table
 from .._common import Array, check_count, check_fraction, group_sums, listing
 from .._intake.basis import Basis, read_basis
@@ -102,7 +103,19 @@ def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffe
         warn_if_out_of_range(fit.sample, [repr(name) for name in basis.names], np.median(by_arm, axis=0).T.ravel())
     index = pd.RangeIndex(fit.sample.n) if fit.sample.index is None else fit.sample.index
     used = index[fit.sample.rows] if basis.everyone is None else index
-    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), fit.sample.design.dof), basis, used)
+    shares = _shares(basis)
+    remedy = "Merge it with another group." if basis.is_groups else "Use a simpler basis."
+    check_support_of_parts(fit.sample, basis.names, shares, remedy)
+    dof = np.tile([fit.sample.design.dof_of(own > 0) for own in shares], len(values[0]) // len(shares))
+    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), dof), basis, used)
+
+
+def _shares(basis: Basis) -> Array:
+    """Each sampled unit's squared loading on each coefficient, which is its share of that one's variance."""
+    if basis.is_groups:
+        return basis.sampled
+    loadings = np.linalg.pinv(basis.sampled.T / np.linalg.norm(basis.sampled, axis=1)) ** 2
+    return np.where(loadings > 1e-18 * loadings.max(axis=1, keepdims=True), loadings, 0)
 
 
 def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array]:

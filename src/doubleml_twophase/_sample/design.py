@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from .._columns.strata import THIN_STRATUM, Strata
-from .._common import Array, deal, group_sums
+from .._common import Array, deal, effective_size, group_sums
 
 Scheme = Literal["poisson", "srswor", "estimated"]
 
@@ -123,9 +123,24 @@ class Design:
         return np.bincount(self.strata.codes[self.invitation.invited], minlength=self.strata.count)
 
     @cached_property
+    def stratum_support(self) -> tuple[Array, Array]:
+        """Each stratum's independent units: those with someone in phase 2, and all."""
+        return self.stratum_sampled, self.stratum_sizes
+
+    @cached_property
     def thin(self) -> Array:
-        """Strata with too few sampled units for a training fold to estimate their mean."""
-        return np.asarray(self.stratum_sampled < THIN_STRATUM)
+        """Strata with too few independent units in phase 2 for a training fold to estimate their mean."""
+        return np.asarray(self.stratum_support[0] < THIN_STRATUM)
+
+    @property
+    def residual_inflation(self) -> Array:
+        """By stratum, what makes up for residuals around a mean that they helped to fit.
+
+        This is m (N - 1) / ((m - 1) N), which compares a unit with the mean of the others. Its root would leave the
+        variance unbiased; the rest is caution, since a few residuals give a noisy one.
+        """
+        drawn, present = self.stratum_support
+        return np.where(drawn > 1, drawn * (present - 1) / np.maximum((drawn - 1) * present, 1), 1.0)
 
     def stratum_means(self, values: Array) -> Array:
         """The weighted mean in each stratum, along the last axis."""
@@ -146,9 +161,18 @@ class Design:
     def n_independent(self) -> int:
         return self.n
 
-    @property
+    @cached_property
     def dof(self) -> float:
+        return self.dof_of(np.ones(self.m, dtype=bool))
+
+    def dof_of(self, part: Array) -> float:
+        """The degrees of freedom of a variance that rests on these sampled units."""
         return np.inf
+
+    def support(self, shares: Array) -> float:
+        """In effect, how many independent units bear a quantity in which the sampled units have these shares."""
+        totals = shares if self.clusters is None else np.bincount(self.clusters[self.rows], shares)
+        return effective_size(totals) if totals.any() else 0.0
 
     def independent_parts(self, scores: Array, entries: Entries | None = None) -> tuple[Array, Array]:
         """From scores z (rows x units, or x entries), the independent terms of sum w z and how often each occurs."""

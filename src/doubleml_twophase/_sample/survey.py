@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from .._columns.strata import THIN_STRATUM
 from .._common import Array, group_sums
 from .design import Design, Entries, Replicates
 
@@ -45,9 +47,36 @@ class Survey(Design):
         """n_h, the clusters in each survey stratum."""
         return np.bincount(self.survey_stratum)
 
+    @cached_property
+    def stratum_support(self) -> tuple[Array, Array]:
+        def count(rows: Array | slice) -> Array:
+            pairs = pd.unique(self.cluster[rows] * np.int64(self.strata.count) + self.strata.codes[rows])
+            return np.bincount(pairs % self.strata.count, minlength=self.strata.count)
+
+        drawn = count(self.rows)
+        # Only a thin stratum's size is ever asked for, and a large cohort's takes long to count.
+        thin_rows = np.flatnonzero((drawn < THIN_STRATUM)[self.strata.codes] & (self.weights > 0))
+        return drawn, np.maximum(count(thin_rows), drawn)
+
     @property
-    def dof(self) -> float:
-        return self.n_independent - len(self.clusters_by_stratum)
+    def residual_inflation(self) -> Array:
+        """Student's t pays for the noise of a variance from few clusters, so they need no further caution."""
+        return np.asarray(super().residual_inflation ** (0.5 if self.is_clustered else 1))
+
+    def dof_of(self, part: Array) -> float:
+        """The fewer of phase 1's, clusters less survey strata as in R's degf, and phase 2's.
+
+        That is the clusters with a sampled unit, less one for each mean that is taken over a few whole clusters.
+        """
+        sampled = self.cluster[self.rows[part]]
+        present = np.bincount(self.cluster[self.counted] if part.all() else sampled, minlength=self.n_independent) > 0
+        of_phase1 = present.sum() - np.count_nonzero(np.bincount(self.survey_stratum[present]))
+        drawn, available = self.stratum_support
+        has_own_mean = (self.thin & (drawn > 1) & (drawn < available))[self.stratum[part]]
+        means = pd.Series(np.where(has_own_mean, self.stratum[part], -1)).groupby(sampled).min()
+        of_phase2 = len(means) - means.nunique()
+        # Where every survey stratum has one cluster of the part, the others are still there to compare it with.
+        return float(min(of_phase1 or present.sum() - 1, of_phase2 or len(means) - 1))
 
     @cached_property
     def _inflation(self) -> Array:
@@ -127,4 +156,4 @@ class Survey(Design):
         parts = [f"{self.n_independent:,} clusters"] * self.is_clustered
         parts += [f"{len(self.clusters_by_stratum):,} survey strata"] * (len(self.clusters_by_stratum) > 1)
         parts += ["survey weights"] * bool(self.weights.min() < self.weights.max())
-        return [*super().facts(), "; ".join([*parts, f"t with {self.dof:,} degrees of freedom"]).capitalize()]
+        return [*super().facts(), "; ".join([*parts, f"t with {self.dof:,.0f} degrees of freedom"]).capitalize()]

@@ -53,8 +53,9 @@ class Enrichment:
 class StratumMeans(Enrichment):
     """g is the w/q-weighted mean of the unit's stratum in the training fold.
 
-    A thin stratum has too few units for that. There the weights are scaled to the stratum's size, and a
-    sampled unit is compared with the mean of the others, so that its residual cannot shrink to nothing.
+    A thin stratum has too few independent units for that. There g is the mean over all folds, the weights are scaled
+    to the stratum's size, and the residuals are inflated, which leaves their sum at zero. One unit or cluster that
+    stands for others has no peers, so it is compared with the mean of its arms in the whole sample.
     """
 
     def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
@@ -68,13 +69,12 @@ class StratumMeans(Enrichment):
         self._entry_of_sampled = folds.sampled_labels * n_strata + self._stratum
         shared = design.totals(self._entry_of_unsampled, folds.count * n_strata, unsampled)
         self.counts = np.concatenate([design.survey_weight(sample.rows), shared])
-        self._in_thin = np.flatnonzero(self._thin[self._stratum])
-        self.weight = sample.weight
-        if len(self._in_thin):
-            totals = np.bincount(self._stratum, self.weight, n_strata)[self._stratum]
-            scale = design.stratum_totals[self._stratum] / totals
-            self.weight = np.where(self._thin[self._stratum], self.weight * scale, self.weight)
-        self.inverse_q = self.weight / self.counts[: sample.m]
+        self.weight, self._inverse_q = sample.weight, 1 / design.q
+        if self._thin.any():
+            totals = np.maximum(np.bincount(self._stratum, self.weight, n_strata), 1e-300)
+            scale = np.where(self._thin, design.stratum_totals / totals, 1)
+            self.weight = self.weight * scale[self._stratum]
+            self._inverse_q *= (scale * np.where(self._thin, design.residual_inflation, 1))[self._stratum]
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         values, by_fold = function(predictions.held_out), predictions.by_fold
@@ -92,14 +92,16 @@ class StratumMeans(Enrichment):
 
     def _enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
         means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]
-        if len(self._in_thin):
+        if self._thin.any():
             overall = self._means(values, self.weight)
+            drawn, present = self.design.stratum_support
+            if (alone := (drawn == 1) & (present > 1)).any():
+                arm_means = group_sums(values * self.weight, self._a, 0) / np.bincount(self._a, self.weight)
+                overall = np.where(alone, self._means(arm_means[:, self._a], self.weight), overall)
             means = [np.where(self._thin, overall, fold_means) for fold_means in means]
         shared = np.concatenate(means, axis=1)
         g = shared.take(self._entry_of_sampled, axis=1)
-        if len(self._in_thin):
-            self._leave_own_unit_out(values, g, shared)
-        return np.concatenate([g + self.inverse_q * (values - g), shared], axis=1)
+        return np.concatenate([g + self._inverse_q * (values - g), shared], axis=1)
 
     def _means(self, values: Array, weights: Array) -> Array:
         n_strata = len(self._thin)
@@ -109,16 +111,3 @@ class StratumMeans(Enrichment):
             return np.asarray(sums / totals)
         pooled = sums.sum(axis=1, keepdims=True) / totals.sum()
         return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), pooled)
-
-    def _leave_own_unit_out(self, values: Array, g: Array, shared: Array) -> None:
-        rows, n_strata = self._in_thin, len(self._thin)
-        stratum, weight, own = self._stratum[rows], self.weight[rows], values[:, rows]
-        others_weight = np.bincount(stratum, weight, n_strata)[stratum] - weight
-        others_sum = group_sums(own * weight, stratum, n_strata)[:, stratum] - own * weight
-        alone = np.bincount(stratum, minlength=n_strata)[stratum] == 1
-        # A unit alone in its stratum has no peers, so its stratum borrows the mean of its arm.
-        arm_means = group_sums(values * self.weight, self._a, 0) / np.bincount(self._a, self.weight)
-        borrowed = arm_means[:, self._a[rows]]
-        g[:, rows] = np.where(alone, borrowed, others_sum / np.where(alone, 1, others_weight))
-        for k in range(len(self._training)):
-            shared[:, k * n_strata + stratum[alone]] = borrowed[:, alone]

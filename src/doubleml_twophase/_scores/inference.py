@@ -18,11 +18,11 @@ _POOLING_Z = 1.96
 
 @dataclass(frozen=True)
 class Estimates:
-    """Values (repetitions x quantities) and their covariances. Finite ``dof`` calls for Student's t."""
+    """Values (repetitions x quantities) and their covariances. Finite ``dof``, shared or one each, calls for t."""
 
     values: Array
     covariance: Array
-    dof: float = np.inf
+    dof: Any = np.inf
 
     @property
     def point(self) -> Array:
@@ -39,7 +39,13 @@ class Estimates:
         return np.asarray((_median(self.values + _POOLING_Z * self.all_se) - self.point) / _POOLING_Z)
 
     def linear(self, matrix: Array) -> "Estimates":
-        return replace(self, values=self.values @ matrix.T, covariance=matrix @ self.covariance @ matrix.T)
+        return Estimates(self.values @ matrix.T, matrix @ self.covariance @ matrix.T, self._dof_of(matrix))
+
+    def _dof_of(self, matrix: Array | None) -> Any:
+        """A combination has the fewest degrees of freedom among its parts."""
+        if matrix is None or np.ndim(self.dof) == 0:
+            return self.dof
+        return np.where(matrix != 0, self.dof, np.inf).min(axis=1)
 
     def map(self, function: Callable[[Array], Array], slope: Callable[[Array], Array]) -> "Estimates":
         """Each quantity through ``function``, by the delta method."""
@@ -53,25 +59,26 @@ class Estimates:
 
     def p_value(self, value: float = 0.0) -> Array:
         z = -np.abs(self.z(value))
-        return np.asarray(2 * (ndtr(z) if np.isinf(self.dof) else stdtr(self.dof, z)))
+        return np.where(self.dof > 0, 2 * np.where(np.isinf(self.dof), ndtr(z), stdtr(self.dof, z)), 1.0)
 
     def interval(
         self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = JOINT_DRAWS
     ) -> tuple[Array, Array]:
         """Bounds for each quantity, or for each row of ``basis`` times the quantities."""
         alpha = check_fraction(alpha, "alpha")
-        values, se = self.values, self.all_se
+        values, se, dof = self.values, self.all_se, self._dof_of(basis)
         if basis is not None:
             values = values @ basis.T
             se = np.sqrt(np.maximum(((basis @ self.covariance) * basis).sum(axis=2), 0))
         if joint:
             pairs = zip(self.covariance, se, strict=True)
-            critical = np.array([[self._joint_critical(*pair, basis, alpha, draws)] for pair in pairs])
+            critical = np.array([self._joint_critical(*pair, basis, alpha, draws) for pair in pairs])
         else:
-            critical = np.array(quantile(1 - alpha / 2, self.dof))
-        return _median(values - critical * se), _median(values + critical * se)
+            critical = np.array([quantile(1 - alpha / 2, own) for own in np.unique(dof)])[_ranks(dof)]
+        margin = np.where(np.asarray(dof) > 0, critical * se, np.inf)
+        return _median(values - margin), _median(values + margin)
 
-    def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> float:
+    def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> Array:
         """The quantile of the largest absolute t statistic. The draws are a fixed integration rule."""
         rng = np.random.default_rng(0)
         variances, directions = np.linalg.eigh(covariance)
@@ -80,9 +87,9 @@ class Estimates:
         normal, largest = rng.standard_normal((len(root), draws)), np.zeros(draws)
         for block in np.array_split(loadings, len(loadings) * draws // 2_000_000 + 1):
             largest = np.maximum(largest, np.abs(block @ normal).max(axis=0))
-        if np.isfinite(self.dof):
-            largest /= np.sqrt(rng.chisquare(self.dof, draws) / self.dof)
-        return float(np.quantile(largest, 1 - alpha))
+        dof = np.maximum(self._dof_of(basis), 1)
+        noise = (np.sqrt(rng.chisquare(own, draws) / own) if np.isfinite(own) else 1 for own in np.unique(dof))
+        return np.asarray(np.array([np.quantile(largest / own, 1 - alpha) for own in noise])[_ranks(dof)])
 
     def table(
         self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False, value: float = 0.0
@@ -94,6 +101,10 @@ class Estimates:
 def quantile(level: float, dof: float) -> float:
     """Of Student's t, or of the normal distribution if ``dof`` is infinite."""
     return float(ndtri(level) if np.isinf(dof) else stdtrit(dof, level))
+
+
+def _ranks(values: Any) -> Array:
+    return np.unique(np.atleast_1d(values), return_inverse=True)[1]
 
 
 def _median(values: Array) -> Array:

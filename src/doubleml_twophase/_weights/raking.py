@@ -62,7 +62,9 @@ class RakingFeatures:
         self._centre, self._scale = standardize(self._raw(spread_rows(sample.n)))
 
     def _raw(self, rows: Array | slice) -> Array:
-        return np.column_stack([self._scores(rows), stratum_indicators(self._sample, rows)])
+        # The few units of a thin stratum would be fitted exactly, and their variance lost.
+        strata = stratum_indicators(self._sample, rows)
+        return np.column_stack([self._scores(rows), strata[:, ~self._sample.design.thin[: strata.shape[1]]]])
 
     def __call__(self, rows: Array | slice) -> Array:
         # Bounded, so that one outlier cannot be handed an enormous weight.
