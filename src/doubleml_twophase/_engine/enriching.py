@@ -1,7 +1,7 @@
 """Turn the ``enrichment`` argument into training weights and an enrichment."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ from .._scores.imputation import Imputation, Imputer, nuisance_indexes
 from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
-from .._weights.raking import Phase1Scores, RakingFeatures, Scores
+from .._weights.raking import Phase1Scores, RakingFeatures, Scores, SomeScores
 from .._weights.treatment import ArmChances
 
 # Raking takes three features for each column.
@@ -45,6 +45,7 @@ class Enricher:
     specification: Any
     seed: int
     scores: Scores | None = None
+    learnt: tuple[Imputation, Folds] | None = None
 
     @property
     def learns(self) -> bool:
@@ -89,6 +90,16 @@ class Enricher:
         stratum, count = sample.design.stratum[rows], sample.design.strata.count
         return np.asarray(values - group_sums(values, stratum, count)[:, stratum] / np.bincount(stratum)[stratum])
 
+    def replicate(self, whole: Enrichment, rows: Array, sample: TwoPhaseSample) -> "Enricher":
+        """For a jackknife replicate, which keeps the whole sample's imputation, folds and raking scores.
+
+        Their errors are of second order, and the jackknife would multiply any noise in learning them again.
+        """
+        if not isinstance(whole, LearnedEnrichment) or self._raking is None:
+            return replace(self, sample=sample)
+        scores = SomeScores(self._raking.scores, rows, self._raking.scores.bound)
+        return replace(self, sample=sample, scores=scores, learnt=whole.learnt(rows, sample))
+
     def enrichment(
         self,
         target: Target,
@@ -99,9 +110,25 @@ class Enricher:
         hazards: Hazards | None,
     ) -> Enrichment:
         """``hazards`` are given if the outcome is censored."""
-        sample, held_out = self.sample, predictions.held_out
         if not self.learns:
-            return StratumMeans(sample, folds)
+            return StratumMeans(self.sample, folds)
+        imputation, of_g = self.learnt or self._impute(regressions, folds, predictions, repetition, hazards)
+        # One slope serves all three ways to the arms' means, so that they enrich alike.
+        judged = ArmMeans() if isinstance(target, ArmMeans) else target
+        learned = LearnedEnrichment(self.sample, folds, imputation, of_g, judged, predictions.held_out, self._raking)
+        if target.inverts_propensity:
+            learned.bound_leverage(predictions.held_out)
+        return learned
+
+    def _impute(
+        self,
+        regressions: Sequence[Regression],
+        folds: Folds,
+        predictions: Predictions,
+        repetition: int,
+        hazards: Hazards | None,
+    ) -> tuple[Imputation, Folds]:
+        sample, held_out = self.sample, predictions.held_out
         assert sample.phase1 is not None
         # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
         of_g = folds if folds.count > 1 else own_folds(sample, generator(self.seed, Stream.ENRICHMENT, repetition))
@@ -110,9 +137,8 @@ class Enricher:
             outcome = hazards.phase1_outcome(sample, sample.follow_up.horizon)
         # In a validation study phase 1 has proxies of the outcome, and with estimated weights g must be right.
         imputes_outcome = outcome is None and (sample.treatment is None or sample.design.is_estimated)
-        imputer = Imputer(
-            sample, design_covariates(sample) if imputes_outcome else known_covariates(sample), self._regressor
-        )
+        known = design_covariates(sample) if imputes_outcome else known_covariates(sample)
+        imputer = Imputer(sample, known, self._regressor)
         count = len(nuisance_indexes(regressions, held_out)) + imputes_outcome
         indexes = np.empty((sample.n_arms if sample.treatment is None else 1, count, sample.n))
         for k, training in enumerate(of_g.training):
@@ -120,10 +146,4 @@ class Enricher:
             targets = np.vstack([nuisance_indexes(regressions, units), held_out.y - held_out.mu_observed])
             seed = small_seed(self.seed, Stream.ENRICHMENT, repetition, k)
             imputer.fill(indexes, targets[:count, training], training, of_g.labels == k, seed)
-        imputation = Imputation.of(sample, regressions, held_out, indexes, self.chances, outcome)
-        # One slope serves all three ways to the arms' means, so that they enrich alike.
-        judged = ArmMeans() if isinstance(target, ArmMeans) else target
-        learned = LearnedEnrichment(sample, folds, imputation, of_g, judged, held_out, self._raking)
-        if target.inverts_propensity:
-            learned.bound_leverage(held_out)
-        return learned
+        return Imputation.of(sample, regressions, held_out, indexes, self.chances, outcome), of_g

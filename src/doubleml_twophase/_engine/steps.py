@@ -55,10 +55,11 @@ class Engine:
         models = self.method.models(sample, self.regressions(sample), enricher.learns)
         enricher.check()
         sample = self.sampling.apply(sample, self.seed)
-        run = _Run(self, sample, models)
+        run = _Run(self, replace(enricher, sample=sample), models)
         fitted = run.job()
-        jackknife = self.jackknife and self._replicated(self.jackknife, sample, models, fitted[0])
-        found, in_sample = (run.scores(fitted), run.regressions, run.kept(fitted)), run.all_folds[0].count == 1
+        scores = run.scores(fitted)
+        jackknife = self.jackknife and self._replicated(self.jackknife, run, fitted[0], scores[0])
+        found, in_sample = (scores, run.regressions, run.kept(fitted)), run.all_folds[0].count == 1
         fit = Fit(sample, *found, self._refit, self.method.clip, in_sample, jackknife, run.hazards)
         fit.warn_if_implausible()
         self.method.review(fit)
@@ -68,20 +69,20 @@ class Engine:
         pairs = zip(self.target.nuisances, self.given, strict=True)
         return [replace(nuisance.regression(sample), given=given) for nuisance, given in pairs]
 
-    def _replicated(
-        self, jackknife: Jackknife, sample: TwoPhaseSample, models: Models, whole: list[Fitted]
-    ) -> Jackknife:
+    def _replicated(self, jackknife: Jackknife, whole: "_Run", fitted: list[Fitted], score: Score) -> Jackknife:
+        sample, models, runs = whole.sample, whole.models, []
         assert isinstance(models, WorkingModels)
-        drawn, runs = sample.design.replicates(jackknife.groups, generator(self.seed, Stream.JACKKNIFE)), []
-        start = [one.models[0] if one.models else [] for one in whole]
+        models = replace(models, start=[one.models[0] if one.models else [] for one in fitted])
+        drawn = sample.design.replicates(jackknife.groups, generator(self.seed, Stream.JACKKNIFE))
         with silenced():
             for keep, design in zip(drawn.kept, drawn.designs, strict=True):
                 smaller = sample.subset(keep, design)
                 check_arms(smaller.a, sample.arm_names, "A jackknife replicate")
-                runs.append(_Run(self, smaller, replace(models.take(np.flatnonzero(keep[sample.rows])), start=start)))
+                enricher = whole.enricher.replicate(score.enrichment, np.flatnonzero(keep), smaller)
+                runs.append(_Run(self, enricher, models.take(np.flatnonzero(keep[sample.rows]))))
             fits = run_jobs([run.job for run in runs], self.execution, "Jackknife")
-            scores = [run.scores(fitted)[0] for run, fitted in zip(runs, fits, strict=True)]
-        return replace(jackknife, replicates=scores, dof=drawn.dof)
+            scores = [run.scores(own)[0] for run, own in zip(runs, fits, strict=True)]
+        return replace(jackknife, replicates=scores, dof=min(drawn.dof, sample.design.dof))
 
     def _refit(self, sample: TwoPhaseSample) -> Fit:
         return replace(self, method=self.method.for_benchmark(sample)).fit(sample)
@@ -90,10 +91,11 @@ class Engine:
 class _Run:
     """A weighted sample, or a jackknife replicate of it, on its way to scores. ``job`` fits its nuisances."""
 
-    def __init__(self, engine: Engine, sample: TwoPhaseSample, models: Models) -> None:
+    def __init__(self, engine: Engine, enricher: Enricher, models: Models) -> None:
+        sample = enricher.sample
         self.engine, self.sample, self.all_folds = engine, sample, engine.method.all_folds or [no_folds(sample)]
-        self.enricher, self.regressions = Enricher(sample, engine.enrichment, engine.seed), engine.regressions(sample)
-        if self.enricher.learns and not engine.target.is_orthogonal:
+        self.enricher, self.regressions = enricher, engine.regressions(sample)
+        if enricher.learns and enricher.scores is None and not engine.target.is_orthogonal:
             models = self._raked_on_own_scores(models)
         self.trainings = [
             Training(folds.sampled_labels, folds.training, self.enricher.training_weights(folds), sample.weight)
@@ -104,14 +106,14 @@ class _Run:
         self.outcomes = [sample.y] * len(self.trainings)
         if sample.follow_up is not None:
             self._fit_hazards(sample.follow_up, models)
-        self.job = partial(models.fit, self.regressions, self.trainings)
+        self.models, self.job = models, partial(models.fit, self.regressions, self.trainings)
 
     def _raked_on_own_scores(self, models: Models) -> Models:
         """Where the outcome model's errors matter to first order, they are what phase 1 should pin down."""
         assert isinstance(models, WorkingModels)
         sample, chances = self.sample, self.enricher.chances
         with silenced():
-            ((model,),) = replace(models, start=()).fit_one(1, self.regressions[1], sample.weight).models
+            ((model,),) = models.fit_one(1, self.regressions[1], sample.weight).models
         scores = ImputedScores(models.designs[1], model, sample, chances)
         self.enricher = replace(self.enricher, scores=scores)
         return replace(models, emphasis=scores.emphasis[sample.rows])

@@ -40,7 +40,8 @@ class WorkingModels:
         """For a jackknife replicate."""
         taken = {id(design): design.take(rows) for design in (*self.designs, self.censoring)}
         first, second, censoring = (taken[id(design)] for design in (*self.designs, self.censoring))
-        return replace(self, designs=(first, second), censoring=censoring, with_sandwich=False)
+        emphasis = self.emphasis[rows] if isinstance(self.emphasis, np.ndarray) else self.emphasis
+        return replace(self, designs=(first, second), censoring=censoring, with_sandwich=False, emphasis=emphasis)
 
     def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
         fitted = [

@@ -66,6 +66,10 @@ class Imputation:
         pi_range = units.pi.min(axis=1, keepdims=True), units.pi.max(axis=1, keepdims=True)
         return cls(regressions, indexes, chances, outcome, np.hstack([root, -root]), pi_range)
 
+    def take(self, rows: Array) -> "Imputation":
+        outcome = None if self.outcome is None else self.outcome[rows]
+        return replace(self, indexes=self.indexes[:, :, rows], chances=self.chances.take(rows), outcome=outcome)
+
     def expected(self, function: TermFunction, rows: Array | slice) -> Array:
         """f~ = sum_k P(A = k | S) E[f | S, A = k], as terms x rows."""
         if len(self.indexes) == 1:

@@ -72,7 +72,7 @@ class LearnedEnrichment(Enrichment):
         raking: RakingFeatures | None,
     ) -> None:
         self.sample, self.design, self._imputation, self._raking = sample, sample.design, imputation, raking
-        self._means = StratumMeans(sample, folds)
+        self._means, self._imputation_folds = StratumMeans(sample, folds), imputation_folds
         self._response_scores = ResponseScores(sample, imputation_folds) if sample.design.is_estimated else None
         self._kept_share: Array | None = None
         self.counts = np.array(sample.design.survey_weight())
@@ -99,6 +99,11 @@ class LearnedEnrichment(Enrichment):
             "decide the result, at the price of some bias. The ATO depends least on such units.",
             OverlapWarning,
         )
+
+    def learnt(self, rows: Array, sample: TwoPhaseSample) -> tuple[Imputation, Folds]:
+        """What was drawn at random or chosen by a test, for the ``sample`` of some phase-1 rows."""
+        folds = self._imputation_folds
+        return self._imputation.take(rows), Folds.from_labels(folds.labels[rows], sample.rows, folds.count)
 
     def for_outcome(self, outcome: Array | None, scale: float) -> "LearnedEnrichment":
         """For another outcome of the same units, whose regressions are about ``scale`` times this one's."""

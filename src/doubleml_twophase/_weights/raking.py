@@ -4,6 +4,7 @@ The weights are tilted until the sampled units reproduce the cohort's totals of 
 Any model trained with them then inherits phase 1's precision in those directions.
 """
 
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Protocol
 
@@ -54,22 +55,34 @@ class Phase1Scores:
         return np.column_stack([design * residual[:, None] for residual in residuals])
 
 
+@dataclass
+class SomeScores:
+    """The scores of some of the phase-1 rows, numbered afresh."""
+
+    whole: Scores
+    rows: Array
+    bound: float
+
+    def __call__(self, rows: Array | slice) -> Array:
+        return self.whole(self.rows[rows])
+
+
 class RakingFeatures:
     """A constant, the standardised scores and the stratum indicators."""
 
     def __init__(self, sample: TwoPhaseSample, scores: Scores) -> None:
-        self._sample, self._scores = sample, scores
+        self._sample, self.scores = sample, scores
         self._centre, self._scale = standardize(self._raw(spread_rows(sample.n)))
 
     def _raw(self, rows: Array | slice) -> Array:
         # The few units of a thin stratum would be fitted exactly, and their variance lost.
         strata = stratum_indicators(self._sample, rows)
-        return np.column_stack([self._scores(rows), strata[:, ~self._sample.design.thin[: strata.shape[1]]]])
+        return np.column_stack([self.scores(rows), strata[:, ~self._sample.design.thin[: strata.shape[1]]]])
 
     def __call__(self, rows: Array | slice) -> Array:
         # Bounded, so that one outlier cannot be handed an enormous weight.
         features = (self._raw(rows) - self._centre) / self._scale
-        return with_intercept(np.clip(features, -self._scores.bound, self._scores.bound))
+        return with_intercept(np.clip(features, -self.scores.bound, self.scores.bound))
 
     @cached_property
     def _sampled(self) -> Array:

@@ -1,6 +1,6 @@
 """What phase 1 says of each unit's treatment."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,9 @@ class ArmChances:
             for part in chunked_rows(folds.labels == k):
                 chances[:, part] = regression.as_rows(model.predict(known.take(part))[-1])
         return cls(chances, sample.n_arms)
+
+    def take(self, rows: Array) -> "ArmChances":
+        return replace(self, values=self.values[..., rows])
 
     def __call__(self, rows: Array | slice) -> Array:
         """Arms x rows."""
