@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri, stdtrit
 
 Array: TypeAlias = NDArray[Any]
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
@@ -109,3 +110,8 @@ def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> 
     labels = np.empty(len(keys), dtype=cycle.dtype)
     labels[order] = np.tile(cycle, len(keys) // count + 1)[: len(keys)]
     return labels
+
+
+def quantile(level: float, dof: float) -> float:
+    """Of Student's t, or of the normal distribution if ``dof`` is infinite."""
+    return float(ndtri(level) if np.isinf(dof) else stdtrit(dof, level))

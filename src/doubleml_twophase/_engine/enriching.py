@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._censoring.hazards import Hazards
-from .._common import Array, Stream, generator, group_sums, small_seed
+from .._common import Array, Stream, generator, group_sums, listing, small_seed
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
@@ -22,6 +22,7 @@ from .._scores.imputation import Imputation, Imputer, nuisance_indexes
 from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
+from .._warnings import TwoPhaseWarning, warn
 from .._weights.raking import Phase1Scores, RakingFeatures, Scores, SomeScores
 from .._weights.treatment import ArmChances
 
@@ -67,6 +68,12 @@ class Enricher:
         return Learner(self.specification, "enrichment") if is_estimator(self.specification) else None
 
     def check(self) -> None:
+        if self.sample.auxiliary_names and not (self.learns or self.sample.design.is_census):
+            warn(
+                f"The auxiliary columns {listing(self.sample.auxiliary_names)} are not used, since everyone who was "
+                "invited responded and the enrichment is by strata. Set enrichment='learned' to use them.",
+                TwoPhaseWarning,
+            )
         if self.learns:
             refuse_too_many_columns(known_covariates(self.sample), "Learned enrichment", _MOST_PHASE1_COLUMNS)
         if self.learns and (regressor := self._regressor) is not None:
@@ -135,15 +142,16 @@ class Enricher:
         outcome = sample.phase1.outcome
         if hazards is not None and sample.follow_up is not None:
             outcome = hazards.phase1_outcome(sample, sample.follow_up.horizon)
-        # In a validation study phase 1 has proxies of the outcome, and with estimated weights g must be right.
-        imputes_outcome = outcome is None and (sample.treatment is None or sample.design.is_estimated)
+        # Only a proxy predicts a costly outcome's residual; but with estimated weights, g must be right.
+        has_proxy = bool(sample.auxiliary_names) or sample.treatment is None
+        imputes_outcome = outcome is None and (has_proxy or sample.design.is_estimated)
         known = design_covariates(sample) if imputes_outcome else known_covariates(sample)
-        imputer = Imputer(sample, known, self._regressor)
+        imputer = Imputer(sample, regressions, known, self._regressor)
         count = len(nuisance_indexes(regressions, held_out)) + imputes_outcome
         indexes = np.empty((sample.n_arms if sample.treatment is None else 1, count, sample.n))
         for k, training in enumerate(of_g.training):
-            units = held_out if predictions.by_fold is None else predictions.by_fold[k]
-            targets = np.vstack([nuisance_indexes(regressions, units), held_out.y - held_out.mu_observed])
+            units = (held_out if predictions.by_fold is None else predictions.by_fold[k]).take(training)
+            residual = (held_out.y - held_out.mu_observed)[training] if imputes_outcome else None
             seed = small_seed(self.seed, Stream.ENRICHMENT, repetition, k)
-            imputer.fill(indexes, targets[:count, training], training, of_g.labels == k, seed)
+            imputer.fill(indexes, units, residual, training, of_g.labels == k, seed)
         return Imputation.of(sample, regressions, held_out, indexes, self.chances, outcome), of_g

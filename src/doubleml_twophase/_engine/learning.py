@@ -59,8 +59,8 @@ class Learning:
 
     @property
     def debiases(self) -> bool:
-        """A learner that is used as given keeps its predictions."""
-        return self.libraries[1].built_in is not None
+        """A learner that is used as given keeps its predictions, and a trial has no confounding to miss."""
+        return self.libraries[1].built_in is not None and self.sample.propensity is None
 
     def hazard_library(self, name: str) -> Library:
         """Without the built-in trees, which are slow on so many rows and find little in so few events."""
@@ -99,7 +99,7 @@ class Learning:
         fits = CrossFitter(
             *data, split, self.sample.design.is_census and not self.debiases, self.seed, self.execution, self.params
         ).run(trainings)
-        for own, training in zip(fits, trainings, strict=True):
+        for own, training in zip(fits, trainings, strict=True) if self.sample.propensity is None else ():
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
         return fits
 
@@ -108,7 +108,8 @@ class Learning:
         return learn_hazard(name, periods, self.sample.covariates, trainings, *settings, self.check_learners)
 
     def review(self, fit: Fit) -> None:
-        if self.check_learners:
+        # With known chances of treatment a poor learner costs only precision, unless it has memorised the data.
+        if self.check_learners and (fit.sample.propensity is None or fit.in_sample):
             review_learners(fit, self.libraries)
 
     def for_benchmark(self, sample: TwoPhaseSample) -> "Learning":

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._models.design_matrix import build_censoring_design, build_designs, build_pooled_designs
 from .._models.working_models import WorkingModels
+from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
@@ -23,15 +24,21 @@ class Parametric:
     with_sandwich: bool = True
     pools_arms: bool = False
     uses_outcome: bool = True
+    all_folds: Sequence[Folds] = ()
     clip = 0.0
     debiases = False
-    all_folds = ()
 
     def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> WorkingModels:
         build = build_pooled_designs if self.pools_arms else build_designs
         designs = build(sample, self.propensity_terms, self.outcome_terms)
         censoring = designs[1] if self.censoring_terms is None else build_censoring_design(sample, self.censoring_terms)
-        return WorkingModels(designs, censoring, sample.arm_names, self.penalty, self.with_sandwich, self.uses_outcome)
+        models = WorkingModels(
+            designs, censoring, sample.arm_names, self.penalty, self.with_sandwich, self.uses_outcome
+        )
+        if sample.propensity is None or sample.covariates.names:
+            return models
+        # Without covariates, only these weights make up for chances of treatment that vary.
+        return replace(models, emphasis=1 / sample.propensity[sample.arm, sample.rows])
 
     def review(self, fit: Fit) -> None:
         if self.penalty == "ridge":

@@ -51,6 +51,13 @@ class Engine:
     given: tuple[Mapping[int, Array], Mapping[int, Array]] = ({}, {})
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
+        method = self.method
+        if isinstance(method, Learning) and not sample.covariates.names and not any(self.given):
+            # There is nothing to learn but means, which cross-fitting would only make noisy.
+            method = Parametric(all_folds=[no_folds(sample)] * len(method.all_folds))
+        return replace(self, target=self.target.of(sample), method=method)._fit(sample)
+
+    def _fit(self, sample: TwoPhaseSample) -> Fit:
         enricher = Enricher(sample, self.enrichment, self.seed)
         models = self.method.models(sample, self.regressions(sample), enricher.learns)
         enricher.check()
@@ -60,13 +67,25 @@ class Engine:
         scores = run.scores(fitted)
         jackknife = self.jackknife and self._replicated(self.jackknife, run, fitted[0], scores[0])
         found, in_sample = (scores, run.regressions, run.kept(fitted)), run.all_folds[0].count == 1
-        fit = Fit(sample, *found, self._refit, self.method.clip, in_sample, jackknife, run.hazards)
+        fit = Fit(
+            sample,
+            *found,
+            self._refit,
+            self.method.clip * (sample.propensity is None),
+            in_sample,
+            jackknife,
+            run.hazards,
+        )
         fit.warn_if_implausible()
         self.method.review(fit)
         return fit
 
     def regressions(self, sample: TwoPhaseSample) -> list[Regression]:
-        pairs = zip(self.target.nuisances, self.given, strict=True)
+        given = list(self.given)
+        if sample.propensity is not None:
+            shape = max(len(self.method.all_folds), 1), sample.m
+            given[0] = {arm: np.broadcast_to(own, shape) for arm, own in enumerate(sample.propensity[:, sample.rows])}
+        pairs = zip(self.target.nuisances, given, strict=True)
         return [replace(nuisance.regression(sample), given=given) for nuisance, given in pairs]
 
     def _replicated(self, jackknife: Jackknife, whole: "_Run", fitted: list[Fitted], score: Score) -> Jackknife:
@@ -116,7 +135,7 @@ class _Run:
             ((model,),) = models.fit_one(1, self.regressions[1], sample.weight).models
         scores = ImputedScores(models.designs[1], model, sample, chances)
         self.enricher = replace(self.enricher, scores=scores)
-        return replace(models, emphasis=scores.emphasis[sample.rows])
+        return replace(models, emphasis=models.emphasis * scores.emphasis[sample.rows])
 
     def _fit_hazards(self, follow_up: FollowUp, models: Models) -> None:
         """Under censoring Y~ stands in for the outcome, and the hazards' risks for its regression."""

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._columns.tables import as_table
 from .._common import listing
-from .._sample.sample import TwoPhaseSample
 
 
 class _Arm(int):
@@ -14,12 +12,6 @@ class _Arm(int):
 
 
 UNTREATED, TREATED = _Arm(0), _Arm(1)
-
-
-def treatment_labels(treatment: Any, sample: TwoPhaseSample) -> list[Any]:
-    """What the user's column holds for the untreated and for the treated."""
-    rows = sample.rows[[sample.a.argmin(), sample.a.argmax()]]
-    return list(next(as_table(treatment, "T").columns(rows)))
 
 
 def direction(T0: Any, T1: Any, labels: list[Any]) -> int:

@@ -77,6 +77,8 @@ class NuisanceModels:
                 "With a censored outcome the models are fitted to person-period rows, and cannot be shown. scores() "
                 "has each unit's propensity score and predicted risks."
             )
+        if not fit.sample.covariates.names:
+            raise ValueError("Without covariates no learner is fitted. scores() has each arm's share and mean.")
         if self._models is None:
             method = engine.method
             assert isinstance(method, Learning)

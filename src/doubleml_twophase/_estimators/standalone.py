@@ -24,7 +24,7 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.inference import EffectInference, styled
 from .._targets.estimands import ATE, resolve_many
 from .._warnings import distinct, recording
-from .contrasts import TREATED, UNTREATED, direction, treatment_labels
+from .contrasts import TREATED, UNTREATED, direction
 from .effects import Effects
 
 _FROM_DOUBLEML = ("ml_g", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
@@ -73,6 +73,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         survey_weight: Any = None,
         event: Any = None,
         censored_level: Any = None,
+        propensity: Any = None,
     ) -> Self:
         """Fit the nuisance models. Columns may be pandas, polars or NumPy objects, with a row per unit.
 
@@ -83,7 +84,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         T : column
             The binary treatment. If it is missing on the unsampled rows, it belongs to phase 2.
         phase1 : columns
-            Confounders known for everyone.
+            Confounders known for everyone. Without any in either phase, the arms are compared as they are.
         phase2 : columns
             Confounders known for the sampled units. It may have rows for those units only.
         sampled : column, optional
@@ -113,6 +114,8 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             of interest and the others compete with it. The estimator needs a ``horizon``.
         censored_level : optional
             The level of ``event`` that means censored, where that is not 0 or the only other level.
+        propensity : number or column, optional
+            In a trial, the known chance of treatment. It takes the place of the propensity model, and is never clipped.
         """
         columns, codes = picked(Columns, locals()), picked(Coding, locals())
         self._fit = self._fitted_with = None
@@ -130,7 +133,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             fixed._fitted_engine = engine(sample)
             fit = fixed._fitted_engine.fit(sample)
         self._provenance = Provenance.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
-        self._fit, self._fitted_with, self._treatment_labels = fit, fixed, treatment_labels(T, fit.sample)
+        self._fit, self._fitted_with = fit, fixed
         return self
 
     def _with_fixed_settings(self) -> Self:
@@ -167,7 +170,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
                 "X must be None: this is the average effect in the whole cohort. For the effect at given covariates "
                 "use cate(basis).effect(X), and for a part of the cohort use gate."
             )
-        sign = direction(T0, T1, self._treatment_labels)
+        sign = direction(T0, T1, list(fit.sample.arm_labels))
         name = "ATE" if sign == 1 else f"{T1} against {T0}"
         return EffectInference(name, fit.effects([ATE]).linear(np.array([[sign]])))
 
@@ -190,7 +193,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         treated level. ``feature_names`` has nothing to name, since there are no effect modifiers.
         """
         fit, resolved = fit_of(self), resolve_many(estimands)
-        if direction(UNTREATED, T, self._treatment_labels) != 1:
+        if direction(UNTREATED, T, list(fit.sample.arm_labels)) != 1:
             raise ValueError(f"T={T!r} is the untreated level, with which the treated are compared. Leave T out.")
         table = fit.effects(resolved).table([estimand.name for estimand in resolved], alpha, joint, value)
         return styled(table, decimals, treatment_names, output_names)

@@ -10,6 +10,7 @@ import pandas as pd
 from .._checks import consistency, matching, measurements
 from .._checks.draw import Draw
 from .._checks.follow_up import check_horizon
+from .._checks.randomisation import check_randomisation
 from .._checks.support import check_support
 from .._checks.surveys import warn_if_weights_hold_q
 from .._columns import coding, strata
@@ -22,6 +23,7 @@ from .._sample.survey import Survey
 from .._warnings import SamplingWarning, warn
 from . import design_columns, survey_columns
 from .design_columns import MISSING_DESIGN, read_invited, read_sampled
+from .propensity import read_propensity
 from .roles import Coding, Columns, check_names
 from .variables import Outcome, read_treatment, treatment_is_placeholder
 
@@ -75,10 +77,15 @@ def build_sample(
         follow_up=follow_up,
         outcome_name=outcome.column.name,
         treatment_name=treatment.name,
+        arm_labels=tuple(treatment.iloc[design.rows[[a.argmin(), a.argmax()]]]),
+        auxiliary_names=tables["auxiliary"].names if "auxiliary" in tables else [],
     )
     _check_variables(sample, tables, outcome)
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
+    if columns.propensity is not None:
+        sample = replace(sample, propensity=read_propensity(columns.propensity, sample))
+        check_randomisation(sample)
     consistency.check_proxies(sample)
     check_support(sample)
     return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample

@@ -29,9 +29,11 @@ class Columns:
     clusters: Any = field(default=None, metadata={"doubleml": "cluster_cols"})
     survey_strata: Any = field(default=None, metadata={"doubleml": "survey_strata_cols"})
     survey_weight: Any = field(default=None, metadata={"doubleml": "survey_weight_col"})
+    propensity: Any = field(default=None, metadata={"doubleml": "propensity_col"})
 
     def tables(self) -> dict[str, Table]:
-        given = dict(vars(self))
+        """Of every role but the propensity, which need not have a row for each unit."""
+        given = vars(self) | {"propensity": None}
         if isinstance(self.sampling_prob, Real):
             given["sampling_prob"] = np.full(len(as_table(self.T, "T")), self.sampling_prob)
         return {role: as_table(data, role) for role, data in given.items() if data is not None or role in "YT"}
@@ -62,8 +64,6 @@ class Coding:
 
 def check_names(tables: dict[str, Table], codes: Coding) -> None:
     names = {role: tables[role].names if role in tables else [] for role in ("phase1", "phase2", "auxiliary")}
-    if not names["phase1"] and not names["phase2"]:
-        raise ValueError("There are no covariates. Pass the confounders as phase-1 or phase-2 columns.")
     listed = list(chain.from_iterable(names.values()))
     if repeated := sorted({name for name in listed if listed.count(name) > 1}):
         raise ValueError(

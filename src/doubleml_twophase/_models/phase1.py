@@ -25,6 +25,9 @@ def known_covariates(sample: TwoPhaseSample) -> Covariates:
         ending["case"] = follow_up.status == EVENT
         for name, values in ending.items():
             columns[unused_name(name, columns)] = Column(values.astype(float), None, np.dtype(float))
+    if (pi := sample.propensity) is not None and np.ptp(pi[:, sample.rows], axis=1).any() and not np.isnan(pi).any():
+        for log_ratio in np.log(pi[1:] / pi[0]):
+            columns[unused_name("propensity", columns)] = Column(log_ratio, None, np.dtype(float))
     return Covariates(columns, sample.n, sample.design.clusters)
 
 

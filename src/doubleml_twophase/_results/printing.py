@@ -21,6 +21,13 @@ def facts(fit: Fit) -> list[str]:
             f"Effects are differences in the risk by {'day' if follow_up.in_days else 'time'} {follow_up.horizon:g}; "
             f"phase 2 has {follow_up.event_seen.sum():,.0f} events, and {follow_up.is_censored.sum():,} censored before"
         )
+    if sample.propensity is not None:
+        lines.append("The chances of treatment are known")
+    elif not sample.covariates.names:
+        lines.append("There are no covariates, so nothing is adjusted for")
+    if sample.auxiliary_names:
+        idle = " (not needed, since everyone is measured)" if sample.design.is_census else ""
+        lines.append(f"Auxiliary columns: {listing(sample.auxiliary_names)}{idle}")
     costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
     return [
         *lines,

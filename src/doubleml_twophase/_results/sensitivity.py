@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from .._common import Array, check_fraction, listing
+from .._common import Array, check_fraction, listing, quantile
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
-from .._scores.inference import Estimates, quantile
+from .._scores.inference import Estimates
 from .._scores.score import Score
 from .._targets.arm_means import denominator
 from .._targets.estimands import Estimand

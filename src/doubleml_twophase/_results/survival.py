@@ -11,12 +11,12 @@ from scipy.special import expit, logit
 
 from .._censoring.hazards import Hazards
 from .._columns.follow_up import FEW_EVENTS, FollowUp, time_point
-from .._common import Array, check_fraction
+from .._common import Array, check_fraction, quantile
 from .._models.fitted import Linearised
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
-from .._scores.inference import Estimates, quantile
+from .._scores.inference import Estimates
 from .._scores.learned import LearnedEnrichment
 from .._scores.score import Score
 from .._targets.estimands import Estimand

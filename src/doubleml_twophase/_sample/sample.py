@@ -33,7 +33,8 @@ class TwoPhaseSample:
 
     ``a``, ``y``, ``covariates`` and ``follow_up`` cover the sampled rows. ``a`` numbers the arms from 0, and
     ``treatment`` is the same for all of phase 1, or None if it is measured in phase 2. ``indicators`` names, for a
-    covariate whose gaps were filled, the covariate that flags them.
+    covariate whose gaps were filled, the covariate that flags them. ``arm_labels`` are what the caller's column holds.
+    ``propensity`` (arms x n) is each arm's chance in a trial, and may be NaN on unsampled rows.
     """
 
     design: Design
@@ -44,6 +45,9 @@ class TwoPhaseSample:
     binary_outcome: bool
     phase1_names: list[str]
     arm_names: tuple[str, ...] = ("untreated", "treated")
+    arm_labels: tuple[Any, ...] = (0, 1)
+    propensity: Array | None = None
+    auxiliary_names: list[str] = field(default_factory=list)
     index: pd.Index | None = None
     phase1: Phase1 | None = None
     follow_up: FollowUp | None = None
@@ -103,6 +107,7 @@ class TwoPhaseSample:
             y=self.y[kept],
             covariates=self.covariates.take(kept),
             index=None,
+            propensity=None if self.propensity is None else self.propensity[:, keep],
             phase1=self.phase1 and self.phase1.take(np.flatnonzero(keep)),
             follow_up=self.follow_up and self.follow_up.take(kept),
         )

@@ -5,12 +5,12 @@ predictions. Those are regressed on phase 1, and the score is averaged over the 
 errors and, if that is costly too, over the treatment. One imputation thus serves every estimand.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._columns.covariates import Covariates
+from .._columns.covariates import Covariates, with_number
 from .._common import Array
 from .._learners.learners import Learner
 from .._models.expansion import Candidates
@@ -35,7 +35,7 @@ class Imputation:
 
     ``indexes`` is arms x indexes x n. It has the unit's own arm alone if phase 1 knows that, else all, which count
     by their ``chances``. A last index may predict Y - mu_A where ``outcome`` is unknown. ``errors`` (indexes x
-    points) have the mean and covariance of the others' errors. ``scale`` multiplies the imputed outcome regressions.
+    points) have the mean and covariance of their errors. ``scale`` multiplies the imputed outcome regressions.
     """
 
     regressions: Sequence[Regression]
@@ -56,8 +56,8 @@ class Imputation:
         chances: ArmChances,
         outcome: Array | None,
     ) -> "Imputation":
-        actual = nuisance_indexes(regressions, units)
-        residual = actual - indexes[sample.arm if len(indexes) > 1 else 0, :, sample.rows].T[: len(actual)]
+        actual = np.vstack([nuisance_indexes(regressions, units), units.y - units.mu_observed])[: indexes.shape[1]]
+        residual = actual - indexes[sample.arm if len(indexes) > 1 else 0, :, sample.rows].T
         covariance = (residual * sample.weight) @ residual.T / sample.weight.sum()
         # A root of the correlation matrix, so that the outcome's unit does not rotate the points.
         scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
@@ -79,14 +79,13 @@ class Imputation:
         return np.asarray(sum(parts))
 
     def _given_arm(self, function: TermFunction, rows: Array | slice, a: Array, indexes: Array) -> Array:
-        (of_pi, of_mu), centre, count = self.regressions, indexes[:, rows], len(self.errors)
-        surprise = self.scale * centre[count] if len(centre) > count else 0.0
+        (of_pi, of_mu), centre = self.regressions, indexes[:, rows]
+        ends = np.cumsum([of_pi.n_rows - (of_pi.kind == "arms"), of_mu.n_rows])
         total: Array | float = 0.0
         for error in self.errors.T:
-            index = centre[:count] + error[:, None]
-            pi = np.clip(of_pi.from_indexes(index[: -of_mu.n_rows]), *self.pi_range)
-            units = Units(a, a, pi, self.scale * of_mu.from_indexes(index[-of_mu.n_rows :]))
-            y = units.mu_observed + surprise if self.outcome is None else self.outcome[rows]
+            pi, mu, residual = np.split(centre + error[:, None], ends)
+            units = Units(a, a, np.clip(of_pi.from_indexes(pi), *self.pi_range), self.scale * of_mu.from_indexes(mu))
+            y = units.mu_observed + self.scale * residual.sum(axis=0) if self.outcome is None else self.outcome[rows]
             total = total + function(replace(units, y=y))
         return np.asarray(total / self.errors.shape[1])
 
@@ -96,33 +95,52 @@ class Imputer:
     """Regresses on the ``known`` columns and the treatment, with the user's regressor or else the smooth model."""
 
     sample: TwoPhaseSample
+    regressions: Sequence[Regression]
     known: Covariates
     regressor: Learner | None
 
-    def fill(self, indexes: Array, targets: Array, training: Array, test: Array, seed: int) -> None:
-        """Write predictions for the test rows into ``indexes`` (arms x targets x n).
+    def fill(
+        self, indexes: Array, units: Units, residual: Array | None, training: Array, test: Array, seed: int
+    ) -> None:
+        """Write predictions for the test rows into ``indexes`` (arms x indexes x n), from the ``training`` units.
 
-        There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them.
+        There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them. The outcome's ``residual``
+        is also regressed on its imputed mean, so that a proxy less that mean is within the model's reach.
         """
-        sample, known = self.sample, self.known
-        seen, weights, a = known.take(sample.rows[training]), sample.weight[training], sample.a[training]
+        sample, targets = self.sample, nuisance_indexes(self.regressions, units)
+        seen, a, weights = self.known.take(sample.rows[training]), sample.arm[training], sample.weight[training]
+        of_nuisances = self._fitted(seen, a, targets, weights, seed)
 
-        def arms(rows: Array) -> list[Array]:
-            if sample.treatment is not None:
-                return [sample.treatment[rows]]
-            return [np.full(len(rows), arm) for arm in range(sample.n_arms)]
+        def with_mean(known: Covariates, arm: Array, imputed: Array) -> Covariates:
+            mu = self.regressions[1].from_indexes(imputed[-self.regressions[1].n_rows :])
+            return with_number(known, "imputed_mean", mu[arm if len(mu) > 1 else 0, np.arange(len(arm))])
 
+        if residual is not None:
+            of_residual = self._fitted(with_mean(seen, a, of_nuisances(seen, a)), a, residual[None], weights, seed)
+        for part in chunked_rows(test):
+            known = self.known.take(part)
+            for k, own in enumerate(indexes):
+                arm = np.full(len(part), k) if sample.treatment is None else sample.treatment[part]
+                own[: len(targets), part] = imputed = of_nuisances(known, arm)
+                if residual is not None:
+                    own[-1, part] = of_residual(with_mean(known, arm, imputed), arm)[0]
+
+    def _fitted(
+        self, seen: Covariates, a: Array, targets: Array, weights: Array, seed: int
+    ) -> Callable[[Covariates, Array], Array]:
+        """What predicts all the targets for other rows, given their arms."""
         if self.regressor is not None:
             fitted = [self.regressor.fit(with_treatment(seen, a), target, weights, seed) for target in targets]
-            for part in chunked_rows(test):
-                new = [with_treatment(known.take(part), arm) for arm in arms(part)]
-                indexes[:, :, part] = [[model.predict(rows) for model in fitted] for rows in new]
-            return
+            return lambda known, arm: np.array([one.predict(with_treatment(known, arm)) for one in fitted])
         pooling = Pooling.of(seen)
         with one_thread():
             features = pooling.matrix(seen)
             candidates = Candidates(features, weights)
             models = [SmoothModel(False).fit(features, target, weights, a, candidates) for target in targets]
-            for part in chunked_rows(test):
-                features = pooling.matrix(known.take(part))
-                indexes[:, :, part] = [[model.predict(features, arm) for model in models] for arm in arms(part)]
+
+        def predict(known: Covariates, arm: Array) -> Array:
+            with one_thread():
+                features = pooling.matrix(known)
+                return np.array([model.predict(features, arm) for model in models])
+
+        return predict

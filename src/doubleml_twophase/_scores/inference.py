@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+from scipy.special import ndtr, stdtr
 
-from .._common import Array, check_fraction
+from .._common import Array, check_fraction, quantile
 
 _COLUMNS = pd.Index(["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"])
 JOINT_DRAWS = 100_000
@@ -96,11 +96,6 @@ class Estimates:
     ) -> pd.DataFrame:
         values = np.array([self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]).T
         return pd.DataFrame(values, index, _COLUMNS.copy())
-
-
-def quantile(level: float, dof: float) -> float:
-    """Of Student's t, or of the normal distribution if ``dof`` is infinite."""
-    return float(ndtri(level) if np.isinf(dof) else stdtrit(dof, level))
 
 
 def _ranks(values: Any) -> Array:

@@ -1,10 +1,13 @@
 """Each arm's mean outcome in an estimand's population, in three ways."""
 
+from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import Self
 
 import numpy as np
 
 from .._common import Array
+from .._sample.sample import TwoPhaseSample
 from .estimands import Estimand
 from .target import Nuisance, Target, Units
 
@@ -15,14 +18,24 @@ def denominator(units: Units, estimand: Estimand) -> tuple[Array, Array]:
     return h, h + sum(slope * (units.in_arm[arm] - units.pi[arm]) for arm, slope in slopes.items())
 
 
+@dataclass(frozen=True)
 class ArmMeans(Target):
     """Doubly robust: N_k = h 1{A = k} (Y - mu_k) / pi_k + D mu_k. The paper's N_F is N_1 - N_0."""
 
     nuisances = Nuisance("propensity", "a"), Nuisance("outcome", "y", by_arm=True)
     inverts_propensity = True
+    is_trial: bool = False
+
+    def of(self, sample: TwoPhaseSample) -> Self:
+        return replace(self, is_trial=sample.propensity is not None)
+
+    def _denominator(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
+        """A known pi has no error for D to make up for."""
+        h, d = denominator(units, estimand)
+        return h, h + 0 * d if self.is_trial else d
 
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
-        h, d = denominator(units, estimand)
+        h, d = self._denominator(units, estimand)
         return h * units.weighted_residual + d * units.mu, np.broadcast_to(d, units.mu.shape)
 
     def contrasts(self, n_ratios: int) -> Array:
@@ -52,5 +65,5 @@ class Standardised(ArmMeans):
     is_orthogonal = False
 
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
-        d = denominator(units, estimand)[1]
+        d = self._denominator(units, estimand)[1]
         return d * units.mu, np.broadcast_to(d, units.mu.shape)

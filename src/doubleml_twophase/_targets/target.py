@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -95,6 +95,10 @@ class Target(ABC):
     nuisances: tuple[Nuisance, Nuisance]
     inverts_propensity = False
     is_orthogonal = True
+
+    def of(self, sample: TwoPhaseSample) -> Self:
+        """The target as it applies to this sample."""
+        return self
 
     @abstractmethod
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:

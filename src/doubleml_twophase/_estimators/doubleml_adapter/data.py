@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from difflib import get_close_matches
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from ..._columns.tables import Table, as_table, is_polars
 from ..._common import listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
 from ..._intake.build import build_sample
+from ..._intake.propensity import is_constant
 from ..._intake.roles import ROLES, Coding, Columns, picked
 from ..._sample.sample import TwoPhaseSample
 from ..._warnings import TwoPhaseWarning, recording
@@ -79,6 +79,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         followed. With more levels, ``event_level`` names the event of interest and the others compete with it.
     censored_level : optional
         The level of ``event_col`` that means censored, where that is not 0 or the only other level.
+    propensity_col : str, optional
+        In a trial, each unit's known chance of treatment. It takes the place of ``ml_m``, and is never clipped.
     """
 
     @carried_over(DOUBLEML_DATA)
@@ -105,6 +107,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         survey_weight_col: Any = None,
         event_col: Any = None,
         censored_level: Any = None,
+        propensity_col: Any = None,
     ) -> None:
         given = dict(locals())
         if is_polars(data):
@@ -142,12 +145,13 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         survey_weight: Any = None,
         event: Any = None,
         censored_level: Any = None,
+        propensity: Any = None,
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
         given = dict(locals(), Y=as_table(y, "y"), T=as_table(d, "d"))
         # A censored outcome's sample is built again, whole, once the model brings its horizon.
         for role in _READ_LATER if event is None else ROLES.values():
-            if given[role] is not None and not isinstance(given[role], Real):
+            if given[role] is not None and not is_constant(given[role]):
                 given[role] = detached_table(as_table(given[role], role))
         self = cls.__new__(cls)
         self._set_options(given)

@@ -7,8 +7,7 @@ import numpy as np
 from doubleml.double_ml_framework import DoubleMLFramework
 from scipy.special import ndtr, stdtr
 
-from ..._common import Array, Stream, check_count, chunks, generator, listing
-from ..._scores.inference import quantile
+from ..._common import Array, Stream, check_count, chunks, generator, listing, quantile
 from ..._warnings import SamplingWarning, warn
 
 _METHODS = ("Bayes", "normal", "wild")
