@@ -9,6 +9,7 @@ import numpy as np
 
 from .._censoring.hazards import Hazards
 from .._common import Array, Stream, generator, group_sums, listing, small_seed
+from .._crossfit.stack import Stack
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
@@ -115,11 +116,12 @@ class Enricher:
         predictions: Predictions,
         repetition: int,
         hazards: Hazards | None,
+        stacks: Sequence[Sequence[Stack | None]],
     ) -> Enrichment:
         """``hazards`` are given if the outcome is censored."""
         if not self.learns:
             return StratumMeans(self.sample, folds)
-        imputation, of_g = self.learnt or self._impute(regressions, folds, predictions, repetition, hazards)
+        imputation, of_g = self.learnt or self._impute(regressions, folds, predictions, repetition, hazards, stacks)
         # One slope serves all three ways to the arms' means, so that they enrich alike.
         judged = ArmMeans() if isinstance(target, ArmMeans) else target
         learned = LearnedEnrichment(self.sample, folds, imputation, of_g, judged, predictions.held_out, self._raking)
@@ -134,6 +136,7 @@ class Enricher:
         predictions: Predictions,
         repetition: int,
         hazards: Hazards | None,
+        stacks: Sequence[Sequence[Stack | None]],
     ) -> tuple[Imputation, Folds]:
         sample, held_out = self.sample, predictions.held_out
         assert sample.phase1 is not None
@@ -151,7 +154,8 @@ class Enricher:
         indexes = np.empty((sample.n_arms if sample.treatment is None else 1, count, sample.n))
         for k, training in enumerate(of_g.training):
             units = (held_out if predictions.by_fold is None else predictions.by_fold[k]).take(training)
-            residual = (held_out.y - held_out.mu_observed)[training] if imputes_outcome else None
             seed = small_seed(self.seed, Stream.ENRICHMENT, repetition, k)
-            imputer.fill(indexes, units, residual, training, of_g.labels == k, seed)
-        return Imputation.of(sample, regressions, held_out, indexes, self.chances, outcome), of_g
+            seen = held_out.take(training) if imputes_outcome else None
+            imputer.fill(indexes, units, seen, training, of_g.labels == k, seed, stacks[k] if stacks else (None, None))
+        imputation = Imputation.of(sample, regressions, held_out, indexes, self.chances, outcome)
+        return replace(imputation, is_exact=bool(stacks)), of_g

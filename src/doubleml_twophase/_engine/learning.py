@@ -89,16 +89,20 @@ class Learning:
                     "model learns nothing and the interval is unreliable. Sample more units with the rarer outcome.",
                     LearnerWarning,
                 )
-        return replace(self, sample=sample)
+        return replace(self, sample=sample if is_raked else replace(sample, phase1=None))
 
     def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
         def split(rng: np.random.Generator) -> Array:
             return own_folds(self.sample, rng).sampled_labels
 
         data = self.sample.covariates, regressions, self.libraries
-        fits = CrossFitter(
-            *data, split, self.sample.design.is_census and not self.debiases, self.seed, self.execution, self.params
-        ).run(trainings)
+        # Where phase 1 has every covariate, the models themselves will predict for the unsampled units.
+        keeps = self.execution.keep_models or self.sample.covariates_of_everyone is not None
+        test_only, execution = (
+            self.sample.design.is_census and not self.debiases,
+            replace(self.execution, keep_models=keeps),
+        )
+        fits = CrossFitter(*data, split, test_only, self.seed, execution, self.params).run(trainings)
         for own, training in zip(fits, trainings, strict=True) if self.sample.propensity is None else ():
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
         return fits

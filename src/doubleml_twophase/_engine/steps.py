@@ -13,7 +13,8 @@ from .._censoring.timeline import Timeline
 from .._checks.consistency import check_arms
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
-from .._models.debiasing import Debiaser
+from .._crossfit.stack import Stack
+from .._models.debiasing import Debiased, Debiaser
 from .._models.fitted import Fitted
 from .._models.working_models import WorkingModels
 from .._parallel import Execution, run_jobs
@@ -22,6 +23,7 @@ from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions
 from .._scores.fit import Fit
+from .._scores.learned import LearnedEnrichment
 from .._scores.sandwich import error_product
 from .._scores.score import Jackknife, Score
 from .._targets.target import Target, Units
@@ -176,12 +178,17 @@ class _Run:
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         if self.engine.enriches or design.fixes_counts:
             hazards = self.hazards[r] if sample.is_censored else None
-            enrichment = self.enricher.enrichment(target, self.regressions, self.all_folds[r], predictions, r, hazards)
+            stacks = self._stacks(fitted, debiased)
+            enrichment = self.enricher.enrichment(
+                target, self.regressions, self.all_folds[r], predictions, r, hazards, stacks
+            )
         weight = design.weight
         if not target.is_orthogonal:
             # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
             raked = training.weights[0]
             weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
+        if isinstance(enrichment, LearnedEnrichment) and enrichment.is_exact:
+            weight = weight * enrichment.imbalance_left(target, predictions.held_out)[:, None]
         return Score(target, predictions, enrichment, weight, linearised, debiased)
 
     def _debiaser(self, regressions: list[Regression], fitted: list[Fitted], training: Training) -> Debiaser | None:
@@ -190,12 +197,22 @@ class _Run:
         predictions = [one.by_fold if one.unmemorised is None else one.unmemorised for one in fitted]
         return Debiaser.of(self.sample.covariates, regressions, predictions, training)
 
+    def _stacks(self, fitted: list[Fitted], debiased: Debiased | None) -> list[list[Stack | None]]:
+        """By fold and nuisance, the cross-fitted models that can predict for every unit."""
+        count, knows_all = self.trainings[0].count, self.sample.covariates_of_everyone is not None
+        pairs = list(zip(self.regressions, fitted, strict=True))
+        return [
+            [Stack.of(one, own, debiased, k) if own.models and not one.given else None for one, own in pairs]
+            for k in range(count if count > 1 and knows_all else 0)
+        ]
+
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
         """Without the predictions, which the scores and the hazards hold."""
         names = [*(one.name for one in self.regressions), *(f"{name} hazard" for name in self.of_hazards)]
+        keeps = isinstance(self.engine.method, Learning) and self.engine.method.execution.keep_models
         return [
             {
-                name: replace(one, by_fold=np.empty(0), unmemorised=None)
+                name: replace(one, by_fold=np.empty(0), unmemorised=None, models=one.models if keeps else [])
                 for name, one in zip(names, [*own, *hazards], strict=True)
             }
             for own, *hazards in zip(fitted, *self.of_hazards.values(), strict=True)

@@ -9,10 +9,11 @@ from .._columns.covariates import Covariates
 from .._columns.tables import as_table
 from .._common import Array, listing
 from .._crossfit.library import Library
+from .._crossfit.stack import Stack
 from .._engine.learning import Learning
 from .._engine.steps import Engine
 from .._models.builtin import FittedBuiltIn
-from .._models.debiasing import Debiased, Update
+from .._models.debiasing import Debiased
 from .._models.fitted import Fitted
 from .._sample.regression import Regression
 from .._scores.fit import Fit
@@ -22,21 +23,11 @@ from .._warnings import LearnerWarning, silenced, warn
 class StackedModel:
     """One fold's stack. ``weights`` has each member's share, and ``learners`` your own fitted learners."""
 
-    def __init__(
-        self,
-        members: list[Any],
-        weights: dict[str, float],
-        known: Covariates,
-        arm: int | None,
-        binary: bool,
-        update: Update | None,
-    ) -> None:
-        self.weights, self.learners = weights, [one.model for one in members if not isinstance(one, FittedBuiltIn)]
-        self._members, self._known, self._arm, self._binary = members, known, arm, binary
-        self._update = update
+    def __init__(self, stack: Stack, part: int, known: Covariates) -> None:
+        self._stack, self._part, self._known, self.weights = stack, part, known, stack.shares
+        self.learners = [one.model for one in stack.parts[part] if not isinstance(one, FittedBuiltIn)]
 
-    def predict(self, X: Any) -> Array:
-        """The probability or mean for each row. ``X`` has the covariates by name, or phase 1's then phase 2's."""
+    def _rows(self, X: Any) -> Array:
         table, names = as_table(X, "X"), self._known.names
         if isinstance(table.source, np.ndarray) and len(table.names) == len(names):
             table = replace(table, names=names)
@@ -45,20 +36,18 @@ class StackedModel:
         covariates = self._known.recode(table.select(names).arrays(), len(table))
         if gaps := [name for name in covariates.incomplete() if not self._known.columns[name].missing.any()]:
             raise ValueError(f"X has missing values in {listing(gaps)}, unlike the fit. Pass the sampled rows only.")
-        a = None if self._arm is None else np.full(len(table), float(self._arm))
-        blocks = [
-            one.predict(covariates, a) if isinstance(one, FittedBuiltIn) else one.predict(covariates)[None]
-            for one in self._members
-        ]
-        stacked: Array = np.array(list(self.weights.values())) @ np.concatenate(blocks)
-        return stacked if self._update is None else self._update(stacked, covariates, self._arm or 0)
+        return self._stack.of_part(self._part, covariates)
+
+    def predict(self, X: Any) -> Array:
+        """The probability or mean for each row. ``X`` has the covariates by name, or phase 1's then phase 2's."""
+        return np.asarray(self._rows(X)[-1])
 
     def predict_proba(self, X: Any) -> Array:
-        """The probabilities of 0 and of 1 for each row."""
-        if not self._binary:
+        """For each row, the probabilities of 0 and of 1."""
+        if not self._stack.regression.binary:
             raise ValueError("The outcome is not binary, so it has no probabilities. Use predict.")
-        probability = self.predict(X)
-        return np.column_stack([1 - probability, probability])
+        rows = self._rows(X)
+        return np.vstack([1 - rows, rows]).T if len(rows) == 1 else rows.T
 
     def __repr__(self) -> str:
         return f"StackedModel({', '.join(f'{name}: {weight:.2f}' for name, weight in self.weights.items())})"
@@ -99,14 +88,11 @@ class NuisanceModels:
 def _shown(
     fitted: Fitted, regression: Regression, library: Library, known: Covariates, debiased: Debiased | None
 ) -> list[tuple[Any, ...]]:
-    def shown(fold: int, part: int, members: list[Any]) -> Any:
-        if not library.is_stack:
-            return members[0].model
-        arm = None if regression.arm is None else part
-        update = debiased.updates[fold] if debiased is not None and regression.is_outcome else None
-        return StackedModel(members, fitted.shares, known, arm, regression.binary, update)
-
-    return [tuple(shown(fold, *item) for item in enumerate(parts)) for fold, parts in enumerate(fitted.models)]
+    stacks = [Stack.of(regression, fitted, debiased, fold) for fold in range(len(fitted.models))]
+    return [
+        tuple(StackedModel(stack, j, known) if library.is_stack else own[0].model for j, own in enumerate(stack.parts))
+        for stack in stacks
+    ]
 
 
 def _warn_if_not_reproduced(fit: Fit, again: Fit) -> None:

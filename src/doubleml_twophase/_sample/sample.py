@@ -93,6 +93,16 @@ class TwoPhaseSample:
         """Whether some sampled unit's outcome at the horizon is unknown."""
         return self.follow_up is not None and bool(self.follow_up.is_censored.any())
 
+    @cached_property
+    def covariates_of_everyone(self) -> Covariates | None:
+        """Coded as for the sampled units, if learned enrichment has them all without a gap."""
+        names = self.covariates.names
+        if self.phase1 is None or not names or not set(names) <= set(self.phase1_names):
+            return None
+        known = self.phase1.covariates.select(names)
+        columns = ((name, column.as_category()) for name, column in known.columns.items())
+        return None if known.incomplete() else self.covariates.recode(columns, self.n)
+
     def with_design(self, **changes: Any) -> "TwoPhaseSample":
         return replace(self, design=replace(self.design, **changes))
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._columns.covariates import Covariates, with_number
 from .._common import Array
+from .._crossfit.stack import Stack
 from .._learners.learners import Learner
 from .._models.expansion import Candidates
 from .._models.levels import Pooling
@@ -36,6 +37,7 @@ class Imputation:
     ``indexes`` is arms x indexes x n. It has the unit's own arm alone if phase 1 knows that, else all, which count
     by their ``chances``. A last index may predict Y - mu_A where ``outcome`` is unknown. ``errors`` (indexes x
     points) have the mean and covariance of their errors. ``scale`` multiplies the imputed outcome regressions.
+    With ``is_exact``, the nuisance models have themselves predicted for every unit.
     """
 
     regressions: Sequence[Regression]
@@ -45,6 +47,7 @@ class Imputation:
     errors: Array
     pi_range: tuple[Array, Array]
     scale: float = 1.0
+    is_exact: bool = False
 
     @classmethod
     def of(
@@ -100,30 +103,50 @@ class Imputer:
     regressor: Learner | None
 
     def fill(
-        self, indexes: Array, units: Units, residual: Array | None, training: Array, test: Array, seed: int
+        self,
+        indexes: Array,
+        units: Units,
+        held_out: Units | None,
+        training: Array,
+        test: Array,
+        seed: int,
+        stacks: Sequence[Stack | None],
     ) -> None:
         """Write predictions for the test rows into ``indexes`` (arms x indexes x n), from the ``training`` units.
 
-        There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them. The outcome's ``residual``
-        is also regressed on its imputed mean, so that a proxy less that mean is within the model's reach.
+        There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them. A nuisance with a stack needs
+        no imputing. Given ``held_out`` predictions, the outcome's residual is regressed too, and also on the outcome's
+        mean, so that a proxy less that mean is within the model's reach.
         """
-        sample, targets = self.sample, nuisance_indexes(self.regressions, units)
+        sample, of_mu = self.sample, self.regressions[1]
         seen, a, weights = self.known.take(sample.rows[training]), sample.arm[training], sample.weight[training]
-        of_nuisances = self._fitted(seen, a, targets, weights, seed)
+        targets = [one.to_indexes(own) for one, own in zip(self.regressions, units.predictions, strict=True)]
+        needed = [own[: len(own) * (stack is None)] for own, stack in zip(targets, stacks, strict=True)]
+        regressed = self._fitted(seen, a, np.concatenate(needed), weights, seed)
 
-        def with_mean(known: Covariates, arm: Array, imputed: Array) -> Covariates:
-            mu = self.regressions[1].from_indexes(imputed[-self.regressions[1].n_rows :])
-            return with_number(known, "imputed_mean", mu[arm if len(mu) > 1 else 0, np.arange(len(arm))])
+        def nuisances(rows: Array, arm: Array) -> list[Array]:
+            found = np.split(regressed(self.known.take(rows), arm).reshape(-1, len(rows)), [len(needed[0])])
+            for j, stack in enumerate(stacks):
+                if stack is not None and (everyone := sample.covariates_of_everyone) is not None:
+                    found[j] = stack.regression.to_indexes(stack(everyone.take(rows)))
+            return found
 
-        if residual is not None:
-            of_residual = self._fitted(with_mean(seen, a, of_nuisances(seen, a)), a, residual[None], weights, seed)
+        def with_mean(rows: Array, arm: Array, mu: Array) -> Covariates:
+            return with_number(self.known.take(rows), "mean", mu[arm if len(mu) > 1 else 0, np.arange(len(arm))])
+
+        if held_out is not None:
+            rows = sample.rows[training]
+            mu = of_mu.from_indexes(nuisances(rows, a)[1]) if stacks[1] is None else held_out.mu
+            of_residual = self._fitted(
+                with_mean(rows, a, mu), a, (held_out.y - held_out.mu_observed)[None], weights, seed
+            )
         for part in chunked_rows(test):
-            known = self.known.take(part)
             for k, own in enumerate(indexes):
                 arm = np.full(len(part), k) if sample.treatment is None else sample.treatment[part]
-                own[: len(targets), part] = imputed = of_nuisances(known, arm)
-                if residual is not None:
-                    own[-1, part] = of_residual(with_mean(known, arm, imputed), arm)[0]
+                found = nuisances(part, arm)
+                if held_out is not None:
+                    found.append(of_residual(with_mean(part, arm, of_mu.from_indexes(found[1])), arm))
+                own[:, part] = np.concatenate(found)
 
     def _fitted(
         self, seen: Covariates, a: Array, targets: Array, weights: Array, seed: int

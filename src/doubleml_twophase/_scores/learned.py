@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -99,6 +100,28 @@ class LearnedEnrichment(Enrichment):
             "decide the result, at the price of some bias. The ATO depends least on such units.",
             OverlapWarning,
         )
+
+    @property
+    def is_exact(self) -> bool:
+        return self._imputation.is_exact
+
+    def imbalance_left(self, target: Target, units: Units) -> Array:
+        """For each nuisance, the share of phase 2's chance imbalance in its slopes that enrichment leaves.
+
+        A model's noise reaches the estimate through that imbalance. With predictions for every unit it is the
+        cohort's, as far as phase 1 tells the slopes.
+        """
+        design, shares = self.design, []
+        for nuisance in range(2):
+
+            def slopes(some: Units, nuisance: int = nuisance) -> Array:
+                return some.slopes(partial(target.stacked, [ATE]), nuisance).reshape(-1, len(some.y))
+
+            actual = slopes(units)
+            missed = actual - self.slope * self._imputation.expected(slopes, design.rows)
+            left = (design.q * actual**2 + (1 - design.q) * missed**2).sum(axis=0) @ design.weight**2
+            shares.append(left / max((actual**2).sum(axis=0) @ design.weight**2, 1e-300))
+        return np.asarray(np.sqrt(np.minimum(shares, 1)))
 
     def learnt(self, rows: Array, sample: TwoPhaseSample) -> tuple[Imputation, Folds]:
         """What was drawn at random or chosen by a test, for the ``sample`` of some phase-1 rows."""

@@ -23,11 +23,11 @@ def sandwich(function: TermFunction, units: Units, weight: Array, linearised: Se
     with one_thread():
         for nuisance, models in enumerate(linearised):
             if models:
-                slopes = units.slopes(function, nuisance) * weight
+                slopes = units.slopes(function, nuisance) * (weight if weight.ndim == 1 else weight[nuisance])
                 total = np.zeros(slopes.shape[1:]) if total is None else total
                 for model in models:
                     total[:, model.training] += model.influence(slopes)
-    return np.zeros((1, len(weight))) if total is None else total
+    return np.zeros((1, len(units.y))) if total is None else total
 
 
 def error_product(

@@ -19,8 +19,8 @@ from .sandwich import sandwich
 class Score:
     """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
-    ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight`` averages
-    the slopes of the terms for that. ``debiased`` is the update that the outcome's predictions have had.
+    ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight``, shared
+    or one each, averages the terms' slopes for that. ``debiased`` is the update of the outcome's predictions.
     """
 
     target: Target
