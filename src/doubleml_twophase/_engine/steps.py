@@ -21,6 +21,7 @@ from .._parallel import Execution, run_jobs
 from .._sample.folds import Training, no_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
+from .._scores.bounds import warn_if_bounds_matter
 from .._scores.enrichment import Enrichment, Predictions
 from .._scores.fit import Fit
 from .._scores.learned import LearnedEnrichment
@@ -79,6 +80,7 @@ class Engine:
             run.hazards,
         )
         fit.warn_if_implausible()
+        warn_if_bounds_matter(fit)
         self.method.review(fit)
         return fit
 

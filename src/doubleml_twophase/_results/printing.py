@@ -6,6 +6,7 @@ from html import escape
 import pandas as pd
 
 from .._common import listing
+from .._scores import bounds
 from .._scores.fit import Fit
 from .._warnings import TwoPhaseWarning
 from .fitted import HoldsFit, fit_of
@@ -31,6 +32,7 @@ def facts(fit: Fit) -> list[str]:
     costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
     return [
         *lines,
+        *bounds.facts(fit),
         f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
         f"Phase-2 covariates: {listing(costly) or 'none'}",
     ]

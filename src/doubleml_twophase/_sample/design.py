@@ -48,6 +48,7 @@ class Design:
     """Phase 2, drawn from independent units of weight 1. `Survey` adds weights and clusters.
 
     ``q`` covers the sampled rows, and the other arrays phase 1. A unit of weight zero counts as not sampled.
+    ``unbounded_q`` is what ``estimated_q`` would be without a bound on the weights.
     """
 
     sampled: Array
@@ -56,6 +57,7 @@ class Design:
     scheme: Scheme = "poisson"
     invitation: Invitation | None = None
     estimated_q: Array | None = None
+    unbounded_q: Array | None = None
 
     @property
     def n(self) -> int:
@@ -248,6 +250,7 @@ class Design:
             q=self.q[keep[self.rows]],
             invitation=invitation and replace(invitation, invited=invitation.invited[keep], q=invitation.q[keep]),
             estimated_q=None if self.estimated_q is None else self.estimated_q[keep],
+            unbounded_q=None if self.unbounded_q is None else self.unbounded_q[keep],
             **changes,
         )
         return smaller.with_srswor_probabilities() if self.fixes_counts else smaller

@@ -26,7 +26,12 @@ class Predictions:
 
 
 class Enrichment:
-    """g = 0: inverse probability of sampling weighting. The subclasses have better guesses."""
+    """g = 0: inverse probability of sampling weighting. The subclasses have better guesses.
+
+    ``lowered`` is the share of its weight that each sampled unit's correction keeps.
+    """
+
+    lowered: Array | float = 1.0
 
     def __init__(self, design: Design) -> None:
         self.design, own = design, design.survey_weight(design.rows)
@@ -44,6 +49,10 @@ class Enrichment:
         """How the working models' estimating functions, given for the sampled units, enter the influence."""
         # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
         return self.values(values) if self.design.fixes_counts else Enrichment.values(self, values)
+
+    def unseen_variance(self, function: TermFunction, units: Units) -> Array:
+        """How far the sample understates the variance of each term's enriched mean, as far as phase 1 can tell."""
+        return np.zeros(1)
 
     def positions(self) -> Array:
         """For each phase-1 row, its entry in an enriched array."""

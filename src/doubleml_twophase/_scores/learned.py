@@ -14,13 +14,14 @@ from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .._targets.estimands import ATE
 from .._targets.target import Target, TermFunction, Units
-from .._warnings import OverlapWarning, warn
 from .._weights.raking import RakingFeatures
 from .enrichment import Enrichment, Predictions, StratumMeans
 from .imputation import Imputation
 
 Features = Callable[[Array | slice], Array]
 _LEVERAGE_BOUND = 0.5
+# An imputation that accounts for less of the residuals' variance says little about where that lies.
+_LEAST_IMPUTED_SHARE = 0.2
 
 
 class ResponseScores:
@@ -89,17 +90,37 @@ class LearnedEnrichment(Enrichment):
         sample, response = self.sample, self._response_scores.response
         in_arm = np.bincount(sample.arm)[sample.arm]
         bound, own = _LEVERAGE_BOUND * np.count_nonzero(response) / np.sqrt(in_arm), response[sample.rows]
-        product = units.inverse_propensity.sum(axis=0) / own
-        factor = np.clip(bound / product, own, 1.0)
-        if not (bounded := factor < 0.99).any():
-            return
-        self._kept_share = np.where(bounded, (factor - sample.design.q) / np.maximum(1 - sample.design.q, 1e-12), 1.0)
-        warn(
-            f"{bounded.sum()} units were unlikely both to be measured and to get their treatment (1 in "
-            f"{product[bounded].max():,.0f} at worst). Their estimated weights were bounded, so that they cannot "
-            "decide the result, at the price of some bias. The ATO depends least on such units.",
-            OverlapWarning,
-        )
+        factor = np.clip(bound * own / units.inverse_propensity.sum(axis=0), own, 1.0)
+        if (bounded := factor < 0.99).any():
+            q = sample.design.q
+            self._kept_share = np.where(bounded, (factor - q) / np.maximum(1 - q, 1e-12), 1.0)
+            self.lowered = np.where(bounded, factor, 1.0)
+
+    def unseen_variance(self, function: TermFunction, units: Units) -> Array:
+        """Estimated weights have a long tail, and a sample that lacks its heaviest units has too short an interval.
+
+        Phase 1 shows those units all the same. So this is the variance that the imputation expects of phase 2, less
+        what it expects of the units that were measured, with its spread scaled to that of their real residuals.
+        """
+        design = self.design
+        if (q := design.estimated_q) is None:
+            return super().unseen_variance(function, units)
+
+        def powers(some: Units) -> Array:
+            values = function(some)
+            return np.vstack([values, values**2])
+
+        def moments(rows: Array | slice) -> tuple[Array, Array, Array]:
+            """The imputed terms' mean and variance, and what phase 2 makes of the latter."""
+            mean, square = np.split(self._imputation.expected(powers, rows), 2)
+            spread, chance = np.maximum(square - mean**2, 0), np.where(q[rows] > 0, q[rows], 1.0)
+            return mean, spread, spread * design.survey_weight(rows) ** 2 * (1 / chance - 1)
+
+        mean, spread, seen = moments(design.rows)
+        real, imputed = (function(units) - mean) ** 2 @ design.weight, spread @ design.weight
+        scale = real / np.maximum(imputed, np.maximum(_LEAST_IMPUTED_SHARE * real, 1e-300))
+        shortfall = sum(moments(part)[2].sum(axis=1) for part in chunks(design.n)) - seen @ (1 / design.q)
+        return np.asarray(scale * np.maximum(shortfall, 0) / design.n**2)
 
     @property
     def is_exact(self) -> bool:

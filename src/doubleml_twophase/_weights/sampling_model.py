@@ -20,8 +20,6 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
 
 _MOST_UNSAMPLED = 100_000
-_TINY_SHARE_OF_RATE = 0.05
-_MANY_TINY = 0.01
 _SMALLEST_EFFECTIVE_SHARE = 0.1
 _CALIBRATION_STEPS = 100
 _SMALLEST_CHANCE = 1e-12
@@ -43,9 +41,9 @@ class SamplingModel:
         if invitation.invited.sum() == sample.m:
             return sample.with_design(scheme="poisson")
         response = np.maximum(self._response(sample, invitation.invited, seed), _SMALLEST_CHANCE)
-        _check_overlap(response, sample.design, invitation, self.argument)
-        q = invitation.q * _calibrated(response, sample.design, invitation)
-        return sample.with_design(q=q[sample.rows], estimated_q=q, invitation=invitation)
+        q, unbounded = (invitation.q * own for own in _calibrated(response, sample.design, invitation))
+        _check_weights(response[sample.rows], invitation.q[sample.rows] / q[sample.rows], invitation, self.argument)
+        return sample.with_design(q=q[sample.rows], estimated_q=q, unbounded_q=unbounded, invitation=invitation)
 
     def _response(self, sample: TwoPhaseSample, invited: Array, seed: int) -> Array:
         rng, target = generator(seed, Stream.SAMPLING_MODEL), sample.design.sampled.astype(float)
@@ -80,11 +78,11 @@ class SamplingModel:
         return response
 
 
-def _calibrated(response: Array, design: Design, invitation: Invitation) -> Array:
+def _calibrated(response: Array, design: Design, invitation: Invitation) -> tuple[Array, Array]:
     """r = 1 / (1 + min(c_k odds, bound_k)), with c_k such that stratum k's measured units add up to its invited.
 
     The bound is sqrt(m_k) times the mean odds (Ionides 2008), so that no unit moves its stratum's mean by much
-    more than a standard error. It recedes as the sample grows.
+    more than a standard error. It recedes as the sample grows. The second result is r without it.
     """
     codes, count, rows = design.strata.codes, design.strata.count, design.rows
     lost = np.flatnonzero(invitation.invited & ~design.sampled)
@@ -102,32 +100,19 @@ def _calibrated(response: Array, design: Design, invitation: Invitation) -> Arra
         if np.abs(step - 1).max() < 1e-12:
             break
     odds *= scale[codes]
-    if (bounded := (odds[rows] > 1.01 * bound[design.stratum]) & ~design.thin[design.stratum]).any():
-        warn(
-            f"The estimated sampling weights of {bounded.sum()} units (up to {1 + odds[rows][bounded].max():,.0f}) "
-            "were bounded, so that they cannot decide the result. For units like them the estimate leans on phase "
-            "1's imputation, and can be biased. Measure more of them, or restrict the cohort.",
-            OverlapWarning,
-        )
-    return np.asarray(1 / (1 + np.minimum(odds, bound[codes])))
+    return 1 / (1 + np.minimum(odds, bound[codes])), 1 / (1 + odds)
 
 
-def _check_overlap(response: Array, design: Design, invitation: Invitation, argument: str) -> None:
-    asked = int(invitation.invited.sum())
-    weights, rate = 1 / response[design.rows], design.m / asked
-    if (tiny := np.mean(response[invitation.invited] < _TINY_SHARE_OF_RATE * rate)) > _MANY_TINY:
-        warn(
-            f"{tiny:.1%} of the cohort had almost no estimated chance of being sampled (below "
-            f"{_TINY_SHARE_OF_RATE * rate:.2g}), so the estimate extrapolates to them. Restrict the cohort to "
-            "units that could have been sampled, and check that no phase-1 column reveals who was.",
-            OverlapWarning,
-        )
-    elif effective_size(weights) < _SMALLEST_EFFECTIVE_SHARE * design.m:
+def _check_weights(response: Array, weights: Array, invitation: Invitation, argument: str) -> None:
+    """Of the sampled units: the model's own chances, and the calibrated and bounded weights that are used."""
+    asked, m = int(invitation.invited.sum()), len(weights)
+    if effective_size(weights) < _SMALLEST_EFFECTIVE_SHARE * m:
         warn(
             f"A few estimated sampling weights dominate (the largest is {weights.max():,.0f}), leaving an effective "
-            f"size of {effective_size(weights):,.0f} of {design.m:,}. Regularise {argument}, or restrict the cohort.",
+            f"size of {effective_size(weights):,.0f} of {m:,}. Regularise {argument}, or restrict the cohort.",
             OverlapWarning,
         )
+    weights = 1 / response
     if abs(weights.sum() - asked) > max(0.1 * asked, 3 * np.sqrt(weights @ (weights - 1))):
         warn(
             f"The sum of delta/q with the estimated probabilities is {weights.sum():,.0f}, far from the {asked:,} "

@@ -8,6 +8,7 @@ import pandas as pd
 from .._common import Array, check_count, effective_size
 from .._results import variance
 from .._results.fitted import estimand_of, fit_of
+from .._scores.bounds import bounded
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand, resolve_many
 
@@ -24,7 +25,8 @@ def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
 def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     """For each stratum: its size ``n``, sampled units ``m``, mean probability ``q``, and share of the variance.
 
-    With non-response it also has the number ``invited`` and their ``response_rate``, which ``q`` includes.
+    With non-response it also has the number ``invited`` and their ``response_rate``, which ``q`` includes. With
+    estimated probabilities, ``bounded`` counts the sampled units whose weight a bound has lowered.
     """
     fit = fit_of(model)
     sample = fit.sample
@@ -39,6 +41,8 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     }
     if (invited := sample.design.stratum_invited) is not None:
         columns |= {"invited": invited, "response_rate": sample.design.stratum_sampled / invited}
+    if sample.design.is_estimated:
+        columns["bounded"] = np.bincount(sample.design.stratum[bounded(fit)], minlength=sample.design.strata.count)
     return sample.design.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 

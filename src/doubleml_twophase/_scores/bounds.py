@@ -1,0 +1,82 @@
+"""Estimated weights are bounded, and some units have almost no chance of being measured. Does that matter?"""
+
+import numpy as np
+
+from .._common import Array
+from .._sample.design import Design
+from .._targets.estimands import Estimand
+from .._warnings import OverlapWarning, warn
+from .fit import Fit
+from .score import Score
+
+_NOTICEABLE = 1.01
+_TINY_SHARE_OF_RATE = 0.05
+_MANY_TINY = 0.01
+# In standard errors. The first is a shift that happened, and is mostly noise; the second is a possible bias.
+_TOLERATED_SHIFT = 1.0
+_TOLERATED_BIAS = 0.5
+
+
+def _excess(score: Score) -> Array:
+    """For each sampled unit, its weight without the bounds over its weight with them."""
+    design = score.enrichment.design
+    if design.unbounded_q is None:
+        return np.ones(design.m)
+    # A thin stratum's weights are scaled to its size, whatever the bound.
+    ratio = np.where(design.thin[design.stratum], 1.0, design.q / design.unbounded_q[design.rows])
+    return np.asarray(ratio / score.enrichment.lowered)
+
+
+def bounded(fit: Fit) -> Array:
+    """The sampled units whose estimated weight a bound has lowered."""
+    return _excess(fit.scores[0]) > _NOTICEABLE
+
+
+def _unlikely(design: Design) -> tuple[float, float]:
+    """The share of the invited who had almost no chance of being measured, and the chance that this means."""
+    if design.unbounded_q is None or (invitation := design.invitation) is None:
+        return 0.0, 0.0
+    tiny, invited = _TINY_SHARE_OF_RATE * design.m / invitation.invited.sum(), invitation.invited
+    return float(np.mean(design.unbounded_q[invited] < tiny * invitation.q[invited])), float(tiny)
+
+
+def facts(fit: Fit) -> list[str]:
+    count, (share, tiny) = bounded(fit).sum(), _unlikely(fit.sample.design)
+    lines = [f"The estimated weights of {count:,} measured unit{'s' * int(count > 1)} were bounded"] if count else []
+    return lines + ([f"{share:.1%} had an estimated chance of being measured below {tiny:.2g}"] * (share > _MANY_TINY))
+
+
+def warn_if_bounds_matter(fit: Fit) -> None:
+    design, score = fit.sample.design, fit.scores[0]
+    if design.unbounded_q is None:
+        return
+    estimand, standard_errors = next(iter(fit.standard_errors().items()))
+    share, tiny = _unlikely(design)
+    # As if the imputation were off by one residual standard deviation for all such units.
+    spread = np.sqrt(np.average((score.units.y - score.units.mu_observed) ** 2, weights=design.weight))
+    if share > _MANY_TINY and share * spread > _TOLERATED_BIAS * standard_errors.min():
+        warn(
+            f"{share:.1%} of the cohort had almost no estimated chance of being sampled (below {tiny:.2g}), so the "
+            "estimate extrapolates to them. Restrict the cohort to units that could have been sampled, and check "
+            "that no phase-1 column reveals who was.",
+            OverlapWarning,
+        )
+    elif bounded(fit).any():
+        _warn_if_moved(fit, estimand, standard_errors)
+
+
+def _warn_if_moved(fit: Fit, estimand: Estimand, standard_errors: Array) -> None:
+    design, score = fit.sample.design, fit.scores[0]
+    influence = score.effects(estimand)[1][:, score.enrichment.positions()[design.rows]]
+    shifts = influence @ ((_excess(score) - 1) * design.survey_weight(design.rows)) / design.n
+    for shift, standard_error in zip(shifts, standard_errors, strict=True):
+        if abs(shift) > _TOLERATED_SHIFT * standard_error > 0:
+            warn(
+                f"The estimated weights of {bounded(fit).sum()} units were bounded, so that they cannot decide the "
+                f"result. Otherwise the {estimand.name} would be about {abs(shift):.2g} "
+                f"{'higher' if shift > 0 else 'lower'}, which is {abs(shift) / standard_error:.1f} standard errors. "
+                "For units like them the estimate leans on phase 1's imputation, and can be biased. Measure more of "
+                "them, restrict the cohort, or report the ATO.",
+                OverlapWarning,
+            )
+            return
