@@ -166,4 +166,5 @@ class CrossFitter:
             return fitted
         built_in, share = [parts[0][-1] for parts in models], float(mix[len(library.learners) :].sum())
         linearised = LinearisedFolds(self.covariates, regression, training, built_in, share)
-        return replace(fitted, built_in=built_in, linearised=linearised)
+        straight = held_out[count].copy()
+        return replace(fitted, built_in=built_in, linearised=linearised, straight=straight)

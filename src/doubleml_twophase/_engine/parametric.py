@@ -10,7 +10,7 @@ from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
-from .review import review_ridge
+from .review import review_ridge, review_standardisation
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Parametric:
     def review(self, fit: Fit) -> None:
         if self.penalty == "ridge":
             review_ridge(fit)
+        elif not fit.target.is_orthogonal:
+            review_standardisation(fit)
 
     def for_benchmark(self, sample: TwoPhaseSample) -> "Parametric":
         def remaining(terms: Any) -> Any:

@@ -9,15 +9,18 @@ from .._common import Array, effective_size
 from .._crossfit.library import Library
 from .._crossfit.quality import Baseline, warn_if_poor, warn_of_sparse_levels
 from .._models.builtin import MOST_COLUMNS, encoded_width
+from .._scores.allowances import shift
 from .._scores.fit import Fit
 from .._targets.arm_means import InverseWeighted
 from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target, Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
+from .missed import warn_if_much_is_left, warn_if_much_was_removed
 
 _SMALL_EFFECTIVE_SIZE = 80
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
+_CONTRADICTION_Z = 1.5
 
 
 def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
@@ -28,6 +31,7 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
             SamplingWarning,
         )
     warn_of_sparse_levels([fit.fitted[0][one.name].built_in for one in fit.regressions])
+    warn_if_much_was_removed(fit)
     doubted = {}
     for j, (library, regression) in enumerate(zip(libraries, fit.regressions, strict=True)):
         # Under censoring the outcome's predictions are given too, but by the hazards' learners.
@@ -52,9 +56,12 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
     outdone = not fit.in_sample and all(one.beats_baseline for one in judgements.values())
     # The implied bias ignores the residuals, so it means nothing for predictions that have memorised them.
     memorised = any(judgements[j].memorises and in_sample for j, (_, in_sample) in doubted.items())
-    if not (outdone or memorised or any(one.is_poor for one in judgements.values())):
-        labels = " and ".join(label for label, _ in doubted.values())
-        _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
+    if memorised or any(one.is_poor for one in judgements.values()):
+        return
+    labels = " and ".join(label for label, _ in doubted.values())
+    advice = "Set stabilize=True, use 'auto', or tune the learners."
+    if (outdone or not _warn_if_biased(fit, baseline, units, labels, advice)) and fit.scores[0].debiased is None:
+        warn_if_much_is_left(fit, baseline.rows, labels, advice)
 
 
 def review_ridge(fit: Fit) -> None:
@@ -71,6 +78,31 @@ def review_ridge(fit: Fit) -> None:
     _warn_if_biased(fit, fit.baseline(), units, "penalty='ridge'", advice)
 
 
+def review_standardisation(fit: Fit) -> None:
+    """Standardisation has only its outcome model. Warn if the data contradict that, and it matters to an effect."""
+    if fit.sample.is_censored or encoded_width(fit.sample.covariates) > MOST_COLUMNS:
+        return
+    baseline, units = fit.baseline(), fit.scores[0].units
+    # The model is judged on its own training units and the baseline is not, which favours the model.
+    judgement = baseline.judge(1, units.mu)
+    if not judgement.excess > _CONTRADICTION_Z * judgement.excess_se:
+        return
+    bar = _TOLERATED_BIAS * np.sqrt(fit.sample.m / len(baseline.rows))
+    for estimand, standard_errors in fit.standard_errors().items():
+        shifts = shift(fit.target, estimand, units.take(baseline.rows), baseline.predictions[1], baseline.share)
+        for size, standard_error in zip(shifts.sum(axis=1), standard_errors, strict=True):
+            if abs(size) > bar * standard_error > 0:
+                warn(
+                    f"The data contradict the outcome model of method='gcomp': its loss is {judgement.excess:.1%} "
+                    f"above that of a model with curves and products, which makes the {estimand.name} about "
+                    f"{abs(size):.2g} {'higher' if size > 0 else 'lower'} ({abs(size) / standard_error:.1f} standard "
+                    "errors). Standardisation is biased if its model is wrong. Add terms to outcome_terms, or use "
+                    "TwoPhaseWATE().",
+                    LearnerWarning,
+                )
+                return
+
+
 def _implied_bias(target: Target, baseline: Baseline, units: Units, estimand: Estimand) -> Array:
     """The effects' bias if the baseline were the truth: the product of the two models' departures from it.
 
@@ -82,7 +114,7 @@ def _implied_bias(target: Target, baseline: Baseline, units: Units, estimand: Es
     return np.asarray(target.contrasts(len(by_ratio)) @ by_ratio)
 
 
-def _warn_if_biased(fit: Fit, baseline: Baseline, units: Units, label: str, advice: str) -> None:
+def _warn_if_biased(fit: Fit, baseline: Baseline, units: Units, label: str, advice: str) -> bool:
     # A baseline that has seen only some rows is itself as uncertain as an estimate from those.
     bar = _TOLERATED_BIAS * np.sqrt(fit.sample.m / len(baseline.rows))
     for estimand, standard_errors in fit.standard_errors().items():
@@ -97,4 +129,5 @@ def _warn_if_biased(fit: Fit, baseline: Baseline, units: Units, label: str, advi
                     f"may not hold. {advice}",
                     LearnerWarning,
                 )
-                return
+                return True
+    return False

@@ -176,6 +176,7 @@ class _Run:
         if uses_folds:
             by_fold = [Units(y, sample.a, pi, mu) for pi, mu in zip(*of_folds, strict=True)]
             predictions = Predictions(replace(predictions.held_out, error_product=product), by_fold)
+        straight = None if debiased is None else _straight(predictions.held_out, regressions[0], fitted)
         enrichment = Enrichment(design)
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         if self.engine.enriches or design.fixes_counts:
@@ -191,7 +192,7 @@ class _Run:
             weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
         if isinstance(enrichment, LearnedEnrichment) and enrichment.is_exact:
             weight = weight * enrichment.imbalance_left(target, predictions.held_out)[:, None]
-        return Score(target, predictions, enrichment, weight, linearised, debiased)
+        return Score(target, predictions, enrichment, weight, linearised, debiased, straight)
 
     def _debiaser(self, regressions: list[Regression], fitted: list[Fitted], training: Training) -> Debiaser | None:
         if not self.engine.method.debiases or self.engine.given[1]:
@@ -214,8 +215,17 @@ class _Run:
         keeps = isinstance(self.engine.method, Learning) and self.engine.method.execution.keep_models
         return [
             {
-                name: replace(one, by_fold=np.empty(0), unmemorised=None, models=one.models if keeps else [])
+                name: replace(
+                    one, by_fold=np.empty(0), unmemorised=None, straight=None, models=one.models if keeps else []
+                )
                 for name, one in zip(names, [*own, *hazards], strict=True)
             }
             for own, *hazards in zip(fitted, *self.of_hazards.values(), strict=True)
         ]
+
+
+def _straight(units: Units, treatment: Regression, fitted: list[Fitted]) -> Units | None:
+    pi, mu = (one.straight for one in fitted)
+    if pi is not None and treatment.kind == "arms":
+        pi = np.clip(pi, units.pi.min(), units.pi.max())
+    return None if mu is None else Units(units.y, units.a, units.pi if pi is None else pi, mu)

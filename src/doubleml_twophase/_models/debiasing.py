@@ -5,6 +5,7 @@ out every weak term, and those add up. So each fold's outcome model gets an upda
 units and shrunk far less than prediction would ask. The treatment's model is left alone, since its noise is inverted.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import repeat
@@ -139,13 +140,6 @@ class Debiaser:
         model = fit_glm(design, y, weights, outcome.binary, penalty=penalty, offset=offset, tolerance=_TOLERANCE)
         return Update(self.dictionary, screened.terms, centres, model), basis
 
-    def missed_columns(self, most: int) -> list[str]:
-        """The columns whose curves and products the models most probably lack."""
-        missed = np.mean([one.missed for one in self.screened], axis=0)
-        order = np.argsort(-missed, kind="stable")
-        names = [self.dictionary.names[j] for j in order if missed[j] >= missed.max() / 4]
-        return list(dict.fromkeys(names))[:most]
-
 
 def _arms(outcome: Regression) -> Array | int:
     return 0 if outcome.arm is None else outcome.arm
@@ -172,6 +166,19 @@ class Debiased:
         by_fold = np.broadcast_to(predictions, (training.count, *predictions.shape))
         updated, debiased = self.debiaser.fit(replace(self.outcome, values=values), by_fold)
         return training.held_out(updated), debiased
+
+    def parts_by_column(self, slopes: Array) -> dict[str, float]:
+        """How much the terms in each column add to the sum of slopes (rows x m) times the predictions."""
+        debiaser, parts = self.debiaser, defaultdict[str, float](float)
+        x = debiaser.dictionary.columns(debiaser.covariates)
+        by_unit = (slopes * variance_function(self.after, self.outcome.binary)).sum(axis=0)
+        for k, update in enumerate(self.updates):
+            test = debiaser.training.labels == k
+            by_term = update.model.coef[len(debiaser.controls) :] * (update.basis(x[:, test]) @ by_unit[test])
+            for term, part in zip(update.terms, by_term.tolist(), strict=True):
+                for j in term.columns:
+                    parts[debiaser.dictionary.names[j]] += part
+        return parts
 
     def __iter__(self) -> Iterator[Linearised]:
         debiaser, outcome, training = self.debiaser, self.outcome, self.debiaser.training

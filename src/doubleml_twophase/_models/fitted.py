@@ -39,7 +39,8 @@ class Fitted:
 
     ``shares`` are the weights of the learners in their stack. ``models`` lists them by fold and part, where they
     are kept, and ``built_in`` has each fold's built-in model. ``unmemorised`` is ``by_fold`` with held-out
-    predictions from a user's learners, which may fit their own training units perfectly.
+    predictions from a user's learners, which may fit their own training units perfectly. ``straight`` are the held-out
+    predictions of the built-in model without curves or products.
     """
 
     by_fold: Array
@@ -48,6 +49,7 @@ class Fitted:
     models: list[list[Any]] = field(default_factory=list)
     built_in: Sequence[Any] = ()
     unmemorised: Array | None = None
+    straight: Array | None = None
 
     @classmethod
     def given(cls, regression: Regression, repetition: int, n_folds: int) -> "Fitted":

@@ -34,14 +34,10 @@ _MOST_TERMS = 150
 
 @dataclass(frozen=True)
 class Screened:
-    """The terms worth fitting, and each one's prior variance (``room``) over that of its unpenalised estimate.
-
-    ``missed`` has, for each column, the expected number of its curves and products that the models lack.
-    """
+    """The terms worth fitting, and each one's prior variance (``room``) over that of its unpenalised estimate."""
 
     terms: list[Term]
     room: Array
-    missed: Array
 
 
 @dataclass(frozen=True)
@@ -131,16 +127,11 @@ def screen(
     slope_factors = _log_bayes_factors(of_slopes[:, None], np.ones(1))
     families = _families(dictionary, x, curves, tests, slope_factors[: dictionary.scaling.n_main])
 
-    missed, n_missed = np.zeros(len(x)), 0.0
-    for family in families:
-        chances = family.chances(missed=True)
-        np.add.at(missed, family.columns, chances[:, None])
-        n_missed += chances.sum()
-    room = _ROOM_PER_MISSED_TERM * n_missed
+    room = _ROOM_PER_MISSED_TERM * sum(family.chances(missed=True).sum() for family in families)
     slopes = expit(logit(min(_SLOPE_RATE, (_SLOPED_COLUMNS + _CURVED_COLUMNS) / len(x))) + slope_factors)
     rooms = [(_ROOM_FOR_SLOPES + _SLOPES_SHARE_OF_ROOM * room) * _odds(slopes)[:, None]]
     rooms += [room * _odds(family.chances())[:, None] * family.sizes for family in families]
-    return Screened(*_largest([np.arange(len(x))[:, None], *(one.columns for one in families)], rooms), missed)
+    return Screened(*_largest([np.arange(len(x))[:, None], *(one.columns for one in families)], rooms))
 
 
 def _odds(chances: Array) -> Array:

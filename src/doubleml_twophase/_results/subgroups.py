@@ -165,6 +165,7 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
         moments = [moment + term for moment, term in zip(moments, terms, strict=True)]
     by_arm = [np.linalg.solve(gram, moment) for gram, moment in zip(grams, moments, strict=True)]
     influence = np.tensordot(score.target.contrasts(count), by_arm, 1).reshape(-1, sample.n)
+    influence *= score.widening(estimand)
     return np.array(betas), sample.n**2 * sample.design.covariance(influence)
 
 

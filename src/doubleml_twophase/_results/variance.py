@@ -25,7 +25,7 @@ class Influence:
 
     @classmethod
     def of(cls, sample: TwoPhaseSample, score: Score, estimand: Estimand, effect: int = 0) -> "Influence":
-        theta, influence = score.ratios([estimand])
+        theta, influence, _ = score.solved([estimand])
         contrast, moment = score.target.contrasts(len(theta))[effect], score.moment([estimand], theta)
         enriched = (contrast @ influence)[score.enrichment.positions()]
         scale = score.mean(score.enriched(score.terms([estimand])))[len(theta) :]

@@ -11,6 +11,7 @@ from .._models.debiasing import Debiased
 from .._models.fitted import Linearised
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
+from .allowances import leftover_variance
 from .enrichment import Enrichment, Predictions
 from .sandwich import sandwich
 
@@ -20,7 +21,8 @@ class Score:
     """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
     ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight``, shared
-    or one each, averages the terms' slopes for that. ``debiased`` is the update of the outcome's predictions.
+    or one each, averages the terms' slopes for that. ``debiased`` is the update of the outcome's predictions, and
+    ``straight`` has the units as models without curves or products predict them.
     """
 
     target: Target
@@ -29,6 +31,7 @@ class Score:
     slope_weight: Array
     linearised: Sequence[Iterable[Linearised]] = ()
     debiased: Debiased | None = None
+    straight: Units | None = None
 
     @property
     def units(self) -> Units:
@@ -51,10 +54,39 @@ class Score:
         return np.asarray(totals[0] / totals[1])
 
     def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array]:
-        """theta = E_n[N] / E_n[D] for each estimand and ratio, and its influence (N - theta D) / E_n[D]."""
+        """Each estimand's ratios and their influence, which is stretched to hold the variance that it lacks."""
+        theta, influence, scale = self.solved(estimands)
+        for estimand, *own in zip(
+            estimands, *(np.split(one, len(estimands)) for one in (theta, influence, scale)), strict=True
+        ):
+            own[1] *= self._widening(estimand, *own)
+        return theta, influence
+
+    def widening(self, estimand: Estimand) -> float:
+        return self._widening(estimand, *self.solved([estimand])) if self._lacks_variance else 1.0
+
+    @property
+    def _lacks_variance(self) -> bool:
+        return self.straight is not None or self.enrichment.design.is_estimated
+
+    def _widening(self, estimand: Estimand, theta: Array, influence: Array, scale: Array) -> float:
+        """The effects' standard error with the allowances for unseen weights and leftover bias, over that without."""
+        if not self._lacks_variance:
+            return 1.0
+        contrasts, moment = self.target.contrasts(len(theta)), self.moment([estimand], theta)
+        extra = self.enrichment.unseen_variance(lambda units: contrasts / scale @ moment(units), self.units).sum()
+        if self.straight is not None:
+            extra += leftover_variance(
+                self.target, estimand, self.straight, self.units.mu, self.enrichment.design.weight
+            ).sum()
+        variance = np.trace(self.covariance(contrasts @ influence))
+        return float(np.sqrt(1 + extra / variance)) if variance > 0 else 1.0
+
+    def solved(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
+        """theta = E_n[N] / E_n[D] for each estimand and ratio, its influence (N - theta D) / E_n[D], and E_n[D]."""
         if len(estimands) > 1 and len(self.enrichment.counts) > CHUNK_ROWS:
-            means, influences = zip(*(self.ratios([estimand]) for estimand in estimands), strict=True)
-            return np.concatenate(means), np.concatenate(influences)
+            means, influences, scales = zip(*(self.solved([estimand]) for estimand in estimands), strict=True)
+            return np.concatenate(means), np.concatenate(influences), np.concatenate(scales)
         numerator, denominator = np.split(self.enriched(self.terms(estimands)), 2)
         scale = self.mean(denominator)
         if not scale.min() > 0:
@@ -67,7 +99,7 @@ class Score:
         moment = numerator - theta[:, None] * denominator
         moment += self.nuisance_term(self.moment(estimands, theta))
         moment /= scale[:, None]
-        return theta, moment
+        return theta, moment, scale
 
     def effects(self, estimand: Estimand) -> tuple[Array, Array]:
         """The target's contrasts of the ratios, and their influence."""
