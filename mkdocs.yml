@@ -26,6 +26,7 @@ nav:
       - large-data.md
   - Evidence:
       - evidence/index.md
+      - evidence/random.md
       - evidence/outside.md
       - evidence/learners.md
       - evidence/study-types.md

@@ -22,6 +22,7 @@ DATA = {
     "ordinary_200": "Counts, costs and top-coded ages, 200 measured",
     "ordinary_1000": "The same, 1,000 measured",
     "codes": "Diagnosis codes",
+    "many_codes": "120 codes",
     "validation": "Validation study",
     "non_response": "30% non-response",
     "60_clusters": "60 clusters",

@@ -1,4 +1,4 @@
-"""The defaults and common learners on other people's studies, and on four that played no part in setting them."""
+"""The defaults and common learners on other people's studies, and on five that look like real ones."""
 
 import warnings
 
@@ -45,7 +45,7 @@ STUDIES = {
     **outside_processes.PUBLISHED,
     "dgp1_m200": lambda seed: datasets.make_dgp1(m=200, random_state=seed),
     **williamson_processes.STUDIES,
-    **outside_processes.HELD_OUT,
+    **outside_processes.LATER,
 }
 SHRUNK_PLAN = {(name, f"{name}_stabilized"): 300 if name in ("lasso", "small_lightgbm") else 100 for name in LEARNERS}
 # Data: the settings that run on them, with their replications.
@@ -57,7 +57,7 @@ PLAN = {
     "kang_schafer": {("auto_learned",): 300, ("small_lightgbm_stabilized",): 100},
     "dgp1_m200": {("auto_learned",): 300},
     **{data: {("auto_estimated_q",): 300, ("gcomp_estimated_q",): 300} for data in williamson_processes.STUDIES},
-    **{data: {("auto_learned",): 300} for data in outside_processes.HELD_OUT},
+    **{data: {("auto_learned",): 300} for data in outside_processes.LATER},
 }
 
 
@@ -72,8 +72,12 @@ def estimator(setting, study):
 
 
 def replicate(scenario, seed):
-    study, records = STUDIES[scenario.factors["data"]](seed), []
-    for setting in scenario.variant.split():
+    return fitted(STUDIES[scenario.factors["data"]](seed), scenario.variant.split(), seed)
+
+
+def fitted(study, settings, seed):
+    records = []
+    for setting in settings:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             table = runner.seeded(estimator(setting, study), seed).fit(**study.fit_args).summary()

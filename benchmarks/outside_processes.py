@@ -1,4 +1,4 @@
-"""Studies that other people designed, and four that were kept back until the defaults were frozen.
+"""Studies that other people designed, and five of our own that look like real ones.
 
 Each is sampled by Poisson sampling with equal allocation over strata of the treatment and the outcome (its terciles,
 if it is continuous). True effects are averages over a million fixed draws, so they are off by under a fiftieth of a
@@ -143,9 +143,9 @@ PUBLISHED = {
     "sparse": Process(_sparse, ("x2", "x4", "x6"), 5_000, 600, _normal),
     "kang_schafer": Process(_kang_schafer, ("x4",), 5_000, 800, _normal),
 }
-MANY_CODES = Process(_many_codes, ("age", "code1"), 10_000, 800)
-HELD_OUT = {
+LATER = {
     "codes": Process(_codes, ("age", "code1"), 10_000, 1_200),
+    "many_codes": Process(_many_codes, ("age", "code1"), 10_000, 800),
     "costs": Process(_costs, ("age", "sex"), 6_000, 700, lambda n, rng: rng.gamma(2, 2, n) - 4),
     "interactions": Process(_interactions, ("x1", "flag1"), 8_000, 1_200),
     "weak_overlap": Process(_weak_overlap, ("x1", "x2"), 6_000, 900, lambda n, rng: 1.5 * rng.standard_t(8, n)),

@@ -1,42 +1,22 @@
 """Rewrite the docs' tables from benchmarks/results. A table stands between <!-- its name --> and <!-- end -->."""
 
 import re
-from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import labels, outside_processes, paper, williamson_processes
+from benchmarks import labels, outside_processes, paper, random_tables, williamson_processes
+from benchmarks.cells import HERE, markdown, read, run_count, with_error
 
-HERE = Path(__file__).parent
 PAGES = sorted((HERE.parent / "docs" / "evidence").glob("*.md"))
 OTHERS = ["ATT", "ATU", "ATO"]
 
 
-def _read(name):
-    return pd.read_csv(HERE / "results" / f"{name}.csv")
-
-
-def _cell(row, measure, digits=4, scale=1):
-    if pd.isna(row[measure]):
-        return ""
-    return f"{scale * row[measure]:.{digits}f} ({scale * row[measure + '_mcse']:.{digits}f})"
-
-
-def _markdown(rows):
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
-
-
-def _runs(row):
-    return f"{row['replications']:,}" + (f", {row['failed']} failed" if row["failed"] else "")
-
-
 def _accuracy(row):
     return {
-        "Runs": _runs(row),
-        "Bias": _cell(row, "bias"),
-        "RMSE": _cell(row, "rmse"),
-        "Coverage (%)": _cell(row, "coverage", 1),
+        "Runs": run_count(row),
+        "Bias": with_error(row, "bias"),
+        "RMSE": with_error(row, "rmse"),
+        "Coverage (%)": with_error(row, "coverage", 1),
     }
 
 
@@ -45,10 +25,10 @@ def _rows(table):
 
 
 def small_sample():
-    return _markdown(
+    return markdown(
         [
             {"Setting": labels.SETTINGS[row["setting"]]} | _accuracy(row)
-            for row in _rows(_read("small_sample").query("estimand == 'ATE'"))
+            for row in _rows(read("small_sample").query("estimand == 'ATE'"))
         ]
     )
 
@@ -59,7 +39,7 @@ def _names(row):
 
 def _of_ate(table, **extras):
     """The ATE's accuracy, and a further column for each function of a row."""
-    return _markdown(
+    return markdown(
         [
             _names(row) | _accuracy(row) | {heading: cell(row) for heading, cell in extras.items()}
             for row in _rows(table.query("estimand == 'ATE'"))
@@ -68,32 +48,32 @@ def _of_ate(table, **extras):
 
 
 def _of_other_estimands(table):
-    return _markdown(
+    return markdown(
         [
             _names(cells.iloc[0])
-            | {row["estimand"]: f"{_cell(row, 'rmse')}, {_cell(row, 'coverage', 1)}" for row in _rows(cells)}
+            | {row["estimand"]: f"{with_error(row, 'rmse')}, {with_error(row, 'coverage', 1)}" for row in _rows(cells)}
             for _, cells in table[table["estimand"].isin(OTHERS)].groupby(["data", "setting"], sort=False)
         ]
     )
 
 
 WARNED = {"Warned (%)": lambda row: f"{row['warned']:.0f}"}
-RATIO = {"RMSE ratio": lambda row: _cell(row, "rmse_ratio", 2)}
-SILENT = WARNED | {"Silent miss (%)": lambda row: _cell(row, "silent_miss", 1)}
+RATIO = {"RMSE ratio": lambda row: with_error(row, "rmse_ratio", 2)}
+SILENT = WARNED | {"Silent miss (%)": lambda row: with_error(row, "silent_miss", 1)}
 LARGEST = {"Largest error": lambda row: f"{row['largest_error']:.3f}"}
 
 
 def _part(name, data):
-    table = _read(name)
+    table = read(name)
     return table[table["data"].isin(list(data))]
 
 
 def learners():
-    return _of_ate(_read("learners"), **WARNED, **RATIO)
+    return _of_ate(read("learners"), **WARNED, **RATIO)
 
 
 def learners_other():
-    return _of_other_estimands(_read("learners"))
+    return _of_other_estimands(read("learners"))
 
 
 def outside():
@@ -102,11 +82,11 @@ def outside():
 
 
 def shrunk_learners():
-    return _of_ate(_read("outside").query("setting.str.match('lasso|small_lightgbm|forest|super_learner')"), **SILENT)
+    return _of_ate(read("outside").query("setting.str.match('lasso|small_lightgbm|forest|super_learner')"), **SILENT)
 
 
 def held_out():
-    return _of_ate(_part("outside", outside_processes.HELD_OUT), **SILENT)
+    return _of_ate(_part("outside", outside_processes.LATER), **SILENT)
 
 
 def happenstance():
@@ -114,22 +94,20 @@ def happenstance():
 
 
 def happenstance_peers():
-    return _markdown(
+    return markdown(
         [
-            {"Data": labels.data(data), "Bound": bound}
+            {"Data": labels.data(williamson_processes.name(*key)), "Bound": bound}
             | {
                 name: f"{rmse:.4f}, {coverage}"
                 for name, (rmse, coverage) in zip(("Raking", "Multiple imputation", "TMLE"), peers, strict=True)
             }
-            for data, (bound, *peers) in zip(
-                williamson_processes.STUDIES, williamson_processes.PEERS.values(), strict=True
-            )
+            for key, (bound, *peers) in williamson_processes.PEERS.items()
         ]
     )
 
 
 def outside_other():
-    return _of_other_estimands(_read("outside"))
+    return _of_other_estimands(read("outside"))
 
 
 def validation():
@@ -150,71 +128,72 @@ def censored():
 
 
 def curves():
-    table = _read("study_types")
+    table = read("study_types")
     table = table[~table["estimand"].isin(["ATE", *OTHERS])]
-    return _markdown(
+    return markdown(
         [
-            _names(cells.iloc[0]) | {row["estimand"].capitalize(): _cell(row, "coverage", 1) for row in _rows(cells)}
+            _names(cells.iloc[0])
+            | {row["estimand"].capitalize(): with_error(row, "coverage", 1) for row in _rows(cells)}
             for _, cells in table.groupby(["data", "setting"], sort=False)
         ]
     )
 
 
 def study_types_other():
-    return _of_other_estimands(_read("study_types"))
+    return _of_other_estimands(read("study_types"))
 
 
 def false_alarms():
     kinds = {"codes": "Codes", "row_order": "Row order", "representation": "Representation", "any": "Any"}
-    return _markdown(
+    return markdown(
         [
-            {"Data": labels.data(row["data"]), "Runs": _runs(row)}
-            | {f"{heading} (%)": _cell(row, kind, 2) for kind, heading in kinds.items()}
-            for row in _rows(_read("checks"))
+            {"Data": labels.data(row["data"]), "Runs": run_count(row)}
+            | {f"{heading} (%)": with_error(row, kind, 2) for kind, heading in kinds.items()}
+            for row in _rows(read("checks"))
         ]
     )
 
 
 def sensitivity():
-    return _markdown(
+    return markdown(
         [
             {
                 "Model": labels.SETTINGS[row["setting"]],
                 "Bound": row["bound"],
-                "Runs": _runs(row),
-                "Empirical SE": _cell(row, "emp_se"),
-                "Mean SE": _cell(row, "mean_se"),
+                "Runs": run_count(row),
+                "Empirical SE": with_error(row, "emp_se"),
+                "Mean SE": with_error(row, "mean_se"),
             }
-            for row in _rows(_read("sensitivity"))
+            for row in _rows(read("sensitivity"))
         ]
     )
 
 
 def designs():
-    return _markdown(
+    return markdown(
         [
             {
                 "Estimand": row["estimand"],
                 "Design": labels.SETTINGS[row["setting"]],
-                "Runs": _runs(row),
+                "Runs": run_count(row),
                 "Asymptotic SE": "" if pd.isna(row["asymptotic_se"]) else f"{row['asymptotic_se']:.4f}",
-                "Simulated SE": _cell(row, "emp_se"),
-                "Predicted / simulated": _cell(row, "predicted_over_simulated", 3),
-                "Coverage (%)": _cell(row, "coverage", 1),
-                "Share of the ideal gain": _cell(row, "share_of_ideal_gain", 2),
+                "Simulated SE": with_error(row, "emp_se"),
+                "Predicted / simulated": with_error(row, "predicted_over_simulated", 3),
+                "Coverage (%)": with_error(row, "coverage", 1),
+                "Share of the ideal gain": with_error(row, "share_of_ideal_gain", 2),
             }
-            for row in _rows(_read("designs").sort_values("estimand", kind="stable"))
+            for row in _rows(read("designs").sort_values("estimand", kind="stable"))
         ]
     )
 
 
 def relative_se():
     cells = (
-        _read("parametric_study")
+        read("parametric_study")
         .query("m == 1000 and n == 10000 and v == 'v1'")
         .set_index(["scheme", "outcome_dependent", "estimand", "setting"])
     )
-    return _markdown(
+    return markdown(
         [
             {
                 "Sampling": "Coin tosses" if key[0] == "poisson" else "Fixed numbers",
@@ -222,7 +201,7 @@ def relative_se():
                 "Estimand": key[2],
             }
             | {
-                method.upper(): f"{_cell(cells.loc[(*key, method)], 'relative_se', 2)}; {value:.2f}"
+                method.upper(): f"{with_error(cells.loc[(*key, method)], 'relative_se', 2)}; {value:.2f}"
                 for method, value in zip(("siw", "eiw", "sdr", "edr"), published, strict=True)
             }
             for key, published in paper.RELATIVE_SE.items()
@@ -231,13 +210,13 @@ def relative_se():
 
 
 def jackknife():
-    table = _read("parametric_study").query(
+    table = read("parametric_study").query(
         "m in (200, 1000) and n == 10 * m and v == 'v1' and scheme == 'poisson' and outcome_dependent"
     )
-    return _markdown(
+    return markdown(
         [
             {"m": f"{m:,}", "Jackknife": "no" if setting == "edr" else "yes"}
-            | {row["estimand"]: _cell(row, "bias", 2, 100) for row in _rows(cells)}
+            | {row["estimand"]: with_error(row, "bias", 2, 100) for row in _rows(cells)}
             for (m, setting), cells in table[table["setting"].str.startswith("edr")].groupby(["m", "setting"])
         ]
     )
@@ -245,17 +224,17 @@ def jackknife():
 
 def cross_fitting():
     by_learner = {}
-    for (scenario, n, setting), cells in _read("cross_fitting").groupby(["scenario", "n", "setting"]):
+    for (scenario, n, setting), cells in read("cross_fitting").groupby(["scenario", "n", "setting"]):
         (learner, folds), cells = setting.split(), cells.set_index("estimand")
         ate = cells.loc["ATE"]
         row = {
             "Scenario": scenario,
             "n": f"{n:,}",
             "Folds": folds[2:],
-            "Bias": _cell(ate, "bias", 3),
-            "Empirical SE": _cell(ate, "emp_se", 3),
+            "Bias": with_error(ate, "bias", 3),
+            "Empirical SE": with_error(ate, "emp_se", 3),
         }
-        row |= {"SE ratio": _cell(ate, "se_ratio", 2), "Coverage (%)": _cell(ate, "coverage", 1)}
+        row |= {"SE ratio": with_error(ate, "se_ratio", 2), "Coverage (%)": with_error(ate, "coverage", 1)}
         row[", ".join(OTHERS)] = ", ".join(f"{value:.1f}" for value in cells.loc[OTHERS, "coverage"])
         if learner == "super_learner":
             measures = (paper.BIAS, 3), (paper.EMPIRICAL_SE, 3), (paper.SE_RATIO, 2), (paper.COVERAGE, 1)
@@ -264,13 +243,13 @@ def cross_fitting():
             )
         by_learner.setdefault(learner, []).append(row)
     return "\n\n".join(
-        f"### {labels.SETTINGS[learner]}\n\n{_markdown(rows)}"
+        f"### {labels.SETTINGS[learner]}\n\n{markdown(rows)}"
         for learner, rows in sorted(by_learner.items(), key=lambda item: item[0] != "super_learner")
     )
 
 
 def speed():
-    return _markdown(
+    return markdown(
         [
             {
                 "Work": row["work"],
@@ -280,13 +259,13 @@ def speed():
                 "Range": f"{row['fastest']:.3g} to {row['slowest']:.3g}",
                 "Ratio": f"{row['ratio']:.2f}",
             }
-            for row in _rows(_read("speed").dropna(subset="ratio"))
+            for row in _rows(read("speed").dropna(subset="ratio"))
         ]
     )
 
 
 def memory():
-    return _markdown(
+    return markdown(
         [
             {
                 "Cohort": row["work"],
@@ -294,7 +273,7 @@ def memory():
                 "Seconds": f"{row['seconds']:.1f}",
                 "Peak bytes per phase-1 row": f"{row['peak_bytes_per_row']:.0f}",
             }
-            for row in _rows(_read("speed").dropna(subset="peak_bytes_per_row"))
+            for row in _rows(read("speed").dropna(subset="peak_bytes_per_row"))
         ]
     )
 
@@ -326,7 +305,7 @@ TABLES = {
         speed,
         memory,
     )
-}
+} | random_tables.TABLES
 
 
 def with_current_tables(text):

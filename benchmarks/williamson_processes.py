@@ -69,4 +69,10 @@ PEERS = {
     ("simple", "complex", 80): (0.0202, (0.0098, 95), (0.0087, 95), (0.0196, 95)),
     ("complex", "complex", 80): (0.0235, (0.0124, 91), (0.0230, 39), (0.0173, 96)),
 }
-STUDIES = {"williamson_{}_{}_{}".format(*row): partial(study, *row) for row in [*PEERS, ("rare", "simple", 80)]}
+
+
+def name(outcome, sampling, missing):
+    return f"williamson_{outcome}_{sampling}_{missing}"
+
+
+STUDIES = {name(*row): partial(study, *row) for row in [*PEERS, ("rare", "simple", 80)]}
