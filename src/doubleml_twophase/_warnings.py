@@ -11,10 +11,15 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 _PACKAGE = str(Path(__file__).parent)
+# A report says nothing of a group smaller than this.
+FEWEST_UNITS = 10
+WITHHELD = "[withheld]"
 
 
 class TwoPhaseWarning(UserWarning):
     """Base class of the package's warnings. Each says why a result may be wrong, and what to do."""
+
+    _safe: str | None = None
 
 
 class SamplingWarning(TwoPhaseWarning):
@@ -38,16 +43,30 @@ _recorders: ContextVar[tuple[list[TwoPhaseWarning], ...]] = ContextVar("recorder
 _in_job: ContextVar[bool] = ContextVar("in_job", default=False)
 
 
-def warn(message: str, category: type[TwoPhaseWarning]) -> None:
-    """Warn at the first line outside the package, which is the one the user wrote."""
+def warn(message: str, category: type[TwoPhaseWarning], *, safe: str | bool = False) -> None:
+    """Warn at the first line outside the package, which is the one the user wrote.
+
+    ``safe`` is the message for a report: without any unit's value, or a small group's label or size. True says that
+    the message is that already. Without it, a report withholds the message's figures and labels.
+    """
+    warning = category(message)
+    warning._safe = message if safe is True else safe or None
+    _raise(warning)
+
+
+def safe_count(count: int) -> str:
+    return f"{count:,}" if count >= FEWEST_UNITS else f"fewer than {FEWEST_UNITS}"
+
+
+def _raise(warning: TwoPhaseWarning) -> None:
     for recorder in _recorders.get():
-        recorder.append(category(message))
+        recorder.append(warning)
     if _in_job.get():
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(str(warning), type(warning), stacklevel=level)
 
 
 @contextmanager
@@ -88,5 +107,5 @@ def release(outcome: tuple[Result, list[TwoPhaseWarning]]) -> Result:
     """A worker's result, once its warnings have been raised here."""
     result, held = outcome
     for warning in distinct(held):
-        warn(str(warning), type(warning))
+        _raise(warning)
     return result

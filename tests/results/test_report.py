@@ -100,7 +100,7 @@ def test_no_unit_can_be_read_from_it(study, tmp_path, parametric):
     )
     assert "Tinyville" in str(model)
     text = unescape(written(model, tmp_path))
-    assert "North" in text and "1 smaller stratum" in text and "[withheld]" in text
+    assert "North" in text and "2 smaller strata" in text and "[withheld]" in text
     assert not [secret for secret in ("Tinyville", "patient", "7.65", "3.45", "array(") if secret in text]
 
 

@@ -8,7 +8,7 @@ from .._columns.covariates import Covariates
 from .._common import Array, listing
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
-from .._warnings import OverlapWarning, SamplingWarning, warn
+from .._warnings import WITHHELD, OverlapWarning, SamplingWarning, warn
 from .measurements import check_covariates
 
 _VERY_FEW_SAMPLED = 5
@@ -62,6 +62,7 @@ def check_proxies(sample: TwoPhaseSample) -> None:
                 f"{correlation:.2f}). If it is a proxy, it is no confounder, and adjusting for it ruins the overlap: "
                 "list it among the strata or the auxiliary columns instead.",
                 OverlapWarning,
+                safe=True,
             )
 
 
@@ -88,11 +89,12 @@ def check_strata(design: Design) -> None:
         )
     few = np.flatnonzero((sampled < _VERY_FEW_SAMPLED) & (sampled < sizes))
     if len(few):
+        start = f"{len(few)} strata have fewer than {_VERY_FEW_SAMPLED} sampled units"
+        end = "Their variance is estimated cautiously but from very little data. Merge each with a similar one."
         warn(
-            f"{len(few)} strata have fewer than {_VERY_FEW_SAMPLED} sampled units "
-            f"({design.strata.describe(few)}) to stand for {sizes[few].sum()} phase-1 units. Their variance "
-            "is estimated cautiously but from very little data. Merge each such stratum with a similar one.",
+            f"{start} ({design.strata.describe(few)}) to stand for {sizes[few].sum()} phase-1 units. {end}",
             SamplingWarning,
+            safe=f"{start} ({WITHHELD}). {end}",
         )
 
 

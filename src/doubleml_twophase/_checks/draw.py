@@ -64,6 +64,7 @@ class Draw:
                 "this sample was drawn, or rows may be missing. Check it, or pass the strata alone. If some who "
                 "were drawn did not respond, say who was invited (invited, or invited_col).",
                 SamplingWarning,
+                safe=True,
             )
             return
         expected = np.bincount(self.stratum, self.probability, self.design.strata.count)

@@ -32,6 +32,7 @@ def check_phase2_belongs(phase2: Table | None, sample: TwoPhaseSample) -> None:
         "related to neither the treatment nor the outcome, as happens when rows are in another order. Index both "
         "tables by the units' identifiers, or join them first.",
         SamplingWarning,
+        safe=True,
     )
 
 

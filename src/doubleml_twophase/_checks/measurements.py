@@ -4,7 +4,7 @@ import numpy as np
 
 from .._columns.covariates import VALUE_LABEL_REMEDY, Column, Covariates
 from .._common import Array, listing
-from .._warnings import TwoPhaseWarning, warn
+from .._warnings import WITHHELD, TwoPhaseWarning, safe_count, warn
 from .missing_codes import find_missing_codes
 
 _MOST_NUMBERED_LEVELS = 20
@@ -40,11 +40,14 @@ def check_covariates(covariates: Covariates) -> None:
 
 def _warn_of_codes(label: str, values: Array, codes: list[float], remedy: str) -> None:
     shown = ", ".join(f"{code:.10g}" for code in codes)
-    warn(
-        f"{label} is {shown} on {np.isin(values, codes).sum()} rows, which stands apart from its other values and "
-        f"looks like a code for a missing value. It is analysed as a measurement. If it is a code, {remedy}.",
-        TwoPhaseWarning,
+    count = int(np.isin(values, codes).sum())
+    end = (
+        "rows, which stands apart from its other values and looks like a code for a missing value. It is analysed as "
+        f"a measurement. If it is a code, {remedy}."
     )
+    # If it is no code, it is the column's extreme.
+    safe = f"{label} is {WITHHELD} on {safe_count(count)} {end}"
+    warn(f"{label} is {shown} on {count} {end}", TwoPhaseWarning, safe=safe)
 
 
 def _check_numbered_levels(label: str, column: Column) -> None:

@@ -44,6 +44,7 @@ def check_randomisation(sample: TwoPhaseSample) -> None:
                 "trusts those chances, so it may be biased. Check that they are the chances of the treated level, that "
                 "the treatment is the assigned one, and that no units were lost; or leave propensity out.",
                 SamplingWarning,
+                safe=True,
             )
             return
 

@@ -50,8 +50,11 @@ def check_represents_cohort(
     if not worst:
         return
     labels = sorted(worst, key=lambda label: -worst[label].z)
-    findings = [f"{label} {worst[label].finding} in the weighted phase 2." for label in labels[:_MOST_DESCRIBED]]
-    findings += [f"{label} differs too." for label in labels[_MOST_DESCRIBED:]]
+    described = labels[:_MOST_DESCRIBED]
+    findings = [f"{label} {worst[label].finding} in the weighted phase 2." for label in described]
+    # A level may be rare, a fifth ends at an extreme, and a mean may be one unit's doing.
+    safe = [f"{label} differs between phase 1 and the weighted phase 2." for label in described]
+    others = [f"{label} differs too." for label in labels[_MOST_DESCRIBED:]]
     remedies = dict.fromkeys(remedy for label, remedy in (extra_remedy or {}).items() if label in worst)
     message = (
         "Chance hardly explains this, so phase 2 does not represent the cohort and the estimate may be biased. Did "
@@ -59,7 +62,8 @@ def check_represents_cohort(
         "invited did not respond, say who was invited (invited, or invited_col). If the subsample was not designed, "
         "have the probabilities estimated (model_sampling='auto', or unknown_probabilities=True)."
     )
-    warn(" ".join([*findings, message, *remedies]), SamplingWarning)
+    end = [*others, message, *remedies]
+    warn(" ".join(findings + end), SamplingWarning, safe=" ".join(safe + end))
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ def check_support(sample: TwoPhaseSample) -> None:
             "Intervals use Student's t, but the standard error is noisy and can be too small. Treat borderline "
             "results with care.",
             SamplingWarning,
+            safe=True,
         )
         return
     for name, inside in sample.arms():
@@ -36,12 +37,14 @@ def check_support(sample: TwoPhaseSample) -> None:
                 f"The sampled {name} units come from few clusters (in effect {size:.0f}), so the standard error can "
                 "be much too small whatever the total number of clusters. Treat the interval with care.",
                 SamplingWarning,
+                safe=True,
             )
         elif inside.sum() < _FEW_UNITS:
             warn(
                 f"Phase 2 has fewer than {_FEW_UNITS} {name} units, so the interval can be much too short. Treat it "
                 "as rough, or measure more of them.",
                 SamplingWarning,
+                safe=True,
             )
 
 

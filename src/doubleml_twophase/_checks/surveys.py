@@ -44,6 +44,7 @@ def warn_if_weights_hold_q(design: Design, q: Array, name: str) -> None:
             f"The survey weight {name!r} is proportional to 1/q, as are weights that already contain 1/q. "
             f"{APPLIED_TWICE}",
             SamplingWarning,
+            safe=True,
         )
 
 

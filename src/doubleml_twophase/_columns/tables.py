@@ -203,5 +203,6 @@ def _by_position(table: Table, role: str, index: pd.Index | None) -> slice:
             "sampled units by position. In any other order the result is wrong. Give both the identifiers as their "
             f"index; or, to confirm the order, pass {role} as an array with .to_numpy().",
             SamplingWarning,
+            safe=True,
         )
     return slice(None)

@@ -210,6 +210,7 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
             "Every row is sampled, so the data are taken as a whole cohort. If the unsampled units were dropped, "
             "the estimate is biased: put them back. To confirm a whole cohort, give a sampling probability of 1.",
             SamplingWarning,
+            safe=True,
         )
     if unknown:
         return sample.with_design(scheme="estimated")

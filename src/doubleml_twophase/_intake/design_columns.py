@@ -87,6 +87,7 @@ def _warn_if_many_never(share: float, label: str) -> None:
             "the estimate, on the assumption that they are like the others of their stratum. If that is doubtful, "
             "redefine the cohort as those who could be drawn, and report the effect as theirs.",
             SamplingWarning,
+            safe=True,
         )
 
 

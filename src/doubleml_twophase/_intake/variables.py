@@ -68,6 +68,7 @@ def _warn_of_placeholder(label: str, argument: str) -> None:
         f"{label} seems to hold a placeholder on the unsampled rows, so it is taken as measured in phase "
         f"2 only. Set {argument}=2 to confirm this, or correct those rows.",
         SamplingWarning,
+        safe=True,
     )
 
 

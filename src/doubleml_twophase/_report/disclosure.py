@@ -7,10 +7,16 @@ import numpy as np
 import pandas as pd
 
 from .._sample.sample import TwoPhaseSample
+from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 
-FEWEST_UNITS = 10
 _MOST_STRATA = 40
-_WITHHELD = "[withheld]"
+_OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept", "ATO")
+# In this order: quoted text; numbers that are wording, settings or shares; any other number.
+_PARTS = re.compile(
+    r"""(?P<quoted>(?<!\w)(?:'.*?'|".*?")(?![\w\]]))"""
+    r"|[Pp]hase[ -][12]\b|\b1/q|\^2|\b(?:horizon|\w+_level|\w+_phase)=[\d.]*\d|[\d.]+%"
+    r"|(?P<number>(?<![\w.])-?\d(?:[\d,.]*\d)?(?:e[+-]?\d+)?)"
+)
 
 
 def rare_levels(sample: TwoPhaseSample) -> list[tuple[str, Any]]:
@@ -23,36 +29,49 @@ def rare_levels(sample: TwoPhaseSample) -> list[tuple[str, Any]]:
     return rare
 
 
-def without_rare_labels(message: str, sample: TwoPhaseSample) -> str:
-    """A warning without the labels of small strata and rare categories, in each form that messages give them."""
-    for k in np.flatnonzero(sample.design.stratum_sizes < FEWEST_UNITS):
-        message = message.replace(sample.design.strata.describe(np.array([k])), _WITHHELD)
-    for name, level in rare_levels(sample):
-        if str(level) not in message and repr(level) not in message:
-            continue
-        # site=A, and formulaic's site[T.A] and C(site)[A].
-        before = rf"({re.escape(name)}(?:=|[^\s\[]*\[(?:T\.)?))"
-        message = re.sub(rf"{before}{re.escape(str(level))}(?!\w)", rf"\1{_WITHHELD}", message)
-        if isinstance(level, str) and level not in sample.covariates.columns:
-            message = message.replace(repr(level), _WITHHELD)
-    message = re.sub(r"(?<=The survey strata ).*(?= have a single cluster)", _WITHHELD, message)
-    return re.sub(r"(?<=among its levels) \([^)]*\)", "", message)
+def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:
+    """The warning's own safe form. One that has none keeps its wording and the columns' names, and no other label.
+
+    Nor does it keep its numbers, except for percentages and a learner's figures, which describe the whole sample.
+    """
+    if warning._safe is not None:
+        return warning._safe
+    columns = [*sample.covariates.names, *sample.auxiliary_names, sample.outcome_name, sample.treatment_name]
+    public = {repr(name) for name in (*columns, *sample.design.strata.levels, *_OPTIONS)}
+
+    def shown(part: re.Match[str]) -> str:
+        if part["number"] and not isinstance(warning, LearnerWarning):
+            return WITHHELD
+        if not part["quoted"] or part[0] in public:
+            return part[0]
+        # A model's term, such as site=A or C(site)[T.A], is known by its column.
+        inside = [name for name in columns if re.search(rf"(?<!\w){re.escape(name)}[=\[):,]", part[0])]
+        return f"{WITHHELD} of {inside[0]!r}" if inside else WITHHELD
+
+    return _PARTS.sub(shown, str(warning))
+
+
+def shown_strata(sizes: pd.Series) -> pd.Series:
+    """Which strata get a row. The rest are never one stratum or a few units, which the total would give away."""
+    rank = sizes.rank(method="first")
+    hidden = int(max((sizes < FEWEST_UNITS).sum(), len(sizes) - _MOST_STRATA))
+    if hidden:
+        hidden = max(hidden, 2, int((sizes.sort_values().cumsum() < FEWEST_UNITS).sum()) + 1)
+    return rank > hidden
 
 
 def pooled_strata(table: pd.DataFrame) -> pd.DataFrame:
     """The stratum table with one row for all small strata, and for the smallest of very many."""
     names = [str(name) for name in table.index.names]
-    shown = (table["n"] >= FEWEST_UNITS) & (table["n"].rank(method="first", ascending=False) <= _MOST_STRATA)
+    shown = shown_strata(table["n"])
     keys = [key if table.index.nlevels > 1 else (key,) for key in table.index[shown]]
     labels = [", ".join(f"{name} = {_label(value)}" for name, value in zip(names, key, strict=True)) for key in keys]
     kept, rest = table[shown].set_axis(labels), table[~shown]
     if len(rest):
-        label = f"{len(rest):,} smaller {'strata' if len(rest) > 1 else 'stratum'}"
-        pooled = rest.sum().to_frame(label).T.assign(q=np.nan)
+        pooled = rest.sum().to_frame(f"{len(rest):,} smaller strata").T.assign(q=np.nan)
         if "invited" in pooled:
             pooled["response_rate"] = pooled["m"] / pooled["invited"]
-        # The share of the variance that a few units bear says how extreme they are.
-        kept = pd.concat([kept, pooled if rest["n"].sum() >= FEWEST_UNITS else pooled[["n", "m"]]])
+        kept = pd.concat([kept, pooled]) if len(kept) else pooled
     return kept
 
 

@@ -8,9 +8,10 @@ from .._results.fitted import estimand_of, fit_of
 from .._results.printing import facts
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand, resolve_many
+from .._warnings import FEWEST_UNITS
 from ..diagnostics import _tables as diagnostics
 from . import markup
-from .disclosure import FEWEST_UNITS, pooled_strata, rare_levels, without_rare_labels
+from .disclosure import pooled_strata, rare_levels, safe_text
 
 _BINS = 20
 _POPULATIONS = {
@@ -25,7 +26,7 @@ _NUMBER, _COUNT, _FIXED, _PERCENT = "{:#.4g}".format, "{:,.0f}".format, "{:z.2f}
 def render(model: Any, title: str | None) -> str:
     fit, provenance, estimand = fit_of(model), model._provenance, estimand_of(model, None)
     sample = fit.sample
-    warnings = [without_rare_labels(f"{type(one).__name__}: {one}", sample) for one in provenance.warnings]
+    warnings = [f"{type(one).__name__}: {safe_text(one, sample)}" for one in provenance.warnings]
     settings = {"Estimator": type(model).__name__, "Seed": provenance.seed} | {
         name: text for name, text in provenance.settings.items() if name not in ("random_state", "progress")
     }
@@ -96,6 +97,9 @@ def _overlap(model: Any, fit: Fit) -> list[str]:
         "m": ("Phase 2", _COUNT),
         "sampling_weights": ("Effective size", _COUNT),
     }
+    # Less the strata that are shown, an arm's count would leave that of a small stratum.
+    if min(sample.design.stratum_sizes.min(), table["m"].min()) < FEWEST_UNITS:
+        del columns["m"], columns["sampling_weights"]
     hidden = 1 - shares.sum(axis=1)
     text = (
         "The propensity score is a unit's estimated probability of treatment. Where only one arm has units, the effect "

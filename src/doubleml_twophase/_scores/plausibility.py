@@ -32,6 +32,7 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
             f"error. Lower {_CLIP_NAMES} to about {_EXTREME_RATIO * rarer / 5:.1g}. The "
             f"{'ATT' if arm == 'treated' else 'ATU'} and the ATO are the effects that such data estimate best.",
             OverlapWarning,
+            safe=True,
         )
         return
     fate = "were clipped to" if low == high == clip else "lie outside"
@@ -40,6 +41,7 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
         "Either the arms overlap poorly, which the ATO withstands best, or the propensity model "
         "overfits and needs regularising. Inspect diagnostics.overlap(model).",
         OverlapWarning,
+        safe=True,
     )
 
 
@@ -48,10 +50,12 @@ def warn_if_out_of_range(sample: TwoPhaseSample, populations: Sequence[str], arm
     low, high = (0.0, 1.0) if sample.binary_outcome else (float(sample.y.min()), float(sample.y.max()))
     excess = np.maximum(low - arm_means, arm_means - high)
     if excess[worst := int(excess.argmax())] > 1e-9 * max(high - low, abs(high)):
-        warn(
+        start = (
             f"The mean outcome {'with' if worst % 2 else 'without'} treatment of {populations[worst // 2]} is "
-            f"estimated at {arm_means[worst]:.4g}, outside the outcome's range of [{low:.4g}, {high:.4g}], so the "
-            "effect and its interval cannot be trusted. A few units with large weights decide it, or a model "
-            "extrapolates. Inspect diagnostics.influential_units(model), regularise the models, or report the ATO.",
-            OverlapWarning,
+            f"estimated at {arm_means[worst]:.4g}, outside the outcome's range"
         )
+        end = (
+            "so the effect and its interval cannot be trusted. A few units with large weights decide it, or a model "
+            "extrapolates. Inspect diagnostics.influential_units(model), regularise the models, or report the ATO."
+        )
+        warn(f"{start} of [{low:.4g}, {high:.4g}], {end}", OverlapWarning, safe=f"{start}, {end}")
