@@ -89,6 +89,6 @@ def test_subgroups_keep_theirs_and_the_models(doubtful):
     model, frame = FITS["parametric"](doubtful), doubtful.frame
     small = frame.index.isin(frame.query("sampled == 1").groupby("a").head(5).index)
     groups = pickle.loads(pickle.dumps(model.gate(small)))
-    assert "fewer than 10" in str(groups.warnings[-1]) and "fewer than 10" not in str(model)
+    assert "fewer than 30" in str(groups.warnings[-1]) and "fewer than 30" not in str(model)
     assert str(groups.warnings[0]) == str(model.warnings[0])
     assert all(str(one) in str(groups) and escape(str(one)) in groups._repr_html_() for one in groups.warnings)
