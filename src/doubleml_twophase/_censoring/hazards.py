@@ -8,9 +8,8 @@ from .._columns.follow_up import CENSORED, EVENT, FollowUp
 from .._common import Array, chunks, effective_size
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, warn
-from .timeline import Timeline
+from .timeline import LEAST_UNCENSORED, Timeline
 
-LEAST_UNCENSORED = 0.01
 _LOW_UNCENSORED = 0.05
 _MANY_LOW = 0.05
 _FEW_FOLLOWED = 10

@@ -13,8 +13,11 @@ import numpy as np
 from .._columns.follow_up import CENSORED, EVENT, FollowUp
 from .._common import Array
 
+LEAST_UNCENSORED = 0.01
 _MOST_EXACT_PERIODS = 12
-_MOST_PERIODS = 10
+_FEWEST_PERIODS, _MOST_PERIODS = 3, 10
+_QUANTILES = 61
+_COST_OF_LENGTH = 0.05
 _EVENTS_PER_PERIOD = 15
 _LARGEST_STEP = 1 - 1e-9
 
@@ -52,6 +55,49 @@ class _Marginal:
         return np.asarray(total[np.searchsorted(self.times, time, "right" if inclusive else "left")])
 
 
+def _cut(follow_up: FollowUp, arms: list[_Marginal]) -> Array:
+    """The distinct times if they are few, and otherwise the edges among their quantiles that cost least in all."""
+    horizon, early = follow_up.horizon, follow_up.time < follow_up.horizon
+    if len(distinct := np.unique(follow_up.time[early])) < _MOST_EXACT_PERIODS:
+        return np.append(distinct, horizon)
+    levels, kinds = np.linspace(0, 1, _QUANTILES), np.unique(follow_up.status[early])
+    by_kind = [np.quantile(follow_up.time[early & (follow_up.status == k)], levels, method="lower") for k in kinds]
+    points = np.concatenate([[-np.inf], np.unique(by_kind), [horizon]])
+    n_ends = np.count_nonzero((follow_up.status != CENSORED) & (follow_up.time <= horizon))
+    count = int(np.clip(n_ends // _EVENTS_PER_PERIOD, _FEWEST_PERIODS, _MOST_PERIODS))
+    return np.asarray(points[_cheapest_path(_period_costs(points, arms), count)])
+
+
+def _period_costs(points: Array, arms: list[_Marginal]) -> Array:
+    """Of a period from each point to each other one.
+
+    Within a period the models cannot tell who tends to leave before the events and who after them. The relative bias
+    that this allows is at most about its share of the events times its hazard of loss. The squares keep it short
+    where there is only one of the two, for the sake of the curves.
+    """
+    own = np.array([arm.by(arm.incidence, points) for arm in arms])
+    of_any_cause = np.array([-np.expm1(-arm.by(arm.ending, points)) for arm in arms])
+    events = sum(risk / (risk[:, -1].mean() or 1) for risk in (own, of_any_cause)) / 2
+    losses = np.minimum([arm.by(arm.loss, points, inclusive=False) for arm in arms], -np.log(LEAST_UNCENSORED))
+    e, c = (total[:, None] - total[:, :, None] for total in np.array([events, losses]))
+    # Whole numbers add up exactly, so that the order of the rows cannot decide between equal costs.
+    return np.asarray(np.round(1e9 * (e * c + _COST_OF_LENGTH * (e**2 + c**2)).sum(axis=0)))
+
+
+def _cheapest_path(costs: Array, most_steps: int) -> list[int]:
+    """The stops after the first point on the way to the last, by dynamic programming. A step may stay in place."""
+    costs = np.where(np.tri(len(costs), k=-1, dtype=bool), np.inf, costs)
+    total, origins = costs[0], []
+    for _ in range(most_steps - 1):
+        onward = total[:, None] + costs
+        origins.append(onward.argmin(axis=0))
+        total = onward.min(axis=0)
+    stops = [len(costs) - 1]
+    for origin in reversed(origins):
+        stops.append(int(origin[stops[-1]]))
+    return sorted(set(stops) - {0})
+
+
 class Progress(NamedTuple):
     """The shares of a period's hazards that have passed: of events up to some time, and of losses before it.
 
@@ -75,15 +121,9 @@ class Timeline:
     arms: list[_Marginal]
 
     @classmethod
-    def of(cls, follow_up: FollowUp, a: Array, weight: Array) -> "Timeline":
-        early = follow_up.time < follow_up.horizon
-        edges = np.unique(follow_up.time[early])
-        if len(edges) >= _MOST_EXACT_PERIODS:
-            ends = follow_up.time[(follow_up.status != CENSORED) & (follow_up.time <= follow_up.horizon)]
-            count = int(np.clip(len(ends) // _EVENTS_PER_PERIOD, 3, _MOST_PERIODS))
-            edges = np.quantile(ends, np.arange(1, count) / count, method="inverted_cdf")
+    def of(cls, follow_up: FollowUp, a: Array, weight: Array, edges: Array | None = None) -> "Timeline":
         arms = [_Marginal.of(follow_up.take(a == arm), weight[a == arm]) for arm in range(a.max() + 1)]
-        return cls(np.unique(np.append(edges, follow_up.horizon)), arms)
+        return cls(_cut(follow_up, arms) if edges is None else edges, arms)
 
     def start(self, period: int) -> float:
         return float(self.edges[period - 1]) if period else -np.inf

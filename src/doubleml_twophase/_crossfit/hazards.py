@@ -1,7 +1,7 @@
 """Cross-fitted hazards. Each is a binary regression whose rows are person-periods."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -26,6 +26,9 @@ _NOT_AT_RISK = 1e-12
 _MOST_ROWS_JUDGED = 15_000
 _CALIBRATION_STEPS = 20
 _WEIGHT_BOUND = 0.5
+_LEAST_SPREAD = 1e-6
+# Standard deviations of a chi-squared statistic.
+_BEYOND_CHANCE = 3
 _DESCRIPTIONS = {"event": "the event's hazard", "competing": "a competing event's hazard", "censoring": "censoring"}
 
 
@@ -37,6 +40,15 @@ def censoring_library(specification: Any, argument: str, stabilize: bool, horizo
 
 def _log_odds(chance: Array) -> Array:
     return np.asarray(logit(np.clip(chance, _SMALLEST_HAZARD, 1 - _SMALLEST_HAZARD)))
+
+
+def _bounded_say(weight: Array) -> Array:
+    """The share of its weight that a unit has in the hazard models. In the estimate it keeps all of it.
+
+    A nested case-control sample can hold one early dropout who stands for thousands, and would alone decide how
+    censoring depends on the covariates.
+    """
+    return np.asarray(np.minimum(_WEIGHT_BOUND * np.sqrt(len(weight)) * weight.mean() / weight, 1.0))
 
 
 def learn_hazard(
@@ -56,11 +68,7 @@ def learn_hazard(
     """
     active, m, weight = periods.active, len(periods.arm), trainings[0].weight
     unit, exposure = np.tile(np.arange(m), len(active)), periods.exposure[active].ravel()
-    # A nested case-control sample can hold one early dropout who stands for thousands, and would alone decide how
-    # censoring depends on the covariates. So its say is bounded here; in the estimate it keeps all of its weight.
-    share = np.minimum(_WEIGHT_BOUND * np.sqrt(m) * weight.mean() / weight, 1.0)[unit] * np.maximum(
-        exposure, _NOT_AT_RISK
-    )
+    share = _bounded_say(weight)[unit] * np.maximum(exposure, _NOT_AT_RISK)
     row_weight, happened = weight[unit] * share, periods.happened[active]
     marginal = _log_odds(np.average(happened, axis=1, weights=row_weight.reshape(-1, m)))
     clusters = unit if covariates.clusters is None else covariates.clusters[unit]
@@ -96,16 +104,71 @@ def _calibrated(chances: Array, periods: Periods, weights: Array) -> Array:
     """
     log_odds = _log_odds(chances)
     for arm, all_units in enumerate(log_odds):
-        inside = periods.arm == arm
-        weight = information_weights(weights[inside]) * periods.exposure[periods.active][:, inside]
-        happened, own = periods.happened[periods.active][:, inside], all_units[:, inside]
-        shift = np.zeros((len(own), 1))
-        for _ in range(_CALIBRATION_STEPS):
-            mean = expit(own + shift)
-            score = (weight * (happened - mean)).sum(axis=1, keepdims=True) - shift
-            step = score / ((weight * mean * (1 - mean)).sum(axis=1, keepdims=True) + 1)
-            shift += np.clip(step, -1, 1)
-            if np.abs(step).max() < 1e-8:
-                break
-        all_units += shift
+        rows = _ArmRows.of(periods, arm, periods.active, weights)
+        all_units += rows.correction(all_units, np.ones((1, *all_units.shape)), np.ones(1))
     return np.asarray(expit(log_odds))
+
+
+def with_changing_effects(chances: Array, periods: Periods, weights: Array) -> Array:
+    """Let the covariates' joint effect on a hazard grow, fade or reverse over time, as far as the data show it.
+
+    Each arm's and period's log odds get a slope on themselves. The variance of these slopes' prior is estimated from
+    their scores, and is zero, so that nothing changes, unless they are well beyond chance.
+    """
+    chances, weights = chances.copy(), weights * _bounded_say(weights)
+    for arm, own in enumerate(chances):
+        varying = np.flatnonzero(np.ptp(_log_odds(own[:, periods.arm == arm]), axis=1) > _LEAST_SPREAD)
+        rows, log_odds = _ArmRows.of(periods, arm, varying, weights), _log_odds(own[varying])
+        score, prior_variance = rows.slope_prior(log_odds)
+        if prior_variance > 0:
+            basis, precision = np.array([np.ones_like(score), score]), np.array([1, 1 / prior_variance])
+            own[varying] = expit(log_odds + rows.correction(log_odds, basis, precision))
+    return chances
+
+
+@dataclass(frozen=True)
+class _ArmRows:
+    """One arm's person-periods, as periods x its units."""
+
+    inside: Array
+    happened: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, periods: Periods, arm: int, chosen: Array, weights: Array) -> "_ArmRows":
+        inside = periods.arm == arm
+        weight = information_weights(weights[inside]) * periods.exposure[chosen][:, inside]
+        return cls(inside, periods.happened[chosen][:, inside], weight)
+
+    def correction(self, log_odds: Array, basis: Array, precision: Array) -> Array:
+        """For all units, from each period's logistic regression on the basis (terms x periods x units)."""
+        offset, terms, coef = log_odds[:, self.inside], basis[:, :, self.inside], np.zeros((len(log_odds), len(basis)))
+        for _ in range(_CALIBRATION_STEPS):
+            mean = expit(offset + np.einsum("pk,kpu->pu", coef, terms))
+            score = np.einsum("kpu,pu->pk", terms, self.weight * (self.happened - mean)) - precision * coef
+            hessian = np.einsum("kpu,lpu->pkl", terms, terms * (self.weight * mean * (1 - mean))) + np.diag(precision)
+            step = np.linalg.solve(hessian, score[..., None])[..., 0]
+            size = np.abs(step).max(axis=1, keepdims=True)
+            coef += step / np.maximum(size, 1)
+            if size.max() < 1e-8:
+                break
+        return np.asarray(np.einsum("pk,kpu->pu", coef, basis))
+
+    def slope_prior(self, log_odds: Array) -> tuple[Array, float]:
+        """The log odds standardised within each period, and a moment estimate of the variance of their slopes."""
+        mean = expit(log_odds[:, self.inside])
+        information = self.weight * mean * (1 - mean)
+
+        def average(values: Array, weight: Array) -> Array:
+            total = np.maximum(weight.sum(axis=1, keepdims=True), _NOT_AT_RISK)
+            return np.asarray((weight * values[:, self.inside]).sum(axis=1, keepdims=True) / total)
+
+        centred = log_odds - average(log_odds, information)
+        score = centred / np.maximum(np.sqrt(average(centred**2, self.weight)), _LEAST_SPREAD)
+        own = score[:, self.inside]
+        terms, curvature = self.weight * (self.happened - mean) * own, (information * own**2).sum(axis=1)
+        # The observed variance allows for the weights, and the expected one for a period with few events.
+        variance = np.maximum((terms**2).sum(axis=1), curvature) + _NOT_AT_RISK
+        count = len(log_odds)
+        excess = np.sum(terms.sum(axis=1) ** 2 / variance) - count - _BEYOND_CHANCE * np.sqrt(2 * count)
+        return score, float(excess / max(np.sum(curvature**2 / variance), 1)) if excess > 0 else 0.0

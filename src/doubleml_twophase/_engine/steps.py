@@ -13,6 +13,7 @@ from .._censoring.timeline import Timeline
 from .._checks.consistency import check_arms
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
+from .._crossfit.hazards import with_changing_effects
 from .._crossfit.stack import Stack
 from .._models.debiasing import Debiased, Debiaser
 from .._models.fitted import Fitted
@@ -97,12 +98,14 @@ class Engine:
         assert isinstance(models, WorkingModels)
         models = replace(models, start=[one.models[0] if one.models else [] for one in fitted])
         drawn = sample.design.replicates(jackknife.groups, generator(self.seed, Stream.JACKKNIFE))
+        # Periods that moved from one replicate to the next would add noise, which the jackknife multiplies.
+        edges = whole.hazards[0].timeline.edges if whole.hazards else None
         with silenced():
             for keep, design in zip(drawn.kept, drawn.designs, strict=True):
                 smaller = sample.subset(keep, design)
                 check_arms(smaller.a, sample.arm_names, "A jackknife replicate")
                 enricher = whole.enricher.replicate(score.enrichment, np.flatnonzero(keep), smaller)
-                runs.append(_Run(self, enricher, models.take(np.flatnonzero(keep[sample.rows]))))
+                runs.append(_Run(self, enricher, models.take(np.flatnonzero(keep[sample.rows])), edges))
             fits = run_jobs([run.job for run in runs], self.execution, "Jackknife")
             scores = [run.scores(own)[0] for run, own in zip(runs, fits, strict=True)]
         return replace(jackknife, replicates=scores, dof=min(drawn.dof, sample.design.dof))
@@ -114,7 +117,7 @@ class Engine:
 class _Run:
     """A weighted sample, or a jackknife replicate of it, on its way to scores. ``job`` fits its nuisances."""
 
-    def __init__(self, engine: Engine, enricher: Enricher, models: Models) -> None:
+    def __init__(self, engine: Engine, enricher: Enricher, models: Models, edges: Array | None = None) -> None:
         sample = enricher.sample
         self.engine, self.sample, self.all_folds = engine, sample, engine.method.all_folds or [no_folds(sample)]
         self.enricher, self.regressions = enricher, engine.regressions(sample)
@@ -128,7 +131,7 @@ class _Run:
         self.of_hazards: dict[str, list[Fitted]] = {}
         self.outcomes = [sample.y] * len(self.trainings)
         if sample.follow_up is not None:
-            self._fit_hazards(sample.follow_up, models)
+            self._fit_hazards(sample.follow_up, models, edges)
         self.models, self.job = models, partial(models.fit, self.regressions, self.trainings)
 
     def _raked_on_own_scores(self, models: Models) -> Models:
@@ -141,15 +144,15 @@ class _Run:
         self.enricher = replace(self.enricher, scores=scores)
         return replace(models, emphasis=models.emphasis * scores.emphasis[sample.rows])
 
-    def _fit_hazards(self, follow_up: FollowUp, models: Models) -> None:
+    def _fit_hazards(self, follow_up: FollowUp, models: Models, edges: Array | None) -> None:
         """Under censoring Y~ stands in for the outcome, and the hazards' risks for its regression."""
         sample = self.sample
-        weights = self.trainings[0].weights[0] if isinstance(models, WorkingModels) else sample.weight
-        timeline = Timeline.of(follow_up, sample.arm, weights)
+        timeline = Timeline.of(follow_up, sample.arm, sample.weight, edges)
+        self.hazards = [Hazards(timeline, {}) for _ in self.trainings]
         for name, periods in person_periods(timeline, follow_up, sample.arm).items():
             self.of_hazards[name] = models.fit_hazard(name, periods, self.trainings)
-        for r in range(len(self.trainings)):
-            self.hazards.append(Hazards(timeline, {name: own[r].by_fold[0] for name, own in self.of_hazards.items()}))
+            for hazards, fitted in zip(self.hazards, self.of_hazards[name], strict=True):
+                hazards.chances[name] = with_changing_effects(fitted.by_fold[0], periods, sample.weight)
         if sample.is_censored:
             y, mu = zip(*(one.outcomes(follow_up, sample.arm, follow_up.horizon) for one in self.hazards), strict=True)
             self.outcomes, given = list(y), dict(enumerate(np.swapaxes(mu, 0, 1)))

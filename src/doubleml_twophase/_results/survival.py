@@ -41,8 +41,8 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
     if time == sample.follow_up.horizon and not time_lost:
         return score
     y, mu = hazards.outcomes(sample.follow_up, sample.arm, time, time_lost)
-    # Of the sandwich, only a working propensity model's part holds for another outcome.
-    linearised: list[Iterable[Linearised]] = [own if isinstance(own, list) else () for own in score.linearised[:1]]
+    # Of the sandwich, only the propensity model's part holds for another outcome.
+    linearised: list[Iterable[Linearised]] = list(score.linearised[:1])
     if score.debiased is not None:
         mu, debiased = score.debiased.for_outcome(y, mu)
         linearised.append(debiased)
