@@ -1,11 +1,13 @@
 """A working model's design matrix, from a list of columns or a formula."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._columns.covariates import Covariates, with_number
+from .._columns.covariates import Column, Covariates, unused_name
+from .._columns.labels import tidy
 from .._common import Array, listing
 from .._sample.gaps import REMEDY
 from .._sample.sample import TwoPhaseSample
@@ -44,16 +46,18 @@ def build_designs(
 def build_pooled_designs(
     sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any
 ) -> tuple[DesignMatrix, DesignMatrix]:
-    """The outcome's has the treatment as a term."""
+    """The outcome's has the treatment as a term: 0 and 1 for two arms, and a category for more."""
     propensity = _build_design(sample, propensity_terms, "propensity_terms", ("treatment",))
     units, arms = np.arange(sample.m), np.arange(sample.n_arms)
-    covariates = with_number(
-        sample.covariates.take(np.tile(units, len(arms))), sample.treatment_name, np.repeat(arms, sample.m)
-    )
+    covariates, codes = sample.covariates.take(np.tile(units, len(arms))), np.repeat(arms, sample.m)
+    name, labels = unused_name(sample.treatment_name, covariates.columns), list(sample.arm_labels)
+    if len(arms) == 2:
+        treatment, coded = Column(codes.astype(float), None, np.dtype(float)), {name: labels}
+    else:
+        treatment, coded = Column(codes, [tidy(label) for label in labels], object), {}
+    covariates = replace(covariates, columns=covariates.columns | {name: treatment})
     in_every_arm = replace(sample, covariates=covariates, treatment_name="")
-    outcome = _build_design(
-        in_every_arm, _with_terms(outcome_terms, covariates.names[-1:]), "outcome_terms", ("outcome",)
-    )
+    outcome = _build_design(in_every_arm, _with_terms(outcome_terms, [name]), "outcome_terms", ("outcome",), coded)
     by_arm = outcome.matrix.reshape(len(arms), sample.m, -1)
     return propensity, DesignMatrix(by_arm[sample.arm, units], outcome.names, by_arm)
 
@@ -69,14 +73,20 @@ def _with_terms(terms: Any, names: list[str]) -> Any:
     return None if terms is None else list(dict.fromkeys([*map(str, terms), *names]))
 
 
-def _build_design(sample: TwoPhaseSample, terms: Any, argument: str, predicts: tuple[str, ...]) -> DesignMatrix:
+def _build_design(
+    sample: TwoPhaseSample,
+    terms: Any,
+    argument: str,
+    predicts: tuple[str, ...],
+    coded: Mapping[str, Sequence[Any]] | None = None,
+) -> DesignMatrix:
     """From None (all main effects), a list of columns or a formula."""
     covariates = sample.covariates
     if sample.indicators and terms is not None:
         used = Formula(terms, covariates, argument).variables if isinstance(terms, str) else set(map(str, terms))
         terms = _with_terms(terms, [flag for name, flag in sample.indicators.items() if name in used])
     if isinstance(terms, str):
-        formula = Formula(terms, covariates, argument)
+        formula = Formula(terms, covariates, argument, coded)
         modelled = {"outcome": sample.outcome_name, "treatment": sample.treatment_name}
         formula.check_left_side(predicts, modelled)
         if incomplete := [name for name in covariates.incomplete() if name in formula.variables]:

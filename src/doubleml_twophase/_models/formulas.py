@@ -5,7 +5,7 @@ import builtins
 import re
 import sys
 import sysconfig
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -16,6 +16,7 @@ import pandas as pd
 from .._columns.covariates import Covariates
 from .._common import Array, listing
 from .._warnings import TwoPhaseWarning, warn
+from . import operators
 
 _LIBRARIES = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 _BACKTICKED = re.compile(r"`([^`]*)`")
@@ -23,14 +24,17 @@ _UNNAMED = {"outcome": "Y", "treatment": "T"}
 
 
 class Formula:
-    """``argument`` is the name under which the user passed it."""
+    """``argument`` is the name under which the user passed it. ``coded`` is as in `Operators`."""
 
-    def __init__(self, text: str, covariates: Covariates, argument: str) -> None:
+    def __init__(
+        self, text: str, covariates: Covariates, argument: str, coded: Mapping[str, Sequence[Any]] | None = None
+    ) -> None:
         import formulaic
 
-        self._text, self._covariates, self._argument = text, covariates, argument
+        self._text, self._covariates, self._argument, self._coded = text, covariates, argument, coded or {}
         try:
-            parsed = formulaic.Formula(text, _context={"__formulaic_variables_available__": covariates.names})
+            available = {"__formulaic_variables_available__": covariates.names}
+            parsed = formulaic.Formula(operators.with_powers(text), _context=available)
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise self._failure(error) from error
         self._left, self._right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
@@ -117,37 +121,81 @@ class Formula:
         return scope
 
     def _columns(self, scope: dict[str, Any]) -> tuple[Array, list[str], bool]:
+        frame = self._covariates.as_categorical()
         try:
-            matrix = self._materialise(self._covariates.as_categorical(), scope)
+            values, columns, doubts = self._materialise(self._right, frame, scope)
         except ValueError as error:
+            # Some code takes no floats or categories, such as a function that looks a code up in an array.
+            failing = {factor.expr for factor in self._factors if self._fails(factor, frame, scope)}
             try:
-                # Some expressions need the columns' own types, such as I(smoker & diabetic).
-                matrix = self._materialise(self._covariates.as_given(), scope)
+                values, columns, doubts = self._materialise(self._right, frame, scope, failing)
             except ValueError:
                 raise error from error.__cause__
         # The intercept is known by its term or its ones, as a covariate may have the same name.
-        columns = [(name, row.term.degree) for row in matrix.model_spec.structure for name in row.columns]
-        values = np.asarray(matrix, dtype=float)
         keep = [
             j
             for j, (name, degree) in enumerate(columns)
             if degree > 0 and not (name == "Intercept" and (values[:, j] == 1).all())
         ]
         values, names = values[:, keep], [columns[j][0] for j in keep]
-        if undefined := [name for name, ok in zip(names, np.isfinite(values).all(axis=0), strict=True) if not ok]:
+        if undefined := [names[j] for j in np.flatnonzero(~np.isfinite(values).all(axis=0))]:
             raise self._undefined(undefined)
+        for doubt in dict.fromkeys(doubts):
+            warn(f"{self._argument}={self._text!r} {doubt}", TwoPhaseWarning)
         return values, names, len(names) < len(columns)
 
-    def _materialise(self, frame: pd.DataFrame, scope: dict[str, Any]) -> Any:
+    def _fails(self, factor: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> bool:
+        from formulaic.parser.types import Term
+
         try:
-            matrix = self._right.get_model_matrix(frame, context=scope, na_action="raise", output="numpy")
-            if len(np.asarray(matrix, dtype=float)) != len(frame):
+            self._materialise([Term([factor])], frame, scope)
+        except ValueError:
+            return True
+        return False
+
+    def _materialise(
+        self, terms: Any, frame: pd.DataFrame, scope: dict[str, Any], narrowed: Collection[str] = ()
+    ) -> tuple[Array, list[tuple[str, int]], list[str]]:
+        """The values, each column's name and degree, and what to warn of. ``narrowed`` are factors' code."""
+        from formulaic import SimpleFormula
+        from formulaic.parser.types import Factor, Term
+
+        own, as_written = operators.Operators(frame, self._coded), dict[str, str]()
+
+        def rewritten(factor: Any) -> Any:
+            if factor.eval_method.value != "python":
+                return factor
+            code = operators.rewritten(factor.expr, self._covariates.names if factor.expr in narrowed else ())
+            as_written[code] = factor.expr
+            return Factor(code, eval_method="python")
+
+        def restored(text: str) -> str:
+            for code in sorted(as_written, key=len, reverse=True):
+                text = text.replace(code, as_written[code])
+            return text
+
+        try:
+            formula = SimpleFormula([Term([rewritten(factor) for factor in term.factors]) for term in terms])
+            context = scope | {operators.NAME: own}
+            matrix = formula.get_model_matrix(frame, context=context, na_action="raise", output="numpy")
+            if len(values := np.asarray(matrix, dtype=float)) != len(frame):
                 raise ValueError("It does not give one value for each sampled unit.")
         except Exception as error:
-            if null := re.search(r"(?:^|`: )`(.*)` contains null values", str(error)):
+            if null := re.search(r"(?:^|`: )`(.*)` contains null values", cause := restored(str(error))):
                 raise self._undefined([null[1]]) from error
-            raise self._failure(error) from error
-        return matrix
+            raise self._failure(cause) from error
+        columns = [(name, row.term) for row in matrix.model_spec.structure for name in row.columns]
+        # Only a term's own code is judged: an empty cell of two categories is no mistake.
+        idle = [
+            restored(name)
+            for (name, term), column in zip(columns, values.T, strict=True)
+            if name == ":".join(factor.expr for factor in term.factors)
+            and any(factor.expr in as_written for factor in term.factors)
+            and not column.any()
+        ]
+        if idle and not own.doubts:
+            own.doubts.append(f"has the term {listing(idle)}, which is zero for every sampled unit. Check its values.")
+        return values, [(restored(name), term.degree) for name, term in columns], own.doubts
 
     def _undefined(self, terms: list[str]) -> ValueError:
         return ValueError(
