@@ -68,7 +68,7 @@ def test_the_update_is_a_ridge_regression_on_the_training_units_alone(model):
     by_fold = np.random.default_rng(0).standard_normal((3, 2, len(outcome.values)))
     updated, refitted = debiaser.fit(outcome, by_fold)
     update, inside, weights = refitted.updates[0], debiaser.training.rows[0], debiaser.weights(0, outcome)
-    basis = update.basis(debiaser.dictionary.columns(debiaser.covariates)).T / np.sqrt(update.model.penalty[2:])
+    basis = update.basis(debiaser.dictionary.at(debiaser.covariates)).T / np.sqrt(update.model.penalty[2:])
     # A huge column is as good as unpenalised.
     designs = [np.column_stack([1e4 * (arm + np.zeros(len(basis))), basis]) for arm in (outcome.arm, 0, 1)]
     residuals = outcome.values - outcome.observed(by_fold[0])[0]

@@ -1,8 +1,7 @@
 """The models behind "auto" and ``stabilize``: linear, smooth, and trees on top of the smooth fit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -130,13 +129,6 @@ class LinearisedFolds:
     share: float
 
     def __iter__(self) -> Iterator[Linearised]:
-        return (one for one, _ in self._folds())
-
-    def with_training_slopes(self) -> Iterator[tuple[Linearised, Array]]:
-        """Each with the derivatives of its predictions for its own training units."""
-        return ((one, slopes()) for one, slopes in self._folds())
-
-    def _folds(self) -> Iterator[tuple[Linearised, Callable[[], Array]]]:
         regression, matrix = self.regression, None
         for k, (model, rows) in enumerate(zip(self.models, self.training.rows, strict=True)):
             if matrix is None or model.pooling.common:
@@ -146,6 +138,5 @@ class LinearisedFolds:
                 jacobians = by_row(regression, smooth.jacobian(matrix[test]))
             else:
                 jacobians = {arm: smooth.jacobian(matrix[test], np.full(test.sum(), arm)) for arm in range(own.n_rows)}
-            scores = smooth.scores(matrix[rows], own.values, self.training.weights[k, rows], own.arm)
-            linearised = Linearised(test, jacobians, rows, scores, smooth.smooth.hessian, self.share)
-            yield linearised, partial(smooth.jacobian, matrix[rows], own.arm)
+            scores, fitted = smooth.scores(matrix[rows], own.values, self.training.weights[k, rows], own.arm)
+            yield Linearised(test, jacobians, rows, scores, smooth.smooth.hessian, self.share, fitted)

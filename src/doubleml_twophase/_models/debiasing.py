@@ -8,10 +8,8 @@ units and shrunk far less than prediction would ask. The treatment's model is le
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import repeat
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import expit, logit
 
 from .._columns.covariates import Covariates
@@ -19,10 +17,9 @@ from .._common import Array
 from .._parallel import one_thread
 from .._sample.folds import Training
 from .._sample.regression import Regression
-from .builtin import LinearisedFolds
-from .dictionary import Dictionary, Term
+from .dictionary import Dictionary, Term, Values
 from .fitted import Linearised
-from .glm import GLM, fit_glm, information_weights, solve, variance_function
+from .glm import GLM, fit_glm, information_weights, variance_function
 from .screening import Screened, screen
 from .smooth import fitting_weights
 
@@ -50,10 +47,10 @@ class Update:
     model: GLM
 
     def __call__(self, predictions: Array, covariates: Covariates, row: int) -> Array:
-        return self.apply(predictions, self.basis(self.dictionary.columns(covariates)), row)
+        return self.apply(predictions, self.basis(self.dictionary.at(covariates)), row)
 
-    def basis(self, x: Array) -> Array:
-        return np.asarray(self.dictionary.values(self.terms, x) - self.centres[:, None])
+    def basis(self, units: Values) -> Array:
+        return np.asarray(units(self.terms) - self.centres[:, None])
 
     def apply(self, predictions: Array, basis: Array, row: Array | int) -> Array:
         shift = self.model.coef[row] + self.model.coef[len(self.model.coef) - len(basis) :] @ basis
@@ -109,10 +106,10 @@ class Debiaser:
         updated, updates, residuals = np.empty(by_fold.shape), [], np.empty((len(by_fold), by_fold.shape[-1]))
         rows = np.arange(outcome.n_rows)[:, None]
         with one_thread():
-            x = self.dictionary.columns(self.covariates)
+            units = self.dictionary.at(self.covariates)
             for k, own in enumerate(by_fold if unmemorised is None else unmemorised):
                 before = outcome.observed(own)[0]
-                update, basis = self._update(k, outcome, before, x)
+                update, basis = self._update(k, outcome, before, units)
                 updated[k] = update.apply(by_fold[k], basis, rows)
                 after = update.apply(before, np.vstack([self.controls[outcome.n_rows :], basis]), _arms(outcome))
                 residuals[k] = outcome.values - after
@@ -124,9 +121,9 @@ class Debiaser:
         inside = self.training.rows[k]
         return fitting_weights(self.training.weights[k, inside], outcome.take(inside).arm)
 
-    def _update(self, k: int, outcome: Regression, before: Array, x: Array) -> tuple[Update, Array]:
+    def _update(self, k: int, outcome: Regression, before: Array, units: Values) -> tuple[Update, Array]:
         inside, weights, screened = self.training.rows[k], self.weights(k, outcome), self.screened[k]
-        basis = self.dictionary.values(screened.terms, x)
+        basis = units(screened.terms)
         centres = basis[:, inside] @ weights / weights.sum()
         basis -= centres[:, None]
         offset, y = before[inside], outcome.values[inside]
@@ -170,38 +167,44 @@ class Debiased:
     def parts_by_column(self, slopes: Array) -> dict[str, float]:
         """How much the terms in each column add to the sum of slopes (rows x m) times the predictions."""
         debiaser, parts = self.debiaser, defaultdict[str, float](float)
-        x = debiaser.dictionary.columns(debiaser.covariates)
+        units = debiaser.dictionary.at(debiaser.covariates)
         by_unit = (slopes * variance_function(self.after, self.outcome.binary)).sum(axis=0)
         for k, update in enumerate(self.updates):
             test = debiaser.training.labels == k
-            by_term = update.model.coef[len(debiaser.controls) :] * (update.basis(x[:, test]) @ by_unit[test])
+            by_term = update.model.coef[len(debiaser.controls) :] * (update.basis(units)[:, test] @ by_unit[test])
             for term, part in zip(update.terms, by_term.tolist(), strict=True):
                 for j in term.columns:
                     parts[debiaser.dictionary.names[j]] += part
         return parts
 
     def __iter__(self) -> Iterator[Linearised]:
-        debiaser, outcome, training = self.debiaser, self.outcome, self.debiaser.training
-        x = debiaser.dictionary.columns(debiaser.covariates)
-        under = self.models.with_training_slopes() if isinstance(self.models, LinearisedFolds) else repeat(None)
-        for k, (update, earlier) in enumerate(zip(self.updates, under, strict=False)):
-            inside, test, basis = training.rows[k], training.labels == k, update.basis(x)
-            weights, design = debiaser.weights(k, outcome), np.vstack([debiaser.controls[:, inside], basis[:, inside]])
-            scores = design.T * (self.residuals[k, inside] * weights / training.weights[k, inside])[:, None]
+        debiaser, binary, training = self.debiaser, self.outcome.binary, self.debiaser.training
+        units, earlier = debiaser.dictionary.at(debiaser.covariates), iter(self.models)
+        for k, update in enumerate(self.updates):
+            inside, test, basis = training.rows[k], training.labels == k, update.basis(units)
+            design = np.vstack([debiaser.controls[:, inside], basis[:, inside]]) * debiaser.weights(k, self.outcome)
             jacobians = {}
             for row, after in enumerate(self.after[:, test]):
                 intercepts = np.broadcast_to(np.eye(len(debiaser.controls))[:, [row]], debiaser.controls[:, test].shape)
-                jacobians[row] = (np.vstack([intercepts, basis[:, test]]) * variance_function(after, outcome.binary)).T
-            own = Linearised(test, jacobians, inside, scores, update.model.hessian)
-            yield own if earlier is None else _chained(*earlier, own, design * weights)
+                jacobians[row] = (np.vstack([intercepts, basis[:, test]]) * variance_function(after, binary)).T
+            residuals = self.residuals[k, inside] / training.weights[k, inside]
+            first = next(earlier, None)
+            yield _LinearisedUpdate(
+                test, jacobians, inside, design.T, update.model.hessian, residuals=residuals, first=first
+            )
 
 
-def _chained(first: Linearised, training_slopes: Array, update: Linearised, weighted_design: Array) -> Linearised:
-    """Both as one model. The update takes back whatever part of the first one's error it can fit."""
-    taken_back = solve(update.hessian, weighted_design @ training_slopes)
-    jacobians = {
-        row: np.hstack([first.share * (first.jacobians[row] - own @ taken_back), own])
-        for row, own in update.jacobians.items()
-    }
-    scores, hessian = np.hstack([first.scores, update.scores]), block_diag(first.hessian, update.hessian)
-    return replace(update, jacobians=jacobians, scores=scores, hessian=hessian)
+@dataclass(frozen=True, kw_only=True)
+class _LinearisedUpdate(Linearised):
+    """Here ``scores`` still lack their factor, the ``residuals``. ``first`` is the model that was updated."""
+
+    residuals: Array
+    first: Linearised | None
+
+    def influence(self, slopes: Array) -> Array:
+        per_residual = super().influence(slopes)
+        influence: Array = per_residual * self.residuals
+        if (first := self.first) is not None and first.training_jacobian is not None:
+            # The update takes back whatever part of the first model's error it can fit.
+            influence += first.pull(first.gradient(slopes) - per_residual @ first.training_jacobian)
+        return influence

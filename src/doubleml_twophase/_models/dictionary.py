@@ -54,27 +54,34 @@ class Dictionary:
             dictionary.curves.update(zip(curved[some].tolist(), zip(knots, rotations, strict=True), strict=True))
         return dictionary, x, values
 
-    def columns(self, covariates: Covariates) -> Array:
-        return self._scaled(self.pooling.matrix(covariates))
+    def at(self, covariates: Covariates) -> "Values":
+        return Values(self, self._scaled(self.pooling.matrix(covariates)))
 
     def _scaled(self, matrix: Array) -> Array:
         return np.ascontiguousarray(np.clip(self.scaling(matrix), -_LARGEST_COLUMN, _LARGEST_COLUMN).T)
 
-    def values(self, terms: Sequence[Term], x: Array) -> Array:
-        """Terms x units, from the scaled `columns`."""
-        values, curves = np.empty((len(terms), x.shape[1])), {}
-        bounded = {j: factors(x[j]) for j in {j for term in terms if len(term.columns) > 1 for j in term.columns}}
+
+class Values:
+    """The terms of some units. A curve is worked out once, as every fold wants much the same ones."""
+
+    def __init__(self, dictionary: Dictionary, x: Array) -> None:
+        self._dictionary, self._x, self._factors = dictionary, x, factors(x)
+        self._curves: dict[int, Array] = {}
+
+    def __call__(self, terms: Sequence[Term]) -> Array:
+        """Terms x units."""
+        values = np.empty((len(terms), self._x.shape[1]))
         for row, ((first, *others), part) in zip(values, terms, strict=True):
-            if part is None:
-                row[:] = bounded[first] if others else x[first]
-                for j in others:
-                    row *= bounded[j]
-                continue
-            if first not in curves:
-                knots, rotation = self.curves[first]
-                curves[first] = rotation @ hinges(x[None, first], knots[None])[0]
-            row[:] = curves[first][part]
+            row[:] = self._curve(first)[part] if part is not None else (self._factors if others else self._x)[first]
+            for j in others:
+                row *= self._factors[j]
         return values
+
+    def _curve(self, column: int) -> Array:
+        if column not in self._curves:
+            knots, rotation = self._dictionary.curves[column]
+            self._curves[column] = rotation @ hinges(self._x[None, column], knots[None])[0]
+        return self._curves[column]
 
 
 def factors(x: Array) -> Array:

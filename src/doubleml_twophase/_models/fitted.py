@@ -17,7 +17,7 @@ class Linearised:
 
     ``jacobians`` has, by row of the predictions, their derivatives at the ``test`` units (units x coefficients).
     ``scores`` are the ``training`` units' estimating functions for each unit of their weight. ``share`` is the
-    model's weight in its stack.
+    model's weight in its stack, and ``training_jacobian`` is for the training units as they were seen.
     """
 
     test: Array | slice
@@ -26,10 +26,16 @@ class Linearised:
     scores: Array
     hessian: Array
     share: float = 1.0
+    training_jacobian: Array | None = None
 
     def influence(self, slopes: Array) -> Array:
         """-J12 J22^-1 u for each training unit, from slopes (rows x quantities x m). The paper's sign is wrong."""
-        gradient = np.sum([slopes[row][:, self.test] @ jacobian for row, jacobian in self.jacobians.items()], axis=0)
+        return self.pull(self.gradient(slopes))
+
+    def gradient(self, slopes: Array) -> Array:
+        return np.asarray(sum(slopes[row][:, self.test] @ jacobian for row, jacobian in self.jacobians.items()))
+
+    def pull(self, gradient: Array) -> Array:
         return np.asarray(self.share * solve(self.hessian, gradient.T).T @ self.scores.T)
 
 

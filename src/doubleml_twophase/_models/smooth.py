@@ -141,11 +141,12 @@ class SmoothModel:
     def jacobian(self, matrix: Array, a: Array | None = None) -> Array:
         return np.asarray(self.y_scale * self.smooth.jacobian(self._design_of(matrix, a)))
 
-    def scores(self, matrix: Array, y: Array, weights: Array, a: Array | None) -> Array:
-        """The training rows' estimating functions, for each unit of their weight (rows x coefficients)."""
+    def scores(self, matrix: Array, y: Array, weights: Array, a: Array | None) -> tuple[Array, Array]:
+        """The training rows' estimating functions for each unit of their weight, and their `jacobian`."""
         design = self._design_of(matrix, a)
         residual = (y - self.y_centre) / self.y_scale - self.smooth.predict(design)
-        return np.asarray(design * (residual * fitting_weights(weights, a) / weights)[:, None])
+        scores = design * (residual * fitting_weights(weights, a) / weights)[:, None]
+        return scores, self.y_scale * self.smooth.jacobian(design)
 
     def scaled(self, matrix: Array) -> Array:
         return self._bounded(self._scaling(matrix))
