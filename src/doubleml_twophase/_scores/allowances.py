@@ -10,7 +10,7 @@ from .._targets.target import Target, Units
 
 # Over the effective size, this is the share of the confounding by curves and products that debiasing leaves. It was
 # measured on random problems. Falling as 1 / m, it costs nothing in a large sample.
-_UNITS_TO_LEARN_CURVES = 75.0
+_UNITS_TO_LEARN_CURVES = 100.0
 _LARGEST_SHARE_LEFT = 0.5
 
 
