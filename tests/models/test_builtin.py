@@ -8,10 +8,9 @@ from support import NeverFitted
 
 from doubleml_twophase import LearnerWarning, TwoPhaseWATE
 from doubleml_twophase._columns.covariates import Covariates
-from doubleml_twophase._models.builtin import BuiltIn, fit_together
+from doubleml_twophase._models.builtin import BuiltIn
 from doubleml_twophase._models.glm import penalty_share
 from doubleml_twophase._models.smooth import SmoothModel
-from doubleml_twophase._sample.regression import Regression
 
 
 def covariates(frame):
@@ -30,17 +29,6 @@ def test_strong_column_among_many_keeps_its_least_squares_slope():
     y = 0.5 * x[:, 7] + rng.standard_normal(400)
     model = SmoothModel(binary=False).fit(x, y, np.ones(400))
     assert slope(model, 150, 7) == pytest.approx(np.polyfit(x[:, 7], y, 1)[0], rel=0.06)
-
-
-def test_column_that_drives_the_treatment_is_not_shrunk_in_the_outcome_model():
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal((1000, 80))
-    a = 1.0 * (rng.random(1000) < expit(1.5 * x[:, 0]))
-    y = 0.1 * x[:, 0] + rng.standard_normal(1000)
-    targets = [Regression("a", a, "binary"), Regression("y", y, "continuous", a, 2, is_outcome=True)]
-    outcome = fit_together(covariates(x), targets, np.ones(1000), 0)[1].smooth
-    unshrunk = np.linalg.lstsq(np.column_stack([x[:, 0], a, np.ones(1000)]), y)[0][0]
-    assert slope(outcome, 80, 0, np.zeros(2)) == pytest.approx(unshrunk, rel=0.15)
 
 
 def test_penalties_are_eased_by_the_number_of_events_where_those_are_rare():

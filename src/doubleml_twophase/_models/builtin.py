@@ -10,11 +10,10 @@ from .._common import Array
 from .._parallel import one_thread
 from .._sample.folds import Training
 from .._sample.regression import Regression
-from .expansion import Candidates, Term
+from .expansion import Candidates
 from .fitted import Linearised, by_row
 from .glm import inverse_link, penalty_share
 from .levels import LevelEffects, Pooling
-from .shrinkage import strong_evidence
 from .smooth import SmoothModel
 from .trees import Trees, trees_can_help
 
@@ -72,7 +71,7 @@ def fit_together(
     seed: int,
     with_trees: Sequence[bool] | None = None,
 ) -> list[FittedBuiltIn]:
-    """A model for each target. What clearly matters to one of them is left all but unpenalised in the outcome's."""
+    """A model for each target. They share the work on the covariates."""
     pooling = Pooling.of(covariates)
     matrix, fitted = pooling.matrix(covariates), []
     with one_thread():
@@ -81,16 +80,12 @@ def fit_together(
             SmoothModel(one.binary, one.is_outcome).fit(matrix, one.values, weights, one.arm, candidates)
             for one in targets
         ]
-        confounders = _confounders(models)
         for target, smooth, has_trees in zip(targets, models, with_trees or [False] * len(targets), strict=True):
             y, a = target.values, target.arm
             events = y if target.is_outcome and target.binary else None
             share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None, events=events)
-            if target.is_outcome:
-                # Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
-                smooth.undersmooth(share**3, matrix, y, weights, a, confounders)
-            else:
-                smooth.undersmooth(share, matrix, y, weights, a)
+            # Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
+            smooth.undersmooth(share**3 if target.is_outcome else share, matrix, y, weights, a)
             grows_trees = has_trees and trees_can_help(smooth, len(y))
             level_effects, trees = [], None
             if pooling.common or grows_trees:
@@ -102,20 +97,6 @@ def fit_together(
                     trees = Trees(smooth, matrix, y, inverse_link(index, target.binary), weights, a, seed)
             fitted.append(FittedBuiltIn(BuiltIn(has_trees).names, pooling, smooth, level_effects, trees))
     return fitted
-
-
-def _confounders(models: list[SmoothModel]) -> tuple[Array, list[Term]]:
-    """Double selection (Belloni, Chernozhukov and Hansen 2014): the columns and terms that any model is sure of.
-
-    A column also counts if the models' evidence is strong when added up, since bias comes from mattering to both.
-    """
-    evidence = np.array([model.evidence for model in models])
-    count = evidence.shape[1]
-    strong = (evidence.max(axis=0) > strong_evidence(count)) | (
-        evidence.sum(axis=0) > strong_evidence(count, len(models))
-    )
-    terms = [term for model in models for term in model.sure_terms if not term.by_arm]
-    return np.flatnonzero(strong), list(dict.fromkeys(terms))
 
 
 @dataclass(frozen=True)

@@ -21,16 +21,13 @@ _FALSE_COLUMNS = 0.1
 
 @dataclass(frozen=True)
 class Shrunk:
-    """``evidence`` is each column's chi-square against zero, were it unpenalised and the others as they are."""
-
     glm: GLM
     blocks: Array
-    evidence: Array
 
 
-def strong_evidence(n_columns: int, freedom: int = 1) -> float:
+def _strong_evidence(n_columns: int) -> float:
     """The chi-square that any of so many useless columns reaches in one sample out of ten."""
-    return float(chdtri(freedom, _FALSE_COLUMNS / max(n_columns, 10)))
+    return float(chdtri(1, _FALSE_COLUMNS / max(n_columns, 10)))
 
 
 def fit_shrunk(
@@ -49,7 +46,7 @@ def fit_shrunk(
     A column of one of the blocks in ``crowds`` moves to a block of its own once it stands out from the rest. It is
     then hardly shrunk, and the columns that it leaves behind are shrunk as hard as they deserve.
     """
-    blocks, bar = blocks.copy(), strong_evidence(int(np.sum(blocks == 1)))
+    blocks, bar = blocks.copy(), _strong_evidence(int(np.sum(blocks == 1)))
     coef, penalty = np.zeros(len(blocks)), np.where(blocks == 0, 1e-2 if binary else 0.0, 10.0)
     if start is not None:
         coef[: len(start.coef)], penalty[: len(start.coef)] = start.coef, start.penalty
@@ -70,6 +67,7 @@ def fit_shrunk(
         dispersion = 1.0
         if not binary:
             dispersion = max(float(weights @ (y - index) ** 2) / max(weights.sum() - freedom.sum(), 1.0), 1e-300)
+        # Each column's chi-square against zero, were it unpenalised and the others as they are.
         evidence = coef**2 / np.maximum(dispersion * variance * freedom, 1e-300)
         in_crowd = (blocks[:, None] == np.array(crowds)).any(axis=1)
         # evidence x (1 - freedom) is the squared estimate over its variance under the block's prior.
@@ -81,7 +79,7 @@ def fit_shrunk(
         size = np.bincount(blocks, coef**2) / dispersion + 1e-4
         updated = np.clip((np.bincount(blocks, freedom) + 0.1) / size, *_PENALTY_RANGE)
         penalty = np.where(blocks == 0, penalty, updated[blocks])
-    return Shrunk(GLM(coef, hessian, binary, penalty), blocks, evidence)
+    return Shrunk(GLM(coef, hessian, binary, penalty), blocks)
 
 
 def _inverse_root(hessian: Array) -> Array:

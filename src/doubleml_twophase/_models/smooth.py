@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._common import Array
-from .expansion import Candidates, Curve, Term, leading_columns
+from .expansion import Candidates, Term, leading_columns
 from .glm import GLM, fit_glm, information_weights, inverse_link, solve, variance_function
 from .shrinkage import fit_shrunk
 
@@ -14,8 +14,6 @@ _MOST_ROUNDS = 12
 _WILD = 5.0
 _MOST_COLUMNS_BY_ARM = 100
 _BEYOND_DOUBT = 1e-3
-# The penalty on a known confounder: a prior standard deviation of 1 on the standardised scale.
-_LIGHT_PENALTY = 1.0
 _FREE, _MAIN, _BY_ARM = 0, 1, 2
 _CROWDS = (_MAIN, _BY_ARM)
 
@@ -25,7 +23,7 @@ class SmoothModel:
     """Both stages of the fit: ``linear`` is a ridge GLM, and ``smooth`` adds the selected terms to it.
 
     Given each unit's arm ``a``, one model covers them all, with the differences between them shrunk toward zero.
-    ``evidence`` holds a chi-square for each scaled column, and ``sure_terms`` the terms that are beyond doubt.
+    ``sure_terms`` are the terms that are beyond doubt.
     """
 
     binary: bool
@@ -57,7 +55,7 @@ class SmoothModel:
             blocks = np.append(fit.blocks, np.repeat(new_blocks, [part.shape[1] for part in columns]))
             self.terms += new_terms
             fit = fit_shrunk(design, y, weights, self.binary, blocks, start=fit.glm, crowds=_CROWDS)
-        self.smooth, self.evidence = fit.glm, fit.evidence[self._main]
+        self.smooth = fit.glm
         return self
 
     @property
@@ -85,36 +83,16 @@ class SmoothModel:
         self.sure_terms += [term for term, p_value in found if p_value < _BEYOND_DOUBT]
         return [term for term, _ in found]
 
-    def undersmooth(
-        self,
-        share: float,
-        matrix: Array,
-        y: Array,
-        weights: Array,
-        a: Array | None = None,
-        confounders: tuple[Array, list[Term]] | None = None,
-    ) -> None:
-        """Fit both stages again with this share of the penalties that predict best, and next to none on confounders.
+    def undersmooth(self, share: float, matrix: Array, y: Array, weights: Array, a: Array | None = None) -> None:
+        """Fit both stages again with this share of the penalties that predict best."""
+        design, y, weights = self._design_of(matrix, a), (y - self.y_centre) / self.y_scale, fitting_weights(weights, a)
 
-        Those are given as positions among the scaled columns, and terms, which are added if the model lacks them.
-        """
-        x, y = self.scaled(matrix), (y - self.y_centre) / self.y_scale
-        columns, terms = confounders or (np.empty(0, dtype=int), [])
-        self.terms += [term for term in terms if term not in self.terms]
-        design, weights = self._design(x, self._centred(a)), fitting_weights(weights, a)
-        is_light = np.zeros(len(self.linear.coef), dtype=bool)
-        is_light[self._main][columns] = True
-        widths = [term.rotation.shape[0] if isinstance(term, Curve) else 1 for term in self.terms]
-        is_light = np.append(is_light, np.repeat([term in terms for term in self.terms], widths)).astype(bool)
+        def refit(fit: GLM) -> GLM:
+            own, penalty = design[:, : len(fit.coef)], share * fit.penalty
+            return fit_glm(own, y, weights, self.binary, penalty=penalty, start=fit.coef, tolerance=1e-2)
 
-        def refit(fit: GLM, width: int) -> GLM:
-            penalty, coef = np.full(width, _LIGHT_PENALTY), np.zeros(width)
-            penalty[: len(fit.coef)], coef[: len(fit.coef)] = share * fit.penalty, fit.coef
-            penalty = np.where(is_light[:width], np.minimum(penalty, _LIGHT_PENALTY), penalty)
-            return fit_glm(design[:, :width], y, weights, self.binary, penalty=penalty, start=coef, tolerance=1e-2)
-
-        self.linear = refit(self.linear, len(self.linear.coef))
-        self.smooth = refit(self.smooth, design.shape[1]) if self.terms else self.linear
+        self.linear = refit(self.linear)
+        self.smooth = refit(self.smooth) if self.terms else self.linear
 
     def indexes(self, matrix: Array, a: Array | None = None) -> Array:
         """Linear predictors of the two stages (2 x rows), on the outcome's scale if it is continuous."""
