@@ -11,6 +11,7 @@ from .._checks import consistency, matching, measurements
 from .._checks.draw import Draw
 from .._checks.follow_up import check_horizon
 from .._checks.randomisation import check_randomisation
+from .._checks.subpopulation import check_dropped_rows
 from .._checks.support import check_support
 from .._checks.surveys import warn_if_weights_hold_q
 from .._columns import coding, strata
@@ -48,7 +49,7 @@ def build_sample(
     if (n := len(tables["T"])) == 0:
         raise ValueError("The data have no rows. Pass one row for every phase-1 unit.")
     index = check_aligned({"T": tables["T"]} | {role: t for role, t in tables.items() if role != "phase2"})
-    survey = survey_columns.read_survey(tables)
+    survey = survey_columns.read_survey(tables, is_designed)
 
     live = survey["weights"] > 0 if survey and survey["weights"].min() == 0 else None
     is_short = "phase2" in tables and len(tables["phase2"]) != n
@@ -59,6 +60,10 @@ def build_sample(
     if is_designed and live is not None:
         survey_columns.refuse_subsample_weights(tables, sampled, live)
     covariates = _sampled_covariates(tables, listed, sampled, index)
+    if is_designed and live is not None:
+        survey_columns.check_who_is_left_out(
+            tables, live, survey["cluster"], unknown_probabilities or "invited" in tables
+        )
     tables = _stand_ins(tables, live, sampled)
 
     treatment, outcome = single_column(tables["T"], "The treatment"), Outcome.of(tables, codes, horizon)
@@ -81,12 +86,14 @@ def build_sample(
         auxiliary_names=tables["auxiliary"].names if "auxiliary" in tables else [],
     )
     _check_variables(sample, tables, outcome)
+    survey_columns.check_nesting(tables, sample)
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
     if columns.propensity is not None:
         sample = replace(sample, propensity=read_propensity(columns.propensity, sample))
         check_randomisation(sample)
     consistency.check_proxies(sample)
+    check_dropped_rows(sample)
     check_support(sample)
     return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
 
@@ -191,7 +198,14 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
     sample = sample.with_design(
         q=sample.design.with_srswor_probabilities().q if probability is None else probability[sample.rows]
     )
-    if treatment_is_placeholder(sample, outcome.codes):
+    judged = sample
+    if unknown:
+        sample = judged = sample.with_design(scheme="estimated")
+        outcome.warn_if_it_drove_sampling(sample)
+        if "strata" not in tables:
+            # Each arm's own share would explain any treatment on the unsampled rows.
+            judged = sample.with_design(q=np.full(sample.m, sample.m / sample.design.stratum_sizes.sum()))
+    if treatment_is_placeholder(judged, next(tables["T"].columns()), outcome.codes):
         sample = replace(sample, treatment=None)
     if "strata" not in tables:
         cells = _by_arm(sample.treatment, sample.n)

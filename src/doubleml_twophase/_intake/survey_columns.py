@@ -5,19 +5,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks.surveys import APPLIED_TWICE, check_clusters
+from .._checks.subpopulation import check_zero_weights
+from .._checks.surveys import (
+    APPLIED_TWICE,
+    check_clusters,
+    warn_if_clusters_cross,
+    warn_if_probabilities,
+    warn_of_wild_weights,
+)
 from .._columns import coding, strata
 from .._columns.tables import Table, single_column
 from .._common import Array, listing
+from .._sample.sample import TwoPhaseSample
+from .._sample.survey import Survey
 
 
-def read_survey(tables: dict[str, Table]) -> dict[str, Any]:
+def read_survey(tables: dict[str, Table], is_designed: bool) -> dict[str, Any]:
     """The fields that a `Survey` adds to a design; none if phase 1 is no survey."""
     clusters, survey_strata, weights = tables.get("clusters"), tables.get("survey_strata"), tables.get("survey_weight")
     n = len(tables["T"])
     if clusters is None and survey_strata is None and weights is None:
         return {}
-    weight = np.ones(n) if weights is None else _weights(single_column(weights, "The survey weight"))
+    weight = np.ones(n) if weights is None else _weights(single_column(weights, "The survey weight"), is_designed)
     found = None
     if survey_strata is not None:
         for column in survey_strata.columns():
@@ -51,9 +60,9 @@ def _labels(column: pd.Series, role: str) -> Array:
     return codes
 
 
-def _weights(column: pd.Series) -> Array:
+def _weights(column: pd.Series, is_designed: bool) -> Array:
     label = f"The survey weight {column.name!r}"
-    weight = coding.numbers(column, label)
+    weight = coding.with_true_zeros(coding.numbers(column, label).copy())
     coding.refuse_infinite(weight, label)
     if (missing := np.isnan(weight)).any():
         raise ValueError(
@@ -67,6 +76,9 @@ def _weights(column: pd.Series) -> Array:
         )
     if weight.max() == 0:
         raise ValueError(f"{label} is zero for every unit. Check the column.")
+    warn_of_wild_weights(weight[weight > 0], label)
+    if not is_designed:
+        warn_if_probabilities(weight[weight > 0], label)
     return np.asarray(weight / weight.mean())
 
 
@@ -80,3 +92,28 @@ def refuse_subsample_weights(tables: dict[str, Table], sampled: Array, live: Arr
         f"The survey weight {tables['survey_weight'].names[0]!r} is zero on every unsampled row, like weights that "
         f"already contain 1/q. {APPLIED_TWICE}"
     )
+
+
+def check_who_is_left_out(tables: dict[str, Table], live: Array, clusters: Array, is_estimated: bool) -> None:
+    """Rows of weight zero may hold anything, so nothing here refuses them."""
+    whole = {role: table for role, table in tables.items() if len(table) == len(live) and table.names}
+    if "sampled" in whole:
+        codes, levels = coding.factorize(next(whole["sampled"].columns()))
+        sampled = coding.spread([coding.binary_code(level) for level in levels], codes) == 1
+    else:
+        costly = [whole["phase2"]] if "phase2" in whole else [whole["Y"], whole["T"]]
+        sampled = np.all([coding.is_measured(next(table.columns())) for table in costly], axis=0)
+    cells = np.zeros(len(live), dtype=np.intp)
+    for column in whole["strata"].columns() if "strata" in whole else []:
+        codes, levels = coding.factorize(column)
+        cells = pd.factorize(cells * (len(levels) + 1) + codes + 1)[0]
+    rate = (np.bincount(cells, live & sampled) / np.maximum(np.bincount(cells, live), 1))[cells]
+    if "sampling_prob" in whole and (q := coding.numbers_or_none(next(whole["sampling_prob"].columns()))) is not None:
+        rate = np.where((q > 0) & (q <= 1), q, rate)
+    check_zero_weights(tables["survey_weight"].names[0], live, sampled, rate, clusters, is_estimated)
+
+
+def check_nesting(tables: dict[str, Table], sample: TwoPhaseSample) -> None:
+    if "clusters" in tables and "survey_strata" in tables and isinstance(design := sample.design, Survey):
+        column = next(tables["clusters"].columns())
+        warn_if_clusters_cross(design, coding.factorize(column)[0], sample.y, str(column.name))

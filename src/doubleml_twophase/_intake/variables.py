@@ -1,5 +1,6 @@
 """The treatment and the outcome: their values on the sampled rows, and the phase in which each is known."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .._checks import consistency, measurements
+from .._checks.phases import Variable, warn_of_placeholder
 from .._columns import coding
 from .._columns.follow_up import FollowUp, read_follow_up
 from .._columns.tables import Table, single_column
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
-from .._warnings import SamplingWarning, warn
+from .._warnings import silenced
 from .roles import Coding
 
 
@@ -52,24 +54,16 @@ def _is_costly(column: pd.Series, sampled: Array, codes: Coding) -> bool:
     )
 
 
-def treatment_is_placeholder(sample: TwoPhaseSample, codes: Coding) -> bool:
-    if (
-        codes.treatment_phase is not None
-        or sample.treatment is None
-        or not consistency.is_placeholder(sample.treatment, sample)
-    ):
+def treatment_is_placeholder(sample: TwoPhaseSample, column: pd.Series, codes: Coding) -> bool:
+    label = f"The treatment {sample.treatment_name!r}"
+    if codes.treatment_phase == 2 and sample.design.is_estimated:
+        found, levels = coding.factorize(column)
+        arm_of_level = np.full(len(levels) + 1, np.nan)
+        arm_of_level[found[sample.rows]] = sample.a
+        Variable(label, "treatment_phase", arm_of_level[found], True).warn_if_it_drove_sampling(sample)
+    if codes.treatment_phase is not None or sample.treatment is None:
         return False
-    _warn_of_placeholder(f"The treatment {sample.treatment_name!r}", "treatment_phase")
-    return True
-
-
-def _warn_of_placeholder(label: str, argument: str) -> None:
-    warn(
-        f"{label} seems to hold a placeholder on the unsampled rows, so it is taken as measured in phase "
-        f"2 only. Set {argument}=2 to confirm this, or correct those rows.",
-        SamplingWarning,
-        safe=True,
-    )
+    return Variable(label, "treatment_phase", sample.treatment, True).holds_placeholder(sample)
 
 
 def _refuse_missing(values: Array, label: str, rows: Array) -> None:
@@ -143,7 +137,24 @@ class Outcome:
             values, follow_up = np.full(sample.n, np.nan), None
         coding.refuse_infinite(values, self.label)
         other_codes = not np.all((values == 0) | (values == 1)) if sample.binary_outcome else np.isnan(values).any()
-        if other_codes or (phase is None and consistency.is_placeholder(values, sample)):
-            _warn_of_placeholder(self.label, "outcome_phase")
+        if other_codes:
+            warn_of_placeholder(self.label, "outcome_phase")
+        if other_codes or (phase is None and self._variable(values, follow_up, sample).holds_placeholder(sample)):
             return None, None
         return values, follow_up
+
+    def _variable(self, values: Array, follow_up: FollowUp | None, sample: TwoPhaseSample) -> Variable:
+        if follow_up is None:
+            return Variable(self.label, "outcome_phase", values, sample.binary_outcome)
+        values = np.where(np.isnan(follow_up.status), np.nan, values)
+        return Variable(self.label, "outcome_phase", values, True, follow_up.time)
+
+    def warn_if_it_drove_sampling(self, sample: TwoPhaseSample) -> None:
+        if self.codes.outcome_phase != 2:
+            return
+        variable = None
+        # Leftovers need not be readable.
+        with suppress(ValueError), silenced():
+            variable = self._variable(*self._read(slice(None)), sample)
+        if variable is not None:
+            variable.warn_if_it_drove_sampling(sample)
