@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._columns.follow_up import CENSORED, EVENT, FollowUp
+from .._columns.endings import CENSORED, EVENT
+from .._columns.follow_up import FollowUp
 from .._common import Array, chunks, effective_size
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, warn
+from .periods import person_periods
 from .timeline import LEAST_UNCENSORED, Timeline
 
 _LOW_UNCENSORED = 0.05
@@ -79,6 +81,15 @@ class Hazards:
             uncensored = uncensored * stay
         return y, expected[0]
 
+    def counts(self, sample: TwoPhaseSample) -> dict[str, Array]:
+        """For each hazard, how often it happened to each sampled unit and how often it was expected to."""
+        assert sample.follow_up is not None
+        found = {}
+        for name, periods in person_periods(self.timeline, sample.follow_up, sample.arm).items():
+            expected = periods.exposure * self.chances[name][sample.arm, :, np.arange(sample.m)].T
+            found[name] = np.array([periods.happened.sum(axis=0), expected.sum(axis=0)])
+        return found
+
     def warn_of_heavy_censoring(self, sample: TwoPhaseSample) -> None:
         assert sample.follow_up is not None
         if "censoring" not in self.chances:
@@ -98,4 +109,6 @@ class Hazards:
                     f"{_LOW_UNCENSORED:.0%} of that (chances are raised to {LEAST_UNCENSORED:.0%}). The risk then "
                     "rests on extrapolation, and its interval is unreliable. Choose an earlier horizon.",
                     OverlapWarning,
+                    safe=f"Almost nobody is left uncensored in some part of the {name} arm. The risk then rests on "
+                    "extrapolation, and its interval is unreliable. Choose an earlier horizon.",
                 )

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._columns.follow_up import CENSORED, COMPETING, EVENT, FollowUp
+from .._columns.endings import CENSORED, COMPETING, EVENT
+from .._columns.follow_up import FollowUp
 from .._common import Array
 from .timeline import Timeline
 

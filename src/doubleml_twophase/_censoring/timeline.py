@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._columns.follow_up import CENSORED, EVENT, FollowUp
+from .._columns.endings import CENSORED, EVENT
+from .._columns.follow_up import FollowUp
 from .._common import Array
 
 LEAST_UNCENSORED = 0.01

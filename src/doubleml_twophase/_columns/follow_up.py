@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array, listing
-from .._warnings import SamplingWarning, warn
+from .._common import Array
+from .._warnings import safe_count
 from . import coding
+from .endings import CENSORED, EVENT, Endings, read_endings
 
-CENSORED, EVENT, COMPETING = 0, 1, 2
 FEW_EVENTS = 5
+_SINGLE_PRECISION = 2e-7
+# A day in a year.
+_CALENDAR_ROUNDING = 1 / 365
 _DAY = pd.Timedelta(days=1)
 
 
@@ -24,10 +27,21 @@ class FollowUp:
     time: Array
     status: Array
     horizon: float
-    in_days: bool = False
+    in_days: bool
+    endings: Endings
 
     def take(self, rows: Array | slice) -> "FollowUp":
-        return replace(self, time=self.time[rows], status=self.status[rows])
+        return replace(self, time=self.time[rows], status=self.status[rows], endings=self.endings.take(rows))
+
+    def facts(self, safe: bool) -> list[str]:
+        """The horizon, and how the levels of the event indicator were read. ``safe`` is the form for a report."""
+        counts = int(self.event_seen.sum()), int(self.is_censored.sum())
+        events, censored = (safe_count(count) if safe and count else f"{count:,}" for count in counts)
+        return [
+            f"Effects are differences in the risk by {'day' if self.in_days else 'time'} {self.horizon:g}; "
+            f"phase 2 has {events} events, and {censored} censored before",
+            f"Endings in phase 2 at any time, read as {self.endings.describe(safe)}",
+        ]
 
     @property
     def event_seen(self) -> Array:
@@ -73,62 +87,21 @@ def read_times(column: pd.Series) -> tuple[Array, bool]:
     return times, in_days
 
 
-def read_status(column: pd.Series, event_level: Any, censored_level: Any) -> Array:
-    """CENSORED, EVENT or COMPETING for each row, and NaN where missing."""
-    label = f"The event indicator {column.name!r}"
-    codes, levels = coding.factorize(column)
-    keys = [_identity(level) for level in levels]
-    if event_level is None:
-        if set(keys) == {1, 2}:
-            raise ValueError(
-                f"{label} is coded 1/2, so it is unclear which is the event. If 1 is censored and 2 the event, as in "
-                "R's Surv, set event_level=2."
-            )
-        if not set(keys) <= {0, 1}:
-            raise ValueError(
-                f"{label} has the levels {listing(levels)}. Name the event of interest with event_level=... Levels "
-                "other than that and the censored one count as competing events."
-            )
-    event = 1 if event_level is None else _identity(event_level)
-    if event not in keys:
-        raise ValueError(f"{label} holds no event: its levels are {listing(levels)}. Check it, and event_level.")
-    others = [key for key in dict.fromkeys(keys) if key != event]
-    censored = _censored_key(others, event, censored_level, label)
-    return coding.spread([EVENT if key == event else CENSORED if key == censored else COMPETING for key in keys], codes)
-
-
-def _identity(level: Any) -> Any:
-    """1, 1.0, "1", True and "yes" are one level."""
-    for number in (coding.binary_code(level), coding.parse_number(level)):
-        if number is not None:
-            return number
-    return level.strip() if isinstance(level, str) else level
-
-
-def _censored_key(others: list[Any], event: Any, censored_level: Any, label: str) -> Any:
-    if censored_level is not None:
-        censored = _identity(censored_level)
-        # 0 may be absent, which is how to say that nobody was censored.
-        if censored == event or (censored not in others and censored != 0):
-            raise ValueError(f"censored_level={censored_level!r} is not one of {listing(others)} in {label}.")
-        return censored
-    if (event, others) == (1, [2]):
-        warn(
-            f"{label} is read as 1 for the event and 2 for censored. Confirm that with censored_level=2 or, if 2 is "
-            "a competing event and nobody was censored, set censored_level=0.",
-            SamplingWarning,
-        )
-    named = [key for key in others if key == 0 or str(key).lower().startswith("censor")]
-    if len(others) > 1 and len(named) != 1:
-        raise ValueError(
-            f"{label} has the levels {listing(others)} beside the event, and it is unclear which means censored. "
-            "Name it with censored_level=...; the rest then count as competing events."
-        )
-    return named[0] if named else others[0] if others else 0
-
-
 def read_follow_up(time: pd.Series, event: pd.Series, horizon: Any, event_level: Any, censored_level: Any) -> FollowUp:
     """Without a horizon yet, everything that happens counts."""
     times, in_days = read_times(time)
     limit = np.inf if horizon is None else time_point(horizon, "horizon", in_days)
-    return FollowUp(times, read_status(event, event_level, censored_level), limit, in_days)
+    endings = read_endings(event, event_level, censored_level)
+    status = endings.status
+    return FollowUp(_unrounded(times, status, limit), status, limit, in_days, endings)
+
+
+def _unrounded(times: Array, status: Array, horizon: float) -> Array:
+    """Times that miss the horizon only by rounding, as in single precision or at 1826 / 365.25 years, are set to it.
+
+    The wider margin is only for losses after the last event, whose exact time makes no difference to a risk.
+    """
+    times = np.where(np.abs(times / horizon - 1) <= _SINGLE_PRECISION, horizon, times)
+    last_event = times[(status != CENSORED) & (times < horizon)].max(initial=0)
+    is_close = (times >= max(last_event, horizon * (1 - _CALENDAR_ROUNDING))) & (times < horizon)
+    return np.where(is_close & (status == CENSORED), horizon, times)

@@ -11,6 +11,7 @@ from .._censoring.hazards import Hazards
 from .._censoring.periods import person_periods
 from .._censoring.timeline import Timeline
 from .._checks.consistency import check_arms
+from .._checks.follow_up import check_auxiliary
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
 from .._crossfit.hazards import with_changing_effects
@@ -81,6 +82,8 @@ class Engine:
             run.hazards,
         )
         fit.warn_if_implausible()
+        if sample.is_censored and sample.auxiliary_names and sample.phase1 is not None:
+            check_auxiliary(sample, run.hazards[0].counts(sample))
         warn_if_bounds_matter(fit)
         self.method.review(fit)
         return fit

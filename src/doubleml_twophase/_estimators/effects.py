@@ -95,7 +95,7 @@ class Effects(HoldsFit):
 
         Rows are indexed by ``curve`` ("untreated", "treated", "difference") and ``time``. ``ci_lower`` and
         ``ci_upper`` hold at each time alone; ``band_lower`` and ``band_upper`` at all times of a curve at once. By
-        default the times are up to ten quantiles of the event times, ending at the horizon.
+        default the times are the ends of the periods into which follow-up is cut, the last being the horizon.
         """
         return survival.risk_curve(fit_of(self), estimand_of(self, estimand), times, alpha)
 

@@ -111,9 +111,10 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             design, it is the final weight of a file that holds the phase-2 rows only.
         event : column, optional
             How follow-up ended: 1 for the event, 0 for censored. With more levels, ``event_level`` names the event
-            of interest and the others compete with it. The estimator needs a ``horizon``.
+            of interest, as a level or a list of them. The estimator needs a ``horizon``.
         censored_level : optional
-            The level of ``event`` that means censored, where that is not 0 or the only other level.
+            The level of ``event`` that means censored, or a list of them, where that is not 0. All other levels
+            compete with the event.
         propensity : number or column, optional
             In a trial, the known chance of treatment. It takes the place of the propensity model, and is never clipped.
         """

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._columns.covariates import Column, Covariates, unused_name, with_number
-from .._columns.follow_up import EVENT
+from .._columns.endings import EVENT
 from .._common import Array, chunks
 from .._models.levels import Pooling
 from .._sample.sample import TwoPhaseSample

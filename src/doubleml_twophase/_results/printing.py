@@ -12,16 +12,13 @@ from .._warnings import TwoPhaseWarning
 from .fitted import HoldsFit, fit_of
 
 
-def facts(fit: Fit) -> list[str]:
+def facts(fit: Fit, safe: bool = True) -> list[str]:
     """The design, a line for each way in which the study departs from the basic one, and the covariates."""
     sample, lines = fit.sample, fit.sample.design.facts()
     if sample.treatment is None:
         lines.insert(1, "The treatment is measured in phase 2")
-    if (follow_up := sample.follow_up) is not None:
-        lines.append(
-            f"Effects are differences in the risk by {'day' if follow_up.in_days else 'time'} {follow_up.horizon:g}; "
-            f"phase 2 has {follow_up.event_seen.sum():,.0f} events, and {follow_up.is_censored.sum():,} censored before"
-        )
+    if sample.follow_up is not None:
+        lines += sample.follow_up.facts(safe)
     if sample.propensity is not None:
         lines.append("The chances of treatment are known")
     elif not sample.covariates.names:
@@ -61,13 +58,13 @@ def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = 
 
 def as_text(model: HoldsFit, table: pd.DataFrame) -> str:
     provenance, fit, changed = model._provenance, fit_of(model), model._changed()
-    lines = [provenance.title, *facts(fit), "", table.to_string(float_format=_number)]
+    lines = [provenance.title, *facts(fit, safe=False), "", table.to_string(float_format=_number)]
     return "\n".join(lines) + notes_as_text(provenance.warnings, changed)
 
 
 def as_html(model: HoldsFit, table: pd.DataFrame) -> str:
     provenance, fit, changed = model._provenance, fit_of(model), model._changed()
-    lines = "<br>".join(escape(line) for line in facts(fit))
+    lines = "<br>".join(escape(line) for line in facts(fit, safe=False))
     return (
         f"<div><p><strong>{escape(provenance.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"
         f"{notes_as_html(provenance.warnings, changed)}</div>"

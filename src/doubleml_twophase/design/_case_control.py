@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._columns import coding, follow_up
+from .._columns import coding, endings, follow_up
 from .._columns.tables import Table, as_table, check_aligned, single_column
 from .._common import Array, RandomState, Stream, check_count, generator, root_seed
 from .._warnings import SamplingWarning, warn
@@ -219,5 +219,5 @@ def _complete(values: Array, name: str) -> Array:
 
 
 def _cases(table: Table, event_level: Any, censored_level: Any) -> Array:
-    status = follow_up.read_status(single_column(table, "event"), event_level, censored_level)
-    return np.asarray(_complete(status, "event") == follow_up.EVENT)
+    is_case = endings.read_cases(single_column(table, "event"), event_level, censored_level)
+    return np.asarray(_complete(is_case, "event") == 1)

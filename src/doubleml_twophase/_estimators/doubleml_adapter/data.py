@@ -76,9 +76,10 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         Each unit's weight in phase 1; or, with no phase-2 design, the final weight of a file of phase-2 rows.
     event_col : str, optional
         For a censored outcome, how follow-up ended: 1 for the event, 0 for censored. ``y_col`` is then the time
-        followed. With more levels, ``event_level`` names the event of interest and the others compete with it.
+        followed. With more levels, ``event_level`` names the event of interest, as a level or a list of them.
     censored_level : optional
-        The level of ``event_col`` that means censored, where that is not 0 or the only other level.
+        The level of ``event_col`` that means censored, or a list of them, where that is not 0. All other levels
+        compete with the event.
     propensity_col : str, optional
         In a trial, each unit's known chance of treatment. It takes the place of ``ml_m``, and is never clipped.
     """
