@@ -17,7 +17,6 @@ from doubleml_twophase import (
     SamplingWarning,
     SuperLearnerClassifier,
     TwoPhaseWATE,
-    design,
     diagnostics,
 )
 from doubleml_twophase.datasets import Study
@@ -238,6 +237,3 @@ def test_doubtful_surveys_are_warned_of():
             saturated().fit(**TWO_PHASE.fit_args | changes)
     fit = TwoPhaseWATE(LOGIT, LOGIT, random_state=0).fit(**TWO_PHASE.fit_args)
     assert not fit.warnings
-    for function in (design.Plan.from_fit, design.variance_split, design.enrichment_gain):
-        with pytest.raises(NotImplementedError, match="assume independent, unweighted"):
-            function(fit)

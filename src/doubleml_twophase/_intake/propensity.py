@@ -2,16 +2,31 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from .._columns.coding import numbers
 from .._columns.tables import as_table, mismatched_index
 from .._common import Array, listing
-from .._sample.sample import TwoPhaseSample
 
 _ROUNDING = 1e-3
+
+
+class Assigned(Protocol):
+    """A sample, or a cohort that is yet to be sampled. ``rows`` are the units that need a chance."""
+
+    @property
+    def n(self) -> int: ...
+    @property
+    def rows(self) -> Array: ...
+    @property
+    def index(self) -> pd.Index | None: ...
+    @property
+    def n_arms(self) -> int: ...
+    @property
+    def arm_labels(self) -> tuple[Any, ...]: ...
 
 
 def is_constant(given: Any) -> bool:
@@ -19,7 +34,7 @@ def is_constant(given: Any) -> bool:
     return isinstance(given, Real) or (isinstance(given, Mapping) and all(isinstance(x, Real) for x in given.values()))
 
 
-def read_propensity(given: Any, sample: TwoPhaseSample) -> Array:
+def read_propensity(given: Any, sample: Assigned) -> Array:
     """Each arm's chance, as arms x n. Only the sampled units need one."""
     label, chances = _as_given(given, sample)
     if len(chances) == 1:
@@ -42,7 +57,7 @@ def read_propensity(given: Any, sample: TwoPhaseSample) -> Array:
     return np.broadcast_to(chances / chances.sum(axis=0), (sample.n_arms, sample.n))
 
 
-def _as_given(given: Any, sample: TwoPhaseSample) -> tuple[str, Array]:
+def _as_given(given: Any, sample: Assigned) -> tuple[str, Array]:
     if isinstance(given, Real):
         return f"propensity={given!r}", np.full((1, 1), float(given))
     if is_constant(given):

@@ -1,10 +1,12 @@
 """Where an estimate's variance comes from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._common import Array
+from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.score import Score
@@ -24,44 +26,77 @@ class Influence:
     residual: Array
 
     @classmethod
-    def of(cls, sample: TwoPhaseSample, score: Score, estimand: Estimand, effect: int = 0) -> "Influence":
-        theta, influence, _ = score.solved([estimand])
-        contrast, moment = score.target.contrasts(len(theta))[effect], score.moment([estimand], theta)
-        enriched = (contrast @ influence)[score.enrichment.positions()]
+    def of(cls, sample: TwoPhaseSample, score: Score, estimand: Estimand) -> list["Influence"]:
+        """One for each of the estimand's effects."""
+        theta, influence = score.ratios([estimand])
+        contrasts, moment = score.target.contrasts(len(theta)), score.moment([estimand], theta)
+        enriched = (contrasts @ influence)[:, score.enrichment.positions()]
         scale = score.mean(score.enriched(score.terms([estimand])))[len(theta) :]
-        full_data = contrast / scale @ (moment(score.units) + score.sandwich(moment))
+        full_data = contrasts / scale @ (moment(score.units) + score.sandwich(moment))
         # enriched - full = (1/q - 1)(full - g). That hides g where q = 1, so the stratum mean stands in.
         design = sample.design
-        odds, centred = 1 / design.q - 1, full_data - design.stratum_means(full_data)[design.stratum]
-        shows_g = (odds > 1e-6) & ~sample.design.thin[sample.design.stratum]
-        return cls(enriched, full_data, np.divide(enriched[sample.rows] - full_data, odds, out=centred, where=shows_g))
+        odds, centred = 1 / design.q - 1, full_data - design.stratum_means(full_data)[:, design.stratum]
+        shows_g = (odds > 1e-6) & ~design.thin[design.stratum]
+        residual = np.divide(enriched[:, sample.rows] - full_data, odds, out=centred, where=shows_g)
+        return [cls(*parts) for parts in zip(enriched, full_data, residual, strict=True)]
 
-    def subsampling(self, sample: TwoPhaseSample) -> Array:
-        """Each sampled unit's part of the variance that full measurement would remove, times n^2."""
-        excess = self.enriched[sample.rows] - self.full_data
-        return np.asarray(
-            np.divide(excess**2, 1 - sample.design.q, out=np.zeros(sample.m), where=sample.design.q < 1 - 1e-6)
-        )
+    def subsampling_share(self, design: Design) -> float:
+        """The share of the variance that full measurement would remove.
 
-
-def influences(fit: Fit, estimand: Estimand) -> list[Influence]:
-    return [Influence.of(fit.sample, score, estimand) for score in fit.scores]
-
-
-def split(fit: Fit, estimand: Estimand) -> tuple[float, float]:
-    """The reported variance, as its full-data part and its subsampling part."""
-    shares = [one.subsampling(fit.sample).sum() / (one.enriched @ one.enriched) for one in influences(fit, estimand)]
-    total, share = float(fit.effects([estimand]).se[0] ** 2), min(float(np.mean(shares)), 1.0)
-    return total * (1 - share), total * share
+        With x = w (full - g) / q, that is sum (1 - q) x^2, and (1 - q_c) x_i x_j for each pair that was drawn together.
+        """
+        excess = design.survey_weight(design.rows) * (self.enriched[design.rows] - self.full_data)
+        x = np.divide(excess, 1 - design.q, out=np.zeros(design.m), where=design.q < 1 - 1e-6)
+        added = x @ excess
+        if design.clusters is not None and drew_whole_clusters(design):
+            cluster = design.clusters[design.rows]
+            added += (x * (1 - _drawn(design)[1])) @ (np.bincount(cluster, x)[cluster] - x)
+        return float(added / design.n**2 / design.covariance(self.enriched[None]).item())
 
 
-def mean_components(fit: Fit, estimand: Estimand) -> Array:
-    """E[phi_F | S] as its weighted-residual part and its effect-heterogeneity part (2 x strata)."""
-    sample, parts = fit.sample, []
+def _drawn(design: Design) -> tuple[Array, Array]:
+    """Who in phase 1 was drawn, whether or not they responded, and each sampled unit's chance of that."""
+    if (invitation := design.invitation) is None:
+        return design.sampled, design.q
+    return invitation.invited, invitation.q[design.rows]
+
+
+def drew_whole_clusters(design: Design) -> bool:
+    """Whether each cluster was drawn in full or not at all, and not by the luck of a few small ones."""
+    if design.clusters is None:
+        return False
+    cluster, chosen = design.clusters[design.counted], _drawn(design)[0][design.counted]
+    sizes, drawn = np.bincount(cluster), np.bincount(cluster, chosen)
+    return bool(np.all((drawn == 0) | (drawn == sizes)) and not chosen.all() and (drawn > 1).sum() > 1)
+
+
+def by_effect(fit: Fit, estimands: Sequence[Estimand]) -> list[list[Influence]]:
+    """By effect, in the order of `Fit.effects`, and then by repetition."""
+    return [
+        list(repetitions)
+        for estimand in estimands
+        for repetitions in zip(*(Influence.of(fit.sample, score, estimand) for score in fit.scores), strict=True)
+    ]
+
+
+def influences(fit: Fit, estimand: Estimand, effect: int = 0) -> list[Influence]:
+    """One effect's, by repetition."""
+    return by_effect(fit, [estimand])[effect]
+
+
+def split(fit: Fit, estimands: Sequence[Estimand], found: list[list[Influence]] | None = None) -> Array:
+    """Each effect's reported variance, as its full-data part and its subsampling part. ``found`` are the influences."""
+    shares = [[one.subsampling_share(fit.sample.design) for one in own] for own in found or by_effect(fit, estimands)]
+    share = np.clip(np.mean(shares, axis=1), 0, 1)
+    return np.asarray(fit.effects(estimands).se ** 2 * [1 - share, share])
+
+
+def components(fit: Fit, estimand: Estimand) -> Array:
+    """phi_F as its weighted-residual part and its effect-heterogeneity part (2 x sampled units)."""
+    design, parts = fit.sample.design, []
     for score, (effect,) in zip(fit.scores, fit.effects([estimand]).values, strict=True):
         units = score.units
         h, d = denominator(units, estimand)
         pair = (h * (units.weighted_residual[1] - units.weighted_residual[0]), d * (units.mu[1] - units.mu[0] - effect))
-        scale = sample.design.stratum_means(d) @ sample.design.stratum_sizes / sample.n
-        parts.append([sample.design.stratum_means(values) / scale for values in pair])
+        parts.append(np.array(pair) / (design.stratum_means(d) @ design.stratum_totals / design.n))
     return np.asarray(np.mean(parts, axis=0))

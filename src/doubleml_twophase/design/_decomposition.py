@@ -5,16 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._common import group_sums
 from .._results import variance
-from .._results.fitted import estimand_of
+from .._results.fitted import estimand_of, fit_of
 from .._targets.estimands import resolve_many
-from ._spread import unweighted_fit
+from ._pilot import warn_of_whole_clusters
 
 
 def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
-    """Each estimand's variance, as the part that remains if everyone is measured and the part due to subsampling."""
-    fit, resolved = unweighted_fit(model), resolve_many(estimands)
-    parts = [variance.split(fit, estimand) for estimand in resolved]
+    """Each estimand's variance, as the part that remains if everyone is measured and the part due to subsampling.
+
+    With clusters, phase 2 is taken to have drawn units one by one, unless it holds whole clusters only.
+    """
+    fit, resolved = fit_of(model), resolve_many(estimands)
+    parts = variance.split(fit, resolved).T
     table = pd.DataFrame(parts, [estimand.name for estimand in resolved], ["full_data", "subsampling"])
     total = table.sum(axis=1)
     return table.assign(
@@ -30,18 +34,23 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
 
     ``gain`` is p_k (1/q_k - 1) E[phi | S = k]^2 / n. That mean is ``residual_mean`` plus ``heterogeneity_mean``,
     so ``gain`` is the sum of ``gain_residual``, ``gain_heterogeneity`` and ``gain_cross``. Stratified SRSWOR
-    makes the same saving by design.
+    makes the same saving by design. With survey weights, each unit counts by the square of its weight.
     """
-    fit = unweighted_fit(model)
-    sample = fit.sample
-    residual, heterogeneity = variance.mean_components(fit, estimand_of(model, estimand))
-    factor = sample.design.stratum_sizes * sample.design.stratum_means(sample.weight - 1) / sample.n**2
+    fit = fit_of(model)
+    warn_of_whole_clusters(fit)
+    design, parts = fit.sample.design, variance.components(fit, estimand_of(model, estimand))
+    codes, count, squares = design.stratum, design.strata.count, design.weight**2 * design.q
+    total, odds, *sums = group_sums(np.vstack([np.ones(design.m), 1 / design.q - 1, parts]) * squares, codes, count)
+    factor = np.bincount(design.strata.codes, design.survey_weight() ** 2, count) * odds / total / design.n**2
+    # Taking g from phi saves g (2 phi - g). g is a mean under the weights, but the saving goes by their squares.
+    means = design.stratum_means(parts)
+    saved = factor * means[:, None] * (2 * np.array(sums) / total - means)
     columns = {
-        "residual_mean": residual,
-        "heterogeneity_mean": heterogeneity,
-        "gain_residual": factor * residual**2,
-        "gain_heterogeneity": factor * heterogeneity**2,
-        "gain_cross": 2 * factor * residual * heterogeneity,
-        "gain": factor * (residual + heterogeneity) ** 2,
+        "residual_mean": means[0],
+        "heterogeneity_mean": means[1],
+        "gain_residual": saved[0, 0],
+        "gain_heterogeneity": saved[1, 1],
+        "gain_cross": saved[0, 1] + saved[1, 0],
+        "gain": saved.sum(axis=(0, 1)),
     }
-    return sample.design.strata.table(columns)
+    return design.strata.table(columns)

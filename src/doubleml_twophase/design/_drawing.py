@@ -76,7 +76,13 @@ def draw_stratified(
 
 
 def stratified_wave(
-    codes: Array, sizes: pd.Series, wanted: Array, wave: Array, index: pd.Index | None, random_state: RandomState
+    codes: Array,
+    sizes: pd.Series,
+    wanted: Array,
+    wave: Array,
+    index: pd.Index | None,
+    random_state: RandomState,
+    eligible: Array | bool = True,
 ) -> pd.DataFrame:
     done, available = np.bincount(codes[wave > 0], minlength=len(sizes)), sizes.to_numpy()
     for wrong, cause in (
@@ -86,7 +92,7 @@ def stratified_wave(
     ):
         if wrong.any():
             raise ValueError(f"counts {cause} the strata {listing(sizes.index[wrong])}. Use design.allocate.")
-    chosen = choose_within_strata(codes, wanted - done, wave == 0, _generator(random_state, wave))
+    chosen = choose_within_strata(codes, wanted - done, (wave == 0) & eligible, _generator(random_state, wave))
     return _result(wave, chosen, (wanted / available)[codes], index)
 
 

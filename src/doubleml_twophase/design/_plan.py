@@ -1,4 +1,4 @@
-"""A study's strata with their variances, and the designs and precision that follow."""
+"""A study's strata or units with their variances, and the designs and precision that follow."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,41 +8,51 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from .._common import Array, RandomState, check_choice, check_fraction, group_sums, listing
-from .._results import variance
+from .._results.fitted import fit_of
+from .._scores.fit import Fit
 from .._targets.estimands import resolve, resolve_many
 from ._allocation import allocate
+from ._cohort import Cohort, read_tables
 from ._drawing import stratified_wave
+from ._guess import Guesses, guessed_spread
 from ._inputs import per_stratum, stratum_mask
+from ._pilot import stratum_spread, unit_spread
 from ._probabilities import equal_probabilities, neyman_probabilities, proportional_probabilities
-from ._spread import compromise, phase1_variances, read_phase1, shrunk_variances, unweighted_fit
+from ._spread import Spread, compromise
 from ._strata import read_strata
 
 RULES = ("neyman", "ipsw", "equal", "proportional")
+_FLOOR_SHARE_OF_RATE = 0.25
+_FEWEST_PER_STRATUM = 2
+# Below this many units a predicted standard error means little.
+_FEWEST_UNITS = 30
+# For a unit of weight zero, since every probability must be positive.
+_NEVER = 1e-12
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Plan:
-    """What is known about a study's strata. Make one with `Plan.from_phase1` or `Plan.from_fit`.
+    """What is known about a study's strata or units. Make one with `Plan.from_phase1` or `Plan.from_fit`.
 
     With several estimands, designs are a compromise: they minimise the sum of the estimands' variances
     sum p_k sd_k^2 / q_k, each relative to its own optimum and weighted by ``importance``.
 
-    With a ``response_rate``, budgets, counts and probabilities are those of invitations.
+    In a plan by unit, each unit is a stratum of its own, and is drawn with `draw_poisson`. With a ``response_rate``,
+    budgets, counts and probabilities are those of invitations. In a clustered cohort, units are drawn one by one.
     """
 
-    _sizes: pd.Series
-    _codes: Array
-    _index: pd.Index | None
-    _names: list[str]
-    _variances: Array
-    _second_moments: Array
-    _full_data_variance: Array | None
+    _spread: Spread
     _importance: Any
-    _measured: Array
+    _sizes: pd.Series
     _response: Array
+    # By unit: its stratum (None in a plan by unit), whether it has a positive weight, and whether it was drawn.
+    _codes: Array | None
+    _counts: Array
+    _measured: Array
+    _index: pd.Index | None
     _is_self_weighting: bool = True
 
     @classmethod
@@ -50,13 +60,19 @@ class Plan:
         cls,
         T: Any,
         *,
-        strata: Any,
+        strata: Any = None,
         phase1: Any = None,
         estimands: Any = "ATE",
         importance: Any = None,
         outcome_sd: float | None = None,
         treated_level: Any = None,
+        propensity: Any = None,
+        confidence: Any = None,
+        proxy_correlation: float | None = None,
+        treatment_confidence: Any = None,
         proxy_accuracy: Any = None,
+        survey_weight: Any = None,
+        design_effect: float = 1.0,
         response_rate: Any = 1.0,
     ) -> "Plan":
         """The paper's rule, before any unit is measured.
@@ -67,76 +83,118 @@ class Plan:
         Parameters
         ----------
         T, strata, phase1 : column or columns
-            The treatment, the strata, and the covariates from which the propensity score is estimated.
+            The treatment, the strata, and the covariates from which the propensity score is estimated. Without
+            strata the plan is by unit.
         estimands : optional
             What to design for.
         importance : array-like, optional
             One weight for each estimand.
         outcome_sd : float, optional
-            A guess at the outcome's residual standard deviation. Only predictions of the SE need it.
+            A guess at the outcome's residual standard deviation. Only predictions of the SE need it. With
+            ``confidence`` it is 0.5 by default, the most that a yes/no outcome can have.
         treated_level : optional
             The label that counts as treated.
+        propensity : float or column, optional
+            A trial's known chance of treatment, as in ``fit``.
+        confidence : column, optional
+            For a yes/no outcome that phase 2 will measure: a machine's probability of a yes, or its confidence that
+            its label is right. Each unit's doubt c (1 - c) is mixed half and half with the cohort's mean.
+        proxy_correlation : float, optional
+            A guess at the correlation of a costly outcome with its proxy, given treatment and covariates. With
+            ``confidence``, it replaces the machine's own view of how good it is on the whole.
+        treatment_confidence : column, optional
+            For a treatment that phase 2 will measure: ``T`` is then a machine's label, and this its confidence. The
+            covariates are taken to be known, and so is the outcome unless it has a proxy too.
         proxy_accuracy : (sensitivity, specificity), optional
-            For a treatment that phase 2 will measure: ``T`` is then its cheap proxy, and this a guess at how often
-            that is right among the treated and among the untreated.
+            In place of ``treatment_confidence``: a guess at how often ``T`` is right among the treated and among the
+            untreated. The outcome or a confounder is then taken to be costly as well.
+        survey_weight : column, optional
+            The phase-1 weights. A unit of weight zero is not drawn, and costs nothing.
+        design_effect : float
+            The factor by which clusters raise the variance of a fully measured cohort.
         response_rate : float or array-like
             The share of the invited who are expected to respond, overall or for each stratum.
         """
-        if outcome_sd is not None and not 0 < outcome_sd < np.inf:
-            raise ValueError(f"outcome_sd must be a positive number, not {outcome_sd!r}.")
-        resolved, (codes, sizes, index) = resolve_many(estimands), read_strata(strata)
-        a, matrix = read_phase1(T, phase1, treated_level, strata=strata)
-        by_unit = phase1_variances(a, matrix, resolved, proxy_accuracy) * (outcome_sd or 1) ** 2
-        variances = group_sums(by_unit, codes, len(sizes)) / sizes.to_numpy()
-        full_data = None if outcome_sd is None else by_unit.mean(axis=1) / len(codes)
-        names, nobody = [estimand.name for estimand in resolved], np.zeros(len(codes), dtype=bool)
+        guesses = Guesses(outcome_sd, propensity, proxy_accuracy, proxy_correlation, design_effect)
+        columns = {"confidence": confidence, "treatment_confidence": treatment_confidence}
+        cohort = Cohort.read(T, treated_level, phase1=phase1, strata=strata, survey_weight=survey_weight, **columns)
+        spread, counts = guessed_spread(cohort, estimands, guesses), cohort.weight > 0
+        codes, sizes = None, _unit_sizes(counts, cohort.index)
+        if strata is not None:
+            found, sizes, _ = read_strata(cohort.tables["strata"])
+            codes, sizes = found, pd.Series(np.bincount(found[counts]), sizes.index, name="n")
+            spread = spread.map(lambda by_unit: group_sums(by_unit, found, len(sizes)) / sizes.to_numpy())
         response = _response_rates(response_rate, sizes)
-        return cls(sizes, codes, index, names, variances, variances, full_data, importance, nobody, response)
+        return cls(spread, importance, sizes, response, codes, counts, np.zeros(cohort.n, dtype=bool), cohort.index)
 
     @classmethod
     def from_fit(
-        cls, model: Any, estimands: Any = "ATE", *, importance: Any = None, response_rate: Any = None
+        cls,
+        model: Any,
+        estimands: Any = "ATE",
+        *,
+        importance: Any = None,
+        response_rate: Any = None,
+        phase1: Any = None,
+        confidence: Any = None,
+        treatment_confidence: Any = None,
+        random_state: RandomState = None,
     ) -> "Plan":
-        """From a pilot or a finished study, for the same estimator and strata.
+        """From a pilot or a finished study, for the same estimator, strata, survey weights and clusters.
 
         Each stratum's variance is shrunk toward that of its treatment arm, by the weight of four units.
-        ``response_rate`` is as in `from_phase1`; by default it is what the fit saw in each stratum.
+
+        Parameters
+        ----------
+        model : fitted estimator
+            The pilot, which was fitted on the whole cohort.
+        estimands, importance : optional
+            As in `from_phase1`.
+        response_rate : float or array-like, optional
+            By default, what the fit saw in each stratum.
+        phase1, confidence, treatment_confidence : column or columns, optional
+            Any of these makes the plan one by unit. The size of the pilot's residuals is regressed on them, so a
+            confidence counts only as far as the pilot bears it out. Without ``phase1``, the phase-1 columns and proxies
+            that the pilot's enrichment learned from stand in for it.
+        random_state : int, optional
+            Seeds the folds of that regression, which keep a unit's own values out of its probability.
         """
-        fit, resolved = unweighted_fit(model), resolve_many(estimands)
-        sample, order = fit.sample, fit.sample.design.strata.sorted_order()
-        variances, second_moments = [], []
-        for estimand in resolved:
-            own = variance.influences(fit, estimand)
-            variances.append(np.mean([shrunk_variances(sample, one.residual) for one in own], axis=0))
-            means = np.mean([sample.design.stratum_means(one.full_data) for one in own], axis=0)
-            second_moments.append(means**2 + np.mean([shrunk_variances(sample, one.full_data) for one in own], axis=0))
-        sizes = pd.Series(sample.design.stratum_sizes[order], sample.design.strata.labels()[order], name="n")
-        drawn, q, seen = sample.design.sampled, sample.design.q, np.ones(len(sizes))
-        if sample.design.invitation is not None and (invited := sample.design.stratum_invited) is not None:
-            drawn, q, seen = (
-                sample.design.invitation.invited,
-                sample.design.invitation.q[sample.rows],
-                sample.design.stratum_sampled / invited,
+        fit, resolved = fit_of(model), resolve_many(estimands)
+        if tables := read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence):
+            spread = unit_spread(fit, resolved, tables, fit.sample.treatment, random_state)
+            return cls._of_pilot(fit, spread, importance, response_rate)
+        return cls._of_pilot(fit, stratum_spread(fit, resolved), importance, response_rate, by_unit=False)
+
+    @classmethod
+    def _of_pilot(
+        cls, fit: Fit, spread: Spread, importance: Any, response_rate: Any = None, by_unit: bool = True
+    ) -> "Plan":
+        design, index = fit.sample.design, fit.sample.index
+        counts, drawn, q, seen = design.survey_weight() > 0, design.sampled, design.q, np.ones(design.strata.count)
+        if design.invitation is not None and (invited := design.stratum_invited) is not None:
+            drawn, q = design.invitation.invited & counts, design.invitation.q[design.rows]
+            seen = design.stratum_sampled / invited
+        if by_unit:
+            codes, sizes, seen = None, _unit_sizes(counts, index), seen[design.strata.codes]
+        else:
+            order = design.strata.sorted_order()
+            codes, seen, spread = (
+                np.argsort(order)[design.strata.codes],
+                seen[order],
+                spread.map(lambda own: own[:, order]),
             )
-        return cls(
-            sizes,
-            np.argsort(order)[sample.design.strata.codes],
-            sample.index,
-            [estimand.name for estimand in resolved],
-            np.array(variances)[:, order],
-            np.array(second_moments)[:, order],
-            np.array([variance.split(fit, estimand)[0] for estimand in resolved]),
-            importance,
-            drawn,
-            _response_rates(seen[order] if response_rate is None else response_rate, sizes),
-            (not sample.design.is_estimated or sample.design.stratum_invited is not None)
-            and np.allclose(q, sample.design.stratum_means(q)[sample.design.stratum]),
-        )
+            sizes = pd.Series(design.stratum_sizes[order], design.strata.labels()[order], name="n")
+        is_known = not design.is_estimated or design.stratum_invited is not None
+        is_self_weighting = is_known and np.allclose(q, design.stratum_means(q)[design.stratum])
+        response = _response_rates(seen if response_rate is None else response_rate, sizes)
+        return cls(spread, importance, sizes, response, codes, counts, drawn, index, is_self_weighting)
 
     @property
     def table(self) -> pd.DataFrame:
         """For each stratum: its size, the units measured (or invited) so far, and the sd for each estimand."""
-        spreads = {f"sd_{name}": np.sqrt(own) for name, own in zip(self._names, self._variances, strict=True)}
+        spreads = {
+            f"sd_{name}": np.sqrt(own) for name, own in zip(self._spread.effects, self._spread.variances, strict=True)
+        }
         drawn = {"invited": self._done, "response_rate": self._response}
         return self._sizes.to_frame().assign(
             **(drawn if self._response.min() < 1 else {"measured": self._done}), **spreads
@@ -144,17 +202,31 @@ class Plan:
 
     @property
     def _done(self) -> Array:
+        if self._codes is None:
+            return self._measured.astype(int)
         return np.bincount(self._codes[self._measured], minlength=len(self._sizes))
 
+    @property
+    def _n(self) -> int:
+        return int(self._sizes.sum())
+
+    def _strata(self) -> Array:
+        if self._codes is None:
+            raise ValueError(
+                "This plan is by unit, so it has no strata to allocate to. Draw with "
+                "draw_poisson(plan.probabilities(size)), and add a wave with its previous=... argument."
+            )
+        return self._codes
+
     def _sd(self, variances: Array) -> Array:
-        return compromise(variances / self._response, self._sizes.to_numpy() / len(self._codes), self._importance)
+        return compromise(variances / self._response, self._sizes.to_numpy() / self._n, self._importance)
 
     def full_cost(self, costs: Any = 1.0) -> float:
         """The cost of measuring everyone."""
         return float(self._sizes.to_numpy() @ per_stratum(costs, "costs", self._sizes))
 
     def probabilities(
-        self, budget: float, rule: str = "neyman", *, floor: Any = 0.0, costs: Any = 1.0, take_all: Any = None
+        self, budget: float, rule: str = "neyman", *, floor: Any = None, costs: Any = 1.0, take_all: Any = None
     ) -> pd.Series:
         """Each stratum's sampling probability.
 
@@ -165,7 +237,8 @@ class Plan:
         rule : {"neyman", "ipsw", "equal", "proportional"}
             Optimal for the enriched estimators, optimal for SIW and SDR, or a simple rule to compare with.
         floor, costs, take_all : optional
-            As in `neyman_probabilities`.
+            As in `neyman_probabilities`. In a plan by unit the floor is by default a quarter of the average
+            probability, so that a wrong guess costs little.
         """
         rule, full_cost = check_choice(rule, "rule", RULES), self.full_cost(costs)
         if not isinstance(budget, Real) or not 0 < budget <= full_cost * (1 + 1e-12):
@@ -173,23 +246,28 @@ class Plan:
                 f"budget must be positive and at most {full_cost:g}, the cost of measuring everyone, not {budget!r}."
             )
         if budget < 1 and np.all(np.asarray(costs) == 1):
-            raise ValueError(
-                f"budget is a number of units, not a fraction like {budget}. Multiply it by {len(self._codes)}."
-            )
-        fraction, constraints = (min(budget / full_cost, 1.0), {"floor": floor, "costs": costs, "take_all": take_all})
+            raise ValueError(f"budget is a number of units, not a fraction like {budget}. Multiply it by {self._n}.")
+        fraction = min(budget / full_cost, 1.0)
+        if floor is None and self._codes is None:
+            taken = self.full_cost(per_stratum(costs, "costs", self._sizes) * stratum_mask(take_all, self._sizes))
+            floor = _FLOOR_SHARE_OF_RATE * max(budget - taken, 0) / full_cost
+        constraints = {"floor": 0.0 if floor is None else floor, "costs": costs, "take_all": take_all}
         if rule in ("equal", "proportional"):
             q = (equal_probabilities if rule == "equal" else proportional_probabilities)(
                 self._sizes, fraction, **constraints
             )
         else:
-            sd = self._sd(self._variances if rule == "neyman" else self._second_moments)
+            if rule == "ipsw" and self._codes is None:
+                raise ValueError("The rule 'ipsw' needs a plan by stratum. Use 'neyman', and an enriched estimator.")
+            sd = self._sd(self._spread.variances if rule == "neyman" else self._spread.second_moments)
             q = neyman_probabilities(self._sizes, sd, fraction, **constraints)
-        return pd.Series(q, self._sizes.index, name="q")
+        return pd.Series(np.where(self._sizes > 0, q, _NEVER), self._sizes.index, name="q")
 
     def allocate(self, total: int, minimum: Any = 2, *, take_all: Any = None) -> pd.Series:
         """Each stratum's optimal whole number of units. ``total`` and the result include those already measured."""
+        self._strata()
         counts = allocate(
-            self._sizes, self._sd(self._variances), total, minimum, measured=self._done, take_all=take_all
+            self._sizes, self._sd(self._spread.variances), total, minimum, measured=self._done, take_all=take_all
         )
         return pd.Series(counts, self._sizes.index, name="m")
 
@@ -200,13 +278,16 @@ class Plan:
 
         The result has ``sampled`` and ``q`` for the analysis of all waves, and ``new`` for the units to measure.
         """
+        codes = self._strata()
         if not self._is_self_weighting:
             raise ValueError(
                 "The fit's sampling probabilities vary within its strata, so m_k / n_k would be wrong after another "
                 "wave. Add the wave with draw_poisson(..., previous=...)."
             )
         counts = self.allocate(total, minimum, take_all=take_all).to_numpy()
-        drawn = stratified_wave(self._codes, self._sizes, counts, self._measured.astype(int), self._index, random_state)
+        drawn = stratified_wave(
+            codes, self._sizes, counts, self._measured.astype(int), self._index, random_state, self._counts
+        )
         return drawn.drop(columns="wave").assign(new=drawn["sampled"].to_numpy() & ~self._measured)
 
     def predicted_se(self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True) -> pd.Series:
@@ -216,7 +297,7 @@ class Plan:
         """
         if (probabilities is None) == (counts is None):
             raise ValueError("Pass either probabilities or counts, with one entry for each stratum.")
-        if self._full_data_variance is None:
+        if (spread := self._spread).full_data is None:
             raise ValueError(
                 "A standard error needs the outcome's scale. Pass outcome_sd to from_phase1, or use a pilot."
             )
@@ -224,7 +305,7 @@ class Plan:
         q = (
             per_stratum(probabilities, "probabilities", self._sizes)
             if counts is None
-            else per_stratum(counts, "counts", self._sizes) / sizes
+            else per_stratum(counts, "counts", self._sizes) / np.maximum(sizes, 1)
         )
         if (wrong := (q <= 0) | (q > 1)).any():
             raise ValueError(
@@ -232,11 +313,11 @@ class Plan:
                 "Probabilities must be in (0, 1]; pass numbers of units as counts=."
             )
         added = (
-            (self._variances if enriched else self._second_moments)
+            (spread.expected if enriched else spread.second_moments)
             @ (sizes * (1 / (q * self._response) - 1))
             / sizes.sum() ** 2
         )
-        return pd.Series(np.sqrt(self._full_data_variance + added), self._names, name="se")
+        return pd.Series(np.sqrt(spread.full_data + added), spread.effects, name="se")
 
     def required_budget(
         self,
@@ -247,7 +328,7 @@ class Plan:
         alpha: float = 0.05,
         estimand: Any = None,
         rule: str = "neyman",
-        floor: Any = 0.0,
+        floor: Any = None,
         costs: Any = 1.0,
         take_all: Any = None,
     ) -> pd.Series:
@@ -257,12 +338,10 @@ class Plan:
         everyone falls short, a ValueError says what can be reached. The result has the phase-2 ``size``, its
         ``cost``, its ``fraction`` of phase 1 and the predicted ``se``.
         """
-        target = _target_se(se, effect, power, alpha)
-        names = self._names if estimand is None else [resolve(estimand).name]
-        if not set(names) <= set(self._names):
-            raise ValueError(
-                f"The plan is for {listing(self._names)}, not {listing(names)}. Make one for that estimand."
-            )
+        target, planned = _target_se(se, effect, power, alpha, self._spread.dof), list(self._spread.effects)
+        names = planned if estimand is None else [resolve(estimand).name]
+        if not set(names) <= set(planned):
+            raise ValueError(f"The plan is for {listing(planned)}, not {listing(names)}. Make one for that estimand.")
         unit_costs = per_stratum(costs, "costs", self._sizes)
 
         def design(budget: float) -> pd.Series:
@@ -274,22 +353,30 @@ class Plan:
         most = self.full_cost(costs)
         if (best := reached(most)) > target:
             raise ValueError(
-                f"The target needs a standard error of {target:.4g}, but even measuring all {len(self._codes):,} units "
+                f"The target needs a standard error of {target:.4g}, but even measuring all {self._n:,} units "
                 f"gives {best:.4g}. Enlarge phase 1, or relax the target."
             )
-        fixed = np.where(stratum_mask(take_all, self._sizes), 1.0, per_stratum(floor, "floor", self._sizes))
-        least = min(float(unit_costs @ np.maximum(self._sizes * fixed, np.minimum(self._sizes, 2))), most)
-        budget = _smallest(reached, target, least, most)
+        lowest = per_stratum(0.0 if floor is None else floor, "floor", self._sizes)
+        fixed = self._sizes * np.where(stratum_mask(take_all, self._sizes), 1.0, lowest)
+        if self._codes is None:
+            least = unit_costs @ fixed + _FEWEST_UNITS * unit_costs.mean()
+        else:
+            least = unit_costs @ np.maximum(fixed, np.minimum(self._sizes, _FEWEST_PER_STRATUM))
+        budget = _smallest(reached, target, min(float(least), most), most)
         size = float(self._sizes @ design(budget))
         return pd.Series(
-            {"size": np.ceil(size - 1e-6), "cost": budget, "fraction": size / len(self._codes), "se": reached(budget)}
+            {"size": np.ceil(size - 1e-6), "cost": budget, "fraction": size / self._n, "se": reached(budget)}
         )
 
     def __repr__(self) -> str:
         return str(self.table)
 
     def _repr_html_(self) -> str:
-        return str(self.table.to_html())
+        return str(self.table.to_html(max_rows=None if self._codes is not None else 10))
+
+
+def _unit_sizes(counts: Array, index: pd.Index | None) -> pd.Series:
+    return pd.Series(counts.astype(int), index, name="n")
 
 
 def _response_rates(rates: Any, sizes: pd.Series) -> Array:
@@ -299,11 +386,12 @@ def _response_rates(rates: Any, sizes: pd.Series) -> Array:
     return values
 
 
-def _target_se(se: float | None, effect: float | None, power: float, alpha: float) -> float:
+def _target_se(se: float | None, effect: float | None, power: float, alpha: float, dof: float) -> float:
     if se is not None and effect is None and se > 0:
         return se
     if se is None and effect and check_fraction(power, "power") > check_fraction(alpha, "alpha"):
-        return float(abs(effect) / (ndtri(1 - alpha / 2) + ndtri(power)))
+        levels = [1 - alpha / 2, power]
+        return float(abs(effect) / np.sum(stdtrit(dof, levels) if np.isfinite(dof) else ndtri(levels)))
     raise ValueError("Give either a positive se, or a non-zero effect with a power above alpha.")
 
 

@@ -5,26 +5,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._columns.tables import as_table, mismatched_index
-from .._common import Array, RandomState, Stream, check_fraction, generator, root_seed
-from .._models.smooth import SmoothModel
-from .._parallel import one_thread
-from .._results import variance
-from .._sample.folds import own_folds
-from .._scores.fit import Fit
-from .._targets.estimands import Estimand, resolve_many
-from ._probabilities import neyman_probabilities
-from ._spread import compromise, phase1_variances, read_phase1, unweighted_fit
-
-_FLOOR_SHARE_OF_RATE = 0.25
+from .._columns.tables import Table, as_table
+from .._common import Array, RandomState, check_fraction
+from .._results.fitted import fit_of
+from .._sample.sample import TwoPhaseSample
+from .._targets.estimands import resolve_many
+from ._cohort import Cohort, relative
+from ._pilot import unit_spread
+from ._plan import Plan
 
 
 def unit_probabilities(
     size: float,
     T: Any,
-    phase1: Any,
+    phase1: Any = None,
     *,
     pilot: Any = None,
+    confidence: Any = None,
+    treatment_confidence: Any = None,
+    propensity: Any = None,
+    survey_weight: Any = None,
     estimands: Any = "ATE",
     importance: Any = None,
     floor: float | None = None,
@@ -34,54 +34,61 @@ def unit_probabilities(
 ) -> pd.Series:
     """Neyman probabilities for each unit, to pass to `draw_poisson`.
 
+    They are those of a `Plan` by unit, which also predicts standard errors and says what size a precision takes.
+
     Parameters
     ----------
     size : float
         The expected phase-2 size.
     T, phase1 : column or columns
-        The treatment and the phase-1 columns. With a pilot, these may include a phase-1 outcome. If the treatment
-        is to be measured in phase 2, ``T`` is its cheap proxy.
+        The treatment and any phase-1 covariates. With a pilot, these may include a phase-1 outcome or a proxy. If the
+        treatment is to be measured in phase 2, ``T`` is its cheap proxy.
     pilot : fitted estimator, optional
-        A fit on the same cohort. The size of its residuals is regressed on phase 1, cross-fitted so that no
-        unit's probability depends on its own phase-2 values. Without it, the rule of `Plan.from_phase1` is used.
-    estimands, importance, treated_level, proxy_accuracy : optional
+        A fit on the same cohort. The size of its residuals is regressed on phase 1 and the confidences, as in
+        `Plan.from_fit`. Without it, the rule of `Plan.from_phase1` is used.
+    confidence, treatment_confidence : column, optional
+        How sure a machine is of its label for a costly outcome or treatment, as in `Plan.from_phase1`.
+    propensity, survey_weight, proxy_accuracy : optional
+        As in `Plan.from_phase1`. A pilot has no need of them, and brings its own survey weights.
+    estimands, importance, treated_level : optional
         As in `Plan.from_phase1`.
     floor : float, optional
         The lowest probability. By default a quarter of the average, so that a wrong model costs little.
     random_state : int, optional
         Seeds the pilot's folds.
     """
-    resolved, (a, matrix) = resolve_many(estimands), read_phase1(T, phase1, treated_level)
-    n, index = len(a), as_table(T, "T").index
-    if not 1 <= size <= n:
-        raise ValueError(f"size must be a number of units from 1 to {n}, not {size!r}.")
-    floor = _FLOOR_SHARE_OF_RATE * size / n if floor is None else floor and check_fraction(floor, "floor")
+    columns = {"phase1": phase1, "confidence": confidence, "treatment_confidence": treatment_confidence}
     if pilot is None:
-        variances = phase1_variances(a, matrix, resolved, proxy_accuracy)
+        plan = Plan.from_phase1(
+            T,
+            **columns,
+            propensity=propensity,
+            survey_weight=survey_weight,
+            estimands=estimands,
+            importance=importance,
+            treated_level=treated_level,
+            proxy_accuracy=proxy_accuracy,
+        )
     else:
-        fit = unweighted_fit(pilot)
-        if fit.sample.n != n or not (fit.sample.treatment is None or np.array_equal(fit.sample.treatment, a)):
-            raise ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
-        if index is not None and fit.sample.index is not None and not index.equals(fit.sample.index):
-            raise mismatched_index("T", "the pilot")
-        seed = root_seed(random_state)
-        variances = np.array([_pilot_sd(fit, estimand, matrix, a, seed) ** 2 for estimand in resolved])
-    shares = np.full(n, 1 / n)
-    q = neyman_probabilities(shares, compromise(variances, shares, importance), size / n, floor=floor)
-    return pd.Series(q, index, name="q")
+        fit = fit_of(pilot)
+        tables, arm = _pilots_columns(fit.sample, T, treated_level, survey_weight, columns)
+        plan = Plan._of_pilot(fit, unit_spread(fit, resolve_many(estimands), tables, arm, random_state), importance)
+    if not 1 <= size <= (n := plan.full_cost()):
+        raise ValueError(f"size must be a number of units from 1 to {n:.0f}, not {size!r}.")
+    return plan.probabilities(size, floor=floor and check_fraction(floor, "floor"))
 
 
-def _pilot_sd(fit: Fit, estimand: Estimand, matrix: Array, a: Array, seed: int) -> Array:
-    sample = fit.sample
-    size = np.mean([np.abs(one.residual) for one in variance.influences(fit, estimand)], axis=0)
-    # The offset keeps residuals near zero from dominating the logarithm.
-    target = np.log(size + 0.25 * np.average(size, weights=sample.weight))
-    folds, sd = own_folds(sample, generator(seed, Stream.FOLDS)), np.empty(sample.n)
-    with one_thread():
-        for k, training in enumerate(folds.training):
-            model = SmoothModel(binary=False).fit(
-                matrix[sample.rows[training]], target[training], np.ones(training.sum()), a[sample.rows[training]]
-            )
-            test = folds.labels == k
-            sd[test] = np.exp(np.clip(model.predict(matrix[test], a[test]), target.min(), target.max()))
-    return sd
+def _pilots_columns(
+    sample: TwoPhaseSample, T: Any, treated_level: Any, survey_weight: Any, columns: dict[str, Any]
+) -> tuple[dict[str, Table], Array]:
+    """The columns and each unit's arm, checked to be those of the pilot's cohort."""
+    other_units = ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
+    if len(as_table(T, "T")) != sample.n:
+        raise other_units
+    weight = sample.design.survey_weight()
+    cohort = Cohort.read(T, treated_level, **columns, survey_weight=weight if survey_weight is None else survey_weight)
+    if not np.allclose(cohort.weight, relative(weight)):
+        raise ValueError("survey_weight is not what the pilot was fitted with. Fit the pilot with these weights.")
+    if sample.treatment is not None and not np.array_equal(sample.treatment[cohort.rows], cohort.a[cohort.rows]):
+        raise other_units
+    return cohort.tables, cohort.a

@@ -1,0 +1,129 @@
+"""The spread that a pilot shows, by stratum or by unit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._columns.covariates import Covariates, with_number
+from .._columns.tables import Table, check_aligned, mismatched_index
+from .._common import Array, RandomState, Stream, generator, group_sums, root_seed
+from .._models.levels import Pooling
+from .._models.phase1 import known_covariates
+from .._models.smooth import SmoothModel
+from .._parallel import one_thread
+from .._results import variance
+from .._sample.folds import Folds, own_folds
+from .._sample.sample import TwoPhaseSample
+from .._scores.fit import Fit
+from .._targets.estimands import Estimand
+from .._warnings import SamplingWarning, warn
+from ._cohort import read_confidence, relative, with_stand_ins
+from ._spread import Spread
+
+_PRIOR_UNITS = 4
+# Added to the residuals' sizes, as a share of their mean, so that those near zero do not dominate the logarithm.
+_OFFSET = 0.25
+
+
+def warn_of_whole_clusters(fit: Fit) -> None:
+    if variance.drew_whole_clusters(fit.sample.design):
+        warn(
+            "This fit's phase 2 holds whole clusters, but these figures are for units that are drawn one by one. Whole "
+            "clusters give less precision for as many units; variance_split shows what they gave here.",
+            SamplingWarning,
+            safe=True,
+        )
+
+
+def stratum_spread(fit: Fit, estimands: Sequence[Estimand]) -> Spread:
+    sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
+    squares = np.bincount(design.strata.codes, relative(design.survey_weight()) ** 2, design.strata.count)
+    scale = squares / np.maximum(design.stratum_sizes, 1)
+    variances, second_moments = [], []
+    for own in influences:
+        variances.append(np.mean([_shrunk_variances(sample, one.residual) for one in own], axis=0))
+        means = np.mean([design.stratum_means(one.full_data) for one in own], axis=0)
+        second_moments.append(means**2 + np.mean([_shrunk_variances(sample, one.full_data) for one in own], axis=0))
+    return _spread(fit, estimands, influences, scale * variances, scale * variances, scale * second_moments)
+
+
+def unit_spread(
+    fit: Fit, estimands: Sequence[Estimand], tables: dict[str, Table], arm: Array | None, random_state: RandomState
+) -> Spread:
+    """Designs follow a regression of the residuals' size on phase 1.
+
+    Standard errors are predicted from the residuals themselves, so they hold however poor that regression is.
+    """
+    sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
+    weight = relative(design.survey_weight())
+    matrix, folds = _features(sample, tables), own_folds(sample, generator(root_seed(random_state), Stream.FOLDS))
+    variances, expected, second_moments = np.zeros((3, len(influences), sample.n))
+    for j, own in enumerate(influences):
+        size = np.mean([np.abs(one.residual) for one in own], axis=0)
+        expected[j, sample.rows] = np.mean([one.residual**2 for one in own], axis=0) / design.q
+        second_moments[j, sample.rows] = np.mean([one.full_data**2 for one in own], axis=0) / design.q
+        shape = _regressed_size(sample, size, matrix, arm, folds) ** 2
+        variances[j] = shape * (expected[j] @ weight) / (shape @ weight)
+    return _spread(fit, estimands, influences, variances, expected, second_moments).map(lambda own: own * weight**2)
+
+
+def _spread(
+    fit: Fit, estimands: Sequence[Estimand], influences: list[list[variance.Influence]], *by_cell: Array
+) -> Spread:
+    warn_of_whole_clusters(fit)
+    design, full_data = fit.sample.design, variance.split(fit, estimands, influences)[0]
+    if design.clusters is not None:
+        # What a few sampled units per cluster say of the clustering is noisy, so it may only add to the variance.
+        squares = np.array([np.mean([one.full_data**2 for one in own], axis=0) for own in influences])
+        full_data = np.maximum(full_data, squares @ (design.weight**2 * design.q) / design.n**2)
+    variances, expected, second_moments = by_cell
+    effects = pd.Index([estimand.name for estimand in estimands])
+    return Spread(effects, variances, expected, second_moments, full_data, design.dof)
+
+
+def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
+    """E[w^2 (values - stratum mean)^2] / E[w^2] by stratum, pulled toward its arm's as if by a few more units."""
+    design = sample.design
+    count, weight, stratum = design.strata.count, design.weight**2 * design.q, design.stratum
+    centred = values - design.stratum_means(values)[stratum]
+    total, second, spread = group_sums(np.array([weight, centred**2 * weight, weight**2]), stratum, count)
+    size = total**2 / spread
+    squares, freedom = size * second / total, size - 1
+    arm_share = design.stratum_means(sample.in_arm)
+    overall = np.average(values**2, weights=weight)
+    pooled = (arm_share @ squares + overall) / (arm_share @ freedom + 1)
+    return np.asarray((squares + _PRIOR_UNITS * pooled @ arm_share) / (freedom + _PRIOR_UNITS))
+
+
+def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Array:
+    """``phase1`` or else what the pilot kept of it, with the confidences."""
+    if tables:
+        index, (role, first) = check_aligned(tables), next(iter(tables.items()))
+        if len(first) != sample.n:
+            raise ValueError(f"{role} has {len(first)} rows but the pilot has {sample.n}. Use the same cohort.")
+        if index is not None and sample.index is not None and not index.equals(sample.index):
+            raise mismatched_index(role, "the pilot")
+    tables = with_stand_ins(tables, sample.design.survey_weight())
+    if "phase1" in tables:
+        covariates = Covariates.clean(tables["phase1"].arrays(), sample.n)
+    else:
+        covariates = Covariates({}, sample.n) if sample.phase1 is None else known_covariates(sample)
+    for argument in ("confidence", "treatment_confidence"):
+        if (confidence := read_confidence(tables, argument)) is not None:
+            covariates = with_number(covariates, argument, confidence)
+            covariates = with_number(covariates, "doubt", np.sqrt(confidence * (1 - confidence)))
+    return Pooling.of(covariates).matrix(covariates)
+
+
+def _regressed_size(sample: TwoPhaseSample, size: Array, matrix: Array, arm: Array | None, folds: Folds) -> Array:
+    """Cross-fitted, so that no unit's probability depends on its own phase-2 values."""
+    target, found = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300), np.empty(sample.n)
+    with one_thread():
+        for k, training in enumerate(folds.training):
+            rows, test = sample.rows[training], folds.labels == k
+            model = SmoothModel(binary=False).fit(
+                matrix[rows], target[training], np.ones(len(rows)), None if arm is None else arm[rows]
+            )
+            found[test] = model.predict(matrix[test], None if arm is None else arm[test])
+    return np.asarray(np.exp(np.clip(found, target.min(), target.max()) - target.max()))
