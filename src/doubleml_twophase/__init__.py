@@ -12,10 +12,12 @@ from ._targets.estimands import Estimand
 from ._warnings import LearnerWarning, OverlapWarning, SamplingWarning, SeparationWarning, TwoPhaseWarning
 
 if TYPE_CHECKING:
+    from ._estimators.doubleml_adapter.apos import DoubleMLTwoPhaseAPOS
     from ._estimators.doubleml_adapter.data import DoubleMLTwoPhaseData
-    from ._estimators.doubleml_adapter.model import DoubleMLTwoPhaseWATE
+    from ._estimators.doubleml_adapter.wate import DoubleMLTwoPhaseWATE
 
 __all__ = [
+    "DoubleMLTwoPhaseAPOS",
     "DoubleMLTwoPhaseData",
     "DoubleMLTwoPhaseWATE",
     "Estimand",
@@ -32,7 +34,7 @@ __all__ = [
     "design",
     "diagnostics",
 ]
-_NEED_DOUBLEML = {"DoubleMLTwoPhaseData": "data", "DoubleMLTwoPhaseWATE": "model"}
+_NEED_DOUBLEML = {"DoubleMLTwoPhaseData": "data", "DoubleMLTwoPhaseWATE": "wate", "DoubleMLTwoPhaseAPOS": "apos"}
 
 
 def __getattr__(name: str) -> Any:

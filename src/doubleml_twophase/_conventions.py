@@ -55,7 +55,7 @@ def refused_assignment(owner: object, name: str, advice: str) -> AttributeError:
 
 
 _BY_PHASE = "List the confounders known for everyone as {0}, and those known for the sampled units as {1}."
-_ONE_TREATMENT = "There is one binary treatment."
+_ONE_TREATMENT = "There is one treatment."
 
 DOUBLEML_DATA = {
     "x_cols": Instead(_BY_PHASE.format("phase1_cols", "phase2_cols")),
@@ -89,7 +89,6 @@ SUBGROUPS = {
 ECONML_MODEL = {
     "discrete_outcome": Instead("A binary outcome is detected.", (True, False)),
     "discrete_treatment": Instead(_ONE_TREATMENT, (True,)),
-    "categories": Instead("Name the treated label with fit(treated_level=...).", ("auto",)),
     "mc_agg": Instead("Repetitions are pooled by the median of their estimates.", ("median",)),
     "model_y": Instead("The outcome's model is model_regression.", ()),
     "model_t": Instead("The treatment's model is model_propensity.", ()),

@@ -1,6 +1,7 @@
 """Checks that need more than one column: do the design and the data agree?"""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -43,9 +44,9 @@ def check_proxies(sample: TwoPhaseSample) -> None:
     if sample.treatment is not None:
         return
     share = sample.weight / sample.weight.sum()
-    for name, column in sample.covariates.columns.items():
+    for (name, column), inside in product(sample.covariates.columns.items(), sample.in_arm[sample.n_arms == 2 :]):
         known = ~column.missing
-        values, a, own = column.values[known], sample.a[known], share[known] / max(share[known].sum(), 1e-300)
+        values, a, own = column.values[known], 1.0 * inside[known], share[known] / max(share[known].sum(), 1e-300)
         if len(values) < _FEWEST_TO_CORRELATE or np.ptp(values) == 0 or np.ptp(a) == 0:
             continue
         a, levels = a - own @ a, np.unique(values, return_inverse=True)[1]
@@ -64,6 +65,7 @@ def check_proxies(sample: TwoPhaseSample) -> None:
                 OverlapWarning,
                 safe=True,
             )
+            return
 
 
 def is_copy(column: Array, values: Array) -> bool:

@@ -17,6 +17,10 @@ _COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
 _SAS_ZERO_ABOVE, SAS_ZERO_BELOW = 5.39e-79, 5.4e-79
 
 
+class UnclearTreatment(ValueError):
+    """The treatment is not plainly binary. DoubleML's data leave the verdict to the model."""
+
+
 def is_numeric(column: pd.Series) -> bool:
     return bool(column.dtype.kind in "biuf")
 
@@ -177,7 +181,15 @@ def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = 
 
 def treatment_codes(column: pd.Series, treated_level: Any) -> Array:
     remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
-    return binary(column, f"The treatment {column.name!r}", remedy, treated_level)
+    try:
+        return binary(column, f"The treatment {column.name!r}", remedy, treated_level)
+    except ValueError as error:
+        if "must have two levels" not in str(error):
+            raise (UnclearTreatment if treated_level is None else ValueError)(str(error)) from None
+        raise UnclearTreatment(
+            f"{error} If each level is an arm, list them all: categories=[...], or treatment_levels of "
+            "DoubleMLTwoPhaseAPOS."
+        ) from None
 
 
 def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice = slice(None)) -> Array:

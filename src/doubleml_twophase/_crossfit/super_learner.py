@@ -112,7 +112,8 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):  # type: ignore[mi
         self.classes_, target = np.unique(np.asarray(y), return_inverse=True)
         if len(self.classes_) != 2:
             raise ValueError(
-                f"y must have two classes, not {len(self.classes_)}. Use SuperLearnerRegressor for others."
+                f"y must have two classes, not {len(self.classes_)}. Use SuperLearnerRegressor for a number, and "
+                "for three or more arms pass the estimator a list of classifiers."
             )
         return self._fit(X, target.astype(float), sample_weight)
 

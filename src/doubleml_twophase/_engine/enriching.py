@@ -123,7 +123,7 @@ class Enricher:
             return StratumMeans(self.sample, folds)
         imputation, of_g = self.learnt or self._impute(regressions, folds, predictions, repetition, hazards, stacks)
         # One slope serves all three ways to the arms' means, so that they enrich alike.
-        judged = ArmMeans() if isinstance(target, ArmMeans) else target
+        judged = ArmMeans().of(self.sample) if isinstance(target, ArmMeans) else target
         learned = LearnedEnrichment(self.sample, folds, imputation, of_g, judged, predictions.held_out, self._raking)
         if target.inverts_propensity:
             learned.bound_leverage(predictions.held_out)

@@ -36,7 +36,14 @@ class PropensityProcessing:
                 calibrator = IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip")
                 own[1] = calibrator.fit(held_out[rows], a[rows], training.weight[rows]).predict(own[1])
                 own[0] = 1 - own[1]
-        return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
+        if by_fold.shape[1] == 2:
+            return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
+        # What an arm is raised by comes out of the others' chances above the limit, so that their sum stays.
+        spare, raised = (
+            np.maximum(by_fold - self.clip, 0),
+            np.maximum(self.clip - by_fold, 0).sum(axis=1, keepdims=True),
+        )
+        return np.asarray(self.clip + spare * (1 - raised / np.maximum(spare.sum(axis=1, keepdims=True), 1e-300)))
 
 
 @dataclass(frozen=True)
@@ -73,6 +80,11 @@ class Learning:
             weighted = is_raked or any(np.ptp(own[own > 0]) > 0 for own in weights)
             library.check(sample.covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities)
 
+        if self.clip * sample.n_arms >= 1 or (self.processing.isotonic and sample.n_arms > 2):
+            raise ValueError(
+                f"The chances of {sample.n_arms} arms must add up to 1, so they cannot be calibrated one by one, or "
+                f"clipped at {1 / sample.n_arms:.3g} or more. Leave calibration off, and clip lower."
+            )
         for library, one in zip(self.libraries, regressions, strict=True):
             if not one.is_given:
                 check(library, one.binary, (sample.weight[rows] for rows in one.parts), one.kind == "arms")

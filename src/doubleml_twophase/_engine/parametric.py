@@ -29,6 +29,8 @@ class Parametric:
     debiases = False
 
     def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> WorkingModels:
+        if self.penalty == "firth" and regressions[0].is_multinomial and not regressions[0].is_given:
+            raise NotImplementedError("penalty='firth' is for two arms. With more, use penalty='ridge'.")
         build = build_pooled_designs if self.pools_arms else build_designs
         designs = build(sample, self.propensity_terms, self.outcome_terms)
         censoring = designs[1] if self.censoring_terms is None else build_censoring_design(sample, self.censoring_terms)

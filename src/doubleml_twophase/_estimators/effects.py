@@ -12,11 +12,12 @@ from .._intake.basis import build_basis
 from .._report.sections import render
 from .._results import sensitivity, survival
 from .._results.fitted import HoldsFit, estimand_of, fit_of
+from .._results.pairs import TREATED, UNTREATED, listed_labels, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
 from .._scores.fit import Fit
 from .._scores.inference import EffectInference, Estimates
-from .._targets.estimands import Estimand, resolve, resolve_many
+from .._targets.estimands import Estimand
 from .._warnings import TwoPhaseWarning, distinct, recording
 
 
@@ -25,6 +26,7 @@ class Effects(HoldsFit):
 
     An ``estimand`` is ``"ATE"``, ``"ATT"``, ``"ATU"``, ``"ATO"``, ``"entropy"`` or an `Estimand`. Left out, it
     is the DoubleML model's ``score``, or else the ATE. ``estimands`` is one or several, by default the first four.
+    With three or more arms they are ``"ATE"``, ``"ATO"``, and ``"ATT[label]"`` for the population of one arm.
     """
 
     @property
@@ -33,42 +35,55 @@ class Effects(HoldsFit):
         fit_of(self)
         return self._provenance.warnings
 
-    def wate(self, estimand: Any = None) -> float:
-        """The estimate of a weighted average treatment effect."""
-        return self.wate_inference(estimand).mean_point
+    def wate(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
+        """The estimate of a weighted average treatment effect, from arm ``T0`` to ``T1``: by default the first two."""
+        return self.wate_inference(estimand, T0=T0, T1=T1).mean_point
 
-    def wate_interval(self, estimand: Any = None, alpha: float = 0.05) -> tuple[float, float]:
+    def wate_interval(
+        self, estimand: Any = None, alpha: float = 0.05, *, T0: Any = UNTREATED, T1: Any = TREATED
+    ) -> tuple[float, float]:
         """Its 1 - ``alpha`` confidence interval."""
-        return self.wate_inference(estimand).conf_int_mean(alpha)
+        return self.wate_inference(estimand, T0=T0, T1=T1).conf_int_mean(alpha)
 
-    def wate_inference(self, estimand: Any = None) -> EffectInference:
+    def wate_inference(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
         """Its estimate, standard error, test and interval."""
-        resolved = estimand_of(self, estimand)
-        return EffectInference(resolved.name, fit_of(self).effects([resolved]))
+        fit, resolved = fit_of(self), estimand_of(self, estimand)
+        weights, name = pair_weights(listed_labels(fit.sample), T0, T1), resolved.name
+        if weights.max() < 1:
+            name = f"{T1} against {T0}"
+        elif len(weights) > 1:
+            name = f"{name}, {fit.sample.contrast_names[weights.argmax()]}"
+        return EffectInference(name, fit.effects([resolved]).linear(weights[None]))
 
     def wate_summary(self, estimands: Any = None, alpha: float = 0.05, joint: bool = False) -> pd.DataFrame:
-        """One row per estimand. With ``joint``, the intervals hold for all rows at once."""
-        resolved = resolve_many(estimands)
-        return fit_of(self).effects(resolved).table([estimand.name for estimand in resolved], alpha, joint)
+        """One row per estimand, and pair of arms. With ``joint``, the intervals hold for all rows at once."""
+        resolved = fit_of(self).estimands(estimands)
+        return fit_of(self).effects(resolved).table(fit_of(self).effect_index(resolved), alpha, joint)
 
-    def contrast(self, first: Any, second: Any) -> EffectInference:
+    def contrast(self, first: Any, second: Any, *, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
         """The first estimand minus the second, allowing for their correlation."""
-        pair = [resolve(first), resolve(second)]
-        return EffectInference(
-            f"{pair[0].name} - {pair[1].name}", fit_of(self).effects(pair).linear(np.array([[1, -1]]))
-        )
+        fit, pair = fit_of(self), [estimand_of(self, first), estimand_of(self, second)]
+        weights = np.kron([[1, -1]], pair_weights(listed_labels(fit.sample), T0, T1))
+        return EffectInference(f"{pair[0].name} - {pair[1].name}", fit.effects(pair).linear(weights))
 
-    def arm_means(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The mean outcome of each estimand's population without and with treatment."""
-        resolved = resolve_many(estimands)
-        index = pd.MultiIndex.from_product(
-            [[e.name for e in resolved], fit_of(self).sample.arm_names], names=["estimand", "arm"]
-        )
-        return fit_of(self).ratios(resolved).table(index, alpha).drop(columns=["z", "p_value"])
+    def equality_test(self, estimands: Any = None) -> pd.DataFrame:
+        """For each estimand, Wald's test that all arms have the same mean. With clusters it is an adjusted F test."""
+        fit = fit_of(self)
+        resolved = fit.estimands(estimands)
+        rows = [fit.effects([one]).wald_test(fit.sample.n_arms - 1) for one in resolved]
+        return pd.DataFrame(rows, [one.name for one in resolved], ["chi_square", "df", "p_value"])
+
+    def arm_means(self, estimands: Any = None, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+        """The mean outcome of each estimand's population in each arm. ``joint`` is as in ``wate_summary``."""
+        fit = fit_of(self)
+        sample, resolved = fit.sample, fit.estimands(estimands)
+        index = pd.MultiIndex.from_product([[e.name for e in resolved], sample.listed_arms], names=["estimand", "arm"])
+        as_listed = np.kron(np.eye(len(resolved)), np.eye(sample.n_arms)[list(sample.arm_order)])
+        return fit.ratios(resolved).linear(as_listed).table(index, alpha, joint).drop(columns=["z", "p_value"])
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""
-        resolved = resolve_many(estimands)
+        resolved = fit_of(self).estimands(estimands)
         means = self._arm_means_below(np.inf, resolved, "risk ratio")
         return _ratio_table(fit_of(self), means.map(np.log, np.reciprocal), resolved, alpha)
 
@@ -76,7 +91,7 @@ class Effects(HoldsFit):
         """The marginal odds ratio of a binary outcome. Test and interval are made on the log scale."""
         if not fit_of(self).sample.binary_outcome:
             raise ValueError("An odds ratio needs a binary outcome. Use wate or risk_ratio for this one.")
-        resolved = resolve_many(estimands)
+        resolved = fit_of(self).estimands(estimands)
         means = self._arm_means_below(1.0, resolved, "odds ratio")
         return _ratio_table(fit_of(self), means.map(logit, lambda p: 1 / (p * (1 - p))), resolved, alpha)
 
@@ -93,9 +108,10 @@ class Effects(HoldsFit):
     def risk_curve(self, times: Any = None, estimand: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """For a censored outcome: the adjusted risk over time in each arm, and the difference.
 
-        Rows are indexed by ``curve`` ("untreated", "treated", "difference") and ``time``. ``ci_lower`` and
-        ``ci_upper`` hold at each time alone; ``band_lower`` and ``band_upper`` at all times of a curve at once. By
-        default the times are the ends of the periods into which follow-up is cut, the last being the horizon.
+        Rows are indexed by ``curve`` ("untreated", "treated", "difference") and ``time``; with more arms, the
+        curves are named by label and by pair. ``ci_lower`` and ``ci_upper`` hold at each time alone; ``band_lower``
+        and ``band_upper`` at all times of a curve at once. By default the times are the ends of the periods into
+        which follow-up is cut, the last being the horizon.
         """
         return survival.risk_curve(fit_of(self), estimand_of(self, estimand), times, alpha)
 
@@ -104,7 +120,7 @@ class Effects(HoldsFit):
 
         With competing events it is the horizon less the time lost to the named event. Timedeltas count in days.
         """
-        return survival.restricted_mean(fit_of(self), resolve_many(estimands), alpha)
+        return survival.restricted_mean(fit_of(self), fit_of(self).estimands(estimands), alpha)
 
     @carried_over(SUBGROUPS)
     def gate(self, groups: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
@@ -187,7 +203,9 @@ class Effects(HoldsFit):
         null_hypothesis : float
             ``rv`` and ``rva`` are the cf_y = cf_d at which the bound, and its limit, reach this value.
         """
-        return sensitivity.bounds(fit_of(self), resolve_many(estimands), cf_y, cf_d, rho, level, null_hypothesis)
+        return sensitivity.bounds(
+            fit_of(self), fit_of(self).estimands(estimands), cf_y, cf_d, rho, level, null_hypothesis
+        )
 
     def sensitivity_benchmark(self, benchmarking_set: Any, *, estimand: Any = None) -> pd.DataFrame:
         """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""
@@ -206,7 +224,7 @@ def _as_indicator(groups: Any) -> Any:
 
 
 def _ratio_table(fit: Fit, linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
-    table = fit.contrasted(linked_means, len(estimands)).table([estimand.name for estimand in estimands], alpha)
+    table = fit.contrasted(linked_means, len(estimands)).table(fit.effect_index(estimands), alpha)
     on_log_scale = ["estimate", "ci_lower", "ci_upper"]
     table[on_log_scale] = np.exp(table[on_log_scale])
     return table.rename(columns={"std_error": "std_error_of_log"})

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._columns.covariates import Covariates
 from .._columns.tables import as_table
 from .._common import Array, listing
 from .._crossfit.library import Library
@@ -16,6 +15,7 @@ from .._models.builtin import FittedBuiltIn
 from .._models.debiasing import Debiased
 from .._models.fitted import Fitted
 from .._sample.regression import Regression
+from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, silenced, warn
 
@@ -23,7 +23,8 @@ from .._warnings import LearnerWarning, silenced, warn
 class StackedModel:
     """One fold's stack. ``weights`` has each member's share, and ``learners`` your own fitted learners."""
 
-    def __init__(self, stack: Stack, part: int, known: Covariates) -> None:
+    def __init__(self, stack: Stack, part: int, sample: TwoPhaseSample) -> None:
+        known, self._order = sample.covariates, list(sample.arm_order)
         self._stack, self._part, self._known, self.weights = stack, part, known, stack.shares
         self.learners = [one.model for one in stack.parts[part] if not isinstance(one, FittedBuiltIn)]
 
@@ -40,14 +41,16 @@ class StackedModel:
 
     def predict(self, X: Any) -> Array:
         """The probability or mean for each row. ``X`` has the covariates by name, or phase 1's then phase 2's."""
+        if self._stack.regression.is_multinomial:
+            raise ValueError("Each of the arms has a probability. Use predict_proba.")
         return np.asarray(self._rows(X)[-1])
 
     def predict_proba(self, X: Any) -> Array:
-        """For each row, the probabilities of 0 and of 1."""
+        """For each row, the probabilities of 0 and of 1, or of each listed arm."""
         if not self._stack.regression.binary:
             raise ValueError("The outcome is not binary, so it has no probabilities. Use predict.")
         rows = self._rows(X)
-        return np.vstack([1 - rows, rows]).T if len(rows) == 1 else rows.T
+        return np.vstack([1 - rows, rows]).T if len(rows) == 1 else rows[self._order].T
 
     def __repr__(self) -> str:
         return f"StackedModel({', '.join(f'{name}: {weight:.2f}' for name, weight in self.weights.items())})"
@@ -77,7 +80,7 @@ class NuisanceModels:
             _warn_if_not_reproduced(fit, again)
             self._models = [
                 [
-                    _shown(own[regression.name], regression, library, fit.sample.covariates, score.debiased)
+                    _shown(own[regression.name], regression, library, fit.sample, score.debiased)
                     for own, score in zip(again.fitted, again.scores, strict=True)
                 ]
                 for regression, library in zip(fit.regressions, method.libraries, strict=True)
@@ -86,11 +89,13 @@ class NuisanceModels:
 
 
 def _shown(
-    fitted: Fitted, regression: Regression, library: Library, known: Covariates, debiased: Debiased | None
+    fitted: Fitted, regression: Regression, library: Library, sample: TwoPhaseSample, debiased: Debiased | None
 ) -> list[tuple[Any, ...]]:
+    # A bare classifier would know three or more arms by their inner numbers only.
+    wrapped = library.is_stack or regression.is_multinomial
     stacks = [Stack.of(regression, fitted, debiased, fold) for fold in range(len(fitted.models))]
     return [
-        tuple(StackedModel(stack, j, known) if library.is_stack else own[0].model for j, own in enumerate(stack.parts))
+        tuple(StackedModel(stack, j, sample) if wrapped else own[0].model for j, own in enumerate(stack.parts))
         for stack in stacks
     ]
 

@@ -58,6 +58,8 @@ class ParametricTwoPhaseWATE(Standalone):
         of the event's hazard.
     censoring_terms : list of columns or formula, optional
         The terms of the hazard of censoring. By default, ``outcome_terms``.
+    categories : list, optional
+        The arms of a treatment with three or more. The first is the reference.
     """
 
     def __init__(
@@ -78,6 +80,7 @@ class ParametricTwoPhaseWATE(Standalone):
         missing: str | None = None,
         horizon: Any = None,
         censoring_terms: Any = None,
+        categories: Any = None,
     ) -> None:
         self.method = method
         self.enrichment = enrichment
@@ -94,6 +97,7 @@ class ParametricTwoPhaseWATE(Standalone):
         self.missing = missing
         self.horizon = horizon
         self.censoring_terms = censoring_terms
+        self.categories = categories
 
     def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
         method = check_choice(self.method, "method", TARGETS)

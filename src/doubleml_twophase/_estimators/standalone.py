@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from .._columns.arms import check_categories
 from .._common import root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, arguments_of, carried_over
 from .._engine.enriching import is_learned
@@ -18,13 +20,13 @@ from .._intake.build import build_sample
 from .._intake.roles import Coding, Columns, check_horizon_is_given, picked
 from .._results import printing
 from .._results.fitted import fit_of
+from .._results.pairs import TREATED, UNTREATED, listed_labels, pair_weights
 from .._results.provenance import Provenance, detached
 from .._sample.gaps import check_missing, with_indicators
 from .._sample.sample import TwoPhaseSample
 from .._scores.inference import EffectInference, styled
-from .._targets.estimands import ATE, resolve_many
+from .._targets.estimands import ATE
 from .._warnings import distinct, recording
-from .contrasts import TREATED, UNTREATED, direction
 from .effects import Effects
 
 _FROM_DOUBLEML = ("ml_g", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
@@ -35,6 +37,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
     model_sampling: Any
     missing: Any
     horizon: Any
+    categories: Any
     random_state: Any
     _fitted_with: Any
     _fitted_engine: Engine
@@ -82,7 +85,8 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         Y : column
             The outcome, binary or continuous. It may be missing on unsampled rows. With ``event``, the time followed.
         T : column
-            The binary treatment. If it is missing on the unsampled rows, it belongs to phase 2.
+            The treatment: binary, or with the arms that ``categories`` lists. If it is missing on the unsampled
+            rows, it belongs to phase 2.
         phase1 : columns
             Confounders known for everyone. Without any in either phase, the arms are compared as they are.
         phase2 : columns
@@ -117,8 +121,10 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             compete with the event.
         propensity : number or column, optional
             In a trial, the known chance of treatment. It takes the place of the propensity model, and is never clipped.
+            For several arms give a dict by label, or a column for each.
         """
         columns, codes = picked(Columns, locals()), picked(Coding, locals())
+        codes = replace(codes, categories=check_categories(self.categories, "categories"))
         self._fit = self._fitted_with = None
         fixed = self._with_fixed_settings()
         engine, learned, flags_gaps = fixed._engine(), is_learned(self.enrichment), check_missing(self.missing)
@@ -165,15 +171,13 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
 
     def ate_inference(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
         """Its estimate, standard error, test and interval."""
-        fit = fit_of(self)
+        fit_of(self)
         if X is not None:
             raise ValueError(
                 "X must be None: this is the average effect in the whole cohort. For the effect at given covariates "
                 "use cate(basis).effect(X), and for a part of the cohort use gate."
             )
-        sign = direction(T0, T1, list(fit.sample.arm_labels))
-        name = "ATE" if sign == 1 else f"{T1} against {T0}"
-        return EffectInference(name, fit.effects([ATE]).linear(np.array([[sign]])))
+        return self.wate_inference(ATE, T0=T0, T1=T1)
 
     def summary(
         self,
@@ -188,15 +192,23 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         estimands: Any = None,
         joint: bool = False,
     ) -> pd.DataFrame:
-        """One row per estimand. With ``joint``, the intervals hold for all rows at once.
+        """One row per estimand, and pair of arms. With ``joint``, the intervals hold for all rows at once.
 
-        As in EconML, the tests are against ``value``, ``decimals`` rounds, the names head the table, and ``T`` is the
-        treated level. ``feature_names`` has nothing to name, since there are no effect modifiers.
+        As in EconML, the tests are against ``value``, ``decimals`` rounds, the names head the table, and ``T`` picks
+        the arm that is compared with the reference. ``feature_names`` has nothing to name: there are no effect
+        modifiers.
         """
-        fit, resolved = fit_of(self), resolve_many(estimands)
-        if direction(UNTREATED, T, list(fit.sample.arm_labels)) != 1:
+        fit, resolved = fit_of(self), fit_of(self).estimands(estimands)
+        weights = pair_weights(listed_labels(fit.sample), UNTREATED, T)
+        if weights.max() < 1:
             raise ValueError(f"T={T!r} is the untreated level, with which the treated are compared. Leave T out.")
-        table = fit.effects(resolved).table([estimand.name for estimand in resolved], alpha, joint, value)
+        effects, index = fit.effects(resolved), fit.effect_index(resolved)
+        if T is not TREATED:
+            effects, index = (
+                effects.linear(np.kron(np.eye(len(resolved)), weights)),
+                index[weights.argmax() :: len(weights)],
+            )
+        table = effects.table(index, alpha, joint, value)
         return styled(table, decimals, treatment_names, output_names)
 
     def __sklearn_is_fitted__(self) -> bool:

@@ -61,6 +61,8 @@ class TwoPhaseWATE(Standalone):
         event's hazard.
     model_censoring : "auto", classifier or list of those, optional
         The model of the hazard of censoring. By default, the same as ``model_regression``.
+    categories : list, optional
+        The arms of a treatment with three or more. The first is the reference.
     """
 
     _target: Target = ArmMeans()
@@ -84,6 +86,7 @@ class TwoPhaseWATE(Standalone):
         missing: str | None = None,
         horizon: Any = None,
         model_censoring: Any = None,
+        categories: Any = None,
     ) -> None:
         self.model_propensity = model_propensity
         self.model_regression = model_regression
@@ -100,6 +103,7 @@ class TwoPhaseWATE(Standalone):
         self.missing = missing
         self.horizon = horizon
         self.model_censoring = model_censoring
+        self.categories = categories
 
     def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
         seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
@@ -133,8 +137,9 @@ class TwoPhaseWATE(Standalone):
 
     @property
     def models_regression(self) -> list[list[tuple[Any, ...]]]:
-        """The fitted outcome models, by repetition and fold, each a pair: the untreated's and the treated's."""
-        return [list(folds) for folds in self._models(1)]
+        """The fitted outcome models, by repetition and fold, each a tuple with one for every listed arm."""
+        order = fit_of(self).sample.arm_order
+        return [[tuple(arms[k] for k in order) for arms in folds] for folds in self._models(1)]
 
     @property
     def learner_weights_(self) -> pd.DataFrame:

@@ -67,13 +67,12 @@ def build_sample(
     tables = _stand_ins(tables, live, sampled)
 
     treatment, outcome = single_column(tables["T"], "The treatment"), Outcome.of(tables, codes, horizon)
-    a, treated = read_treatment(treatment, sampled, codes)
+    arms = read_treatment(treatment, sampled, codes)
     y, follow_up = outcome.of_sampled(np.flatnonzero(sampled))
-    design = (Survey if survey else Design)(sampled, _given_strata(tables, sampled, treated), np.ones(len(y)), **survey)
+    design = (Survey if survey else Design)(sampled, _given_strata(tables, sampled, arms), np.ones(len(y)), **survey)
     sample = TwoPhaseSample(
         design=design,
-        treatment=treated,
-        a=a,
+        **arms,
         y=y,
         covariates=replace(covariates, clusters=None if design.clusters is None else design.clusters[sampled]),
         binary_outcome=bool(np.all((y == 0) | (y == 1))),
@@ -82,7 +81,6 @@ def build_sample(
         follow_up=follow_up,
         outcome_name=outcome.column.name,
         treatment_name=treatment.name,
-        arm_labels=tuple(treatment.iloc[design.rows[[a.argmin(), a.argmax()]]]),
         auxiliary_names=tables["auxiliary"].names if "auxiliary" in tables else [],
     )
     _check_variables(sample, tables, outcome)
@@ -171,16 +169,19 @@ def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: 
     matching.check_phase2_belongs(tables.get("phase2"), sample)
 
 
-def _by_arm(treated: Array | None, n: int) -> list[pd.Series]:
-    if treated is None:
-        return [pd.Series(np.ones(n, dtype=np.int8), name="cohort")]
-    return [pd.Series(treated.astype(np.int8), name="treatment")]
+def _labelled(treatment: Array, labels: tuple[Any, ...]) -> pd.Series:
+    values = pd.Categorical.from_codes(treatment, pd.Index(labels)) if len(labels) > 2 else treatment
+    return pd.Series(values, name="treatment", copy=False)
 
 
-def _given_strata(tables: dict[str, Table], sampled: Array, treated: Array | None) -> strata.Strata:
+def _by_arm(treatment: Array | None, labels: tuple[Any, ...], n: int) -> list[pd.Series]:
+    return [pd.Series(np.ones(n, dtype=np.int8), name="cohort") if treatment is None else _labelled(treatment, labels)]
+
+
+def _given_strata(tables: dict[str, Table], sampled: Array, arms: dict[str, Any]) -> strata.Strata:
     if "strata" in tables:
         return design_columns.read_strata(tables["strata"], sampled)
-    return strata.from_columns(_by_arm(treated, len(sampled)))
+    return strata.from_columns(_by_arm(arms["treatment"], arms["arm_labels"], len(sampled)))
 
 
 def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome, unknown: bool) -> TwoPhaseSample:
@@ -208,7 +209,7 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
     if treatment_is_placeholder(judged, next(tables["T"].columns()), outcome.codes):
         sample = replace(sample, treatment=None)
     if "strata" not in tables:
-        cells = _by_arm(sample.treatment, sample.n)
+        cells = _by_arm(sample.treatment, sample.arm_labels, sample.n)
         if sample.binary_outcome and (known := outcome.of_everyone(sample)[0]) is not None:
             cells.append(pd.Series(known.astype(np.int8), name="outcome"))
         sample = sample.with_design(strata=strata.derive(cells, probability, sample.rows))
@@ -245,7 +246,7 @@ def _known_columns(
     known, remedies = {}, {}
     if sample.treatment is not None:
         label = f"The treatment {sample.treatment_name!r}"
-        known[label] = pd.Series(sample.treatment, copy=False)
+        known[label] = _labelled(sample.treatment, sample.arm_labels)
         remedies[label] = "For a treatment with leftovers on the unsampled rows, set treatment_phase=2."
     for column in outcome.columns if outcome.codes.outcome_phase != 2 else []:
         # An outcome that most unsampled units lack belongs to phase 2.

@@ -75,4 +75,5 @@ def _as_given(given: Any, sample: Assigned) -> tuple[str, Array]:
     if table.index is not None and sample.index is not None and not table.index.equals(sample.index):
         raise mismatched_index("propensity", "T")
     label = f"The chance of treatment {listing(table.names)}"
-    return label, np.array([numbers(column, label) for column in table.columns()])
+    chances = np.array([numbers(column, label) for column in table.columns()])
+    return label, chances[np.argsort(sample.arm_order)] if len(chances) == sample.n_arms else chances

@@ -55,6 +55,8 @@ class Coding:
     outcome_phase: int | None = None
     treatment_phase: int | None = None
     censored_level: Any = None
+    # Set by the estimator, and no argument of a fit.
+    categories: tuple[Any, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("outcome_phase", "treatment_phase"):

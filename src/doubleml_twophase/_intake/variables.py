@@ -10,38 +10,64 @@ import pandas as pd
 from .._checks import consistency, measurements
 from .._checks.phases import Variable, warn_of_placeholder
 from .._columns import coding
+from .._columns.arms import listed_codes
 from .._columns.follow_up import FollowUp, read_follow_up
 from .._columns.tables import Table, single_column
-from .._common import Array
+from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._warnings import silenced
 from .roles import Coding
 
 
-def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> tuple[Array, Array | None]:
-    """Floats for the sampled units and, unless it belongs to phase 2, the arm of everyone."""
+def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str, Any]:
+    """The sample's fields that describe the treatment."""
     label, rows = f"The treatment {column.name!r}", np.flatnonzero(sampled)
-    if _is_costly(column, sampled, codes):
-        a, treated = coding.treatment_codes(column.iloc[rows], codes.treated_level), None
-    else:
-        values = _treatment_of_everyone(column, rows, codes.treated_level)
-        a, treated = values[rows], (values == 1).view(np.int8)
+    values = None if _is_costly(column, sampled, codes) else _treatment_of_everyone(column, rows, codes)
+    a = _decoded(column.iloc[rows], codes) if values is None else values[rows]
     _refuse_missing(a, label, rows)
-    if treated is not None and (missing := np.isnan(values)).any():
+    if values is not None and (missing := np.isnan(values)).any():
         raise ValueError(
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but not on all "
             "unsampled ones. Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
         )
-    consistency.check_arms(a, TwoPhaseSample.arm_names, label)
-    return a, treated
+    listed = codes.categories or tuple(column.iloc[rows[[a.argmin(), a.argmax()]]])
+    names = TwoPhaseSample.arm_names if len(listed) == 2 else tuple(map(str, listed))
+    if codes.categories and (absent := set(range(len(listed))) - set(np.unique(a if values is None else values))):
+        raise ValueError(
+            f"{label} is never {listing(listed[k] for k in sorted(absent))}, which is listed as an arm. Check the "
+            "spelling, or take it off the list."
+        )
+    consistency.check_arms(a, names, label)
+    # Beyond two, arms are numbered as they appear, so that no fold or seed depends on the order of the list.
+    places = pd.unique(a).astype(int) if len(listed) > 2 else np.arange(2)
+    order = np.argsort(places).astype(np.min_scalar_type(-len(listed)))
+    return {
+        "a": order[a.astype(int)].astype(float),
+        "treatment": None if values is None else order[values.astype(order.dtype)],
+        "arm_names": tuple(names[k] for k in places),
+        "arm_labels": tuple(listed[k] for k in places),
+        "arm_order": tuple(order.tolist()),
+    }
 
 
-def _treatment_of_everyone(column: pd.Series, rows: Array, treated_level: Any) -> Array:
+def _decoded(column: pd.Series, codes: Coding) -> Array:
+    if codes.categories is None:
+        return coding.treatment_codes(column, codes.treated_level)
+    if codes.treated_level is not None:
+        raise ValueError("The arms are listed, with the reference first, so treated_level says nothing. Leave it out.")
+    return listed_codes(column, codes.categories)
+
+
+def _treatment_of_everyone(column: pd.Series, rows: Array, codes: Coding) -> Array:
     try:
-        return coding.treatment_codes(column, treated_level)
+        return _decoded(column, codes)
     except ValueError as error:
-        if len(coding.factorize(column.iloc[rows])[1]) == 2 < len(coding.factorize(column)[1]):
-            raise ValueError(f"{error} If it was measured in phase 2 only, set treatment_phase=2 instead.") from None
+        if (
+            len(coding.factorize(column.iloc[rows])[1])
+            == len(codes.categories or (0, 1))
+            < len(coding.factorize(column)[1])
+        ):
+            raise type(error)(f"{error} If it was measured in phase 2 only, set treatment_phase=2 instead.") from None
         raise
 
 

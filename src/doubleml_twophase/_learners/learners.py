@@ -80,7 +80,8 @@ class FittedLearner:
 
     def predict_features(self, features: pd.DataFrame) -> Array:
         if self.learner.gives_probabilities and not isinstance(self.model, DummyRegressor):
-            predictions = np.asarray(self.model.predict_proba(features), dtype=float)[:, 1]
+            predictions = np.asarray(self.model.predict_proba(features), dtype=float).T
+            predictions = predictions[1] if len(predictions) == 2 else predictions
         else:
             predictions = np.asarray(self.model.predict(features), dtype=float).ravel()
         if not np.isfinite(predictions).all():

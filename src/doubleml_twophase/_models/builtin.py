@@ -1,7 +1,8 @@
 """The models behind "auto" and ``stabilize``: linear, smooth, and trees on top of the smooth fit."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .expansion import Candidates
 from .fitted import Linearised, by_row
 from .glm import inverse_link, penalty_share
 from .levels import LevelEffects, Pooling
+from .multinomial import JointSmooth, chances_of
 from .smooth import SmoothModel
 from .trees import Trees, trees_can_help
 
@@ -52,6 +54,46 @@ class FittedBuiltIn:
         return inverse_link(np.array([linear, smooth, boosted])[: len(self.names)], self.smooth.binary)
 
 
+@dataclass(frozen=True)
+class FittedArms(FittedBuiltIn):
+    """The chances of three or more arms. Each arm's level effects and trees add to its log chance."""
+
+    by_arm: Sequence[FittedBuiltIn] = ()
+
+    @classmethod
+    def of(
+        cls,
+        arms: Sequence[FittedBuiltIn],
+        covariates: Covariates,
+        a: Array,
+        weights: Array,
+        seed: int,
+        with_trees: bool,
+    ) -> "FittedArms":
+        pooling = arms[0].pooling
+        matrix, effects = pooling.matrix(covariates), [one for arm in arms for one in arm.level_effects]
+        with one_thread():
+            joint: Any = JointSmooth([arm.smooth for arm in arms], matrix, a, weights)
+            fitted = cls(BuiltIn(with_trees).names, pooling, joint, effects, None, list(arms))
+            grown = [
+                replace(arm, trees=Trees(arm.smooth, matrix, 1.0 * (a == k), chance, weights, None, seed))
+                if with_trees and trees_can_help(arm.smooth, len(a))
+                else arm
+                for k, (arm, chance) in enumerate(zip(arms, fitted.predict(covariates)[1], strict=True))
+            ]
+        return replace(fitted, by_arm=grown)
+
+    def predict(self, covariates: Covariates, a: Array | None = None) -> Array:
+        """Names x arms x rows."""
+        matrix = self.pooling.matrix(covariates)
+        with one_thread():
+            indexes = self.smooth.indexes(matrix)[[0, 1, 1]]
+            for k, arm in enumerate(self.by_arm):
+                indexes[:, k] += sum(effects(covariates) for effects in arm.level_effects)
+                indexes[2, k] += 0 if arm.trees is None else arm.trees.step(matrix, None)
+        return chances_of(indexes[: len(self.names)])
+
+
 def encoded_width(covariates: Covariates) -> int:
     return int(Pooling.of(covariates).matrix(covariates.take(slice(1))).shape[1])
 
@@ -72,6 +114,15 @@ def fit_together(
     with_trees: Sequence[bool] | None = None,
 ) -> list[FittedBuiltIn]:
     """A model for each target. They share the work on the covariates."""
+    with_trees = with_trees or [False] * len(targets)
+    if (arms := targets[0]).is_multinomial:
+        # Terms and penalties are chosen for each arm against the rest.
+        split = [Regression(arms.name, 1.0 * (arms.values == k), "binary") for k in range(arms.n_rows)]
+        found = fit_together(
+            covariates, [*split, *targets[1:]], weights, seed, [False] * len(split) + [*with_trees[1:]]
+        )
+        joint = FittedArms.of(found[: len(split)], covariates, arms.values, weights, seed, with_trees[0])
+        return [joint, *found[len(split) :]]
     pooling = Pooling.of(covariates)
     matrix, fitted = pooling.matrix(covariates), []
     with one_thread():
@@ -80,7 +131,7 @@ def fit_together(
             SmoothModel(one.binary, one.is_outcome).fit(matrix, one.values, weights, one.arm, candidates)
             for one in targets
         ]
-        for target, smooth, has_trees in zip(targets, models, with_trees or [False] * len(targets), strict=True):
+        for target, smooth, has_trees in zip(targets, models, with_trees, strict=True):
             y, a = target.values, target.arm
             events = y if target.is_outcome and target.binary else None
             share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None, events=events)

@@ -93,6 +93,10 @@ class Pair:
 Term = Curve | Pair
 
 
+def width_of(term: Term) -> int:
+    return len(term.rotation) if isinstance(term, Curve) else 1
+
+
 class Candidates:
     """The scaled training rows and their possible terms. No target enters, so models of the same rows share them."""
 

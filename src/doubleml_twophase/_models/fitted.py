@@ -65,4 +65,6 @@ class Fitted:
 
 def by_row(regression: Regression, jacobian: Array, row: int = 0) -> dict[int, Array]:
     """One model's derivatives, by the row of the predictions that they belong to."""
+    if regression.is_multinomial:
+        return dict(enumerate(jacobian))
     return {0: -jacobian, 1: jacobian} if regression.kind == "arms" else {row: jacobian}

@@ -33,6 +33,10 @@ class GLM:
     def predict(self, design: Array) -> Array:
         return inverse_link(design @ self.coef, self.binary)
 
+    def scores(self, design: Array, y: Array) -> Array:
+        """Each row's estimating function, before its weight."""
+        return np.asarray(design * (y - self.predict(design))[:, None])
+
     def jacobian(self, design: Array) -> Array:
         """The derivatives of the predictions with respect to the coefficients."""
         return np.asarray(design * variance_function(self.predict(design), self.binary)[:, None])

@@ -68,8 +68,11 @@ def chunked_rows(selected: Array) -> list[Array]:
     return [rows[part] for part in chunks(len(rows))]
 
 
-def with_treatment(covariates: Covariates, treated: Array | None) -> Covariates:
-    return covariates if treated is None else with_number(covariates, "treatment", treated)
+def with_treatment(covariates: Covariates, arms: Array | None, n_arms: int) -> Covariates:
+    """With an indicator for each arm but the first."""
+    for arm in range(1, n_arms) if arms is not None else ():
+        covariates = with_number(covariates, "treatment", np.asarray(arms == arm))
+    return covariates
 
 
 def design_covariates(sample: TwoPhaseSample) -> Covariates:

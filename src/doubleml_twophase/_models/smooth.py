@@ -85,7 +85,7 @@ class SmoothModel:
 
     def undersmooth(self, share: float, matrix: Array, y: Array, weights: Array, a: Array | None = None) -> None:
         """Fit both stages again with this share of the penalties that predict best."""
-        design, y, weights = self._design_of(matrix, a), (y - self.y_centre) / self.y_scale, fitting_weights(weights, a)
+        design, y, weights = self.design_of(matrix, a), (y - self.y_centre) / self.y_scale, fitting_weights(weights, a)
 
         def refit(fit: GLM) -> GLM:
             own, penalty = design[:, : len(fit.coef)], share * fit.penalty
@@ -96,7 +96,7 @@ class SmoothModel:
 
     def indexes(self, matrix: Array, a: Array | None = None) -> Array:
         """Linear predictors of the two stages (2 x rows), on the outcome's scale if it is continuous."""
-        design = self._design_of(matrix, a)
+        design = self.design_of(matrix, a)
         stages = [design[:, : len(fit.coef)] @ fit.coef for fit in (self.linear, self.smooth)]
         indexes = self.y_centre + self.y_scale * np.array(stages)
         return np.asarray(np.clip(indexes, *self._y_range) if self.is_curved_outcome else indexes)
@@ -108,20 +108,20 @@ class SmoothModel:
         self, matrix: Array, y: Array, weights: Array, a: Array | None = None, at: Array | None = None
     ) -> Array:
         """Predictions for the training rows as if each were left out, by one Newton step; optionally in other arms."""
-        design, weights = self._design_of(matrix, a), fitting_weights(weights, a)
+        design, weights = self.design_of(matrix, a), fitting_weights(weights, a)
         mean, pull = self.smooth.predict(design), weights[:, None] * (design @ self._inverse_hessian())
         leverage = np.minimum(np.einsum("ij,ij->i", pull, design) * variance_function(mean, self.binary), 0.99)
         residual = ((y - self.y_centre) / self.y_scale - mean) / (1 - leverage)
-        wanted = design if at is None else self._design_of(matrix, at)
+        wanted = design if at is None else self.design_of(matrix, at)
         index = wanted @ self.smooth.coef - np.einsum("ij,ij->i", pull, wanted) * residual
         return inverse_link(self.y_centre + self.y_scale * index, self.binary)
 
     def jacobian(self, matrix: Array, a: Array | None = None) -> Array:
-        return np.asarray(self.y_scale * self.smooth.jacobian(self._design_of(matrix, a)))
+        return np.asarray(self.y_scale * self.smooth.jacobian(self.design_of(matrix, a)))
 
     def scores(self, matrix: Array, y: Array, weights: Array, a: Array | None) -> tuple[Array, Array]:
         """The training rows' estimating functions for each unit of their weight, and their `jacobian`."""
-        design = self._design_of(matrix, a)
+        design = self.design_of(matrix, a)
         residual = (y - self.y_centre) / self.y_scale - self.smooth.predict(design)
         scores = design * (residual * fitting_weights(weights, a) / weights)[:, None]
         return scores, self.y_scale * self.smooth.jacobian(design)
@@ -158,7 +158,7 @@ class SmoothModel:
         )
         return (y - self.y_centre) / self.y_scale, a
 
-    def _design_of(self, matrix: Array, a: Array | None) -> Array:
+    def design_of(self, matrix: Array, a: Array | None = None) -> Array:
         return self._design(self.scaled(matrix), self._centred(a))
 
     def _design(self, x: Array, a: Array | None) -> Array:

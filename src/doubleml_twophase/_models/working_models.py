@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._warnings import LearnerWarning, SeparationWarning, warn
 from .design_matrix import DesignMatrix
 from .fitted import Fitted, Linearised, by_row
 from .glm import GLM, fit_glm, information_weights, inverse_link, penalty_share
+from .multinomial import Multinomial, fit_multinomial, shared_penalty
 from .shrinkage import fit_shrunk
 
 PENALTIES = ("ridge", "firth")
@@ -34,7 +36,7 @@ class WorkingModels:
     with_sandwich: bool = True
     uses_outcome: bool = True
     emphasis: Array | float = 1.0
-    start: Sequence[Sequence[GLM]] = ()
+    start: Sequence[Sequence[Any]] = ()
 
     def take(self, rows: Array) -> "WorkingModels":
         """For a jackknife replicate."""
@@ -58,9 +60,12 @@ class WorkingModels:
         for part, rows in enumerate(parts):
             trained, values, scaled = design.take(rows), regression.values[rows], information_weights(emphasised[rows])
             start = self.start[nuisance][part] if self.start else None
-            model = fit_working_model(
-                trained, values, scaled, regression.binary, self.penalty, weights, not regression.is_outcome, start
-            )
+            settings = self.penalty, weights, not regression.is_outcome
+            model: GLM | Multinomial
+            if regression.is_multinomial:
+                model = _fit_arms(trained, values, regression.n_rows, scaled, self.penalty, weights, start)
+            else:
+                model = fit_working_model(trained, values, scaled, regression.binary, *settings, start)
             if self.uses_outcome or not regression.is_outcome:
                 arm = f" of the {self.arm_names[part]}" if len(parts) > 1 else ""
                 warn_if_separated(model, design.names, f"{regression.name} model{arm}")
@@ -70,7 +75,7 @@ class WorkingModels:
                 predictions.append(regression.as_rows(model.predict(matrix)))
                 jacobians |= by_row(regression, model.jacobian(matrix), row) if self.with_sandwich else {}
             if self.with_sandwich:
-                scores = trained.matrix * ((values - model.predict(trained.matrix)) * scaled / weights[rows])[:, None]
+                scores = model.scores(trained.matrix, values) * (scaled / weights[rows])[:, None]
                 linearised.append(Linearised(slice(None), jacobians, rows, scores, model.hessian))
         if self.uses_outcome and not regression.binary and self.penalty != "ridge":
             _warn_if_saturated(min(int(rows.sum()) for rows in parts), len(design.names))
@@ -131,7 +136,28 @@ def fit_working_model(
     return fit_glm(design.matrix, target, weights, binary, firth=penalty == "firth", start=coef)
 
 
-def warn_if_separated(model: GLM, names: list[str], label: str) -> None:
+def _fit_arms(
+    design: DesignMatrix,
+    a: Array,
+    n_arms: int,
+    weights: Array,
+    penalty: str | None,
+    all_weights: Array,
+    start: Multinomial | None,
+) -> Multinomial:
+    ridge = np.zeros(len(design.names))
+    if penalty == "ridge":
+        arms = (
+            fit_working_model(design, 1.0 * (a == k), weights, True, penalty, all_weights, True) for k in range(n_arms)
+        )
+        ridge = shared_penalty(np.array([one.penalty for one in arms]))
+    model = fit_multinomial(
+        design.matrix, a, n_arms, weights, ridge, start.coef if start and start.drift is None else None
+    )
+    return replace(model, drift=None) if penalty else model
+
+
+def warn_if_separated(model: GLM | Multinomial, names: list[str], label: str) -> None:
     if model.drift is None:
         return
     size = np.abs(model.drift) * (np.array(names) != "Intercept")

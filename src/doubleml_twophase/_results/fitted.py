@@ -32,5 +32,9 @@ def fit_of(model: Any) -> Fit:
 
 
 def estimand_of(model: Any, estimand: Any) -> Estimand:
-    """The estimand asked for, or else the model's own."""
-    return getattr(model, "_estimand", ATE) if estimand is None else resolve(estimand)
+    """The one estimand asked for, or else the model's own."""
+    given = getattr(model, "_estimand", ATE) if estimand is None else estimand
+    first, *others = [resolve(given)] if getattr(model, "_fit", None) is None else fit_of(model).estimands([given])
+    if others:
+        raise ValueError(f"{given!r} does not say which arm's population is meant. Name one, as in {first.name!r}.")
+    return first

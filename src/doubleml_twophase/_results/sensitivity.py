@@ -70,7 +70,12 @@ def warn_of_fallback() -> None:
     )
 
 
-def refuse_censoring(sample: TwoPhaseSample) -> None:
+def refuse_unsupported(sample: TwoPhaseSample) -> None:
+    if sample.n_arms > 2:
+        raise NotImplementedError(
+            "Sensitivity bounds are for two arms. For one contrast, fit its two arms alone; the effect is then that "
+            "among the units who got either."
+        )
     if sample.is_censored:
         raise NotImplementedError(
             "Sensitivity bounds are not available for a censored outcome: cf_y is a share of the outcome's variance, "
@@ -79,7 +84,7 @@ def refuse_censoring(sample: TwoPhaseSample) -> None:
 
 
 def _elements(fit: Fit, estimand: Estimand) -> list[Elements]:
-    refuse_censoring(fit.sample)
+    refuse_unsupported(fit.sample)
     elements = [Elements.of(score, estimand) for score in fit.scores]
     if not all(one.is_orthogonal for one in elements):
         warn_of_fallback()
@@ -141,7 +146,7 @@ def bounds(
 def without(fit: Fit, benchmarking_set: Any) -> Any:
     """The fit's sample without the covariates to benchmark against."""
     names = [benchmarking_set] if isinstance(benchmarking_set, str) else [str(name) for name in benchmarking_set]
-    refuse_censoring(fit.sample)
+    refuse_unsupported(fit.sample)
     covariates, indicators = fit.sample.covariates, fit.sample.indicators
     kept = [name for name in covariates.names if name not in names + [indicators.get(one) for one in names]]
     if not names or not kept or not set(names) <= set(covariates.names):

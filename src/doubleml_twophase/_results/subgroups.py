@@ -18,13 +18,15 @@ from .._scores.score import Score
 from .._targets.estimands import Estimand
 from .._targets.target import Units
 from .._warnings import TwoPhaseWarning
+from .pairs import TREATED, UNTREATED, listed_labels, pair_weights
 from .printing import notes_as_html, notes_as_text
 
 
 class SubgroupEffects:
     """The result of ``gate`` or ``cate``, under the names of DoubleML's ``DoubleMLBLP``."""
 
-    def __init__(self, estimates: Estimates, basis: Basis, index: pd.Index) -> None:
+    def __init__(self, estimates: Estimates, basis: Basis, index: pd.Index, sample: TwoPhaseSample) -> None:
+        self._labels, self._contrasts = listed_labels(sample), sample.contrast_names
         self._estimates, self._names, self._basis, self._index = estimates, basis.names, basis, index
         self._warnings: tuple[TwoPhaseWarning, ...] = ()
 
@@ -59,19 +61,33 @@ class SubgroupEffects:
         values = self._basis.sampled if self._basis.everyone is None else self._basis.everyone
         return pd.DataFrame(values.T, self._index, self._names, bool if self._basis.is_groups else float, copy=True)
 
-    def effect(self, X: Any = None, *, T0: int = 0, T1: int = 1) -> Array:
+    def effect(self, X: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> Array:
         """The predicted effect at each row of ``X``, which has the basis's columns. Its intercept may be left out."""
-        return np.asarray(np.median(self._estimates.values @ effect_rows(self._basis, X, T0, T1).T, axis=0))
+        return np.asarray(np.median(self._estimates.values @ self._rows(X, T0, T1).T, axis=0))
 
-    def effect_interval(self, X: Any = None, *, T0: int = 0, T1: int = 1, alpha: float = 0.05) -> tuple[Array, Array]:
+    def effect_interval(
+        self, X: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED, alpha: float = 0.05
+    ) -> tuple[Array, Array]:
         """The lower and the upper 1 - ``alpha`` limit at each row, pointwise. ``confint`` also gives joint ones."""
-        return self._estimates.interval(alpha, basis=effect_rows(self._basis, X, T0, T1))
+        return self._estimates.interval(alpha, basis=self._rows(X, T0, T1))
+
+    def _rows(self, X: Any, T0: Any, T1: Any) -> Array:
+        labels = self._labels
+        if len(labels) <= 2 and any(np.ndim(arm) or arm not in (0, 1) for arm in (T0, T1)):
+            raise ValueError("T0 and T1 must each be 0 for the untreated or 1 for the treated.")
+        return np.kron(pair_weights(labels if len(labels) > 2 else (0, 1), T0, T1), effect_rows(self._basis, X))
+
+    def _by_contrast(self, index: Any) -> pd.Index:
+        """Beyond two arms, the rows come once for each pair of them."""
+        if len(self._contrasts) <= 1:
+            return index if isinstance(index, pd.Index) else pd.Index(index)
+        return pd.MultiIndex.from_product([self._contrasts, list(index)], names=["contrast", None])
 
     @property
     def summary(self) -> pd.DataFrame:
         """Estimates, tests and 95% intervals."""
         columns = ["coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
-        return self._estimates.table(self._names).set_axis(columns, axis=1)
+        return self._estimates.table(self._by_contrast(self._names)).set_axis(columns, axis=1)
 
     def confint(
         self, basis: object = None, joint: bool = False, level: float = 0.95, n_rep_boot: int = JOINT_DRAWS
@@ -81,9 +97,12 @@ class SubgroupEffects:
         With ``joint``, they hold for all rows at once; the critical value rests on ``n_rep_boot`` draws.
         """
         alpha, draws = 1 - check_fraction(level, "level"), check_count(n_rep_boot, "n_rep_boot", 1)
-        matrix, index = np.eye(len(self._names)), pd.Index(self._names)
+        matrix: Array = np.eye(len(self._names))
+        index = pd.Index(self._names)
         if basis is not None:
             matrix, index = read_basis(basis, self._names)
+        index = self._by_contrast(pd.RangeIndex(len(matrix)) if index is None else index)
+        matrix = np.kron(np.eye(max(len(self._contrasts), 1)), matrix)
         lower, upper = self._estimates.interval(alpha, joint, matrix, draws)
         effect = np.median(self._estimates.values @ matrix.T, axis=0)
         columns = {f"{50 * alpha:.1f} %": lower, "effect": effect, f"{100 - 50 * alpha:.1f} %": upper}
@@ -107,7 +126,7 @@ def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffe
     remedy = "Merge it with another group." if basis.is_groups else "Use a simpler basis."
     check_support_of_parts(fit.sample, basis.names, shares, remedy)
     dof = np.tile([fit.sample.design.dof_of(own > 0) for own in shares], len(values[0]) // len(shares))
-    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), dof), basis, used)
+    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), dof), basis, used, fit.sample)
 
 
 def _shares(basis: Basis) -> Array:
@@ -191,16 +210,14 @@ def _check_identified(gram: Array, basis: Basis, estimand: Estimand) -> None:
         )
 
 
-def effect_rows(basis: Basis, X: Any, T0: Any, T1: Any) -> Array:
-    """Rows x basis columns, whose product with the coefficients is the effect of moving from T0 to T1."""
-    if any(np.ndim(arm) or arm not in (0, 1) for arm in (T0, T1)):
-        raise ValueError("T0 and T1 must each be 0 for the untreated or 1 for the treated.")
+def effect_rows(basis: Basis, X: Any) -> Array:
+    """Rows x basis columns, whose product with one contrast's coefficients is its effect."""
     rows = _with_intercept(basis, X)
     if not np.isfinite(rows).all():
         raise ValueError("X has missing or infinite values. Pass only the rows for which the basis is known.")
     if basis.is_groups and not (np.isin(rows, (0, 1)).all() and np.all(rows.sum(axis=1) == 1)):
         raise ValueError("Each row of X must be in exactly one group, since the effects of groups do not add up.")
-    return np.asarray((int(T1) - int(T0)) * rows)
+    return rows
 
 
 def _with_intercept(basis: Basis, X: Any) -> Array:

@@ -32,8 +32,10 @@ def follow_up_of(fit: Fit, result: str) -> FollowUp:
 
 def _curves(fit: Fit) -> tuple[list[str], Array]:
     """Each arm and then the differences: their names, and their weights on the arms."""
-    count = fit.sample.n_arms
-    return [*fit.sample.arm_names, "difference"], np.vstack([np.eye(count), fit.target.contrasts(count)])
+    sample = fit.sample
+    arms, differences = np.eye(sample.n_arms)[list(sample.arm_order)], fit.target.contrasts(sample.n_arms)
+    names = ["difference"] if len(differences) == 1 else sample.contrast_names
+    return [*sample.listed_arms, *names], np.vstack([arms, differences])
 
 
 def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: float, time_lost: bool) -> Score:

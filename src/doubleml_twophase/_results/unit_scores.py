@@ -10,33 +10,35 @@ from .._targets.estimands import ATE
 
 
 def effect_scores(fit: Fit) -> tuple[Array, Array]:
-    """The ATE's N_1 - N_0, averaged over repetitions: of the sampled units (m), and enriched (n).
+    """The ATE's N_k - N_0 for each later arm k, averaged over repetitions: of the sampled units, and enriched.
 
     The correction for estimated working models is left out, since it belongs to their overall mean only.
     """
     if isinstance(fit.target, InverseWeighted | Standardised):
         raise ValueError("This method has no doubly robust scores. Fit with method='edr'.")
-    full_data, enriched = np.zeros(fit.sample.m), np.zeros(fit.sample.n)
+    first, *later = fit.sample.arm_order
+    full_data, enriched = np.zeros((len(later), fit.sample.m)), np.zeros((len(later), fit.sample.n))
     for score in fit.scores:
         function = score.terms([ATE])
         own, everyone = function(score.units), score.enriched(function)
-        full_data += own[1] - own[0]
-        enriched += (everyone[1] - everyone[0])[score.enrichment.positions()]
+        full_data += own[later] - own[first]
+        enriched += (everyone[later] - everyone[first])[:, score.enrichment.positions()]
     return full_data / len(fit.scores), enriched / len(fit.scores)
 
 
 def score_table(fit: Fit) -> pd.DataFrame:
     sample, (full_data, enriched) = fit.sample, effect_scores(fit)
-
-    on_all_rows = sample.design.on_all_rows
-    mu = np.mean([score.units.mu for score in fit.scores], axis=0)
+    pi, mu = (np.mean([score.units.predictions[j] for score in fit.scores], axis=0) for j in (0, 1))
+    spread, order, names = sample.design.on_all_rows, sample.arm_order, sample.arm_names
+    # Of two arms, the treated one goes without saying.
+    suffixes = {1: ""} if sample.n_arms == 2 else {arm: f"_{names[arm]}" for arm in order}
     columns = {
         "sampled": sample.design.sampled,
-        "enriched_score": enriched,
-        "score": on_all_rows(full_data),
-        "weight": on_all_rows(sample.weight, 0.0),
-        "propensity": on_all_rows(np.mean([score.units.pi[1] for score in fit.scores], axis=0)),
-        **{f"outcome_{name}": on_all_rows(own) for name, own in zip(sample.arm_names, mu, strict=True)},
+        **{f"enriched_score{suffixes[arm]}": own for arm, own in zip(order[1:], enriched, strict=True)},
+        **{f"score{suffixes[arm]}": spread(own) for arm, own in zip(order[1:], full_data, strict=True)},
+        "weight": spread(sample.weight, 0.0),
+        **{f"propensity{suffix}": spread(pi[arm]) for arm, suffix in suffixes.items()},
+        **{f"outcome_{names[arm]}": spread(mu[arm]) for arm in order},
         **sample.design.columns(),
     }
     return pd.DataFrame(columns, index=None if sample.index is None else sample.index.copy())

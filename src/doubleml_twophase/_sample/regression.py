@@ -35,6 +35,10 @@ class Regression:
         return self.kind != "continuous"
 
     @property
+    def is_multinomial(self) -> bool:
+        return self.kind == "arms" and self.n_rows > 2
+
+    @property
     def is_given(self) -> bool:
         return len(self.given) == self.n_rows
 
@@ -50,7 +54,9 @@ class Regression:
 
     def as_rows(self, predictions: Array) -> Array:
         """One model's predictions, with an axis for their rows before that of the units."""
-        return np.stack([1 - predictions, predictions], axis=-2) if self.kind == "arms" else predictions[..., None, :]
+        if self.kind != "arms":
+            return predictions[..., None, :]
+        return predictions if self.is_multinomial else np.stack([1 - predictions, predictions], axis=-2)
 
     def in_every_arm(self, predict: Callable[[Array | None], Array], n_units: int) -> Array:
         """All rows, from a model that takes the arm as an argument."""

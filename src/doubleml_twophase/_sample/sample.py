@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ class TwoPhaseSample:
 
     ``a``, ``y``, ``covariates`` and ``follow_up`` cover the sampled rows. ``a`` numbers the arms from 0, and
     ``treatment`` is the same for all of phase 1, or None if it is measured in phase 2. ``indicators`` names, for a
-    covariate whose gaps were filled, the covariate that flags them. ``arm_labels`` are what the caller's column holds.
+    covariate whose gaps were filled, the covariate that flags them. ``arm_labels`` are what the caller's column holds,
+    and ``arm_order`` has the arms' numbers as the caller listed them.
     ``propensity`` (arms x n) is each arm's chance in a trial, and may be NaN on unsampled rows.
     """
 
@@ -46,6 +48,7 @@ class TwoPhaseSample:
     phase1_names: list[str]
     arm_names: tuple[str, ...] = ("untreated", "treated")
     arm_labels: tuple[Any, ...] = (0, 1)
+    arm_order: tuple[int, ...] = (0, 1)
     propensity: Array | None = None
     auxiliary_names: list[str] = field(default_factory=list)
     index: pd.Index | None = None
@@ -85,8 +88,17 @@ class TwoPhaseSample:
         return np.asarray(self.arm == np.arange(self.n_arms)[:, None])
 
     def arms(self) -> Iterator[tuple[str, Array]]:
-        """Each arm's name, and which sampled units are in it."""
-        return zip(self.arm_names, self.in_arm, strict=True)
+        """As listed: each arm's name, and which sampled units are in it."""
+        return ((self.arm_names[arm], self.arm == arm) for arm in self.arm_order)
+
+    @property
+    def listed_arms(self) -> list[Any]:
+        """What tables call the arms."""
+        return [(self.arm_labels if self.n_arms > 2 else self.arm_names)[arm] for arm in self.arm_order]
+
+    @property
+    def contrast_names(self) -> list[str]:
+        return [f"{later} vs {earlier}" for earlier, later in combinations(self.listed_arms, 2)]
 
     @cached_property
     def is_censored(self) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from .._models.fitted import Fitted
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._targets.arm_means import ArmMeans
-from .._targets.estimands import ATE, STANDARD, Estimand
+from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target
 from .inference import Estimates
 from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities
@@ -58,11 +59,21 @@ class Fit:
             regressions[1] = replace(regressions[1], values=self.scores[0].units.y, kind="continuous")
         return Baseline.of(self.sample.covariates, regressions, self.sample.weight, **options)
 
+    def estimands(self, given: Any) -> list[Estimand]:
+        return self.target.estimands(given)
+
+    def effect_index(self, estimands: Sequence[Estimand]) -> pd.Index:
+        """The rows of `effects`: one for each estimand or, beyond two arms, for each estimand and pair of arms."""
+        names = [estimand.name for estimand in estimands]
+        if self.sample.n_arms <= 2:
+            return pd.Index(names)
+        return pd.MultiIndex.from_product([names, self.sample.contrast_names], names=["estimand", "contrast"])
+
     def ratios(self, estimands: Sequence[Estimand]) -> Estimates:
         """By estimand, then ratio."""
-        key = tuple(estimands)
+        key, usual = tuple(estimands), self.estimands(None)
         # A user's own h may be a lambda, which would make the fit unpicklable if it were kept.
-        cache = self._cache if all(estimand in STANDARD for estimand in estimands) else {}
+        cache = self._cache if all(estimand in usual for estimand in estimands) else {}
         if key not in cache:
             cache[key] = self._solve(estimands)
         if isinstance(self.target, ArmMeans):
@@ -90,7 +101,8 @@ class Fit:
     def standard_errors(self) -> dict[Estimand, Array]:
         """Of the standard effects, or of the ATE alone if the weights of another do not sum to a positive number."""
         try:
-            return dict(zip(STANDARD, self.effects(STANDARD).se.reshape(len(STANDARD), -1), strict=True))
+            usual = self.estimands(None)
+            return dict(zip(usual, self.effects(usual).se.reshape(len(usual), -1), strict=True))
         except ValueError:
             return {ATE: self.effects([ATE]).se}
 

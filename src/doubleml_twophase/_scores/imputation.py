@@ -153,8 +153,13 @@ class Imputer:
     ) -> Callable[[Covariates, Array], Array]:
         """What predicts all the targets for other rows, given their arms."""
         if self.regressor is not None:
-            fitted = [self.regressor.fit(with_treatment(seen, a), target, weights, seed) for target in targets]
-            return lambda known, arm: np.array([one.predict(with_treatment(known, arm)) for one in fitted])
+            fitted = [
+                self.regressor.fit(with_treatment(seen, a, self.sample.n_arms), target, weights, seed)
+                for target in targets
+            ]
+            return lambda known, arm: np.array(
+                [one.predict(with_treatment(known, arm, self.sample.n_arms)) for one in fitted]
+            )
         pooling = Pooling.of(seen)
         with one_thread():
             features = pooling.matrix(seen)

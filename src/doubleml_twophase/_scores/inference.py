@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, stdtr
+from scipy.special import chdtrc, fdtrc, ndtr, stdtr
 
 from .._common import Array, check_fraction, quantile
 
@@ -90,6 +90,19 @@ class Estimates:
         dof = np.maximum(self._dof_of(basis), 1)
         noise = (np.sqrt(rng.chisquare(own, draws) / own) if np.isfinite(own) else 1 for own in np.unique(dof))
         return np.asarray(np.array([np.quantile(largest / own, 1 - alpha) for own in noise])[_ranks(dof)])
+
+    def wald_test(self, count: int) -> tuple[float, int, float]:
+        """That the first ``count`` quantities are zero: the chi-square, its degrees of freedom and the p-value."""
+        values, covariances = self.values[:, :count], self.covariance[:, :count, :count]
+        statistic = float(np.median(np.einsum("ri,rij,rj->r", values, np.linalg.pinv(covariances), values)))
+        if np.isinf(self.dof):
+            return statistic, count, float(chdtrc(count, statistic))
+        # Korn and Graubard's adjustment for a covariance from few clusters.
+        if (left := self.dof - count + 1) < 1:
+            raise ValueError(
+                f"A test of {count + 1} arms needs {count} degrees of freedom. There are too few clusters."
+            )
+        return statistic, count, float(fdtrc(count, left, statistic * left / (self.dof * count)))
 
     def table(
         self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False, value: float = 0.0

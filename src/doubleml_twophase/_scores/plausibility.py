@@ -24,13 +24,14 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
     floors = np.maximum(clip, np.minimum(_EXTREME, _EXTREME_RATIO * shares))
     if (share := np.mean((pi <= floors[:, None]).any(axis=1) @ weight)) <= _MANY:
         return
-    at_rare_end, high, low = np.mean((pi[:, shares.argmin()] <= clip) @ weight), floors[0], floors[-1]
+    at_rare_end, high, low = np.mean((pi[:, shares.argmin()] <= clip) @ weight), floors[0], floors[1:].min()
+    own = {"treated": "ATT", "untreated": "ATU"}.get(arm, f"ATT[{arm}]")
     if _EXTREME_RATIO * rarer < min(clip, _EXTREME) and at_rare_end > _MANY:
         warn(
             f"Being {arm} is rare ({rarer:.2%} of the cohort), so its probabilities are small by nature, and the "
             f"limit of {clip:g} overrides {at_rare_end:.0%} of them. That biases the estimate and its standard "
             f"error. Lower {_CLIP_NAMES} to about {_EXTREME_RATIO * rarer / 5:.1g}. The "
-            f"{'ATT' if arm == 'treated' else 'ATU'} and the ATO are the effects that such data estimate best.",
+            f"{own} and the ATO are the effects that such data estimate best.",
             OverlapWarning,
             safe=True,
         )
@@ -50,8 +51,10 @@ def warn_if_out_of_range(sample: TwoPhaseSample, populations: Sequence[str], arm
     low, high = (0.0, 1.0) if sample.binary_outcome else (float(sample.y.min()), float(sample.y.max()))
     excess = np.maximum(low - arm_means, arm_means - high)
     if excess[worst := int(excess.argmax())] > 1e-9 * max(high - low, abs(high)):
+        population, arm = divmod(worst, sample.n_arms)
+        where = ("without treatment", "with treatment")[arm] if sample.n_arms == 2 else f"under {sample.arm_names[arm]}"
         start = (
-            f"The mean outcome {'with' if worst % 2 else 'without'} treatment of {populations[worst // 2]} is "
+            f"The mean outcome {where} of {populations[population]} is "
             f"estimated at {arm_means[worst]:.4g}, outside the outcome's range"
         )
         end = (

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
-from .estimands import Estimand
+from .estimands import Estimand, among_arms, resolve_many
 from .target import Nuisance, Target, Units
 
 
@@ -25,9 +25,15 @@ class ArmMeans(Target):
     nuisances = Nuisance("propensity", "a"), Nuisance("outcome", "y", by_arm=True)
     inverts_propensity = True
     is_trial: bool = False
+    # Each arm's number and label, as they were listed.
+    listed: tuple[tuple[int, Any], ...] = ((0, 0), (1, 1))
 
     def of(self, sample: TwoPhaseSample) -> Self:
-        return replace(self, is_trial=sample.propensity is not None)
+        listed = tuple((arm, sample.arm_labels[arm]) for arm in sample.arm_order)
+        return replace(self, is_trial=sample.propensity is not None, listed=listed)
+
+    def estimands(self, given: Any) -> list[Estimand]:
+        return resolve_many(given) if len(self.listed) == 2 else among_arms(given, dict(self.listed))
 
     def _denominator(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         """A known pi has no error for D to make up for."""
@@ -40,7 +46,7 @@ class ArmMeans(Target):
 
     def contrasts(self, n_ratios: int) -> Array:
         """Each arm less each earlier one."""
-        arms = np.eye(n_ratios)
+        arms = np.eye(n_ratios)[[arm for arm, _ in self.listed]]
         return np.array([arms[later] - arms[earlier] for earlier, later in combinations(range(n_ratios), 2)])
 
     def bias(self, units: Units, estimand: Estimand, error_product: Array) -> Array:

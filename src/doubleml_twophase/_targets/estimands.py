@@ -1,13 +1,13 @@
 """Estimands: each is a weight h on the propensity score."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, listing
 
 Weight = Callable[[Array], Any]
 _STEP = 1e-6
@@ -46,6 +46,10 @@ class Estimand:
 
     def _tilt(self, pi: Array) -> tuple[Any, dict[int, Any]]:
         """From each arm's propensity: h and, by arm, its derivative. Each is an array or a constant."""
+        if len(pi) > 2 and self == ATO:
+            # Li and Li's generalised overlap weight.
+            overlap = 1 / (1 / pi).sum(axis=0)
+            return overlap, dict(enumerate((overlap / pi) ** 2))
         treated = pi[1].real
         h, h_prime = self.h(treated), self.h_prime(treated)
         if np.iscomplexobj(pi) and pi[1].imag.any():
@@ -103,6 +107,43 @@ _BY_NAME = {e.name: e for e in STANDARD} | {"ATTE": ATT, "ATC": ATU}
 _BY_NAME |= dict.fromkeys(("ATEN", "ENTROPY"), Estimand.entropy())
 
 
+@dataclass(frozen=True)
+class OneArm(Estimand):
+    """The population of one of several arms."""
+
+    arm: int = 0
+
+    def _tilt(self, pi: Array) -> tuple[Any, dict[int, Any]]:
+        return pi[self.arm], {self.arm: 1}
+
+
+def among_arms(estimands: Any, arms: Mapping[int, Any]) -> list[Estimand]:
+    """For three or more ``arms``, whose labels are given by number and as listed. "ATT" stands for each arm's."""
+    own = [OneArm(f"ATT[{label}]", ATT.h, ATT.h_prime, arm) for arm, label in arms.items()]
+    if estimands is None:
+        return [ATE, *own, ATO]
+    meanings: dict[Any, Sequence[Estimand]] = {ATE: [ATE], ATO: [ATO], ATT: own, ATU: own[:1]}
+    meanings |= {key: [one] for one in own for key in (one, one.name)}
+    found: list[Estimand] = []
+    for given in _as_list(estimands):
+        if (
+            key := given if isinstance(given, Estimand) or given in meanings else _BY_NAME.get(str(given).upper())
+        ) not in meanings:
+            raise ValueError(
+                f"{getattr(given, 'name', given)!r} is no estimand for {len(arms)} arms. Use 'ATE', 'ATO', or the "
+                f"population of one arm: {listing([one.name for one in own], 10)}."
+            )
+        found += meanings[key]
+    return found
+
+
+def _as_list(estimands: Any) -> list[Any]:
+    given = list(estimands) if isinstance(estimands, Iterable) and not isinstance(estimands, str) else [estimands]
+    if not given:
+        raise ValueError("The list of estimands is empty. Name at least one, such as 'ATE'.")
+    return given
+
+
 def resolve(estimand: Any) -> Estimand:
     if isinstance(estimand, str) and estimand.upper() in _BY_NAME:
         return _BY_NAME[estimand.upper()]
@@ -118,13 +159,7 @@ def resolve(estimand: Any) -> Estimand:
 
 
 def resolve_many(estimands: Any) -> list[Estimand]:
-    if estimands is None:
-        return list(STANDARD)
-    several = isinstance(estimands, Iterable) and not isinstance(estimands, str)
-    resolved = [resolve(estimand) for estimand in (estimands if several else [estimands])]
-    if not resolved:
-        raise ValueError("The list of estimands is empty. Name at least one, such as 'ATE'.")
-    return resolved
+    return list(STANDARD) if estimands is None else [resolve(estimand) for estimand in _as_list(estimands)]
 
 
 def _check_weight(estimand: Estimand) -> None:

@@ -4,14 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from .._common import Array
 from .._sample.regression import Kind, Regression
 from .._sample.sample import TwoPhaseSample
-from .estimands import Estimand
+from .estimands import Estimand, resolve_many
 
 # An imaginary step gives a derivative that is exact to rounding, however small the step.
 _STEP = 1e-30
@@ -99,6 +99,10 @@ class Target(ABC):
     def of(self, sample: TwoPhaseSample) -> Self:
         """The target as it applies to this sample."""
         return self
+
+    def estimands(self, given: Any) -> list[Estimand]:
+        """From what the user asked for; None is the usual ones."""
+        return resolve_many(given)
 
     @abstractmethod
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:

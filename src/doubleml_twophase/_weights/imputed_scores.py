@@ -70,7 +70,7 @@ def _emphasis(sample: TwoPhaseSample, q: Array, unexplained: float) -> Array:
     a right outcome model stays right when it is fitted with the weights k / q.
     """
     assert sample.phase1 is not None
-    known = with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treatment)
+    known = with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treatment, sample.n_arms)
     rows = spread_rows(sample.n)
     if not known.names:
         return np.ones(sample.n)

@@ -62,7 +62,10 @@ class SamplingModel:
             for part in chunked_rows(np.ones(sample.n, dtype=bool)):
                 response[part] = model.predict(known.take(part), arms(part))[-1]
             return response
-        learner, known = Learner(self.specification, self.argument), with_treatment(known, sample.treatment)
+        learner, known = (
+            Learner(self.specification, self.argument),
+            with_treatment(known, sample.treatment, sample.n_arms),
+        )
         learner.check(known, binary=True, weighted=thinning < 1, needs_probabilities=True)
         folds = own_folds(sample, rng)
         for k in range(folds.count):

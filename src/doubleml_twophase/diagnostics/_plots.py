@@ -78,11 +78,12 @@ def plot_risk_curves(
     """Each arm's adjusted risk over time, or their difference, with pointwise limits and the joint band."""
     fit_of(model)
     table, ax = model.risk_curve(times, estimand, alpha), _axes(ax)
-    for name in ["difference"] if difference else fit_of(model).sample.arm_names:
+    names, n_arms = list(table.index.unique("curve")), fit_of(model).sample.n_arms
+    for name in names[n_arms:] if difference else names[:n_arms]:
         curve = table.loc[name]
         in_days = isinstance(curve.index, pd.TimedeltaIndex)
         time = curve.index / pd.Timedelta(days=1) if in_days else curve.index
-        (line,) = ax.plot(time, curve["estimate"], "o-", markersize=3, label=name)
+        (line,) = ax.plot(time, curve["estimate"], "o-", markersize=3, label=_label(name))
         for kind, opacity in (("band", 0.12), ("ci", 0.2)):
             limits = curve[f"{kind}_lower"], curve[f"{kind}_upper"]
             ax.fill_between(time, *limits, color=line.get_color(), alpha=opacity, linewidth=0)
@@ -94,12 +95,13 @@ def plot_risk_curves(
 
 
 def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
-    """The propensity score's distribution in each arm of the cohort."""
+    """The propensity score's distribution in each arm of the cohort, as in `overlap`."""
     fit, ax = fit_of(model), _axes(ax)
     pi, edges = propensity_scores(fit), np.linspace(0, 1, check_count(bins, "bins", minimum=1) + 1)
     for name, inside in fit.sample.arms():
-        ax.hist(pi[inside], edges, weights=fit.sample.weight[inside], density=True, alpha=0.55, label=name)
-    ax.set(xlim=(0, 1), xlabel="Propensity score", ylabel="Density, weighted to the cohort")
+        ax.hist(pi[inside], edges, weights=fit.sample.weight[inside], density=True, alpha=0.55, label=_label(name))
+    label = "Propensity score" if fit.sample.n_arms == 2 else "Propensity score of the unit's own arm"
+    ax.set(xlim=(0, 1), xlabel=label, ylabel="Density, weighted to the cohort")
     ax.legend(frameon=False)
     return ax
 

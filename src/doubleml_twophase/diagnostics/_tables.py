@@ -10,11 +10,32 @@ from .._results import variance
 from .._results.fitted import estimand_of, fit_of
 from .._scores.bounds import bounded
 from .._scores.fit import Fit
-from .._targets.estimands import Estimand, resolve_many
+from .._targets.estimands import Estimand
+
+
+def _scores_shown(fit: Fit) -> Array:
+    """By repetition: the chance of treatment or, beyond two arms, of the arm that the unit is in."""
+    sample = fit.sample
+    rows = sample.arm if sample.n_arms > 2 else sample.n_arms - 1
+    return np.array([score.units.pi[rows, np.arange(sample.m)] for score in fit.scores])
 
 
 def propensity_scores(fit: Fit) -> Array:
-    return np.asarray(np.mean([score.units.pi[1] for score in fit.scores], axis=0))
+    return np.asarray(_scores_shown(fit).mean(axis=0))
+
+
+def _by_arm(fit: Fit, table: Any, columns: Any = None) -> pd.DataFrame:
+    """From rows in the order of the arms' numbers."""
+    rows = pd.DataFrame(table, columns=columns).iloc[list(fit.sample.arm_order)]
+    return rows.set_axis(pd.Index(fit.sample.listed_arms, name="arm"))
+
+
+def _influences(fit: Fit, estimand: Estimand) -> Array:
+    """Repetitions x effects x units."""
+    effects = range(len(fit.effect_index([estimand])))
+    return np.array(
+        [[variance.Influence.of(fit.sample, score, estimand, j).enriched for j in effects] for score in fit.scores]
+    )
 
 
 def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
@@ -26,13 +47,12 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     """For each stratum: its size ``n``, sampled units ``m``, mean probability ``q``, and share of the variance.
 
     With non-response it also has the number ``invited`` and their ``response_rate``, which ``q`` includes. With
-    estimated probabilities, ``bounded`` counts the sampled units whose weight a bound has lowered.
+    estimated probabilities, ``bounded`` counts the sampled units whose weight a bound has lowered. With several arms,
+    the variance is summed over their pairs.
     """
     fit = fit_of(model)
     sample = fit.sample
-    squares = sum(
-        sample.design.variance_parts(one.enriched) for one in variance.influences(fit, estimand_of(model, estimand))
-    )
+    squares = sum(map(sample.design.variance_parts, np.concatenate(_influences(fit, estimand_of(model, estimand)))))
     by_stratum = np.bincount(sample.design.strata.codes, squares)
     columns = {
         "n": sample.design.stratum_sizes,
@@ -51,7 +71,7 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
 
     ``phase2_only`` ignores the sampling, ``before`` describes the cohort, and ``after`` adds the estimand's
     propensity weights. All three divide by the cohort's pooled standard deviation. A covariate with missing
-    values is compared where it is observed.
+    values is compared where it is observed. With several arms, the difference is that of the two farthest apart.
     """
     fit = fit_of(model)
     sample = fit.sample
@@ -72,7 +92,8 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
         "before": sample.weight,
         "after": _analysis_weights(fit, estimand_of(model, estimand)),
     }
-    columns = {name: np.diff(arm_means(values, own), axis=0)[0] / sd for name, own in weights.items()}
+    means = {name: arm_means(values, own) for name, own in weights.items()}
+    columns = {name: (own[1] - own[0] if len(own) == 2 else np.ptp(own, axis=0)) / sd for name, own in means.items()}
     return pd.DataFrame(columns, pd.Index(names, name="covariate"))
 
 
@@ -83,19 +104,24 @@ def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
     """
     fit = fit_of(model)
     sample = fit.sample
-    weights = {"sampling_weights": sample.weight} | {e.name: _analysis_weights(fit, e) for e in resolve_many(estimands)}
+    weights = {"sampling_weights": sample.weight} | {
+        e.name: _analysis_weights(fit, e) for e in fit.estimands(estimands)
+    }
     in_arms = np.bincount(sample.arm, 1 / sample.design.q).round().astype(int)
     if sample.treatment is not None:
         in_arms = np.bincount(sample.treatment[sample.design.counted])
     counts = {"n": in_arms, "m": np.bincount(sample.arm)}
     sizes = {name: [effective_size(own[inside]) for inside in sample.in_arm] for name, own in weights.items()}
-    return pd.DataFrame(counts | sizes, pd.Index(fit.sample.arm_names, name="arm"))
+    return _by_arm(fit, counts | sizes)
 
 
 def overlap(model: Any) -> pd.DataFrame:
-    """For each arm: quantiles of the propensity score, and the shares that were clipped at either end."""
+    """For each arm: quantiles of the propensity score, and the shares that were clipped at either end.
+
+    With several arms the score is the chance of the arm's own treatment, whose inverse is the unit's weight.
+    """
     fit, rows = fit_of(model), []
-    all_pi, pi = np.array([score.units.pi[1] for score in fit.scores]), propensity_scores(fit)
+    all_pi, pi = _scores_shown(fit), propensity_scores(fit)
     levels = {"min": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "max": 1}
     for inside in fit.sample.in_arm:
         weights = fit.sample.weight[inside]
@@ -105,7 +131,7 @@ def overlap(model: Any) -> pd.DataFrame:
             for at_end in (all_pi <= fit.clip, all_pi >= 1 - fit.clip)
         ]
         rows.append([*quantiles, *clipped])
-    return pd.DataFrame(rows, pd.Index(fit.sample.arm_names, name="arm"), [*levels, "clipped_low", "clipped_high"])
+    return _by_arm(fit, rows, [*levels, "clipped_low", "clipped_high"])
 
 
 def learners(model: Any) -> pd.DataFrame:
@@ -129,19 +155,18 @@ def learners(model: Any) -> pd.DataFrame:
 def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.DataFrame:
     """The sampled units that move the estimate most, under the data's index.
 
-    ``influence`` is about how far the estimate would fall without the unit.
+    ``influence`` is about how far the estimate would fall without the unit. With several arms it is for the
+    ``contrast`` that the unit moves most.
     """
     fit = fit_of(model)
     sample = fit.sample
-    influence = np.mean([one.enriched for one in variance.influences(fit, estimand_of(model, estimand))], axis=0)
-    influence *= sample.design.survey_weight()
-    own = influence[sample.rows]
-    columns = {
-        "treated": sample.arm,
-        "outcome": sample.y,
-        "q": sample.design.q,
-        "propensity": propensity_scores(fit),
-    }
-    columns |= {"influence": own / sample.n, "variance_share": own**2 / (influence @ influence)}
+    influence = _influences(fit, estimand_of(model, estimand)).mean(axis=0) * sample.design.survey_weight()
+    effect = np.abs(influence[:, sample.rows]).argmax(axis=0)
+    own = influence[effect, sample.rows]
+    columns: dict[str, Any] = {"treated": sample.arm}
+    if sample.n_arms > 2:
+        columns = {"arm": pd.Index(sample.arm_labels)[sample.arm], "contrast": pd.Index(sample.contrast_names)[effect]}
+    columns |= {"outcome": sample.y, "q": sample.design.q, "propensity": propensity_scores(fit)}
+    columns |= {"influence": own / sample.n, "variance_share": own**2 / (influence**2).sum(axis=1)[effect]}
     table = pd.DataFrame(columns, sample.rows if sample.index is None else sample.index[sample.rows])
     return table.iloc[np.argsort(-np.abs(own), kind="stable")[: check_count(count, "count", minimum=1)]]

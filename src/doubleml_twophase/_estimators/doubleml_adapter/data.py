@@ -1,21 +1,23 @@
 """The data backend of the DoubleML model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
-from ..._columns.tables import Table, as_table, is_polars
+from ..._columns.coding import UnclearTreatment, is_measured
+from ..._columns.tables import Table, as_table, is_polars, single_column
 from ..._common import listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
 from ..._intake.build import build_sample
 from ..._intake.propensity import is_constant
 from ..._intake.roles import ROLES, Coding, Columns, picked
 from ..._sample.sample import TwoPhaseSample
-from ..._warnings import TwoPhaseWarning, recording
+from ..._warnings import TwoPhaseWarning, release, run_holding_warnings, silenced
 from .snapshot import Snapshot, checksum, detached_table
 
 # What learned enrichment reads again when a model is built.
@@ -24,13 +26,14 @@ _READ_LATER = ("Y", "T", "event", "phase1", "auxiliary")
 
 @dataclass(frozen=True)
 class _Reading:
-    """One state of the data, and the sample that it gave."""
+    """One state of the data, and the sample that it gave. Unless ``is_binary``, a model must read it again."""
 
     snapshot: Snapshot
     columns: Columns
     checksum: int
     sample: TwoPhaseSample
     warnings: list[TwoPhaseWarning]
+    is_binary: bool
 
 
 def _checksum(columns: Columns) -> int:
@@ -38,7 +41,7 @@ def _checksum(columns: Columns) -> int:
 
 
 class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
-    """A two-phase sample for `DoubleMLTwoPhaseWATE`, validated at once. Only listed columns are used.
+    """A two-phase sample for the DoubleML models, validated at once. Only listed columns are used.
 
     It keeps the columns as they are now. Edits to its ``data`` count for the models built afterwards.
 
@@ -49,7 +52,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     y_col : str
         The outcome, binary or continuous. It may be missing on unsampled rows.
     d_cols : str
-        The binary treatment. If it is missing on the unsampled rows, it belongs to phase 2.
+        The treatment, which the model checks if it is not binary. If it is missing on the unsampled rows, it belongs
+        to phase 2.
     phase1_cols, phase2_cols : list of str
         The confounders known for everyone, and those known for the sampled units.
     sampled_col : str, optional
@@ -80,8 +84,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     censored_level : optional
         The level of ``event_col`` that means censored, or a list of them, where that is not 0. All other levels
         compete with the event.
-    propensity_col : str, optional
+    propensity_col : str or list of str, optional
         In a trial, each unit's known chance of treatment. It takes the place of ``ml_m``, and is never clipped.
+        Several arms have a column each, in the order in which the model lists them.
     """
 
     @carried_over(DOUBLEML_DATA)
@@ -150,8 +155,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
         given = dict(locals(), Y=as_table(y, "y"), T=as_table(d, "d"))
-        # A censored outcome's sample is built again, whole, once the model brings its horizon.
-        for role in _READ_LATER if event is None else ROLES.values():
+        # The sample is built again, whole, if the model brings a horizon or its own reading of the treatment.
+        for role in ROLES.values():
             if given[role] is not None and not is_constant(given[role]):
                 given[role] = detached_table(as_table(given[role], role))
         self = cls.__new__(cls)
@@ -174,9 +179,21 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         self._read(snapshot, Columns(**tables))
 
     def _read(self, snapshot: Snapshot, columns: Columns) -> None:
-        with recording() as warnings:
-            sample = build_sample(columns, self._coding, unknown_probabilities=self._unknown_probabilities)
-        self._reading = _Reading(snapshot, columns, _checksum(columns), sample, warnings)
+        build = partial(build_sample, codes=self._coding, unknown_probabilities=self._unknown_probabilities)
+        try:
+            sample, warnings = release(held := run_holding_warnings(partial(build, columns))), held[1]
+            is_binary = True
+        except UnclearTreatment:
+            # Only a model knows whether the levels are arms or a mistake, so the rest is checked with a stand-in.
+            treatment = single_column(as_table(columns.T, "T"), "The treatment")
+            stand_in = pd.Series(np.arange(len(treatment)) % 2, treatment.index, name=treatment.name)
+            with silenced():
+                sample = build(
+                    replace(columns, T=stand_in.where(is_measured(treatment)), propensity=None),
+                    codes=replace(self._coding, treated_level=None),
+                )
+            warnings, is_binary = [], False
+        self._reading = _Reading(snapshot, columns, _checksum(columns), sample, warnings, is_binary)
 
     def _current(self) -> _Reading:
         """The reading, made anew if ``data`` was edited."""

@@ -1,5 +1,6 @@
 """The data as one model sees them: fixed when the model is built."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,9 +15,25 @@ from .data import DoubleMLTwoPhaseData, _checksum, _Reading
 
 
 class ModelData(DoubleMLTwoPhaseData):
-    def __init__(self, data: DoubleMLTwoPhaseData) -> None:
+    """``scale`` is how the model reads the treatment. Listed arms count as DoubleML's treatments, one estimate each."""
+
+    def __init__(self, data: DoubleMLTwoPhaseData, **scale: Any) -> None:
         data._current()
         self.__dict__.update(vars(data))
+        self._coding, self._reads_anew = replace(self._coding, **scale), bool(scale) or not self._reading.is_binary
+
+    @property
+    def d_cols(self) -> list[str]:
+        return super().d_cols if self._coding.categories is None else list(map(str, self._coding.categories))
+
+    @property
+    def n_treat(self) -> int:
+        return len(self.d_cols)
+
+    n_coefs = n_treat
+
+    def set_x_d(self, treatment: str) -> None:
+        """All arms share their covariates."""
 
     def _current(self) -> _Reading:
         return self._reading
@@ -36,14 +53,15 @@ class ModelData(DoubleMLTwoPhaseData):
             and columns.invited is None
         ):
             raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
-        if horizon is None and (sample.phase1 is not None or not learned_enrichment):
+        is_as_read = horizon is None and not self._reads_anew
+        if is_as_read and (sample.phase1 is not None or not learned_enrichment):
             return sample
         if _checksum(columns) != self._reading.checksum:
             raise ValueError(
                 "An array behind the data was changed in place after they were validated, so the fit would mix "
                 "old and new values. Build the DoubleMLTwoPhaseData again."
             )
-        if horizon is None:
+        if is_as_read:
             return with_phase1(sample, columns, self._coding)
         options = {"keep_phase1": learned_enrichment, "unknown_probabilities": self._unknown_probabilities}
         sample, raised = run_holding_warnings(partial(build_sample, columns, self._coding, horizon=horizon, **options))

@@ -19,7 +19,7 @@ def policy_tree(fit: Fit, features: Any, depth: int, phase: int | None, tree_par
         raise ValueError("features has no columns. Pass at least one.")
     # One at a time, since a tree does not mind collinear features.
     columns = [build_basis(sample, table.select([name]), False, phase) for name in table.names]
-    full_data, enriched = effect_scores(fit)
+    (full_data,), (enriched,) = effect_scores(fit)
     everyone = [column.everyone for column in columns if column.everyone is not None]
     if len(everyone) == len(columns):
         rows, values, signal = np.arange(sample.n), np.concatenate(everyone), sample.design.survey_weight() * enriched

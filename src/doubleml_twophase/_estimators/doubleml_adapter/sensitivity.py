@@ -37,7 +37,9 @@ class EnrichedSensitivity(DoubleML):  # type: ignore[misc]
         self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1.0, level: float = 0.95, null_hypothesis: Any = 0.0
     ) -> Self:
         """DoubleML's analysis, for ``sensitivity_summary`` and ``sensitivity_plot``. See ``sensitivity_bounds``."""
-        sensitivity.refuse_censoring(fit_of(self).sample)
+        sensitivity.refuse_unsupported(fit_of(self).sample)
+        if not self._sensitivity_implemented:
+            raise NotImplementedError("The arms' means have no sensitivity analysis. Use sensitivity_bounds.")
         if not self._nu2_is_orthogonal:
             sensitivity.warn_of_fallback()
         null = np.full(1, null_hypothesis, dtype=float)

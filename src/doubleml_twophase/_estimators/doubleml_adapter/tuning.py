@@ -1,7 +1,7 @@
 """Hyperparameter searches on the sampled rows, with weighted fits and weighted scores."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import optuna
@@ -12,25 +12,30 @@ from ..._common import Array, Stream, generator
 from ..._learners.learners import Learner
 from ..._learners.rebalancing import warn_of_rebalancing
 from ..._sample.folds import inner_folds
+from ..._sample.regression import Regression
 from ..._sample.sample import TwoPhaseSample
-from ..._targets.target import Units
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
 
 
-def rows_of(sample: TwoPhaseSample, params_name: str) -> Array:
-    """Which sampled units one of DoubleML's nuisances is about."""
-    return (sample.a == int(params_name[-1])) if params_name != "ml_m" else sample.a >= 0
+class Seen(NamedTuple):
+    """Which sampled units one of DoubleML's nuisances is about, and what it should predict."""
 
+    rows: Array
+    target: Array
+    binary: bool
 
-def target_of(sample: TwoPhaseSample | Units, params_name: str) -> Array:
-    return sample.a if params_name == "ml_m" else sample.y
+    @classmethod
+    def of(cls, regression: Regression, row: int) -> "Seen":
+        target = 1.0 * (regression.values == row) if regression.kind == "arms" else regression.values
+        return cls(regression.parts[0 if regression.arm is None else row], target, regression.binary)
 
 
 @dataclass(frozen=True)
 class Tuner:
     sample: TwoPhaseSample
     params_name: str
+    seen: Seen
     learner: Learner
     scoring: Any
     seed: int
@@ -41,23 +46,23 @@ class Tuner:
         return self.scoring or ("neg_log_loss" if self.learner.gives_probabilities else "neg_root_mean_squared_error")
 
     def _rows(self, training: Array | bool = True) -> Array:
-        return np.flatnonzero(rows_of(self.sample, self.params_name) & training)
+        return np.flatnonzero(self.seen.rows & training)
 
     def _splitter(self, given: Any, training: Array | bool = True) -> Any:
         """With clusters, as many folds as ``given`` has, each of whole clusters."""
         if (clusters := self.sample.covariates.clusters) is None:
             return given
         rows, rng = self._rows(training), generator(self.seed, Stream.TUNING)
-        classes = target_of(self.sample, self.params_name)[rows] * self.learner.gives_probabilities
+        classes = self.seen.target[rows] * self.learner.gives_probabilities
         return PredefinedSplit(inner_folds(classes, clusters[rows], given.get_n_splits(), rng))
 
     def _fit(self, estimator: Any, training: Array | bool = True, params: Any = None) -> Any:
         sample = self.sample
         rows = self._rows(training)
-        target = target_of(sample, self.params_name)[rows]
+        target = self.seen.target[rows]
         if target.min() == target.max():
             raise ValueError(f"{self.params_name} cannot be tuned: its target is constant on the sampled rows.")
-        binary = self.params_name == "ml_m" or sample.binary_outcome
+        binary = self.seen.binary
         self.learner.check(sample.covariates, binary=binary, weighted=np.ptp(sample.weight) > 0)
         learner = Learner(estimator, self.learner.argument)
         model = learner.fit(sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params).model

@@ -1,0 +1,146 @@
+"""The DoubleML model of a treatment with several arms."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
+
+from ..._columns.arms import check_categories
+from ..._common import Array, RandomState, listing
+from ..._conventions import DOUBLEML_MODEL, carried_over
+from ..._learners.learners import Learner
+from ..._results.fitted import fit_of
+from ..._targets.arm_means import ArmMeans
+from ..._targets.estimands import ATE, Estimand
+from .data import DoubleMLTwoPhaseData
+from .framework import TwoPhaseFramework
+from .model import TwoPhaseModel
+
+# DoubleMLAPOS's names for a level's outcome model, and for that of all other levels, on which nothing depends.
+_OWN_LEVEL, _OTHER_LEVELS = "ml_g_d_lvl1", "ml_g_d_lvl0"
+
+
+class DoubleMLTwoPhaseAPOS(TwoPhaseModel):
+    """Each arm's mean outcome under two-phase sampling, used like ``DoubleMLAPOS``.
+
+    ``coef`` and ``summary`` hold the means, and ``causal_contrast`` gives their differences. The arms' chances come
+    from one model, so they add up to 1. The other arguments are those of `DoubleMLTwoPhaseWATE`.
+
+    Parameters
+    ----------
+    obj_dml_data : DoubleMLTwoPhaseData
+        The sample.
+    ml_g, ml_m : "auto", learner or list of those
+        The model of the outcome in each arm, and a multiclass classifier of the arm.
+    treatment_levels : list
+        Every arm, with the reference first.
+    score : str
+        The population: ``"APO"`` for everyone, ``"ATO"`` for the overlap, or ``"ATT[label]"`` for one arm's.
+    """
+
+    _target = ArmMeans()
+
+    @carried_over(DOUBLEML_MODEL)
+    def __init__(
+        self,
+        obj_dml_data: DoubleMLTwoPhaseData,
+        ml_g: Any = "auto",
+        ml_m: Any = "auto",
+        treatment_levels: Any = (),
+        n_folds: int = 5,
+        n_rep: int = 1,
+        score: Any = "APO",
+        *,
+        enrichment: Any = "strata",
+        stabilize: bool = False,
+        ps_processor_config: Any = None,
+        draw_sample_splitting: bool = True,
+        random_state: RandomState = None,
+        ml_q: Any = None,
+        check_learners: bool = True,
+        progress: bool = False,
+        missing: str | None = None,
+        horizon: Any = None,
+        ml_c: Any = None,
+    ) -> None:
+        self._levels = check_categories(() if treatment_levels is None else treatment_levels, "treatment_levels") or ()
+        self._set_up(locals(), categories=self._levels)
+
+    @property
+    def _slots(self) -> dict[str, tuple[int, Sequence[int]]]:  # type: ignore[override]
+        return {"ml_g": (1, self._sample.arm_order), "ml_m": (0, self._sample.arm_order)}
+
+    @property
+    def treatment_levels(self) -> list[Any]:
+        """The arms, in the order of ``coef``."""
+        return list(self._levels)
+
+    @property
+    def n_treatment_levels(self) -> int:
+        """Their number."""
+        return len(self._levels)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each arm's mean, with its test and interval."""
+        if self._fit is None:
+            return pd.DataFrame(super().summary)
+        columns = {"coef": self.coef, "std err": self.se, "t": self.t_stat, "P>|t|": self.pval}
+        return pd.DataFrame(columns, self.treatment_levels).join(self.confint())
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Intervals for the arms' means. Joint ones need a ``bootstrap`` first."""
+        return super().confint(joint, level).set_axis(self.treatment_levels)
+
+    def _resolved(self, score: Any) -> Estimand:
+        first, *others = self._target.of(self._sample).estimands([ATE if score == "APO" else score])
+        if others:
+            raise ValueError(f"score={score!r} does not say which arm's population is meant. Name one: {first.name!r}.")
+        return first
+
+    def _coefficients(self, n_ratios: int) -> Array:
+        return np.eye(n_ratios)[list(self._sample.arm_order)]
+
+    def _only_learner(self, params_name: str) -> Learner:
+        raise NotImplementedError(
+            "The learners of several arms cannot be set or tuned one by one. Give each learner its parameters, or "
+            "pass a GridSearchCV or a list of learners."
+        )
+
+    def fit(
+        self,
+        n_jobs_cv: int | None = None,
+        store_predictions: bool = True,
+        external_predictions: Any = None,
+        store_models: bool = False,
+    ) -> Self:
+        """Fit the model. ``external_predictions`` has, by level, ``"ml_m"`` and ``"ml_g"`` (or ``"ml_g_d_lvl1"``)."""
+        if isinstance(external_predictions, dict):
+            external_predictions = {
+                str(level): {
+                    "ml_g" if name == _OWN_LEVEL else name: values
+                    for name, values in own.items()
+                    if name != _OTHER_LEVELS
+                }
+                for level, own in external_predictions.items()
+            }
+        return super().fit(n_jobs_cv, store_predictions, external_predictions, store_models)
+
+    def causal_contrast(self, reference_levels: Any) -> Any:
+        """Every other arm less each of these, as a framework with ``summary``, ``confint`` and ``bootstrap``."""
+        design, levels = fit_of(self).sample.design, self.treatment_levels
+        references = list(reference_levels) if np.ndim(reference_levels) else [reference_levels]
+        if not references or any(level not in levels for level in references):
+            raise ValueError(
+                f"reference_levels must be one or more of {listing(levels, 10)}, not {reference_levels!r}."
+            )
+        places = [levels.index(level) for level in references]
+        pairs = [(k, base) for j, base in enumerate(places) for k in range(len(levels)) if k not in places[: j + 1]]
+        weights = np.array([np.eye(len(levels))[k] - np.eye(len(levels))[base] for k, base in pairs])
+        scores = np.einsum("ck,nkr->ncr", weights, self.framework.scaled_psi)
+        standard_errors = np.linalg.norm(scores, axis=0) / design.n
+        core = DoubleMLCore(weights @ self.all_coef, standard_errors, np.full(len(pairs), float(design.n)), scores)
+        plain = DoubleMLFramework(core, [f"{levels[k]} vs {levels[base]}" for k, base in pairs])
+        return TwoPhaseFramework(plain, design.dof, design.n_independent, self._seed)
