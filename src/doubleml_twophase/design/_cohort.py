@@ -53,6 +53,10 @@ class Cohort:
         return len(self.arm_labels)
 
     @property
+    def arm_order(self) -> tuple[int, ...]:
+        return tuple(range(self.n_arms))
+
+    @property
     def rows(self) -> Array:
         return np.flatnonzero(self.weight)
 

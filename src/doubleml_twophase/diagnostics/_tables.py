@@ -32,10 +32,7 @@ def _by_arm(fit: Fit, table: Any, columns: Any = None) -> pd.DataFrame:
 
 def _influences(fit: Fit, estimand: Estimand) -> Array:
     """Repetitions x effects x units."""
-    effects = range(len(fit.effect_index([estimand])))
-    return np.array(
-        [[variance.Influence.of(fit.sample, score, estimand, j).enriched for j in effects] for score in fit.scores]
-    )
+    return np.array([[one.enriched for one in own] for own in variance.by_effect(fit, [estimand])]).swapaxes(0, 1)
 
 
 def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
