@@ -28,6 +28,9 @@ DATA = {
     "60_clusters": "60 clusters",
     "30_strata": "30 strata of 2 clusters",
     "whole_clusters": "60 clusters, drawn whole",
+    "one_cluster_each": "1 of 8 clusters in each of 30 strata",
+    "two_clusters_each": "2 of 8",
+    "three_clusters_each": "3 of 8",
     "case_cohort": "Case-cohort",
     "nested_case_control": "Nested case-control",
 }
@@ -55,6 +58,8 @@ SETTINGS = {
     "edr_firth": "Parametric, Firth's penalty",
     "edr_ridge": "Parametric, ridge",
     "edr_jackknife": "Parametric, jackknife",
+    "edr_jackknife_20": "Parametric, jackknife of 20 groups",
+    "edr_jackknife_50": "Parametric, jackknife of 50 groups",
     "edr_jackknife_se": "Parametric, jackknife SE only",
     "edr_ridge_jackknife": "Parametric, ridge, jackknife",
     "edr_ridge_jackknife_se": "Parametric, ridge, jackknife SE only",

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from benchmarks import labels, outside_processes, paper, random_tables, williamson_processes
+from benchmarks import labels, outside_processes, paper, random_tables, study_types, williamson_processes
 from benchmarks.cells import HERE, markdown, read, run_count, with_error
 
 PAGES = sorted((HERE.parent / "docs" / "evidence").glob("*.md"))
@@ -119,7 +119,7 @@ def non_response():
 
 
 def surveys():
-    return _of_ate(_part("study_types", ["60_clusters", "30_strata", "whole_clusters"]))
+    return _of_ate(_part("study_types", ["60_clusters", "30_strata", "whole_clusters", *study_types.FEW_CLUSTERS]))
 
 
 def censored():

@@ -50,6 +50,7 @@ def arguments(description):
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="a few replications, to check that the study runs")
     parser.add_argument("--replications", type=int, help="per scenario, in place of the study's own number")
+    parser.add_argument("--most", type=int, help="a limit on the replications of each scenario")
     parser.add_argument("--jobs", type=int, default=-1, help="worker processes (default: every core)")
     parser.add_argument("--scheduler", help="address of a Dask scheduler to run on")
     parser.add_argument("--output", type=Path, help="folder for tables and figures (default: the published ones)")
@@ -58,7 +59,7 @@ def arguments(description):
 
 
 def replications(options, planned):
-    return options.replications or (2 if options.quick else planned)
+    return options.replications or (2 if options.quick else min(planned, options.most or planned))
 
 
 def planned(parser, plan, argv):

@@ -1,5 +1,7 @@
 """Coverage with a costly treatment, non-response, clusters and censored outcomes, beside analyses that ignore them."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from lightgbm import LGBMClassifier, LGBMRegressor
@@ -8,6 +10,7 @@ from benchmarks import runner, study_designs
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE
 
 HORIZON, TIMES = study_designs.HORIZON, (1.0, 2.0, 3.0, 4.0, 5.0)
+FEW_CLUSTERS = ["one_cluster_each", "two_clusters_each", "three_clusters_each"]
 NO_SURVEY = {"clusters": None, "survey_strata": None, "survey_weight": None}
 # Each setting: an estimator, and the arguments of fit that it replaces.
 SETTINGS = {
@@ -18,6 +21,10 @@ SETTINGS = {
     "response_ignored": (ParametricTwoPhaseWATE(), {"invited": None, "sampling_prob": None}),
     "lightgbm_stabilized": (TwoPhaseWATE(LGBMClassifier(n_jobs=1), LGBMRegressor(n_jobs=1), stabilize=True), {}),
     "edr_jackknife_se": (ParametricTwoPhaseWATE(jackknife_groups=30, variance="jackknife", bias_correction=False), {}),
+    **{
+        f"edr_jackknife_{groups}": (ParametricTwoPhaseWATE(jackknife_groups=groups, variance="jackknife"), {})
+        for groups in (20, 50)
+    },
     "survey_ignored": (TwoPhaseWATE(), NO_SURVEY),
     "auto_horizon": (TwoPhaseWATE(horizon=HORIZON), {}),
     "edr_horizon": (ParametricTwoPhaseWATE(horizon=HORIZON), {}),
@@ -28,6 +35,7 @@ STUDIES = {
     "60_clusters": study_designs.survey,
     "30_strata": lambda seed: study_designs.survey(seed, n_strata=30, clusters_each=2),
     "whole_clusters": lambda seed: study_designs.survey(seed, whole_clusters=True),
+    **{name: partial(study_designs.whole_clusters, drawn=drawn) for drawn, name in enumerate(FEW_CLUSTERS, 1)},
     "case_cohort": study_designs.censored,
     "nested_case_control": lambda seed: study_designs.censored(seed, "nested"),
 }
@@ -36,10 +44,11 @@ CENSORED_PLAN = {("auto_horizon", "edr_horizon", "event_ever_seen"): 400}
 # Data: the settings that run on them, with their replications.
 PLAN = {
     "validation": {("oracle", "auto", "auto_learned", "edr_learned"): 400},
-    "non_response": {("auto", "edr", "response_ignored"): 400},
+    "non_response": {("auto", "edr", "response_ignored"): 400, ("edr_jackknife_20", "edr_jackknife_50"): 300},
     "60_clusters": SURVEY_PLAN,
     "30_strata": SURVEY_PLAN | {("edr_jackknife_se",): 200},
     "whole_clusters": {("auto",): 400},
+    **{name: {("auto", "edr"): 600} for name in FEW_CLUSTERS},
     "case_cohort": CENSORED_PLAN,
     "nested_case_control": CENSORED_PLAN,
 }
