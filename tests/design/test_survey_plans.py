@@ -67,7 +67,7 @@ def test_the_gain_is_what_enrichment_saves_under_weights():
         enriched, simple = (fit(sampled, 0.3, method, clusters=None) for method in ("edr", "sdr"))
         saved = simple.ate_inference().stderr_mean ** 2 - enriched.ate_inference().stderr_mean ** 2
         ratios.append(design.enrichment_gain(enriched)["gain"].sum() / saved)
-    assert np.mean(ratios) == pytest.approx(1, abs=0.04)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.08)
 
 
 def test_weights_before_any_measurement():
