@@ -38,9 +38,33 @@ nav:
   - Reference:
       - method.md
       - doubleml.md
-      - api.md
       - contributing.md
+  - API:
+      - api.md
+      - api/TwoPhaseWATE.md
+      - api/ParametricTwoPhaseWATE.md
+      - api/DoubleMLTwoPhaseData.md
+      - api/DoubleMLTwoPhaseWATE.md
+      - api/Estimand.md
+      - api/SuperLearnerRegressor.md
+      - api/SuperLearnerClassifier.md
+      - api/EffectInference.md
+      - api/SubgroupEffects.md
+      - api/warnings.md
+      - api/design.md
+      - api/Plan.md
+      - api/diagnostics.md
+      - api/datasets.md
+      - api/Study.md
+exclude_docs: |
+  hooks.py
+  __pycache__/
+hooks:
+  - docs/hooks.py
+extra_css:
+  - stylesheets/api.css
 validation:
+  omitted_files: warn
   anchors: warn
 markdown_extensions:
   - tables
@@ -59,9 +83,15 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false
-            heading_level: 3
+            heading: Reference
+            heading_level: 2
+            inherited_members: true
+            line_length: 90
             merge_init_into_class: true
+            preload_modules: [doubleml]
+            separate_signature: true
             show_bases: false
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+            toc_label: Reference

@@ -1,9 +1,11 @@
 """The docs' code runs and prints what they show, and their tables are the measured ones."""
 
+import inspect
 import re
 
 import pytest
 
+import doubleml_twophase
 from benchmarks import examples, report
 
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
@@ -17,7 +19,7 @@ def numbers(text):
     return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
 
 
-@pytest.mark.parametrize("page", examples.PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", examples.PAGES, ids=lambda page: page.relative_to(examples.ROOT).as_posix())
 def test_examples_print_what_is_shown_and_hide_no_warning(page, tmp_path):
     text = page.read_text(encoding="utf-8")
     printed, warned = examples.run(text, tmp_path)
@@ -32,3 +34,14 @@ def test_examples_print_what_is_shown_and_hide_no_warning(page, tmp_path):
 def test_tables_are_current(page):
     text = page.read_text(encoding="utf-8")
     assert text == report.with_current_tables(text), "Run python -m benchmarks.report."
+
+
+def test_every_public_class_and_module_is_in_the_reference():
+    pages = sorted((examples.ROOT / "docs" / "api").glob("*.md"))
+    index, text = (examples.ROOT / "docs" / "api.md").read_text("utf-8"), "".join(p.read_text("utf-8") for p in pages)
+    public = list(doubleml_twophase.__all__)
+    for name in ("design", "diagnostics", "datasets"):
+        module = getattr(doubleml_twophase, name)
+        public += [f"{name}.{own}" for own in module.__all__ if inspect.isclass(getattr(module, own))]
+    assert [name for name in public if f"::: doubleml_twophase.{name}\n" not in text] == []
+    assert [page.name for page in pages if f"(api/{page.name})" not in index or page not in examples.PAGES] == []
