@@ -11,7 +11,7 @@ import pandas as pd
 from .._common import Array
 from .._warnings import safe_count
 from . import coding
-from .endings import CENSORED, EVENT, Endings, read_endings
+from .endings import CENSORED, COMPETING, EVENT, Endings, read_endings
 
 FEW_EVENTS = 5
 _SINGLE_PRECISION = 2e-7
@@ -46,6 +46,10 @@ class FollowUp:
     @property
     def event_seen(self) -> Array:
         return np.asarray((self.status == EVENT) & (self.time <= self.horizon), dtype=float)
+
+    @property
+    def has_competing_events(self) -> bool:
+        return bool(((self.status == COMPETING) & (self.time <= self.horizon)).any())
 
     @property
     def is_censored(self) -> Array:

@@ -12,6 +12,7 @@ from .._intake.basis import build_basis
 from .._report.sections import render
 from .._results import sensitivity, survival
 from .._results.fitted import HoldsFit, estimand_of, fit_of
+from .._results.hazard_ratio import log_hazards
 from .._results.pairs import TREATED, UNTREATED, listed_labels, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
@@ -94,6 +95,20 @@ class Effects(HoldsFit):
         resolved = fit_of(self).estimands(estimands)
         means = self._arm_means_below(1.0, resolved, "odds ratio")
         return _ratio_table(fit_of(self), means.map(logit, lambda p: 1 / (p * (1 - p))), resolved, alpha)
+
+    def hazard_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """For a censored outcome: the marginal hazard ratio up to the horizon, with its interval on the log scale.
+
+        It is what a Cox model of the treatment alone would find if the estimand's population were put in each arm
+        and nobody were censored. So if the ratio changes over time, times count by their events in that population.
+        It is not the conditional ratio of a Cox model with covariates. With competing events it is the ratio of the
+        subdistribution hazards, as in Fine and Gray's model, and the table is headed so.
+        """
+        fit = fit_of(self)
+        resolved = fit.estimands(estimands)
+        table = _ratio_table(fit, log_hazards(fit, resolved), resolved, alpha)
+        competes = survival.follow_up_of(fit, "hazard_ratio").has_competing_events
+        return table.rename_axis(columns="Subdistribution hazard ratio") if competes else table
 
     def _arm_means_below(self, limit: float, estimands: list[Estimand], measure: str) -> Estimates:
         means = fit_of(self).ratios(estimands)

@@ -56,7 +56,7 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
     return replace(score, predictions=predictions, enrichment=enrichment, linearised=linearised)
 
 
-def _arm_means(
+def arm_means_at(
     fit: Fit, estimands: Sequence[Estimand], times: Sequence[float], time_lost: bool
 ) -> tuple[Estimates, Array]:
     """By time, then estimand, then arm; and the degrees of freedom of each arm's and the difference's variance."""
@@ -72,7 +72,7 @@ def _arm_means(
 def restricted_mean(fit: Fit, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
     """t (1 - E[(1 - T / t) 1{event by t}]) in each arm, and the difference."""
     horizon = follow_up_of(fit, "restricted_mean").horizon
-    lost, _ = _arm_means(fit, estimands, [horizon], time_lost=True)
+    lost, _ = arm_means_at(fit, estimands, [horizon], time_lost=True)
     means = lost.map(lambda share: horizon * (1 - share), lambda share: np.full_like(share, -horizon))
     names, curves = _curves(fit)
     index = pd.MultiIndex.from_product([[one.name for one in estimands], names], names=["estimand", "arm"])
@@ -83,7 +83,7 @@ def restricted_mean(fit: Fit, estimands: list[Estimand], alpha: float) -> pd.Dat
 def risk_curve(fit: Fit, estimand: Estimand, times: Any, alpha: float) -> pd.DataFrame:
     follow_up, alpha = follow_up_of(fit, "risk_curve"), check_fraction(alpha, "alpha")
     points = _default_times(fit, follow_up) if times is None else _read_times(fit, follow_up, times)
-    raw, dofs = _arm_means(fit, [estimand], list(points), time_lost=False)
+    raw, dofs = arm_means_at(fit, [estimand], list(points), time_lost=False)
     # Projection on the increasing curves within [0, 1] brings the estimate no farther from the truth.
     by_arm = raw.values.reshape(len(raw.values), len(points), -1)
     projected = np.apply_along_axis(lambda curve: np.clip(isotonic_regression(curve).x, 0, 1), 1, by_arm)
