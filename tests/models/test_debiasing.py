@@ -10,6 +10,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression, Ridge
 from support import LOGIT, assert_same, doubleml_model
 
+from benchmarks import outside_processes
 from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, TwoPhaseWATE
 from doubleml_twophase._results.fitted import fit_of
 from doubleml_twophase.datasets import Study
@@ -118,6 +119,10 @@ def test_missed_confounding_is_warned_of_by_column_and_its_absence_is_not(learne
         checked = estimator.fit(**confounded(0.4).fit_args)
     assert_same(checked, default(confounded(0.4), model_propensity=learners[0], model_regression=learners[1]), 0)
     quiet(estimator, confounded(strength=0))
+
+
+def test_confounding_by_plain_columns_is_removed_without_a_warning():
+    quiet(TwoPhaseWATE(random_state=0), outside_processes.LATER["many_codes"](0))
 
 
 def test_standardisation_warns_only_if_its_model_is_contradicted():

@@ -1,11 +1,13 @@
 """Warnings that models have missed confounding, with the columns that it runs through."""
 
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from .._common import Array, Stream, generator, listing
 from .._models.debiasing import Debiased, Debiaser
+from .._models.dictionary import Term
 from .._sample.folds import OWN_FOLDS, Training
 from .._scores.allowances import shift
 from .._scores.fit import Fit
@@ -21,9 +23,14 @@ _MOST_NAMES = 6
 
 
 def warn_if_much_was_removed(fit: Fit) -> None:
-    """Where the built-in models missed much, debiasing has probably not found it all."""
+    """Where the built-in models missed much, debiasing has probably not found it all.
+
+    Plain columns do not count, as it tries every one of those.
+    """
     score = fit.scores[0]
-    if score.debiased is not None and (found := _large_shift(fit, score.units, score.debiased, _TOLERATED_REMOVED)):
+    if score.debiased is None:
+        return
+    if found := _large_shift(fit, score.units, score.debiased, _TOLERATED_REMOVED, with_plain=False):
         moved, columns = found
         warn(
             f"The models missed much confounding, which runs through {columns}. Correcting for it made {moved}, and "
@@ -51,7 +58,7 @@ def warn_if_much_is_left(fit: Fit, rows: Array, label: str, advice: str) -> None
         return
     # A shift seen in some of the rows is as uncertain as an estimate from those.
     bar = _TOLERATED_LEFT * np.sqrt(sample.m / len(rows))
-    if found := _large_shift(fit, units, debiaser.fit(outcome, by_fold[1])[1], bar):
+    if found := _large_shift(fit, units, debiaser.fit(outcome, by_fold[1])[1], bar, with_plain=True):
         moved, columns = found
         warn(
             f"With {label}, the residuals show confounding that the models missed, which runs through {columns}. "
@@ -60,25 +67,35 @@ def warn_if_much_is_left(fit: Fit, rows: Array, label: str, advice: str) -> None
         )
 
 
-def _large_shift(fit: Fit, units: Units, debiased: Debiased, bar: float) -> tuple[str, str] | None:
+def _large_shift(fit: Fit, units: Units, debiased: Debiased, bar: float, with_plain: bool) -> tuple[str, str] | None:
     """The first effect that debiasing surely moves by over ``bar`` standard errors, and the columns that do it."""
     before, weight = replace(units, mu=debiased.before), debiased.debiaser.training.weight
     for estimand, standard_errors in fit.standard_errors().items():
         for effect, parts in enumerate(shift(fit.target, estimand, before, debiased.after, weight)):
             size, standard_error = abs(parts.sum()), standard_errors[effect]
-            if size > bar * standard_error > 0 and size > _SURE_Z * np.linalg.norm(parts):
+            if not (size > bar * standard_error > 0 and size > _SURE_Z * np.linalg.norm(parts)):
+                continue
+            by_term = debiased.parts_by_term(np.sign(parts.sum()) * _slopes(fit, estimand, before, weight)[:, effect])
+            by_term = {term: part for term, part in by_term.items() if with_plain or not term.is_plain}
+            if with_plain or sum(by_term.values()) > bar * standard_error:
                 moved = (
                     f"the {estimand.name} about {size:.2g} {'higher' if parts.sum() > 0 else 'lower'} "
                     f"({size / standard_error:.1f} standard errors)"
                 )
-                return moved, _columns(fit, estimand, effect, before, debiased, np.sign(parts.sum()))
+                return moved, _columns(by_term, debiased.debiaser.dictionary.names)
     return None
 
 
-def _columns(fit: Fit, estimand: Estimand, effect: int, units: Units, debiased: Debiased, sign: float) -> str:
-    weight, rows = debiased.debiaser.training.weight, np.eye(len(units.mu))[:, :, None]
-    # The terms are linear in the outcome's predictions, so a step of one gives their slopes.
-    slopes = np.array([shift(fit.target, estimand, units, units.mu + row, weight)[effect] for row in rows])
-    parts = debiased.parts_by_column(sign * slopes)
-    names = sorted(parts, key=lambda name: -parts[name])
-    return listing([name for name in names[:_MOST_NAMES] if parts[name] >= parts[names[0]] / 4]) or "no one column"
+def _slopes(fit: Fit, estimand: Estimand, units: Units, weight: Array) -> Array:
+    """Rows x effects x units. The terms are linear in the outcome's predictions, so a step of one gives them."""
+    steps = np.eye(len(units.mu))[:, :, None]
+    return np.array([shift(fit.target, estimand, units, units.mu + step, weight) for step in steps])
+
+
+def _columns(by_term: dict[Term, float], names: list[str]) -> str:
+    parts = defaultdict[str, float](float)
+    for term, part in by_term.items():
+        for j in term.columns:
+            parts[names[j]] += part
+    leading = sorted(parts, key=lambda name: -parts[name])[:_MOST_NAMES]
+    return listing([name for name in leading if parts[name] >= parts[leading[0]] / 4]) or "no one column"

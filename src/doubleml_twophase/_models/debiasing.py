@@ -164,17 +164,16 @@ class Debiased:
         updated, debiased = self.debiaser.fit(replace(self.outcome, values=values), by_fold)
         return training.held_out(updated), debiased
 
-    def parts_by_column(self, slopes: Array) -> dict[str, float]:
-        """How much the terms in each column add to the sum of slopes (rows x m) times the predictions."""
-        debiaser, parts = self.debiaser, defaultdict[str, float](float)
+    def parts_by_term(self, slopes: Array) -> dict[Term, float]:
+        """How much each term adds to the sum of slopes (rows x m) times the predictions."""
+        debiaser, parts = self.debiaser, defaultdict[Term, float](float)
         units = debiaser.dictionary.at(debiaser.covariates)
         by_unit = (slopes * variance_function(self.after, self.outcome.binary)).sum(axis=0)
         for k, update in enumerate(self.updates):
             test = debiaser.training.labels == k
             by_term = update.model.coef[len(debiaser.controls) :] * (update.basis(units)[:, test] @ by_unit[test])
             for term, part in zip(update.terms, by_term.tolist(), strict=True):
-                for j in term.columns:
-                    parts[debiaser.dictionary.names[j]] += part
+                parts[term] += part
         return parts
 
     def __iter__(self) -> Iterator[Linearised]:

@@ -27,6 +27,10 @@ class Term(NamedTuple):
     columns: tuple[int, ...]
     part: int | None = None
 
+    @property
+    def is_plain(self) -> bool:
+        return len(self.columns) == 1 and self.part is None
+
 
 @dataclass(frozen=True)
 class Dictionary:
