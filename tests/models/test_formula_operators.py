@@ -135,3 +135,15 @@ def test_the_pooled_model_knows_the_treatments_labels(labels, term):
 def test_the_pooled_model_refuses_other_labels(labels, term):
     with pytest.raises(ValueError, match="compares 'drug' with"):
         pooled(f"{term}:age", labels)
+
+
+@pytest.mark.parametrize("labels", [["none", "low", "high"], [0, 10, 5]])
+def test_three_arms_are_a_category_in_the_pooled_model(labels):
+    code = np.arange(N) % 3
+    y = np.array([0, 3, 1])[code] * AGE / 20 + np.random.default_rng(1).standard_normal(N)
+    drug = pd.Series(np.array(labels)[code], name="drug")
+    lines = [np.polyval(np.polyfit(AGE[code == arm], y[code == arm], 1), AGE.mean()) for arm in range(3)]
+    for terms in ("age * drug", f"age + I(drug == {labels[1]!r}):age + I(drug == {labels[2]!r}):age"):
+        model = ParametricTwoPhaseWATE("gcomp", outcome_terms=terms, categories=labels)
+        model.fit(y, drug, phase1={"age": AGE}, sampling_prob=np.ones(N))
+        np.testing.assert_allclose(model.arm_means("ATE")["estimate"], lines, atol=1e-8)

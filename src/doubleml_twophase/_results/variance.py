@@ -92,11 +92,13 @@ def split(fit: Fit, estimands: Sequence[Estimand], found: list[list[Influence]] 
 
 
 def components(fit: Fit, estimand: Estimand) -> Array:
-    """phi_F as its weighted-residual part and its effect-heterogeneity part (2 x sampled units)."""
-    design, parts = fit.sample.design, []
-    for score, (effect,) in zip(fit.scores, fit.effects([estimand]).values, strict=True):
+    """phi_F as its weighted-residual part and its effect-heterogeneity part (effects x 2 x sampled units)."""
+    design, contrasts, parts = fit.sample.design, fit.target.contrasts(fit.sample.n_arms), []
+    for score, effects in zip(fit.scores, fit.effects([estimand]).values, strict=True):
         units = score.units
         h, d = denominator(units, estimand)
-        pair = (h * (units.weighted_residual[1] - units.weighted_residual[0]), d * (units.mu[1] - units.mu[0] - effect))
-        parts.append(np.array(pair) / (design.stratum_means(d) @ design.stratum_totals / design.n))
+        # A known pi has no error for D to make up for.
+        d = d if fit.sample.propensity is None else h + 0 * d
+        pair = h * (contrasts @ units.weighted_residual), d * (contrasts @ units.mu - effects[:, None])
+        parts.append(np.stack(pair, axis=1) / (design.stratum_means(d) @ design.stratum_totals / design.n))
     return np.asarray(np.mean(parts, axis=0))

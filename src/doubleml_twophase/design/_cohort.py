@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns import coding
+from .._columns.arms import check_categories, listed_codes
 from .._columns.covariates import Covariates
 from .._columns.tables import Table, as_table, check_aligned, single_column
 from .._common import Array, listing
@@ -16,7 +17,7 @@ from .._warnings import TwoPhaseWarning, warn
 
 @dataclass(frozen=True)
 class Cohort:
-    """``a`` numbers the arms, or those that a proxy names. ``weight`` has the mean 1 over the units that count.
+    """``a`` numbers the arms as listed, or those that a proxy names. ``weight`` has the mean 1 where it is positive.
 
     ``tables`` hold the other columns by argument. In all of them a unit of weight zero is a copy of one that counts.
     """
@@ -28,21 +29,25 @@ class Cohort:
     index: pd.Index | None
 
     @classmethod
-    def read(cls, T: Any, treated_level: Any, **columns: Any) -> "Cohort":
+    def read(cls, T: Any, treated_level: Any, categories: Any, **columns: Any) -> "Cohort":
         tables = read_tables(T=T, **columns)
         index = check_aligned(tables)
-        weight = relative(read_survey(tables, is_designed=True).get("weights", np.ones(len(tables["T"]))))
+        weight = read_weights(tables)
         tables = with_stand_ins(tables, weight)
         treatment = single_column(tables["T"], "The treatment")
-        a = coding.treatment_codes(treatment, treated_level)
-        if (missing := np.isnan(a)).any():
-            raise ValueError(
-                f"The treatment {treatment.name!r} is missing on {missing.sum()} rows. Fill it in or, to plan a study "
-                "that measures it in phase 2, pass its cheap proxy as T."
-            )
+        labels = check_categories(categories, "categories")
+        if labels and treated_level is not None:
+            raise ValueError("categories lists the arms, with the reference first. Leave treated_level out.")
+        a = listed_codes(treatment, labels) if labels else coding.treatment_codes(treatment, treated_level)
+        refuse_missing(treatment, np.isnan(a))
         if a.min() == a.max():
             raise ValueError(f"The treatment {treatment.name!r} is the same for every unit. Check its coding.")
-        return cls(a.astype(np.intp), tuple(treatment.iloc[[a.argmin(), a.argmax()]]), weight, tables, index)
+        if labels and (absent := [label for arm, label in enumerate(labels) if arm not in a]):
+            raise ValueError(
+                f"The treatment {treatment.name!r} is never {listing(absent)}, which is listed as an arm. Check the "
+                "spelling, or take it off the list."
+            )
+        return cls(a.astype(np.intp), labels or tuple(treatment.iloc[[a.argmin(), a.argmax()]]), weight, tables, index)
 
     @property
     def n(self) -> int:
@@ -71,6 +76,18 @@ class Cohort:
 
 def read_tables(**columns: Any) -> dict[str, Table]:
     return {role: as_table(data, role) for role, data in columns.items() if data is not None}
+
+
+def read_weights(tables: dict[str, Table]) -> Array:
+    return relative(read_survey(tables, is_designed=True).get("weights", np.ones(len(tables["T"]))))
+
+
+def refuse_missing(treatment: pd.Series, missing: Array) -> None:
+    if missing.any():
+        raise ValueError(
+            f"The treatment {treatment.name!r} is missing on {missing.sum()} rows. Fill it in or, to plan a study that "
+            "measures it in phase 2, pass its cheap proxy as T."
+        )
 
 
 def relative(weight: Array) -> Array:

@@ -5,21 +5,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import group_sums
+from .._common import Array, group_sums
 from .._results import variance
 from .._results.fitted import estimand_of, fit_of
-from .._targets.estimands import resolve_many
+from .._sample.design import Design
 from ._pilot import warn_of_whole_clusters
 
 
 def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
-    """Each estimand's variance, as the part that remains if everyone is measured and the part due to subsampling.
+    """Each effect's variance, as the part that remains if everyone is measured and the part due to subsampling.
 
     With clusters, phase 2 is taken to have drawn units one by one, unless it holds whole clusters only.
     """
-    fit, resolved = fit_of(model), resolve_many(estimands)
+    fit = fit_of(model)
+    resolved = fit.estimands(estimands)
     parts = variance.split(fit, resolved).T
-    table = pd.DataFrame(parts, [estimand.name for estimand in resolved], ["full_data", "subsampling"])
+    table = pd.DataFrame(parts, fit.effect_index(resolved), ["full_data", "subsampling"])
     total = table.sum(axis=1)
     return table.assign(
         total=total,
@@ -34,11 +35,16 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
 
     ``gain`` is p_k (1/q_k - 1) E[phi | S = k]^2 / n. That mean is ``residual_mean`` plus ``heterogeneity_mean``,
     so ``gain`` is the sum of ``gain_residual``, ``gain_heterogeneity`` and ``gain_cross``. Stratified SRSWOR
-    makes the same saving by design. With survey weights, each unit counts by the square of its weight.
+    makes the same saving by design. With survey weights, each unit counts by the square of its weight. With
+    three or more arms, the table has the strata of each pair in turn.
     """
     fit = fit_of(model)
     warn_of_whole_clusters(fit)
-    design, parts = fit.sample.design, variance.components(fit, estimand_of(model, estimand))
+    tables = [_gains(fit.sample.design, parts) for parts in variance.components(fit, estimand_of(model, estimand))]
+    return tables[0] if len(tables) == 1 else pd.concat(tables, keys=fit.sample.contrast_names, names=["contrast"])
+
+
+def _gains(design: Design, parts: Array) -> pd.DataFrame:
     codes, count, squares = design.stratum, design.strata.count, design.weight**2 * design.q
     total, odds, *sums = group_sums(np.vstack([np.ones(design.m), 1 / design.q - 1, parts]) * squares, codes, count)
     factor = np.bincount(design.strata.codes, design.survey_weight() ** 2, count) * odds / total / design.n**2

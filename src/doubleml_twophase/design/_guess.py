@@ -1,6 +1,7 @@
 """Each unit's spread before anyone is measured: the paper's rule, and what a proxy's confidence adds to it."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from numbers import Real
 from typing import Any
 
@@ -14,7 +15,6 @@ from .._models.phase1 import spread_rows
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
 from .._targets.arm_means import ArmMeans
-from .._targets.estimands import resolve_many
 from ._cohort import Cohort, read_confidence
 from ._spread import Spread
 
@@ -50,7 +50,8 @@ def guessed_spread(cohort: Cohort, estimands: Any, guesses: Guesses) -> Spread:
 
         Var(alpha e | S) = E[alpha^2 | S] u + Var(alpha | S) (s^2 - u)
     """
-    resolved, contrasts = resolve_many(estimands), ArmMeans().contrasts(cohort.n_arms)
+    target = ArmMeans(listed=tuple(enumerate(cohort.arm_labels)))
+    resolved, contrasts = target.estimands(estimands), target.contrasts(cohort.n_arms)
     of_treatment = read_confidence(cohort.tables, "treatment_confidence")
     pi, chances = _arm_chances(cohort, of_treatment, guesses)
     h = np.array([estimand._tilt(pi)[0] + np.zeros(cohort.n) for estimand in resolved])
@@ -64,7 +65,10 @@ def guessed_spread(cohort: Cohort, estimands: Any, guesses: Guesses) -> Spread:
     variances = square * unexplained + np.maximum(square - mean**2, 0) * np.maximum(total - unexplained, 0)
     full_data = guesses.design_effect * total * square.sum(axis=1) / len(cohort.rows) ** 2
     effects = pd.Index([estimand.name for estimand in resolved])
-    return Spread(effects, variances, variances, square * total, None if outcome_sd is None else full_data)
+    if cohort.n_arms > 2:
+        pairs = [f"{later} vs {earlier}" for earlier, later in combinations(cohort.arm_labels, 2)]
+        effects = pd.MultiIndex.from_product([effects, pairs], names=["estimand", "contrast"])
+    return Spread(target, effects, variances, variances, square * total, None if outcome_sd is None else full_data)
 
 
 def _unexplained(cohort: Cohort, total: float, correlation: float | None, knows_outcome: bool) -> Array | float:
@@ -89,6 +93,10 @@ def _arm_chances(cohort: Cohort, confidence: Array | None, guesses: Guesses) -> 
     if guesses.proxy_accuracy is not None:
         if confidence is not None:
             raise ValueError("proxy_accuracy and treatment_confidence both say how often T is right. Give one of them.")
+        if cohort.n_arms > 2:
+            raise ValueError(
+                "proxy_accuracy is for two arms. Give each label's chance of being right as treatment_confidence."
+            )
         sensitivity, specificity = _read_accuracy(guesses.proxy_accuracy)
         treated = (_regressed(cohort, named)[1] - (1 - specificity)) / (sensitivity + specificity - 1)
         pi = np.clip([1 - treated, treated], _CLIP, 1 - _CLIP) if known is None else known
@@ -109,8 +117,12 @@ def _regressed(cohort: Cohort, chances: Array) -> Array:
     if not matrix.shape[1]:
         return np.tile(np.average(chances, axis=1, weights=cohort.weight)[:, None], cohort.n)
     with one_thread():
-        treated = SmoothModel(binary=True).fit(matrix[rows], chances[1, rows], cohort.weight[rows]).predict(matrix)
-    return np.array([1 - treated, treated])
+        models = [
+            SmoothModel(binary=True).fit(matrix[rows], own[rows], cohort.weight[rows])
+            for own in chances[cohort.n_arms == 2 :]
+        ]
+        found = np.array([model.predict(matrix) for model in models])
+    return np.vstack([1 - found, found]) if cohort.n_arms == 2 else found / found.sum(axis=0)
 
 
 def _read_accuracy(accuracy: Any) -> tuple[float, float]:

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from .._columns.covariates import Covariates, with_number
 from .._columns.tables import Table, check_aligned, mismatched_index
@@ -78,8 +77,7 @@ def _spread(
         squares = np.array([np.mean([one.full_data**2 for one in own], axis=0) for own in influences])
         full_data = np.maximum(full_data, squares @ (design.weight**2 * design.q) / design.n**2)
     variances, expected, second_moments = by_cell
-    effects = pd.Index([estimand.name for estimand in estimands])
-    return Spread(effects, variances, expected, second_moments, full_data, design.dof)
+    return Spread(fit.target, fit.effect_index(estimands), variances, expected, second_moments, full_data, design.dof)
 
 
 def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:

@@ -13,7 +13,6 @@ from scipy.special import ndtri, stdtrit
 from .._common import Array, RandomState, check_choice, check_fraction, group_sums, listing
 from .._results.fitted import fit_of
 from .._scores.fit import Fit
-from .._targets.estimands import resolve, resolve_many
 from ._allocation import allocate
 from ._cohort import Cohort, read_tables
 from ._drawing import stratified_wave
@@ -37,7 +36,7 @@ _NEVER = 1e-12
 class Plan:
     """What is known about a study's strata or units. Make one with `Plan.from_phase1` or `Plan.from_fit`.
 
-    With several estimands, designs are a compromise: they minimise the sum of the estimands' variances
+    With several estimands or arms, designs are a compromise: they minimise the sum of the effects' variances
     sum p_k sd_k^2 / q_k, each relative to its own optimum and weighted by ``importance``.
 
     In a plan by unit, each unit is a stratum of its own, and is drawn with `draw_poisson`. With a ``response_rate``,
@@ -66,6 +65,7 @@ class Plan:
         importance: Any = None,
         outcome_sd: float | None = None,
         treated_level: Any = None,
+        categories: Any = None,
         propensity: Any = None,
         confidence: Any = None,
         proxy_correlation: float | None = None,
@@ -88,12 +88,14 @@ class Plan:
         estimands : optional
             What to design for.
         importance : array-like, optional
-            One weight for each estimand.
+            One weight for each estimand or, with three or more arms, for each row of `predicted_se`.
         outcome_sd : float, optional
             A guess at the outcome's residual standard deviation. Only predictions of the SE need it. With
             ``confidence`` it is 0.5 by default, the most that a yes/no outcome can have.
         treated_level : optional
             The label that counts as treated.
+        categories : list, optional
+            The arms, with the reference first, if there are three or more. Every pair of them is designed for.
         propensity : float or column, optional
             A trial's known chance of treatment, as in ``fit``.
         confidence : column, optional
@@ -117,7 +119,9 @@ class Plan:
         """
         guesses = Guesses(outcome_sd, propensity, proxy_accuracy, proxy_correlation, design_effect)
         columns = {"confidence": confidence, "treatment_confidence": treatment_confidence}
-        cohort = Cohort.read(T, treated_level, phase1=phase1, strata=strata, survey_weight=survey_weight, **columns)
+        cohort = Cohort.read(
+            T, treated_level, categories, phase1=phase1, strata=strata, survey_weight=survey_weight, **columns
+        )
         spread, counts = guessed_spread(cohort, estimands, guesses), cohort.weight > 0
         codes, sizes = None, _unit_sizes(counts, cohort.index)
         if strata is not None:
@@ -159,7 +163,8 @@ class Plan:
         random_state : int, optional
             Seeds the folds of that regression, which keep a unit's own values out of its probability.
         """
-        fit, resolved = fit_of(model), resolve_many(estimands)
+        fit = fit_of(model)
+        resolved = fit.estimands(estimands)
         if tables := read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence):
             spread = unit_spread(fit, resolved, tables, fit.sample.treatment, random_state)
             return cls._of_pilot(fit, spread, importance, response_rate)
@@ -191,10 +196,9 @@ class Plan:
 
     @property
     def table(self) -> pd.DataFrame:
-        """For each stratum: its size, the units measured (or invited) so far, and the sd for each estimand."""
-        spreads = {
-            f"sd_{name}": np.sqrt(own) for name, own in zip(self._spread.effects, self._spread.variances, strict=True)
-        }
+        """For each stratum: its size, the units measured (or invited) so far, and the sd for each effect."""
+        names = [": ".join(effect) if isinstance(effect, tuple) else effect for effect in self._spread.effects]
+        spreads = {f"sd_{name}": np.sqrt(own) for name, own in zip(names, self._spread.variances, strict=True)}
         drawn = {"invited": self._done, "response_rate": self._response}
         return self._sizes.to_frame().assign(
             **(drawn if self._response.min() < 1 else {"measured": self._done}), **spreads
@@ -219,7 +223,8 @@ class Plan:
         return self._codes
 
     def _sd(self, variances: Array) -> Array:
-        return compromise(variances / self._response, self._sizes.to_numpy() / self._n, self._importance)
+        weights = self._spread.weights(self._importance)
+        return compromise(variances / self._response, self._sizes.to_numpy() / self._n, weights)
 
     def full_cost(self, costs: Any = 1.0) -> float:
         """The cost of measuring everyone."""
@@ -291,7 +296,7 @@ class Plan:
         return drawn.drop(columns="wave").assign(new=drawn["sampled"].to_numpy() & ~self._measured)
 
     def predicted_se(self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True) -> pd.Series:
-        """Each estimand's standard error under per-stratum ``probabilities`` or ``counts``.
+        """Each effect's standard error under per-stratum ``probabilities`` or ``counts``.
 
         ``enriched=False`` is for SIW and SDR under Poisson sampling.
         """
@@ -334,21 +339,18 @@ class Plan:
     ) -> pd.Series:
         """The smallest design that reaches a standard error, or a power against ``effect`` in a two-sided test.
 
-        The target must hold for ``estimand`` or, without one, for all of the plan's. Where even measuring
-        everyone falls short, a ValueError says what can be reached. The result has the phase-2 ``size``, its
-        ``cost``, its ``fraction`` of phase 1 and the predicted ``se``.
+        The target must hold for ``estimand`` or, without one, for all of the plan's, and for every pair of arms. Where
+        even measuring everyone falls short, a ValueError says what can be reached. The result has the phase-2 ``size``,
+        its ``cost``, its ``fraction`` of phase 1 and the predicted ``se``.
         """
-        target, planned = _target_se(se, effect, power, alpha, self._spread.dof), list(self._spread.effects)
-        names = planned if estimand is None else [resolve(estimand).name]
-        if not set(names) <= set(planned):
-            raise ValueError(f"The plan is for {listing(planned)}, not {listing(names)}. Make one for that estimand.")
+        target, wanted = _target_se(se, effect, power, alpha, self._spread.dof), self._spread.of_estimand(estimand)
         unit_costs = per_stratum(costs, "costs", self._sizes)
 
         def design(budget: float) -> pd.Series:
             return self.probabilities(budget, rule, floor=floor, costs=costs, take_all=take_all)
 
         def reached(budget: float) -> float:
-            return float(self.predicted_se(design(budget), enriched=rule.lower() != "ipsw")[names].max())
+            return float(self.predicted_se(design(budget), enriched=rule.lower() != "ipsw")[wanted].max())
 
         most = self.full_cost(costs)
         if (best := reached(most)) > target:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._columns.tables import Table, as_table
+from .._columns import coding
+from .._columns.tables import Table, check_aligned, single_column
 from .._common import Array, RandomState, check_fraction
 from .._results.fitted import fit_of
 from .._sample.sample import TwoPhaseSample
-from .._targets.estimands import resolve_many
-from ._cohort import Cohort, relative
+from ._cohort import read_tables, read_weights, refuse_missing, relative, with_stand_ins
 from ._pilot import unit_spread
 from ._plan import Plan
 
@@ -29,6 +29,7 @@ def unit_probabilities(
     importance: Any = None,
     floor: float | None = None,
     treated_level: Any = None,
+    categories: Any = None,
     proxy_accuracy: Any = None,
     random_state: RandomState = None,
 ) -> pd.Series:
@@ -48,9 +49,9 @@ def unit_probabilities(
         `Plan.from_fit`. Without it, the rule of `Plan.from_phase1` is used.
     confidence, treatment_confidence : column, optional
         How sure a machine is of its label for a costly outcome or treatment, as in `Plan.from_phase1`.
-    propensity, survey_weight, proxy_accuracy : optional
-        As in `Plan.from_phase1`. A pilot has no need of them, and brings its own survey weights.
-    estimands, importance, treated_level : optional
+    propensity, survey_weight, proxy_accuracy, treated_level, categories : optional
+        As in `Plan.from_phase1`. A pilot has no need of them, and brings its own survey weights and arms.
+    estimands, importance : optional
         As in `Plan.from_phase1`.
     floor : float, optional
         The lowest probability. By default a quarter of the average, so that a wrong model costs little.
@@ -67,28 +68,35 @@ def unit_probabilities(
             estimands=estimands,
             importance=importance,
             treated_level=treated_level,
+            categories=categories,
             proxy_accuracy=proxy_accuracy,
         )
     else:
         fit = fit_of(pilot)
-        tables, arm = _pilots_columns(fit.sample, T, treated_level, survey_weight, columns)
-        plan = Plan._of_pilot(fit, unit_spread(fit, resolve_many(estimands), tables, arm, random_state), importance)
+        tables, arm = _pilots_columns(fit.sample, T, survey_weight, columns)
+        plan = Plan._of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables, arm, random_state), importance)
     if not 1 <= size <= (n := plan.full_cost()):
         raise ValueError(f"size must be a number of units from 1 to {n:.0f}, not {size!r}.")
     return plan.probabilities(size, floor=floor and check_fraction(floor, "floor"))
 
 
 def _pilots_columns(
-    sample: TwoPhaseSample, T: Any, treated_level: Any, survey_weight: Any, columns: dict[str, Any]
+    sample: TwoPhaseSample, T: Any, survey_weight: Any, columns: dict[str, Any]
 ) -> tuple[dict[str, Table], Array]:
-    """The columns and each unit's arm, checked to be those of the pilot's cohort."""
+    """The columns and each unit's arm, or its proxy's, checked to be those of the pilot's cohort."""
     other_units = ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
-    if len(as_table(T, "T")) != sample.n:
+    tables, weight = read_tables(T=T, **columns, survey_weight=survey_weight), relative(sample.design.survey_weight())
+    if len(tables["T"]) != sample.n:
         raise other_units
-    weight = sample.design.survey_weight()
-    cohort = Cohort.read(T, treated_level, **columns, survey_weight=weight if survey_weight is None else survey_weight)
-    if not np.allclose(cohort.weight, relative(weight)):
+    check_aligned(tables)
+    if survey_weight is not None and not np.allclose(read_weights(tables), weight):
         raise ValueError("survey_weight is not what the pilot was fitted with. Fit the pilot with these weights.")
-    if sample.treatment is not None and not np.array_equal(sample.treatment[cohort.rows], cohort.a[cohort.rows]):
+    treatment = single_column(with_stand_ins({"T": tables["T"]}, weight)["T"], "The treatment")
+    codes = coding.factorize(treatment)[0]
+    refuse_missing(treatment, codes < 0)
+    if sample.treatment is None:
+        return tables, codes
+    # However the arms are spelt, the units must fall into the same groups.
+    if not np.array_equal(pd.factorize(sample.treatment[weight > 0])[0], pd.factorize(codes[weight > 0])[0]):
         raise other_units
-    return cohort.tables, cohort.a
+    return tables, sample.treatment
