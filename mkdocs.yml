@@ -45,6 +45,7 @@ nav:
       - api/ParametricTwoPhaseWATE.md
       - api/DoubleMLTwoPhaseData.md
       - api/DoubleMLTwoPhaseWATE.md
+      - api/DoubleMLTwoPhaseAPOS.md
       - api/Estimand.md
       - api/SuperLearnerRegressor.md
       - api/SuperLearnerClassifier.md
