@@ -57,7 +57,27 @@ def refused_assignment(owner: object, name: str, advice: str) -> AttributeError:
 _BY_PHASE = "List the confounders known for everyone as {0}, and those known for the sampled units as {1}."
 _ONE_TREATMENT = "There is one treatment."
 
+NO_REPLICATE_WEIGHTS = (
+    "Replicate weights are not read. Pass the survey's primary sampling units as clusters (cluster_cols) and "
+    "its strata as survey_strata (survey_strata_cols). If it publishes neither, fit once with each replicate "
+    "as the survey weight and one random_state, and combine the estimates by the survey's own formula."
+)
+_NOT_OFFERED = {
+    **dict.fromkeys(
+        ("entry", "entry_col", "entry_time", "start", "start_col"),
+        Instead(
+            "Delayed entry is not supported. Pass the time from entry to exit as the outcome, give the horizon on that "
+            "scale, and list the age or date at entry among the phase-1 covariates."
+        ),
+    ),
+    **dict.fromkeys(
+        ("replicate_weights", "replicate_weight_cols", "replicate_weights_cols", "repweights"),
+        Instead(NO_REPLICATE_WEIGHTS),
+    ),
+}
+
 DOUBLEML_DATA = {
+    **_NOT_OFFERED,
     "x_cols": Instead(_BY_PHASE.format("phase1_cols", "phase2_cols")),
     "x": Instead(_BY_PHASE.format("phase1", "phase2")),
     **dict.fromkeys(("z_cols", "z"), Instead("Instruments are not supported: the confounders must be measured.")),
@@ -68,6 +88,7 @@ DOUBLEML_DATA = {
     "force_all_d_finite": Instead("Leave it out: the treatment must be known for every sampled unit.", (True,)),
 }
 DOUBLEML_MODEL = {
+    **_NOT_OFFERED,
     "weights": Instead(
         "Sampling weights come from the data's prob_col, strata_cols or survey_weight_col. For weights that depend on "
         "the propensity score pass an Estimand as score, and for the effect in a group use gate."
@@ -87,6 +108,7 @@ SUBGROUPS = {
     "is_gate": Instead("Use gate for groups, and cate for a basis.", (False,)),
 }
 ECONML_MODEL = {
+    **_NOT_OFFERED,
     "discrete_outcome": Instead("A binary outcome is detected.", (True, False)),
     "discrete_treatment": Instead(_ONE_TREATMENT, (True,)),
     "mc_agg": Instead("Repetitions are pooled by the median of their estimates.", ("median",)),
@@ -100,13 +122,14 @@ ECONML_MODEL = {
     ),
 }
 ECONML_FIT = {
+    **_NOT_OFFERED,
     **dict.fromkeys(
         ("X", "W"),
         Instead(f"{_BY_PHASE.format('phase1', 'phase2')} Effect modifiers go to cate or gate after the fit."),
     ),
     "sample_weight": Instead(
         "Pass every phase-1 row, and its probability of entering phase 2 as sampling_prob. Survey weights go in "
-        "survey_weight."
+        "survey_weight, as does 1/q if the data hold only the sampled rows."
     ),
     **dict.fromkeys(("freq_weight", "sample_var"), Instead("Pass one row for each unit.")),
     "groups": Instead("Pass dependent units as clusters. For effects by group, use gate after the fit."),

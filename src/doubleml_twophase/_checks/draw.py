@@ -1,21 +1,28 @@
 """Whether the data agree with the draw of phase 2 that the caller declares."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import pdtr, pdtrc
 
+from .._columns import coding
+from .._columns.follow_up import FollowUp
 from .._common import Array, listing
 from .._sample.design import Design
 from .._warnings import SamplingWarning, warn
 from .representation import check_represents_cohort
+from .subpopulation import USE_GATE
 
 # Files often hold m_k / n_k rounded to a few digits.
 _SRSWOR_RELATIVE_TOLERANCE = 1e-4
 _SRSWOR_ABSOLUTE_TOLERANCE = 1e-6
 _IMPLAUSIBLE_Z = 4.0
 _IMPLAUSIBLE_P = 1e-5
+ONLY_SAMPLED_ROWS = (
+    "If the data hold only the sampled rows, put the others back; or pass survey_weight=1/q (survey_weight_col), "
+    "with no sampling indicator, probabilities or strata."
+)
 
 
 class Draw:
@@ -51,22 +58,29 @@ class Draw:
         surprise[self.drawn] += weights
         return float(max(np.sum(np.bincount(self.cluster, surprise) ** 2) / max(surprise @ surprise, 1e-300), 1.0))
 
-    def check_probabilities(self, label: str) -> None:
-        """Warn if this sample could hardly have been drawn with these probabilities."""
+    def check_probabilities(self, label: str, drivers: Sequence[pd.Series]) -> bool:
+        """Warn if this sample could hardly have been drawn with these probabilities, and say if the cause is plain.
+
+        ``drivers`` are the columns by which a design may have taken some units for certain.
+        """
         assert self.probability is not None
         weights, n = self._weights(), len(self.drawn)
         effect = self._design_effect(weights)
         spread = np.sqrt(effect * max(np.sum(1 / self.probability) - n, 0.0))
         if abs(weights.sum() - n) > _IMPLAUSIBLE_Z * spread + 1e-6 * n:
+            cause = self._plain_cause(drivers, weights, effect) if weights.sum() > n else None
+            remedy = cause or (
+                f"{label} may not be the probability with which this sample was drawn: correct it or, if it was the "
+                "same within each stratum, pass the strata alone. If some who were drawn did not respond, say who was "
+                f"invited (invited, or invited_col). If rows were dropped, put them back. {USE_GATE}"
+            )
             warn(
                 f"The sum of delta/q, the sampled units' weights, is {weights.sum():,.0f} but should be near the "
-                f"{n:,} phase-1 units (give or take {spread:,.0f}). {label} may not be the probability with which "
-                "this sample was drawn, or rows may be missing. Check it, or pass the strata alone. If some who "
-                "were drawn did not respond, say who was invited (invited, or invited_col).",
+                f"{n:,} phase-1 units (give or take {spread:,.0f}). {remedy}",
                 SamplingWarning,
                 safe=True,
             )
-            return
+            return cause is not None
         expected = np.bincount(self.stratum, self.probability, self.design.strata.count)
         sizes, counts = (
             self.design.stratum_sizes,
@@ -84,6 +98,46 @@ class Draw:
                 "the probabilities, and that the strata use phase-1 columns only.",
                 SamplingWarning,
             )
+        return False
+
+    def _plain_cause(self, drivers: Sequence[pd.Series], weights: Array, effect: float) -> str | None:
+        """Of weights that add up to too much."""
+        if self.drawn.all():
+            return f"Every row is sampled, although some had a probability below 1. {ONLY_SAMPLED_ROWS}"
+        for column in drivers:
+            codes = coding.factorize(column)[0][self.units]
+            is_certain = np.bincount(codes[~self.drawn] + 1, minlength=codes.max() + 2)[codes[self.drawn] + 1] == 0
+            mended = np.where(is_certain, 1, weights)
+            miss = abs(mended.sum() - len(codes))
+            if not is_certain.all() and miss < _IMPLAUSIBLE_Z * np.sqrt(effect * mended @ (mended - 1)):
+                return (
+                    f"Every unit with some value of {column.name!r} was sampled, as the cases of a case-cohort study "
+                    "are, so their probability is 1. Give them that, and the subcohort's fraction to the others only."
+                )
+        return None
+
+    def misses_the_lost(self, follow_up: FollowUp | None) -> bool:
+        """Warn if controls were drawn only from the units that stayed, which no model of sampling can repair."""
+        if follow_up is None or np.isinf(follow_up.horizon):
+            return False
+        lost, controls = follow_up.is_censored[self.units], follow_up.event_seen[self.units] == 0
+        if not lost.any() or self.drawn[lost].any():
+            return False
+        # One filler on the unsampled rows is a placeholder, which has its own warning.
+        if np.ptp(follow_up.time[self.units][~self.drawn]) == 0 or not (controls & ~lost & ~self.drawn).any():
+            return False
+        if lost.sum() * self.drawn[controls].mean() < -np.log(_IMPLAUSIBLE_P):
+            return False
+        warn(
+            f"None of the {lost.mean():.0%} of the cohort who were lost before the horizon was sampled, as if controls "
+            "had been drawn from those who stayed. The risks are then biased, and neither more strata nor estimated "
+            "probabilities repair that. Measure a random sample of the lost, as a stratum of their own. Or pass the "
+            "sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by the unit's own "
+            "time, from a model of losses in the whole cohort, and q that of being drawn if not lost.",
+            SamplingWarning,
+            safe=True,
+        )
+        return True
 
     def check_represents(self, known: Mapping[str, pd.Series], remedy: dict[str, str]) -> None:
         weights = self._weights()

@@ -25,7 +25,10 @@ def check_outcome(y: Array, name: str) -> None:
         return
     is_binary_but_for_minus_one = np.isin(y, (-1, 0, 1)).all() and np.mean(y == -1) < _RARE_SHARE
     if codes := [-1.0] if is_binary_but_for_minus_one else find_missing_codes(y):
-        remedy = "fill in the true outcomes, or mark those units as not sampled and have the probabilities estimated"
+        remedy = (
+            "fill in the true outcomes; or make them NaN, and mark those units as not sampled but as invited (invited, "
+            "or invited_col)"
+        )
         _warn_of_codes(label, y, codes, remedy)
 
 

@@ -198,6 +198,8 @@ def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice
         return with_true_zeros(np.array(column.to_numpy()[rows], dtype=float))
     column = column.iloc[rows]
     remedy = "Name the level that is the event with event_level=..., or recode it to 0 and 1."
+    if isinstance(event_level, list | tuple | set | frozenset | np.ndarray):
+        return _any_of(column, label, list(event_level))
     if event_level is not None:
         return binary(column, label, remedy, event_level)
     if is_numeric(column):
@@ -207,6 +209,22 @@ def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice
     if len(levels) <= 2 or all(binary_code(level) is not None for level in levels):
         return binary(column, label, remedy)
     return numbers(column, label)
+
+
+def _any_of(column: pd.Series, label: str, wanted: list[Any]) -> Array:
+    """1 for the listed levels and 0 for the one other. With more others, a code for "unknown" could pass as 0."""
+    codes, levels = without_marks(*factorize(column))
+
+    def identity(level: Any) -> Any:
+        return next((own for own in (binary_code(level), parse_number(level)) if own is not None), level)
+
+    keys, events = [identity(level) for level in levels], {identity(tidy(level)) for level in wanted}
+    if not events <= set(keys) or len(set(keys) - events) != 1:
+        raise ValueError(
+            f"{label} has the levels {listing(levels)}, and event_level must list all of them but one. Otherwise "
+            "recode it to 0 and 1."
+        )
+    return spread([key in events for key in keys], codes)
 
 
 def refuse_infinite(values: Array, label: str) -> None:

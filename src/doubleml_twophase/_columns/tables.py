@@ -22,6 +22,17 @@ def _from_polars(column: Any) -> pd.Series:
     return series.astype("category") if str(column.dtype).startswith(("Cat", "Enum")) else series
 
 
+def _is_awkward(dtype: Any) -> bool:
+    """pandas holds half precision and the other byte order, but cannot group or index them."""
+    return isinstance(dtype, np.dtype) and (not dtype.isnative or dtype == np.float16)
+
+
+def _plain(values: Array) -> Array:
+    if not _is_awkward(values.dtype):
+        return values
+    return values.astype(float if values.dtype.kind == "f" else values.dtype.newbyteorder("="))
+
+
 @dataclass(frozen=True)
 class Table:
     """Named columns that are converted one at a time, and only on the rows asked for."""
@@ -38,6 +49,8 @@ class Table:
         column = self.source if isinstance(self.source, pd.Series) else self.source[key]
         if isinstance(column, pd.DataFrame):
             raise ValueError(f"{key!r} heads several columns. Name each in full, as in {self.source.columns[0]!r}.")
+        if isinstance(column.dtype, pd.SparseDtype) or _is_awkward(column.dtype):
+            return pd.Series(_plain(np.asarray(column)), column.index, name=column.name)
         return column
 
     def columns(self, rows: Array | slice = slice(None)) -> Iterator[pd.Series]:
@@ -49,7 +62,7 @@ class Table:
                     continue
                 values = column.array[rows]
             elif isinstance(self.source, np.ndarray):
-                values = self.source[rows, key]
+                values = _plain(self.source[rows, key])
             elif issparse(self.source):
                 values = self.source[:, [key]].toarray()[rows, 0]
             else:

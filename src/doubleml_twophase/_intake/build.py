@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks import consistency, matching, measurements
-from .._checks.draw import Draw
+from .._checks.draw import ONLY_SAMPLED_ROWS, Draw
 from .._checks.follow_up import check_horizon
 from .._checks.randomisation import check_randomisation
 from .._checks.subpopulation import check_dropped_rows
@@ -23,6 +23,7 @@ from .._sample.sample import Phase1, TwoPhaseSample
 from .._sample.survey import Survey
 from .._warnings import SamplingWarning, warn
 from . import design_columns, survey_columns
+from .blank_rows import naming_blank_rows
 from .design_columns import MISSING_DESIGN, read_invited, read_sampled
 from .propensity import read_propensity
 from .roles import Coding, Columns, check_names
@@ -44,6 +45,14 @@ def build_sample(
     Where probabilities are to be estimated, q holds a rough value until a model replaces it.
     """
     tables = columns.tables()
+    with naming_blank_rows(columns, tables):
+        sample = _checked(columns, tables, codes, unknown_probabilities, horizon)
+    return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
+
+
+def _checked(
+    columns: Columns, tables: dict[str, Table], codes: Coding, unknown_probabilities: bool, horizon: Any
+) -> TwoPhaseSample:
     is_designed = _check_design_is_given(tables, unknown_probabilities)
     check_names(tables, codes)
     if (n := len(tables["T"])) == 0:
@@ -93,7 +102,7 @@ def build_sample(
     consistency.check_proxies(sample)
     check_dropped_rows(sample)
     check_support(sample)
-    return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
+    return sample
 
 
 def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding, horizon: Any = None) -> TwoPhaseSample:
@@ -216,20 +225,27 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
     consistency.check_strata(sample.design)
 
     draw = Draw(sample.design, drawn, probability)
+    is_explained = draw.misses_the_lost(outcome.follow_up_of_everyone())
     if "strata" in tables and draw.is_srswor():
         sample = sample.with_design(scheme="srswor", q=sample.design.with_srswor_probabilities().q)
     elif probability is not None:
-        draw.check_probabilities(label)
+        drivers = [
+            *outcome.columns,
+            *tables["T"].columns(),
+            *(tables["strata"].columns() if "strata" in tables else []),
+        ]
+        is_explained |= draw.check_probabilities(label, drivers)
     if probability is None and draw.drawn.all() and drawn is sample.design.sampled:
         warn(
             "Every row is sampled, so the data are taken as a whole cohort. If the unsampled units were dropped, "
-            "the estimate is biased: put them back. To confirm a whole cohort, give a sampling probability of 1.",
+            f"the estimate is biased. {ONLY_SAMPLED_ROWS} To confirm a whole cohort, give a sampling probability of 1.",
             SamplingWarning,
             safe=True,
         )
     if unknown:
         return sample.with_design(scheme="estimated")
-    draw.check_represents(*_known_columns(sample, tables, outcome))
+    if not is_explained:
+        draw.check_represents(*_known_columns(sample, tables, outcome))
     if "survey_weight" in tables or drawn.sum() > sample.m:
         design_q = draw.shares[sample.design.strata.codes] if probability is None else probability
         if "survey_weight" in tables:
@@ -247,15 +263,13 @@ def _known_columns(
     if sample.treatment is not None:
         label = f"The treatment {sample.treatment_name!r}"
         known[label] = _labelled(sample.treatment, sample.arm_labels)
-        remedies[label] = "For a treatment with leftovers on the unsampled rows, set treatment_phase=2."
+        remedies[label] = "Only if the unsampled rows hold no real treatments, set treatment_phase=2."
     for column in outcome.columns if outcome.codes.outcome_phase != 2 else []:
         # An outcome that most unsampled units lack belongs to phase 2.
         if coding.is_measured(column).sum() > (sample.n + sample.m) / 2:
             label = f"The outcome {column.name!r}"
             known[label] = column / pd.Timedelta(days=1) if column.dtype.kind == "m" else column
-            remedies[label] = (
-                "For an outcome with leftovers or a placeholder on the unsampled rows, set outcome_phase=2."
-            )
+            remedies[label] = "Only if the unsampled rows hold no real outcomes, set outcome_phase=2."
     for role, kind in (("phase1", "Phase-1"), ("auxiliary", "Auxiliary")):
         if role in tables:
             known |= {f"{kind} column {column.name!r}": column for column in tables[role].columns()}

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from .._checks.draw import ONLY_SAMPLED_ROWS
 from .._columns import coding, strata
 from .._columns.strata import Strata
 from .._columns.tables import Table, single_column
@@ -138,7 +139,10 @@ def read_sampled(tables: dict[str, Table], is_designed: bool) -> Array:
     if measured.all() and (
         "sampling_prob" not in tables or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
     ):
-        raise ValueError(f"No phase-2 value is missing, so the data do not show who was sampled. {remedy}")
+        raise ValueError(
+            f"No phase-2 value is missing, so the data do not show who was sampled. {ONLY_SAMPLED_ROWS} If they hold "
+            "the whole cohort, pass the sampling indicator (sampled, or sampled_col)."
+        )
     return measured
 
 

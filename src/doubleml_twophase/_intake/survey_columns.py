@@ -16,6 +16,7 @@ from .._checks.surveys import (
 from .._columns import coding, strata
 from .._columns.tables import Table, single_column
 from .._common import Array, listing
+from .._conventions import NO_REPLICATE_WEIGHTS
 from .._sample.sample import TwoPhaseSample
 from .._sample.survey import Survey
 
@@ -26,6 +27,8 @@ def read_survey(tables: dict[str, Table], is_designed: bool) -> dict[str, Any]:
     n = len(tables["T"])
     if clusters is None and survey_strata is None and weights is None:
         return {}
+    if weights is not None and len(weights.names) > 1:
+        raise ValueError(f"The survey weight must be one column, but has {len(weights.names)}. {NO_REPLICATE_WEIGHTS}")
     weight = np.ones(n) if weights is None else _weights(single_column(weights, "The survey weight"), is_designed)
     found = None
     if survey_strata is not None:

@@ -11,6 +11,7 @@ from .._checks import consistency, measurements
 from .._checks.phases import Variable, warn_of_placeholder
 from .._columns import coding
 from .._columns.arms import listed_codes
+from .._columns.endings import EVENT
 from .._columns.follow_up import FollowUp, read_follow_up
 from .._columns.tables import Table, single_column
 from .._common import Array, listing
@@ -92,12 +93,24 @@ def treatment_is_placeholder(sample: TwoPhaseSample, column: pd.Series, codes: C
     return Variable(label, "treatment_phase", sample.treatment, True).holds_placeholder(sample)
 
 
-def _refuse_missing(values: Array, label: str, rows: Array) -> None:
+_NOT_MEASURED = (
+    "It must be known for every unit in phase 2. Fill it in; or mark those units as not sampled, and as invited "
+    "(invited, or invited_col), so that their non-response is modelled."
+)
+_LAST_SEEN = (
+    "A unit without the event needs the time at which it was last seen, or at which the study ended. Fill that in: "
+    "leaving such units out, or giving them 0 or another filler, biases the risks."
+)
+_HOW_IT_ENDED = (
+    "If a blank means that no event was seen, fill it with the level for censored, such as 0. If the ending is "
+    "unknown, count the unit as censored when it was last known to be free of the event."
+)
+
+
+def _refuse_missing(values: Array, label: str, rows: Array, remedy: str = _NOT_MEASURED) -> None:
     if (missing := np.isnan(values)).any():
         raise ValueError(
-            f"{label} is missing on {missing.sum()} sampled rows (first at position {rows[missing.argmax()]}). It "
-            "must be known for every unit in phase 2. Fill it in; or mark those units as not sampled, and as invited "
-            "(invited, or invited_col), so that their non-response is modelled."
+            f"{label} is missing on {missing.sum()} sampled rows (first at position {rows[missing.argmax()]}). {remedy}"
         )
 
 
@@ -133,8 +146,10 @@ class Outcome:
     def of_sampled(self, rows: Array) -> tuple[Array, FollowUp | None]:
         y, follow_up = self._read(rows)
         if follow_up is not None and self.event is not None:
-            _refuse_missing(follow_up.time, f"The follow-up time {self.column.name!r}", rows)
-            _refuse_missing(follow_up.status, f"The event indicator {self.event.name!r}", rows)
+            is_of_events = np.any(follow_up.status[np.isnan(follow_up.time)] == EVENT)
+            remedy = f"{_LAST_SEEN} For an event without a date, impute one." if is_of_events else _LAST_SEEN
+            _refuse_missing(follow_up.time, f"The follow-up time {self.column.name!r}", rows, remedy)
+            _refuse_missing(follow_up.status, f"The event indicator {self.event.name!r}", rows, _HOW_IT_ENDED)
             return y, follow_up
         _refuse_missing(y, self.label, rows)
         coding.refuse_infinite(y, self.label)
@@ -175,12 +190,16 @@ class Outcome:
         values = np.where(np.isnan(follow_up.status), np.nan, values)
         return Variable(self.label, "outcome_phase", values, True, follow_up.time)
 
-    def warn_if_it_drove_sampling(self, sample: TwoPhaseSample) -> None:
-        if self.codes.outcome_phase != 2:
-            return
-        variable = None
-        # Leftovers need not be readable.
+    def _leniently(self) -> tuple[Array, FollowUp | None] | None:
+        """Of everyone, for a check. What the unsampled rows hold need not be readable."""
         with suppress(ValueError), silenced():
-            variable = self._variable(*self._read(slice(None)), sample)
-        if variable is not None:
-            variable.warn_if_it_drove_sampling(sample)
+            return self._read(slice(None))
+        return None
+
+    def follow_up_of_everyone(self) -> FollowUp | None:
+        read = None if self.event is None or self.codes.outcome_phase == 2 else self._leniently()
+        return None if read is None else read[1]
+
+    def warn_if_it_drove_sampling(self, sample: TwoPhaseSample) -> None:
+        if self.codes.outcome_phase == 2 and (read := self._leniently()) is not None:
+            self._variable(*read, sample).warn_if_it_drove_sampling(sample)
