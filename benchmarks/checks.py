@@ -1,18 +1,24 @@
 """How often the checks of the data warn of clean studies. No model is fitted."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from benchmarks import runner, scenarios
-from doubleml_twophase import DoubleMLTwoPhaseData, TwoPhaseWarning, datasets
+from benchmarks import runner, scenarios, study_designs
+from doubleml_twophase import datasets
+from doubleml_twophase._intake.build import build_sample
+from doubleml_twophase._intake.roles import Coding, Columns, picked
+from doubleml_twophase._warnings import silenced
 
-# A phrase of each check's message.
+# A phrase of each check's message. "any" counts every warning, listed here or not.
 CHECKS = {
     "codes": ("analysed as a measurement", "analysed as measurements", "numbers among its levels"),
     "row_order": ("by position",),
     "representation": ("does not represent the cohort",),
+    "phase": ("placeholder", "taken as real", "decided who was measured"),
+    "subpopulation": ("The estimate is then biased. For a subpopulation",),
+    "probabilities": ("sum of delta/q", "lost before the horizon was sampled"),
+    "weights": ("is far larger", "like a probability", "proportional to 1/q"),
+    "nesting": ("cross the survey strata",),
 }
 
 
@@ -50,6 +56,20 @@ def ordinary(seed, m):
     return datasets.Study(frame, study.roles | roles)
 
 
+def subpopulation(seed):
+    """Clusters numbered afresh in each survey stratum, skewed weights, and zeros outside a phase-1 subpopulation."""
+    study, rng = study_designs.survey(seed, n_strata=30, clusters_each=2), np.random.default_rng([seed, 1])
+    frame = study.frame
+    weight = frame["weight"] * rng.lognormal(0, 1, len(frame)) * (frame["v"] < 0.5)
+    return datasets.Study(frame.assign(weight=weight), study.roles)
+
+
+def leftovers(seed):
+    """Nobody designed phase 2, and its outcome is declared costly although the other rows hold one."""
+    study = study_designs.survey(seed)
+    return datasets.Study(study.frame, study.roles | {"prob_col": None, "strata_cols": None})
+
+
 STUDIES = {
     **scenarios.STUDIES,
     "dgp1_small": lambda seed: datasets.make_dgp1(2000, 200, random_state=seed),
@@ -58,6 +78,11 @@ STUDIES = {
     "unit_probabilities": lambda seed: scenarios.with_proxy(scenarios.undesigned(seed)),
     "ordinary_200": lambda seed: ordinary(seed, 200),
     "ordinary_1000": lambda seed: ordinary(seed, 1000),
+    "subpopulation": subpopulation,
+    "leftovers": leftovers,
+    "non_response": study_designs.non_response,
+    "case_cohort": study_designs.censored,
+    "nested_case_control": lambda seed: study_designs.censored(seed, "nested"),
 }
 
 
@@ -65,12 +90,14 @@ def replicate(scenario, seed):
     arguments = STUDIES[scenario.factors["data"]](seed).fit_args
     # A table of the sampled rows without identifiers, which is what the check of the row order looks at.
     arguments["phase2"] = arguments["phase2"][arguments["sampled"] == 1].reset_index(drop=True)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TwoPhaseWarning)
-        DoubleMLTwoPhaseData.from_arrays(arguments.pop("Y"), arguments.pop("T"), **arguments)
-    text = " ".join(str(warning.message) for warning in caught)
+    is_unknown = arguments.get("sampling_prob") is None and arguments.get("strata") is None
+    horizon = None if arguments.get("event") is None else study_designs.HORIZON
+    codes = Coding(outcome_phase=2 if scenario.factors["data"] == "leftovers" else None)
+    with silenced() as caught:
+        build_sample(picked(Columns, arguments), codes, unknown_probabilities=is_unknown, horizon=horizon)
+    text = " ".join(map(str, caught))
     fired = {check: any(phrase in text for phrase in phrases) for check, phrases in CHECKS.items()}
-    fired["any"] = any(fired.values())
+    fired["any"] = bool(caught)
     # The runner asks every record for an estimate and a standard error.
     return [{"setting": check, "estimate": 100.0 * value, "se": 0.0} for check, value in fired.items()]
 

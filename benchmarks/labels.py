@@ -19,6 +19,8 @@ DATA = {
     "dgp1_all_v_srswor": "First process, rich phase 1, fixed numbers",
     "dgp2": "Second process",
     "unit_probabilities": "A probability for each unit",
+    "subpopulation": "A subpopulation of a survey, skewed weights",
+    "leftovers": "Estimated probabilities, leftover outcomes",
     "ordinary_200": "Counts, costs and top-coded ages, 200 measured",
     "ordinary_1000": "The same, 1,000 measured",
     "codes": "Diagnosis codes",
