@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from . import datasets, design, diagnostics
 from ._crossfit.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from ._estimators.parametric import ParametricTwoPhaseWATE
+from ._estimators.two_phase_plr import TwoPhasePLR
 from ._estimators.two_phase_wate import TwoPhaseWATE
 from ._targets.estimands import Estimand
 from ._warnings import LearnerWarning, OverlapWarning, SamplingWarning, SeparationWarning, TwoPhaseWarning
@@ -14,11 +15,13 @@ from ._warnings import LearnerWarning, OverlapWarning, SamplingWarning, Separati
 if TYPE_CHECKING:
     from ._estimators.doubleml_adapter.apos import DoubleMLTwoPhaseAPOS
     from ._estimators.doubleml_adapter.data import DoubleMLTwoPhaseData
+    from ._estimators.doubleml_adapter.plr import DoubleMLTwoPhasePLR
     from ._estimators.doubleml_adapter.wate import DoubleMLTwoPhaseWATE
 
 __all__ = [
     "DoubleMLTwoPhaseAPOS",
     "DoubleMLTwoPhaseData",
+    "DoubleMLTwoPhasePLR",
     "DoubleMLTwoPhaseWATE",
     "Estimand",
     "LearnerWarning",
@@ -28,13 +31,19 @@ __all__ = [
     "SeparationWarning",
     "SuperLearnerClassifier",
     "SuperLearnerRegressor",
+    "TwoPhasePLR",
     "TwoPhaseWATE",
     "TwoPhaseWarning",
     "datasets",
     "design",
     "diagnostics",
 ]
-_NEED_DOUBLEML = {"DoubleMLTwoPhaseData": "data", "DoubleMLTwoPhaseWATE": "wate", "DoubleMLTwoPhaseAPOS": "apos"}
+_NEED_DOUBLEML = {
+    "DoubleMLTwoPhaseData": "data",
+    "DoubleMLTwoPhaseWATE": "wate",
+    "DoubleMLTwoPhaseAPOS": "apos",
+    "DoubleMLTwoPhasePLR": "plr",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -110,7 +110,7 @@ SUBGROUPS = {
 ECONML_MODEL = {
     **_NOT_OFFERED,
     "discrete_outcome": Instead("A binary outcome is detected.", (True, False)),
-    "discrete_treatment": Instead(_ONE_TREATMENT, (True,)),
+    "discrete_treatment": Instead("For a continuous exposure, use TwoPhasePLR.", (True,)),
     "mc_agg": Instead("Repetitions are pooled by the median of their estimates.", ("median",)),
     "model_y": Instead("The outcome's model is model_regression.", ()),
     "model_t": Instead("The treatment's model is model_propensity.", ()),
@@ -120,6 +120,13 @@ ECONML_MODEL = {
         ("model_final", "featurizer", "fit_cate_intercept"),
         Instead("The final stage comes after the fit: use cate(basis), or fit your own model to scores()."),
     ),
+}
+ECONML_PLR = ECONML_MODEL | {
+    "discrete_treatment": Instead("For a treatment with arms, use TwoPhaseWATE.", (False,)),
+    "categories": Instead("For a treatment with arms, use TwoPhaseWATE.", ("auto", None)),
+    "treatment_featurizer": Instead("Transform the exposure before the fit, or cut it into arms for TwoPhaseWATE."),
+    "model_propensity": Instead("The exposure's model is model_t.", ()),
+    "model_regression": Instead("The outcome's model is model_y.", ()),
 }
 ECONML_FIT = {
     **_NOT_OFFERED,

@@ -36,11 +36,8 @@ class Hazards:
             return None
         share = sample.weight[:, None] / sample.weight.sum()
         averaged = replace(self, chances={name: values @ share for name, values in self.chances.items()})
-        a = (
-            np.broadcast_to((sample.in_arm @ share).argmax(), sample.n)
-            if sample.treatment is None
-            else sample.treatment
-        )
+        if (a := sample.arm_of_everyone) is None:
+            a = np.broadcast_to((sample.in_arm @ share).argmax(), sample.n)
         parts = (averaged.outcomes(sample.phase1.follow_up.take(p), a[p], time, time_lost)[0] for p in chunks(sample.n))
         return np.concatenate(list(parts))
 

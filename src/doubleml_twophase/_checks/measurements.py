@@ -32,6 +32,13 @@ def check_outcome(y: Array, name: str) -> None:
         _warn_of_codes(label, y, codes, remedy)
 
 
+def check_exposure(values: Array, label: str) -> None:
+    if values.min() == values.max():
+        raise ValueError(f"{label} is {values[0]:g} for every sampled unit, so it shows no effect. Check its coding.")
+    if codes := find_missing_codes(values):
+        _warn_of_codes(label, values, codes, "fill in the true values, or mark those units as invited but not sampled")
+
+
 def check_covariates(covariates: Covariates) -> None:
     for name, column in covariates.columns.items():
         label = f"Covariate {name!r}"

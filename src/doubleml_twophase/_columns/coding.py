@@ -188,7 +188,7 @@ def treatment_codes(column: pd.Series, treated_level: Any) -> Array:
             raise (UnclearTreatment if treated_level is None else ValueError)(str(error)) from None
         raise UnclearTreatment(
             f"{error} If each level is an arm, list them all: categories=[...], or treatment_levels of "
-            "DoubleMLTwoPhaseAPOS."
+            "DoubleMLTwoPhaseAPOS. For a dose or a measurement, use TwoPhasePLR or DoubleMLTwoPhasePLR."
         ) from None
 
 

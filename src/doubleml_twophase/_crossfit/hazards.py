@@ -75,7 +75,8 @@ def learn_hazard(
     covariates = with_number(replace(covariates.take(unit), clusters=clusters), "period", np.repeat(active, m))
     covariates = with_number(covariates, "period_log_odds", np.repeat(np.minimum(marginal, 5.0), m))
     n_arms = int(periods.arm.max()) + 1
-    regression = Regression(name, happened.ravel().astype(float), "binary", periods.arm[unit], n_arms, is_outcome=True)
+    arm = periods.arm[unit] if n_arms > 1 else None
+    regression = Regression(name, happened.ravel().astype(float), "binary", arm, n_arms, is_outcome=True)
     by_row = [
         Training(one.labels[unit], one.rows[:, unit] & (exposure > 0), one.weights[:, unit] * share, row_weight)
         for one in trainings

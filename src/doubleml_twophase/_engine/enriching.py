@@ -19,7 +19,7 @@ from .._sample.folds import Folds, own_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
-from .._scores.imputation import Imputation, Imputer, nuisance_indexes
+from .._scores.imputation import Imputation, Imputer, Residuals, nuisance_indexes
 from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
@@ -145,17 +145,20 @@ class Enricher:
         outcome = sample.phase1.outcome
         if hazards is not None and sample.follow_up is not None:
             outcome = hazards.phase1_outcome(sample, sample.follow_up.horizon)
-        # Only a proxy predicts a costly outcome's residual; but with estimated weights, g must be right.
-        has_proxy = bool(sample.auxiliary_names) or sample.treatment is None
-        imputes_outcome = outcome is None and (has_proxy or sample.design.is_estimated)
-        known = design_covariates(sample) if imputes_outcome else known_covariates(sample)
-        imputer = Imputer(sample, regressions, known, self._regressor)
-        count = len(nuisance_indexes(regressions, held_out)) + imputes_outcome
-        indexes = np.empty((sample.n_arms if sample.treatment is None else 1, count, sample.n))
+        # Only a proxy or an exposure predicts a costly outcome's residual; but with estimated weights, g must be right.
+        is_costly = sample.treatment is None
+        has_proxy = bool(sample.auxiliary_names) or is_costly or sample.is_continuous
+        residuals = Residuals(
+            outcome is None and (has_proxy or sample.design.is_estimated), is_costly and sample.is_continuous
+        )
+        known = design_covariates(sample) if any(residuals) else known_covariates(sample)
+        imputer = Imputer(sample, regressions, residuals, known, self._regressor)
+        count = len(nuisance_indexes(regressions, held_out)) + sum(residuals)
+        indexes = np.empty((sample.n_arms if is_costly else 1, count, sample.n))
         for k, training in enumerate(of_g.training):
             units = (held_out if predictions.by_fold is None else predictions.by_fold[k]).take(training)
             seed = small_seed(self.seed, Stream.ENRICHMENT, repetition, k)
-            seen = held_out.take(training) if imputes_outcome else None
+            seen = held_out.take(training)
             imputer.fill(indexes, units, seen, training, of_g.labels == k, seed, stacks[k] if stacks else (None, None))
-        imputation = Imputation.of(sample, regressions, held_out, indexes, self.chances, outcome)
+        imputation = Imputation.of(sample, regressions, residuals, held_out, indexes, self.chances, outcome)
         return replace(imputation, is_exact=bool(stacks)), of_g

@@ -8,6 +8,7 @@ from sklearn.isotonic import IsotonicRegression
 
 from .._censoring.periods import Periods, person_periods
 from .._censoring.timeline import Timeline
+from .._columns.covariates import with_number
 from .._common import Array, Stream, small_seed
 from .._crossfit.crossfit import CrossFitter, Params
 from .._crossfit.hazards import learn_hazard
@@ -48,7 +49,10 @@ class PropensityProcessing:
 
 @dataclass(frozen=True)
 class Learning:
-    """``libraries`` are the treatment's and the outcome's; the latter also serves the hazards of events."""
+    """``libraries`` are the treatment's and the outcome's; the latter also serves the hazards of events.
+
+    With a continuous exposure the outcome's library regresses the stand-in, and ``censoring`` serves every hazard.
+    """
 
     sample: TwoPhaseSample
     libraries: tuple[Library, Library]
@@ -71,6 +75,8 @@ class Learning:
 
     def hazard_library(self, name: str) -> Library:
         """Without the built-in trees, which are slow on so many rows and find little in so few events."""
+        if self.sample.is_continuous:
+            return (self.censoring or Library.of("auto", self.libraries[1].argument)).without_trees()
         return (self.censoring if name == "censoring" and self.censoring else self.libraries[1]).without_trees()
 
     def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> "Learning":
@@ -115,13 +121,17 @@ class Learning:
             replace(self.execution, keep_models=keeps),
         )
         fits = CrossFitter(*data, split, test_only, self.seed, execution, self.params).run(trainings)
-        for own, training in zip(fits, trainings, strict=True) if self.sample.propensity is None else ():
+        has_chances = regressions[0].kind == "arms" and self.sample.propensity is None
+        for own, training in zip(fits, trainings, strict=True) if has_chances else ():
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
         return fits
 
     def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
         settings = self.hazard_library(name), small_seed(self.seed, Stream.HAZARDS, periods.number), self.execution
-        return learn_hazard(name, periods, self.sample.covariates, trainings, *settings, self.check_learners)
+        covariates = self.sample.covariates
+        if self.sample.is_continuous:
+            covariates = with_number(covariates, "exposure", self.sample.a)
+        return learn_hazard(name, periods, covariates, trainings, *settings, self.check_learners)
 
     def review(self, fit: Fit) -> None:
         # With known chances of treatment a poor learner costs only precision, unless it has memorised the data.

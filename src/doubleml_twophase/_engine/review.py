@@ -109,8 +109,11 @@ def _implied_bias(target: Target, baseline: Baseline, units: Units, estimand: Es
     This is how far the estimate would move with the baseline's predictions, without the noise of the residuals.
     """
     own = units.take(baseline.rows)
-    product = (own.pi - baseline.predictions[0])[:, None] * (own.mu - baseline.predictions[1])
-    by_ratio = target.bias(own, estimand, product) @ baseline.share / (target.terms(own, estimand)[1] @ baseline.share)
+    errors = [ours - theirs for ours, theirs in zip(own.predictions, baseline.predictions, strict=True)]
+    product = errors[0][:, None] * np.concatenate([errors[j] for j in target.multiplied_errors])
+    numerator, denominator = (terms @ baseline.share for terms in target.terms(own, estimand))
+    of_numerator, of_denominator = target.bias(own, estimand, product)
+    by_ratio = (of_numerator - (numerator / denominator)[:, None] * of_denominator) @ baseline.share / denominator
     return np.asarray(target.contrasts(len(by_ratio)) @ by_ratio)
 
 

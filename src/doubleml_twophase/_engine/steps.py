@@ -57,7 +57,8 @@ class Engine:
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
         method = self.method
-        if isinstance(method, Learning) and not sample.covariates.names and not any(self.given):
+        is_bare = not sample.covariates.names and not (sample.is_continuous and sample.is_censored)
+        if isinstance(method, Learning) and is_bare and not any(self.given):
             # There is nothing to learn but means, which cross-fitting would only make noisy.
             method = Parametric(all_folds=[no_folds(sample)] * len(method.all_folds))
         return replace(self, target=self.target.of(sample), method=method)._fit(sample)
@@ -148,7 +149,7 @@ class _Run:
         return replace(models, emphasis=models.emphasis * scores.emphasis[sample.rows])
 
     def _fit_hazards(self, follow_up: FollowUp, models: Models, edges: Array | None) -> None:
-        """Under censoring Y~ stands in for the outcome, and the hazards' risks for its regression."""
+        """Under censoring Y~ stands in for the outcome, and the hazards' risks for its regression in each arm."""
         sample = self.sample
         timeline = Timeline.of(follow_up, sample.arm, sample.weight, edges)
         self.hazards = [Hazards(timeline, {}) for _ in self.trainings]
@@ -159,7 +160,8 @@ class _Run:
         if sample.is_censored:
             y, mu = zip(*(one.outcomes(follow_up, sample.arm, follow_up.horizon) for one in self.hazards), strict=True)
             self.outcomes, given = list(y), dict(enumerate(np.swapaxes(mu, 0, 1)))
-            self.regressions[1] = replace(self.regressions[1], given=given)
+            learnt = replace(self.regressions[1], values=np.mean(y, axis=0))
+            self.regressions[1] = learnt if learnt.arm is None else replace(self.regressions[1], given=given)
 
     def scores(self, fitted: list[list[Fitted]]) -> list[Score]:
         first = self._score(0, fitted[0])
@@ -173,7 +175,12 @@ class _Run:
         of_folds, product, debiased = [one.by_fold for one in fitted], None, None
         uses_folds = training.count > 1 and not design.is_census
         if uses_folds and all(linearised):
-            product = error_product(linearised, training, design.q, self.enricher.unexplained)
+            product = np.hstack(
+                [
+                    error_product([linearised[0], linearised[j]], training, design.q, self.enricher.unexplained)
+                    for j in target.multiplied_errors
+                ]
+            )
         regressions = [self.regressions[0], replace(self.regressions[1], values=y)]
         if (debiaser := self._debiaser(regressions, fitted, training)) is not None:
             of_folds[1], debiased = debiaser.fit(regressions[1], of_folds[1], fitted[1].unmemorised, linearised[1])

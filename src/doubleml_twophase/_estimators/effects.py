@@ -50,7 +50,7 @@ class Effects(HoldsFit):
         """Its estimate, standard error, test and interval."""
         fit, resolved = fit_of(self), estimand_of(self, estimand)
         weights, name = pair_weights(listed_labels(fit.sample), T0, T1), resolved.name
-        if weights.max() < 1:
+        if weights.max() != 1:
             name = f"{T1} against {T0}"
         elif len(weights) > 1:
             name = f"{name}, {fit.sample.contrast_names[weights.argmax()]}"
@@ -176,6 +176,9 @@ class Effects(HoldsFit):
         There is a row for every phase-1 unit. Regress ``enriched_score`` on phase-1 columns, over all rows. For
         phase-2 columns, regress ``score`` on the ``sampled`` rows with the weights ``weight``. ``propensity``,
         ``outcome_untreated`` and ``outcome_treated`` are the predictions behind it. Repetitions are averaged.
+
+        A continuous exposure has ``outcome_residual`` and ``exposure_residual`` in their place. The slope is close to
+        the weighted regression of the first on the second.
         """
         return score_table(fit_of(self))
 

@@ -1,4 +1,4 @@
-"""What the two estimators in EconML's conventions share."""
+"""What the estimators in EconML's conventions share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 
 from .._columns.arms import check_categories
 from .._common import root_seed
-from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, arguments_of, carried_over
+from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR, arguments_of, carried_over
 from .._engine.enriching import is_learned
 from .._engine.steps import Engine
 from .._intake.build import build_sample
@@ -29,7 +29,7 @@ from .._targets.estimands import ATE
 from .._warnings import distinct, recording
 from .effects import Effects
 
-_FROM_DOUBLEML = ("ml_g", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
+_FROM_DOUBLEML = ("ml_g", "ml_l", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
 
 
 class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
@@ -46,8 +46,12 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
     def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
         """Check the settings, and return what makes a sample's engine from them."""
 
+    def _scale(self) -> dict[str, Any]:
+        """How the treatment is read."""
+        return {"categories": check_categories(self.categories, "categories")}
+
     def __setattr__(self, name: str, value: Any) -> None:
-        foreign = DOUBLEML_MODEL | ECONML_MODEL
+        foreign = DOUBLEML_MODEL | (ECONML_PLR if "model_t" in arguments_of(type(self).__init__) else ECONML_MODEL)
         is_ignored = name in foreign or name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit)
         if is_ignored and name not in arguments_of(type(self).__init__):
             advice = foreign[name].advice if name in foreign else "get_params() lists the settings; the data go to fit."
@@ -85,8 +89,8 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         Y : column
             The outcome, binary or continuous. It may be missing on unsampled rows. With ``event``, the time followed.
         T : column
-            The treatment: binary, or with the arms that ``categories`` lists. If it is missing on the unsampled
-            rows, it belongs to phase 2.
+            The treatment: binary, with the arms that ``categories`` lists or, for `TwoPhasePLR`, continuous. If it is
+            missing on the unsampled rows, it belongs to phase 2.
         phase1 : columns
             Confounders known for everyone. Without any in either phase, the arms are compared as they are.
         phase2 : columns
@@ -124,7 +128,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             For several arms give a dict by label, or a column for each.
         """
         columns, codes = picked(Columns, locals()), picked(Coding, locals())
-        codes = replace(codes, categories=check_categories(self.categories, "categories"))
+        codes = replace(codes, **self._scale())
         self._fit = self._fitted_with = None
         fixed = self._with_fixed_settings()
         engine, learned, flags_gaps = fixed._engine(), is_learned(self.enrichment), check_missing(self.missing)
@@ -200,7 +204,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         """
         fit, resolved = fit_of(self), fit_of(self).estimands(estimands)
         weights = pair_weights(listed_labels(fit.sample), UNTREATED, T)
-        if weights.max() < 1:
+        if not weights.any():
             raise ValueError(f"T={T!r} is the untreated level, with which the treated are compared. Leave T out.")
         effects, index = fit.effects(resolved), fit.effect_index(resolved)
         if T is not TREATED:

@@ -1,31 +1,19 @@
 """Double machine learning in EconML's conventions."""
 
-from collections.abc import Callable
 from typing import Any
 
-import pandas as pd
-
-from .._common import RandomState, check_count, check_flag, check_fraction, root_seed
+from .._common import RandomState, check_fraction
 from .._conventions import ECONML_MODEL, carried_over
-from .._crossfit.hazards import censoring_library
-from .._crossfit.library import Library
-from .._engine.learning import Learning, PropensityProcessing
-from .._engine.steps import Engine
-from .._parallel import Execution
 from .._results.fitted import fit_of
-from .._sample.folds import resolve_folds
-from .._sample.sample import TwoPhaseSample
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
-from .._weights.sampling_model import SamplingModel
-from .nuisance_models import NuisanceModels
-from .standalone import Standalone
+from .cross_fitted import CrossFitted
 
 # Stands in for no clipping, since a score of exactly 0 cannot be inverted.
 _LEAST_PROPENSITY = 1e-12
 
 
-class TwoPhaseWATE(Standalone):
+class TwoPhaseWATE(CrossFitted):
     """Weighted average treatment effects by double machine learning, without DoubleML.
 
     Parameters
@@ -66,6 +54,7 @@ class TwoPhaseWATE(Standalone):
     """
 
     _target: Target = ArmMeans()
+    _learner_names = "model_propensity", "model_regression"
 
     @carried_over(ECONML_MODEL)
     def __init__(
@@ -105,27 +94,8 @@ class TwoPhaseWATE(Standalone):
         self.model_censoring = model_censoring
         self.categories = categories
 
-    def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
-        seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
-        repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
-        clip = check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
-        processing, sampling = PropensityProcessing(clip), SamplingModel(self.model_sampling, "model_sampling")
-
-        def engine(sample: TwoPhaseSample) -> Engine:
-            propensity = Library.of(self.model_propensity, "model_propensity", stabilize)
-            libraries = propensity, Library.of(self.model_regression, "model_regression", stabilize)
-            folds, execution = resolve_folds(sample, self.cv, repetitions, seed), Execution(self.n_jobs, self.progress)
-            censoring = censoring_library(self.model_censoring, "model_censoring", stabilize, self.horizon)
-            method = Learning(sample, libraries, folds, processing, seed, self.check_learners, execution, censoring)
-            self._nuisance_models = NuisanceModels()
-            return Engine(self._target, method, self.enrichment, seed, sampling)
-
-        return engine
-
-    def _models(self, nuisance: int) -> list[list[tuple[Any, ...]]]:
-        fit, fixed = fit_of(self), self._fitted_with
-        models: NuisanceModels = fixed._nuisance_models
-        return models.of(fixed._fitted_engine, fit)[nuisance]
+    def _clip(self) -> float:
+        return check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
 
     @property
     def models_propensity(self) -> list[list[Any]]:
@@ -140,8 +110,3 @@ class TwoPhaseWATE(Standalone):
         """The fitted outcome models, by repetition and fold, each a tuple with one for every listed arm."""
         order = fit_of(self).sample.arm_order
         return [[tuple(arms[k] for k in order) for arms in folds] for folds in self._models(1)]
-
-    @property
-    def learner_weights_(self) -> pd.DataFrame:
-        """The weight that each learner got in its stack."""
-        return fit_of(self).learner_weights

@@ -97,6 +97,11 @@ def _checked(
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
     if columns.propensity is not None:
+        if sample.is_continuous:
+            raise ValueError(
+                "propensity is the known chance of an arm, and a continuous exposure has none. Leave it out; if the "
+                "dose was assigned at random, the exposure's model will find that nothing predicts it."
+            )
         sample = replace(sample, propensity=read_propensity(columns.propensity, sample))
         check_randomisation(sample)
     consistency.check_proxies(sample)
@@ -184,7 +189,9 @@ def _labelled(treatment: Array, labels: tuple[Any, ...]) -> pd.Series:
 
 
 def _by_arm(treatment: Array | None, labels: tuple[Any, ...], n: int) -> list[pd.Series]:
-    return [pd.Series(np.ones(n, dtype=np.int8), name="cohort") if treatment is None else _labelled(treatment, labels)]
+    if treatment is None or len(labels) == 1:
+        return [pd.Series(np.ones(n, dtype=np.int8), name="cohort")]
+    return [_labelled(treatment, labels)]
 
 
 def _given_strata(tables: dict[str, Table], sampled: Array, arms: dict[str, Any]) -> strata.Strata:

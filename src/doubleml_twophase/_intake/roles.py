@@ -57,6 +57,7 @@ class Coding:
     censored_level: Any = None
     # Set by the estimator, and no argument of a fit.
     categories: tuple[Any, ...] | None = None
+    is_continuous: bool = False
 
     def __post_init__(self) -> None:
         for name in ("outcome_phase", "treatment_phase"):

@@ -31,6 +31,10 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but not on all "
             "unsampled ones. Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
         )
+    if codes.is_continuous:
+        coding.refuse_infinite(a if values is None else values, label)
+        measurements.check_exposure(a, label)
+        return {"a": a, "treatment": values, "arm_names": ("measured",), "arm_labels": (0,), "arm_order": (0,)}
     listed = codes.categories or tuple(column.iloc[rows[[a.argmin(), a.argmax()]]])
     names = TwoPhaseSample.arm_names if len(listed) == 2 else tuple(map(str, listed))
     if codes.categories and (absent := set(range(len(listed))) - set(np.unique(a if values is None else values))):
@@ -52,6 +56,8 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
 
 
 def _decoded(column: pd.Series, codes: Coding) -> Array:
+    if codes.is_continuous and codes.treated_level is None:
+        return coding.with_true_zeros(np.array(coding.numbers(column, f"The exposure {column.name!r}")))
     if codes.categories is None:
         return coding.treatment_codes(column, codes.treated_level)
     if codes.treated_level is not None:
@@ -82,15 +88,15 @@ def _is_costly(column: pd.Series, sampled: Array, codes: Coding) -> bool:
 
 
 def treatment_is_placeholder(sample: TwoPhaseSample, column: pd.Series, codes: Coding) -> bool:
-    label = f"The treatment {sample.treatment_name!r}"
+    label, is_discrete = f"The treatment {sample.treatment_name!r}", not sample.is_continuous
     if codes.treatment_phase == 2 and sample.design.is_estimated:
         found, levels = coding.factorize(column)
         arm_of_level = np.full(len(levels) + 1, np.nan)
         arm_of_level[found[sample.rows]] = sample.a
-        Variable(label, "treatment_phase", arm_of_level[found], True).warn_if_it_drove_sampling(sample)
+        Variable(label, "treatment_phase", arm_of_level[found], is_discrete).warn_if_it_drove_sampling(sample)
     if codes.treatment_phase is not None or sample.treatment is None:
         return False
-    return Variable(label, "treatment_phase", sample.treatment, True).holds_placeholder(sample)
+    return Variable(label, "treatment_phase", sample.treatment, is_discrete).holds_placeholder(sample)
 
 
 _NOT_MEASURED = (

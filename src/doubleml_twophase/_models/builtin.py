@@ -134,7 +134,7 @@ def fit_together(
         for target, smooth, has_trees in zip(targets, models, with_trees, strict=True):
             y, a = target.values, target.arm
             events = y if target.is_outcome and target.binary else None
-            share = penalty_share(matrix.shape[1] + 1, weights, is_propensity=a is None, events=events)
+            share = penalty_share(matrix.shape[1] + 1, weights, a is None and not target.is_outcome, events)
             # Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
             smooth.undersmooth(share**3 if target.is_outcome else share, matrix, y, weights, a)
             grows_trees = has_trees and trees_can_help(smooth, len(y))

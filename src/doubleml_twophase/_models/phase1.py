@@ -15,11 +15,13 @@ _MOST_STRATUM_INDICATORS = 50
 
 
 def known_covariates(sample: TwoPhaseSample) -> Covariates:
-    """The phase-1 and auxiliary columns, with the outcome and the follow-up if they are known for everyone."""
+    """The phase-1 and auxiliary columns, with the outcome, follow-up and continuous exposure that everyone has."""
     assert sample.phase1 is not None
     columns = dict(sample.phase1.covariates.columns)
     if sample.phase1.outcome is not None:
         columns[unused_name("outcome", columns)] = Column(sample.phase1.outcome, None, np.dtype(float))
+    if sample.is_continuous and sample.treatment is not None:
+        columns[unused_name("exposure", columns)] = Column(sample.treatment, None, np.dtype(float))
     if (follow_up := sample.phase1.follow_up) is not None and (sample.is_censored or sample.design.is_estimated):
         ending = {"time": np.minimum(follow_up.time, follow_up.horizon), "lost": follow_up.is_censored}
         ending["case"] = follow_up.status == EVENT

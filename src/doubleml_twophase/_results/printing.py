@@ -19,6 +19,8 @@ def facts(fit: Fit, safe: bool = True) -> list[str]:
         lines.insert(1, "The treatment is measured in phase 2")
     if sample.follow_up is not None:
         lines += sample.follow_up.facts(safe)
+    if sample.is_continuous:
+        lines.append(f"The slope is the effect of one more unit of {sample.treatment_name!r}")
     if sample.n_arms > 2:
         lines.append(f"Arms: {listing(sample.listed_arms, 20)}")
     if sample.propensity is not None:

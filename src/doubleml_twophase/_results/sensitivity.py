@@ -13,24 +13,10 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.inference import Estimates
 from .._scores.score import Score
-from .._targets.arm_means import denominator
 from .._targets.estimands import Estimand
-from .._targets.target import Units
 from .._warnings import LearnerWarning, warn
 
 _STRONGEST = 1 - 1e-9
-
-
-def riesz_representer(units: Units, estimand: Estimand) -> Array:
-    """h (A / pi - (1 - A) / (1 - pi)), before division by E[h]."""
-    return np.asarray(estimand.h(units.pi[1]) * (units.inverse_propensity[1] - units.inverse_propensity[0]))
-
-
-def _terms(estimand: Estimand, units: Units) -> Array:
-    h, d = denominator(units, estimand)
-    squared = riesz_representer(units, estimand) ** 2
-    orthogonal = 2 * d * h / units.pi.prod(axis=0) - squared
-    return np.array([(units.y - units.mu_observed) ** 2, orthogonal, squared, d])
 
 
 @dataclass(frozen=True)
@@ -46,7 +32,7 @@ class Elements:
 
     @classmethod
     def of(cls, score: Score, estimand: Estimand) -> "Elements":
-        terms = score.enriched(partial(_terms, estimand))
+        terms = score.enriched(partial(score.target.sensitivity_terms, estimand, score.point_estimates([estimand])))
         sigma2, orthogonal, plain, weight = score.mean(terms)
         row = 1 if orthogonal > 0 else 2
         nu2 = max(orthogonal if orthogonal > 0 else plain, 1e-300) / weight**2

@@ -15,6 +15,7 @@ from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
 from .._scores.plausibility import warn_if_out_of_range
 from .._scores.score import Score
+from .._targets.arm_means import ArmMeans
 from .._targets.estimands import Estimand
 from .._targets.target import Units
 from .._warnings import TwoPhaseWarning
@@ -118,7 +119,7 @@ class SubgroupEffects:
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
     by_arm, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
     values = [(fit.target.contrasts(len(betas)) @ betas).ravel() for betas in by_arm]
-    if basis.is_groups:
+    if basis.is_groups and isinstance(fit.target, ArmMeans):
         warn_if_out_of_range(fit.sample, [repr(name) for name in basis.names], np.median(by_arm, axis=0).T.ravel())
     index = pd.RangeIndex(fit.sample.n) if fit.sample.index is None else fit.sample.index
     used = index[fit.sample.rows] if basis.everyone is None else index

@@ -27,18 +27,31 @@ def effect_scores(fit: Fit) -> tuple[Array, Array]:
 
 
 def score_table(fit: Fit) -> pd.DataFrame:
-    sample, (full_data, enriched) = fit.sample, effect_scores(fit)
+    sample = fit.sample
     pi, mu = (np.mean([score.units.predictions[j] for score in fit.scores], axis=0) for j in (0, 1))
+    columns = (_residual_columns if sample.is_continuous else _score_columns)(fit, pi, mu)
+    columns = {"sampled": sample.design.sampled} | columns | sample.design.columns()
+    return pd.DataFrame(columns, index=None if sample.index is None else sample.index.copy())
+
+
+def _residual_columns(fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:
+    sample, spread = fit.sample, fit.sample.design.on_all_rows
+    return {
+        "outcome_residual": spread(np.mean([score.units.y for score in fit.scores], axis=0) - mu[0]),
+        "exposure_residual": spread(sample.a - pi[0]),
+        "weight": spread(sample.weight, 0.0),
+    }
+
+
+def _score_columns(fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:
+    sample, (full_data, enriched) = fit.sample, effect_scores(fit)
     spread, order, names = sample.design.on_all_rows, sample.arm_order, sample.arm_names
     # Of two arms, the treated one goes without saying.
     suffixes = {1: ""} if sample.n_arms == 2 else {arm: f"_{names[arm]}" for arm in order}
-    columns = {
-        "sampled": sample.design.sampled,
+    return {
         **{f"enriched_score{suffixes[arm]}": own for arm, own in zip(order[1:], enriched, strict=True)},
         **{f"score{suffixes[arm]}": spread(own) for arm, own in zip(order[1:], full_data, strict=True)},
         "weight": spread(sample.weight, 0.0),
         **{f"propensity{suffix}": spread(pi[arm]) for arm, suffix in suffixes.items()},
         **{f"outcome_{names[arm]}": spread(mu[arm]) for arm in order},
-        **sample.design.columns(),
     }
-    return pd.DataFrame(columns, index=None if sample.index is None else sample.index.copy())

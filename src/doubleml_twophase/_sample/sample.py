@@ -36,6 +36,7 @@ class TwoPhaseSample:
     ``treatment`` is the same for all of phase 1, or None if it is measured in phase 2. ``indicators`` names, for a
     covariate whose gaps were filled, the covariate that flags them. ``arm_labels`` are what the caller's column holds,
     and ``arm_order`` has the arms' numbers as the caller listed them.
+    A continuous exposure has one arm, and its values stand in ``a`` and ``treatment``.
     ``propensity`` (arms x n) is each arm's chance in a trial, and may be NaN on unsampled rows.
     """
 
@@ -80,7 +81,16 @@ class TwoPhaseSample:
 
     @cached_property
     def arm(self) -> Array:
-        return self.a.astype(np.intp)
+        return np.zeros(self.m, dtype=np.intp) if self.is_continuous else self.a.astype(np.intp)
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.n_arms == 1
+
+    @property
+    def arm_of_everyone(self) -> Array | None:
+        """None if phase 1 does not know it."""
+        return np.broadcast_to(np.int8(0), self.n) if self.is_continuous else self.treatment
 
     @property
     def in_arm(self) -> Array:

@@ -17,7 +17,7 @@ from .._targets.arm_means import ArmMeans
 from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target
 from .inference import Estimates
-from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities
+from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities, warn_of_little_variation
 from .score import Jackknife, Score
 
 
@@ -108,7 +108,11 @@ class Fit:
 
     def warn_if_implausible(self) -> None:
         """Solving for the standard effects now puts any warning about them among those that the model keeps."""
-        warn_of_extreme_propensities(self.sample, np.array([score.units.pi for score in self.scores]), self.clip)
+        pi = np.array([score.units.pi for score in self.scores])
+        if self.sample.is_continuous:
+            warn_of_little_variation(self.sample, pi[:, 0])
+        else:
+            warn_of_extreme_propensities(self.sample, pi, self.clip)
         self.standard_errors()
         if self.hazards:
             self.hazards[0].warn_of_heavy_censoring(self.sample)

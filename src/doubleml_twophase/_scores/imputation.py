@@ -7,6 +7,7 @@ errors and, if that is costly too, over the treatment. One imputation thus serve
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,17 +31,28 @@ def nuisance_indexes(regressions: Sequence[Regression], units: Units) -> Array:
     return np.concatenate([one.to_indexes(own) for one, own in zip(regressions, units.predictions, strict=True)])
 
 
+class Residuals(NamedTuple):
+    """Which residuals are imputed beside the nuisances: those of a costly outcome, and of a costly exposure."""
+
+    outcome: bool
+    exposure: bool
+
+    def of(self, units: Units) -> Array:
+        return np.array([units.y - units.mu_observed, units.a - units.pi[0]])[list(self)]
+
+
 @dataclass(frozen=True)
 class Imputation:
     """Held-out predictions for every phase-1 row.
 
     ``indexes`` is arms x indexes x n. It has the unit's own arm alone if phase 1 knows that, else all, which count
-    by their ``chances``. A last index may predict Y - mu_A where ``outcome`` is unknown. ``errors`` (indexes x
-    points) have the mean and covariance of their errors. ``scale`` multiplies the imputed outcome regressions.
-    With ``is_exact``, the nuisance models have themselves predicted for every unit.
+    by their ``chances``. The last indexes are the ``residuals``. ``errors`` (indexes x points) have the mean and
+    covariance of their errors. ``scale`` multiplies the imputed outcome regressions. With ``is_exact``, the nuisance
+    models have themselves predicted for every unit.
     """
 
     regressions: Sequence[Regression]
+    residuals: Residuals
     indexes: Array
     chances: ArmChances
     outcome: Array | None
@@ -54,12 +66,13 @@ class Imputation:
         cls,
         sample: TwoPhaseSample,
         regressions: Sequence[Regression],
+        residuals: Residuals,
         units: Units,
         indexes: Array,
         chances: ArmChances,
         outcome: Array | None,
     ) -> "Imputation":
-        actual = np.vstack([nuisance_indexes(regressions, units), units.y - units.mu_observed])[: indexes.shape[1]]
+        actual = np.vstack([nuisance_indexes(regressions, units), residuals.of(units)])
         residual = actual - indexes[sample.arm if len(indexes) > 1 else 0, :, sample.rows].T
         covariance = (residual * sample.weight) @ residual.T / sample.weight.sum()
         # A root of the correlation matrix, so that the outcome's unit does not rotate the points.
@@ -67,7 +80,7 @@ class Imputation:
         variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
         root = scale[:, None] * directions * np.sqrt(len(actual) * np.maximum(variances, 0))
         pi_range = units.pi.min(axis=1, keepdims=True), units.pi.max(axis=1, keepdims=True)
-        return cls(regressions, indexes, chances, outcome, np.hstack([root, -root]), pi_range)
+        return cls(regressions, residuals, indexes, chances, outcome, np.hstack([root, -root]), pi_range)
 
     def take(self, rows: Array) -> "Imputation":
         outcome = None if self.outcome is None else self.outcome[rows]
@@ -88,8 +101,9 @@ class Imputation:
         for error in self.errors.T:
             pi, mu, residual = np.split(centre + error[:, None], ends)
             units = Units(a, a, np.clip(of_pi.from_indexes(pi), *self.pi_range), self.scale * of_mu.from_indexes(mu))
-            y = units.mu_observed + self.scale * residual.sum(axis=0) if self.outcome is None else self.outcome[rows]
-            total = total + function(replace(units, y=y))
+            y = units.mu_observed + self.scale * residual[0] if self.residuals.outcome else units.mu_observed
+            seen = units.pi[0] + residual[-1] if self.residuals.exposure else a
+            total = total + function(replace(units, y=y if self.outcome is None else self.outcome[rows], a=seen))
         return np.asarray(total / self.errors.shape[1])
 
 
@@ -99,6 +113,7 @@ class Imputer:
 
     sample: TwoPhaseSample
     regressions: Sequence[Regression]
+    residuals: Residuals
     known: Covariates
     regressor: Learner | None
 
@@ -106,7 +121,7 @@ class Imputer:
         self,
         indexes: Array,
         units: Units,
-        held_out: Units | None,
+        held_out: Units,
         training: Array,
         test: Array,
         seed: int,
@@ -115,10 +130,10 @@ class Imputer:
         """Write predictions for the test rows into ``indexes`` (arms x indexes x n), from the ``training`` units.
 
         There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them. A nuisance with a stack needs
-        no imputing. Given ``held_out`` predictions, the outcome's residual is regressed too, and also on the outcome's
-        mean, so that a proxy less that mean is within the model's reach.
+        no imputing. The residuals from the ``held_out`` predictions are also regressed on those predictions, so that
+        a proxy less its mean is within the model's reach.
         """
-        sample, of_mu = self.sample, self.regressions[1]
+        sample, (of_pi, of_mu) = self.sample, self.regressions
         seen, a, weights = self.known.take(sample.rows[training]), sample.arm[training], sample.weight[training]
         targets = [one.to_indexes(own) for one, own in zip(self.regressions, units.predictions, strict=True)]
         needed = [own[: len(own) * (stack is None)] for own, stack in zip(targets, stacks, strict=True)]
@@ -131,21 +146,23 @@ class Imputer:
                     found[j] = stack.regression.to_indexes(stack(everyone.take(rows)))
             return found
 
-        def with_mean(rows: Array, arm: Array, mu: Array) -> Covariates:
-            return with_number(self.known.take(rows), "mean", mu[arm if len(mu) > 1 else 0, np.arange(len(arm))])
+        def with_means(rows: Array, arm: Array, pi: Array, mu: Array) -> Covariates:
+            known = with_number(self.known.take(rows), "mean", mu[arm if len(mu) > 1 else 0, np.arange(len(arm))])
+            return with_number(known, "mean_exposure", pi[0]) if sample.is_continuous else known
 
-        if held_out is not None:
+        if any(self.residuals):
             rows = sample.rows[training]
-            mu = of_mu.from_indexes(nuisances(rows, a)[1]) if stacks[1] is None else held_out.mu
-            of_residual = self._fitted(
-                with_mean(rows, a, mu), a, (held_out.y - held_out.mu_observed)[None], weights, seed
-            )
+            pi, mu = held_out.predictions
+            if stacks[1] is None:
+                pi, mu = (one.from_indexes(own) for one, own in zip(self.regressions, nuisances(rows, a), strict=True))
+            of_residuals = self._fitted(with_means(rows, a, pi, mu), a, self.residuals.of(held_out), weights, seed)
         for part in chunked_rows(test):
             for k, own in enumerate(indexes):
-                arm = np.full(len(part), k) if sample.treatment is None else sample.treatment[part]
+                arm = np.full(len(part), k) if (arms := sample.arm_of_everyone) is None else arms[part]
                 found = nuisances(part, arm)
-                if held_out is not None:
-                    found.append(of_residual(with_mean(part, arm, of_mu.from_indexes(found[1])), arm))
+                if any(self.residuals):
+                    means = of_pi.from_indexes(found[0]), of_mu.from_indexes(found[1])
+                    found.append(of_residuals(with_means(part, arm, *means), arm))
                 own[:, part] = np.concatenate(found)
 
     def _fitted(
@@ -160,15 +177,16 @@ class Imputer:
             return lambda known, arm: np.array(
                 [one.predict(with_treatment(known, arm, self.sample.n_arms)) for one in fitted]
             )
-        pooling = Pooling.of(seen)
+        pooling, has_arms = Pooling.of(seen), not self.sample.is_continuous
         with one_thread():
             features = pooling.matrix(seen)
             candidates = Candidates(features, weights)
-            models = [SmoothModel(False).fit(features, target, weights, a, candidates) for target in targets]
+            own = a if has_arms else None
+            models = [SmoothModel(False).fit(features, target, weights, own, candidates) for target in targets]
 
         def predict(known: Covariates, arm: Array) -> Array:
             with one_thread():
                 features = pooling.matrix(known)
-                return np.array([model.predict(features, arm) for model in models])
+                return np.array([model.predict(features, arm if has_arms else None) for model in models])
 
         return predict

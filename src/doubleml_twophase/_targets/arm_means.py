@@ -49,11 +49,20 @@ class ArmMeans(Target):
         arms = np.eye(n_ratios)[[arm for arm, _ in self.listed]]
         return np.array([arms[later] - arms[earlier] for earlier, later in combinations(range(n_ratios), 2)])
 
-    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> Array:
+    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> tuple[Array, float]:
         """E[d^2 N_k / d pi_j d mu_k | X] is 1{j = k} h / pi_k - dh/dpi_j."""
         h, slopes = estimand._tilt(units.pi)
         own = h / units.pi * np.einsum("kki->ki", error_product)
-        return np.asarray(own - sum(slope * error_product[arm] for arm, slope in slopes.items()))
+        return np.asarray(own - sum(slope * error_product[arm] for arm, slope in slopes.items())), 0.0
+
+    def representer(self, units: Units, estimand: Estimand) -> Array:
+        """h (A / pi - (1 - A) / (1 - pi))."""
+        return np.asarray(estimand.h(units.pi[1]) * (units.inverse_propensity[1] - units.inverse_propensity[0]))
+
+    def sensitivity_terms(self, estimand: Estimand, theta: Array, units: Units) -> Array:
+        h, d = denominator(units, estimand)
+        squared = self.representer(units, estimand) ** 2
+        return np.array([(units.y - units.mu_observed) ** 2, 2 * d * h / units.pi.prod(axis=0) - squared, squared, d])
 
 
 class InverseWeighted(ArmMeans):

@@ -125,7 +125,7 @@ def among_arms(estimands: Any, arms: Mapping[int, Any]) -> list[Estimand]:
     meanings: dict[Any, Sequence[Estimand]] = {ATE: [ATE], ATO: [ATO], ATT: own, ATU: own[:1]}
     meanings |= {key: [one] for one in own for key in (one, one.name)}
     found: list[Estimand] = []
-    for given in _as_list(estimands):
+    for given in as_list(estimands):
         if (
             key := given if isinstance(given, Estimand) or given in meanings else _BY_NAME.get(str(given).upper())
         ) not in meanings:
@@ -137,7 +137,7 @@ def among_arms(estimands: Any, arms: Mapping[int, Any]) -> list[Estimand]:
     return found
 
 
-def _as_list(estimands: Any) -> list[Any]:
+def as_list(estimands: Any) -> list[Any]:
     given = list(estimands) if isinstance(estimands, Iterable) and not isinstance(estimands, str) else [estimands]
     if not given:
         raise ValueError("The list of estimands is empty. Name at least one, such as 'ATE'.")
@@ -159,7 +159,7 @@ def resolve(estimand: Any) -> Estimand:
 
 
 def resolve_many(estimands: Any) -> list[Estimand]:
-    return list(STANDARD) if estimands is None else [resolve(estimand) for estimand in _as_list(estimands)]
+    return list(STANDARD) if estimands is None else [resolve(estimand) for estimand in as_list(estimands)]
 
 
 def _check_weight(estimand: Estimand) -> None:

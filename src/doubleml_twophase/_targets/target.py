@@ -21,7 +21,8 @@ _STEP = 1e-30
 class Units:
     """Some units' outcome and treatment, and the predictions of the target's two nuisances (rows x units).
 
-    ``error_product`` is the mean product of the two nuisances' errors (rows x rows x units), where models can tell it.
+    ``error_product`` is the mean product of pi's errors and the target's ``multiplied_errors`` (rows x rows x units),
+    where models can tell it.
     """
 
     y: Array
@@ -78,9 +79,12 @@ class Nuisance(NamedTuple):
     by_arm: bool = False
 
     def regression(self, sample: TwoPhaseSample) -> Regression:
+        if self.of == "a" and sample.is_continuous:
+            return Regression(self.name, sample.a, "binary" if np.isin(sample.a, (0, 1)).all() else "continuous")
         if self.of == "a":
             return Regression(self.name, sample.a, "arms", n_rows=sample.n_arms)
-        kind: Kind = "binary" if sample.binary_outcome else "continuous"
+        # Hazards give the risk in each arm. Any other mean is regressed on the censored outcome's stand-in.
+        kind: Kind = "binary" if sample.binary_outcome and (self.by_arm or not sample.is_censored) else "continuous"
         arm, n_rows = (sample.arm, sample.n_arms) if self.by_arm else (None, 1)
         return Regression(self.name, sample.y, kind, arm, n_rows, is_outcome=True)
 
@@ -89,12 +93,14 @@ class Target(ABC):
     """Ratios E[N] / E[D], and the effects that are contrasts of them.
 
     ``nuisances`` are what ``pi`` and ``mu`` of the units predict. ``inverts_propensity`` makes estimated weights
-    heed 1 / pi. Without ``is_orthogonal``, the errors of the models matter to first order.
+    heed 1 / pi. Without ``is_orthogonal``, the errors of the models matter to first order. ``multiplied_errors``
+    are the nuisances whose errors, times those of pi, bias the terms.
     """
 
     nuisances: tuple[Nuisance, Nuisance]
     inverts_propensity = False
     is_orthogonal = True
+    multiplied_errors: tuple[int, ...] = (1,)
 
     def of(self, sample: TwoPhaseSample) -> Self:
         """The target as it applies to this sample."""
@@ -112,14 +118,22 @@ class Target(ABC):
         """Effects x ratios."""
         return np.eye(n_ratios)
 
-    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> Array:
-        """What the product of the nuisances' errors adds to E[N | X], as ratios x units. Zero if it is not known."""
-        return np.zeros((1, len(units.y)))
+    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> tuple[Any, Any]:
+        """What products of the nuisances' errors add to E[N | X] and to E[D | X]. Zero if it is not known."""
+        return np.zeros((1, len(units.y))), 0.0
+
+    def representer(self, units: Units, estimand: Estimand) -> Array:
+        """The effect's Riesz representer, before division by E[D]."""
+        raise NotImplementedError(f"{type(self).__name__} has no sensitivity analysis.")
+
+    def sensitivity_terms(self, estimand: Estimand, theta: Array, units: Units) -> Array:
+        """The squared residual, an orthogonal and a plain term for the representer's square, and D."""
+        raise NotImplementedError(f"{type(self).__name__} has no sensitivity analysis.")
 
     def stacked(self, estimands: Sequence[Estimand], units: Units) -> Array:
         """The numerators of every estimand, then the denominators in the same order."""
-        numerators, denominators = zip(*(self.terms(units, estimand) for estimand in estimands), strict=True)
+        terms = [self.terms(units, estimand) for estimand in estimands]
         if (product := units.error_product) is not None:
-            pairs = zip(numerators, estimands, strict=True)
-            numerators = tuple(terms - self.bias(units, estimand, product) for terms, estimand in pairs)
-        return np.concatenate(numerators + denominators)
+            biases = (self.bias(units, estimand, product) for estimand in estimands)
+            terms = [(own[0] - bias[0], own[1] - bias[1]) for own, bias in zip(terms, biases, strict=True)]
+        return np.concatenate([own[part] for part in (0, 1) for own in terms])

@@ -40,7 +40,8 @@ class Phase1Scores:
         rows = spread_rows(sample.n)
         design, arms, weight = with_intercept(self._scaler(rows)), chances(rows), sample.design.survey_weight(rows)
         fit = partial(fit_glm, design, penalty=np.append(1e-6, np.ones(design.shape[1] - 1)))
-        self._treatment_models, self._outcome_models = [fit(arm, weight, True) for arm in arms[1:]], []
+        self._treatment_models = [fit(own, weight, not sample.is_continuous) for own in chances.expected(rows)]
+        self._outcome_models = []
         if self._outcome is not None:
             self._outcome_models = [
                 fit(self._outcome[rows], weight * arm + 1e-9, sample.binary_outcome) for arm in arms
@@ -48,7 +49,8 @@ class Phase1Scores:
 
     def __call__(self, rows: Array | slice) -> Array:
         design, arms = with_intercept(self._scaler(rows)), self._chances(rows)
-        residuals = [arm - model.predict(design) for arm, model in zip(arms[1:], self._treatment_models, strict=True)]
+        pairs = zip(self._chances.expected(rows), self._treatment_models, strict=True)
+        residuals = [own - model.predict(design) for own, model in pairs]
         if self._outcome is not None:
             for arm, model in zip(arms, self._outcome_models, strict=True):
                 residuals.append(arm * (self._outcome[rows] - model.predict(design)))

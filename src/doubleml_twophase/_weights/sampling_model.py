@@ -53,7 +53,7 @@ class SamplingModel:
         response = np.empty(sample.n)
         if self.specification is None or is_auto(self.specification):
             # Not cross-fitted: this model is too small to memorise, and a held-out outlier would get a wild weight.
-            rows, a = np.flatnonzero(eligible), sample.treatment
+            rows, a = np.flatnonzero(eligible), None if sample.is_continuous else sample.treatment
 
             def arms(some: Array) -> Array | None:
                 return None if a is None else a[some].astype(float)

@@ -11,7 +11,7 @@ from .._results import sensitivity
 from .._results.fitted import estimand_of, fit_of
 from .._results.subgroups import SubgroupEffects
 from ..design import Plan
-from ._tables import balance, propensity_scores
+from ._tables import balance, exposure_spreads, propensity_scores
 
 _MARKERS = "osD^vP"
 _LONGEST_LABEL = 40
@@ -98,6 +98,15 @@ def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
     """The propensity score's distribution in each arm of the cohort, as in `overlap`."""
     fit, ax = fit_of(model), _axes(ax)
     pi, edges = propensity_scores(fit), np.linspace(0, 1, check_count(bins, "bins", minimum=1) + 1)
+    if fit.sample.is_continuous:
+        weight = fit.sample.weight
+        for name, values in exposure_spreads(fit).items():
+            ax.hist(
+                values - np.average(values, weights=weight), bins, weights=weight, density=True, alpha=0.55, label=name
+            )
+        ax.set(xlabel=f"{_label(fit.sample.treatment_name)}, less its mean", ylabel="Density, weighted to the cohort")
+        ax.legend(frameon=False)
+        return ax
     for name, inside in fit.sample.arms():
         ax.hist(pi[inside], edges, weights=fit.sample.weight[inside], density=True, alpha=0.55, label=_label(name))
     label = "Propensity score" if fit.sample.n_arms == 2 else "Propensity score of the unit's own arm"

@@ -1,5 +1,6 @@
 """Diagnostics of a fit. Each describes the cohort, so sampled units count with their weight, w/q."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._targets.estimands import Estimand
 
 
 def _scores_shown(fit: Fit) -> Array:
-    """By repetition: the chance of treatment or, beyond two arms, of the arm that the unit is in."""
+    """By repetition: the chance of treatment, of the unit's own arm among several, or the predicted exposure."""
     sample = fit.sample
     rows = sample.arm if sample.n_arms > 2 else sample.n_arms - 1
     return np.array([score.units.pi[rows, np.arange(sample.m)] for score in fit.scores])
@@ -22,6 +23,10 @@ def _scores_shown(fit: Fit) -> Array:
 
 def propensity_scores(fit: Fit) -> Array:
     return np.asarray(_scores_shown(fit).mean(axis=0))
+
+
+def exposure_spreads(fit: Fit) -> dict[str, Array]:
+    return {"exposure": fit.sample.a, "residual": fit.sample.a - propensity_scores(fit)}
 
 
 def _by_arm(fit: Fit, table: Any, columns: Any = None) -> pd.DataFrame:
@@ -37,6 +42,8 @@ def _influences(fit: Fit, estimand: Estimand) -> Array:
 
 def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
     sample, pi = fit.sample, np.mean([score.units.pi for score in fit.scores], axis=0)
+    if sample.is_continuous:
+        return np.asarray(sample.weight * (sample.a - pi[0]) ** 2)
     return np.asarray(sample.weight * estimand._tilt(pi)[0] / pi[sample.arm, np.arange(sample.m)])
 
 
@@ -69,11 +76,19 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
     ``phase2_only`` ignores the sampling, ``before`` describes the cohort, and ``after`` adds the estimand's
     propensity weights. All three divide by the cohort's pooled standard deviation. A covariate with missing
     values is compared where it is observed. With several arms, the difference is that of the two farthest apart.
+
+    For a continuous exposure the columns hold correlations: with the exposure and, ``after``, with its residual.
     """
     fit = fit_of(model)
     sample = fit.sample
     matrix, names = sample.covariates.encode(drop_first=False)
     observed, values = ~np.isnan(matrix), np.nan_to_num(matrix)
+
+    index = pd.Index(names, name="covariate")
+    if sample.is_continuous:
+        pairs = {"phase2_only": (sample.a, np.ones(sample.m)), "before": (sample.a, sample.weight)}
+        pairs["after"] = sample.a - propensity_scores(fit), sample.weight
+        return pd.DataFrame({name: _correlations(matrix, *pair) for name, pair in pairs.items()}, index)
 
     def arm_means(columns: Array, weights: Array) -> Array:
         by_arm = sample.in_arm * weights
@@ -91,7 +106,17 @@ def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
     }
     means = {name: arm_means(values, own) for name, own in weights.items()}
     columns = {name: (own[1] - own[0] if len(own) == 2 else np.ptp(own, axis=0)) / sd for name, own in means.items()}
-    return pd.DataFrame(columns, pd.Index(names, name="covariate"))
+    return pd.DataFrame(columns, index)
+
+
+def _correlations(matrix: Array, values: Array, weight: Array) -> Array:
+    """Of each column with the values, where it is observed."""
+    share = ~np.isnan(matrix) * weight[:, None]
+    share = share / np.maximum(share.sum(axis=0), 1e-300)
+    x, t = (own - (share * own).sum(axis=0) for own in (np.nan_to_num(matrix), values[:, None]))
+    spread = np.sqrt((share * x**2).sum(axis=0) * (share * t**2).sum(axis=0))
+    varies = np.fmax.reduce(matrix) > np.fmin.reduce(matrix)
+    return np.asarray(np.divide((share * x * t).sum(axis=0), spread, out=np.zeros(len(spread)), where=varies))
 
 
 def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
@@ -105,8 +130,8 @@ def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
         e.name: _analysis_weights(fit, e) for e in fit.estimands(estimands)
     }
     in_arms = np.bincount(sample.arm, 1 / sample.design.q).round().astype(int)
-    if sample.treatment is not None:
-        in_arms = np.bincount(sample.treatment[sample.design.counted])
+    if (arms := sample.arm_of_everyone) is not None:
+        in_arms = np.bincount(arms[sample.design.counted])
     counts = {"n": in_arms, "m": np.bincount(sample.arm)}
     sizes = {name: [effective_size(own[inside]) for inside in sample.in_arm] for name, own in weights.items()}
     return _by_arm(fit, counts | sizes)
@@ -115,14 +140,20 @@ def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
 def overlap(model: Any) -> pd.DataFrame:
     """For each arm: quantiles of the propensity score, and the shares that were clipped at either end.
 
-    With several arms the score is the chance of the arm's own treatment, whose inverse is the unit's weight.
+    With several arms the score is the chance of the arm's own treatment, whose inverse is the unit's weight. A
+    continuous exposure has a row for itself and one for its residual, with their standard deviations.
     """
     fit, rows = fit_of(model), []
     all_pi, pi = _scores_shown(fit), propensity_scores(fit)
     levels = {"min": 0, "5%": 0.05, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "max": 1}
+    quantiles_of = partial(np.quantile, q=list(levels.values()), method="inverted_cdf")
+    if fit.sample.is_continuous:
+        weights, spreads = fit.sample.weight, exposure_spreads(fit)
+        rows = [[*quantiles_of(own, weights=weights), np.cov(own, aweights=weights) ** 0.5] for own in spreads.values()]
+        return pd.DataFrame(rows, list(spreads), [*levels, "sd"])
     for inside in fit.sample.in_arm:
         weights = fit.sample.weight[inside]
-        quantiles = np.quantile(pi[inside], list(levels.values()), weights=weights, method="inverted_cdf")
+        quantiles = quantiles_of(pi[inside], weights=weights)
         clipped = [
             np.average(at_end[:, inside].mean(axis=0), weights=weights)
             for at_end in (all_pi <= fit.clip, all_pi >= 1 - fit.clip)
@@ -164,6 +195,8 @@ def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.D
     if sample.n_arms > 2:
         columns = {"arm": pd.Index(sample.arm_labels)[sample.arm], "contrast": pd.Index(sample.contrast_names)[effect]}
     columns |= {"outcome": sample.y, "q": sample.design.q, "propensity": propensity_scores(fit)}
+    if sample.is_continuous:
+        columns = exposure_spreads(fit) | {name: columns[name] for name in ("outcome", "q")}
     columns |= {"influence": own / sample.n, "variance_share": own**2 / (influence**2).sum(axis=1)[effect]}
     table = pd.DataFrame(columns, sample.rows if sample.index is None else sample.index[sample.rows])
     return table.iloc[np.argsort(-np.abs(own), kind="stable")[: check_count(count, "count", minimum=1)]]

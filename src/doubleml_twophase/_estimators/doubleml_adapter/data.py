@@ -190,7 +190,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
             with silenced():
                 sample = build(
                     replace(columns, T=stand_in.where(is_measured(treatment)), propensity=None),
-                    codes=replace(self._coding, treated_level=None),
+                    codes=replace(self._coding, treated_level=None, is_continuous=True),
                 )
             warnings, is_binary = [], False
         self._reading = _Reading(snapshot, columns, _checksum(columns), sample, warnings, is_binary)

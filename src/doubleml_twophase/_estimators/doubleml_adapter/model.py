@@ -139,7 +139,7 @@ class TwoPhaseModel(
             "folds": self._origin_of_folds,
             "enrichment": self._enrichment,
             "stabilize": self._stabilize,
-            "ps_processor_config": self._ps_processor_config,
+            **({} if self._sample.is_continuous else {"ps_processor_config": self._ps_processor_config}),
         }
 
     def fit(
@@ -235,7 +235,11 @@ class TwoPhaseModel(
     def _stored_models(self, fit: Fit, name: str) -> list[Any]:
         """For each fold the model, or a stack's members. Under censoring the outcome's are the event hazard's."""
         (nuisance, rows), fitted = self._slots[name], fit.fitted[self._i_rep]
-        own = fitted["event hazard" if nuisance and fit.sample.is_censored else fit.regressions[nuisance].name]
+        own = fitted[
+            "event hazard"
+            if nuisance and fit.sample.is_censored and fit.regressions[1].given
+            else fit.regressions[nuisance].name
+        ]
         folds = [
             [getattr(one, "model", one) for one in parts[nuisance and rows[self._i_treat]]] for parts in own.models
         ]

@@ -66,6 +66,8 @@ class ModelData(DoubleMLTwoPhaseData):
         options = {"keep_phase1": learned_enrichment, "unknown_probabilities": self._unknown_probabilities}
         sample, raised = run_holding_warnings(partial(build_sample, columns, self._coding, horizon=horizon, **options))
         seen = {str(one) for one in self._reading.warnings}
+        if self._reads_anew:
+            self._reading = replace(self._reading, sample=sample)
         return release((sample, [one for one in raised if str(one) not in seen]))
 
     def check_unedited(self) -> None:

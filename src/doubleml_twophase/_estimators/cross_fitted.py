@@ -1,0 +1,56 @@
+"""What the standalone estimators with cross-fitted learners share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from .._common import check_count, check_flag, root_seed
+from .._crossfit.hazards import censoring_library
+from .._crossfit.library import Library
+from .._engine.learning import Learning, PropensityProcessing
+from .._engine.steps import Engine
+from .._parallel import Execution
+from .._results.fitted import fit_of
+from .._sample.folds import resolve_folds
+from .._sample.sample import TwoPhaseSample
+from .._targets.target import Target
+from .._weights.sampling_model import SamplingModel
+from .nuisance_models import NuisanceModels
+from .standalone import Standalone
+
+
+class CrossFitted(Standalone):
+    _target: Target
+    # The settings that hold the treatment's learners and the outcome's.
+    _learner_names: tuple[str, str]
+
+    def _clip(self) -> float:
+        return 0.0
+
+    def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
+        seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
+        repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
+        processing, sampling = PropensityProcessing(self._clip()), SamplingModel(self.model_sampling, "model_sampling")
+
+        def engine(sample: TwoPhaseSample) -> Engine:
+            first, second = (Library.of(getattr(self, name), name, stabilize) for name in self._learner_names)
+            folds, execution = resolve_folds(sample, self.cv, repetitions, seed), Execution(self.n_jobs, self.progress)
+            censoring = censoring_library(self.model_censoring, "model_censoring", stabilize, self.horizon)
+            method = Learning(
+                sample, (first, second), folds, processing, seed, self.check_learners, execution, censoring
+            )
+            self._nuisance_models = NuisanceModels()
+            return Engine(self._target, method, self.enrichment, seed, sampling)
+
+        return engine
+
+    def _models(self, nuisance: int) -> list[list[tuple[Any, ...]]]:
+        fit, fixed = fit_of(self), self._fitted_with
+        models: NuisanceModels = fixed._nuisance_models
+        return models.of(fixed._fitted_engine, fit)[nuisance]
+
+    @property
+    def learner_weights_(self) -> pd.DataFrame:
+        """The weight that each learner got in its stack."""
+        return fit_of(self).learner_weights

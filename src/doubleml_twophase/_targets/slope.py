@@ -1,0 +1,41 @@
+"""The effect per unit of a continuous exposure, in the partially linear model."""
+
+from typing import Any
+
+import numpy as np
+
+from .._common import Array
+from .estimands import ATE, Estimand, as_list
+from .target import Nuisance, Target, Units
+
+SLOPE = Estimand("slope", ATE.h, ATE.h_prime)
+
+
+class Slope(Target):
+    """N = (Y - l)(T - e) and D = (T - e)^2, where ``mu`` is l = E[Y | X] and ``pi`` is e = E[T | X]."""
+
+    nuisances = Nuisance("exposure", "a"), Nuisance("outcome", "y")
+    multiplied_errors = (1, 0)
+
+    def estimands(self, given: Any) -> list[Estimand]:
+        for one in [] if given is None else as_list(given):
+            if one not in (SLOPE, ATE) and str(one).lower() not in ("slope", "ate", "partialling out"):
+                raise ValueError(
+                    f"{getattr(one, 'name', one)!r} is no estimand for a continuous exposure, which has the 'slope' "
+                    "alone. For the slope in a part of the cohort, use gate."
+                )
+        return [SLOPE]
+
+    def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
+        residual = units.a - units.pi
+        return (units.y - units.mu) * residual, residual**2 + 0 * units.mu
+
+    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> tuple[Array, Array]:
+        return error_product[:, 0], error_product[:, 1]
+
+    def representer(self, units: Units, estimand: Estimand) -> Array:
+        return np.asarray(units.a - units.pi[0])
+
+    def sensitivity_terms(self, estimand: Estimand, theta: Array, units: Units) -> Array:
+        residual = self.representer(units, estimand)
+        return np.array([(units.y - units.mu[0] - theta[0] * residual) ** 2, *[residual**2] * 3])
