@@ -6,8 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from .._common import Array
-
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1d2430; background: #fff; max-width: 60rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: break-word; }
@@ -23,10 +21,10 @@ thead th { vertical-align: bottom; }
 tbody th { font-weight: normal; }
 .warnings li { background: #fff6e0; border-left: 4px solid #d08a00; margin: .5rem 0; padding: .4rem .7rem; }
 .warnings { list-style: none; padding: 0; }
-svg { width: 100%; max-width: 42rem; font-size: 12px; }
+svg { display: block; width: 100%; max-width: 48rem; margin: .8rem 0; font-size: 12px; }
+summary { cursor: pointer; color: #0072b2; }
 tr, svg { break-inside: avoid; }
 """
-_COLOURS = ("#0072b2", "#d55e00")
 # A column of a table: its heading, and how to write a value.
 Format = tuple[str, Callable[[Any], str]]
 
@@ -64,20 +62,6 @@ def table(frame: pd.DataFrame, corner: str, columns: Mapping[str, Format]) -> st
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
 
 
-def mirrored_histogram(shares: Array) -> str:
-    """Shares (2 arms x equal bins of 0 to 1) as bars: the treated above the axis, the untreated below."""
-    left, width, axis, reach = 20, 600, 105, 95
-    step, scale, shapes = width / shares.shape[1], reach / max(shares.max(), 1e-9), []
-    for arm, name in enumerate(("Untreated", "Treated")):
-        for j, height in enumerate(shares[arm] * scale):
-            if height > 0:
-                place = f'x="{left + j * step:.1f}" y="{axis - arm * height:.1f}"'
-                shapes.append(f'<rect {place} width="{step - 1:.1f}" height="{height:.1f}" fill="{_COLOURS[arm]}"/>')
-        shapes.append(f'<text x="{left + width + 8}" y="{axis + 18 - 28 * arm}" fill="{_COLOURS[arm]}">{name}</text>')
-    shapes.append(f'<path d="M{left} {axis}h{width}" stroke="#1d2430"/>')
-    bottom = axis + reach + 16
-    for tick in (0, 0.25, 0.5, 0.75, 1):
-        shapes.append(f'<text x="{left + tick * width:.0f}" y="{bottom}" text-anchor="middle">{tick:g}</text>')
-    shapes.append(f'<text x="{left + width // 2}" y="{bottom + 18}" text-anchor="middle">Propensity score</text>')
-    label = "Histogram of the propensity score in each arm"
-    return f'<svg viewBox="0 0 700 {bottom + 24}" role="img" aria-label="{label}">{"".join(shapes)}</svg>'
+def folded(summary: str, markup: str) -> str:
+    """``markup`` is a piece made here, and is shown on a click."""
+    return f"<details><summary>{escape(summary)}</summary>{markup}</details>"

@@ -3,17 +3,21 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._common import Array
 from .._results.fitted import estimand_of, fit_of
 from .._results.printing import facts
 from .._scores.fit import Fit
-from .._targets.estimands import Estimand, resolve_many
+from .._targets.estimands import Estimand
 from .._warnings import FEWEST_UNITS
 from ..diagnostics import _tables as diagnostics
-from . import markup
+from . import figures, markup
 from .disclosure import pooled_strata, rare_levels, safe_text
 
-_BINS = 20
+_BINS, _TIMES = 20, 10
+_BALANCED, _MOST_PLOTTED = 0.1, 20
+_QUANTILES = ["5%", "25%", "median", "75%", "95%"]
 _POPULATIONS = {
     "ATE": "everyone",
     "ATT": "the treated",
@@ -31,8 +35,9 @@ def render(model: Any, title: str | None) -> str:
         name: text for name, text in provenance.settings.items() if name not in ("random_state", "progress")
     }
     sections = {
-        "Estimates": _estimates(model, estimand),
+        "Estimates": _estimates(model, fit, estimand),
         "Warnings": [markup.warning_list(warnings) if warnings else markup.paragraph("The fit raised no warnings.")],
+        "Risk over time": _risks(model, fit, estimand),
         "Design": _design(model, fit, estimand),
         "Overlap": _overlap(model, fit),
         "Balance": _balance(model, fit, estimand),
@@ -43,29 +48,74 @@ def render(model: Any, title: str | None) -> str:
         ],
         "Versions": [markup.pairs(provenance.versions)],
     }
+    sections = {heading: parts for heading, parts in sections.items() if parts}
     outcome = sample.outcome_name if sample.follow_up is None else f"the risk by time {sample.follow_up.horizon:g}"
     return markup.document(title or f"The effect of {sample.treatment_name} on {outcome}", sections)
 
 
-def _estimates(model: Any, own: Estimand) -> list[str]:
-    estimands = list(dict.fromkeys([own, *resolve_many(None)]))
+def _population(name: str) -> str:
+    return f"{name}: {_POPULATIONS[name]}" if name in _POPULATIONS else name
+
+
+def _arm_names(fit: Fit) -> list[str]:
+    """As listed. The user's own labels keep their case."""
+    return [str(name).capitalize() if fit.sample.n_arms == 2 else str(name) for name in fit.sample.listed_arms]
+
+
+def _estimates(model: Any, fit: Fit, own: Estimand) -> list[str]:
+    estimands, arms = list(dict.fromkeys([own, *fit.estimands(None)])), fit.sample.listed_arms
     table = model.wate_summary(estimands)
-    table[["untreated", "treated"]] = model.arm_means(estimands)["estimate"].to_numpy().reshape(-1, 2)
     table["interval"] = [f"{_NUMBER(low)} to {_NUMBER(high)}" for low, high in table[["ci_lower", "ci_upper"]].values]
-    table.index = [f"{name}: {_POPULATIONS[name]}" if name in _POPULATIONS else name for name in table.index]
+    table.index = [": ".join(key) if isinstance(key, tuple) else _population(key) for key in table.index]
     columns: dict[str, markup.Format] = {
         "estimate": ("Effect", _NUMBER),
         "std_error": ("Std. error", _NUMBER),
         "interval": ("95% interval", str),
         "p_value": ("p", lambda p: "<0.001" if p < 0.001 else f"{p:.3f}"),
-        "untreated": ("Mean if untreated", _NUMBER),
-        "treated": ("Mean if treated", _NUMBER),
+    }
+    measure = "risk" if fit.sample.binary_outcome else "mean"
+    mean_columns = {f"arm {k}": (f"{measure.capitalize()} if {arm}", _NUMBER) for k, arm in enumerate(arms)}
+    means = model.arm_means(estimands)["estimate"].to_numpy().reshape(-1, len(arms))
+    means = pd.DataFrame(means, [_population(one.name) for one in estimands], list(mean_columns))
+    if len(arms) == 2:
+        text = "Each effect is a population's mean outcome with treatment minus its mean without."
+        tables = [markup.table(table.join(means), "Population", columns | mean_columns)]
+    else:
+        text = (
+            "Each effect is a population's mean outcome in the first arm named minus its mean in the second. The "
+            "population of ATT[...] is those in that arm. Each interval holds for its own row alone."
+        )
+        tables = [markup.table(table, "Population and arms", columns), markup.table(means, "Population", mean_columns)]
+    text += f" {_assumption(fit)} The overlap population stresses units who might get any of the treatments."
+    return [markup.paragraph(text), figures.intervals(table, f"Difference in {measure}, with 95% interval"), *tables]
+
+
+def _assumption(fit: Fit) -> str:
+    if fit.sample.propensity is not None:
+        return "It is causal if the treatment was assigned with the declared chances."
+    return "It is causal only if the covariates include every confounder."
+
+
+def _risks(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
+    """At round shares of the horizon, since the times of events belong to single units."""
+    if (follow_up := fit.sample.follow_up) is None:
+        return []
+    times = follow_up.horizon * np.arange(1, _TIMES + 1) / _TIMES
+    events = [np.sort(follow_up.time[inside & (follow_up.event_seen == 1)]) for inside in fit.sample.in_arm]
+    times = times[np.min([np.searchsorted(own, times, "right") for own in events], axis=0) >= FEWEST_UNITS]
+    if not len(times):
+        return [markup.paragraph(f"No curves are drawn, since an arm has fewer than {FEWEST_UNITS} sampled events.")]
+    table = model.risk_curve(pd.to_timedelta(times, unit="D") if follow_up.in_days else times, estimand)
+    # The arms' curves come first.
+    by_arm = {
+        name: table.iloc[k * len(times) : (k + 1) * len(times)].set_axis(times)
+        for k, name in enumerate(_arm_names(fit))
     }
     text = (
-        "Each effect is a population's mean outcome with treatment minus its mean without. It is causal only if the "
-        "covariates include every confounder. The overlap population stresses units who might get either treatment."
+        f"The risk of the event if the whole population of the {estimand.name} were in each arm, with 95% intervals "
+        f"that hold at each time alone. The curves start once every arm has {FEWEST_UNITS} sampled events."
     )
-    return [markup.paragraph(text), markup.table(table, "Population", columns)]
+    return [markup.paragraph(text), figures.curves(by_arm, "Days" if follow_up.in_days else "Time", "Risk")]
 
 
 def _design(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
@@ -82,52 +132,67 @@ def _design(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
     return [markup.paragraph(text), markup.paragraph(*facts(fit)), strata]
 
 
+def _shares(values: Array, weights: Array, low: float, high: float) -> Array:
+    """Of the weight in equal bins, and zero for a bin of few units."""
+    counts, totals = (np.histogram(values, _BINS, (low, high), weights=own)[0] for own in (None, weights))
+    return np.where(counts >= FEWEST_UNITS, totals / weights.sum(), 0)
+
+
 def _overlap(model: Any, fit: Fit) -> list[str]:
-    sample = fit.sample
-    cells = sample.a.astype(int) * _BINS + np.minimum(diagnostics.propensity_scores(fit) * _BINS, _BINS - 1).astype(int)
-    counts, totals = (np.bincount(cells, own, 2 * _BINS).reshape(2, _BINS) for own in (None, sample.weight))
-    shares = np.where(counts >= FEWEST_UNITS, totals / totals.sum(axis=1, keepdims=True), 0)
+    sample, scores, names = fit.sample, diagnostics.propensity_scores(fit), _arm_names(fit)
+    members = dict(zip(names, sample.in_arm[list(sample.arm_order)], strict=True))
+    shares = {name: _shares(scores[inside], sample.weight[inside], 0, 1) for name, inside in members.items()}
     table = diagnostics.overlap(model).join(diagnostics.effective_sizes(model)[["m", "sampling_weights"]])
     table["clipped"] = table["clipped_low"] + table["clipped_high"]
-    quantiles = ["5%", "25%", "median", "75%", "95%"]
-    table.loc[table["m"] < 2 * FEWEST_UNITS, quantiles] = np.nan
-    columns: dict[str, markup.Format] = {name: (name.capitalize(), _FIXED) for name in quantiles}
-    columns |= {
-        "clipped": ("Clipped", _PERCENT),
-        "m": ("Phase 2", _COUNT),
-        "sampling_weights": ("Effective size", _COUNT),
-    }
+    table.loc[table["m"] < 2 * FEWEST_UNITS, _QUANTILES] = np.nan
+    columns: dict[str, markup.Format] = {name: (name.capitalize(), _FIXED) for name in _QUANTILES}
+    columns["clipped"] = ("Clipped", _PERCENT)
     # Less the strata that are shown, an arm's count would leave that of a small stratum.
-    if min(sample.design.stratum_sizes.min(), table["m"].min()) < FEWEST_UNITS:
-        del columns["m"], columns["sampling_weights"]
-    hidden = 1 - shares.sum(axis=1)
-    text = (
-        "The propensity score is a unit's estimated probability of treatment. Where only one arm has units, the effect "
-        f"rests on extrapolation. Bars are weighted to the cohort. Those of fewer than {FEWEST_UNITS} sampled units "
-        f"are left out: {_PERCENT(hidden[1])} of the treated and {_PERCENT(hidden[0])} of the untreated."
-    )
+    if min(sample.design.stratum_sizes.min(), table["m"].min()) >= FEWEST_UNITS:
+        columns |= {"m": ("Phase 2", _COUNT), "sampling_weights": ("Effective size", _COUNT)}
+    text = f"The propensity score is a unit's {'estimated' if sample.propensity is None else 'known'} probability of "
+    if sample.n_arms == 2:
+        text += "treatment. Where only one arm has units, the effect rests on extrapolation."
+    else:
+        text += "the arm that it is in. Where that is small, a few units stand for many."
     return [
-        markup.paragraph(text),
-        markup.mirrored_histogram(shares),
-        markup.table(table.rename(index=str.capitalize), "Arm", columns),
+        markup.paragraph(f"{text} {_left_out(shares)}"),
+        figures.histograms(shares, 0, 1, "Propensity score"),
+        markup.table(table.set_axis(names), "Arm", columns),
     ]
 
 
+def _left_out(shares: dict[str, Array]) -> str:
+    hidden = ", ".join(f"{_PERCENT(1 - own.sum())} ({name})" for name, own in shares.items())
+    return f"Bars are weighted to the cohort. Those of fewer than {FEWEST_UNITS} sampled units are left out: {hidden}."
+
+
 def _balance(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
-    table = diagnostics.balance(model)
+    if not fit.sample.covariates.names:
+        return []
+    table = diagnostics.balance(model)[["before", "after"]]
+    table = table.iloc[np.argsort(-table["after"].abs().to_numpy(), kind="stable")]
     rare = table.index.isin([f"{name}={level}" for name, level in rare_levels(fit.sample)])
-    text = (
-        "Standardised mean differences, treated minus untreated, in the cohort and after the propensity weights of the "
-        f"{estimand.name}. Values within 0.1 of zero are commonly taken as balanced; after weighting, "
-        f"{(table['after'].abs() > 0.1).sum()} of {len(table)} lie outside that."
+    title, legend = "Standardised mean difference", ("Before weighting", "After weighting")
+    compared = "treated minus untreated" if fit.sample.n_arms == 2 else "between the two arms farthest apart"
+    text = f"{title}s, {compared}, in the cohort and after the propensity weights of the {estimand.name}."
+    text += (
+        f" Values within {_BALANCED} of zero are commonly taken as balanced; afterwards, "
+        f"{(table['after'].abs() > _BALANCED).sum()} of {len(table)} lie outside that. The worst come first."
     )
+    shown, plotted = table[~rare], table[~rare].dropna().head(_MOST_PLOTTED)
+    if len(plotted) < len(shown):
+        text += f" The figure has {len(plotted)} of them."
     if rare.any():
         text += f" Categories of fewer than {FEWEST_UNITS} sampled units are left out ({rare.sum()} in all)."
-    columns: dict[str, markup.Format] = {"before": ("Before weighting", _FIXED), "after": ("After weighting", _FIXED)}
-    return [markup.paragraph(text), markup.table(table[~rare], "Covariate", columns)]
+    figure = [figures.balance(plotted, _BALANCED, legend, title)] if len(plotted) else []
+    whole = markup.table(shown, "Covariate", {"before": (legend[0], _FIXED), "after": (legend[1], _FIXED)})
+    return [markup.paragraph(text), *figure, markup.folded(f"All {len(shown)} as a table", whole)]
 
 
 def _learners(model: Any, fit: Fit) -> list[str]:
+    if not fit.sample.covariates.names:
+        return []
     text = (
         "The loss is the log loss, or the squared error of a continuous outcome, weighted to the cohort. The baseline "
         "is a regularised regression, judged on held-out units. A calibration slope of 1 is ideal; a lower one means "
