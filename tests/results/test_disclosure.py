@@ -90,5 +90,14 @@ def test_no_small_stratum_by_elimination(rng, page):
     [([10, 50], [10, 50]), ([3, 50, 20], [50]), ([3, 4, 20, 50], [50]), ([6, 7, 20], [20]), ([3, 50], [])],
 )
 def test_the_pooled_row_has_two_strata_and_ten_units(sizes, shown):
-    sizes = pd.Series(sizes)
+    sizes = np.array(sizes)
     assert sizes[shown_strata(sizes)].tolist() == shown
+
+
+def test_no_small_stratum_from_the_number_of_events(rng, page):
+    a = 1 * (np.arange(N) < 100)
+    event = np.where(a == 1, np.arange(N) < 3, rng.random(N) < 0.2)
+    time, cells = np.where(event, 4 * rng.random(N), 6), pd.DataFrame({"a": a, "event": 1 * event})
+    model = ParametricTwoPhaseWATE(horizon=5)
+    text = page(model.fit(time, a, event=event, sampled=event | (rng.random(N) < 0.5), strata=cells))
+    assert f"{event.sum()} events" in text and "a = 0, event = 0" in text and "event = 1" not in text

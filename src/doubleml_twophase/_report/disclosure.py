@@ -1,11 +1,13 @@
 """Keeping single units out of a report: what describes fewer than `FEWEST_UNITS` is pooled or withheld."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 
@@ -51,19 +53,33 @@ def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:
     return _PARTS.sub(shown, str(warning))
 
 
-def shown_strata(sizes: pd.Series) -> pd.Series:
-    """Which strata get a row. The rest are never one stratum or a few units, which the total would give away."""
-    rank = sizes.rank(method="first")
-    hidden = int(max((sizes < FEWEST_UNITS).sum(), len(sizes) - _MOST_STRATA))
-    if hidden:
-        hidden = max(hidden, 2, int((sizes.sort_values().cumsum() < FEWEST_UNITS).sum()) + 1)
-    return rank > hidden
+def shown_strata(sizes: Array, parts: Sequence[Array] = ()) -> Array:
+    """Which strata get a row. The rest are never one stratum or a few units, which the total would give away.
+
+    ``parts`` count by stratum the other groups whose totals are on the page.
+    """
+    order = np.argsort(sizes, kind="stable")
+    shown = np.ones(len(sizes), dtype=bool)
+    if count := max(int((sizes < FEWEST_UNITS).sum()), len(sizes) - _MOST_STRATA):
+        shown[order[: max(count, 2)]] = False
+    while short := [own for own in (sizes, *parts) if 0 < own[~shown].sum() < FEWEST_UNITS and own[shown].any()]:
+        shown[order[(shown & (short[0] > 0))[order]][0]] = False
+    return shown
 
 
-def pooled_strata(table: pd.DataFrame) -> pd.DataFrame:
+def _endings_by_stratum(sample: TwoPhaseSample) -> list[Array]:
+    if (follow_up := sample.follow_up) is None:
+        return []
+    design, endings = sample.design, follow_up.endings
+    groups = [follow_up.event_seen, follow_up.is_censored, *(endings.codes == j for j in range(len(endings.levels)))]
+    order = design.strata.sorted_order()
+    return [np.bincount(design.stratum, own, design.strata.count)[order] for own in groups]
+
+
+def pooled_strata(table: pd.DataFrame, sample: TwoPhaseSample) -> pd.DataFrame:
     """The stratum table with one row for all small strata, and for the smallest of very many."""
     names = [str(name) for name in table.index.names]
-    shown = shown_strata(table["n"])
+    shown = shown_strata(table["n"].to_numpy(), _endings_by_stratum(sample))
     keys = [key if table.index.nlevels > 1 else (key,) for key in table.index[shown]]
     labels = [", ".join(f"{name} = {_label(value)}" for name, value in zip(names, key, strict=True)) for key in keys]
     kept, rest = table[shown].set_axis(labels), table[~shown]

@@ -128,7 +128,7 @@ def _design(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
     if fit.sample.design.stratum_invited is not None:
         columns |= {"invited": ("Invited", _COUNT), "response_rate": ("Responded", _PERCENT)}
     text = "Phase 1 is the whole cohort. Phase 2 is the subsample on which the costly variables were measured."
-    strata = markup.table(pooled_strata(diagnostics.strata(model)), "Stratum", columns)
+    strata = markup.table(pooled_strata(diagnostics.strata(model), fit.sample), "Stratum", columns)
     return [markup.paragraph(text), markup.paragraph(*facts(fit)), strata]
 
 
