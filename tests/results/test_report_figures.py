@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from doubleml_twophase import ParametricTwoPhaseWATE, diagnostics
+from doubleml_twophase import (
+    DoubleMLTwoPhaseAPOS,
+    DoubleMLTwoPhaseData,
+    DoubleMLTwoPhasePLR,
+    ParametricTwoPhaseWATE,
+    TwoPhasePLR,
+    diagnostics,
+)
 from doubleml_twophase._report import figures
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
@@ -31,6 +39,10 @@ def drawn(tmp_path):
         return {re.search("effects|balance|Histograms|time", svg.get("aria-label"))[0]: svg for svg in found}
 
     return figures_of
+
+
+def page_in(folder):
+    return (folder / "report.html").read_text("utf-8")
 
 
 def places(svg, attribute):
@@ -61,7 +73,7 @@ def test_effects_and_the_worst_balance_can_be_read_off(drawn):
 
 
 @pytest.mark.parametrize("in_days", [False, True])
-def test_each_of_several_arms_has_its_curve(drawn, in_days):
+def test_each_of_several_arms_has_its_curve(drawn, tmp_path, in_days):
     arms, unit = ["none", "<high>", "low"], pd.Timedelta(days=1) if in_days else 1
     treatment = np.where(A == 0, "none", np.where(np.arange(N) % 2, "low", "<high>"))
     model = ParametricTwoPhaseWATE(horizon=5 * unit, categories=arms)
@@ -70,6 +82,7 @@ def test_each_of_several_arms_has_its_curve(drawn, in_days):
     assert len(places(found["effects"], "cx")) == len(model.wate_summary()) == 15
     assert set(arms) < set(texts(found["time"])) and set(arms) < set(texts(found["Histograms"]))
     assert np.corrcoef(places(found["time"], "cy"), model.arm_means("ATE")["estimate"])[0, 1] < -0.9999
+    assert all(f"{ratio:#.4g}" in page_in(tmp_path) for ratio in model.hazard_ratio("ATE")["estimate"])
 
 
 def test_no_curve_from_a_few_events_and_no_balance_without_covariates(drawn):
@@ -80,3 +93,24 @@ def test_no_curve_from_a_few_events_and_no_balance_without_covariates(drawn):
 def test_an_unbounded_interval_runs_to_the_edge():
     table = pd.DataFrame({"estimate": [1.0], "ci_lower": [-np.inf], "ci_upper": [np.inf]}, ["ATE"])
     assert not re.search("nan|inf", figures.intervals(table, "Effect"))
+
+
+@pytest.mark.parametrize("front", ["standalone", "censored", "doubleml"])
+def test_a_continuous_exposure_has_one_slope_and_no_arms(drawn, tmp_path, front):
+    dose, columns = (X.x0 + X.x1).rename("dose"), {"phase2": X[["x0", "x2"]], **DESIGN}
+    if front == "doubleml":
+        data = DoubleMLTwoPhaseData.from_arrays(TIME, dose, **columns)
+        model = DoubleMLTwoPhasePLR(data, LinearRegression(), LinearRegression(), n_folds=2, random_state=0).fit()
+    else:
+        horizon, event = (5, EVENT) if front == "censored" else (None, None)
+        model = TwoPhasePLR(cv=2, horizon=horizon, random_state=0).fit(TIME, dose, event=event, **columns)
+    found, page = drawn(model), page_in(tmp_path).partition("Settings and seed")[0]
+    assert set(found) == {"effects", "balance", "Histograms"} and f"{model.wate():#.4g}" in page
+    assert not re.search(r"(?i)treated|propensity|\barm", page)
+    assert f"{dose[SAMPLED].max():.4g}" not in page
+
+
+def test_doublemls_model_of_several_arms(drawn):
+    data = DoubleMLTwoPhaseData.from_arrays(TIME, A * (1 + np.arange(N) % 2), phase2=X[["x0"]], **DESIGN)
+    model = DoubleMLTwoPhaseAPOS(data, LinearRegression(), LogisticRegression(), [2, 0, 1], n_folds=2).fit()
+    assert len(places(drawn(model)["effects"], "cx")) == 15

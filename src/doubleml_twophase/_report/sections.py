@@ -15,7 +15,7 @@ from ..diagnostics import _tables as diagnostics
 from . import figures, markup
 from .disclosure import pooled_strata, rare_levels, safe_text
 
-_BINS, _TIMES = 20, 10
+_BINS, _TIMES, _REACH = 20, 10, 4
 _BALANCED, _MOST_PLOTTED = 0.1, 20
 _QUANTILES = ["5%", "25%", "median", "75%", "95%"]
 _POPULATIONS = {
@@ -25,6 +25,12 @@ _POPULATIONS = {
     "ATO": "the overlap",
 }
 _NUMBER, _COUNT, _FIXED, _PERCENT = "{:#.4g}".format, "{:,.0f}".format, "{:z.2f}".format, "{:z.1%}".format
+_EFFECT: dict[str, markup.Format] = {
+    "estimate": ("Effect", _NUMBER),
+    "std_error": ("Std. error", _NUMBER),
+    "interval": ("95% interval", str),
+    "p_value": ("p", lambda p: "<0.001" if p < 0.001 else f"{p:.3f}"),
+}
 
 
 def render(model: Any, title: str | None) -> str:
@@ -35,11 +41,12 @@ def render(model: Any, title: str | None) -> str:
         name: text for name, text in provenance.settings.items() if name not in ("random_state", "progress")
     }
     sections = {
-        "Estimates": _estimates(model, fit, estimand),
+        "Estimates": _slope(model, fit) if sample.is_continuous else _estimates(model, fit, estimand),
         "Warnings": [markup.warning_list(warnings) if warnings else markup.paragraph("The fit raised no warnings.")],
         "Risk over time": _risks(model, fit, estimand),
         "Design": _design(model, fit, estimand),
-        "Overlap": _overlap(model, fit),
+        "Overlap": [] if sample.is_continuous else _overlap(model, fit),
+        "Variation in the exposure": _variation(model, fit) if sample.is_continuous else [],
         "Balance": _balance(model, fit, estimand),
         "Learner quality": _learners(model, fit),
         "Settings and seed": [
@@ -62,30 +69,42 @@ def _arm_names(fit: Fit) -> list[str]:
     return [str(name).capitalize() if fit.sample.n_arms == 2 else str(name) for name in fit.sample.listed_arms]
 
 
+def _with_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """A table of results, with its intervals and its rows' labels as text."""
+    table = table.set_axis([": ".join(key) if isinstance(key, tuple) else _population(key) for key in table.index])
+    return table.assign(
+        interval=[f"{_NUMBER(low)} to {_NUMBER(high)}" for low, high in table[["ci_lower", "ci_upper"]].to_numpy()]
+    )
+
+
+def _slope(model: Any, fit: Fit) -> list[str]:
+    table, sample = _with_intervals(model.wate_summary()).set_axis(["Slope"]), fit.sample
+    measure = "risk" if sample.binary_outcome else "mean"
+    text = (
+        f"The slope is the change in the {'risk' if sample.binary_outcome else 'mean outcome'} per unit of "
+        f"{sample.treatment_name}, among units with the same covariates. If the effect is not linear, it is an average "
+        f"that stresses where the exposure varies most. {_assumption(fit)}"
+    )
+    figure = figures.intervals(table, f"Change in {measure} per unit, with 95% interval")
+    return [markup.paragraph(text), figure, markup.table(table, "", _EFFECT)]
+
+
 def _estimates(model: Any, fit: Fit, own: Estimand) -> list[str]:
     estimands, arms = list(dict.fromkeys([own, *fit.estimands(None)])), fit.sample.listed_arms
-    table = model.wate_summary(estimands)
-    table["interval"] = [f"{_NUMBER(low)} to {_NUMBER(high)}" for low, high in table[["ci_lower", "ci_upper"]].values]
-    table.index = [": ".join(key) if isinstance(key, tuple) else _population(key) for key in table.index]
-    columns: dict[str, markup.Format] = {
-        "estimate": ("Effect", _NUMBER),
-        "std_error": ("Std. error", _NUMBER),
-        "interval": ("95% interval", str),
-        "p_value": ("p", lambda p: "<0.001" if p < 0.001 else f"{p:.3f}"),
-    }
+    table = _with_intervals(model.wate_summary(estimands))
     measure = "risk" if fit.sample.binary_outcome else "mean"
     mean_columns = {f"arm {k}": (f"{measure.capitalize()} if {arm}", _NUMBER) for k, arm in enumerate(arms)}
     means = model.arm_means(estimands)["estimate"].to_numpy().reshape(-1, len(arms))
     means = pd.DataFrame(means, [_population(one.name) for one in estimands], list(mean_columns))
     if len(arms) == 2:
         text = "Each effect is a population's mean outcome with treatment minus its mean without."
-        tables = [markup.table(table.join(means), "Population", columns | mean_columns)]
+        tables = [markup.table(table.join(means), "Population", _EFFECT | mean_columns)]
     else:
         text = (
             "Each effect is a population's mean outcome in the first arm named minus its mean in the second. The "
             "population of ATT[...] is those in that arm. Each interval holds for its own row alone."
         )
-        tables = [markup.table(table, "Population and arms", columns), markup.table(means, "Population", mean_columns)]
+        tables = [markup.table(table, "Population and arms", _EFFECT), markup.table(means, "Population", mean_columns)]
     text += f" {_assumption(fit)} The overlap population stresses units who might get any of the treatments."
     return [markup.paragraph(text), figures.intervals(table, f"Difference in {measure}, with 95% interval"), *tables]
 
@@ -98,7 +117,7 @@ def _assumption(fit: Fit) -> str:
 
 def _risks(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
     """At round shares of the horizon, since the times of events belong to single units."""
-    if (follow_up := fit.sample.follow_up) is None:
+    if (follow_up := fit.sample.follow_up) is None or fit.sample.is_continuous:
         return []
     times = follow_up.horizon * np.arange(1, _TIMES + 1) / _TIMES
     events = [np.sort(follow_up.time[inside & (follow_up.event_seen == 1)]) for inside in fit.sample.in_arm]
@@ -115,7 +134,22 @@ def _risks(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
         f"The risk of the event if the whole population of the {estimand.name} were in each arm, with 95% intervals "
         f"that hold at each time alone. The curves start once every arm has {FEWEST_UNITS} sampled events."
     )
-    return [markup.paragraph(text), figures.curves(by_arm, "Days" if follow_up.in_days else "Time", "Risk")]
+    figure = figures.curves(by_arm, "Days" if follow_up.in_days else "Time", "Risk")
+    return [markup.paragraph(text), figure, *_hazard_ratios(model, estimand)]
+
+
+def _hazard_ratios(model: Any, estimand: Estimand) -> list[str]:
+    try:
+        table = model.hazard_ratio(estimand)
+    except ValueError:
+        return [markup.paragraph("The hazard ratio could not be estimated. Call hazard_ratio to see why.")]
+    text = (
+        "The ratio compares these whole populations up to the horizon. It is not the ratio of a Cox model with "
+        "covariates, and it says little if the curves cross."
+    )
+    columns = {name: _EFFECT[name] for name in ("interval", "p_value")}
+    columns = {"estimate": (table.columns.name or "Hazard ratio", _NUMBER), **columns}
+    return [markup.paragraph(text), markup.table(_with_intervals(table), "Population", columns)]
 
 
 def _design(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
@@ -162,6 +196,26 @@ def _overlap(model: Any, fit: Fit) -> list[str]:
     ]
 
 
+def _variation(model: Any, fit: Fit) -> list[str]:
+    """The axis ends at a multiple of the standard deviation, so that it says nothing of the extremes."""
+    weight, table = fit.sample.weight, diagnostics.overlap(model).rename(index=str.capitalize)
+    reach = _REACH * float(table["sd"].max())
+    shares = {
+        name.capitalize(): _shares(values - np.average(values, weights=weight), weight, -reach, reach)
+        for name, values in diagnostics.exposure_spreads(fit).items()
+    }
+    left = (table.loc["Residual", "sd"] / table.loc["Exposure", "sd"]) ** 2
+    text = (
+        "The residual is the exposure less its prediction from the covariates. The slope rests on that alone, and it "
+        f"has {left:.0%} of the exposure's variance. {_left_out(shares)}"
+    )
+    return [
+        markup.paragraph(text),
+        figures.histograms(shares, -reach, reach, f"{fit.sample.treatment_name}, less its mean"),
+        markup.table(table, "", {"sd": ("Standard deviation", _NUMBER)}),
+    ]
+
+
 def _left_out(shares: dict[str, Array]) -> str:
     hidden = ", ".join(f"{_PERCENT(1 - own.sum())} ({name})" for name, own in shares.items())
     return f"Bars are weighted to the cohort. Those of fewer than {FEWEST_UNITS} sampled units are left out: {hidden}."
@@ -176,6 +230,9 @@ def _balance(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
     title, legend = "Standardised mean difference", ("Before weighting", "After weighting")
     compared = "treated minus untreated" if fit.sample.n_arms == 2 else "between the two arms farthest apart"
     text = f"{title}s, {compared}, in the cohort and after the propensity weights of the {estimand.name}."
+    if fit.sample.is_continuous:
+        title, legend = "Correlation", ("With the exposure", "With its residual")
+        text = "Each covariate's correlation with the exposure, and with what the model of the exposure leaves of it."
     text += (
         f" Values within {_BALANCED} of zero are commonly taken as balanced; afterwards, "
         f"{(table['after'].abs() > _BALANCED).sum()} of {len(table)} lie outside that. The worst come first."
@@ -194,7 +251,7 @@ def _learners(model: Any, fit: Fit) -> list[str]:
     if not fit.sample.covariates.names:
         return []
     text = (
-        "The loss is the log loss, or the squared error of a continuous outcome, weighted to the cohort. The baseline "
+        "The loss is the log loss, or the squared error of a measurement, weighted to the cohort. The baseline "
         "is a regularised regression, judged on held-out units. A calibration slope of 1 is ideal; a lower one means "
         "overconfidence."
     )
