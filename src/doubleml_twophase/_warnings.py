@@ -59,9 +59,12 @@ def safe_count(count: int) -> str:
 
 
 def _raise(warning: TwoPhaseWarning) -> None:
-    for recorder in _recorders.get():
+    recorders = _recorders.get()
+    # A column that is read twice would say the same thing twice.
+    is_repeated = bool(recorders) and any(str(one) == str(warning) for one in recorders[-1])
+    for recorder in recorders:
         recorder.append(warning)
-    if _in_job.get():
+    if is_repeated or _in_job.get():
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -101,3 +101,11 @@ def test_no_small_stratum_from_the_number_of_events(rng, page):
     model = ParametricTwoPhaseWATE(horizon=5)
     text = page(model.fit(time, a, event=event, sampled=event | (rng.random(N) < 0.5), strata=cells))
     assert f"{event.sum()} events" in text and "a = 0, event = 0" in text and "event = 1" not in text
+
+
+def test_common_endings_are_named_and_a_rare_one_is_not(rng, page):
+    ending = pd.Series(["shot", *rng.choice(["died", "censored", "transplant"], N - 1)], name="why")
+    model = ParametricTwoPhaseWATE(horizon=0.5)
+    model.fit(rng.random(N), np.arange(N) % 2, event=ending, event_level="died", sampling_prob=1)
+    warnings = page(model).partition("Risk over time")[0]
+    assert "'why'" in warnings and "'transplant'" in warnings and "shot" in str(model) and "shot" not in page(model)

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 from support import assert_same
 
-from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE
+from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE, TwoPhasePLR
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 N = 4000
@@ -57,6 +57,18 @@ def test_an_outcome_of_phase_2_is_warned_of_only_if_it_drove_sampling(y, high):
     assert "decided who was measured" in said(fit(F.lot < np.where(high, 0.8, 0.2), Y=y, outcome_phase=2))
     assert not fit(F.lot < 0.3, Y=y, outcome_phase=2).warnings
     assert not fit(F.lot < 0.3, Y=y.where(F.lot < 0.3, -9), outcome_phase=2).warnings
+
+
+def test_a_continuous_exposure_of_phase_2_that_drove_sampling():
+    model = TwoPhasePLR(model_sampling="auto", cv=2, random_state=0)
+    model.fit(F.y, F.z, phase1=F.x, sampled=F.lot < np.where(F.z > 1.5, 0.8, 0.2), treatment_phase=2)
+    assert "set treatment_phase=1" in said(model)
+
+
+def test_a_column_that_is_read_twice_warns_once():
+    with pytest.warns(UserWarning, match="taken as real") as caught:
+        fit(CASE_COHORT)
+    assert len(caught) == 1
 
 
 def test_fillers_that_no_measured_unit_has_are_still_placeholders():

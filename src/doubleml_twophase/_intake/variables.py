@@ -93,7 +93,9 @@ def treatment_is_placeholder(sample: TwoPhaseSample, column: pd.Series, codes: C
         found, levels = coding.factorize(column)
         arm_of_level = np.full(len(levels) + 1, np.nan)
         arm_of_level[found[sample.rows]] = sample.a
-        Variable(label, "treatment_phase", arm_of_level[found], is_discrete).warn_if_it_drove_sampling(sample)
+        values = arm_of_level[found] if is_discrete else coding.numbers_or_none(column)
+        if values is not None:
+            Variable(label, "treatment_phase", values, is_discrete).warn_if_it_drove_sampling(sample)
     if codes.treatment_phase is not None or sample.treatment is None:
         return False
     return Variable(label, "treatment_phase", sample.treatment, is_discrete).holds_placeholder(sample)

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array
+from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 
 _MOST_STRATA = 40
 _OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept", "ATO")
-# In this order: quoted text; numbers that are wording, settings or shares; any other number.
+# In this order: names and wording; quoted text; numbers that are wording, settings or shares; any other number.
 _PARTS = re.compile(
-    r"""(?P<quoted>(?<!\w)(?:'.*?'|".*?")(?![\w\]]))"""
+    r"The (?:event indicator|sampling probability) '.*?'|\b1 (?:is read as the event|means censored)"
+    r"""|(?P<quoted>(?<!\w)(?:'.*?'|".*?")(?![\w\]]))"""
     r"|[Pp]hase[ -][12]\b|\b1/q|\^2|\b(?:horizon|\w+_level|\w+_phase)=[\d.]*\d|[\d.]+%"
     r"|(?P<number>(?<![\w.])-?\d(?:[\d,.]*\d)?(?:e[+-]?\d+)?)"
 )
@@ -40,6 +41,9 @@ def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:
         return warning._safe
     columns = [*sample.covariates.names, *sample.auxiliary_names, sample.outcome_name, sample.treatment_name]
     public = {repr(name) for name in (*columns, *sample.design.strata.levels, *_OPTIONS)}
+    if sample.follow_up is not None:
+        endings = sample.follow_up.endings
+        public |= {listing([endings.levels[j]]) for j in np.flatnonzero(np.bincount(endings.codes) >= FEWEST_UNITS)}
 
     def shown(part: re.Match[str]) -> str:
         if part["number"] and not isinstance(warning, LearnerWarning):
