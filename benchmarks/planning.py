@@ -105,7 +105,7 @@ def compare(cells, setting, estimand):
     own, random = cells[setting, estimand], cells["random", estimand]
     return {
         "width_ratio": runner.root_ratio(own["width"].to_numpy() ** 2, random["width"].to_numpy() ** 2),
-        "error_ratio": runner.root_ratio(own["error"].to_numpy() ** 2, random["error"].to_numpy() ** 2),
+        "predicted_over_reported": runner.root_ratio(own["predicted_se"].to_numpy() ** 2, own["se"].to_numpy() ** 2),
         "predicted_over_simulated": runner.root_ratio(
             own["predicted_se"].to_numpy() ** 2, runner.squared_deviations(own["error"])
         ),
@@ -114,13 +114,15 @@ def compare(cells, setting, estimand):
 
 def planning():
     def cells(row):
-        ratios = {"Width ratio": "width_ratio", "RMSE ratio": "error_ratio"}
-        return (
-            {"Data": DATA[row["data"]], "Design": SETTINGS[row["setting"]], "Runs": run_count(row)}
-            | {name: "" if row["setting"] == "random" else with_error(row, key, 2) for name, key in ratios.items()}
-            | {"Predicted / simulated": with_error(row, "predicted_over_simulated", 2)}
-            | {"Coverage (%)": with_error(row, "coverage", 1)}
-        )
+        return {
+            "Data": DATA[row["data"]],
+            "Design": SETTINGS[row["setting"]],
+            "Runs": run_count(row),
+            "Width ratio": "" if row["setting"] == "random" else with_error(row, "width_ratio", 2),
+            "Predicted / reported": with_error(row, "predicted_over_reported", 2),
+            "Predicted / simulated": with_error(row, "predicted_over_simulated", 2),
+            "Coverage (%)": with_error(row, "coverage", 1),
+        }
 
     return markdown([cells(row) for row in read("planning").to_dict("records")])
 
@@ -133,7 +135,8 @@ def main(argv=None):
     parser.add_argument("--politeness", help="the path of politeness.csv, which is not shipped")
     options = parser.parse_args(argv)
     names = [name for name in DATA if name != "politeness" or options.politeness]
-    scenarios = [runner.Scenario({"data": name}, runner.replications(options, 300)) for name in names]
+    runs = {name: runner.replications(options, 300 if name in ("weighted", "clustered") else 50) for name in names}
+    scenarios = [runner.Scenario({"data": name}, count) for name, count in runs.items()]
     results = runner.run("planning", partial(replicate, path=options.politeness), scenarios, options)
     runner.save(runner.summarize(results, compare), options, "planning")
 

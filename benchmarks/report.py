@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from benchmarks import labels, outside_processes, paper, random_tables, study_types, williamson_processes
+from benchmarks import labels, outside_processes, paper, planning, random_tables, study_types, williamson_processes
 from benchmarks.cells import HERE, markdown, read, run_count, with_error
 
 PAGES = sorted((HERE.parent / "docs" / "evidence").glob("*.md"))
@@ -278,34 +278,38 @@ def memory():
     )
 
 
-TABLES = {
-    table.__name__: table
-    for table in (
-        small_sample,
-        learners,
-        learners_other,
-        outside,
-        shrunk_learners,
-        held_out,
-        happenstance,
-        happenstance_peers,
-        outside_other,
-        validation,
-        non_response,
-        surveys,
-        censored,
-        curves,
-        study_types_other,
-        false_alarms,
-        sensitivity,
-        designs,
-        relative_se,
-        jackknife,
-        cross_fitting,
-        speed,
-        memory,
-    )
-} | random_tables.TABLES
+TABLES = (
+    {
+        table.__name__: table
+        for table in (
+            small_sample,
+            learners,
+            learners_other,
+            outside,
+            shrunk_learners,
+            held_out,
+            happenstance,
+            happenstance_peers,
+            outside_other,
+            validation,
+            non_response,
+            surveys,
+            censored,
+            curves,
+            study_types_other,
+            false_alarms,
+            sensitivity,
+            designs,
+            relative_se,
+            jackknife,
+            cross_fitting,
+            speed,
+            memory,
+        )
+    }
+    | random_tables.TABLES
+    | planning.TABLES
+)
 
 
 def with_current_tables(text):
