@@ -14,6 +14,9 @@ from .._common import Array, listing
 from .._intake.survey_columns import read_survey
 from .._warnings import TwoPhaseWarning, warn
 
+# Beyond this, an unlisted treatment is taken for a continuous exposure.
+_MOST_ARMS = 10
+
 
 @dataclass(frozen=True)
 class Cohort:
@@ -38,6 +41,12 @@ class Cohort:
         labels = check_categories(categories, "categories")
         if labels and treated_level is not None:
             raise ValueError("categories lists the arms, with the reference first. Leave treated_level out.")
+        if not labels and (count := len(coding.factorize(treatment)[1])) > _MOST_ARMS:
+            raise ValueError(
+                f"The treatment {treatment.name!r} has {count:,} different values, but a plan from phase 1 compares "
+                "arms. For a continuous exposure, measure a pilot, fit TwoPhasePLR to it, and use Plan.from_fit or "
+                "unit_probabilities(..., pilot=...)."
+            )
         a = listed_codes(treatment, labels) if labels else coding.treatment_codes(treatment, treated_level)
         refuse_missing(treatment, np.isnan(a))
         if a.min() == a.max():

@@ -39,6 +39,11 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
     three or more arms, the table has the strata of each pair in turn.
     """
     fit = fit_of(model)
+    if fit.sample.is_continuous:
+        raise NotImplementedError(
+            "enrichment_gain splits a difference between arms, which a continuous exposure does not have. For the "
+            "total gain, compare Plan.from_fit(model).predicted_se(...) with and without enriched=False."
+        )
     warn_of_whole_clusters(fit)
     tables = [_gains(fit.sample.design, parts) for parts in variance.components(fit, estimand_of(model, estimand))]
     return tables[0] if len(tables) == 1 else pd.concat(tables, keys=fit.sample.contrast_names, names=["contrast"])

@@ -1,14 +1,16 @@
 """The spread that a pilot shows, by stratum or by unit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from .._columns.covariates import Covariates, with_number
-from .._columns.tables import Table, check_aligned, mismatched_index
+from .._checks.consistency import is_copy
+from .._columns.covariates import Covariates, clean_column, unused_name, with_number
+from .._columns.tables import Table, check_aligned, mismatched_index, single_column
 from .._common import Array, RandomState, Stream, generator, group_sums, root_seed
 from .._models.levels import Pooling
-from .._models.phase1 import known_covariates
+from .._models.phase1 import known_covariates, spread_rows
 from .._models.smooth import SmoothModel
 from .._parallel import one_thread
 from .._results import variance
@@ -47,9 +49,7 @@ def stratum_spread(fit: Fit, estimands: Sequence[Estimand]) -> Spread:
     return _spread(fit, estimands, influences, scale * variances, scale * variances, scale * second_moments)
 
 
-def unit_spread(
-    fit: Fit, estimands: Sequence[Estimand], tables: dict[str, Table], arm: Array | None, random_state: RandomState
-) -> Spread:
+def unit_spread(fit: Fit, estimands: Sequence[Estimand], tables: dict[str, Table], random_state: RandomState) -> Spread:
     """Designs follow a regression of the residuals' size on phase 1.
 
     Standard errors are predicted from the residuals themselves, so they hold however poor that regression is.
@@ -57,6 +57,7 @@ def unit_spread(
     sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
     weight = relative(design.survey_weight())
     matrix, folds = _features(sample, tables), own_folds(sample, generator(root_seed(random_state), Stream.FOLDS))
+    arm = None if sample.is_continuous else sample.treatment
     variances, expected, second_moments = np.zeros((3, len(influences), sample.n))
     for j, own in enumerate(influences):
         size = np.mean([np.abs(one.residual) for one in own], axis=0)
@@ -95,7 +96,7 @@ def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
 
 
 def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Array:
-    """``phase1`` or else what the pilot kept of it, with the confidences."""
+    """``phase1`` or else what the pilot kept of it, with the confidences, and an exposure or the proxy ``T``."""
     if tables:
         index, (role, first) = check_aligned(tables), next(iter(tables.items()))
         if len(first) != sample.n:
@@ -107,11 +108,29 @@ def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Array:
         covariates = Covariates.clean(tables["phase1"].arrays(), sample.n)
     else:
         covariates = Covariates({}, sample.n) if sample.phase1 is None else known_covariates(sample)
+    if sample.treatment is None and "T" in tables:
+        proxy = clean_column("T", single_column(tables["T"], "The treatment"))
+        covariates = replace(covariates, columns=covariates.columns | {unused_name("T", covariates.columns): proxy})
+    if sample.treatment is not None and sample.is_continuous:
+        # The slope's influence grows with the distance from the exposure that the covariates predict.
+        covariates = with_number(covariates, "distance", _distance(sample.treatment, covariates))
     for argument in ("confidence", "treatment_confidence"):
         if (confidence := read_confidence(tables, argument)) is not None:
             covariates = with_number(covariates, argument, confidence)
             covariates = with_number(covariates, "doubt", np.sqrt(confidence * (1 - confidence)))
     return Pooling.of(covariates).matrix(covariates)
+
+
+def _distance(exposure: Array, covariates: Covariates) -> Array:
+    """log |T - E[T | phase 1]|, roughly. A column that copies the exposure is left out."""
+    covariates = covariates.select(
+        name for name, own in covariates.columns.items() if not is_copy(own.values, exposure)
+    )
+    matrix, rows = Pooling.of(covariates).matrix(covariates), spread_rows(len(exposure))
+    with one_thread():
+        model = SmoothModel(binary=False).fit(matrix[rows], exposure[rows], np.ones(len(rows)))
+        size = np.abs(exposure - model.predict(matrix))
+    return np.asarray(np.log(size + _OFFSET * size.mean() + 1e-300))
 
 
 def _regressed_size(sample: TwoPhaseSample, size: Array, matrix: Array, arm: Array | None, folds: Folds) -> Array:

@@ -166,7 +166,7 @@ class Plan:
         fit = fit_of(model)
         resolved = fit.estimands(estimands)
         if tables := read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence):
-            spread = unit_spread(fit, resolved, tables, fit.sample.treatment, random_state)
+            spread = unit_spread(fit, resolved, tables, random_state)
             return cls._of_pilot(fit, spread, importance, response_rate)
         return cls._of_pilot(fit, stratum_spread(fit, resolved), importance, response_rate, by_unit=False)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._columns import coding
 from .._columns.tables import Table, check_aligned, single_column
-from .._common import Array, RandomState, check_fraction
+from .._common import RandomState, check_fraction
 from .._results.fitted import fit_of
 from .._sample.sample import TwoPhaseSample
 from ._cohort import read_tables, read_weights, refuse_missing, relative, with_stand_ins
@@ -46,7 +46,7 @@ def unit_probabilities(
         treatment is to be measured in phase 2, ``T`` is its cheap proxy.
     pilot : fitted estimator, optional
         A fit on the same cohort. The size of its residuals is regressed on phase 1 and the confidences, as in
-        `Plan.from_fit`. Without it, the rule of `Plan.from_phase1` is used.
+        `Plan.from_fit`. Without it, the rule of `Plan.from_phase1` is used. A continuous exposure needs one.
     confidence, treatment_confidence : column, optional
         How sure a machine is of its label for a costly outcome or treatment, as in `Plan.from_phase1`.
     propensity, survey_weight, proxy_accuracy, treated_level, categories : optional
@@ -73,17 +73,15 @@ def unit_probabilities(
         )
     else:
         fit = fit_of(pilot)
-        tables, arm = _pilots_columns(fit.sample, T, survey_weight, columns)
-        plan = Plan._of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables, arm, random_state), importance)
+        tables = _pilots_columns(fit.sample, T, survey_weight, columns)
+        plan = Plan._of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables, random_state), importance)
     if not 1 <= size <= (n := plan.full_cost()):
         raise ValueError(f"size must be a number of units from 1 to {n:.0f}, not {size!r}.")
     return plan.probabilities(size, floor=floor and check_fraction(floor, "floor"))
 
 
-def _pilots_columns(
-    sample: TwoPhaseSample, T: Any, survey_weight: Any, columns: dict[str, Any]
-) -> tuple[dict[str, Table], Array]:
-    """The columns and each unit's arm, or its proxy's, checked to be those of the pilot's cohort."""
+def _pilots_columns(sample: TwoPhaseSample, T: Any, survey_weight: Any, columns: dict[str, Any]) -> dict[str, Table]:
+    """The columns, checked to be those of the pilot's cohort."""
     other_units = ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
     tables, weight = read_tables(T=T, **columns, survey_weight=survey_weight), relative(sample.design.survey_weight())
     if len(tables["T"]) != sample.n:
@@ -95,8 +93,12 @@ def _pilots_columns(
     codes = coding.factorize(treatment)[0]
     refuse_missing(treatment, codes < 0)
     if sample.treatment is None:
-        return tables, codes
-    # However the arms are spelt, the units must fall into the same groups.
-    if not np.array_equal(pd.factorize(sample.treatment[weight > 0])[0], pd.factorize(codes[weight > 0])[0]):
+        return tables
+    if sample.is_continuous:
+        is_same = np.allclose(sample.treatment[weight > 0], coding.numbers(treatment, "T")[weight > 0])
+    else:
+        # However the arms are spelt, the units must fall into the same groups.
+        is_same = np.array_equal(pd.factorize(sample.treatment[weight > 0])[0], pd.factorize(codes[weight > 0])[0])
+    if not is_same:
         raise other_units
-    return tables, sample.treatment
+    return tables
