@@ -43,9 +43,11 @@ nav:
       - api.md
       - api/TwoPhaseWATE.md
       - api/ParametricTwoPhaseWATE.md
+      - api/TwoPhasePLR.md
       - api/DoubleMLTwoPhaseData.md
       - api/DoubleMLTwoPhaseWATE.md
       - api/DoubleMLTwoPhaseAPOS.md
+      - api/DoubleMLTwoPhasePLR.md
       - api/Estimand.md
       - api/SuperLearnerRegressor.md
       - api/SuperLearnerClassifier.md
