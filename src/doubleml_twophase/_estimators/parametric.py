@@ -14,6 +14,7 @@ from .._scores.score import Jackknife
 from .._targets.arm_means import ArmMeans, InverseWeighted, Standardised
 from .._targets.target import Target
 from .._weights.sampling_model import SamplingModel
+from .arm_effects import ArmEffects
 from .standalone import Standalone
 
 TARGETS: dict[str, Target] = dict.fromkeys(("siw", "eiw"), InverseWeighted())
@@ -21,7 +22,7 @@ TARGETS |= dict.fromkeys(("sdr", "edr"), ArmMeans()) | {"gcomp": Standardised()}
 VARIANCES = ("sandwich", "influence", "jackknife")
 
 
-class ParametricTwoPhaseWATE(Standalone):
+class ParametricTwoPhaseWATE(ArmEffects, Standalone):
     """Weighted average treatment effects from weighted logistic and linear working models.
 
     Parameters

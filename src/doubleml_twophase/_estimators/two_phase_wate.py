@@ -7,13 +7,14 @@ from .._conventions import ECONML_MODEL, carried_over
 from .._results.fitted import fit_of
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
+from .arm_effects import ArmEffects
 from .cross_fitted import CrossFitted
 
 # Stands in for no clipping, since a score of exactly 0 cannot be inverted.
 _LEAST_PROPENSITY = 1e-12
 
 
-class TwoPhaseWATE(CrossFitted):
+class TwoPhaseWATE(ArmEffects, CrossFitted):
     """Weighted average treatment effects by double machine learning, without DoubleML.
 
     Parameters

@@ -14,6 +14,7 @@ from ..._learners.learners import Learner
 from ..._results.fitted import fit_of
 from ..._targets.arm_means import ArmMeans
 from ..._targets.estimands import ATE, Estimand
+from ..arm_effects import ArmEffects
 from .data import DoubleMLTwoPhaseData
 from .framework import TwoPhaseFramework
 from .model import TwoPhaseModel
@@ -22,7 +23,7 @@ from .model import TwoPhaseModel
 _OWN_LEVEL, _OTHER_LEVELS = "ml_g_d_lvl1", "ml_g_d_lvl0"
 
 
-class DoubleMLTwoPhaseAPOS(TwoPhaseModel):
+class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
     """Each arm's mean outcome under two-phase sampling, used like ``DoubleMLAPOS``.
 
     ``coef`` and ``summary`` hold the means, and ``causal_contrast`` gives their differences. The arms' chances come

@@ -6,12 +6,13 @@ from ..._common import RandomState, Stream, small_seed
 from ..._conventions import DOUBLEML_MODEL, carried_over
 from ..._results.fitted import fit_of
 from ..._targets.arm_means import ArmMeans
+from ..arm_effects import ArmEffects
 from . import policy
 from .data import DoubleMLTwoPhaseData
 from .model import TwoPhaseModel
 
 
-class DoubleMLTwoPhaseWATE(TwoPhaseModel):
+class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
     """Weighted average treatment effects under two-phase sampling, used like ``DoubleMLIRM``.
 
     Parameters
