@@ -14,6 +14,9 @@ nav:
       - missing.md
       - surveys.md
       - censoring.md
+      - labels.md
+      - arms.md
+      - exposure.md
   - How to:
       - data.md
       - choosing.md
@@ -30,6 +33,8 @@ nav:
       - evidence/outside.md
       - evidence/learners.md
       - evidence/study-types.md
+      - evidence/labels.md
+      - evidence/arms-exposures.md
       - evidence/cross-fitting.md
       - evidence/designs.md
       - evidence/paper.md

@@ -33,6 +33,10 @@ DATA = {
     "one_cluster_each": "1 of 8 clusters in each of 30 strata",
     "two_clusters_each": "2 of 8",
     "three_clusters_each": "3 of 8",
+    "doubleml_process": "DoubleML's process",
+    "marker": "A marker, case-cohort",
+    "censored_marker": "The same, censored",
+    "exposure_proxy": "A proxy of correlation 0.9",
     "case_cohort": "Case-cohort",
     "nested_case_control": "Nested case-control",
 }

@@ -4,7 +4,18 @@ import re
 
 import pandas as pd
 
-from benchmarks import labels, outside_processes, paper, planning, random_tables, study_types, williamson_processes
+from benchmarks import (
+    arms,
+    exposures,
+    labels,
+    machine_labels,
+    outside_processes,
+    paper,
+    planning,
+    random_tables,
+    study_types,
+    williamson_processes,
+)
 from benchmarks.cells import HERE, markdown, read, run_count, with_error
 
 PAGES = sorted((HERE.parent / "docs" / "evidence").glob("*.md"))
@@ -278,38 +289,36 @@ def memory():
     )
 
 
-TABLES = (
-    {
-        table.__name__: table
-        for table in (
-            small_sample,
-            learners,
-            learners_other,
-            outside,
-            shrunk_learners,
-            held_out,
-            happenstance,
-            happenstance_peers,
-            outside_other,
-            validation,
-            non_response,
-            surveys,
-            censored,
-            curves,
-            study_types_other,
-            false_alarms,
-            sensitivity,
-            designs,
-            relative_se,
-            jackknife,
-            cross_fitting,
-            speed,
-            memory,
-        )
-    }
-    | random_tables.TABLES
-    | planning.TABLES
-)
+TABLES = {
+    table.__name__: table
+    for table in (
+        small_sample,
+        learners,
+        learners_other,
+        outside,
+        shrunk_learners,
+        held_out,
+        happenstance,
+        happenstance_peers,
+        outside_other,
+        validation,
+        non_response,
+        surveys,
+        censored,
+        curves,
+        study_types_other,
+        false_alarms,
+        sensitivity,
+        designs,
+        relative_se,
+        jackknife,
+        cross_fitting,
+        speed,
+        memory,
+    )
+}
+for module in (random_tables, planning, machine_labels, arms, exposures):
+    TABLES |= module.TABLES
 
 
 def with_current_tables(text):

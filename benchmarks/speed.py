@@ -8,8 +8,8 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from doubleml import DoubleMLData, DoubleMLIRM
-from lightgbm import LGBMClassifier
+from doubleml import DoubleMLData, DoubleMLIRM, DoubleMLPLR
+from lightgbm import LGBMClassifier, LGBMRegressor
 from scipy.special import expit
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier
@@ -20,6 +20,7 @@ from xgboost import XGBClassifier
 from benchmarks import peers, runner
 from doubleml_twophase import (
     DoubleMLTwoPhaseData,
+    DoubleMLTwoPhasePLR,
     DoubleMLTwoPhaseWATE,
     ParametricTwoPhaseWATE,
     TwoPhaseWATE,
@@ -148,6 +149,35 @@ def _census(learner, n, rounds):
     return race(f"q=1, {type(learner).__name__}", contenders, rounds)
 
 
+def partially_linear(scale, rounds):
+    n, learner = 10_000 // scale, LGBMRegressor(n_jobs=1, verbose=-1)
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((n, 30))
+    dose = 0.5 * x[:, 0] + rng.standard_normal(n)
+    y = 0.5 * dose + x[:, 0] + rng.standard_normal(n)
+
+    def ours():
+        data = DoubleMLTwoPhaseData.from_arrays(y, dose, phase1=x, sampling_prob=1)
+        return DoubleMLTwoPhasePLR(data, learner, learner, random_state=0).fit().summary
+
+    contenders = {
+        "DoubleMLPLR": lambda: DoubleMLPLR(DoubleMLData.from_arrays(x, y, dose), learner, learner).fit().summary,
+        "DoubleMLTwoPhasePLR": ours,
+    }
+    return race("q=1, LGBMRegressor", contenders, rounds)
+
+
+def many_arms(scale, rounds):
+    data = cohort(20_000 // min(scale, 5), 3_000 // min(scale, 5), 20)
+
+    def fit(count):
+        arm = (data["T"] + np.random.default_rng(0).integers(count - 1, size=len(data["T"]))) % count
+        estimator = TwoPhaseWATE(categories=list(range(count)), random_state=0)
+        return lambda: estimator.fit(**data | {"T": arm}).summary(estimands=["ATE", "ATO"])
+
+    return race('"auto", arms', {f"{count} arms": fit(count) for count in (2, 3, 5, 8)}, rounds)
+
+
 def _measure(work, n, contenders):
     rows = race(work, contenders, 1)
     for row, run in zip(rows, contenders.values(), strict=True):
@@ -250,7 +280,19 @@ def allocation(scale, rounds):
 
 PARTS = {
     part.__name__: part
-    for part in (parametric, overhead, census, large_cohorts, two_workers, wide_data, clusters, censoring, allocation)
+    for part in (
+        parametric,
+        overhead,
+        census,
+        partially_linear,
+        many_arms,
+        large_cohorts,
+        two_workers,
+        wide_data,
+        clusters,
+        censoring,
+        allocation,
+    )
 }
 
 
