@@ -42,6 +42,6 @@ def test_influence_of_a_row_matches_a_nudge_of_its_outcome(binary):
     model.undersmooth(1.0, x, y, weights, a)
     before = model.predict(x, a)
     direction = np.linalg.solve(model.smooth.hessian, slopes[0] @ model.jacobian(x, a))
-    influence = weights[0] * model.scores(x, y, weights, a)[0] @ direction
+    influence = weights[0] * model.scores(x, y, weights, a)[0][0] @ direction
     model.undersmooth(1.0, x, y + 1e-3 * (y - before) * (np.arange(400) == 0), weights, a)
     assert slopes[0] @ (model.predict(x, a) - before) / 1e-3 == pytest.approx(influence, rel=1e-2)

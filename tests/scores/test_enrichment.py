@@ -42,7 +42,7 @@ def test_a_proxy_helps_without_becoming_a_confounder():
     assert standard_error(estimator, study, "learned") > standard_error(
         estimator, scenarios.with_proxy(study), "learned"
     )
-    assert "proxy" not in str(estimator)
+    assert [line for line in str(estimator).splitlines() if "proxy" in line] == ["Auxiliary columns: 'proxy'"]
 
 
 def test_phase2_column_listed_under_phase1_is_refused(study):

@@ -69,7 +69,7 @@ def test_cross_derivatives_match_differences_of_the_expected_term(estimand):
 
     mixed = (expected(step, step) - expected(step, 0) - expected(0, step) + expected(0, 0)) / step**2
     unit, product = Units(*np.zeros((2, 1)), np.array([[1 - pi], [pi]]), mu[:, None]), np.array([[-1, -1], [1, 1]])
-    assert ArmMeans().bias(unit, estimand, product[:, :, None])[:, 0] == pytest.approx(mixed, abs=5e-3)
+    assert ArmMeans().bias(unit, estimand, product[:, :, None])[0][:, 0] == pytest.approx(mixed, abs=5e-3)
 
 
 def sparse_study(n_columns):

@@ -29,6 +29,7 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
             f"Phase 2 has an effective size of only {size:.0f}, at which regularised learners leave bias and the "
             "interval can be too short. Treat it as rough, keep only the known confounders, or sample more units.",
             SamplingWarning,
+            safe=True,
         )
     warn_of_sparse_levels([fit.fitted[0][one.name].built_in for one in fit.regressions])
     warn_if_much_was_removed(fit)

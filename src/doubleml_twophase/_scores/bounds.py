@@ -5,7 +5,7 @@ import numpy as np
 from .._common import Array
 from .._sample.design import Design
 from .._targets.estimands import Estimand
-from .._warnings import OverlapWarning, warn
+from .._warnings import OverlapWarning, safe_count, warn
 from .fit import Fit
 from .score import Score
 
@@ -42,7 +42,7 @@ def _unlikely(design: Design) -> tuple[float, float]:
 
 def facts(fit: Fit) -> list[str]:
     count, (share, tiny) = bounded(fit).sum(), _unlikely(fit.sample.design)
-    lines = [f"The estimated weights of {count:,} measured unit{'s' * int(count > 1)} were bounded"] if count else []
+    lines = [f"The estimated weights of {safe_count(count)} measured units were bounded"] if count else []
     return lines + ([f"{share:.1%} had an estimated chance of being measured below {tiny:.2g}"] * (share > _MANY_TINY))
 
 
@@ -60,6 +60,7 @@ def warn_if_bounds_matter(fit: Fit) -> None:
             "estimate extrapolates to them. Restrict the cohort to units that could have been sampled, and check "
             "that no phase-1 column reveals who was.",
             OverlapWarning,
+            safe=True,
         )
     elif bounded(fit).any():
         _warn_if_moved(fit, estimand, standard_errors)

@@ -119,6 +119,8 @@ def _check_weights(response: Array, weights: Array, invitation: Invitation, argu
     if abs(weights.sum() - asked) > max(0.1 * asked, 3 * np.sqrt(weights @ (weights - 1))):
         warn(
             f"The sum of delta/q with the estimated probabilities is {weights.sum():,.0f}, far from the {asked:,} "
-            f"units that it should stand for. {argument} is poorly calibrated or the overlap is poor: try 'auto'.",
+            f"units that it should stand for. Some units may have had almost no chance of being measured: restrict "
+            f"the cohort to those who had one. If {argument} is a classifier of your own, it may be poorly calibrated: "
+            "try 'auto'.",
             SamplingWarning,
         )
