@@ -33,6 +33,7 @@ nav:
       - evidence/outside.md
       - evidence/learners.md
       - evidence/study-types.md
+      - evidence/hazard-ratio.md
       - evidence/labels.md
       - evidence/arms-exposures.md
       - evidence/cross-fitting.md

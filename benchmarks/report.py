@@ -7,6 +7,7 @@ import pandas as pd
 from benchmarks import (
     arms,
     exposures,
+    hazard_ratio,
     labels,
     machine_labels,
     outside_processes,
@@ -317,7 +318,7 @@ TABLES = {
         memory,
     )
 }
-for module in (random_tables, planning, machine_labels, arms, exposures):
+for module in (random_tables, planning, machine_labels, arms, exposures, hazard_ratio):
     TABLES |= module.TABLES
 
 
