@@ -47,7 +47,8 @@ STUDIES = {
     **williamson_processes.STUDIES,
     **outside_processes.LATER,
 }
-SHRUNK_PLAN = {(name, f"{name}_stabilized"): 300 if name in ("lasso", "small_lightgbm") else 100 for name in LEARNERS}
+# The forest and the super learner are slow, and run only if --settings names them.
+SHRUNK_PLAN = {(name, f"{name}_stabilized"): 300 for name in ("lasso", "small_lightgbm")}
 # Data: the settings that run on them, with their replications.
 PLAN = {
     "sparse": {("auto_learned",): 300, ("edr_ridge",): 100} | SHRUNK_PLAN,

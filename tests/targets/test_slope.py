@@ -196,3 +196,9 @@ def test_the_wrong_model_or_estimand_points_to_the_right_one(model):
         TwoPhaseWATE().fit(**DATA)
     with pytest.raises(ValueError, match="'slope' alone"):
         model.wate("ATT")
+
+
+def test_yes_and_no_are_one_unit_apart():
+    high = FRAME["dose"] > 0
+    fits = [TwoPhasePLR(random_state=0).fit(**DATA | {"T": t}) for t in (high, high.map({True: "yes", False: "no"}))]
+    assert_same(*fits)

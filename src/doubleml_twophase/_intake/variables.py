@@ -56,13 +56,17 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
 
 
 def _decoded(column: pd.Series, codes: Coding) -> Array:
-    if codes.is_continuous and codes.treated_level is None:
+    if codes.is_continuous and codes.treated_level is None and not _has_two_words(column):
         return coding.with_true_zeros(np.array(coding.numbers(column, f"The exposure {column.name!r}")))
     if codes.categories is None:
         return coding.treatment_codes(column, codes.treated_level)
     if codes.treated_level is not None:
         raise ValueError("The arms are listed, with the reference first, so treated_level says nothing. Leave it out.")
     return listed_codes(column, codes.categories)
+
+
+def _has_two_words(column: pd.Series) -> bool:
+    return coding.numbers_or_none(column) is None and len(coding.factorize(column)[1]) <= 2
 
 
 def _treatment_of_everyone(column: pd.Series, rows: Array, codes: Coding) -> Array:

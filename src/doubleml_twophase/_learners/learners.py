@@ -122,8 +122,8 @@ class Learner:
             )
         if self.gives_probabilities and not binary:
             raise ValueError(
-                f"{self.label} is a classifier, but the outcome it must predict is not coded 0 and 1. Pass a "
-                "regressor; or, for an outcome with two levels, name the event with event_level=..."
+                f"{self.label} is a classifier, but what it must predict is not coded 0 and 1. Pass a "
+                "regressor; or, for an uncensored outcome with two levels, name the event with event_level=..."
             )
         if (incomplete := covariates.incomplete()) and not inspection.accepts_missing(learner):
             raise missing_covariates(incomplete, self.label)
