@@ -1,1 +1,1 @@
-"""The three estimators, as thin fronts over the shared steps."""
+"""The estimators, as thin fronts over the shared steps."""
