@@ -33,7 +33,7 @@ def facts(fit: Fit, safe: bool = True) -> list[str]:
     costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
     return [
         *lines,
-        *bounds.facts(fit),
+        *bounds.facts(fit, safe),
         f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
         f"Phase-2 covariates: {listing(costly) or 'none'}",
     ]

@@ -40,9 +40,10 @@ def _unlikely(design: Design) -> tuple[float, float]:
     return float(np.mean(design.unbounded_q[invited] < tiny * invitation.q[invited])), float(tiny)
 
 
-def facts(fit: Fit) -> list[str]:
+def facts(fit: Fit, safe: bool) -> list[str]:
     count, (share, tiny) = bounded(fit).sum(), _unlikely(fit.sample.design)
-    lines = [f"The estimated weights of {safe_count(count)} measured units were bounded"] if count else []
+    units = f"{safe_count(count)} measured units" if safe else f"{count:,} measured unit{'s' * int(count > 1)}"
+    lines = [f"The estimated weights of {units} were bounded"] if count else []
     return lines + ([f"{share:.1%} had an estimated chance of being measured below {tiny:.2g}"] * (share > _MANY_TINY))
 
 
