@@ -10,6 +10,7 @@ from sklearn.ensemble import ExtraTreesClassifier
 from support import LOGIT
 
 from doubleml_twophase import LearnerWarning, SamplingWarning, TwoPhaseWarning, TwoPhaseWATE, datasets
+from doubleml_twophase._crossfit.losses import stacking_weights
 
 LIGHTGBM = LGBMClassifier(n_jobs=1)
 
@@ -69,3 +70,14 @@ def test_auto_does_not_extrapolate_from_a_typing_error():
     clean = TwoPhaseWATE(random_state=0).fit(**study.fit_args).ate_inference()
     study.frame.loc[study.frame.query("sampled == 1 and a == 1 and y == 1").index[0], "w"] = -30
     assert TwoPhaseWATE(random_state=0).fit(**study.fit_args).ate() - clean.mean_point < 3 * clean.stderr_mean
+
+
+@pytest.mark.parametrize("binary", [True, False])
+def test_members_that_differ_by_rounding_leave_their_weight_to_the_first(binary):
+    rng = np.random.default_rng(0)
+    good, poor = rng.uniform(0.1, 0.9, (2, 500))
+    target, weights = 1.0 * (rng.random(500) < good), rng.uniform(1, 3, 500)
+    expected = stacking_weights(np.array([poor, good]), target, weights, binary)
+    for _ in range(10):
+        members = np.array([poor, good, good, good]) * (1 + 1e-15 * rng.standard_normal((4, 500)))
+        np.testing.assert_allclose(stacking_weights(members, target, weights, binary), [*expected, 0, 0], atol=1e-6)

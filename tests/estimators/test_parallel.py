@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import warnings
 from pathlib import Path
 
 import joblib
@@ -12,6 +13,7 @@ from lightgbm import LGBMClassifier
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 from support import assert_same, doubleml_model, logit_estimator
+from threadpoolctl import threadpool_info, threadpool_limits
 from xgboost import XGBClassifier
 
 from benchmarks import small_sample
@@ -96,3 +98,35 @@ def test_progress_bar_on_any_backend(study, capsys, backend):
         model = logit_estimator(progress=True, n_jobs=2).fit(**study.fit_args)
     assert "15/15" in capsys.readouterr().err
     assert_same(model, logit_estimator().fit(**study.fit_args))
+
+
+def leaves_a_thread_s_state_behind():
+    """What threads do that end out of order, without the race."""
+    warnings.catch_warnings(record=True, action="ignore").__enter__()
+
+
+class LeakyFit(LogisticRegression):
+    def fit(self, X, y, sample_weight=None):
+        leaves_a_thread_s_state_behind()
+        return super().fit(X, y, sample_weight)
+
+    def predict_proba(self, X):
+        leaves_a_thread_s_state_behind()
+        return super().predict_proba(X)
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2])
+def test_threads_leave_the_warning_state_alone(study, n_jobs):
+    estimator = TwoPhaseWATE(LeakyFit(), LeakyFit(), cv=2, n_jobs=n_jobs, min_propensity=0.3, random_state=0)
+    with warnings.catch_warnings(record=True, action="always") as caught, joblib.parallel_config("threading"):
+        filters, contents = warnings.filters, list(warnings.filters)
+        estimator.fit(**study.fit_args)
+        assert warnings.filters is filters and filters == contents
+    assert "were clipped" in " ".join(str(one.message) for one in caught)
+
+
+def test_threads_leave_the_thread_limits_alone():
+    with threadpool_limits(2), joblib.parallel_config("threading"):
+        before = threadpool_info()
+        parallel.run_jobs([lambda: bool(parallel.one_thread())] * 2, parallel.Execution(n_jobs=2), "")
+        assert threadpool_info() == before

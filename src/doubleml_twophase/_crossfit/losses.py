@@ -8,6 +8,7 @@ from .._common import Array
 from .._models.glm import fit_glm, standardize, with_intercept
 
 _SMALLEST_PROBABILITY = 1e-6
+_ROUNDING = 1e-9
 
 
 def _bounded(probability: Array) -> Array:
@@ -30,7 +31,18 @@ def calibration_slope(target: Array, prediction: Array, weights: Array, binary: 
 
 
 def stacking_weights(predictions: Array, target: Array, weights: Array, binary: bool) -> Array:
-    """Non-negative weights that sum to 1, one for each row of ``predictions``."""
+    """Non-negative weights that sum to 1, one for each row of ``predictions``.
+
+    Of rows that agree, the first gets their weight, since any split would do and rounding must not choose it.
+    """
+    gaps = np.array([np.abs(predictions - row).max(axis=1) for row in predictions])
+    is_first = (gaps <= _ROUNDING * np.ptp(np.append(predictions, target))).argmax(axis=1) == np.arange(len(gaps))
+    mix = np.zeros(len(predictions))
+    mix[is_first] = _best_mix(predictions[is_first], target, weights, binary)
+    return mix
+
+
+def _best_mix(predictions: Array, target: Array, weights: Array, binary: bool) -> Array:
     count = len(predictions)
     start, share = np.full(count, 1 / count), weights / weights.sum()
     if binary:
@@ -53,5 +65,6 @@ def stacking_weights(predictions: Array, target: Array, weights: Array, binary: 
     found = minimize(loss, start, jac=True, method="SLSQP", bounds=[(0, 1)] * count, constraints=total, options=options)
     # The best single learner is a safe answer should the optimiser stall.
     candidates = [np.maximum(found.x, 0) / np.maximum(found.x, 0).sum(), *np.eye(count)]
-    best = min(candidates, key=lambda mix: loss(mix)[0])
-    return np.where(best < 1e-12, 0.0, best)
+    losses = np.array([loss(mix)[0] for mix in candidates])
+    best = candidates[int(np.argmax(losses <= losses.min() + _ROUNDING))]
+    return np.where(best < _ROUNDING, 0.0, best)

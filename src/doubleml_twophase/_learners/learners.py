@@ -11,6 +11,7 @@ from sklearn.preprocessing import TargetEncoder
 
 from .._columns.covariates import Covariates
 from .._common import Array, listing
+from .._parallel import outlasting_threads
 from .._sample.gaps import REMEDY
 from . import inspection
 from .features import features_for, rename_in_settings
@@ -79,11 +80,12 @@ class FittedLearner:
         return self.predict_features(features_for(self.learner.estimator, covariates, self.view)[0])
 
     def predict_features(self, features: pd.DataFrame) -> Array:
-        if self.learner.gives_probabilities and not isinstance(self.model, DummyRegressor):
-            predictions = np.asarray(self.model.predict_proba(features), dtype=float).T
-            predictions = predictions[1] if len(predictions) == 2 else predictions
-        else:
-            predictions = np.asarray(self.model.predict(features), dtype=float).ravel()
+        with outlasting_threads():
+            if self.learner.gives_probabilities and not isinstance(self.model, DummyRegressor):
+                predictions = np.asarray(self.model.predict_proba(features), dtype=float).T
+                predictions = predictions[1] if len(predictions) == 2 else predictions
+            else:
+                predictions = np.asarray(self.model.predict(features), dtype=float).ravel()
         if not np.isfinite(predictions).all():
             raise ValueError(f"{self.learner.label} predicted NaN or infinite values. Check its settings.")
         return predictions
@@ -174,7 +176,8 @@ class Learner:
             target = target.astype(int)
             if target.min() == target.max():
                 model = DummyRegressor()
-        return FittedLearner(self, fit_weighted(model, features, target, weights, self.label), view)
+        with outlasting_threads():
+            return FittedLearner(self, fit_weighted(model, features, target, weights, self.label), view)
 
 
 def missing_covariates(names: list[str], label: str) -> ValueError:

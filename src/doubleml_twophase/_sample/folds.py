@@ -102,11 +102,11 @@ def deal_clusters(trained: Array, others: Array, count: int, rng: np.random.Gene
         return deal(np.unique(size_classes, axis=1, return_inverse=True)[1].ravel(), count, rng)
     shares = contents / np.maximum(contents.sum(axis=1, keepdims=True), 1)
     shares[-1] /= 2
-    # Roughly the largest first, each to the fold with the least of what it brings.
+    # Roughly the largest first, each to the fold with the least of what it brings; at a tie, to the first.
     order = np.argsort(-shares[:-1].sum(axis=0) * rng.lognormal(0, 0.3, shares.shape[1]), kind="stable")
     loads, labels = np.zeros((count, len(shares))), np.empty(len(order), dtype=np.min_scalar_type(count))
     for turn, cluster in enumerate(order):
-        labels[cluster] = turn if turn < count else np.argmin(loads @ shares[:, cluster])
+        labels[cluster] = turn if turn < count else np.argmin((loads @ shares[:, cluster]).round(12))
         loads[labels[cluster]] += shares[:, cluster]
     return labels
 

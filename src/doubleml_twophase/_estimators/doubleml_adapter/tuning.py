@@ -11,6 +11,7 @@ from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, Random
 from ..._common import Array, Stream, generator
 from ..._learners.learners import Learner
 from ..._learners.rebalancing import warn_of_rebalancing
+from ..._parallel import outlasting_threads
 from ..._sample.folds import inner_folds
 from ..._sample.regression import Regression
 from ..._sample.sample import TwoPhaseSample
@@ -101,7 +102,8 @@ class Tuner:
             settings["sampler"] = optuna.samplers.TPESampler(seed=self.seed)
         study = _create_study(settings, self.params_name)
         options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {"n_jobs": settings["n_jobs_optuna"] or 1}
-        study.optimize(objective, **(options | settings["optimize_kwargs"]))
+        with outlasting_threads():
+            study.optimize(objective, **(options | settings["optimize_kwargs"]))
         params = space(optuna.trial.FixedTrial(study.best_params))
         return DMLOptunaResult(
             learner_name=self.learner.argument,
