@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning
+from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseWATE
 from doubleml_twophase._report.disclosure import safe_text, shown_strata
 from doubleml_twophase._warnings import recording, release, run_holding_warnings, warn
 
@@ -109,3 +109,14 @@ def test_common_endings_are_named_and_a_rare_one_is_not(rng, page):
     model.fit(rng.random(N), np.arange(N) % 2, event=ending, event_level="died", sampling_prob=1)
     warnings = page(model).partition("Risk over time")[0]
     assert "'why'" in warnings and "'transplant'" in warnings and "shot" in str(model) and "shot" not in page(model)
+
+
+@pytest.mark.parametrize("others", [["none", "old", "new"], ["none"]])
+def test_no_small_arm(rng, page, others):
+    arm, died = pd.Series(rng.choice(others, 600), dtype=object), 1 * (rng.random(600) < 0.3)
+    arm[np.flatnonzero(died)[:4]] = "compassionate"
+    model = TwoPhaseWATE(cv=2, categories=[*others, "compassionate"], random_state=0)
+    text = page(model.fit(died, arm, phase1=rng.normal(size=600), sampling_prob=1))
+    assert "compassionate" in str(model) and "same outcome" in str(model)
+    assert "compassionate" not in text and "same outcome" not in text and "'none'" in text
+    assert text.count("Risk if") == (3 if len(others) > 1 else 0)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._common import Array, listing
 from .._warnings import TwoPhaseWarning, warn
-from .labels import is_missing_mark, tidy
+from .labels import is_missing_mark, parse_number, place_of, tidy
 
 _BINARY_WORDS = {"0": 0.0, "no": 0.0, "false": 0.0, "n": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0, "y": 1.0}
 _COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
@@ -86,14 +86,6 @@ def sort_keys(levels: Iterable[Any], ranks: dict[Any, int]) -> list[tuple[int, b
     return [(ranks.get(level, 0), isinstance(level, str), level) for level in levels]
 
 
-def parse_number(level: Any) -> float | None:
-    try:
-        # Python reads "1_2" as twelve, but in data that is a label.
-        return None if isinstance(level, str) and "_" in level else float(level)
-    except (TypeError, ValueError):
-        return None
-
-
 def refuse_decimal_commas(levels: list[Any], label: str) -> None:
     with_commas = [level for level in levels if isinstance(level, str) and _COMMA_NUMBER.fullmatch(level)]
     if with_commas:
@@ -162,9 +154,9 @@ def binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> 
     if positive is None:
         raise ValueError(f"{label} has the levels {listing(levels)}, so it is unclear which is 1. {remedy}")
     wanted = binary_code(positive) if None not in known else positive
-    if wanted not in identities:
+    if (place := place_of(wanted, identities)) is None:
         raise ValueError(f"{label} has no level {positive!r}. Name one of {listing(levels)}.")
-    return spread([identity == wanted for identity in identities], codes)
+    return spread([identity == identities[place] for identity in identities], codes)
 
 
 def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._common import Array, listing
 from . import coding
-from .labels import is_missing_mark
+from .labels import is_missing_mark, parse_number
 
 _LEADING_ZERO = re.compile(r"0\d+")
 _MOST_LEVELS_WITHOUT_DOUBT = 20
@@ -93,7 +93,7 @@ def _numbers_in_text(levels: list[Any], label: str) -> list[float | None] | None
     coding.refuse_decimal_commas(levels, label)
     if any(isinstance(level, str) and _LEADING_ZERO.fullmatch(level) for level in levels):
         return None
-    parsed = [coding.parse_number(level) for level in levels]
+    parsed = [parse_number(level) for level in levels]
     words = [level for level, number in zip(levels, parsed, strict=True) if number is None]
     if not words:
         return parsed

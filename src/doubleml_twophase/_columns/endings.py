@@ -10,7 +10,7 @@ import pandas as pd
 from .._common import Array, listing
 from .._warnings import FEWEST_UNITS, SamplingWarning, warn
 from . import coding
-from .labels import is_missing_mark, tidy
+from .labels import is_missing_mark, parse_number, tidy
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
 _ROLES = {EVENT: "the event", COMPETING: "competing", CENSORED: "censored"}
@@ -65,7 +65,7 @@ def _words(text: str) -> str:
 def _key(level: Any, exact: bool = False) -> Any:
     """1, 1.0, "1", True and "yes" are one level. Unless ``exact``, so are "Follow-up" and "follow up"."""
     level = tidy(level)
-    for number in (coding.binary_code(level), coding.parse_number(level)):
+    for number in (coding.binary_code(level), parse_number(level)):
         if number is not None and number == number:
             return number
     return _words(level) if isinstance(level, str) and not exact else level

@@ -106,6 +106,8 @@ class Learning:
                     f"In a training fold, every sampled {name} unit has the same outcome, so that arm's outcome "
                     "model learns nothing and the interval is unreliable. Sample more units with the rarer outcome.",
                     LearnerWarning,
+                    safe="In a training fold, an arm's outcome model has too little to learn from, so the interval is "
+                    "unreliable. Sample more units.",
                 )
         return replace(self, sample=sample if is_raked else replace(sample, phase1=None))
 

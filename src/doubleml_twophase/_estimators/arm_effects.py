@@ -1,5 +1,6 @@
 """The results that compare the arms of a treatment."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.special import logit
 from .._results import survival
 from .._results.fitted import estimand_of, fit_of
 from .._results.hazard_ratio import log_hazards
-from .._results.pairs import TREATED, UNTREATED, listed_labels, pair_weights
+from .._results.pairs import TREATED, UNTREATED, arm_weights, pair_weights
 from .._scores.fit import Fit
 from .._scores.inference import EffectInference, Estimates
 from .._targets.estimands import Estimand
@@ -17,10 +18,26 @@ from .effects import Effects
 
 
 class ArmEffects(Effects):
-    def contrast(self, first: Any, second: Any, *, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
-        """The first estimand minus the second, allowing for their correlation."""
-        fit, pair = fit_of(self), [estimand_of(self, first), estimand_of(self, second)]
-        weights = np.kron([[1, -1]], pair_weights(listed_labels(fit.sample), T0, T1))
+    def contrast(
+        self, first: Any, second: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED, estimand: Any = None
+    ) -> EffectInference:
+        """The first estimand minus the second, allowing for their correlation; or a weighted sum of the arms' means.
+
+        For the latter, pass a dict of weights by label, such as ``{"low": 1, "high": 1, "none": -2}``. An arm that it
+        leaves out has the weight 0, and ``estimand`` names the population.
+        """
+        fit = fit_of(self)
+        if isinstance(first, Mapping | pd.Series):
+            if T0 is not UNTREATED or T1 is not TREATED or not (second is None or estimand is None):
+                raise ValueError("The weights already name the arms. Leave T0 and T1 out, and name one estimand.")
+            resolved = estimand_of(self, second if estimand is None else estimand)
+            weights = arm_weights(fit.sample.arm_labels, dict(first))
+            terms = " ".join(f"{weight:+g} [{label}]" for label, weight in first.items())
+            return EffectInference(f"{resolved.name}, {terms}", fit.ratios([resolved]).linear(weights[None]))
+        if estimand is not None:
+            raise ValueError("Pass two estimands, as in contrast('ATT', 'ATU'); or a dict of weights by arm.")
+        pair = [estimand_of(self, first), estimand_of(self, second)]
+        weights = np.kron([[1, -1]], pair_weights(fit.sample.listed_labels, T0, T1))
         return EffectInference(f"{pair[0].name} - {pair[1].name}", fit.effects(pair).linear(weights))
 
     def equality_test(self, estimands: Any = None) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The results that every estimator offers."""
 
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._intake.basis import build_basis
 from .._report.sections import render
 from .._results import sensitivity
 from .._results.fitted import HoldsFit, estimand_of, fit_of
-from .._results.pairs import TREATED, UNTREATED, listed_labels, pair_weights
+from .._results.pairs import TREATED, UNTREATED, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
 from .._scores.inference import EffectInference
@@ -33,7 +34,10 @@ class Effects(HoldsFit):
         return self._provenance.warnings
 
     def wate(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
-        """The estimate of a weighted average treatment effect, from arm ``T0`` to ``T1``: by default the first two."""
+        """The estimate of a weighted average treatment effect, from arm ``T0`` to ``T1``.
+
+        Arms are named by their labels. The default is the first two or, where 0 and 1 label two of several, those.
+        """
         return self.wate_inference(estimand, T0=T0, T1=T1).mean_point
 
     def wate_interval(
@@ -45,9 +49,12 @@ class Effects(HoldsFit):
     def wate_inference(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
         """Its estimate, standard error, test and interval."""
         fit, resolved = fit_of(self), estimand_of(self, estimand)
-        weights, name = pair_weights(listed_labels(fit.sample), T0, T1), resolved.name
-        if weights.max() != 1:
-            name = f"{T1} against {T0}"
+        weights, name = pair_weights(fit.sample.listed_labels, T0, T1), resolved.name
+        if fit.sample.is_continuous or not weights.any():
+            name = name if weights.max() == 1 else f"{T1} against {T0}"
+        elif weights.min() < 0:
+            earlier, later = list(combinations(fit.sample.listed_labels, 2))[weights.argmin()]
+            name = f"{earlier} against {later}"
         elif len(weights) > 1:
             name = f"{name}, {fit.sample.contrast_names[weights.argmax()]}"
         return EffectInference(name, fit.effects([resolved]).linear(weights[None]))
@@ -106,7 +113,7 @@ class Effects(HoldsFit):
         """Write a self-contained HTML page for a co-author or a referee, and return its path.
 
         It has the estimates, warnings, design, overlap, balance, learner quality, settings, seed and versions. It
-        holds no unit's values, and withholds the labels of strata and categories with fewer than ten units.
+        holds no unit's values, and withholds the labels of strata, categories and arms with fewer than ten units.
         """
 
         target = Path(path).expanduser()

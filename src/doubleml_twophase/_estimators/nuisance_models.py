@@ -18,6 +18,7 @@ from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, silenced, warn
+from .labelled import classes_of, with_labels
 
 
 class StackedModel:
@@ -27,6 +28,8 @@ class StackedModel:
         known, self._order = sample.covariates, list(sample.arm_order)
         self._stack, self._part, self._known, self.weights = stack, part, known, stack.shares
         self.learners = [one.model for one in stack.parts[part] if not isinstance(one, FittedBuiltIn)]
+        if stack.regression.kind == "arms":
+            self.classes_, self.learners = classes_of(sample), [with_labels(one, sample) for one in self.learners]
 
     def _rows(self, X: Any) -> Array:
         table, names = as_table(X, "X"), self._known.names
@@ -91,13 +94,10 @@ class NuisanceModels:
 def _shown(
     fitted: Fitted, regression: Regression, library: Library, sample: TwoPhaseSample, debiased: Debiased | None
 ) -> list[tuple[Any, ...]]:
-    # A bare classifier would know three or more arms by their inner numbers only.
     wrapped = library.is_stack or regression.is_multinomial
     stacks = [Stack.of(regression, fitted, debiased, fold) for fold in range(len(fitted.models))]
-    return [
-        tuple(StackedModel(stack, j, sample) if wrapped else own[0].model for j, own in enumerate(stack.parts))
-        for stack in stacks
-    ]
+    models = [[StackedModel(stack, j, sample) for j in range(len(stack.parts))] for stack in stacks]
+    return [tuple(one if wrapped else one.learners[0] for one in parts) for parts in models]
 
 
 def _warn_if_not_reproduced(fit: Fit, again: Fit) -> None:

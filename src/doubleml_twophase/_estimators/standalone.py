@@ -20,7 +20,7 @@ from .._intake.build import build_sample
 from .._intake.roles import Coding, Columns, check_horizon_is_given, picked
 from .._results import printing
 from .._results.fitted import fit_of
-from .._results.pairs import TREATED, UNTREATED, listed_labels, pair_weights
+from .._results.pairs import REFERENCE, TREATED, UNTREATED, pair_weights
 from .._results.provenance import Provenance, detached
 from .._sample.gaps import check_missing, with_indicators
 from .._sample.sample import TwoPhaseSample
@@ -125,7 +125,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             compete with the event.
         propensity : number or column, optional
             In a trial, the known chance of treatment. It takes the place of the propensity model, and is never clipped.
-            For several arms give a dict by label, or a column for each.
+            For several arms give a dict by label, or a column for each: named after the arms, or in their order.
         """
         columns, codes = picked(Columns, locals()), picked(Coding, locals())
         codes = replace(codes, **self._scale())
@@ -160,8 +160,8 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
     def ate(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
         """The average effect in the cohort of moving from treatment ``T0`` to ``T1``.
 
-        They are labels of the treatment, by default the untreated and the treated. ``X`` must be None, as in an
-        EconML fit without effect modifiers; see ``cate`` for those.
+        They are labels of the treatment, with the defaults of ``wate``. ``X`` must be None, as in an EconML fit
+        without effect modifiers; see ``cate`` for those.
         """
         return self.ate_inference(X, T0, T1).mean_point
 
@@ -199,19 +199,17 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         """One row per estimand, and pair of arms. With ``joint``, the intervals hold for all rows at once.
 
         As in EconML, the tests are against ``value``, ``decimals`` rounds, the names head the table, and ``T`` picks
-        the arm that is compared with the reference. ``feature_names`` has nothing to name: there are no effect
-        modifiers.
+        the arm that is compared with the reference, or a number of units of an exposure. ``feature_names`` has nothing
+        to name: there are no effect modifiers.
         """
         fit, resolved = fit_of(self), fit_of(self).estimands(estimands)
-        weights = pair_weights(listed_labels(fit.sample), UNTREATED, T)
-        if not weights.any():
-            raise ValueError(f"T={T!r} is the untreated level, with which the treated are compared. Leave T out.")
         effects, index = fit.effects(resolved), fit.effect_index(resolved)
         if T is not TREATED:
-            effects, index = (
-                effects.linear(np.kron(np.eye(len(resolved)), weights)),
-                index[weights.argmax() :: len(weights)],
-            )
+            weights = pair_weights(fit.sample.listed_labels, REFERENCE, T)
+            if not weights.any():
+                raise ValueError(f"T={T!r} would be compared with itself. Give a number of units, or leave T out.")
+            effects = effects.linear(np.kron(np.eye(len(resolved)), weights))
+            index = index[weights.argmax() :: len(weights)] if weights.max() == 1 else pd.Index([f"{T} against 0"])
         table = effects.table(index, alpha, joint, value)
         return styled(table, decimals, treatment_names, output_names)
 

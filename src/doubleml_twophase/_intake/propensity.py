@@ -1,6 +1,8 @@
 """The known chances of treatment in a trial."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
+from itertools import takewhile
 from numbers import Real
 from typing import Any, Protocol
 
@@ -8,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from .._columns.coding import numbers
-from .._columns.tables import as_table, mismatched_index
+from .._columns.labels import parse_number, place_of
+from .._columns.tables import Table, as_table, mismatched_index
 from .._common import Array, listing
 
 _ROUNDING = 1e-3
@@ -63,11 +66,7 @@ def _as_given(given: Any, sample: Assigned) -> tuple[str, Array]:
     if isinstance(given, Real):
         return f"propensity={given!r}", np.full((1, 1), float(given))
     if is_constant(given):
-        if set(given) != set(sample.arm_labels):
-            raise ValueError(
-                f"propensity has the keys {listing(given)}, but the arms are {listing(sample.arm_labels)}."
-            )
-        return "propensity", np.array([[given[label]] for label in sample.arm_labels], dtype=float)
+        return "propensity", _by_key(given, np.array([[one] for one in given.values()], dtype=float), sample)
     table = as_table(given, "propensity")
     if len(table) != sample.n:
         raise ValueError(
@@ -78,4 +77,54 @@ def _as_given(given: Any, sample: Assigned) -> tuple[str, Array]:
         raise mismatched_index("propensity", "T")
     label = f"The chance of treatment {listing(table.names)}"
     chances = np.array([numbers(column, label) for column in table.columns()])
-    return label, chances[np.argsort(sample.arm_order)] if len(chances) == sample.n_arms else chances
+    if isinstance(given, Mapping) and any(place_of(key, sample.arm_labels) is not None for key in given):
+        return label, _by_key(given, chances, sample)
+    if len(chances) == sample.n_arms:
+        return label, chances[np.argsort(_arms_of_columns(table, sample))]
+    # A column that is named after the untreated arm holds that arm's chance.
+    is_untreated = sample.n_arms == 2 and len(chances) == 1 and place_of(table.names[0], sample.arm_labels) == 0
+    return label, 1 - chances if is_untreated and parse_number(table.names[0]) is None else chances
+
+
+def _by_key(given: Mapping[Any, Any], chances: Array, sample: Assigned) -> Array:
+    """Of two arms, one says all."""
+    arms = [arm for key in given if (arm := place_of(key, sample.arm_labels)) is not None]
+    if len(set(arms)) < len(given) or len(arms) not in (sample.n_arms, 1 if sample.n_arms == 2 else None):
+        raise ValueError(f"propensity has the keys {listing(given)}, but the arms are {listing(sample.arm_labels)}.")
+    return 1 - chances if arms == [0] else chances[np.argsort(arms)]
+
+
+def _arms_of_columns(table: Table, sample: Assigned) -> Sequence[Any]:
+    """By their names where those are the labels, bare or as in "p_low"; otherwise in the order of the list."""
+    if isinstance(table.source, np.ndarray):
+        return sample.arm_order
+    is_numbered = isinstance(getattr(table.source, "columns", None), pd.RangeIndex)
+    names = [str(key) for key in table.keys]
+    named = [place_of(name, sample.arm_labels) for name in names]
+    if None in named:
+        cores = _without_shared_words(names)
+        inside = [place_of(core, sample.arm_labels) for core in cores]
+        if inside.count(None) < named.count(None):
+            # "p1" may be the first column as well as the arm 1.
+            named, is_numbered = inside, all(core.isdigit() for core in cores)
+    if None not in named and len(set(named)) == len(named) and not is_numbered:
+        return named
+    is_misplaced = any(arm not in (None, listed) for arm, listed in zip(named, sample.arm_order, strict=True))
+    # Numbers that are not all labels just count the columns.
+    if is_misplaced and not (is_numbered and None in named):
+        raise ValueError(
+            f"The columns {listing(table.keys, 10)} of propensity could be matched to the arms "
+            f"{listing([sample.arm_labels[arm] for arm in sample.arm_order], 10)} by name or by position, and the two "
+            "disagree. Pass a dict by label, or name each column exactly as its arm."
+        )
+    return sample.arm_order
+
+
+def _without_shared_words(names: list[str]) -> list[str]:
+    """Without a prefix or suffix that they share, as far as it ends at a separator, a capital or a number."""
+    words = [re.findall(r"\d+(?:\.\d+)?|[A-Z]*[^\W\dA-Z_]+|.", name) for name in names]
+    start, end = (
+        len(list(takewhile(lambda column: len(set(column)) == 1, zip(*own, strict=False))))
+        for own in (words, [one[::-1] for one in words])
+    )
+    return ["".join(own[start : len(own) - end]) for own in words]

@@ -10,11 +10,11 @@ import pandas as pd
 from .._checks import consistency, measurements
 from .._checks.phases import Variable, warn_of_placeholder
 from .._columns import coding
-from .._columns.arms import listed_codes
+from .._columns.arms import listed_codes, refuse_absent_arms
 from .._columns.endings import EVENT
 from .._columns.follow_up import FollowUp, read_follow_up
 from .._columns.tables import Table, single_column
-from .._common import Array, listing
+from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .._warnings import silenced
 from .roles import Coding
@@ -25,6 +25,7 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
     label, rows = f"The treatment {column.name!r}", np.flatnonzero(sampled)
     values = None if _is_costly(column, sampled, codes) else _treatment_of_everyone(column, rows, codes)
     a = _decoded(column.iloc[rows], codes) if values is None else values[rows]
+    refuse_absent_arms(column, a if values is None else values, codes.categories or ())
     _refuse_missing(a, label, rows)
     if values is not None and (missing := np.isnan(values)).any():
         raise ValueError(
@@ -37,11 +38,6 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
         return {"a": a, "treatment": values, "arm_names": ("measured",), "arm_labels": (0,), "arm_order": (0,)}
     listed = codes.categories or tuple(column.iloc[rows[[a.argmin(), a.argmax()]]])
     names = TwoPhaseSample.arm_names if len(listed) == 2 else tuple(map(str, listed))
-    if codes.categories and (absent := set(range(len(listed))) - set(np.unique(a if values is None else values))):
-        raise ValueError(
-            f"{label} is never {listing(listed[k] for k in sorted(absent))}, which is listed as an arm. Check the "
-            "spelling, or take it off the list."
-        )
     consistency.check_arms(a, names, label)
     # Beyond two, arms are numbered as they appear, so that no fold or seed depends on the order of the list.
     places = pd.unique(a).astype(int) if len(listed) > 2 else np.arange(2)

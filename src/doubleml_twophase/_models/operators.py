@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._columns.coding import binary_code, parse_number
-from .._columns.labels import tidy
+from .._columns.coding import binary_code
+from .._columns.labels import parse_number, tidy
 from .._common import listing
 
 # What rewritten code calls its `Operators`.

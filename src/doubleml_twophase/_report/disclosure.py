@@ -2,12 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._columns.labels import place_of, tidy
 from .._common import Array, listing
+from .._results.printing import small_arms
 from .._sample.sample import TwoPhaseSample
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 
@@ -30,6 +33,15 @@ def rare_levels(sample: TwoPhaseSample) -> list[tuple[str, Any]]:
             counts = np.bincount(column.values[column.values >= 0], minlength=len(column.levels))
             rare += [(name, column.levels[j]) for j in np.flatnonzero(counts < FEWEST_UNITS)]
     return rare
+
+
+def without_small_arms(text: str, sample: TwoPhaseSample) -> str:
+    """The text without their labels, wherever one stands as a word."""
+    for label in compress(sample.listed_labels, small_arms(sample)):
+        # Two arms are called treated and untreated, which 0 and 1 add nothing to.
+        if sample.n_arms > 2 or place_of(label, (0, 1)) is None:
+            text = re.sub(rf"(?<![\w.-])(?<!\d,){re.escape(str(tidy(label)))}(?![\w%]|[.,]\d)", WITHHELD, text)
+    return text
 
 
 def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:

@@ -1,5 +1,6 @@
 """A fit as a page for a co-author or a referee. It holds summaries only."""
 
+from itertools import combinations, compress
 from typing import Any
 
 import numpy as np
@@ -7,13 +8,13 @@ import pandas as pd
 
 from .._common import Array
 from .._results.fitted import estimand_of, fit_of
-from .._results.printing import facts
+from .._results.printing import facts, small_arms
 from .._scores.fit import Fit
-from .._targets.estimands import Estimand
+from .._targets.estimands import ATE, Estimand, OneArm
 from .._warnings import FEWEST_UNITS
 from ..diagnostics import _tables as diagnostics
 from . import figures, markup
-from .disclosure import pooled_strata, rare_levels, safe_text
+from .disclosure import pooled_strata, rare_levels, safe_text, without_small_arms
 
 _BINS, _TIMES, _REACH = 20, 10, 4
 _BALANCED, _MOST_PLOTTED = 0.1, 20
@@ -36,9 +37,14 @@ _EFFECT: dict[str, markup.Format] = {
 def render(model: Any, title: str | None) -> str:
     fit, provenance, estimand = fit_of(model), model._provenance, estimand_of(model, None)
     sample = fit.sample
-    warnings = [f"{type(one).__name__}: {safe_text(one, sample)}" for one in provenance.warnings]
+    estimand = estimand if _is_shown(estimand, fit) else ATE
+    warnings = [
+        f"{type(one).__name__}: {without_small_arms(safe_text(one, sample), sample)}" for one in provenance.warnings
+    ]
     settings = {"Estimator": type(model).__name__, "Seed": provenance.seed} | {
-        name: text for name, text in provenance.settings.items() if name not in ("random_state", "progress")
+        name: without_small_arms(text, sample) if name in ("categories", "treatment_levels", "score") else text
+        for name, text in provenance.settings.items()
+        if name not in ("random_state", "progress")
     }
     sections = {
         "Estimates": _slope(model, fit) if sample.is_continuous else _estimates(model, fit, estimand),
@@ -58,6 +64,12 @@ def render(model: Any, title: str | None) -> str:
     sections = {heading: parts for heading, parts in sections.items() if parts}
     outcome = sample.outcome_name if sample.follow_up is None else f"the risk by time {sample.follow_up.horizon:g}"
     return markup.document(title or f"The effect of {sample.treatment_name} on {outcome}", sections)
+
+
+def _is_shown(estimand: Estimand, fit: Fit) -> bool:
+    """The population of a small arm is not."""
+    sample = fit.sample
+    return not (isinstance(estimand, OneArm) and small_arms(sample)[sample.arm_order.index(estimand.arm)])
 
 
 def _population(name: str) -> str:
@@ -90,12 +102,16 @@ def _slope(model: Any, fit: Fit) -> list[str]:
 
 
 def _estimates(model: Any, fit: Fit, own: Estimand) -> list[str]:
-    estimands, arms = list(dict.fromkeys([own, *fit.estimands(None)])), fit.sample.listed_arms
+    estimands = [one for one in dict.fromkeys([own, *fit.estimands(None)]) if _is_shown(one, fit)]
     table = _with_intervals(model.wate_summary(estimands))
+    arms, is_small = fit.sample.listed_arms, small_arms(fit.sample)
     measure = "risk" if fit.sample.binary_outcome else "mean"
     mean_columns = {f"arm {k}": (f"{measure.capitalize()} if {arm}", _NUMBER) for k, arm in enumerate(arms)}
     means = model.arm_means(estimands)["estimate"].to_numpy().reshape(-1, len(arms))
     means = pd.DataFrame(means, [_population(one.name) for one in estimands], list(mean_columns))
+    # A small arm's mean would follow from another's and their difference.
+    hidden = is_small if len(arms) > 2 else np.full(2, is_small.any())
+    mean_columns = dict(compress(mean_columns.items(), ~hidden))
     if len(arms) == 2:
         text = "Each effect is a population's mean outcome with treatment minus its mean without."
         tables = [markup.table(table.join(means), "Population", _EFFECT | mean_columns)]
@@ -104,9 +120,13 @@ def _estimates(model: Any, fit: Fit, own: Estimand) -> list[str]:
             "Each effect is a population's mean outcome in the first arm named minus its mean in the second. The "
             "population of ATT[...] is those in that arm. Each interval holds for its own row alone."
         )
+        table = table[np.tile([not any(pair) for pair in combinations(is_small, 2)], len(estimands))]
         tables = [markup.table(table, "Population and arms", _EFFECT), markup.table(means, "Population", mean_columns)]
     text += f" {_assumption(fit)} The overlap population stresses units who might get any of the treatments."
-    return [markup.paragraph(text), figures.intervals(table, f"Difference in {measure}, with 95% interval"), *tables]
+    if is_small.any():
+        text += f" Results that would describe an arm of fewer than {FEWEST_UNITS} sampled units are left out."
+    figure = [figures.intervals(table, f"Difference in {measure}, with 95% interval")] if len(table) else []
+    return [markup.paragraph(text), *figure, *tables]
 
 
 def _assumption(fit: Fit) -> str:
@@ -162,7 +182,7 @@ def _design(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
     if fit.sample.design.stratum_invited is not None:
         columns |= {"invited": ("Invited", _COUNT), "response_rate": ("Responded", _PERCENT)}
     text = "Phase 1 is the whole cohort. Phase 2 is the subsample on which the costly variables were measured."
-    strata = markup.table(pooled_strata(diagnostics.strata(model), fit.sample), "Stratum", columns)
+    strata = markup.table(pooled_strata(diagnostics.strata(model, estimand), fit.sample), "Stratum", columns)
     return [markup.paragraph(text), markup.paragraph(*facts(fit)), strata]
 
 
@@ -189,10 +209,13 @@ def _overlap(model: Any, fit: Fit) -> list[str]:
         text += "treatment. Where only one arm has units, the effect rests on extrapolation."
     else:
         text += "the arm that it is in. Where that is small, a few units stand for many."
+    named = ~small_arms(sample) | (sample.n_arms == 2)
+    if not (shares := dict(compress(shares.items(), named))):
+        return []
     return [
         markup.paragraph(f"{text} {_left_out(shares)}"),
         figures.histograms(shares, 0, 1, "Propensity score"),
-        markup.table(table.set_axis(names), "Arm", columns),
+        markup.table(table.set_axis(names)[named], "Arm", columns),
     ]
 
 
@@ -224,7 +247,7 @@ def _left_out(shares: dict[str, Array]) -> str:
 def _balance(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
     if not fit.sample.covariates.names:
         return []
-    table = diagnostics.balance(model)[["before", "after"]]
+    table = diagnostics.balance(model, estimand)[["before", "after"]]
     table = table.iloc[np.argsort(-table["after"].abs().to_numpy(), kind="stable")]
     rare = table.index.isin([f"{name}={level}" for name, level in rare_levels(fit.sample)])
     title, legend = "Standardised mean difference", ("Before weighting", "After weighting")

@@ -6,6 +6,7 @@ from sklearn.exceptions import NotFittedError
 
 from .._scores.fit import Fit
 from .._targets.estimands import ATE, Estimand, resolve
+from .._targets.target import Target
 from .provenance import Provenance
 
 
@@ -34,7 +35,11 @@ def fit_of(model: Any) -> Fit:
 def estimand_of(model: Any, estimand: Any) -> Estimand:
     """The one estimand asked for, or else the model's own."""
     given = getattr(model, "_estimand", ATE) if estimand is None else estimand
-    first, *others = [resolve(given)] if getattr(model, "_fit", None) is None else fit_of(model).estimands([given])
+    return resolve(given) if getattr(model, "_fit", None) is None else only_estimand(fit_of(model).target, given)
+
+
+def only_estimand(target: Target, given: Any) -> Estimand:
+    first, *others = target.estimands([given])
     if others:
         raise ValueError(f"{given!r} does not say which arm's population is meant. Name one, as in {first.name!r}.")
     return first

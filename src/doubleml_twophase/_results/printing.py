@@ -3,13 +3,21 @@
 from collections.abc import Sequence
 from html import escape
 
+import numpy as np
 import pandas as pd
 
-from .._common import listing
+from .._columns.labels import place_of, tidy
+from .._common import Array, listing
+from .._sample.sample import TwoPhaseSample
 from .._scores import bounds
 from .._scores.fit import Fit
-from .._warnings import TwoPhaseWarning
+from .._warnings import FEWEST_UNITS, WITHHELD, TwoPhaseWarning
 from .fitted import HoldsFit, fit_of
+
+
+def small_arms(sample: TwoPhaseSample) -> Array:
+    """For each listed arm, whether it has too few sampled units for a report."""
+    return np.asarray(np.bincount(sample.arm)[list(sample.arm_order)] < FEWEST_UNITS)
 
 
 def facts(fit: Fit, safe: bool = True) -> list[str]:
@@ -21,8 +29,12 @@ def facts(fit: Fit, safe: bool = True) -> list[str]:
         lines += sample.follow_up.facts(safe)
     if sample.is_continuous:
         lines.append(f"The slope is the effect of one more unit of {sample.treatment_name!r}")
+    pairs = zip(sample.listed_labels, small_arms(sample), strict=True)
+    labels = [WITHHELD if safe and is_small else listing([tidy(label)]) for label, is_small in pairs]
     if sample.n_arms > 2:
-        lines.append(f"Arms: {listing(sample.listed_arms, 20)}")
+        lines.append(f"Arms: {', '.join(labels)}")
+    elif sample.n_arms == 2 and [place_of(arm, sample.arm_labels) for arm in (0, 1)] != [0, 1]:
+        lines.append(f"The treated have {sample.treatment_name} = {labels[1]}, and the untreated {labels[0]}")
     if sample.propensity is not None:
         lines.append("The chances of treatment are known")
     elif not sample.covariates.names:

@@ -19,7 +19,7 @@ from .._targets.arm_means import ArmMeans
 from .._targets.estimands import Estimand
 from .._targets.target import Units
 from .._warnings import TwoPhaseWarning
-from .pairs import TREATED, UNTREATED, listed_labels, pair_weights
+from .pairs import TREATED, UNTREATED, pair_weights
 from .printing import notes_as_html, notes_as_text
 
 
@@ -27,7 +27,7 @@ class SubgroupEffects:
     """The result of ``gate`` or ``cate``, under the names of DoubleML's ``DoubleMLBLP``."""
 
     def __init__(self, estimates: Estimates, basis: Basis, index: pd.Index, sample: TwoPhaseSample) -> None:
-        self._labels, self._contrasts = listed_labels(sample), sample.contrast_names
+        self._labels, self._contrasts = sample.listed_labels, sample.contrast_names
         self._estimates, self._names, self._basis, self._index = estimates, basis.names, basis, index
         self._warnings: tuple[TwoPhaseWarning, ...] = ()
 
@@ -63,7 +63,10 @@ class SubgroupEffects:
         return pd.DataFrame(values.T, self._index, self._names, bool if self._basis.is_groups else float, copy=True)
 
     def effect(self, X: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> Array:
-        """The predicted effect at each row of ``X``, which has the basis's columns. Its intercept may be left out."""
+        """The predicted effect at each row of ``X``, which has the basis's columns. Its intercept may be left out.
+
+        ``T0`` and ``T1`` are read as in the model's ``wate``.
+        """
         return np.asarray(np.median(self._estimates.values @ self._rows(X, T0, T1).T, axis=0))
 
     def effect_interval(
@@ -73,10 +76,7 @@ class SubgroupEffects:
         return self._estimates.interval(alpha, basis=self._rows(X, T0, T1))
 
     def _rows(self, X: Any, T0: Any, T1: Any) -> Array:
-        labels = self._labels
-        if len(labels) <= 2 and any(np.ndim(arm) or arm not in (0, 1) for arm in (T0, T1)):
-            raise ValueError("T0 and T1 must each be 0 for the untreated or 1 for the treated.")
-        return np.kron(pair_weights(labels if len(labels) > 2 else (0, 1), T0, T1), effect_rows(self._basis, X))
+        return np.kron(pair_weights(self._labels, T0, T1), effect_rows(self._basis, X))
 
     def _by_contrast(self, index: Any) -> pd.Index:
         """Beyond two arms, the rows come once for each pair of them."""

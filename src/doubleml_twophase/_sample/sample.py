@@ -102,6 +102,10 @@ class TwoPhaseSample:
         return ((self.arm_names[arm], self.arm == arm) for arm in self.arm_order)
 
     @property
+    def listed_labels(self) -> list[Any]:
+        return [self.arm_labels[arm] for arm in self.arm_order]
+
+    @property
     def listed_arms(self) -> list[Any]:
         """What tables call the arms."""
         return [(self.arm_labels if self.n_arms > 2 else self.arm_names)[arm] for arm in self.arm_order]

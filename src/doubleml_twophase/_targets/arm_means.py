@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
-from .estimands import Estimand, among_arms, resolve_many
+from .estimands import Estimand, among_arms
 from .target import Nuisance, Target, Units
 
 
@@ -33,7 +33,7 @@ class ArmMeans(Target):
         return replace(self, is_trial=sample.propensity is not None, listed=listed)
 
     def estimands(self, given: Any) -> list[Estimand]:
-        return resolve_many(given) if len(self.listed) == 2 else among_arms(given, dict(self.listed))
+        return among_arms(given, dict(self.listed))
 
     def _denominator(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         """A known pi has no error for D to make up for."""

@@ -1,5 +1,6 @@
 """Estimands: each is a weight h on the propensity score."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._columns.labels import place_of
 from .._common import Array, listing
 
 Weight = Callable[[Array], Any]
 _STEP = 1e-6
+_ONE_ARM = re.compile(r"ATT\[(.*)\]", re.IGNORECASE | re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -118,22 +121,28 @@ class OneArm(Estimand):
 
 
 def among_arms(estimands: Any, arms: Mapping[int, Any]) -> list[Estimand]:
-    """For three or more ``arms``, whose labels are given by number and as listed. "ATT" stands for each arm's."""
-    own = [OneArm(f"ATT[{label}]", ATT.h, ATT.h_prime, arm) for arm, label in arms.items()]
+    """For ``arms`` whose labels are given by number and as listed. Beyond two, "ATT" stands for each arm's."""
+    labels = list(arms.values())
+    several = [OneArm(f"ATT[{label}]", ATT.h, ATT.h_prime, arm) for arm, label in arms.items()]
+    own: Sequence[Estimand] = several if len(arms) > 2 else (ATU, ATT)
     if estimands is None:
-        return [ATE, *own, ATO]
+        return [ATE, *own, ATO] if len(arms) > 2 else list(STANDARD)
     meanings: dict[Any, Sequence[Estimand]] = {ATE: [ATE], ATO: [ATO], ATT: own, ATU: own[:1]}
-    meanings |= {key: [one] for one in own for key in (one, one.name)}
+    meanings |= {one: [one] for one in several}
     found: list[Estimand] = []
     for given in as_list(estimands):
-        if (
-            key := given if isinstance(given, Estimand) or given in meanings else _BY_NAME.get(str(given).upper())
-        ) not in meanings:
+        named = _ONE_ARM.fullmatch(given) if isinstance(given, str) else None
+        if named and (place := place_of(named[1], labels)) is not None:
+            found.append(own[place])
+        elif len(arms) == 2 and not named:
+            found.append(resolve(given))
+        elif (key := given if isinstance(given, Estimand) else _BY_NAME.get(str(given).upper())) in meanings:
+            found += meanings[key]
+        else:
             raise ValueError(
                 f"{getattr(given, 'name', given)!r} is no estimand for {len(arms)} arms. Use 'ATE', 'ATO', or the "
-                f"population of one arm: {listing([one.name for one in own], 10)}."
+                f"population of one arm: {listing([one.name for one in several], 10)}."
             )
-        found += meanings[key]
     return found
 
 

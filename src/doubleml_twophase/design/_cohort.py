@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns import coding
-from .._columns.arms import check_categories, listed_codes
+from .._columns.arms import check_categories, listed_codes, refuse_absent_arms
 from .._columns.covariates import Covariates
 from .._columns.tables import Table, as_table, check_aligned, single_column
 from .._common import Array, listing
@@ -48,14 +48,10 @@ class Cohort:
                 "unit_probabilities(..., pilot=...)."
             )
         a = listed_codes(treatment, labels) if labels else coding.treatment_codes(treatment, treated_level)
+        refuse_absent_arms(treatment, a, labels or ())
         refuse_missing(treatment, np.isnan(a))
         if a.min() == a.max():
             raise ValueError(f"The treatment {treatment.name!r} is the same for every unit. Check its coding.")
-        if labels and (absent := [label for arm, label in enumerate(labels) if arm not in a]):
-            raise ValueError(
-                f"The treatment {treatment.name!r} is never {listing(absent)}, which is listed as an arm. Check the "
-                "spelling, or take it off the list."
-            )
         return cls(a.astype(np.intp), labels or tuple(treatment.iloc[[a.argmin(), a.argmax()]]), weight, tables, index)
 
     @property

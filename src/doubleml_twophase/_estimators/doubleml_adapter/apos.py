@@ -8,6 +8,7 @@ import pandas as pd
 from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
 
 from ..._columns.arms import check_categories
+from ..._columns.labels import place_of
 from ..._common import Array, RandomState, listing
 from ..._conventions import DOUBLEML_MODEL, carried_over
 from ..._learners.learners import Learner
@@ -96,13 +97,16 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         return super().confint(joint, level).set_axis(self.treatment_levels)
 
     def _resolved(self, score: Any) -> Estimand:
-        first, *others = self._target.of(self._sample).estimands([ATE if score == "APO" else score])
-        if others:
-            raise ValueError(f"score={score!r} does not say which arm's population is meant. Name one: {first.name!r}.")
-        return first
+        return super()._resolved(ATE if score == "APO" else score)
 
     def _coefficients(self, n_ratios: int) -> Array:
         return np.eye(n_ratios)[list(self._sample.arm_order)]
+
+    def _places(self, labels: list[Any], argument: str) -> list[int]:
+        places = [place for label in labels if (place := place_of(label, self._levels)) is not None]
+        if len(set(places)) < len(labels):
+            raise ValueError(f"{argument} must be one or more of {listing(self._levels, 10)}, each once, not {labels}.")
+        return places
 
     def _only_learner(self, params_name: str) -> Learner:
         raise NotImplementedError(
@@ -116,28 +120,33 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         store_predictions: bool = True,
         external_predictions: Any = None,
         store_models: bool = False,
+        *,
+        n_jobs_models: int | None = None,
     ) -> Self:
-        """Fit the model. ``external_predictions`` has, by level, ``"ml_m"`` and ``"ml_g"`` (or ``"ml_g_d_lvl1"``)."""
+        """Fit the model. ``external_predictions`` has, by level, ``"ml_m"`` and ``"ml_g"`` (or ``"ml_g_d_lvl1"``).
+
+        The fits of all arms and folds share one pool of workers, whose size is ``n_jobs_cv`` or else ``n_jobs_models``.
+        """
         if isinstance(external_predictions, dict):
+            places = self._places(list(external_predictions), "The keys of external_predictions")
             external_predictions = {
-                str(level): {
+                self._dml_data.d_cols[place]: {
                     "ml_g" if name == _OWN_LEVEL else name: values
                     for name, values in own.items()
                     if name != _OTHER_LEVELS
                 }
-                for level, own in external_predictions.items()
+                for place, own in zip(places, external_predictions.values(), strict=True)
             }
-        return super().fit(n_jobs_cv, store_predictions, external_predictions, store_models)
+        return super().fit(
+            n_jobs_models if n_jobs_cv is None else n_jobs_cv, store_predictions, external_predictions, store_models
+        )
 
     def causal_contrast(self, reference_levels: Any) -> Any:
         """Every other arm less each of these, as a framework with ``summary``, ``confint`` and ``bootstrap``."""
         design, levels = fit_of(self).sample.design, self.treatment_levels
         references = list(reference_levels) if np.ndim(reference_levels) else [reference_levels]
-        if not references or any(level not in levels for level in references):
-            raise ValueError(
-                f"reference_levels must be one or more of {listing(levels, 10)}, not {reference_levels!r}."
-            )
-        places = [levels.index(level) for level in references]
+        if not (places := self._places(references, "reference_levels")):
+            raise ValueError(f"reference_levels must be one or more of {listing(levels, 10)}, but is empty.")
         pairs = [(k, base) for j, base in enumerate(places) for k in range(len(levels)) if k not in places[: j + 1]]
         weights = np.array([np.eye(len(levels))[k] - np.eye(len(levels))[base] for k, base in pairs])
         scores = np.einsum("ck,nkr->ncr", weights, self.framework.scaled_psi)

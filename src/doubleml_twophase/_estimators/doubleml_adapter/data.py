@@ -1,5 +1,7 @@
 """The data backend of the DoubleML model."""
 
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import partial
@@ -11,7 +13,7 @@ from doubleml.data.base_data import DoubleMLBaseData
 
 from ..._columns.coding import UnclearTreatment, is_measured
 from ..._columns.tables import Table, as_table, is_polars, single_column
-from ..._common import listing
+from ..._common import Stream, generator, listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
 from ..._intake.build import build_sample
 from ..._intake.propensity import is_constant
@@ -86,7 +88,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         compete with the event.
     propensity_col : str or list of str, optional
         In a trial, each unit's known chance of treatment. It takes the place of ``ml_m``, and is never clipped.
-        Several arms have a column each, in the order in which the model lists them.
+        Several arms have a column each: named after the arms, or in the order in which the model lists them.
     """
 
     @carried_over(DOUBLEML_DATA)
@@ -157,7 +159,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         given = dict(locals(), Y=as_table(y, "y"), T=as_table(d, "d"))
         # The sample is built again, whole, if the model brings a horizon or its own reading of the treatment.
         for role in ROLES.values():
-            if given[role] is not None and not is_constant(given[role]):
+            if role == "propensity" and isinstance(propensity, Mapping):
+                given[role] = deepcopy(propensity)
+            elif given[role] is not None and not is_constant(given[role]):
                 given[role] = detached_table(as_table(given[role], role))
         self = cls.__new__(cls)
         self._set_options(given)
@@ -186,7 +190,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         except UnclearTreatment:
             # Only a model knows whether the levels are arms or a mistake, so the rest is checked with a stand-in.
             treatment = single_column(as_table(columns.T, "T"), "The treatment")
-            stand_in = pd.Series(np.arange(len(treatment)) % 2, treatment.index, name=treatment.name)
+            noise = generator(0, Stream.CHECK).random(len(treatment))
+            stand_in = pd.Series(noise, treatment.index, name=treatment.name)
             with silenced():
                 sample = build(
                     replace(columns, T=stand_in.where(is_measured(treatment)), propensity=None),

@@ -17,16 +17,17 @@ from ..._engine.learning import Learning, PropensityProcessing
 from ..._engine.steps import Engine
 from ..._parallel import Execution
 from ..._results import printing, sensitivity
-from ..._results.fitted import estimand_of, fit_of
+from ..._results.fitted import estimand_of, fit_of, only_estimand
 from ..._results.provenance import Provenance, detached
 from ..._sample.folds import Folds
 from ..._sample.gaps import check_missing, with_indicators
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.fit import Fit
-from ..._targets.estimands import Estimand, resolve
+from ..._targets.estimands import Estimand
 from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
 from ..effects import Effects
+from ..labelled import with_labels
 from .data import DoubleMLTwoPhaseData
 from .learners import WeightedLearners
 from .model_data import ModelData
@@ -89,7 +90,7 @@ class TwoPhaseModel(
             self.draw_sample_splitting()
 
     def _resolved(self, score: Any) -> Estimand:
-        return resolve(score)
+        return only_estimand(self._target.of(self._sample), score)
 
     def _coefficients(self, n_ratios: int) -> Array:
         """What ``coef`` holds, as coefficients x the target's ratios."""
@@ -133,6 +134,7 @@ class TwoPhaseModel(
             **({"ml_q": self._sampling.specification} if self._sample.design.is_estimated else {}),
             **{f"parameters of {name}": _shared(own) for name, own in params.items()},
             **{name: value for name, value in self._design_settings.items() if value is not None},
+            **({"treatment_levels": self._sample.listed_labels} if self._dml_data.n_coefs > 1 else {}),
             "score": self.score,
             "n_folds": self.n_folds,
             "n_rep": self.n_rep,
@@ -243,6 +245,8 @@ class TwoPhaseModel(
         folds = [
             [getattr(one, "model", one) for one in parts[nuisance and rows[self._i_treat]]] for parts in own.models
         ]
+        if nuisance == 0 and not fit.sample.is_continuous:
+            folds = [[with_labels(one, fit.sample) for one in members] for members in folds]
         return [
             members if len(own.shares) > 1 else next(iter(members), None) for members in folds or [[]] * self.n_folds
         ]

@@ -4,7 +4,6 @@ from typing import Any
 
 from ..._common import RandomState
 from ..._conventions import DOUBLEML_MODEL, Instead, carried_over
-from ..._targets.estimands import Estimand
 from ..._targets.slope import Slope
 from .data import DoubleMLTwoPhaseData
 from .model import TwoPhaseModel
@@ -59,6 +58,3 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
             raise ValueError(f"score={score!r} is not supported. {_PARTIALLING_OUT}")
         self._slots = {"ml_l": (1, [0]), "ml_m": (0, [0])}
         self._set_up(locals(), is_continuous=True)
-
-    def _resolved(self, score: Any) -> Estimand:
-        return self._target.estimands(score)[0]
