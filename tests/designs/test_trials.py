@@ -108,3 +108,18 @@ def test_randomised_clusters_raise_no_false_alarm():
 def test_bad_chances_are_refused(propensity, message):
     with pytest.raises(ValueError, match=message):
         TwoPhaseWATE(NeverFitted(), NeverFitted()).fit(**trial()[0], sampling_prob=0.4, propensity=propensity)
+
+
+@pytest.mark.parametrize("method", ["siw", "eiw", "sdr", "edr", "gcomp"])
+@pytest.mark.parametrize("penalty", [None, "ridge"])
+def test_known_chances_protect_every_method_from_an_unlisted_block(method, penalty):
+    rng, n = np.random.default_rng(0), 20_000
+    block, x = rng.integers(2, size=n), rng.normal(size=n)
+    chance = np.where(block, 0.75, 0.25)
+    a, sampled = rng.binomial(1, chance), rng.random(n) < 0.4
+    y = np.where(sampled, 2 * block + x + a * (1 + block) + rng.normal(size=n), np.nan)
+    model = ParametricTwoPhaseWATE(method, penalty=penalty).fit(y, a, phase1=x, sampling_prob=0.4, propensity=chance)
+    table = model.summary()
+    assert np.all(np.abs(table["estimate"] - [1.5, 1.75, 1.25, 1.5]) < 3.5 * table["std_error"])
+    groups = model.gate(block)
+    assert np.all(np.abs(groups.coef - [1, 2]) < 3.5 * groups.se) and table["std_error"].max() < 0.07

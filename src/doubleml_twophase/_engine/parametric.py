@@ -43,6 +43,8 @@ class Parametric:
         return replace(models, emphasis=1 / sample.propensity[sample.arm, sample.rows])
 
     def review(self, fit: Fit) -> None:
+        if fit.sample.propensity is not None:
+            return  # With known chances of treatment a poor model costs only precision.
         if self.penalty == "ridge":
             review_ridge(fit)
         elif not fit.target.is_orthogonal:

@@ -29,7 +29,8 @@ class ParametricTwoPhaseWATE(ArmEffects, Standalone):
     ----------
     method : {"edr", "sdr", "eiw", "siw", "gcomp"}
         Enriched (e) or simply weighted (s); doubly robust (dr) or inverse probability weighted (iw). "gcomp"
-        averages the predictions of one outcome model for both arms, which must be right.
+        averages the predictions of one outcome model for both arms, which must be right unless the chances of
+        treatment are known.
     enrichment : "strata", "learned" or regressor
         Whether phase 1 enters through stratum means, or through a regression on all its columns.
     jackknife_groups : int, optional

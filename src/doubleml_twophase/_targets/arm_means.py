@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class ArmMeans(Target):
     # Each arm's number and label, as they were listed.
     listed: tuple[tuple[int, Any], ...] = ((0, 0), (1, 1))
 
-    def of(self, sample: TwoPhaseSample) -> Self:
+    def of(self, sample: TwoPhaseSample) -> "ArmMeans":
         listed = tuple((arm, sample.arm_labels[arm]) for arm in sample.arm_order)
         return replace(self, is_trial=sample.propensity is not None, listed=listed)
 
@@ -78,6 +78,10 @@ class Standardised(ArmMeans):
 
     inverts_propensity = False
     is_orthogonal = False
+
+    def of(self, sample: TwoPhaseSample) -> ArmMeans:
+        """In a trial the residuals are added, with the known chances, so that a wrong model biases nothing."""
+        return super().of(sample) if sample.propensity is None else ArmMeans().of(sample)
 
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         d = self._denominator(units, estimand)[1]

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -102,7 +102,7 @@ class Target(ABC):
     is_orthogonal = True
     multiplied_errors: tuple[int, ...] = (1,)
 
-    def of(self, sample: TwoPhaseSample) -> Self:
+    def of(self, sample: TwoPhaseSample) -> "Target":
         """The target as it applies to this sample."""
         return self
 
