@@ -202,3 +202,34 @@ def test_yes_and_no_are_one_unit_apart():
     high = FRAME["dose"] > 0
     fits = [TwoPhasePLR(random_state=0).fit(**DATA | {"T": t}) for t in (high, high.map({True: "yes", False: "no"}))]
     assert_same(*fits)
+
+
+def many_confounders(seed, slope, curved=False, n=2000):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 2 if curved else 20))
+    index = x.sum(axis=1) if curved else x @ (1 / np.arange(1, 21))
+    t = (0.7 * x[:, 0] ** 2 + 0.5 * x[:, 1] if curved else index) + rng.normal(size=n)
+    sampled, y = rng.random(n) < 0.2, slope * t + index + rng.normal(size=n)
+    return {"Y": y, "T": t, "phase1": x[:, :1], "phase2": x[sampled, 1:], "sampled": sampled, "sampling_prob": 0.2}
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize("settings", [{}, {"model_y": LinearRegression(), "stabilize": True}, {"cv": 1}])
+def test_adding_a_multiple_of_the_exposure_adds_to_the_slope_alone(curved, settings):
+    fits = [TwoPhasePLR(random_state=0, **settings).fit(**many_confounders(0, c, curved)) for c in (0, 5)]
+    first, second = (one.ate_inference() for one in fits)
+    np.testing.assert_allclose(
+        [second.mean_point - 5, second.stderr_mean], [first.mean_point, first.stderr_mean], atol=0.1 * first.stderr_mean
+    )
+
+
+def test_a_steep_slope_among_many_confounders_is_not_shrunk():
+    found = [TwoPhasePLR(cv=3, random_state=k).fit(**many_confounders(k, 2)).ate_inference() for k in range(20)]
+    assert_calibrated([one.mean_point - 2 for one in found], [one.stderr_mean for one in found])
+
+
+def test_the_outcomes_models_predict_the_outcome_itself():
+    data = many_confounders(0, 3, curved=True)
+    model = TwoPhasePLR(cv=1, random_state=0).fit(**data)
+    predicted = model.models_y[0][0].predict(np.column_stack([data["phase1"][data["sampled"]], data["phase2"]]))
+    np.testing.assert_allclose(data["Y"][data["sampled"]] - predicted, model.scores()["outcome_residual"].dropna())

@@ -1,6 +1,7 @@
 """One fold's fitted models as a function of the covariates."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,16 @@ from .._sample.regression import Regression
 
 @dataclass(frozen=True)
 class Stack:
-    """``parts`` has the members of each part of the regression. ``update`` is for missed confounding."""
+    """``parts`` has the members of each part of the regression. ``update`` is for missed confounding.
+
+    ``added`` is a multiple of another stack's predictions.
+    """
 
     regression: Regression
     parts: list[list[Any]]
     shares: dict[str, float]
-    update: Update | None
-
-    @classmethod
-    def of(cls, regression: Regression, fitted: Fitted, debiased: Debiased | None, fold: int) -> "Stack":
-        update = debiased.updates[fold] if debiased is not None and regression.is_outcome else None
-        return cls(regression, fitted.models[fold], fitted.shares, update)
+    update: Update | None = None
+    added: "tuple[float, Stack] | None" = None
 
     def __call__(self, covariates: Covariates) -> Array:
         """All rows of the predictions."""
@@ -38,4 +38,19 @@ class Stack:
             for one in self.parts[part]
         ]
         stacked = np.tensordot(list(self.shares.values()), np.concatenate(blocks), 1)
-        return self.regression.as_rows(stacked if self.update is None else self.update(stacked, covariates, part))
+        rows = self.regression.as_rows(stacked if self.update is None else self.update(stacked, covariates, part))
+        return rows if self.added is None else np.asarray(rows + self.added[0] * self.added[1](covariates))
+
+
+def stacks_of(
+    regressions: Sequence[Regression], fitted: Sequence[Fitted], debiased: Debiased | None, slope: float, fold: int
+) -> list[Stack | None]:
+    """The treatment's and the outcome's, where models were kept. The latter lacks ``slope`` times the former."""
+    treatment, outcome = (
+        Stack(one, own.models[fold], own.shares) if own.models and not one.given else None
+        for one, own in zip(regressions, fitted, strict=True)
+    )
+    if outcome is None or (slope and treatment is None):
+        return [treatment, None]
+    added = (slope, treatment) if slope and treatment is not None else None
+    return [treatment, replace(outcome, update=None if debiased is None else debiased.updates[fold], added=added)]

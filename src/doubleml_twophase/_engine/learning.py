@@ -13,6 +13,7 @@ from .._common import Array, Stream, small_seed
 from .._crossfit.crossfit import CrossFitter, Params
 from .._crossfit.hazards import learn_hazard
 from .._crossfit.library import Library
+from .._models.builtin import BuiltIn
 from .._models.fitted import Fitted
 from .._parallel import Execution
 from .._sample.folds import Folds, Training, check_arms_in_training, own_folds
@@ -110,6 +111,19 @@ class Learning:
                     "unreliable. Sample more units.",
                 )
         return replace(self, sample=sample if is_raked else replace(sample, phase1=None))
+
+    def rough_slope(self, sample: TwoPhaseSample, outcome: Regression) -> float:
+        """What to take off a continuous outcome, for each unit of an exposure, before the built-in models learn it.
+
+        They shrink, and would shrink the exposure's part of the outcome differently from the exposure itself. This
+        slope rises by c if c T is added to the outcome, so that they then learn just the same.
+        """
+        if not sample.is_continuous or outcome.binary or outcome.given or self.libraries[1].built_in is None:
+            return 0.0
+        model = BuiltIn(with_trees=False).fit(sample.covariates, sample.a, sample.weight, False, 0)
+        instrument = sample.weight * (sample.a - model.predict(sample.covariates)[-1])
+        instrument -= sample.weight * instrument.sum() / sample.weight.sum()
+        return float(instrument @ outcome.values / spread) if (spread := instrument @ sample.a) > 0 else 0.0
 
     def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
         def split(rng: np.random.Generator) -> Array:

@@ -15,9 +15,9 @@ from .._checks.follow_up import check_auxiliary
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
 from .._crossfit.hazards import with_changing_effects
-from .._crossfit.stack import Stack
+from .._crossfit.stack import Stack, stacks_of
 from .._models.debiasing import Debiased, Debiaser
-from .._models.fitted import Fitted
+from .._models.fitted import Fitted, Sum
 from .._models.working_models import WorkingModels
 from .._parallel import Execution, run_jobs
 from .._sample.folds import Training, no_folds
@@ -136,7 +136,10 @@ class _Run:
         self.outcomes = [sample.y] * len(self.trainings)
         if sample.follow_up is not None:
             self._fit_hazards(sample.follow_up, models, edges)
-        self.models, self.job = models, partial(models.fit, self.regressions, self.trainings)
+        treatment, outcome = self.regressions
+        self.slope = models.rough_slope(sample, outcome) if isinstance(models, Learning) else 0.0
+        learnt = [treatment, replace(outcome, values=outcome.values - self.slope * sample.a)]
+        self.models, self.job = models, partial(models.fit, learnt, self.trainings)
 
     def _raked_on_own_scores(self, models: Models) -> Models:
         """Where the outcome model's errors matter to first order, they are what phase 1 should pin down."""
@@ -181,15 +184,20 @@ class _Run:
                     for j in target.multiplied_errors
                 ]
             )
-        regressions = [self.regressions[0], replace(self.regressions[1], values=y)]
+        regressions = [self.regressions[0], replace(self.regressions[1], values=y - self.slope * sample.a)]
         if (debiaser := self._debiaser(regressions, fitted, training)) is not None:
             of_folds[1], debiased = debiaser.fit(regressions[1], of_folds[1], fitted[1].unmemorised, linearised[1])
             linearised[1] = debiased
+        if self.slope:
+            of_folds[1] = of_folds[1] + self.slope * of_folds[0]
+            linearised[1] = Sum(linearised[1], linearised[0], self.slope)
+            if product is not None:
+                product[:, 0] += self.slope * product[:, 1]
         predictions = Predictions(Units(y, sample.a, *map(training.held_out, of_folds)))
         if uses_folds:
             by_fold = [Units(y, sample.a, pi, mu) for pi, mu in zip(*of_folds, strict=True)]
             predictions = Predictions(replace(predictions.held_out, error_product=product), by_fold)
-        straight = None if debiased is None else _straight(predictions.held_out, regressions[0], fitted)
+        straight = None if debiased is None else _straight(predictions.held_out, regressions[0], fitted, self.slope)
         enrichment = Enrichment(design)
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         if self.engine.enriches or design.fixes_counts:
@@ -205,7 +213,7 @@ class _Run:
             weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
         if isinstance(enrichment, LearnedEnrichment) and enrichment.is_exact:
             weight = weight * enrichment.imbalance_left(target, predictions.held_out)[:, None]
-        return Score(target, predictions, enrichment, weight, linearised, debiased, straight)
+        return Score(target, predictions, enrichment, weight, linearised, debiased, straight, self.slope)
 
     def _debiaser(self, regressions: list[Regression], fitted: list[Fitted], training: Training) -> Debiaser | None:
         if not self.engine.method.debiases or self.engine.given[1]:
@@ -216,11 +224,8 @@ class _Run:
     def _stacks(self, fitted: list[Fitted], debiased: Debiased | None) -> list[list[Stack | None]]:
         """By fold and nuisance, the cross-fitted models that can predict for every unit."""
         count, knows_all = self.trainings[0].count, self.sample.covariates_of_everyone is not None
-        pairs = list(zip(self.regressions, fitted, strict=True))
-        return [
-            [Stack.of(one, own, debiased, k) if own.models and not one.given else None for one, own in pairs]
-            for k in range(count if count > 1 and knows_all else 0)
-        ]
+        folds = range(count if count > 1 and knows_all else 0)
+        return [stacks_of(self.regressions, fitted, debiased, self.slope, k) for k in folds]
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
         """Without the predictions, which the scores and the hazards hold."""
@@ -237,8 +242,8 @@ class _Run:
         ]
 
 
-def _straight(units: Units, treatment: Regression, fitted: list[Fitted]) -> Units | None:
+def _straight(units: Units, treatment: Regression, fitted: list[Fitted], slope: float) -> Units | None:
     pi, mu = (one.straight for one in fitted)
     if pi is not None and treatment.kind == "arms":
         pi = np.clip(pi, units.pi.min(), units.pi.max())
-    return None if mu is None else Units(units.y, units.a, units.pi if pi is None else pi, mu)
+    return None if mu is None else Units(units.y, units.a, units.pi if pi is None else pi, mu + slope * units.pi[:1])

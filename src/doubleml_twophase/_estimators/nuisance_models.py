@@ -8,13 +8,10 @@ import numpy as np
 from .._columns.tables import as_table
 from .._common import Array, listing
 from .._crossfit.library import Library
-from .._crossfit.stack import Stack
+from .._crossfit.stack import Stack, stacks_of
 from .._engine.learning import Learning
 from .._engine.steps import Engine
 from .._models.builtin import FittedBuiltIn
-from .._models.debiasing import Debiased
-from .._models.fitted import Fitted
-from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, silenced, warn
@@ -81,23 +78,21 @@ class NuisanceModels:
             with silenced():  # The fit has raised these warnings already.
                 again = replace(engine, method=keeping).fit(fit.sample)
             _warn_if_not_reproduced(fit, again)
+            stacks = []
+            for own, score, folds in zip(again.fitted, again.scores, method.all_folds, strict=True):
+                fitted = fit.regressions, [own[one.name] for one in fit.regressions], score.debiased, score.rough_slope
+                stacks.append([stacks_of(*fitted, fold) for fold in range(folds.count)])
             self._models = [
-                [
-                    _shown(own[regression.name], regression, library, fit.sample, score.debiased)
-                    for own, score in zip(again.fitted, again.scores, strict=True)
-                ]
-                for regression, library in zip(fit.regressions, method.libraries, strict=True)
+                [[_shown(pair[j], library, fit.sample) for pair in folds if pair[j]] for folds in stacks]
+                for j, library in enumerate(method.libraries)
             ]
         return self._models
 
 
-def _shown(
-    fitted: Fitted, regression: Regression, library: Library, sample: TwoPhaseSample, debiased: Debiased | None
-) -> list[tuple[Any, ...]]:
-    wrapped = library.is_stack or regression.is_multinomial
-    stacks = [Stack.of(regression, fitted, debiased, fold) for fold in range(len(fitted.models))]
-    models = [[StackedModel(stack, j, sample) for j in range(len(stack.parts))] for stack in stacks]
-    return [tuple(one if wrapped else one.learners[0] for one in parts) for parts in models]
+def _shown(stack: Stack | None, library: Library, sample: TwoPhaseSample) -> tuple[Any, ...]:
+    assert stack is not None
+    models = (StackedModel(stack, part, sample) for part in range(len(stack.parts)))
+    return tuple(one if library.is_stack or stack.regression.is_multinomial else one.learners[0] for one in models)
 
 
 def _warn_if_not_reproduced(fit: Fit, again: Fit) -> None:

@@ -1,7 +1,7 @@
 """What fitting a regression gives, whichever models did it."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,19 @@ class Linearised:
 
     def pull(self, gradient: Array) -> Array:
         return np.asarray(self.share * solve(self.hessian, gradient.T).T @ self.scores.T)
+
+
+@dataclass(frozen=True)
+class Sum:
+    """The models behind predictions that are the first ones plus a multiple of the second."""
+
+    first: Iterable[Linearised]
+    second: Iterable[Linearised]
+    multiple: float
+
+    def __iter__(self) -> Iterator[Linearised]:
+        yield from self.first
+        yield from (replace(one, share=self.multiple * one.share) for one in self.second)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ class Score:
 
     ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight``, shared
     or one each, averages the terms' slopes for that. ``debiased`` is the update of the outcome's predictions, and
-    ``straight`` has the units as models without curves or products predict them.
+    ``straight`` has the units as models without curves or products predict them. The outcome's models learnt
+    it less ``rough_slope`` times the exposure.
     """
 
     target: Target
@@ -32,6 +33,7 @@ class Score:
     linearised: Sequence[Iterable[Linearised]] = ()
     debiased: Debiased | None = None
     straight: Units | None = None
+    rough_slope: float = 0.0
 
     @property
     def units(self) -> Units:
