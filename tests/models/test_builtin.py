@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 from support import NeverFitted
 
-from doubleml_twophase import LearnerWarning, TwoPhaseWATE
+from doubleml_twophase import TwoPhaseWATE
 from doubleml_twophase._columns.covariates import Covariates
 from doubleml_twophase._models.builtin import BuiltIn
 from doubleml_twophase._models.glm import penalty_share
@@ -106,9 +106,9 @@ def test_large_useless_category_changes_little():
     assert abs(with_site.mean_point - without) < 0.3 * with_site.stderr_mean
 
 
-def test_large_confounding_category_is_warned_of():
-    with pytest.warns(LearnerWarning, match="rare levels of 'site'"):
-        TwoPhaseWATE(cv=3, random_state=0).fit(**site_study(1.5))
+def test_large_confounding_category_is_adjusted_for():
+    effect = TwoPhaseWATE(cv=3, random_state=0).fit(**site_study(1.5)).ate_inference()
+    assert abs(effect.mean_point - 1) < 3 * effect.stderr_mean < 0.4
 
 
 def test_too_many_columns_are_refused_before_any_fit():

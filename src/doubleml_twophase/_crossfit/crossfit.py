@@ -167,4 +167,4 @@ class CrossFitter:
         built_in, share = [parts[0][-1] for parts in models], float(mix[len(library.learners) :].sum())
         linearised = LinearisedFolds(self.covariates, regression, training, built_in, share)
         straight = held_out[count].copy()
-        return replace(fitted, built_in=built_in, linearised=linearised, straight=straight)
+        return replace(fitted, linearised=linearised, straight=straight)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._columns.covariates import Covariates
 from .._common import Array, Stream, effective_size, generator
-from .._models.builtin import FittedBuiltIn, fit_together, refuse_too_many_columns
+from .._models.builtin import fit_together, refuse_too_many_columns
 from .._parallel import one_thread
 from .._sample.regression import Regression
 from .._warnings import LearnerWarning, warn
@@ -119,24 +119,3 @@ def warn_if_poor(judgement: Judgement, label: str, target: str, in_sample: bool)
             "and its standard error too small. Cross-fit with five folds, and consider stabilize=True.",
             LearnerWarning,
         )
-
-
-def warn_of_sparse_levels(built_in: list[Sequence[FittedBuiltIn]]) -> None:
-    """Shrunk level effects leave confounding behind if the levels differ in both treatment and outcome."""
-    if not all(built_in):
-        return
-    evidence = [
-        {
-            name: np.mean([one.z for model in models for one in model.level_effects if one.name == name])
-            for name in models[0].pooling.common
-        }
-        for models in built_in
-    ]
-    for name in evidence[0]:
-        if min(evidence[0][name], evidence[1][name]) > _SURE_Z:
-            warn(
-                f"Both the treatment and the outcome differ between the many rare levels of {name!r}. Each level has "
-                "too few sampled units to be adjusted for in full, so some confounding may remain. Group the levels "
-                "into broader ones, or add columns that describe them.",
-                LearnerWarning,
-            )

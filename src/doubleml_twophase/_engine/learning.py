@@ -8,6 +8,7 @@ from sklearn.isotonic import IsotonicRegression
 
 from .._censoring.periods import Periods, person_periods
 from .._censoring.timeline import Timeline
+from .._checks.levels import refuse_levels_that_fix_the_treatment, warn_if_folds_hide_levels
 from .._columns.covariates import with_number
 from .._common import Array, Stream, small_seed
 from .._crossfit.crossfit import CrossFitter, Params
@@ -15,8 +16,10 @@ from .._crossfit.hazards import learn_hazard
 from .._crossfit.library import Library
 from .._models.builtin import BuiltIn
 from .._models.fitted import Fitted
+from .._models.levels import MOST_LEVELS
 from .._parallel import Execution
 from .._sample.folds import Folds, Training, check_arms_in_training, own_folds
+from .._sample.groupings import TOLERATED_HIDDEN, Grouping, WithinLevels
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
@@ -99,8 +102,11 @@ class Learning:
             timeline = Timeline.of(sample.follow_up, sample.arm, sample.weight)
             for name, periods in person_periods(timeline, sample.follow_up, sample.arm).items():
                 check(self.hazard_library(name), True, [sample.weight * periods.exposure[periods.active]], True)
+        if not all(one.is_given for one in regressions):
+            refuse_levels_that_fix_the_treatment(sample)
         for folds in self.all_folds:
             check_arms_in_training(folds, sample)
+            warn_if_folds_hide_levels(sample, folds)
         for name, inside in sample.arms() if sample.binary_outcome else ():
             if any(np.ptp(sample.y[rows & inside]) == 0 for folds in self.all_folds for rows in folds.training):
                 warn(
@@ -112,7 +118,7 @@ class Learning:
                 )
         return replace(self, sample=sample if is_raked else replace(sample, phase1=None))
 
-    def rough_slope(self, sample: TwoPhaseSample, outcome: Regression) -> float:
+    def rough_slope(self, sample: TwoPhaseSample, outcome: Regression, within: WithinLevels | None) -> float:
         """What to take off a continuous outcome, for each unit of an exposure, before the built-in models learn it.
 
         They shrink, and would shrink the exposure's part of the outcome differently from the exposure itself. This
@@ -123,7 +129,28 @@ class Learning:
         model = BuiltIn(with_trees=False).fit(sample.covariates, sample.a, sample.weight, False, 0)
         instrument = sample.weight * (sample.a - model.predict(sample.covariates)[-1])
         instrument -= sample.weight * instrument.sum() / sample.weight.sum()
-        return float(instrument @ outcome.values / spread) if (spread := instrument @ sample.a) > 0 else 0.0
+        y, a = map(within or np.asarray, (outcome.values, sample.a))
+        return float(instrument @ y / spread) if (spread := instrument @ a) > 0 else 0.0
+
+    def within_levels(self, sample: TwoPhaseSample) -> WithinLevels | None:
+        """For the groupings that the models cannot adjust for in full.
+
+        Those are the ones that clusters can hide from a training fold, and for models that shrink also the crowded:
+        L levels among m independent units leave a bias of order L / m, against an error of order 1 / sqrt(m).
+        """
+        if sample.propensity is not None:
+            return None
+        clusters = None if sample.design.clusters is None else sample.design.clusters[sample.rows]
+        count = sample.m if clusters is None else len(np.unique(clusters))
+
+        def is_needed(one: Grouping) -> bool:
+            if self.debiases and len(one.sizes) > min(np.sqrt(count), MOST_LEVELS):
+                return True
+            if clusters is None or self.all_folds[0].count == 1:
+                return False
+            return bool(np.average(one.hidden_by(clusters), weights=sample.weight) > TOLERATED_HIDDEN)
+
+        return WithinLevels.of(list(filter(is_needed, self.sample.groupings)), sample.covariates, sample.weight)
 
     def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
         def split(rng: np.random.Generator) -> Array:

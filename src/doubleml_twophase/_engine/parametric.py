@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from .._checks.levels import refuse_levels_that_fix_the_treatment
 from .._models.design_matrix import build_censoring_design, build_designs, build_pooled_designs
 from .._models.working_models import WorkingModels
 from .._sample.folds import Folds
@@ -33,6 +34,8 @@ class Parametric:
             raise NotImplementedError("penalty='firth' is for two arms. With more, use penalty='ridge'.")
         build = build_pooled_designs if self.pools_arms else build_designs
         designs = build(sample, self.propensity_terms, self.outcome_terms)
+        used = designs[self.uses_outcome]
+        refuse_levels_that_fix_the_treatment(sample, used.matrix if used.by_arm is None else used.by_arm[0])
         censoring = designs[1] if self.censoring_terms is None else build_censoring_design(sample, self.censoring_terms)
         models = WorkingModels(
             designs, censoring, sample.arm_names, self.penalty, self.with_sandwich, self.uses_outcome

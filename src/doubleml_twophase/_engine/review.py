@@ -7,7 +7,7 @@ import numpy as np
 
 from .._common import Array, effective_size
 from .._crossfit.library import Library
-from .._crossfit.quality import Baseline, warn_if_poor, warn_of_sparse_levels
+from .._crossfit.quality import Baseline, warn_if_poor
 from .._models.builtin import MOST_COLUMNS, encoded_width
 from .._scores.allowances import shift
 from .._scores.fit import Fit
@@ -31,7 +31,6 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
             SamplingWarning,
             safe=True,
         )
-    warn_of_sparse_levels([fit.fitted[0][one.name].built_in for one in fit.regressions])
     warn_if_much_was_removed(fit)
     doubted = {}
     for j, (library, regression) in enumerate(zip(libraries, fit.regressions, strict=True)):

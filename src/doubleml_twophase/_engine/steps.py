@@ -137,7 +137,8 @@ class _Run:
         if sample.follow_up is not None:
             self._fit_hazards(sample.follow_up, models, edges)
         treatment, outcome = self.regressions
-        self.slope = models.rough_slope(sample, outcome) if isinstance(models, Learning) else 0.0
+        self.within = models.within_levels(sample) if isinstance(models, Learning) and not engine.given[1] else None
+        self.slope = models.rough_slope(sample, outcome, self.within) if isinstance(models, Learning) else 0.0
         learnt = [treatment, replace(outcome, values=outcome.values - self.slope * sample.a)]
         self.models, self.job = models, partial(models.fit, learnt, self.trainings)
 
@@ -193,9 +194,10 @@ class _Run:
             linearised[1] = Sum(linearised[1], linearised[0], self.slope)
             if product is not None:
                 product[:, 0] += self.slope * product[:, 1]
-        predictions = Predictions(Units(y, sample.a, *map(training.held_out, of_folds)))
+        pi, mu = map(training.held_out, of_folds)
+        predictions = Predictions(Units(y, sample.a, pi, mu, within=self.within))
         if uses_folds:
-            by_fold = [Units(y, sample.a, pi, mu) for pi, mu in zip(*of_folds, strict=True)]
+            by_fold = [Units(y, sample.a, pi, mu, within=self.within) for pi, mu in zip(*of_folds, strict=True)]
             predictions = Predictions(replace(predictions.held_out, error_product=product), by_fold)
         straight = None if debiased is None else _straight(predictions.held_out, regressions[0], fitted, self.slope)
         enrichment = Enrichment(design)

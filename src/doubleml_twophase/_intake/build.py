@@ -10,6 +10,7 @@ import pandas as pd
 from .._checks import consistency, matching, measurements
 from .._checks.draw import ONLY_SAMPLED_ROWS, Draw
 from .._checks.follow_up import check_horizon
+from .._checks.levels import warn_of_numbered_clusters
 from .._checks.randomisation import check_randomisation
 from .._checks.subpopulation import check_dropped_rows
 from .._checks.support import check_support
@@ -19,6 +20,7 @@ from .._columns.covariates import Covariates
 from .._columns.tables import Table, as_table, check_aligned, sampled_rows_of, single_column
 from .._common import Array
 from .._sample.design import Design, Invitation
+from .._sample.groupings import needs_split_clusters
 from .._sample.sample import Phase1, TwoPhaseSample
 from .._sample.survey import Survey
 from .._warnings import SamplingWarning, warn
@@ -104,6 +106,10 @@ def _checked(
             )
         sample = replace(sample, propensity=read_propensity(columns.propensity, sample))
         check_randomisation(sample)
+    elif (clusters := sample.covariates.clusters) is not None:
+        warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
+        if needs_split_clusters(sample.groupings, clusters, sample.a, sample.weight):
+            sample = replace(sample, covariates=replace(sample.covariates, clusters=None))
     consistency.check_proxies(sample)
     check_dropped_rows(sample)
     check_support(sample)

@@ -141,7 +141,8 @@ def fit_together(
             level_effects, trees = [], None
             if pooling.common or grows_trees:
                 index = smooth.indexes(matrix, a)[1]
-                for name in pooling.common:
+                # Fitted after the arms' effect, these would take in its bias. Fixed effects follow instead.
+                for name in pooling.common if a is None else ():
                     level_effects.append(LevelEffects.fit(name, covariates, y, index, weights, target.binary))
                     index = index + level_effects[-1](covariates)
                 if grows_trees:

@@ -1,6 +1,6 @@
 """What fitting a regression gives, whichever models did it."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -57,16 +57,15 @@ class Fitted:
     """One repetition of one regression. ``by_fold`` is each fold's predictions for all units (folds x rows x m).
 
     ``shares`` are the weights of the learners in their stack. ``models`` lists them by fold and part, where they
-    are kept, and ``built_in`` has each fold's built-in model. ``unmemorised`` is ``by_fold`` with held-out
-    predictions from a user's learners, which may fit their own training units perfectly. ``straight`` are the held-out
-    predictions of the built-in model without curves or products.
+    are kept. ``unmemorised`` is ``by_fold`` with held-out predictions from a user's learners, which may fit their own
+    training units perfectly. ``straight`` are the held-out predictions of the built-in model without curves or
+    products.
     """
 
     by_fold: Array
     linearised: Iterable[Linearised] = ()
     shares: dict[str, float] = field(default_factory=dict)
     models: list[list[Any]] = field(default_factory=list)
-    built_in: Sequence[Any] = ()
     unmemorised: Array | None = None
     straight: Array | None = None
 

@@ -48,11 +48,10 @@ class Pooling:
 
 @dataclass(frozen=True)
 class LevelEffects:
-    """A random intercept for each level of a pooled category. ``z`` tests whether the levels differ at all."""
+    """A random intercept for each level of a pooled category."""
 
     name: str
     effects: Array
-    z: float
 
     @classmethod
     def fit(
@@ -75,7 +74,7 @@ class LevelEffects:
         score, curvature = score_and_curvature()
         z = over_pairs(score) / np.sqrt(max(2 * over_pairs(score**2), 1e-300))
         if z < _WORTH_FITTING_Z or not over_pairs(curvature) > 0:
-            return cls(name, effects, 0.0)
+            return cls(name, effects)
         dispersion = 1.0 if binary else float(np.average((target - index) ** 2, weights=weights))
         variance = over_pairs(score) / over_pairs(curvature)
         # Weights that sum to the effective size understate how much a level of a few rows knows.
@@ -86,7 +85,7 @@ class LevelEffects:
             )
             effects += np.clip(step, -1, 1) if binary else step
             score, curvature = score_and_curvature()
-        return cls(name, effects, float(z))
+        return cls(name, effects)
 
     def __call__(self, covariates: Covariates) -> Array:
         return np.asarray(self.effects[covariates.columns[self.name].values])

@@ -30,7 +30,7 @@ def known_covariates(sample: TwoPhaseSample) -> Covariates:
     if (pi := sample.propensity) is not None and np.ptp(pi[:, sample.rows], axis=1).any() and not np.isnan(pi).any():
         for log_ratio in np.log(pi[1:] / pi[0]):
             columns[unused_name("propensity", columns)] = Column(log_ratio, None, np.dtype(float))
-    return Covariates(columns, sample.n, sample.design.clusters)
+    return Covariates(columns, sample.n, sample.fold_clusters)
 
 
 def spread_rows(n: int) -> Array:

@@ -52,7 +52,7 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
     if isinstance(enrichment, LearnedEnrichment):
         scale = np.sum(mu @ sample.weight) / np.sum(score.units.mu @ sample.weight)
         enrichment = enrichment.for_outcome(hazards.phase1_outcome(sample, time, time_lost), float(scale))
-    predictions = Predictions(Units(y, sample.a, score.units.pi, mu))
+    predictions = Predictions(Units(y, sample.a, score.units.pi, mu, within=score.units.within))
     return replace(score, predictions=predictions, enrichment=enrichment, linearised=linearised)
 
 

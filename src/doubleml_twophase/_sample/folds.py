@@ -71,8 +71,8 @@ def draw_folds(sample: TwoPhaseSample, count: int, rng: np.random.Generator) -> 
         return no_folds(sample)
     if count > sample.m:
         raise ValueError(f"{count} folds need as many sampled units, but there are {sample.m}. Use fewer.")
-    if design.clusters is not None:
-        return Folds.from_labels(_cluster_folds(sample, design.clusters, count, rng), sample.rows, count)
+    if sample.fold_clusters is not None:
+        return Folds.from_labels(_cluster_folds(sample, sample.fold_clusters, count, rng), sample.rows, count)
     stratum = np.where(design.stratum_sampled[design.stratum] < count, 0, design.stratum + 1)
     keys = 2 * (sample.n_arms * stratum + sample.arm) + (sample.y if sample.binary_outcome else 0)
     return Folds.from_labels(design.deal(keys, design.strata.codes[~design.sampled], count, rng), sample.rows, count)
@@ -152,8 +152,8 @@ def from_index_pairs(sample: TwoPhaseSample, pairs: Iterable[Any]) -> Folds:
             f"The test sets must hold each of the {sample.n} phase-1 rows, sampled or not, exactly once, but "
             f"they have {n_tested} entries for {(labels < len(pairs)).sum()} rows. Split all phase-1 rows."
         )
-    if sample.design.clusters is not None:
-        _check_whole_clusters(labels, sample.design.clusters)
+    if sample.fold_clusters is not None:
+        _check_whole_clusters(labels, sample.fold_clusters)
     return Folds(labels, labels[sample.rows].astype(np.intp), np.array(training))
 
 

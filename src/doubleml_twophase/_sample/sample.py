@@ -13,6 +13,7 @@ from .._columns.covariates import Covariates
 from .._columns.follow_up import FollowUp
 from .._common import Array
 from .design import Design
+from .groupings import Grouping, find_groupings
 
 
 @dataclass(frozen=True)
@@ -128,6 +129,15 @@ class TwoPhaseSample:
         known = self.phase1.covariates.select(names)
         columns = ((name, column.as_category()) for name, column in known.columns.items())
         return None if known.incomplete() else self.covariates.recode(columns, self.n)
+
+    @cached_property
+    def groupings(self) -> list[Grouping]:
+        return find_groupings(self.covariates)
+
+    @property
+    def fold_clusters(self) -> Array | None:
+        """Of every phase-1 row, if folds should hold whole clusters."""
+        return None if self.covariates.clusters is None else self.design.clusters
 
     def with_design(self, **changes: Any) -> "TwoPhaseSample":
         return replace(self, design=replace(self.design, **changes))

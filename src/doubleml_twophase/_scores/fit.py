@@ -17,7 +17,12 @@ from .._targets.arm_means import ArmMeans
 from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target
 from .inference import Estimates
-from .plausibility import warn_if_out_of_range, warn_of_extreme_propensities, warn_of_little_variation
+from .plausibility import (
+    warn_if_out_of_range,
+    warn_of_extreme_propensities,
+    warn_of_few_comparisons,
+    warn_of_little_variation,
+)
 from .score import Jackknife, Score
 
 
@@ -113,6 +118,8 @@ class Fit:
             warn_of_little_variation(self.sample, pi[:, 0])
         else:
             warn_of_extreme_propensities(self.sample, pi, self.clip)
+        if (within := (units := self.scores[0].units).within) is not None:
+            warn_of_few_comparisons(self.sample, within, self.target.reach(units, ATE))
         self.standard_errors()
         if self.hazards:
             self.hazards[0].warn_of_heavy_censoring(self.sample)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._common import Array, effective_size
+from .._sample.groupings import WithinLevels
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, warn
 
@@ -14,6 +15,7 @@ _MANY = 0.05
 _EXTREME_RATIO = 0.1
 _LITTLE_VARIATION = 0.05
 _FEW_INFORMATIVE = 20
+_LEAST_REACH = 0.75
 _CLIP_NAMES = "min_propensity (clipping_threshold in DoubleML's ps_processor_config)"
 
 
@@ -66,6 +68,17 @@ def warn_of_little_variation(sample: TwoPhaseSample, predicted: Array) -> None:
             "interval is unreliable. Inspect diagnostics.influential_units(model), or use a scale such as the log.",
             OverlapWarning,
             safe=True,
+        )
+
+
+def warn_of_few_comparisons(sample: TwoPhaseSample, within: WithinLevels, reach: float) -> None:
+    if reach < _LEAST_REACH:
+        warn(
+            f"Units are compared within the levels of {' and of '.join(one.label for one in within.groupings)}. About "
+            f"{1 - reach:.0%} of the cohort is in levels where the sampled units do not differ in "
+            f"{sample.treatment_name!r}, so the effect is taken from the other levels. Group the levels into broader "
+            f"ones{'' if sample.is_continuous else ', or report the ATO'}.",
+            OverlapWarning,
         )
 
 

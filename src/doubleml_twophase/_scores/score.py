@@ -11,7 +11,7 @@ from .._models.debiasing import Debiased
 from .._models.fitted import Linearised
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
-from .allowances import leftover_variance
+from .allowances import leftover_variance, shared_level_variance
 from .enrichment import Enrichment, Predictions
 from .sandwich import sandwich
 
@@ -69,14 +69,19 @@ class Score:
 
     @property
     def _lacks_variance(self) -> bool:
-        return self.straight is not None or self.enrichment.design.is_estimated
+        return self.straight is not None or self.units.within is not None or self.enrichment.design.is_estimated
 
     def _widening(self, estimand: Estimand, theta: Array, influence: Array, scale: Array) -> float:
-        """The effects' standard error with the allowances for unseen weights and leftover bias, over that without."""
+        """The effects' standard error with the allowances for what the influence leaves out, over that without."""
         if not self._lacks_variance:
             return 1.0
         contrasts, moment = self.target.contrasts(len(theta)), self.moment([estimand], theta)
-        extra = self.enrichment.unseen_variance(lambda units: contrasts / scale @ moment(units), self.units).sum()
+
+        def of_effects(units: Units) -> Array:
+            return np.asarray(contrasts / scale @ moment(units))
+
+        extra = self.enrichment.unseen_variance(of_effects, self.units).sum()
+        extra += shared_level_variance(of_effects, self.units, self.enrichment.design)
         if self.straight is not None:
             extra += leftover_variance(
                 self.target, estimand, self.straight, self.units.mu, self.enrichment.design.weight

@@ -42,7 +42,17 @@ class ArmMeans(Target):
 
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         h, d = self._denominator(units, estimand)
+        if units.within is not None:
+            left = units.within(units.y - units.mu_observed) / self.reach(units, estimand)
+            units = Units(units.y, units.a, units.pi, units.mu + (units.y - units.mu_observed - left))
         return h * units.weighted_residual + d * units.mu, np.broadcast_to(d, units.mu.shape)
+
+    def reach(self, units: Units, estimand: Estimand) -> float:
+        """About 1 if every level has every arm. Dividing by it lets those levels speak for the others."""
+        assert units.within is not None
+        weight = units.within.weight * estimand._tilt(units.pi)[0]
+        shown = (units.inverse_propensity * units.within.centred(1.0 * units.in_arm)).sum(axis=0) / (len(units.pi) - 1)
+        return max(float(shown @ weight / weight.sum()), 1e-9)
 
     def contrasts(self, n_ratios: int) -> Array:
         """Each arm less each earlier one."""
@@ -62,7 +72,8 @@ class ArmMeans(Target):
     def sensitivity_terms(self, estimand: Estimand, theta: Array, units: Units) -> Array:
         h, d = denominator(units, estimand)
         squared = self.representer(units, estimand) ** 2
-        return np.array([(units.y - units.mu_observed) ** 2, 2 * d * h / units.pi.prod(axis=0) - squared, squared, d])
+        residual = units.unexplained(units.y - units.mu_observed)
+        return np.array([residual**2, 2 * d * h / units.pi.prod(axis=0) - squared, squared, d])
 
 
 class InverseWeighted(ArmMeans):

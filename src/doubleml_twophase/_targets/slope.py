@@ -28,14 +28,14 @@ class Slope(Target):
 
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         residual = units.a - units.pi
-        return (units.y - units.mu) * residual, residual**2 + 0 * units.mu
+        return units.unexplained(units.y - units.mu) * residual, units.unexplained(residual) * residual + 0 * units.mu
 
     def bias(self, units: Units, estimand: Estimand, error_product: Array) -> tuple[Array, Array]:
         return error_product[:, 0], error_product[:, 1]
 
     def representer(self, units: Units, estimand: Estimand) -> Array:
-        return np.asarray(units.a - units.pi[0])
+        return units.unexplained(units.a - units.pi[0])
 
     def sensitivity_terms(self, estimand: Estimand, theta: Array, units: Units) -> Array:
         residual = self.representer(units, estimand)
-        return np.array([(units.y - units.mu[0] - theta[0] * residual) ** 2, *[residual**2] * 3])
+        return np.array([(units.unexplained(units.y - units.mu[0]) - theta[0] * residual) ** 2, *[residual**2] * 3])

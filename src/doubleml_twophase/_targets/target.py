@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._common import Array
+from .._sample.groupings import WithinLevels
 from .._sample.regression import Kind, Regression
 from .._sample.sample import TwoPhaseSample
 from .estimands import Estimand, resolve_many
@@ -22,7 +23,7 @@ class Units:
     """Some units' outcome and treatment, and the predictions of the target's two nuisances (rows x units).
 
     ``error_product`` is the mean product of pi's errors and the target's ``multiplied_errors`` (rows x rows x units),
-    where models can tell it.
+    where models can tell it. With ``within``, residuals are compared within the levels of some covariates.
     """
 
     y: Array
@@ -30,6 +31,7 @@ class Units:
     pi: Array
     mu: Array
     error_product: Array | None = None
+    within: WithinLevels | None = None
 
     @property
     def predictions(self) -> tuple[Array, Array]:
@@ -53,6 +55,10 @@ class Units:
     def mu_observed(self) -> Array:
         return np.asarray(self.mu[0] if len(self.mu) == 1 else (self.in_arm * self.mu).sum(axis=0))
 
+    def unexplained(self, residuals: Array) -> Array:
+        """What the levels leave of them."""
+        return residuals if self.within is None else self.within(residuals)
+
     def take(self, rows: Array | slice) -> "Units":
         return Units(self.y[rows], self.a[rows], self.pi[:, rows], self.mu[:, rows])
 
@@ -61,8 +67,8 @@ class Units:
         predictions, slopes = list(self.predictions), []
         for step in 1j * _STEP * np.eye(len(predictions[nuisance]))[:, :, None]:
             predictions[nuisance] = self.predictions[nuisance] + step
-            slopes.append(function(Units(self.y, self.a, *predictions)).imag / _STEP)
-        return np.array(slopes)
+            slopes.append(function(Units(self.y, self.a, predictions[0], predictions[1])).imag / _STEP)
+        return self.unexplained(np.array(slopes))
 
 
 TermFunction = Callable[[Units], Array]
@@ -113,6 +119,12 @@ class Target(ABC):
     @abstractmethod
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         """A fully measured unit's N and D (ratios x units), by arithmetic that also works on complex predictions."""
+
+    def reach(self, units: Units, estimand: Estimand) -> float:
+        """The share of an error in the predicted effect that residuals show, once they are centred within levels."""
+        assert units.within is not None
+        has_company = np.all([one.distinct(None) > 1 for one in units.within.groupings], axis=0)
+        return float(np.average(has_company, weights=units.within.weight))
 
     def contrasts(self, n_ratios: int) -> Array:
         """Effects x ratios."""
