@@ -11,13 +11,14 @@ from doubleml_twophase._warnings import silenced
 
 # A phrase of each check's message. "any" counts every warning, listed here or not.
 CHECKS = {
-    "codes": ("analysed as a measurement", "analysed as measurements", "numbers among its levels"),
+    "codes": ("analysed as a measurement", "analysed as measurements", "numbers among its levels", "as amounts"),
     "row_order": ("by position",),
     "representation": ("does not represent the cohort",),
     "phase": ("placeholder", "taken as real", "decided who was measured"),
     "subpopulation": ("The estimate is then biased. For a subpopulation",),
-    "probabilities": ("sum of delta/q", "lost before the horizon was sampled"),
+    "probabilities": ("sum of delta/q", "from those who stayed"),
     "weights": ("is far larger", "like a probability", "proportional to 1/q"),
+    "copies": ("repeat both the identifier", "had filled its gaps", "was corrected where"),
     "nesting": ("cross the survey strata",),
 }
 

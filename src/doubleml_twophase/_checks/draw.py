@@ -120,16 +120,18 @@ class Draw:
         """Warn if controls were drawn only from the units that stayed, which no model of sampling can repair."""
         if follow_up is None or np.isinf(follow_up.horizon):
             return False
-        lost, controls = follow_up.is_censored[self.units], follow_up.event_seen[self.units] == 0
-        if not lost.any() or self.drawn[lost].any():
-            return False
+        lost, time = follow_up.is_censored[self.units], follow_up.time[self.units]
+        first_drawn = time[lost & self.drawn].min(initial=follow_up.horizon)
+        lost, controls = lost & (time < first_drawn), follow_up.event_seen[self.units] == 0
         # One filler on the unsampled rows is a placeholder, which has its own warning.
-        if np.ptp(follow_up.time[self.units][~self.drawn]) == 0 or not (controls & ~lost & ~self.drawn).any():
+        if not (controls & ~lost & ~self.drawn).any() or np.ptp(time[~self.drawn]) == 0:
             return False
-        if lost.sum() * self.drawn[controls].mean() < -np.log(_IMPLAUSIBLE_P):
+        chances = self.shares[self.stratum[lost]] if self.probability is None else self.probability[lost]
+        if chances.sum() < -np.log(_IMPLAUSIBLE_P) * self._design_effect(self._weights()):
             return False
+        when = "the horizon" if first_drawn == follow_up.horizon else f"time {first_drawn:.3g}"
         warn(
-            f"None of the {lost.mean():.0%} of the cohort who were lost before the horizon was sampled, as if controls "
+            f"None of the {lost.mean():.0%} of the cohort who were lost before {when} was sampled, as if controls "
             "had been drawn from those who stayed. The risks are then biased, and neither more strata nor estimated "
             "probabilities repair that. Measure a random sample of the lost, as a stratum of their own. Or pass the "
             "sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by the unit's own "

@@ -1,6 +1,7 @@
 """Warn of codes that would be analysed as measurements, and of measurements that would be analysed as labels."""
 
 import numpy as np
+import pandas as pd
 
 from .._columns.covariates import VALUE_LABEL_REMEDY, Column, Covariates
 from .._common import Array, listing
@@ -37,6 +38,16 @@ def check_exposure(values: Array, label: str) -> None:
         raise ValueError(f"{label} is {values[0]:g} for every sampled unit, so it shows no effect. Check its coding.")
     if codes := find_missing_codes(values):
         _warn_of_codes(label, values, codes, "fill in the true values, or mark those units as invited but not sampled")
+
+
+def warn_if_unordered(column: pd.Series, values: Array, label: str, remedy: str) -> None:
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered and len(np.unique(values)) > 2:
+        warn(
+            f"{label} is categorical with no order, but its codes are analysed as amounts. {remedy} If they are "
+            "amounts, confirm it with .astype(float).",
+            TwoPhaseWarning,
+            safe=True,
+        )
 
 
 def check_covariates(covariates: Covariates) -> None:

@@ -4,14 +4,17 @@ If those rows all hold 0, either 0 stands for "not measured" or every unit with 
 tell the two apart. Without one nothing can, so the values are taken as they stand and the reading is stated.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from .._columns.tables import Table
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 from .consistency import is_placeholder
+from .copies import filled_from
 
 _SURE_Z = 5.0
 _STRONG_ODDS_RATIO = 2.0
@@ -38,7 +41,17 @@ class Variable:
             alike &= self.time[sample.rows] == self.time[first]
         return self.is_discrete and bool(alike.any())
 
-    def holds_placeholder(self, sample: TwoPhaseSample) -> bool:
+    def holds_placeholder(self, sample: TwoPhaseSample, cheap: Iterable[Table]) -> bool:
+        """Whether the unsampled rows hold one filler, or what one of the ``cheap`` columns says."""
+        if (proxy := filled_from(self.values, cheap, sample)) is not None:
+            warn(
+                f"{self.label} follows from {proxy!r} on every unsampled row, but not on the sampled ones, as if that "
+                "had filled its gaps. So it is taken as measured in phase 2 only. Make it missing on the unsampled "
+                f"rows, or set {self.argument}=2, to confirm this.",
+                SamplingWarning,
+                safe=True,
+            )
+            return True
         if not is_placeholder(self.values, sample):
             return False
         could_be_real, design = self._could_be_real(sample), sample.design

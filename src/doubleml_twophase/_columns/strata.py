@@ -44,7 +44,10 @@ class Strata:
         return pd.DataFrame(columns, self.labels()).iloc[self.sorted_order()]
 
     def describe(self, which: Array) -> str:
-        return listing(", ".join(f"{name}={values[k]}" for name, values in self.levels.items()) for k in which)
+        if self.count == 1:
+            return "the whole cohort"
+        varying = {name: values for name, values in self.levels.items() if len(set(values)) > 1}
+        return listing(", ".join(f"{name}={values[k]}" for name, values in varying.items()) for k in which)
 
 
 def from_columns(columns: Iterable[pd.Series]) -> Strata:

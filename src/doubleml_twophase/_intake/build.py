@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks import consistency, matching, measurements
+from .._checks import consistency, copies, matching, measurements
 from .._checks.draw import ONLY_SAMPLED_ROWS, Draw
 from .._checks.follow_up import check_horizon
 from .._checks.levels import warn_of_numbered_clusters
@@ -60,6 +60,7 @@ def _checked(
     if (n := len(tables["T"])) == 0:
         raise ValueError("The data have no rows. Pass one row for every phase-1 unit.")
     index = check_aligned({"T": tables["T"]} | {role: t for role, t in tables.items() if role != "phase2"})
+    copies.warn_of_repeated_rows(tables.values(), index)
     survey = survey_columns.read_survey(tables, is_designed)
 
     live = survey["weights"] > 0 if survey and survey["weights"].min() == 0 else None
@@ -111,6 +112,8 @@ def _checked(
         if needs_split_clusters(sample.groupings, clusters, sample.a, sample.weight):
             sample = replace(sample, covariates=replace(sample.covariates, clusters=None))
     consistency.check_proxies(sample)
+    if "auxiliary" in tables:
+        copies.warn_of_corrected_proxies(tables["auxiliary"], _costly_columns(sample, outcome), sample)
     check_dropped_rows(sample)
     check_support(sample)
     return sample
@@ -118,7 +121,7 @@ def _checked(
 
 def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding, horizon: Any = None) -> TwoPhaseSample:
     """The sample with every unit's phase-1 columns, which only learned enrichment needs."""
-    given = {role: getattr(columns, role) for role in ("Y", "event", "phase1", "auxiliary")}
+    given = {role: getattr(columns, role) for role in ("Y", "event", "phase1", "auxiliary", "strata")}
     tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
     if not isinstance(sample.design.counted, slice):
         tables = _stand_ins(tables, sample.design.survey_weight() > 0, sample.design.sampled)
@@ -228,7 +231,7 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
         if "strata" not in tables:
             # Each arm's own share would explain any treatment on the unsampled rows.
             judged = sample.with_design(q=np.full(sample.m, sample.m / sample.design.stratum_sizes.sum()))
-    if treatment_is_placeholder(judged, next(tables["T"].columns()), outcome.codes):
+    if treatment_is_placeholder(judged, tables, outcome.codes):
         sample = replace(sample, treatment=None)
     if "strata" not in tables:
         cells = _by_arm(sample.treatment, sample.arm_labels, sample.n)
@@ -266,6 +269,18 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
         if drawn.sum() > sample.m:
             return sample.with_design(scheme="estimated", invitation=Invitation(drawn, design_q))
     return sample
+
+
+def _costly_columns(sample: TwoPhaseSample, outcome: Outcome) -> dict[str, Array]:
+    """By label, the sampled units' values of what phase 1 does not know."""
+    columns = sample.covariates.columns
+    costly = {f"the covariate {name!r}": columns[name].values for name in columns if name not in sample.phase1_names}
+    if sample.treatment is None:
+        costly[f"the treatment {sample.treatment_name!r}"] = sample.a
+    if outcome.codes.outcome_phase == 2 or not coding.is_measured(outcome.columns[-1]).all():
+        ending = sample.y if sample.follow_up is None else sample.follow_up.status
+        costly[f"the outcome {outcome.columns[-1].name!r}"] = ending
+    return costly
 
 
 def _known_columns(

@@ -16,7 +16,8 @@ MISSING_DESIGN = (
     "The sampling design is missing. Pass the probabilities of entering phase 2 (sampling_prob, or prob_col), the "
     "sampling strata (strata, or strata_cols), or both. If the subsample was not designed, have the probabilities "
     "estimated (model_sampling='auto', or unknown_probabilities=True). A file of phase-2 rows with their final "
-    "weights needs only those, as survey_weight (survey_weight_col)."
+    "weights needs only those, as survey_weight (survey_weight_col). If the file is a whole cohort, with "
+    "everyone measured, pass sampling_prob=1 (or a prob_col of ones)."
 )
 
 

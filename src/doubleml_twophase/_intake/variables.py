@@ -35,6 +35,9 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
     if codes.is_continuous:
         coding.refuse_infinite(a if values is None else values, label)
         measurements.check_exposure(a, label)
+        measurements.warn_if_unordered(
+            column, a, label, "To compare them as arms, list them with categories=... in TwoPhaseWATE."
+        )
         return {"a": a, "treatment": values, "arm_names": ("measured",), "arm_labels": (0,), "arm_order": (0,)}
     listed = codes.categories or tuple(column.iloc[rows[[a.argmin(), a.argmax()]]])
     names = TwoPhaseSample.arm_names if len(listed) == 2 else tuple(map(str, listed))
@@ -87,7 +90,8 @@ def _is_costly(column: pd.Series, sampled: Array, codes: Coding) -> bool:
     )
 
 
-def treatment_is_placeholder(sample: TwoPhaseSample, column: pd.Series, codes: Coding) -> bool:
+def treatment_is_placeholder(sample: TwoPhaseSample, tables: dict[str, Table], codes: Coding) -> bool:
+    column = next(tables["T"].columns())
     label, is_discrete = f"The treatment {sample.treatment_name!r}", not sample.is_continuous
     if codes.treatment_phase == 2 and sample.design.is_estimated:
         found, levels = coding.factorize(column)
@@ -98,7 +102,11 @@ def treatment_is_placeholder(sample: TwoPhaseSample, column: pd.Series, codes: C
             Variable(label, "treatment_phase", values, is_discrete).warn_if_it_drove_sampling(sample)
     if codes.treatment_phase is not None or sample.treatment is None:
         return False
-    return Variable(label, "treatment_phase", sample.treatment, is_discrete).holds_placeholder(sample)
+    return Variable(label, "treatment_phase", sample.treatment, is_discrete).holds_placeholder(sample, _cheap(tables))
+
+
+def _cheap(tables: dict[str, Table]) -> list[Table]:
+    return [tables[role] for role in ("auxiliary", "strata", "phase1") if role in tables]
 
 
 _NOT_MEASURED = (
@@ -130,11 +138,12 @@ class Outcome:
     event: pd.Series | None
     codes: Coding
     horizon: Any
+    cheap: list[Table]
 
     @classmethod
     def of(cls, tables: dict[str, Table], codes: Coding, horizon: Any) -> "Outcome":
         event = single_column(tables["event"], "The event indicator") if "event" in tables else None
-        return cls(single_column(tables["Y"], "The outcome"), event, codes, horizon)
+        return cls(single_column(tables["Y"], "The outcome"), event, codes, horizon, _cheap(tables))
 
     @property
     def label(self) -> str:
@@ -166,6 +175,7 @@ class Outcome:
                 f"{self.label} is {y[0]:g} for every sampled unit, so it shows no effect. Check its coding."
             )
         measurements.check_outcome(y, self.column.name)
+        measurements.warn_if_unordered(self.column, y, self.label, "To study the chance of one, make a yes/no column.")
         return y, None
 
     def of_everyone(self, sample: TwoPhaseSample) -> tuple[Array | None, FollowUp | None]:
@@ -188,7 +198,9 @@ class Outcome:
         other_codes = not np.all((values == 0) | (values == 1)) if sample.binary_outcome else np.isnan(values).any()
         if other_codes:
             warn_of_placeholder(self.label, "outcome_phase")
-        if other_codes or (phase is None and self._variable(values, follow_up, sample).holds_placeholder(sample)):
+        if other_codes or (
+            phase is None and self._variable(values, follow_up, sample).holds_placeholder(sample, self.cheap)
+        ):
             return None, None
         return values, follow_up
 
