@@ -123,3 +123,19 @@ def test_known_chances_protect_every_method_from_an_unlisted_block(method, penal
     assert np.all(np.abs(table["estimate"] - [1.5, 1.75, 1.25, 1.5]) < 3.5 * table["std_error"])
     groups = model.gate(block)
     assert np.all(np.abs(groups.coef - [1, 2]) < 3.5 * groups.se) and table["std_error"].max() < 0.07
+
+
+@pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
+def test_declared_chances_are_checked_under_the_estimated_weights():
+    """Units with a high outcome, so mostly the treated, happen to have their arm recorded."""
+    rng, n = np.random.default_rng(0), 4000
+    a = rng.integers(2, size=n)
+    y = 2 * a + rng.standard_normal(n)
+    sampled = rng.random(n) < 1 / (1 + np.exp(1.5 - 0.6 * y))
+    estimator, columns = (
+        ParametricTwoPhaseWATE(model_sampling="auto", random_state=0),
+        (y, np.where(sampled, a, np.nan)),
+    )
+    assert estimator.fit(*columns, propensity=0.5).ate() == pytest.approx(2, abs=0.2)
+    with pytest.warns(SamplingWarning, match="departs from its declared chances"):
+        estimator.fit(*columns, propensity=0.7)

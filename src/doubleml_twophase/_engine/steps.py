@@ -12,6 +12,7 @@ from .._censoring.periods import person_periods
 from .._censoring.timeline import Timeline
 from .._checks.consistency import check_arms
 from .._checks.follow_up import check_auxiliary
+from .._checks.randomisation import check_randomisation
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
 from .._crossfit.hazards import with_changing_effects
@@ -68,6 +69,8 @@ class Engine:
         models = self.method.models(sample, self.regressions(sample), enricher.learns)
         enricher.check()
         sample = self.sampling.apply(sample, self.seed)
+        if sample.propensity is not None and sample.design.is_estimated:
+            check_randomisation(sample)  # It needs the weights.
         run = _Run(self, replace(enricher, sample=sample), models)
         fitted = run.job()
         scores = run.scores(fitted)

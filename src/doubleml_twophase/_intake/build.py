@@ -106,7 +106,8 @@ def _checked(
                 "dose was assigned at random, the exposure's model will find that nothing predicts it."
             )
         sample = replace(sample, propensity=read_propensity(columns.propensity, sample))
-        check_randomisation(sample)
+        if not sample.design.is_estimated:
+            check_randomisation(sample)
     elif (clusters := sample.covariates.clusters) is not None:
         warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
         if needs_split_clusters(sample.groupings, clusters, sample.a, sample.weight):
