@@ -16,6 +16,7 @@ from doubleml_twophase import (
     DoubleMLTwoPhasePLR,
     LearnerWarning,
     OverlapWarning,
+    SamplingWarning,
     TwoPhasePLR,
     TwoPhaseWarning,
     TwoPhaseWATE,
@@ -167,7 +168,7 @@ def test_a_learner_that_misses_the_confounding_is_warned_of():
     ("dose", "category", "message"),
     [
         (FRAME["v"] + 0.1 * FRAME["dose"], OverlapWarning, r"leave only 0\.\d% of the variance"),
-        (np.exp(3 * FRAME["dose"]), OverlapWarning, "units with extreme values"),
+        (np.exp(3 * FRAME["dose"]), SamplingWarning, "rests on a handful of units"),
         (FRAME["dose"].mask(FRAME.index % 40 == 0, -999), TwoPhaseWarning, "code for a missing value"),
     ],
 )

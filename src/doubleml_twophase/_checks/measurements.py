@@ -41,7 +41,8 @@ def check_exposure(values: Array, label: str) -> None:
 
 
 def warn_if_unordered(column: pd.Series, values: Array, label: str, remedy: str) -> None:
-    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered and len(np.unique(values)) > 2:
+    is_unordered = isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered
+    if is_unordered and 2 < len(np.unique(values)) <= _MOST_NUMBERED_LEVELS:
         warn(
             f"{label} is categorical with no order, but its codes are analysed as amounts. {remedy} If they are "
             "amounts, confirm it with .astype(float).",

@@ -52,8 +52,8 @@ def _count(design: Design) -> int:
     return design.m if design.clusters is None else len(np.unique(design.clusters[design.rows]))
 
 
-def check_support_of_parts(sample: TwoPhaseSample, names: Sequence[str], shares: Array, remedy: str) -> None:
-    """``shares`` (parts x sampled units) say how much each unit has to do with each subgroup or coefficient."""
+def check_support_of_parts(sample: TwoPhaseSample, names: Sequence[str], shares: Array, remedy: str) -> bool:
+    """Whether all have enough. ``shares`` (parts x sampled units) say how much each unit has to do with each."""
     design, few_clusters, few_units = sample.design, [], []
     for name, own in zip(names, shares, strict=True):
         by_arm = own * sample.in_arm
@@ -73,3 +73,4 @@ def check_support_of_parts(sample: TwoPhaseSample, names: Sequence[str], shares:
             f"unreliable. {remedy}",
             SamplingWarning,
         )
+    return not (few_clusters or few_units)

@@ -53,7 +53,12 @@ class ArmEffects(Effects):
         sample, resolved = fit.sample, fit.estimands(estimands)
         index = pd.MultiIndex.from_product([[e.name for e in resolved], sample.listed_arms], names=["estimand", "arm"])
         as_listed = np.kron(np.eye(len(resolved)), np.eye(sample.n_arms)[list(sample.arm_order)])
-        return fit.ratios(resolved).linear(as_listed).table(index, alpha, joint).drop(columns=["z", "p_value"])
+        return (
+            fit.ratios(resolved, singly=True)
+            .linear(as_listed)
+            .table(index, alpha, joint)
+            .drop(columns=["z", "p_value"])
+        )
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""
@@ -84,7 +89,7 @@ class ArmEffects(Effects):
         return table.rename_axis(columns="Subdistribution hazard ratio") if competes else table
 
     def _arm_means_below(self, limit: float, estimands: list[Estimand], measure: str) -> Estimates:
-        means = fit_of(self).ratios(estimands)
+        means = fit_of(self).ratios(estimands, singly=True)
         if len(outside := np.flatnonzero(((means.values <= 0) | (means.values >= limit)).any(axis=0))):
             first, name = outside[0], estimands[outside[0] // fit_of(self).sample.n_arms].name
             raise ValueError(

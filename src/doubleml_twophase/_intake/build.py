@@ -93,6 +93,7 @@ def _checked(
         follow_up=follow_up,
         outcome_name=outcome.column.name,
         treatment_name=treatment.name,
+        has_costly_outcome=outcome.is_costly,
         auxiliary_names=tables["auxiliary"].names if "auxiliary" in tables else [],
     )
     _check_variables(sample, tables, outcome)
@@ -278,7 +279,7 @@ def _costly_columns(sample: TwoPhaseSample, outcome: Outcome) -> dict[str, Array
     costly = {f"the covariate {name!r}": columns[name].values for name in columns if name not in sample.phase1_names}
     if sample.treatment is None:
         costly[f"the treatment {sample.treatment_name!r}"] = sample.a
-    if outcome.codes.outcome_phase == 2 or not coding.is_measured(outcome.columns[-1]).all():
+    if sample.has_costly_outcome:
         ending = sample.y if sample.follow_up is None else sample.follow_up.status
         costly[f"the outcome {outcome.columns[-1].name!r}"] = ending
     return costly

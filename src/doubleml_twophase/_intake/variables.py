@@ -153,6 +153,10 @@ class Outcome:
     def columns(self) -> list[pd.Series]:
         return [self.column] if self.event is None else [self.column, self.event]
 
+    @property
+    def is_costly(self) -> bool:
+        return self.codes.outcome_phase == 2 or not coding.is_measured(self.columns[-1]).all()
+
     def _read(self, rows: Array | slice) -> tuple[Array, FollowUp | None]:
         if self.event is None:
             return coding.outcome(self.column, self.label, self.codes.event_level, rows), None

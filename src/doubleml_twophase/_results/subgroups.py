@@ -13,6 +13,7 @@ from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
+from .._scores.information import degrees_of_freedom, warn_if_few
 from .._scores.plausibility import warn_if_out_of_range
 from .._scores.score import Score
 from .._targets.arm_means import ArmMeans
@@ -117,7 +118,9 @@ class SubgroupEffects:
 
 
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
-    by_arm, covariances = zip(*(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True)
+    by_arm, covariances, support = zip(
+        *(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True
+    )
     values = [(fit.target.contrasts(len(betas)) @ betas).ravel() for betas in by_arm]
     if basis.is_groups and isinstance(fit.target, ArmMeans):
         warn_if_out_of_range(fit.sample, [repr(name) for name in basis.names], np.median(by_arm, axis=0).T.ravel())
@@ -125,7 +128,8 @@ def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffe
     used = index[fit.sample.rows] if basis.everyone is None else index
     shares = _shares(basis)
     remedy = "Merge it with another group." if basis.is_groups else "Use a simpler basis."
-    check_support_of_parts(fit.sample, basis.names, shares, remedy)
+    if check_support_of_parts(fit.sample, basis.names, shares, remedy):
+        warn_if_few(basis.names, support[0].reshape(-1, len(shares)).min(axis=0))
     dof = np.tile([fit.sample.design.dof_of(own > 0) for own in shares], len(values[0]) // len(shares))
     return SubgroupEffects(Estimates(np.array(values), np.array(covariances), dof), basis, used, fit.sample)
 
@@ -138,8 +142,8 @@ def _shares(basis: Basis) -> Array:
     return np.where(loadings > 1e-18 * loadings.max(axis=1, keepdims=True), loadings, 0)
 
 
-def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array]:
-    """beta_a (arms x columns), and the covariance of their contrasts."""
+def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array, Array]:
+    """beta_a (arms x columns), the covariance of their contrasts, and the degrees of freedom of its diagonal."""
     function, positions, b = score.terms([estimand]), score.enrichment.positions(), basis.sampled
     full_data = function(score.units)
     count = len(full_data) // 2
@@ -183,10 +187,16 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
     if any(score.linearised):
         terms = np.split(score.nuisance_term(all_moments)[:, positions], count)
         moments = [moment + term for moment, term in zip(moments, terms, strict=True)]
-    by_arm = [np.linalg.solve(gram, moment) for gram, moment in zip(grams, moments, strict=True)]
-    influence = np.tensordot(score.target.contrasts(count), by_arm, 1).reshape(-1, sample.n)
-    influence *= score.widening(estimand)
-    return np.array(betas), sample.n**2 * sample.design.covariance(influence)
+
+    def of_contrasts(by_arm: list[Array]) -> Array:
+        solved = [np.linalg.solve(gram, moment) for gram, moment in zip(grams, by_arm, strict=True)]
+        return np.tensordot(score.target.contrasts(count), solved, 1).reshape(-1, by_arm[0].shape[1])
+
+    influence = of_contrasts(moments) * score.widening(estimand)
+    dof = degrees_of_freedom(
+        sample, lambda units: of_contrasts(np.split(all_moments(units), count)), score.units, influence
+    )
+    return np.array(betas), sample.n**2 * sample.design.covariance(influence), dof
 
 
 def _given_stratum_counts(design: Design, moment: Array, full_data: Array) -> Array:

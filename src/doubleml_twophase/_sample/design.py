@@ -185,11 +185,16 @@ class Design:
         parts, counts = self.independent_parts(scores, entries)
         return np.asarray((parts * counts) @ parts.T / self.n**2)
 
-    def variance_dof(self, scores: Array, entries: Entries) -> Array:
-        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V."""
+    def variance_dof(self, scores: Array, entries: Entries | None, unseen: Array | float = 0.0) -> Array:
+        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V.
+
+        ``unseen`` is added to the sum of the terms' fourth powers.
+        """
         parts, counts = self.independent_parts(scores, entries)
-        squared = (parts**2 @ counts) ** 2
-        return np.asarray(np.maximum(2 * squared / np.maximum(parts**4 @ counts - squared / counts.sum(), 1e-300), 2))
+        squares = parts * parts
+        squared = (squares @ counts) ** 2
+        noise = (squares * squares) @ counts - squared / counts.sum() + unseen
+        return np.asarray(np.maximum(2 * squared / np.maximum(noise, 1e-300), 2))
 
     def variance_parts(self, score: Array) -> Array:
         """Each unit's covariance with sum w z. These add up to its variance."""

@@ -59,6 +59,7 @@ class TwoPhaseSample:
     indicators: dict[str, str] = field(default_factory=dict)
     outcome_name: str = "Y"
     treatment_name: str = "T"
+    has_costly_outcome: bool = False
 
     @property
     def n(self) -> int:

@@ -17,6 +17,7 @@ from .._targets.arm_means import ArmMeans
 from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target
 from .inference import Estimates
+from .information import degrees_of_freedom, warn_if_few
 from .plausibility import (
     warn_if_out_of_range,
     warn_of_extreme_propensities,
@@ -42,7 +43,7 @@ class Fit:
     in_sample: bool
     jackknife: Jackknife | None
     hazards: list[Hazards]
-    _cache: dict[tuple[Estimand, ...], Estimates] = field(default_factory=dict)
+    _cache: dict[tuple[Estimand, ...], tuple[Estimates, Array]] = field(default_factory=dict)
 
     @property
     def target(self) -> Target:
@@ -74,15 +75,31 @@ class Fit:
             return pd.Index(names)
         return pd.MultiIndex.from_product([names, self.sample.contrast_names], names=["estimand", "contrast"])
 
-    def ratios(self, estimands: Sequence[Estimand]) -> Estimates:
-        """By estimand, then ratio."""
+    def ratios(self, estimands: Sequence[Estimand], *, singly: bool = False) -> Estimates:
+        """By estimand, then ratio. ``singly`` says that they will be reported, and not only their contrasts."""
+        estimates, dof = self._solved(estimands)
+        if isinstance(self.target, ArmMeans):
+            warn_if_out_of_range(self.sample, [f"the {one.name}" for one in estimands], estimates.point)
+        # The usual effects were looked at in the fit.
+        usual, count = self.estimands(None), len(estimates.point) // len(estimands)
+        is_new = np.array([one not in usual for one in estimands])
+        self._warn_if_few([one for one in estimands if one not in usual], dof[is_new, count:])
+        if singly:
+            warn_if_few(
+                [f"{one.name}, {arm}" for one in estimands for arm in self.sample.arm_names], dof[:, :count].ravel()
+            )
+        return estimates
+
+    def _warn_if_few(self, estimands: Sequence[Estimand], dof: Array) -> None:
+        pairs = [f", {pair}" for pair in self.sample.contrast_names] if self.sample.n_arms > 2 else [""]
+        warn_if_few([one.name + pair for one in estimands for pair in pairs], dof.ravel())
+
+    def _solved(self, estimands: Sequence[Estimand]) -> tuple[Estimates, Array]:
         key, usual = tuple(estimands), self.estimands(None)
         # A user's own h may be a lambda, which would make the fit unpicklable if it were kept.
         cache = self._cache if all(estimand in usual for estimand in estimands) else {}
         if key not in cache:
             cache[key] = self._solve(estimands)
-        if isinstance(self.target, ArmMeans):
-            warn_if_out_of_range(self.sample, [f"the {one.name}" for one in estimands], cache[key].point)
         return cache[key]
 
     def effects(self, estimands: Sequence[Estimand]) -> Estimates:
@@ -92,16 +109,28 @@ class Fit:
         contrasts = self.target.contrasts(ratios.values.shape[1] // n_estimands)
         return ratios.linear(np.kron(np.eye(n_estimands), contrasts))
 
-    def _solve(self, estimands: Sequence[Estimand]) -> Estimates:
-        dof = self.sample.design.dof
-        if (jackknife := self.jackknife) is None:
-            solved = ((score, *score.ratios(estimands)) for score in self.scores)
-            found = [(theta, score.covariance(influence)) for score, theta, influence in solved]
-        else:
-            found = [jackknife.apply(estimands, score) for score in self.scores]
-            dof = jackknife.dof if jackknife.gives_variance else dof
+    def _solve(self, estimands: Sequence[Estimand]) -> tuple[Estimates, Array]:
+        """The ratios; and by estimand, the degrees of freedom of each ratio's and then each effect's variance."""
+        jackknife, found, support = self.jackknife, [], None
+        for score in self.scores:
+            theta, influence, scale = score.widened(estimands)
+            if support is None:
+                support = self._support(score, estimands, theta, influence, scale)
+            own = theta, score.covariance(influence)
+            found.append(own if jackknife is None else jackknife.apply(estimands, score, theta, influence))
+        dof = jackknife.dof if jackknife is not None and jackknife.gives_variance else self.sample.design.dof
         values, covariances = zip(*found, strict=True)
-        return Estimates(np.array(values), np.array(covariances), dof)
+        return Estimates(np.array(values), np.array(covariances), dof), np.asarray(support)
+
+    def _support(
+        self, score: Score, estimands: Sequence[Estimand], theta: Array, influence: Array, scale: Array
+    ) -> Array:
+        count, moment = len(theta) // len(estimands), score.moment(estimands, theta)
+        rows = np.kron(np.eye(len(estimands)), np.vstack([np.eye(count), self.target.contrasts(count)]))
+        found = degrees_of_freedom(
+            self.sample, lambda units: rows / scale @ moment(units), score.units, rows @ influence, score.enrichment
+        )
+        return found.reshape(len(estimands), -1)
 
     def standard_errors(self) -> dict[Estimand, Array]:
         """Of the standard effects, or of the ATE alone if the weights of another do not sum to a positive number."""
@@ -120,6 +149,8 @@ class Fit:
             warn_of_extreme_propensities(self.sample, pi, self.clip)
         if (within := (units := self.scores[0].units).within) is not None:
             warn_of_few_comparisons(self.sample, within, self.target.reach(units, ATE))
-        self.standard_errors()
+        estimands = list(self.standard_errors())
+        estimates, dof = self._solved(estimands)
+        self._warn_if_few(estimands, dof[:, len(estimates.point) // len(estimands) :])
         if self.hazards:
             self.hazards[0].warn_of_heavy_censoring(self.sample)

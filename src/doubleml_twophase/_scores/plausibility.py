@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._common import Array, effective_size
+from .._common import Array
 from .._sample.groupings import WithinLevels
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, warn
@@ -14,7 +14,6 @@ _MANY = 0.05
 # With a rare arm, a score is extreme only if it is this far below the arm's share of the cohort.
 _EXTREME_RATIO = 0.1
 _LITTLE_VARIATION = 0.05
-_FEW_INFORMATIVE = 20
 _LEAST_REACH = 0.75
 _CLIP_NAMES = "min_propensity (clipping_threshold in DoubleML's ps_processor_config)"
 
@@ -59,13 +58,6 @@ def warn_of_little_variation(sample: TwoPhaseSample, predicted: Array) -> None:
             f"The covariates leave only {left:.1%} of the variance of the exposure {sample.treatment_name!r}. The "
             "slope rests on that remainder, so small errors of the models can bias it badly. Remove any covariate "
             "that is a proxy, a part or a consequence of the exposure; a proxy belongs among the auxiliary columns.",
-            OverlapWarning,
-            safe=True,
-        )
-    elif (size := effective_size(weight * squares)) < min(_FEW_INFORMATIVE, _MANY * effective_size(weight)):
-        warn(
-            f"The slope rests in effect on {size:.0f} units with extreme values of {sample.treatment_name!r}, so its "
-            "interval is unreliable. Inspect diagnostics.influential_units(model), or use a scale such as the log.",
             OverlapWarning,
             safe=True,
         )

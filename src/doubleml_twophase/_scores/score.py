@@ -57,12 +57,15 @@ class Score:
 
     def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array]:
         """Each estimand's ratios and their influence, which is stretched to hold the variance that it lacks."""
+        return self.widened(estimands)[:2]
+
+    def widened(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
         theta, influence, scale = self.solved(estimands)
         for estimand, *own in zip(
             estimands, *(np.split(one, len(estimands)) for one in (theta, influence, scale)), strict=True
         ):
             own[1] *= self._widening(estimand, *own)
-        return theta, influence
+        return theta, influence, scale
 
     def widening(self, estimand: Estimand) -> float:
         return self._widening(estimand, *self.solved([estimand])) if self._lacks_variance else 1.0
@@ -146,9 +149,8 @@ class Jackknife:
     replicates: Sequence[Score] = ()
     dof: float = np.inf
 
-    def apply(self, estimands: Sequence[Estimand], score: Score) -> tuple[Array, Array]:
+    def apply(self, estimands: Sequence[Estimand], score: Score, theta: Array, influence: Array) -> tuple[Array, Array]:
         """G theta - (G - 1) mean(theta_g), and (G - 1) / G sum (theta_g - mean)^2."""
-        theta, influence = score.ratios(estimands)
         values = np.array([replicate.point_estimates(estimands) for replicate in self.replicates])
         centre, count = values.mean(axis=0), self.groups
         covariance = score.covariance(influence)
