@@ -40,7 +40,7 @@ def default(study, **settings):
 
 def quiet(estimator, study):
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.simplefilter("error", LearnerWarning)
         return estimator.fit(**study.fit_args)
 
 

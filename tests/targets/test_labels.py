@@ -212,3 +212,9 @@ def test_data_take_a_dose_beside_a_column_that_alternates():
     frame = pd.DataFrame({"y": Y, "dose": X + ARM, "eye": np.arange(N) % 2, "s": np.arange(N) % 4 == 0, "q": 0.25})
     data = DoubleMLTwoPhaseData(frame.assign(x=X), "y", "dose", ["eye"], ["x"], "s", "q")
     assert DoubleMLTwoPhasePLR(data, LinearRegression(), LinearRegression(), random_state=0).fit().coef[0] > 2
+
+
+def test_blanked_arm_is_named_even_where_blanks_would_mean_unsampled():
+    arm = pd.Series(["low", "high", None] * 50)
+    with pytest.raises(ValueError, match="missing on 50 rows.*keep_default_na=False"):
+        TwoPhaseWATE(categories=["None", "low", "high"]).fit(np.arange(150.0), arm, sampling_prob=1)

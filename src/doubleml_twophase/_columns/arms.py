@@ -48,8 +48,11 @@ def refuse_absent_arms(column: pd.Series, codes: Array, categories: Sequence[Any
     if not (absent := [label for place, label in enumerate(categories) if not np.any(codes == place)]):
         return
     remedy = "Check the spelling, or take it off the list."
-    if (blank := np.isnan(codes)).any():
-        remedy = f"It is missing on {blank.sum()} rows. If those are in that arm, give them its label."
-        if blanked := [label for label in absent if label in _BLANKED_BY_READERS]:
+    blanked, n_blank = [label for label in absent if label in _BLANKED_BY_READERS], int(column.isna().sum())
+    # Such blanks may have been taken for the unsampled rows of a costly treatment.
+    if np.isnan(codes).any() or (blanked and n_blank):
+        count = max(np.isnan(codes).sum(), n_blank)
+        remedy = f"It is missing on {count} rows. If those are in that arm, give them its label."
+        if blanked:
             remedy += f" pandas reads {blanked[0]!r} as missing unless you pass keep_default_na=False, na_values=''."
     raise ValueError(f"The treatment {column.name!r} is never {listing(absent)}, which is listed as an arm. {remedy}")
