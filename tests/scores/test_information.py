@@ -90,3 +90,12 @@ def test_subgroup_that_rests_on_one_unit():
     model = ParametricTwoPhaseWATE().fit(noise, arm, phase1=x, sampling_prob=1)
     with pytest.warns(SamplingWarning, match=f"small' {HANDFUL}"):
         model.gate(pd.Series(np.where(np.arange(1000) < 80, "small", "large")))
+
+
+def test_working_models_with_few_units_for_each_term():
+    x = np.random.default_rng(0).standard_normal((500, 31))
+    columns = {"Y": x[:, 0], "T": np.arange(500) % 2, "phase1": x[:, 1:], "sampling_prob": 1}
+    with pytest.warns(SamplingWarning, match="has 30 terms, and fewer than 10 sampled units for each in an arm"):
+        ParametricTwoPhaseWATE().fit(**columns)
+    assert not ParametricTwoPhaseWATE(variance="jackknife", jackknife_groups=5).fit(**columns).warnings
+    assert not ParametricTwoPhaseWATE().fit(**columns | {"phase1": np.tile(x[:, 1:4], 10)}).warnings

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .._checks.levels import refuse_levels_that_fix_the_treatment
+from .._checks.support import warn_if_crowded
 from .._models.design_matrix import build_censoring_design, build_designs, build_pooled_designs
 from .._models.working_models import WorkingModels
 from .._sample.folds import Folds
@@ -16,7 +17,7 @@ from .review import review_ridge, review_standardisation
 
 @dataclass(frozen=True)
 class Parametric:
-    """With ``pools_arms``, one outcome model has the treatment as a term."""
+    """With ``pools_arms``, one outcome model has the treatment as a term. ``jackknifes`` is said of the variance."""
 
     propensity_terms: Any = None
     outcome_terms: Any = None
@@ -25,6 +26,7 @@ class Parametric:
     with_sandwich: bool = True
     pools_arms: bool = False
     uses_outcome: bool = True
+    jackknifes: bool = False
     all_folds: Sequence[Folds] = ()
     clip = 0.0
     debiases = False
@@ -36,6 +38,8 @@ class Parametric:
         designs = build(sample, self.propensity_terms, self.outcome_terms)
         used = designs[self.uses_outcome]
         refuse_levels_that_fix_the_treatment(sample, used.matrix if used.by_arm is None else used.by_arm[0])
+        if self.uses_outcome and not self.jackknifes:
+            warn_if_crowded(sample, designs[1].matrix, self.pools_arms)
         censoring = designs[1] if self.censoring_terms is None else build_censoring_design(sample, self.censoring_terms)
         models = WorkingModels(
             designs, censoring, sample.arm_names, self.penalty, self.with_sandwich, self.uses_outcome

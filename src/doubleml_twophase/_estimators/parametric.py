@@ -118,7 +118,8 @@ class ParametricTwoPhaseWATE(ArmEffects, Standalone):
             raise ValueError("censoring_terms is for a censored outcome. Set horizon and pass event, or drop it.")
         terms = self.propensity_terms, self.outcome_terms, self.censoring_terms
         penalty = None if self.penalty is None else check_choice(self.penalty, "penalty", PENALTIES)
-        models = Parametric(*terms, penalty, variance != "influence", method == "gcomp", not method.endswith("iw"))
+        flags = variance != "influence", method == "gcomp", not method.endswith("iw"), variance == "jackknife"
+        models = Parametric(*terms, penalty, *flags)
         corrects_bias, jackknife = check_flag(self.bias_correction, "bias_correction"), None
         if groups is not None:
             jackknife = Jackknife(check_count(groups, "jackknife_groups", 2), corrects_bias, variance == "jackknife")
