@@ -115,4 +115,7 @@ def main(argv=None):
 
 
 if __name__ == "__main__":
-    main()
+    # By its importable name, so that workers can find the cached RHC data.
+    from benchmarks import checks
+
+    checks.main()

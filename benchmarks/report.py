@@ -6,6 +6,7 @@ import pandas as pd
 
 from benchmarks import (
     arms,
+    combinations,
     exposures,
     hazard_ratio,
     labels,
@@ -318,7 +319,7 @@ TABLES = {
         memory,
     )
 }
-for module in (random_tables, planning, machine_labels, arms, exposures, hazard_ratio):
+for module in (random_tables, planning, machine_labels, arms, exposures, hazard_ratio, combinations):
     TABLES |= module.TABLES
 
 

@@ -216,5 +216,5 @@ def test_data_take_a_dose_beside_a_column_that_alternates():
 
 def test_blanked_arm_is_named_even_where_blanks_would_mean_unsampled():
     arm = pd.Series(["low", "high", None] * 50)
-    with pytest.raises(ValueError, match="missing on 50 rows.*keep_default_na=False"):
+    with pytest.raises(ValueError, match=r"missing on 50 rows.*keep_default_na=False"):
         TwoPhaseWATE(categories=["None", "low", "high"]).fit(np.arange(150.0), arm, sampling_prob=1)

@@ -1,0 +1,62 @@
+"""One fit for each of many random combinations of features. A fault where two of them meet is many standard errors."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import combination_processes as processes
+from benchmarks import runner
+from benchmarks.cells import markdown, read, with_error
+
+
+def replicate(scenario, seed):
+    levels = processes.draw(np.random.default_rng([seed, 1]))
+    problem = processes.problem(levels, seed)
+    model = processes.fitted(problem, seed)
+    table = processes.effect(model, problem).to_frame("effect").T
+    return runner.records("", table, {"effect": problem.truth}, warned=bool(model.warnings), **levels)
+
+
+def measures(fits):
+    quiet = fits[~fits["warned"]]
+    rates = {
+        "warned": runner.mean_and_error(100 * fits["warned"]),
+        "coverage": runner.mean_and_error(100 * quiet["covered"]),
+    }
+    return (
+        {"replications": len(fits)}
+        | runner.with_errors(rates)
+        | {"largest_z": (quiet["error"] / quiet["se"]).abs().max()}
+    )
+
+
+def table():
+    return markdown(
+        [
+            {"Factor": row["factor"].replace("_", " "), "Level": row["level"].replace("_", " ")}
+            | {"Fits": f"{row['replications']:,}", "Warned (%)": with_error(row, "warned", 0)}
+            | {
+                "Unwarned: coverage (%)": with_error(row, "coverage", 1),
+                "largest error (SE)": f"{row['largest_z']:.1f}",
+            }
+            for row in read("combinations").to_dict("records")
+        ]
+    )
+
+
+TABLES = {"combinations": table}
+
+
+def main(argv=None):
+    options = runner.arguments(__doc__).parse_args(argv)
+    planned = runner.Scenario({"data": "random combinations"}, runner.replications(options, 1000))
+    ((_, fits, failures),) = runner.run("combinations", replicate, [planned], options)
+    if failures:
+        raise RuntimeError(f"Combinations that the package offers ended in errors: {failures}")
+    rows = [{"factor": "all", "level": "all"} | measures(fits)]
+    for factor in ("treatment", "outcome", "costly", "phase2", "phase1", "site", "analysis"):
+        rows += [{"factor": factor, "level": level} | measures(own) for level, own in fits.groupby(factor)]
+    runner.save(pd.DataFrame(rows), options, "combinations")
+
+
+if __name__ == "__main__":
+    main()
