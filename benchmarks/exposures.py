@@ -14,7 +14,7 @@ STUDIES = {
     "marker": exposure_processes.case_cohort,
     "censored_marker": partial(exposure_processes.case_cohort, censored=True),
     "exposure_proxy": exposure_processes.with_proxy,
-    **{kind: partial(random_processes.study, kind, continuous_exposure=True) for kind in random_processes.KINDS},
+    **{kind: partial(random_processes.study, kind, continuous_exposure=True) for kind in random_processes.PLAIN_KINDS},
 }
 _SMALL_LIGHTGBM = outside.LEARNERS["small_lightgbm"][1]
 SETTINGS = {
@@ -28,7 +28,7 @@ PLAN = {
     "marker": {("auto", "auto_learned"): 400},
     "censored_marker": {("auto_horizon",): 400},
     "exposure_proxy": {("oracle", "auto", "auto_learned"): 400},
-    **{kind: {("auto_learned",): 400} for kind in random_processes.KINDS},
+    **{kind: {("auto_learned",): 400} for kind in random_processes.PLAIN_KINDS},
 }
 
 
@@ -66,7 +66,7 @@ def _table(are_random, **columns):
             {"Data": labels.data(row["data"]), "Analysis": labels.SETTINGS[row["setting"]], "Runs": run_count(row)}
             | {"Bias / SE": with_error(row, "bias_over_se", 2), "Coverage (%)": with_error(row, "coverage", 1)}
             | {heading: with_error(row, *cell) for heading, cell in columns.items()}
-            for row in table[table["data"].isin(list(random_processes.KINDS)) == are_random].to_dict("records")
+            for row in table[table["data"].isin(list(random_processes.PLAIN_KINDS)) == are_random].to_dict("records")
         ]
     )
 

@@ -4,7 +4,7 @@ from benchmarks import outside, random_processes, runner
 
 SETTINGS = ["auto", "auto_learned", *outside.LEARNERS, *(f"{name}_stabilized" for name in outside.LEARNERS)]
 # Kind of problem: the settings that run on it, with their replications.
-PLAN = {kind: {("auto_learned",): 400, ("small_lightgbm_stabilized",): 100} for kind in random_processes.KINDS}
+PLAN = {kind: {("auto_learned",): 400, ("small_lightgbm_stabilized",): 100} for kind in random_processes.PLAIN_KINDS}
 
 
 def replicate(scenario, seed):
