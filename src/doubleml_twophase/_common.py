@@ -30,7 +30,6 @@ class Stream(IntEnum):
     SIMULATION = 10
     CHECK = 11
     HAZARDS = 12
-    TREATMENT = 13
 
 
 def root_seed(random_state: RandomState) -> int:

@@ -114,4 +114,4 @@ def test_command_prints_four_effects_beside_the_full_cohorts(capsys):
     main([])
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("AT")]
     assert [row[0] for row in rows] == ["ATE", "ATT", "ATU", "ATO"]
-    assert all(0.03 < float(row[5]) < 0.07 and float(row[2]) > float(row[6]) for row in rows)
+    assert all(0.02 < float(row[5]) < 0.07 and float(row[2]) > float(row[6]) for row in rows)

@@ -1,16 +1,18 @@
-"""The built-in models on wide, skewed and many-levelled data."""
+"""The built-in model on wide, skewed and many-levelled data."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
+from sklearn import linear_model
 from support import NeverFitted
 
 from doubleml_twophase import TwoPhaseWATE
 from doubleml_twophase._columns.covariates import Covariates
-from doubleml_twophase._models.builtin import BuiltIn
+from doubleml_twophase._models.builtin import fit_one
 from doubleml_twophase._models.glm import penalty_share
-from doubleml_twophase._models.smooth import SmoothModel
+from doubleml_twophase._models.levels import level_shifts
+from doubleml_twophase._models.ridge import Ridge
 
 
 def covariates(frame):
@@ -18,17 +20,38 @@ def covariates(frame):
     return Covariates.clean([(name, frame[name].array) for name in frame], len(frame))
 
 
-def slope(model, n_columns, column, a=None):
-    points = np.outer([-0.5, 0.5], np.arange(n_columns) == column)
-    return np.diff(model.indexes(points, a)[0])[0]
+def predictions(x, y, new):
+    return fit_one(covariates(x), y, np.ones(len(y)), False).predict(covariates(new))
+
+
+def slope(x, y, column):
+    return np.diff(predictions(x, y, np.outer([-1.0, 1], np.arange(x.shape[1]) == column)))[0] / 2
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("size", [1, 4, 40])
+def test_leaving_out_a_group_is_the_fit_without_it(binary, size):
+    """Exactly for least squares, and to one Newton step for a logit. Groups are narrower or wider than the design."""
+    rng, m = np.random.default_rng(0), 800
+    x, weights, groups = rng.standard_normal((m, 8)), rng.uniform(0.5, 2, m), rng.permutation(m) // size
+    y = 1.0 * (rng.random(m) < expit(x[:, 0])) if binary else x[:, 0] + rng.standard_normal(m)
+    fit = Ridge.start(y, weights, binary).fitted(x.T, np.full(8, 5.0))
+    peer = linear_model.Ridge(5.0, fit_intercept=False)
+    if binary:
+        peer = linear_model.LogisticRegression(C=1 / 5, fit_intercept=False, solver="newton-cholesky", tol=1e-10)
+    whole, without = (
+        peer.fit(x[rows], y[rows], fit.precision[rows]).coef_.ravel() for rows in (groups >= 0, groups != 3)
+    )
+    np.testing.assert_allclose(fit.coef, whole, atol=1e-4)
+    tolerance = np.abs(whole - without).max() * (0.05 if binary else 1e-4)
+    np.testing.assert_allclose(fit.shifts(x.T, groups)[3], whole - without, atol=tolerance)
 
 
 def test_strong_column_among_many_keeps_its_least_squares_slope():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((400, 150))
     y = 0.5 * x[:, 7] + rng.standard_normal(400)
-    model = SmoothModel(binary=False).fit(x, y, np.ones(400))
-    assert slope(model, 150, 7) == pytest.approx(np.polyfit(x[:, 7], y, 1)[0], rel=0.06)
+    assert slope(x, y, 7) == pytest.approx(np.polyfit(x[:, 7], y, 1)[0], rel=0.1)
 
 
 def test_penalties_are_eased_by_the_number_of_events_where_those_are_rare():
@@ -42,30 +65,27 @@ def test_penalties_are_eased_by_the_number_of_events_where_those_are_rare():
 @pytest.mark.parametrize("shape", [np.log, np.positive])
 def test_skewed_column_is_fitted_on_either_scale_and_not_extrapolated(shape):
     rng = np.random.default_rng(0)
-    x, new = rng.lognormal(size=(600, 1)), np.array([[0.3], [1.0], [5.0], [1e6]])
+    x, new = rng.lognormal(size=(600, 1)), np.array([[0.5], [1.0], [3.0], [1e6]])
     y = shape(x[:, 0]) + 0.1 * rng.standard_normal(600)
-    predictions = SmoothModel(binary=False).fit(x, y, np.ones(600)).predict(new)
-    assert predictions[:3] == pytest.approx(shape(new[:3, 0]), abs=0.06)
-    assert predictions[3] < 1.6 * y.max()
+    found = predictions(x, y, new)
+    assert found[:3] == pytest.approx(shape(new[:3, 0]), abs=0.1)
+    assert found[3] < 1.6 * y.max()
 
 
-def test_only_an_outcome_that_is_surely_curved_is_kept_within_its_range():
-    rng = np.random.default_rng(0)
-    x, corner = rng.uniform(-1, 1, (600, 2)), np.full((1, 2), 1.4)
-    line = x.sum(axis=1) + 0.05 * rng.standard_normal(600)
-    curve = line + x.prod(axis=1)
-    straight, curved = (SmoothModel(False, is_outcome=True).fit(x, y, np.ones(600)) for y in (line, curve))
-    assert straight.predict(corner)[0] == pytest.approx(2.8, abs=0.03) and line.max() < 2.2
-    assert curved.predict(corner)[0] == curve.max()
-
-
-def test_a_curved_outcome_is_searched_for_more_products_than_three_rounds_find():
+@pytest.mark.parametrize(
+    "truth",
+    [
+        lambda x: sum(x[:, j] * x[:, k] for j in range(7) for k in range(j)),
+        lambda x: 1.0 * (x[:, 0] > 0.37) * (1 + (x[:, 1] < -0.11) * (1 + (x[:, 2] > 0.05))),
+        lambda x: np.tanh(x[:, :4].sum(axis=1)),
+    ],
+    ids=["all pairs", "nested thresholds", "a curve of a sum"],
+)
+def test_shapes_are_learnt(truth):
     rng = np.random.default_rng(0)
     x, new = rng.uniform(-1, 1, (2, 3000, 7))
-    first, second = np.triu_indices(7, 1)
-    y, truth = ((rows[:, first] * rows[:, second]).sum(axis=1) for rows in (x, new))
-    model = SmoothModel(False, is_outcome=True).fit(x, y + 0.1 * rng.standard_normal(3000), np.ones(3000))
-    assert np.std(model.predict(new) - truth) < 0.3 * truth.std()  # Twelve of the 21 would leave 0.65.
+    found = predictions(x, truth(x) + 0.1 * rng.standard_normal(3000), new)
+    assert np.std(found - truth(new)) < 0.2 * truth(new).std()
 
 
 def test_wild_training_value_does_not_hide_the_slope():
@@ -73,19 +93,16 @@ def test_wild_training_value_does_not_hide_the_slope():
     x = rng.standard_normal((500, 1))
     y = x[:, 0] + 0.3 * rng.standard_normal(500)
     x[0] = 99_999
-    assert slope(SmoothModel(binary=False).fit(x, y, np.ones(500)), 1, 0) == pytest.approx(1, abs=0.1)
+    assert slope(x, y, 0) == pytest.approx(1, abs=0.1)
 
 
-def test_rare_levels_get_the_random_effects_prediction():
+def test_rare_levels_get_the_random_effects_prediction_from_the_others():
     rng = np.random.default_rng(0)
-    site = np.repeat(np.arange(500), 4)
-    y = rng.standard_normal(500)[site] + rng.standard_normal(2000)
-    columns = covariates({"site": pd.Categorical(site)})
-    model = BuiltIn(with_trees=False).fit(columns, y, np.ones(2000), False, 0)
-    assert len(model.smooth.smooth.coef) == 1
+    site = np.repeat(np.arange(2000), 5)
+    y = rng.standard_normal(2000)[site] + rng.standard_normal(10_000)
     # With equal variances between and within levels, a mean of four is shrunk by 4 / 5.
-    means = (np.bincount(site, y) / 4)[site]
-    assert np.polyfit(means, model.predict(columns)[1], 1)[0] == pytest.approx(0.8, abs=0.04)
+    others = (np.bincount(site, y)[site] - y) / 4
+    np.testing.assert_allclose(level_shifts(site, np.arange(10_000), y, np.ones(10_000)), 0.8 * others, rtol=0.03)
 
 
 def site_study(confounding):

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from doubleml_twophase._models.glm import fit_glm
-from doubleml_twophase._models.smooth import SmoothModel
 
 
 @given(st.integers(0, 2**31), st.booleans())
@@ -26,22 +25,3 @@ def test_firth_adds_a_half_to_each_cell_of_a_table():
     assert fit_glm(design, y, np.ones(20), True, firth=True).predict(design)[[0, -1]] == pytest.approx(
         [3.5 / 11, 10.5 / 11], abs=1e-5
     )
-
-
-@pytest.mark.parametrize("binary", [False, True])
-def test_influence_of_a_row_matches_a_nudge_of_its_outcome(binary):
-    rng = np.random.default_rng(0)
-    x, a, weights, slopes = (
-        rng.standard_normal((400, 2)),
-        1.0 * rng.integers(2, size=400),
-        rng.uniform(1, 5, 400),
-        rng.random((1, 400)),
-    )
-    y = 1.0 * (rng.random(400) < expit(x[:, 0])) if binary else 50 * (x[:, 0] + rng.standard_normal(400))
-    model = SmoothModel(binary).fit(x, y, weights, a)
-    model.undersmooth(1.0, x, y, weights, a)
-    before = model.predict(x, a)
-    direction = np.linalg.solve(model.smooth.hessian, slopes[0] @ model.jacobian(x, a))
-    influence = weights[0] * model.scores(x, y, weights, a)[0][0] @ direction
-    model.undersmooth(1.0, x, y + 1e-3 * (y - before) * (np.arange(400) == 0), weights, a)
-    assert slopes[0] @ (model.predict(x, a) - before) / 1e-3 == pytest.approx(influence, rel=1e-2)

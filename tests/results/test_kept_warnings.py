@@ -49,9 +49,9 @@ def test_warnings_are_kept_whatever_the_filters(study, doubtful, name):
 def test_a_refit_starts_afresh(study, doubtful):
     assert ParametricTwoPhaseWATE().fit(**doubtful.fit_args).fit(**study.fit_args).warnings == ()
     model = doubleml_model(doubtful, ml_m=LogisticRegression(C=1e-9), n_folds=2, check_learners=True).fit()
-    assert any("ml_m" in str(one) for one in model.warnings)
+    assert any("ml_m=LogisticRegression predicts" in str(one) for one in model.warnings)
     model.learner["ml_m"] = LOGIT
-    assert not any("ml_m" in str(one) for one in model.fit().warnings)
+    assert not any("ml_m=LogisticRegression predicts" in str(one) for one in model.fit().warnings)
     assert isinstance(model.warnings[0], SamplingWarning), "The data's own warning stays."
 
 

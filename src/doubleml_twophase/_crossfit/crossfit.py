@@ -1,8 +1,7 @@
 """The cross-fitting loop, for any list of regressions."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -11,11 +10,12 @@ import numpy as np
 from .._columns.covariates import Covariates
 from .._common import Array, Stream, generator, small_seed
 from .._learners.learners import Learner
-from .._models.builtin import LinearisedFolds, fit_together
 from .._models.fitted import Fitted
+from .._models.relevance import QUICK, Budget
 from .._parallel import Execution, run_jobs, threads_per_job
 from .._sample.folds import Training
 from .._sample.regression import Regression
+from .held_out import HeldOut, hold_out
 from .library import Library
 from .losses import stacking_weights
 
@@ -25,46 +25,42 @@ Params = Mapping[tuple[int, int], Sequence[Sequence[Any] | None]]
 
 @dataclass(frozen=True)
 class _Job:
-    """One fit, of a user's learner to one regression or of the built-in models to several together.
-
-    It holds sampled rows only, so nothing of the rest of phase 1 travels to a worker.
-    """
+    """One fit of a user's learner. It holds sampled rows only, so nothing else of phase 1 travels to a worker."""
 
     covariates: Covariates
-    regressions: dict[int, Regression]
+    regression: Regression
     weights: Array
     training: Array
     wanted: Array
+    learner: Learner
     seed: int
-    with_trees: Sequence[bool] = ()
-    learner: Learner | None = None
-    part: int = 0
-    threads: int | None = None
-    params: Any = None
-    keep_model: bool = False
+    threads: int | None
+    params: Any
+    keep_model: bool
 
-    def __call__(self) -> list[tuple[Array, Any]]:
-        """For each regression, the predictions (names x rows x wanted units) and the model."""
+    def __call__(self) -> tuple[Array, Any]:
+        """The predictions (rows x wanted units) and the model."""
         rows, wanted = np.flatnonzero(self.training), self.covariates.take(np.flatnonzero(self.wanted))
-        covariates, own = self.covariates.take(rows), [one.take(rows) for one in self.regressions.values()]
-        if self.learner is not None:
-            fitted = self.learner.fit(
-                covariates, own[0].values, self.weights[rows], self.seed, self.threads, self.params
-            )
-            return [(own[0].as_rows(fitted.predict(wanted))[None], fitted if self.keep_model else None)]
-        models = fit_together(covariates, own, self.weights[rows], self.seed, self.with_trees)
-        return [
-            (one.in_every_arm(partial(model.predict, wanted), wanted.n_rows), model)
-            for one, model in zip(own, models, strict=True)
-        ]
+        seen = self.covariates.take(rows), self.regression.values[rows], self.weights[rows]
+        fitted = self.learner.fit(*seen, self.seed, self.threads, self.params)
+        return self.regression.as_rows(fitted.predict(wanted)), fitted if self.keep_model else None
+
+
+@dataclass(frozen=True)
+class _Members:
+    """Of one regression: its learners' predictions (folds x learners x rows x m), and their models by fold and part."""
+
+    training: Training
+    predictions: Array
+    models: list[list[list[Any]]]
 
 
 @dataclass(frozen=True)
 class CrossFitter:
     """``libraries`` has one for each regression. ``split`` draws folds for stacking where there is no cross-fitting.
 
-    Without ``test_only``, each fold's models also predict for their own training rows, for stratum means and
-    debiasing.
+    Without ``test_only``, each fold's learners also predict for their own training rows, for stratum means.
+    ``easing`` and ``budget`` are for the built-in model.
     """
 
     covariates: Covariates
@@ -75,96 +71,110 @@ class CrossFitter:
     seed: int
     execution: Execution
     params: Params = field(default_factory=dict)
+    easing: float = 1.0
+    budget: Budget = QUICK
 
     def run(self, trainings: Sequence[Training]) -> list[list[Fitted]]:
         """By repetition and regression."""
-        needed = [j for j, regression in enumerate(self.regressions) if not regression.is_given]
-        stacks, levels = [j for j in needed if self.libraries[j].is_stack], {}
-        for r, training in enumerate(trainings):
-            levels[r, 0] = training, self._plan(r, 0, training, needed)
-            if training.count == 1 and stacks:
-                labels = self.split(generator(self.seed, Stream.INNER_FOLDS, r))
-                rows = labels != np.arange(int(labels.max()) + 1)[:, None]
-                inner = Training(labels, rows, training.weights[[0] * len(rows)], training.weight)
-                levels[r, 1] = inner, self._plan(r, 1, inner, stacks)
-        jobs = [job for _, plan in levels.values() for _, job in plan]
-        results = iter(run_jobs(jobs, self.execution, "Fitting learners"))
-        found = {key: self._gather(training, plan, results) for key, (training, plan) in levels.items()}
-        fits = []
-        for r, training in enumerate(trainings):
-            last = (r, 1) if (r, 1) in levels else (r, 0)
-            held_out = [levels[last][0].held_out(predictions) for predictions, _ in found[last]]
-            fits.append([self._stack(r, j, training, *own, held_out[j]) for j, own in enumerate(found[r, 0])])
+        built_in = [self._built_in(trainings[0])]
+        # Unless it must keep to the folds, the built-in model is the same in every repetition.
+        built_in += [self._built_in(one) if one.whole is None else built_in[0] for one in trainings[1:]]
+        slopes, regressions = self._without_the_exposure(built_in[0])
+        members, fits = self._members(regressions, trainings), list[list[Fitted]]()
+        for r, (training, models) in enumerate(zip(trainings, built_in, strict=True)):
+            fits.append([])
+            for j, regression in enumerate(self.regressions):
+                if regression.is_given:
+                    fits[r].append(Fitted.given(regression, r, training.count))
+                    continue
+                exposure = None if regression.exposure is None else training.held_out(fits[r][0].by_fold)[0]
+                own = members[r, 0, j], members.get((r, 1, j), members[r, 0, j])
+                fits[r].append(self._stack(r, j, *own, models.get(j), exposure, slopes[j]))
         return fits
 
-    def _plan(self, r: int, level: int, training: Training, needed: list[int]) -> list[tuple[int, _Job]]:
-        """One (fold, job) for every fit. ``level`` is 0 for the cross-fitting, and 1 for the folds of stacking."""
-        built_in = {j: member.with_trees for j in needed if (member := self.libraries[j].built_in) is not None}
-        apart = any(regression.given for regression in self.regressions)
-        plan, threads = [], threads_per_job(self.execution.n_jobs)
-        for k in range(training.count):
-            wanted = training.labels == k if level or self.test_only else np.ones(len(training.labels), dtype=bool)
-            job = partial(_Job, self.covariates, weights=training.weights[k], wanted=wanted)
-            seed = partial(small_seed, self.seed, Stream.LEARNERS, r, level, k)
-            for j in needed:
-                regression, library = self.regressions[j], self.libraries[j]
-                for (part, rows), (i, learner) in product(enumerate(regression.parts), enumerate(library.learners)):
-                    if library.is_stack or part not in regression.given:
-                        by_fold = self.params[j, part][r] if (j, part) in self.params else None
-                        own: dict[str, Any] = {
-                            "training": training.rows[k] & rows,
-                            "seed": seed(regression.is_outcome + part, i),
-                        }
-                        params, keep = by_fold and by_fold[k % len(by_fold)], self.execution.keep_models and not level
-                        own |= {"part": part, "threads": threads, "params": params, "keep_model": keep}
-                        plan.append((k, job({j: regression}, learner=learner, **own)))
-            for group in [[j] for j in built_in] if apart or not built_in else [list(built_in)]:
-                last = self.regressions[group[-1]]
-                key = (1 + last.n_rows, 0) if last.is_outcome else (0, len(self.libraries[group[-1]].learners))
-                one = job({j: self.regressions[j] for j in group}, training=training.rows[k], seed=seed(*key))
-                plan.append((k, replace(one, with_trees=[built_in[j] for j in group])))
-        return plan
+    def _built_in(self, training: Training) -> dict[int, HeldOut]:
+        """A treatment whose chances are given is not learnt, but one with a learner still shows what is relevant."""
+        learnt = [j for j, one in enumerate(self.regressions) if not one.is_given]
+        if not any(self.libraries[j].has_built_in for j in learnt):
+            return {}
+        found = hold_out(self.covariates, [self.regressions[j] for j in learnt], training, self.easing, self.budget)
+        return {j: own for j, own in zip(learnt, found, strict=True) if self.libraries[j].has_built_in}
 
-    def _gather(
-        self, training: Training, plan: list[tuple[int, _Job]], results: Iterator[list[tuple[Array, Any]]]
-    ) -> list[tuple[Array, list[list[Any]]]]:
-        """For each regression: predictions (folds x names x rows x m), and the members' models by fold and part."""
-        found: list[tuple[Array, list[list[Any]]]] = [
-            (
-                np.zeros((training.count, len(library.names), one.n_rows, len(training.labels))),
-                [[[] for _ in one.parts] for _ in range(training.count)],
-            )
-            for one, library in zip(self.regressions, self.libraries, strict=True)
-        ]
-        for k, job in plan:
-            for j, (block, model) in zip(job.regressions, next(results), strict=True):
-                predictions, members = found[j][0][k], found[j][1][k]
-                first = len(members[job.part])
-                predictions[first : first + len(block), job.part : job.part + block.shape[1], job.wanted] = block
-                for own in members if job.learner is None else [members[job.part]]:
-                    own.append(model)
+    def _without_the_exposure(self, built_in: dict[int, HeldOut]) -> tuple[list[float], list[Regression]]:
+        """Beside the built-in model, learners get a continuous outcome less that model's slope times the exposure.
+
+        They would otherwise shrink the exposure's part of the outcome differently from the exposure itself.
+        """
+        slopes, regressions = [0.0] * len(self.regressions), list(self.regressions)
+        for j, models in built_in.items():
+            if (one := regressions[j]).exposure is not None and not one.binary:
+                first, at = self.covariates.take(np.zeros(2, dtype=np.intp)), np.array([0, np.ptp(one.exposure)])
+                slopes[j] = float(np.diff(models.of_fold(0).predict(first, at))[0] / at[1])
+                regressions[j] = replace(one, values=one.values - slopes[j] * one.exposure)
+        return slopes, regressions
+
+    def _members(
+        self, regressions: Sequence[Regression], trainings: Sequence[Training]
+    ) -> dict[tuple[int, int, int], _Members]:
+        """By repetition, level and regression. Level 0 is the cross-fitting, and 1 the folds of stacking."""
+        needed = [j for j, regression in enumerate(regressions) if not regression.is_given]
+        levels = {(r, 0, j): training for (r, training), j in product(enumerate(trainings), needed)}
+        for r, training in enumerate(trainings):
+            if training.count == 1 and (stacks := [j for j in needed if len(self.libraries[j].names) > 1]):
+                labels = self.split(generator(self.seed, Stream.INNER_FOLDS, r))
+                rows = (labels != np.arange(int(labels.max()) + 1)[:, None]) & training.rows
+                inner = Training(labels, rows, training.weights[[0] * len(rows)], training.weight)
+                levels |= {(r, 1, j): inner for j in stacks}
+        found, plan, threads = {}, [], threads_per_job(self.execution.n_jobs)
+        for (r, level, j), training in levels.items():
+            regression, library, m = regressions[j], self.libraries[j], len(training.labels)
+            shape = training.count, len(library.learners), regression.n_rows, m
+            models: list[list[list[Any]]] = [[[] for _ in regression.parts] for _ in range(training.count)]
+            found[r, level, j] = own = _Members(training, np.zeros(shape), models)
+            parts = [one for one in enumerate(regression.parts) if library.is_stack or one[0] not in regression.given]
+            for k, (part, rows), (i, learner) in product(range(training.count), parts, enumerate(library.learners)):
+                wanted = training.labels == k if level or self.test_only else np.ones(m, dtype=bool)
+                seed = small_seed(self.seed, Stream.LEARNERS, r, level, k, regression.is_outcome + part, i)
+                by_fold = self.params[j, part][r] if (j, part) in self.params else None
+                settings = threads, by_fold and by_fold[k % len(by_fold)], self.execution.keep_models and not level
+                data = self.covariates, regression, training.weights[k], training.rows[k] & rows, wanted
+                plan.append((own, k, part, i, _Job(*data, learner, seed, *settings)))
+        results = run_jobs([entry[-1] for entry in plan], self.execution, "Fitting learners") if plan else []
+        for (own, k, part, i, job), (block, model) in zip(plan, results, strict=True):
+            own.predictions[k, i][part : part + len(block), job.wanted] = block
+            own.models[k][part].append(model)
         return found
 
     def _stack(
-        self, r: int, j: int, training: Training, predictions: Array, models: list[list[Any]], held_out: Array
+        self,
+        r: int,
+        j: int,
+        members: _Members,
+        judged: _Members,
+        built_in: HeldOut | None,
+        exposure: Array | None,
+        slope: float,
     ) -> Fitted:
         """Mix the members by their loss on held-out units."""
-        regression, library, mix = self.regressions[j], self.libraries[j], np.ones(1)
-        if regression.is_given:
-            return Fitted.given(regression, r, training.count)
-        if library.is_stack:
+        regression, library, training, mix = self.regressions[j], self.libraries[j], members.training, np.ones(1)
+        added = 0.0 if exposure is None else slope * exposure
+        predictions, held_out = members.predictions + added, judged.training.held_out(judged.predictions) + added
+        if built_in is not None:
+            built_in = built_in if exposure is None else built_in.at(exposure)
+            own = built_in.predictions()
+            left_out = own if judged is members else built_in.leaving_out().predictions()
+            predictions = np.concatenate([predictions, np.broadcast_to(own, (training.count, 1, *own.shape))], axis=1)
+            held_out = np.concatenate([held_out, left_out[None]])
+        if len(held_out) > 1:
             mix = stacking_weights(*regression.observed(held_out), training.weight, regression.binary)
         by_fold = np.tensordot(mix, predictions, (0, 1))
         for row, values in regression.given.items():
             by_fold[:, row] = values[r]
-        shares = dict(zip(library.names, mix.tolist(), strict=True))
-        fitted = Fitted(by_fold, (), shares, models if self.execution.keep_models else [])
-        if (count := len(library.learners)) and not (self.test_only or regression.given):
-            memory = np.tensordot(mix[:count], predictions[:, :count] - held_out[:count], (0, 1))
-            fitted = replace(fitted, unmemorised=by_fold - memory)
-        if library.built_in is None or regression.given:
-            return fitted
-        built_in, share = [parts[0][-1] for parts in models], float(mix[len(library.learners) :].sum())
-        linearised = LinearisedFolds(self.covariates, regression, training, built_in, share)
-        straight = held_out[count].copy()
-        return replace(fitted, linearised=linearised, straight=straight)
+        models = [
+            [[*learners, *([] if built_in is None else [built_in.of_fold(k)])] for learners in parts]
+            for k, parts in enumerate(members.models if self.execution.keep_models else [])
+        ]
+        # Given the treatment's model the estimate is linear in the outcomes, so only their noise has to be followed.
+        is_followed = built_in is not None and regression.is_outcome and not regression.given
+        linearised = built_in.with_share(float(mix[-1])) if built_in is not None and is_followed else ()
+        return Fitted(by_fold, linearised, dict(zip(library.names, mix.tolist(), strict=True)), models, slope)

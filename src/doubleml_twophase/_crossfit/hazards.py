@@ -78,7 +78,13 @@ def learn_hazard(
     arm = periods.arm[unit] if n_arms > 1 else None
     regression = Regression(name, happened.ravel().astype(float), "binary", arm, n_arms, is_outcome=True)
     by_row = [
-        Training(one.labels[unit], one.rows[:, unit] & (exposure > 0), one.weights[:, unit] * share, row_weight)
+        Training(
+            one.labels[unit],
+            one.rows[:, unit] & (exposure > 0),
+            one.weights[:, unit] * share,
+            row_weight,
+            None if one.whole is None else one.whole[unit] * share,
+        )
         for one in trainings
     ]
     split = partial(inner_folds, periods.arm[unit], clusters, OWN_FOLDS)

@@ -1,12 +1,12 @@
 """The learners that compete for one nuisance function."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from .._columns.covariates import Covariates
 from .._learners.inspection import is_auto
 from .._learners.learners import Learner, describe, missing_covariates
-from .._models.builtin import BuiltIn, refuse_too_many_columns
+from .._models.builtin import refuse_too_many_columns
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Library:
 
     argument: str
     learners: tuple[Learner, ...]
-    built_in: BuiltIn | None
+    has_built_in: bool
 
     @classmethod
     def of(cls, specification: Any, argument: str, stabilize: bool = False) -> "Library":
@@ -24,18 +24,17 @@ class Library:
         if not members:
             raise ValueError(f"{argument} is an empty list. Pass 'auto' or at least one learner.")
         learners = tuple(Learner(member, argument) for member in members if not is_auto(member))
-        has_auto = len(learners) < len(members)
-        return cls(argument, learners, BuiltIn(with_trees=has_auto) if has_auto or stabilize else None)
+        return cls(argument, learners, stabilize or len(learners) < len(members))
 
     @property
     def names(self) -> list[str]:
         names = [describe(learner.estimator) for learner in self.learners]
         names = [f"{name} #{j + 1}" if names.count(name) > 1 else name for j, name in enumerate(names)]
-        return names + ([] if self.built_in is None else self.built_in.names)
+        return names + ["auto"] * self.has_built_in
 
     @property
     def is_stack(self) -> bool:
-        return len(self.learners) != 1 or self.built_in is not None
+        return len(self.learners) != 1 or self.has_built_in
 
     @property
     def label(self) -> str:
@@ -43,15 +42,12 @@ class Library:
 
     def is_doubted(self, in_sample: bool) -> bool:
         """A stack that holds the baseline cannot lose to it, but it can still memorise."""
-        return self.built_in is None or (in_sample and bool(self.learners))
-
-    def without_trees(self) -> "Library":
-        return replace(self, built_in=self.built_in and BuiltIn(with_trees=False))
+        return not self.has_built_in or (in_sample and bool(self.learners))
 
     def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
         for learner in self.learners:
             learner.check(covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities)
-        if self.built_in is not None:
+        if self.has_built_in:
             refuse_too_many_columns(covariates, f"The built-in model behind 'auto' and stabilize ({self.argument})")
         # Beside a learner that takes missing values the baseline copes, but alone it would hide an imputation.
         if not self.learners and (incomplete := covariates.incomplete()):

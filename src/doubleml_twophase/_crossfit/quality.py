@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from .._columns.covariates import Covariates
 from .._common import Array, Stream, effective_size, generator
-from .._models.builtin import fit_together, refuse_too_many_columns
-from .._parallel import one_thread
+from .._models.builtin import refuse_too_many_columns
 from .._sample.regression import Regression
 from .._warnings import LearnerWarning, warn
+from .held_out import leave_one_out
 from .losses import calibration_slope, unit_losses
 
 _MOST_ROWS = 2_500
@@ -49,7 +48,7 @@ class Judgement:
 
 @dataclass(frozen=True)
 class Baseline:
-    """The built-in smooth models' leave-one-out predictions of each regression, for some ``rows`` of the units."""
+    """The built-in model's leave-one-out predictions of each regression, for some ``rows`` of the units."""
 
     rows: Array
     weight: Array
@@ -64,17 +63,8 @@ class Baseline:
         rows = np.arange(len(weight))
         if len(rows) > most_rows:
             rows = np.sort(generator(0, Stream.CHECK).choice(len(rows), most_rows, replace=False))
-        covariates, own = covariates.take(rows), [replace(one.take(rows), is_outcome=False) for one in regressions]
-        models = fit_together(covariates, own, weight[rows], 0)
-        matrix = models[0].pooling.matrix(covariates)
-        with one_thread():
-            predictions = [
-                one.in_every_arm(
-                    partial(model.smooth.leave_one_out, matrix, one.values, weight[rows], one.arm), len(rows)
-                )
-                for one, model in zip(own, models, strict=True)
-            ]
-        return cls(rows, weight, own, predictions)
+        own = [one.take(rows) for one in regressions]
+        return cls(rows, weight, own, leave_one_out(covariates.take(rows), own, weight[rows]))
 
     @property
     def share(self) -> Array:

@@ -1,56 +1,48 @@
 """One fold's fitted models as a function of the covariates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._columns.covariates import Covariates
 from .._common import Array
-from .._models.builtin import FittedBuiltIn
-from .._models.debiasing import Debiased, Update
+from .._models.builtin import BuiltIn
 from .._models.fitted import Fitted
 from .._sample.regression import Regression
 
 
 @dataclass(frozen=True)
 class Stack:
-    """``parts`` has the members of each part of the regression. ``update`` is for missed confounding.
-
-    ``added`` is a multiple of another stack's predictions.
-    """
+    """``exposure`` is the stack that predicts a continuous one, if the outcome's models hold it fixed."""
 
     regression: Regression
-    parts: list[list[Any]]
-    shares: dict[str, float]
-    update: Update | None = None
-    added: "tuple[float, Stack] | None" = None
+    fitted: Fitted
+    fold: int
+    exposure: "Stack | None" = None
 
     def __call__(self, covariates: Covariates) -> Array:
         """All rows of the predictions."""
-        return np.concatenate([self.of_part(part, covariates) for part in range(len(self.parts))])
+        return np.concatenate([self.of_part(part, covariates) for part in range(len(self.regression.parts))])
 
     def of_part(self, part: int, covariates: Covariates) -> Array:
-        arm = None if self.regression.arm is None else np.full(covariates.n_rows, part)
-        blocks = [
-            one.predict(covariates, arm) if isinstance(one, FittedBuiltIn) else one.predict(covariates)[None]
-            for one in self.parts[part]
+        at = None if self.regression.arm is None else np.full(covariates.n_rows, part)
+        added: Array | float = 0.0
+        if self.exposure is not None:
+            added = self.fitted.slope * (at := self.exposure(covariates)[0])
+        members = [
+            one.predict(covariates, at) if isinstance(one, BuiltIn) else one.predict(covariates) + added
+            for one in self.fitted.models[self.fold][part]
         ]
-        stacked = np.tensordot(list(self.shares.values()), np.concatenate(blocks), 1)
-        rows = self.regression.as_rows(stacked if self.update is None else self.update(stacked, covariates, part))
-        return rows if self.added is None else np.asarray(rows + self.added[0] * self.added[1](covariates))
+        return self.regression.as_rows(np.tensordot(list(self.fitted.shares.values()), members, 1))
 
 
-def stacks_of(
-    regressions: Sequence[Regression], fitted: Sequence[Fitted], debiased: Debiased | None, slope: float, fold: int
-) -> list[Stack | None]:
-    """The treatment's and the outcome's, where models were kept. The latter lacks ``slope`` times the former."""
+def stacks_of(regressions: Sequence[Regression], fitted: Sequence[Fitted], fold: int) -> list[Stack | None]:
+    """The treatment's and the outcome's, where models were kept."""
     treatment, outcome = (
-        Stack(one, own.models[fold], own.shares) if own.models and not one.given else None
+        Stack(one, own, fold) if own.models and not one.given else None
         for one, own in zip(regressions, fitted, strict=True)
     )
-    if outcome is None or (slope and treatment is None):
-        return [treatment, None]
-    added = (slope, treatment) if slope and treatment is not None else None
-    return [treatment, replace(outcome, update=None if debiased is None else debiased.updates[fold], added=added)]
+    if outcome is not None and regressions[1].exposure is not None and "auto" in fitted[1].shares:
+        outcome = treatment and Stack(regressions[1], fitted[1], fold, treatment)
+    return [treatment, outcome]

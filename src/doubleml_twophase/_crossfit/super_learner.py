@@ -40,7 +40,7 @@ class _SuperLearner(BaseEstimator):  # type: ignore[misc]
         elif learners is None:
             learners = [LinearRegression(), RandomForestRegressor(min_samples_leaf=5, max_features=1 / 3)]
         library = Library.of(learners, "learners")
-        if library.built_in is not None:
+        if library.has_built_in:
             raise ValueError("A super learner cannot hold 'auto'. Pass the list ['auto', ...] to the estimator itself.")
         return library
 

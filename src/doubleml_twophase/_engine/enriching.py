@@ -2,24 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .._censoring.hazards import Hazards
-from .._common import Array, Stream, generator, group_sums, listing, small_seed
+from .._common import Array, Stream, generator, listing, small_seed
 from .._crossfit.stack import Stack
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
 from .._models.phase1 import design_covariates, known_covariates
 from .._parallel import one_thread
-from .._sample.folds import Folds, own_folds
+from .._sample.folds import Folds, Training, no_folds, own_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
-from .._scores.imputation import Imputation, Imputer, Residuals, nuisance_indexes
+from .._scores.imputation import Imputation, Imputer, Residuals
 from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
@@ -57,7 +57,7 @@ class Enricher:
 
     @cached_property
     def chances(self) -> ArmChances:
-        return ArmChances.of(self.sample, self.seed)
+        return ArmChances.of(self.sample)
 
     @cached_property
     def _raking(self) -> RakingFeatures | None:
@@ -82,21 +82,22 @@ class Enricher:
                 raise TypeError(f"{regressor.label} is a classifier, but g is continuous. Pass a regressor.")
             regressor.check(known_covariates(self.sample), binary=False, weighted=np.ptp(self.sample.weight) > 0)
 
-    def training_weights(self, folds: Folds) -> Array:
-        if self._raking is None:
-            return np.broadcast_to(self.sample.weight, (folds.count, self.sample.m))
-        with one_thread():
-            return self._raking.training_weights(folds)
+    def trainings(self, all_folds: Sequence[Folds], by_fold: bool) -> list[Training]:
+        """``by_fold`` says that some model is trained on each fold even where the user did not give the folds."""
 
-    def unexplained(self, values: Array, rows: Array) -> Array:
-        """Values of these sampled rows, less the part whose total the training weights fix."""
-        sample = self.sample
-        if self._raking is not None:
-            return self._raking.projection(values, rows)[1]
-        if not sample.design.fixes_counts:
-            return values
-        stratum, count = sample.design.stratum[rows], sample.design.strata.count
-        return np.asarray(values - group_sums(values, stratum, count)[:, stratum] / np.bincount(stratum)[stratum])
+        def weights(folds: Folds) -> Array:
+            if self._raking is None:
+                return np.broadcast_to(self.sample.weight, (folds.count, self.sample.m))
+            with one_thread():
+                return self._raking.training_weights(folds)
+
+        whole, found = weights(no_folds(self.sample))[0], []
+        for folds in all_folds:
+            is_needed = folds.count > 1 and (by_fold or folds.is_given)
+            own = weights(folds) if is_needed else np.broadcast_to(whole, (folds.count, self.sample.m))
+            shared = None if folds.is_given and folds.count > 1 else whole
+            found.append(Training(folds.sampled_labels, folds.training, own, self.sample.weight, shared))
+        return found
 
     def replicate(self, whole: Enrichment, rows: Array, sample: TwoPhaseSample) -> "Enricher":
         """For a jackknife replicate, which keeps the whole sample's imputation, folds and raking scores.
@@ -152,13 +153,7 @@ class Enricher:
             outcome is None and (has_proxy or sample.design.is_estimated), is_costly and sample.is_continuous
         )
         known = design_covariates(sample) if any(residuals) else known_covariates(sample)
-        imputer = Imputer(sample, regressions, residuals, known, self._regressor)
-        count = len(nuisance_indexes(regressions, held_out)) + sum(residuals)
-        indexes = np.empty((sample.n_arms if is_costly else 1, count, sample.n))
-        for k, training in enumerate(of_g.training):
-            units = (held_out if predictions.by_fold is None else predictions.by_fold[k]).take(training)
-            seed = small_seed(self.seed, Stream.ENRICHMENT, repetition, k)
-            seen = held_out.take(training)
-            imputer.fill(indexes, units, seen, training, of_g.labels == k, seed, stacks[k] if stacks else (None, None))
+        seed = partial(small_seed, self.seed, Stream.ENRICHMENT, repetition)
+        indexes = Imputer(sample, regressions, residuals, known, self._regressor, of_g, seed).indexes(held_out, stacks)
         imputation = Imputation.of(sample, regressions, residuals, held_out, indexes, self.chances, outcome)
         return replace(imputation, is_exact=bool(stacks)), of_g

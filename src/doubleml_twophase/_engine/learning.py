@@ -14,9 +14,9 @@ from .._common import Array, Stream, small_seed
 from .._crossfit.crossfit import CrossFitter, Params
 from .._crossfit.hazards import learn_hazard
 from .._crossfit.library import Library
-from .._models.builtin import BuiltIn
 from .._models.fitted import Fitted
 from .._models.levels import MOST_LEVELS
+from .._models.relevance import THOROUGH
 from .._parallel import Execution
 from .._sample.folds import Folds, Training, check_arms_in_training, own_folds
 from .._sample.groupings import TOLERATED_HIDDEN, Grouping, WithinLevels
@@ -24,7 +24,11 @@ from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, warn
-from .review import review_learners
+from .review import review_learners, review_seed
+
+# The outcome's prior variances, over those that predict best. Biases add up over the terms in full and errors only in
+# squares, so an effect is best served by less shrinkage. The treatment's model is left alone, as its noise is inverted.
+_EASING = 4.0
 
 
 @dataclass(frozen=True)
@@ -73,15 +77,13 @@ class Learning:
         return self.processing.clip
 
     @property
-    def debiases(self) -> bool:
-        """A learner that is used as given keeps its predictions, and a trial has no confounding to miss."""
-        return self.libraries[1].built_in is not None and self.sample.propensity is None
+    def has_learners(self) -> bool:
+        return any(library.learners for library in (*self.libraries, self.censoring or self.libraries[1]))
 
     def hazard_library(self, name: str) -> Library:
-        """Without the built-in trees, which are slow on so many rows and find little in so few events."""
         if self.sample.is_continuous:
-            return (self.censoring or Library.of("auto", self.libraries[1].argument)).without_trees()
-        return (self.censoring if name == "censoring" and self.censoring else self.libraries[1]).without_trees()
+            return self.censoring or Library.of("auto", self.libraries[1].argument)
+        return self.censoring if name == "censoring" and self.censoring else self.libraries[1]
 
     def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> "Learning":
         """Refuse what cannot be fitted, before anything is."""
@@ -118,20 +120,6 @@ class Learning:
                 )
         return replace(self, sample=sample if is_raked else replace(sample, phase1=None))
 
-    def rough_slope(self, sample: TwoPhaseSample, outcome: Regression, within: WithinLevels | None) -> float:
-        """What to take off a continuous outcome, for each unit of an exposure, before the built-in models learn it.
-
-        They shrink, and would shrink the exposure's part of the outcome differently from the exposure itself. This
-        slope rises by c if c T is added to the outcome, so that they then learn just the same.
-        """
-        if not sample.is_continuous or outcome.binary or outcome.given or self.libraries[1].built_in is None:
-            return 0.0
-        model = BuiltIn(with_trees=False).fit(sample.covariates, sample.a, sample.weight, False, 0)
-        instrument = sample.weight * (sample.a - model.predict(sample.covariates)[-1])
-        instrument -= sample.weight * instrument.sum() / sample.weight.sum()
-        y, a = map(within or np.asarray, (outcome.values, sample.a))
-        return float(instrument @ y / spread) if (spread := instrument @ a) > 0 else 0.0
-
     def within_levels(self, sample: TwoPhaseSample) -> WithinLevels | None:
         """For the groupings that the models cannot adjust for in full.
 
@@ -144,7 +132,7 @@ class Learning:
         count = sample.m if clusters is None else len(np.unique(clusters))
 
         def is_needed(one: Grouping) -> bool:
-            if self.debiases and len(one.sizes) > min(np.sqrt(count), MOST_LEVELS):
+            if self.libraries[1].has_built_in and len(one.sizes) > min(np.sqrt(count), MOST_LEVELS):
                 return True
             if clusters is None or self.all_folds[0].count == 1:
                 return False
@@ -156,14 +144,16 @@ class Learning:
         def split(rng: np.random.Generator) -> Array:
             return own_folds(self.sample, rng).sampled_labels
 
-        data = self.sample.covariates, regressions, self.libraries
+        treatment, outcome = self.libraries
+        if self.sample.is_censored and not self.sample.is_continuous:
+            # The learners have served the hazards, and cannot take a stand-in for the outcome as a class.
+            outcome = replace(outcome, learners=())
+        data = self.sample.covariates, regressions, (treatment, outcome)
         # Where phase 1 has every covariate, the models themselves will predict for the unsampled units.
         keeps = self.execution.keep_models or self.sample.covariates_of_everyone is not None
-        test_only, execution = (
-            self.sample.design.is_census and not self.debiases,
-            replace(self.execution, keep_models=keeps),
-        )
-        fits = CrossFitter(*data, split, test_only, self.seed, execution, self.params).run(trainings)
+        test_only, execution = self.sample.design.is_census, replace(self.execution, keep_models=keeps)
+        easing = _EASING if self.sample.propensity is None else 1.0
+        fits = CrossFitter(*data, split, test_only, self.seed, execution, self.params, easing, THOROUGH).run(trainings)
         has_chances = regressions[0].kind == "arms" and self.sample.propensity is None
         for own, training in zip(fits, trainings, strict=True) if has_chances else ():
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
@@ -180,6 +170,8 @@ class Learning:
         # With known chances of treatment a poor learner costs only precision, unless it has memorised the data.
         if self.check_learners and (fit.sample.propensity is None or fit.in_sample):
             review_learners(fit, self.libraries)
+        if self.check_learners:
+            review_seed(fit)
 
     def for_benchmark(self, sample: TwoPhaseSample) -> "Learning":
         return replace(self, check_learners=False, execution=replace(self.execution, keep_models=False))

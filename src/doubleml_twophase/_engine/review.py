@@ -15,23 +15,23 @@ from .._targets.arm_means import InverseWeighted
 from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target, Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
-from .missed import warn_if_much_is_left, warn_if_much_was_removed
 
 _SMALL_EFFECTIVE_SIZE = 80
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
 _CONTRADICTION_Z = 1.5
+# Five seeds then span about one standard error.
+_TOLERATED_SEED_NOISE = 0.4
 
 
 def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
-    if libraries[1].built_in is not None and (size := effective_size(fit.sample.weight)) < _SMALL_EFFECTIVE_SIZE:
+    if libraries[1].has_built_in and (size := effective_size(fit.sample.weight)) < _SMALL_EFFECTIVE_SIZE:
         warn(
             f"Phase 2 has an effective size of only {size:.0f}, at which regularised learners leave bias and the "
             "interval can be too short. Treat it as rough, keep only the known confounders, or sample more units.",
             SamplingWarning,
             safe=True,
         )
-    warn_if_much_was_removed(fit)
     doubted = {}
     for j, (library, regression) in enumerate(zip(libraries, fit.regressions, strict=True)):
         # Under censoring the outcome's predictions are given too, but by the hazards' learners.
@@ -60,8 +60,37 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
         return
     labels = " and ".join(label for label, _ in doubted.values())
     advice = "Set stabilize=True, use 'auto', or tune the learners."
-    if (outdone or not _warn_if_biased(fit, baseline, units, labels, advice)) and fit.scores[0].debiased is None:
-        warn_if_much_is_left(fit, baseline.rows, labels, advice)
+    if not outdone:
+        _warn_if_biased(fit, baseline, units, labels, advice)
+
+
+def seed_noise(fit: Fit, estimand: Estimand) -> Array:
+    """Roughly the SD of each effect over other folds, from how far the folds' models disagree about each unit."""
+    score, design = fit.scores[0], fit.sample.design
+    if (by_fold := score.predictions.by_fold) is None or len(by_fold) < 3:
+        return np.zeros(1)
+    numerators, denominators = (terms @ design.weight for terms in fit.target.terms(score.units, estimand))
+    moment, contrasts = score.moment([estimand], numerators / denominators), fit.target.contrasts(len(numerators))
+    terms = np.array([contrasts / denominators @ moment(units) * design.weight for units in by_fold])
+    own, count = contrasts / denominators @ moment(score.units) * design.weight, len(by_fold) - 1
+    others = (terms.sum(axis=0) - own) / count
+    # The models that saw a unit are tied to it, and agree too well. The one that did not differs by more than noise.
+    too_little = np.maximum((terms**2).sum(axis=0) - own**2 - count * others**2, 0).sum(axis=1) / (count - 1)
+    too_much = ((own - others) ** 2).sum(axis=1)
+    return np.asarray((too_little * too_much) ** 0.25 / np.sqrt(len(fit.scores)))
+
+
+def review_seed(fit: Fit) -> None:
+    estimand, standard_errors = next(iter(fit.standard_errors().items()))
+    if (noise := np.max(seed_noise(fit, estimand) / np.maximum(standard_errors, 1e-300))) > _TOLERATED_SEED_NOISE:
+        wanted = int(np.ceil(len(fit.scores) * (2 * noise / _TOLERATED_SEED_NOISE) ** 2))
+        warn(
+            f"The result hangs on its seed: other folds would move the {estimand.name} by about {noise:.1f} standard "
+            f"errors. Set mc_iters={wanted} (n_rep in DoubleML) to pool that many fits, or use 'auto', which has no "
+            "such noise.",
+            LearnerWarning,
+            safe=True,
+        )
 
 
 def review_ridge(fit: Fit) -> None:

@@ -16,19 +16,17 @@ from .._checks.randomisation import check_randomisation
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
 from .._crossfit.hazards import with_changing_effects
-from .._crossfit.stack import Stack, stacks_of
-from .._models.debiasing import Debiased, Debiaser
-from .._models.fitted import Fitted, Sum
+from .._crossfit.stack import stacks_of
+from .._models.fitted import Fitted
 from .._models.working_models import WorkingModels
 from .._parallel import Execution, run_jobs
-from .._sample.folds import Training, no_folds
+from .._sample.folds import no_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import warn_if_bounds_matter
 from .._scores.enrichment import Enrichment, Predictions
 from .._scores.fit import Fit
 from .._scores.learned import LearnedEnrichment
-from .._scores.sandwich import error_product
 from .._scores.score import Jackknife, Score
 from .._targets.target import Target, Units
 from .._warnings import silenced
@@ -130,20 +128,15 @@ class _Run:
         self.enricher, self.regressions = enricher, engine.regressions(sample)
         if enricher.learns and enricher.scores is None and not engine.target.is_orthogonal:
             models = self._raked_on_own_scores(models)
-        self.trainings = [
-            Training(folds.sampled_labels, folds.training, self.enricher.training_weights(folds), sample.weight)
-            for folds in self.all_folds
-        ]
+        self.trainings = self.enricher.trainings(self.all_folds, by_fold=engine.method.has_learners)
         self.hazards: list[Hazards] = []
         self.of_hazards: dict[str, list[Fitted]] = {}
         self.outcomes = [sample.y] * len(self.trainings)
+        self.learns_outcome = isinstance(models, Learning) and models.libraries[1].has_built_in
         if sample.follow_up is not None:
             self._fit_hazards(sample.follow_up, models, edges)
-        treatment, outcome = self.regressions
         self.within = models.within_levels(sample) if isinstance(models, Learning) and not engine.given[1] else None
-        self.slope = models.rough_slope(sample, outcome, self.within) if isinstance(models, Learning) else 0.0
-        learnt = [treatment, replace(outcome, values=outcome.values - self.slope * sample.a)]
-        self.models, self.job = models, partial(models.fit, learnt, self.trainings)
+        self.models, self.job = models, partial(models.fit, self.regressions, self.trainings)
 
     def _raked_on_own_scores(self, models: Models) -> Models:
         """Where the outcome model's errors matter to first order, they are what phase 1 should pin down."""
@@ -156,7 +149,9 @@ class _Run:
         return replace(models, emphasis=models.emphasis * scores.emphasis[sample.rows])
 
     def _fit_hazards(self, follow_up: FollowUp, models: Models, edges: Array | None) -> None:
-        """Under censoring Y~ stands in for the outcome, and the hazards' risks for its regression in each arm."""
+        """Under censoring Y~ stands in for the outcome, and the built-in model regresses that. Otherwise the
+        hazards' risks are the regression in each arm.
+        """
         sample = self.sample
         timeline = Timeline.of(follow_up, sample.arm, sample.weight, edges)
         self.hazards = [Hazards(timeline, {}) for _ in self.trainings]
@@ -168,7 +163,8 @@ class _Run:
             y, mu = zip(*(one.outcomes(follow_up, sample.arm, follow_up.horizon) for one in self.hazards), strict=True)
             self.outcomes, given = list(y), dict(enumerate(np.swapaxes(mu, 0, 1)))
             learnt = replace(self.regressions[1], values=np.mean(y, axis=0))
-            self.regressions[1] = learnt if learnt.arm is None else replace(self.regressions[1], given=given)
+            is_learnt = learnt.arm is None or self.learns_outcome
+            self.regressions[1] = learnt if is_learnt else replace(self.regressions[1], given=given)
 
     def scores(self, fitted: list[list[Fitted]]) -> list[Score]:
         first = self._score(0, fitted[0])
@@ -177,60 +173,38 @@ class _Run:
             return [first, *(self._score(r, fitted[r]) for r in range(1, len(fitted)))]
 
     def _score(self, r: int, fitted: list[Fitted]) -> Score:
-        sample, design, target, training = self.sample, self.sample.design, self.engine.target, self.trainings[r]
-        y, linearised = self.outcomes[r], [one.linearised for one in fitted]
-        of_folds, product, debiased = [one.by_fold for one in fitted], None, None
-        uses_folds = training.count > 1 and not design.is_census
-        if uses_folds and all(linearised):
-            product = np.hstack(
-                [
-                    error_product([linearised[0], linearised[j]], training, design.q, self.enricher.unexplained)
-                    for j in target.multiplied_errors
-                ]
-            )
-        regressions = [self.regressions[0], replace(self.regressions[1], values=y - self.slope * sample.a)]
-        if (debiaser := self._debiaser(regressions, fitted, training)) is not None:
-            of_folds[1], debiased = debiaser.fit(regressions[1], of_folds[1], fitted[1].unmemorised, linearised[1])
-            linearised[1] = debiased
-        if self.slope:
-            of_folds[1] = of_folds[1] + self.slope * of_folds[0]
-            linearised[1] = Sum(linearised[1], linearised[0], self.slope)
-            if product is not None:
-                product[:, 0] += self.slope * product[:, 1]
-        pi, mu = map(training.held_out, of_folds)
-        predictions = Predictions(Units(y, sample.a, pi, mu, within=self.within))
-        if uses_folds:
-            by_fold = [Units(y, sample.a, pi, mu, within=self.within) for pi, mu in zip(*of_folds, strict=True)]
-            predictions = Predictions(replace(predictions.held_out, error_product=product), by_fold)
-        straight = None if debiased is None else _straight(predictions.held_out, regressions[0], fitted, self.slope)
-        enrichment = Enrichment(design)
+        predictions = self._predictions(r, fitted)
+        enrichment = self._enrichment(r, fitted, predictions)
+        weight = self._slope_weight(r, enrichment, predictions.held_out)
+        return Score(self.engine.target, predictions, enrichment, weight, [one.linearised for one in fitted])
+
+    def _predictions(self, r: int, fitted: list[Fitted]) -> Predictions:
+        training, units = self.trainings[r], partial(Units, self.outcomes[r], self.sample.a, within=self.within)
+        pi, mu = (one.by_fold for one in fitted)
+        varies = training.count > 1 and self.engine.method.has_learners and not self.sample.design.is_census
+        by_fold = [units(*pair) for pair in zip(pi, mu, strict=True)] if varies else None
+        return Predictions(units(training.held_out(pi), training.held_out(mu)), by_fold)
+
+    def _enrichment(self, r: int, fitted: list[Fitted], predictions: Predictions) -> Enrichment:
+        sample, folds = self.sample, self.all_folds[r]
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
-        if self.engine.enriches or design.fixes_counts:
-            hazards = self.hazards[r] if sample.is_censored else None
-            stacks = self._stacks(fitted, debiased)
-            enrichment = self.enricher.enrichment(
-                target, self.regressions, self.all_folds[r], predictions, r, hazards, stacks
-            )
-        weight = design.weight
+        if not (self.engine.enriches or sample.design.fixes_counts):
+            return Enrichment(sample.design)
+        # Where phase 1 has every covariate, the cross-fitted models can predict for every unit.
+        knows_all = folds.count > 1 and sample.covariates_of_everyone is not None
+        stacks = [stacks_of(self.regressions, fitted, k) for k in range(folds.count if knows_all else 0)]
+        hazards = self.hazards[r] if sample.is_censored else None
+        return self.enricher.enrichment(self.engine.target, self.regressions, folds, predictions, r, hazards, stacks)
+
+    def _slope_weight(self, r: int, enrichment: Enrichment, units: Units) -> Array:
+        design, target, weight = self.sample.design, self.engine.target, self.sample.weight
         if not target.is_orthogonal:
             # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
-            raked = training.weights[0]
+            raked = self.trainings[r].weights[0]
             weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
         if isinstance(enrichment, LearnedEnrichment) and enrichment.is_exact:
-            weight = weight * enrichment.imbalance_left(target, predictions.held_out)[:, None]
-        return Score(target, predictions, enrichment, weight, linearised, debiased, straight, self.slope)
-
-    def _debiaser(self, regressions: list[Regression], fitted: list[Fitted], training: Training) -> Debiaser | None:
-        if not self.engine.method.debiases or self.engine.given[1]:
-            return None
-        predictions = [one.by_fold if one.unmemorised is None else one.unmemorised for one in fitted]
-        return Debiaser.of(self.sample.covariates, regressions, predictions, training)
-
-    def _stacks(self, fitted: list[Fitted], debiased: Debiased | None) -> list[list[Stack | None]]:
-        """By fold and nuisance, the cross-fitted models that can predict for every unit."""
-        count, knows_all = self.trainings[0].count, self.sample.covariates_of_everyone is not None
-        folds = range(count if count > 1 and knows_all else 0)
-        return [stacks_of(self.regressions, fitted, debiased, self.slope, k) for k in folds]
+            weight = weight * enrichment.imbalance_left(target, units)[:, None]
+        return weight
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
         """Without the predictions, which the scores and the hazards hold."""
@@ -238,17 +212,8 @@ class _Run:
         keeps = isinstance(self.engine.method, Learning) and self.engine.method.execution.keep_models
         return [
             {
-                name: replace(
-                    one, by_fold=np.empty(0), unmemorised=None, straight=None, models=one.models if keeps else []
-                )
+                name: replace(one, by_fold=np.empty(0), linearised=(), models=one.models if keeps else [])
                 for name, one in zip(names, [*own, *hazards], strict=True)
             }
             for own, *hazards in zip(fitted, *self.of_hazards.values(), strict=True)
         ]
-
-
-def _straight(units: Units, treatment: Regression, fitted: list[Fitted], slope: float) -> Units | None:
-    pi, mu = (one.straight for one in fitted)
-    if pi is not None and treatment.kind == "arms":
-        pi = np.clip(pi, units.pi.min(), units.pi.max())
-    return None if mu is None else Units(units.y, units.a, units.pi if pi is None else pi, mu + slope * units.pi[:1])

@@ -11,7 +11,7 @@ from .._crossfit.library import Library
 from .._crossfit.stack import Stack, stacks_of
 from .._engine.learning import Learning
 from .._engine.steps import Engine
-from .._models.builtin import FittedBuiltIn
+from .._models.builtin import BuiltIn
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, silenced, warn
@@ -23,8 +23,8 @@ class StackedModel:
 
     def __init__(self, stack: Stack, part: int, sample: TwoPhaseSample) -> None:
         known, self._order = sample.covariates, list(sample.arm_order)
-        self._stack, self._part, self._known, self.weights = stack, part, known, stack.shares
-        self.learners = [one.model for one in stack.parts[part] if not isinstance(one, FittedBuiltIn)]
+        self._stack, self._part, self._known, self.weights = stack, part, known, stack.fitted.shares
+        self.learners = [one.model for one in stack.fitted.models[stack.fold][part] if not isinstance(one, BuiltIn)]
         if stack.regression.kind == "arms":
             self.classes_, self.learners = classes_of(sample), [with_labels(one, sample) for one in self.learners]
 
@@ -79,8 +79,8 @@ class NuisanceModels:
                 again = replace(engine, method=keeping).fit(fit.sample)
             _warn_if_not_reproduced(fit, again)
             stacks = []
-            for own, score, folds in zip(again.fitted, again.scores, method.all_folds, strict=True):
-                fitted = fit.regressions, [own[one.name] for one in fit.regressions], score.debiased, score.rough_slope
+            for own, folds in zip(again.fitted, method.all_folds, strict=True):
+                fitted = fit.regressions, [own[one.name] for one in fit.regressions]
                 stacks.append([stacks_of(*fitted, fold) for fold in range(folds.count)])
             self._models = [
                 [[_shown(pair[j], library, fit.sample) for pair in folds if pair[j]] for folds in stacks]
@@ -91,7 +91,7 @@ class NuisanceModels:
 
 def _shown(stack: Stack | None, library: Library, sample: TwoPhaseSample) -> tuple[Any, ...]:
     assert stack is not None
-    models = (StackedModel(stack, part, sample) for part in range(len(stack.parts)))
+    models = (StackedModel(stack, part, sample) for part in range(len(stack.regression.parts)))
     return tuple(one if library.is_stack or stack.regression.is_multinomial else one.learners[0] for one in models)
 
 

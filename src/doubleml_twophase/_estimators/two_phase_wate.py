@@ -23,7 +23,8 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
         The models of the treatment and, for each arm, of the outcome. A learner is used as given; a list is
         stacked on its out-of-fold weighted loss.
     cv : int, splitter or list of (train, test)
-        The folds, over all phase-1 rows. 1 turns cross-fitting off.
+        The folds, over all phase-1 rows. 1 turns cross-fitting off. Given any other number, "auto" leaves out each
+        unit or cluster alone.
     mc_iters : int
         Repetitions of the cross-fitting, pooled by their median as in DoubleML.
     min_propensity : float

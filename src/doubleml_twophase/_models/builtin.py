@@ -1,97 +1,26 @@
-"""The models behind "auto" and ``stabilize``: linear, smooth, and trees on top of the smooth fit."""
+"""The model behind "auto" and ``stabilize``: a ridge regression on lines, curves, steps and their products."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from .._columns.covariates import Covariates
-from .._common import Array
+from .._common import Array, chunks
 from .._parallel import one_thread
-from .._sample.folds import Training
 from .._sample.regression import Regression
-from .expansion import Candidates
-from .fitted import Linearised, by_row
-from .glm import inverse_link, penalty_share
-from .levels import LevelEffects, Pooling
-from .multinomial import JointSmooth, chances_of
-from .smooth import SmoothModel
-from .trees import Trees, trees_can_help
+from .factors import Encoder
+from .glm import information_weights, inverse_link
+from .levels import Pooling
+from .relevance import QUICK, Budget, Response, Terms, learn_terms
+from .ridge import Ridge
 
 MOST_COLUMNS = 2_000
-
-
-@dataclass(frozen=True)
-class BuiltIn:
-    with_trees: bool
-
-    @property
-    def names(self) -> list[str]:
-        return ["linear", "smooth", "trees"] if self.with_trees else ["linear", "smooth"]
-
-    def fit(
-        self, covariates: Covariates, target: Array, weights: Array, binary: bool, seed: int, a: Array | None = None
-    ) -> "FittedBuiltIn":
-        regression = Regression("", target, "binary" if binary else "continuous", a)
-        return fit_together(covariates, [regression], weights, seed, [self.with_trees])[0]
-
-
-@dataclass(frozen=True)
-class FittedBuiltIn:
-    names: list[str]
-    pooling: Pooling
-    smooth: SmoothModel
-    level_effects: list[LevelEffects]
-    trees: Trees | None
-
-    def predict(self, covariates: Covariates, a: Array | None = None) -> Array:
-        """One row of predictions for each name."""
-        matrix = self.pooling.matrix(covariates)
-        with one_thread():
-            linear, smooth = self.smooth.indexes(matrix, a) + sum(effects(covariates) for effects in self.level_effects)
-            boosted = smooth if self.trees is None else smooth + self.trees.step(matrix, a)
-        return inverse_link(np.array([linear, smooth, boosted])[: len(self.names)], self.smooth.binary)
-
-
-@dataclass(frozen=True)
-class FittedArms(FittedBuiltIn):
-    """The chances of three or more arms. Each arm's level effects and trees add to its log chance."""
-
-    by_arm: Sequence[FittedBuiltIn] = ()
-
-    @classmethod
-    def of(
-        cls,
-        arms: Sequence[FittedBuiltIn],
-        covariates: Covariates,
-        a: Array,
-        weights: Array,
-        seed: int,
-        with_trees: bool,
-    ) -> "FittedArms":
-        pooling = arms[0].pooling
-        matrix, effects = pooling.matrix(covariates), [one for arm in arms for one in arm.level_effects]
-        with one_thread():
-            joint: Any = JointSmooth([arm.smooth for arm in arms], matrix, a, weights)
-            fitted = cls(BuiltIn(with_trees).names, pooling, joint, effects, None, list(arms))
-            grown = [
-                replace(arm, trees=Trees(arm.smooth, matrix, 1.0 * (a == k), chance, weights, None, seed))
-                if with_trees and trees_can_help(arm.smooth, len(a))
-                else arm
-                for k, (arm, chance) in enumerate(zip(arms, fitted.predict(covariates)[1], strict=True))
-            ]
-        return replace(fitted, by_arm=grown)
-
-    def predict(self, covariates: Covariates, a: Array | None = None) -> Array:
-        """Names x arms x rows."""
-        matrix = self.pooling.matrix(covariates)
-        with one_thread():
-            indexes = self.smooth.indexes(matrix)[[0, 1, 1]]
-            for k, arm in enumerate(self.by_arm):
-                indexes[:, k] += sum(effects(covariates) for effects in arm.level_effects)
-                indexes[2, k] += 0 if arm.trees is None else arm.trees.step(matrix, None)
-        return chances_of(indexes[: len(self.names)])
+# So many rows settle which terms matter. All rows then fit those.
+_MOST_ROWS_TO_CHOOSE = 20_000
 
 
 def encoded_width(covariates: Covariates) -> int:
@@ -106,70 +35,184 @@ def refuse_too_many_columns(covariates: Covariates, user: str, most: int = MOST_
         )
 
 
-def fit_together(
-    covariates: Covariates,
-    targets: Sequence[Regression],
-    weights: Array,
-    seed: int,
-    with_trees: Sequence[bool] | None = None,
-) -> list[FittedBuiltIn]:
-    """A model for each target. They share the work on the covariates."""
-    with_trees = with_trees or [False] * len(targets)
-    if (arms := targets[0]).is_multinomial:
-        # Terms and penalties are chosen for each arm against the rest.
-        split = [Regression(arms.name, 1.0 * (arms.values == k), "binary") for k in range(arms.n_rows)]
-        found = fit_together(
-            covariates, [*split, *targets[1:]], weights, seed, [False] * len(split) + [*with_trees[1:]]
-        )
-        joint = FittedArms.of(found[: len(split)], covariates, arms.values, weights, seed, with_trees[0])
-        return [joint, *found[len(split) :]]
-    pooling = Pooling.of(covariates)
-    matrix, fitted = pooling.matrix(covariates), []
-    with one_thread():
-        candidates = Candidates(matrix, weights)
-        models = [
-            SmoothModel(one.binary, one.is_outcome).fit(matrix, one.values, weights, one.arm, candidates)
-            for one in targets
-        ]
-        for target, smooth, has_trees in zip(targets, models, with_trees, strict=True):
-            y, a = target.values, target.arm
-            events = y if target.is_outcome and target.binary else None
-            share = penalty_share(matrix.shape[1] + 1, weights, a is None and not target.is_outcome, events)
-            # Bias needs errors in both models. It is removed through the outcome's, whose noise is not inverted.
-            smooth.undersmooth(share**3 if target.is_outcome else share, matrix, y, weights, a)
-            grows_trees = has_trees and trees_can_help(smooth, len(y))
-            level_effects, trees = [], None
-            if pooling.common or grows_trees:
-                index = smooth.indexes(matrix, a)[1]
-                # Fitted after the arms' effect, these would take in its bias. Fixed effects follow instead.
-                for name in pooling.common if a is None else ():
-                    level_effects.append(LevelEffects.fit(name, covariates, y, index, weights, target.binary))
-                    index = index + level_effects[-1](covariates)
-                if grows_trees:
-                    trees = Trees(smooth, matrix, y, inverse_link(index, target.binary), weights, a, seed)
-            fitted.append(FittedBuiltIn(BuiltIn(has_trees).names, pooling, smooth, level_effects, trees))
-    return fitted
+@dataclass(frozen=True)
+class Problem:
+    """A regression as the ridge takes it: one response or, for the chances of three or more arms, one for each.
+
+    The outcome is conditioned on each unit's arm, or linear in its exposure. Either has coefficients that are never
+    shrunk, so adding a multiple of the treatment to the outcome moves those alone.
+    """
+
+    regression: Regression
+    weights: Array
+
+    @property
+    def binary(self) -> bool:
+        return self.regression.binary and self.regression.exposure is None
+
+    @property
+    def seen(self) -> Array | None:
+        return self.regression.exposure if self.regression.arm is None else self.regression.arm
+
+    def conditions(self, at: Array | None, count: int) -> tuple[Array, Array]:
+        """The free rows and the slots, for units in these arms or with these exposures."""
+        ones, seen, n_arms = np.ones((1, count)), self.seen, self.regression.n_rows
+        if seen is None or at is None:
+            return ones, ones
+        if self.regression.arm is None:
+            return np.vstack([ones, (at - seen.mean()) / (seen.std() or 1.0)]), ones
+        arms = 1.0 * (at == np.arange(n_arms)[:, None])
+        centred = arms - np.bincount(seen, self.weights, n_arms)[:, None] / self.weights.sum()
+        # Of two arms, one says all.
+        return arms, np.vstack([ones, centred[int(n_arms == 2) :]])
+
+    @cached_property
+    def _fitting_weights(self) -> Array:
+        """Each arm counts as much as its own effective size, which is valid since the model conditions on the arm."""
+        weights, arms = information_weights(self.weights), self.regression.arm
+        for arm in () if arms is None else np.unique(arms):
+            weights[arms == arm] = information_weights(self.weights[arms == arm])
+        return weights
+
+    @cached_property
+    def standardisation(self) -> tuple[Array, float]:
+        """Of a continuous response: its coefficients on the free rows, and the size of what those leave."""
+        free, y = self.conditions(self.seen, len(self.weights))[0], self.regression.values
+        if self.binary:
+            return np.zeros(len(free)), 1.0
+        root = np.sqrt(self._fitting_weights)
+        coef = np.linalg.lstsq((free * root).T, y * root, rcond=None)[0]
+        size = np.sqrt(np.average((y - coef @ free) ** 2, weights=root**2))
+        return coef, float(max(size, 1e-9 * np.abs(y).max())) or 1.0
+
+    def responses(self, rows: Array | slice = slice(None)) -> list[Response]:
+        (free, slots), (coef, scale) = self.conditions(self.seen, len(self.weights)), self.standardisation
+        values = [(self.regression.values - coef @ free) / scale]
+        if self.regression.is_multinomial:
+            values = [1.0 * (self.regression.values == arm) for arm in range(self.regression.n_rows)]
+        weights = self._fitting_weights[rows]
+        return [Response(Ridge.start(y[rows], weights, self.binary), free[:, rows], slots[:, rows]) for y in values]
 
 
 @dataclass(frozen=True)
-class LinearisedFolds:
-    """Each fold's built-in model, worked out when it is needed, since the matrices are large."""
+class BuiltIn:
+    """One regression's model. ``groups`` numbers the training rows that are left out together."""
 
     covariates: Covariates
-    regression: Regression
-    training: Training
-    models: Sequence[FittedBuiltIn]
-    share: float
+    problem: Problem
+    encoder: Encoder
+    fits: Sequence[tuple[Terms, Ridge]]
+    groups: Array
 
-    def __iter__(self) -> Iterator[Linearised]:
-        regression, matrix = self.regression, None
-        for k, (model, rows) in enumerate(zip(self.models, self.training.rows, strict=True)):
-            if matrix is None or model.pooling.common:
-                matrix = model.pooling.matrix(self.covariates)
-            test, smooth, own = self.training.labels == k, model.smooth, regression.take(rows)
-            if regression.arm is None:
-                jacobians = by_row(regression, smooth.jacobian(matrix[test]))
-            else:
-                jacobians = {arm: smooth.jacobian(matrix[test], np.full(test.sum(), arm)) for arm in range(own.n_rows)}
-            scores, fitted = smooth.scores(matrix[rows], own.values, self.training.weights[k, rows], own.arm)
-            yield Linearised(test, jacobians, rows, scores, smooth.smooth.hessian, self.share, fitted)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def products(self, covariates: Covariates) -> list[Array]:
+        if covariates is self.covariates:
+            return self._own_products
+        x = self.encoder(covariates)
+        return [terms.products(x) for terms, _ in self.fits]
+
+    @cached_property
+    def _own_products(self) -> list[Array]:
+        return self.products(replace(self.covariates))
+
+    def designs(self, products: Sequence[Array], at: Array | None) -> list[Array]:
+        conditions = self.problem.conditions(at, products[0].shape[1])
+        return [terms.design(own, *conditions) for (terms, _), own in zip(self.fits, products, strict=True)]
+
+    @cached_property
+    def _shifts(self) -> list[Array]:
+        """Groups x terms."""
+        pairs = zip(self.fits, self.designs(self._own_products, self.problem.seen), strict=True)
+        return [fit.shifts(design, self.groups) for (_, fit), design in pairs]
+
+    def indexes(self, designs: Sequence[Array], without: Array | None = None) -> Array:
+        """Responses x rows, on the ridge's own scale. ``without`` has for each row a group to leave out, or -1."""
+        found = np.array([fit.coef @ design for (_, fit), design in zip(self.fits, designs, strict=True)])
+        if without is not None:
+            rows = np.flatnonzero((without >= 0) & (without <= self.groups.max()))
+            for index, design, shifts in zip(found, designs, self._shifts, strict=True):
+                index[rows] -= np.einsum("ij,ji->i", shifts[without[rows]], design[:, rows])
+        return found
+
+    def means(self, indexes: Array, at: Array | None) -> Array:
+        """A vector, or arms x rows for three or more."""
+        problem = self.problem
+        if problem.regression.is_multinomial:
+            chances = inverse_link(indexes, True)
+            return np.asarray(chances / chances.sum(axis=0))
+        coef, scale = problem.standardisation
+        means = inverse_link(coef @ problem.conditions(at, indexes.shape[1])[0] + scale * indexes[0], problem.binary)
+        return np.clip(means, 0, 1) if problem.regression.binary else means
+
+    def predict(self, covariates: Covariates, at: Array | None = None, without: Array | None = None) -> Array:
+        with one_thread():
+            return self.means(self.indexes(self.designs(self.products(covariates), at), without), at)
+
+    def refitted(self, values: Array) -> "BuiltIn":
+        """The same terms and penalties, for another outcome of the same units."""
+        problem = replace(self.problem, regression=replace(self.problem.regression, values=values))
+        starts = [replace(fit, y=one.ridge.y) for (_, fit), one in zip(self.fits, problem.responses(), strict=True)]
+        return self._solved(problem, starts, [fit.penalty for _, fit in self.fits])
+
+    def _solved(self, problem: Problem, starts: Sequence[Ridge], penalties: Sequence[Array]) -> "BuiltIn":
+        with one_thread():
+            parts = zip(self.fits, starts, self.designs(self._own_products, problem.seen), penalties, strict=True)
+            fits = [(terms, start.fitted(design, penalty)) for (terms, _), start, design, penalty in parts]
+        solved = replace(self, problem=problem, fits=fits)
+        vars(solved)["_own_products"] = self._own_products
+        return solved
+
+
+def fit_together(
+    covariates: Covariates,
+    regressions: Sequence[Regression],
+    weights: Array,
+    groups: Array | None = None,
+    easing: float = 1.0,
+    budget: Budget = QUICK,
+) -> list[BuiltIn]:
+    """A model for each regression. ``easing`` multiplies the prior variances of an outcome's terms."""
+    count, encoder = covariates.n_rows, Encoder.of(covariates)
+    rows = np.linspace(0, count - 1, min(count, _MOST_ROWS_TO_CHOOSE)).astype(np.intp)
+    problems, models = [Problem(one, weights) for one in regressions], []
+    with one_thread():
+        responses = [problem.responses(rows) for problem in problems]
+        found = iter(
+            learn_terms(encoder(covariates.take(rows)), encoder.owners, list(chain.from_iterable(responses)), budget)
+        )
+    for problem, own in zip(problems, responses, strict=True):
+        fits = [(terms, fit.calibrated()) for terms, fit in (next(found) for _ in own)]
+        model = BuiltIn(covariates, problem, encoder, fits, np.arange(count) if groups is None else groups)
+        starts, penalties = [fit for _, fit in fits], [fit.penalty.copy() for _, fit in fits]
+        if len(rows) < count:
+            indexes = model.indexes(model.designs(model.products(covariates), problem.seen))
+            for k, (fit, ridge) in enumerate(zip(starts, (one.ridge for one in problem.responses()), strict=True)):
+                starts[k] = replace(ridge, index=indexes[k], precision=ridge.weights * (fit.precision / fit.weights)[0])
+        for penalty in penalties if problem.regression.is_outcome else ():
+            penalty[len(own[0].free) :] /= easing
+        models.append(model._solved(problem, starts, penalties))
+    return models
+
+
+def fit_one(
+    covariates: Covariates,
+    values: Array,
+    weights: Array,
+    binary: bool,
+    arms: Array | None = None,
+    groups: Array | None = None,
+) -> BuiltIn:
+    arm, n_arms = (None, 1) if arms is None else (arms.astype(np.intp), int(arms.max()) + 1)
+    regression = Regression("", values, "binary" if binary else "continuous", arm, n_arms)
+    return fit_together(covariates, [regression], weights, groups)[0]
+
+
+def predicted(model: BuiltIn, covariates: Covariates, at: Array | None = None, without: Array | None = None) -> Array:
+    """For a whole cohort, a chunk at a time."""
+    found = []
+    for part in chunks(covariates.n_rows):
+        own_at, own_without = (own if own is None else own[part] for own in (at, without))
+        found.append(model.predict(covariates.take(part), own_at, own_without))
+    return np.concatenate(found, axis=-1)

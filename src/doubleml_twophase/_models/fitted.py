@@ -1,8 +1,8 @@
 """What fitting a regression gives, whichever models did it."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,41 +15,28 @@ from .glm import solve
 class Linearised:
     """One model, to first order: how its coefficients move its predictions, and how its training units move those.
 
-    ``jacobians`` has, by row of the predictions, their derivatives at the ``test`` units (units x coefficients).
-    ``scores`` are the ``training`` units' estimating functions for each unit of their weight. ``share`` is the
-    model's weight in its stack, and ``training_jacobian`` is for the training units as they were seen.
+    ``jacobians`` has, by row of the predictions, their derivatives at the sampled units (units x coefficients).
+    ``scores`` are the ``training`` units' estimating functions for each unit of their weight.
     """
 
-    test: Array | slice
     jacobians: dict[int, Array]
     training: Array | slice
     scores: Array
     hessian: Array
-    share: float = 1.0
-    training_jacobian: Array | None = None
 
     def influence(self, slopes: Array) -> Array:
         """-J12 J22^-1 u for each training unit, from slopes (rows x quantities x m). The paper's sign is wrong."""
-        return self.pull(self.gradient(slopes))
-
-    def gradient(self, slopes: Array) -> Array:
-        return np.asarray(sum(slopes[row][:, self.test] @ jacobian for row, jacobian in self.jacobians.items()))
-
-    def pull(self, gradient: Array) -> Array:
-        return np.asarray(self.share * solve(self.hessian, gradient.T).T @ self.scores.T)
+        gradient = sum(slopes[row] @ jacobian for row, jacobian in self.jacobians.items())
+        return np.asarray(solve(self.hessian, np.transpose(gradient)).T @ self.scores.T)
 
 
-@dataclass(frozen=True)
-class Sum:
-    """The models behind predictions that are the first ones plus a multiple of the second."""
+class Influential(Protocol):
+    """A model whose ``training`` units move its predictions, and through their slopes some sums."""
 
-    first: Iterable[Linearised]
-    second: Iterable[Linearised]
-    multiple: float
+    @property
+    def training(self) -> Array | slice: ...
 
-    def __iter__(self) -> Iterator[Linearised]:
-        yield from self.first
-        yield from (replace(one, share=self.multiple * one.share) for one in self.second)
+    def influence(self, slopes: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -57,17 +44,14 @@ class Fitted:
     """One repetition of one regression. ``by_fold`` is each fold's predictions for all units (folds x rows x m).
 
     ``shares`` are the weights of the learners in their stack. ``models`` lists them by fold and part, where they
-    are kept. ``unmemorised`` is ``by_fold`` with held-out predictions from a user's learners, which may fit their own
-    training units perfectly. ``straight`` are the held-out predictions of the built-in model without curves or
-    products.
+    are kept. ``slope`` times the exposure was taken off the outcome that they learnt.
     """
 
     by_fold: Array
-    linearised: Iterable[Linearised] = ()
+    linearised: Iterable[Influential] = ()
     shares: dict[str, float] = field(default_factory=dict)
     models: list[list[Any]] = field(default_factory=list)
-    unmemorised: Array | None = None
-    straight: Array | None = None
+    slope: float = 0.0
 
     @classmethod
     def given(cls, regression: Regression, repetition: int, n_folds: int) -> "Fitted":

@@ -7,7 +7,7 @@ penalties differ by block, and a rank-deficient or separated design must still g
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 from scipy.special import expit
 
 from .._common import Array, effective_size
@@ -55,6 +55,15 @@ def variance_function(mean: Array, binary: bool) -> Array:
 def solve(hessian: Array, right: Array) -> Array:
     _, solution, failed = dposv(hessian, right)
     return np.asarray(np.linalg.lstsq(hessian, right)[0] if failed else solution)
+
+
+def inverse_root(hessian: Array) -> Array:
+    """R with R'R = H^-1."""
+    factor, failed = dpotrf(hessian, lower=True)
+    if not failed:
+        return np.asarray(dtrtri(factor, lower=True, overwrite_c=True)[0])
+    values, vectors = np.linalg.eigh(hessian)
+    return np.asarray((vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T)
 
 
 def standardize(matrix: Array, weights: Array | None = None) -> tuple[Array, Array]:

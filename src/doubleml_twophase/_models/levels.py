@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .._columns.covariates import Column, Covariates
 from .._common import Array
-from .glm import information_weights, inverse_link, variance_function
 
 MOST_LEVELS = 100
 _FEWEST_ROWS = 10
-_NEWTON_STEPS = 4
-_WORTH_FITTING_Z = 1.0
 
 
 @dataclass(frozen=True)
@@ -46,46 +44,12 @@ class Pooling:
         return self(covariates).encode(drop_first=False)[0]
 
 
-@dataclass(frozen=True)
-class LevelEffects:
-    """A random intercept for each level of a pooled category."""
+def level_shifts(codes: Array, groups: Array, score: Array, curvature: Array) -> Array:
+    """For each unit, the random intercept of its level in a logistic model, as the units of other groups show it.
 
-    name: str
-    effects: Array
-
-    @classmethod
-    def fit(
-        cls, name: str, covariates: Covariates, target: Array, index: Array, weights: Array, binary: bool
-    ) -> "LevelEffects":
-        """On top of the linear predictor ``index``. The variance comes from pairs of residuals within a level."""
-        column, weights = covariates.columns[name], information_weights(weights)
-        assert column.levels is not None
-        # The last entry stands for a missing value, whose code is -1.
-        count = len(column.levels) + 1
-        codes, effects = column.values % count, np.zeros(count)
-
-        def score_and_curvature() -> tuple[Array, Array]:
-            mean = inverse_link(index + effects[codes], binary)
-            return weights * (target - mean), weights * variance_function(mean, binary)
-
-        def over_pairs(values: Array) -> float:
-            return float(np.sum(np.bincount(codes, values) ** 2) - values @ values)
-
-        score, curvature = score_and_curvature()
-        z = over_pairs(score) / np.sqrt(max(2 * over_pairs(score**2), 1e-300))
-        if z < _WORTH_FITTING_Z or not over_pairs(curvature) > 0:
-            return cls(name, effects)
-        dispersion = 1.0 if binary else float(np.average((target - index) ** 2, weights=weights))
-        variance = over_pairs(score) / over_pairs(curvature)
-        # Weights that sum to the effective size understate how much a level of a few rows knows.
-        penalty = weights.mean() * (dispersion if binary else max(dispersion - variance, 0.01 * dispersion)) / variance
-        for _ in range(_NEWTON_STEPS if binary else 1):
-            step = (np.bincount(codes, score, count) - penalty * effects) / (
-                np.bincount(codes, curvature, count) + penalty
-            )
-            effects += np.clip(step, -1, 1) if binary else step
-            score, curvature = score_and_curvature()
-        return cls(name, effects)
-
-    def __call__(self, covariates: Covariates) -> Array:
-        return np.asarray(self.effects[covariates.columns[self.name].values])
+    This is one Newton step. The intercepts' variance comes from pairs of residuals within a level.
+    """
+    cells = pd.factorize(groups * np.int64(codes.max() + 2) + codes + 1)[0]
+    others = [np.bincount(codes + 1, own)[codes + 1] - np.bincount(cells, own)[cells] for own in (score, curvature)]
+    variance = max(score @ others[0], 0) / max(curvature @ others[1], 1e-300)
+    return np.asarray(variance * others[0] / (1 + variance * others[1]))

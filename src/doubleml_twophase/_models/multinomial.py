@@ -1,18 +1,13 @@
 """Multinomial logistic regression: the chances of three or more arms, from one model."""
 
-from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import helmert
 
 from .._common import Array
-from .expansion import width_of
-from .glm import information_weights, solve
-from .smooth import SmoothModel
+from .glm import solve
 
 _MOST_STEPS = 30
 _DAMPING = 1e-11
@@ -63,16 +58,6 @@ class Multinomial:
         second = np.tensordot(chances.T, contrasts[:, :, None] * contrasts[:, None], 1)
         return np.asarray(second - mean[:, :, None] * mean[:, None])
 
-    def leave_one_out(self, design: Array, a: Array, weights: Array) -> Array:
-        """The training rows' chances as if each were left out, by one Newton step."""
-        count, width = self.coef.shape
-        inverse = solve(self.hessian, np.eye(count * width)).reshape(count, width, count, width)
-        pull = weights[:, None, None] * np.einsum("ikls,is->ikl", np.tensordot(design, inverse, (1, 1)), design)
-        moved = np.linalg.solve(
-            np.eye(count) - pull @ self.curvatures(design), pull @ self.residuals(design, a)[..., None]
-        )
-        return chances_of(self.index(design) - self.contrasts @ moved[..., 0].T)
-
 
 def chances_of(index: Array) -> Array:
     """From log chances up to a constant (... x arms x rows). None is exactly zero, so each can be inverted."""
@@ -110,41 +95,3 @@ def fit_multinomial(
 def shared_penalty(penalties: Array) -> Array:
     """From each arm's penalties against the rest (arms x columns), by averaging the prior variances."""
     return np.asarray(1 / np.mean(1 / np.maximum(penalties, 1e-300), axis=0))
-
-
-class JointSmooth:
-    """Both stages of the arms' smooth models, fitted again as one on all the terms that any of them chose."""
-
-    def __init__(self, models: Sequence[SmoothModel], matrix: Array, a: Array, weights: Array) -> None:
-        terms = list(dict.fromkeys(term for model in models for term in model.terms))
-        self._union = copy(models[0])
-        self._union.terms = terms
-        design, n_linear = self._union.design_of(matrix), len(models[0].linear.coef)
-        ends = n_linear + np.cumsum([0, *map(width_of, terms)])
-        penalties, coefs = np.full((len(models), ends[-1]), np.inf), np.zeros((len(models), ends[-1]))
-        for k, model in enumerate(models):
-            own = [np.arange(ends[j], ends[j + 1]) for j in map(terms.index, model.terms)]
-            columns = np.concatenate([np.arange(n_linear), *own])
-            penalties[k, columns], coefs[k, columns] = model.smooth.penalty, model.smooth.coef
-        # An arm's coefficients against the rest are about J / (J - 1) times its own.
-        start = helmert(len(models)) @ coefs * (1 - 1 / len(models))
-        fit = partial(fit_multinomial, a=a, n_arms=len(models), weights=information_weights(weights), tolerance=0.05)
-        self.linear = self.smooth = fit(design, penalty=shared_penalty(penalties), start=start)
-        if terms:
-            penalty = shared_penalty(np.array([model.linear.penalty for model in models]))
-            self.linear = fit(design[:, :n_linear], penalty=penalty, start=self.smooth.coef[:, :n_linear])
-
-    def indexes(self, matrix: Array, a: None = None) -> Array:
-        """Stages x arms x rows."""
-        design = self._union.design_of(matrix)
-        return np.array([fit.index(design[:, : fit.coef.shape[1]]) for fit in (self.linear, self.smooth)])
-
-    def leave_one_out(self, matrix: Array, values: Array, weights: Array, *_: None) -> Array:
-        return self.smooth.leave_one_out(self._union.design_of(matrix), values, information_weights(weights))
-
-    def jacobian(self, matrix: Array, a: None = None) -> Array:
-        return self.smooth.jacobian(self._union.design_of(matrix))
-
-    def scores(self, matrix: Array, values: Array, weights: Array, a: None = None) -> tuple[Array, None]:
-        scale = information_weights(weights) / weights
-        return np.asarray(self.smooth.scores(self._union.design_of(matrix), values) * scale[:, None]), None

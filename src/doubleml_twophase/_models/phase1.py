@@ -70,6 +70,15 @@ def chunked_rows(selected: Array) -> list[Array]:
     return [rows[part] for part in chunks(len(rows))]
 
 
+def left_out_together(sample: TwoPhaseSample) -> Array:
+    """For each phase-1 row, the sampled unit or cluster that a model must leave out to predict for it; else -1."""
+    if (clusters := sample.fold_clusters) is None:
+        return sample.design.on_all_rows(np.arange(sample.m), -1)
+    numbers, measured = np.full(clusters.max() + 1, -1), np.unique(clusters[sample.rows])
+    numbers[measured] = np.arange(len(measured))
+    return np.asarray(numbers[clusters])
+
+
 def with_treatment(covariates: Covariates, arms: Array | None, n_arms: int) -> Covariates:
     """With an indicator for each arm but the first."""
     for arm in range(1, n_arms) if arms is not None else ():

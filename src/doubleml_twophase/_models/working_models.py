@@ -76,7 +76,7 @@ class WorkingModels:
                 jacobians |= by_row(regression, model.jacobian(matrix), row) if self.with_sandwich else {}
             if self.with_sandwich:
                 scores = model.scores(trained.matrix, values) * (scaled / weights[rows])[:, None]
-                linearised.append(Linearised(slice(None), jacobians, rows, scores, model.hessian))
+                linearised.append(Linearised(jacobians, rows, scores, model.hessian))
         if self.uses_outcome and not regression.binary and self.penalty != "ridge":
             _warn_if_saturated(min(int(rows.sum()) for rows in parts), len(design.names))
         return Fitted(np.concatenate(predictions)[None], linearised, models=[models])
@@ -173,5 +173,5 @@ def warn_if_separated(model: GLM | Multinomial, names: list[str], label: str) ->
 def _fit_ridge(design: Array, y: Array, weights: Array, binary: bool, blocks: Array, share: float) -> GLM:
     # The penalty is searched on a unit scale; for least squares it then holds on any scale of y.
     scale = 1.0 if binary else float(y.std()) or 1.0
-    fit = fit_shrunk(design, y / scale, weights, binary, blocks).glm
+    fit = fit_shrunk(design, y / scale, weights, binary, blocks)
     return replace(fit_glm(design, y, weights, binary, penalty=share * fit.penalty, start=scale * fit.coef), drift=None)

@@ -12,7 +12,8 @@ from scipy.special import expit, logit
 from .._censoring.hazards import Hazards
 from .._columns.follow_up import FEW_EVENTS, FollowUp, time_point
 from .._common import Array, check_fraction, quantile
-from .._models.fitted import Linearised
+from .._crossfit.held_out import HeldOut
+from .._models.fitted import Influential
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
@@ -43,11 +44,11 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
     if time == sample.follow_up.horizon and not time_lost:
         return score
     y, mu = hazards.outcomes(sample.follow_up, sample.arm, time, time_lost)
-    # Of the sandwich, only the propensity model's part holds for another outcome.
-    linearised: list[Iterable[Linearised]] = list(score.linearised[:1])
-    if score.debiased is not None:
-        mu, debiased = score.debiased.for_outcome(y, mu)
-        linearised.append(debiased)
+    # Of a working model's sandwich, only the propensity's part holds for another outcome.
+    linearised: list[Iterable[Influential]] = [score.linearised[0], ()]
+    if isinstance(built_in := score.linearised[1], HeldOut):
+        linearised[1] = built_in = built_in.for_outcome(y)
+        mu = built_in.predictions()
     enrichment = score.enrichment
     if isinstance(enrichment, LearnedEnrichment):
         scale = np.sum(mu @ sample.weight) / np.sum(score.units.mu @ sample.weight)

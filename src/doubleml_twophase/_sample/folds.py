@@ -20,13 +20,15 @@ class Training:
     """What a model may know of the folds: of the sampled rows alone, since it may be fitted on another machine.
 
     ``labels`` is each row's test fold. ``rows`` and ``weights`` (folds x m) say who trains each fold and with what
-    weight, which raking may have moved away from the design's ``weight``.
+    weight, which raking may have moved away from the design's ``weight``. ``whole`` is that weight for a model of all
+    rows, and None if the folds are the user's, which every model must then keep to.
     """
 
     labels: Array
     rows: Array
     weights: Array
     weight: Array
+    whole: Array | None = None
 
     @property
     def count(self) -> int:
@@ -45,6 +47,7 @@ class Folds:
     labels: Array
     sampled_labels: Array
     training: Array
+    is_given: bool = False
 
     @property
     def count(self) -> int:
@@ -154,7 +157,7 @@ def from_index_pairs(sample: TwoPhaseSample, pairs: Iterable[Any]) -> Folds:
         )
     if sample.fold_clusters is not None:
         _check_whole_clusters(labels, sample.fold_clusters)
-    return Folds(labels, labels[sample.rows].astype(np.intp), np.array(training))
+    return Folds(labels, labels[sample.rows].astype(np.intp), np.array(training), is_given=True)
 
 
 def _positions(part: Any, n: int) -> Array:

@@ -19,7 +19,8 @@ _SMALLEST_PROBABILITY = 1e-4
 class Regression:
     """Its predictions have a row for each arm's chance (kind "arms"), for its mean in each ``arm``, or else one row.
 
-    ``given`` has, by row, predictions (repetitions x m) that need no model.
+    ``given`` has, by row, predictions (repetitions x m) that need no model. ``exposure`` is each unit's, for a model
+    that holds it fixed while it learns the rest.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Regression:
     n_rows: int = 1
     is_outcome: bool = False
     given: Mapping[int, Array] = field(default_factory=dict)
+    exposure: Array | None = None
 
     @property
     def binary(self) -> bool:
@@ -50,7 +52,8 @@ class Regression:
         return [self.arm == arm for arm in range(self.n_rows)]
 
     def take(self, rows: Array) -> "Regression":
-        return replace(self, values=self.values[rows], arm=None if self.arm is None else self.arm[rows], given={})
+        arm, exposure = (None if own is None else own[rows] for own in (self.arm, self.exposure))
+        return replace(self, values=self.values[rows], arm=arm, exposure=exposure, given={})
 
     def as_rows(self, predictions: Array) -> Array:
         """One model's predictions, with an axis for their rows before that of the units."""

@@ -1,19 +1,14 @@
-"""What other predictions of the outcome would do to the effects, and the variance allowed for what models miss."""
+"""What other predictions of the outcome would do to the effects, and the variance that shared levels add."""
 
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from .._common import Array, effective_size, group_sums
+from .._common import Array, group_sums
 from .._sample.design import Design
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
-
-# Over the effective size, this is the share of the confounding by curves and products that debiasing leaves. It was
-# measured on random problems. Falling as 1 / m, it costs nothing in a large sample.
-_UNITS_TO_LEARN_CURVES = 100.0
-_LARGEST_SHARE_LEFT = 0.5
 
 
 def shift(target: Target, estimand: Estimand, units: Units, mu: Array, weight: Array) -> Array:
@@ -21,16 +16,6 @@ def shift(target: Target, estimand: Estimand, units: Units, mu: Array, weight: A
     (before, denominator), (after, _) = (target.terms(own, estimand) for own in (units, replace(units, mu=mu)))
     scale = np.maximum(denominator @ weight, 1e-300)[:, None]
     return np.asarray(target.contrasts(len(before)) @ ((after - before) * weight / scale))
-
-
-def leftover_variance(target: Target, estimand: Estimand, straight: Units, mu: Array, weight: Array) -> Array:
-    """For each effect, the squared bias to expect of curves and products that were fitted only in part.
-
-    The data cannot show that bias. They do show how much confounding the ``straight`` models without such terms
-    would leave, and a share of that remains.
-    """
-    share = min(_UNITS_TO_LEARN_CURVES / effective_size(weight), _LARGEST_SHARE_LEFT)
-    return np.asarray((share * shift(target, estimand, straight, mu, weight).sum(axis=1)) ** 2)
 
 
 def shared_level_variance(function: TermFunction, units: Units, design: Design) -> float:

@@ -5,9 +5,11 @@ predictions. Those are regressed on phase 1, and the score is averaged over the 
 errors and, if that is costly too, over the treatment. One imputation thus serves every estimand.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,11 +17,9 @@ from .._columns.covariates import Covariates, with_number
 from .._common import Array
 from .._crossfit.stack import Stack
 from .._learners.learners import Learner
-from .._models.expansion import Candidates
-from .._models.levels import Pooling
-from .._models.phase1 import chunked_rows, with_treatment
-from .._models.smooth import SmoothModel
-from .._parallel import one_thread
+from .._models.builtin import fit_together
+from .._models.phase1 import chunked_rows, left_out_together, with_treatment
+from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
@@ -107,86 +107,83 @@ class Imputation:
         return np.asarray(total / self.errors.shape[1])
 
 
+# The columns of some phase-1 rows, were they in these arms, and the place of those arms among the imputations.
+Features = Callable[[Array, Array, Array | int], Covariates]
+
+
 @dataclass(frozen=True)
 class Imputer:
-    """Regresses on the ``known`` columns and the treatment, with the user's regressor or else the smooth model."""
+    """Regresses on the ``known`` columns and the treatment, so that no unit's own phase 2 has a say in its imputation.
+
+    The user's regressor is cross-fitted on ``folds``. The built-in model leaves out each unit or cluster alone.
+    """
 
     sample: TwoPhaseSample
     regressions: Sequence[Regression]
     residuals: Residuals
     known: Covariates
     regressor: Learner | None
+    folds: Folds
+    seed: Callable[[int], int]
 
-    def fill(
-        self,
-        indexes: Array,
-        units: Units,
-        held_out: Units,
-        training: Array,
-        test: Array,
-        seed: int,
-        stacks: Sequence[Stack | None],
-    ) -> None:
-        """Write predictions for the test rows into ``indexes`` (arms x indexes x n), from the ``training`` units.
+    def indexes(self, units: Units, stacks: Sequence[Sequence[Stack | None]]) -> Array:
+        """Arms x indexes x n. There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them.
 
-        There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them. A nuisance with a stack needs
-        no imputing. The residuals from the ``held_out`` predictions are also regressed on those predictions, so that
-        a proxy less its mean is within the model's reach.
+        A nuisance with a stack in each fold needs no imputing. The residuals are also regressed on the imputed means,
+        so that a proxy less its mean is within the model's reach.
         """
         sample, (of_pi, of_mu) = self.sample, self.regressions
-        seen, a, weights = self.known.take(sample.rows[training]), sample.arm[training], sample.weight[training]
         targets = [one.to_indexes(own) for one, own in zip(self.regressions, units.predictions, strict=True)]
-        needed = [own[: len(own) * (stack is None)] for own, stack in zip(targets, stacks, strict=True)]
-        regressed = self._fitted(seen, a, np.concatenate(needed), weights, seed)
+        is_exact = [bool(stacks) and stacks[0][j] is not None for j in range(2)]
+        needed = [own[: len(own) * (not exact)] for own, exact in zip(targets, is_exact, strict=True)]
+        regressed = self._regressed(np.concatenate(needed), lambda rows, *_: self.known.take(rows))
+        found = np.split(regressed, [len(needed[0])], axis=1)
+        for j in np.flatnonzero(is_exact).tolist():
+            exact = self._predicted([own[j] for own in stacks], targets[j])
+            found[j] = np.broadcast_to(exact, (len(regressed), *exact.shape))
 
-        def nuisances(rows: Array, arm: Array) -> list[Array]:
-            found = np.split(regressed(self.known.take(rows), arm).reshape(-1, len(rows)), [len(needed[0])])
-            for j, stack in enumerate(stacks):
-                if stack is not None and (everyone := sample.covariates_of_everyone) is not None:
-                    found[j] = stack.regression.to_indexes(stack(everyone.take(rows)))
-            return found
-
-        def with_means(rows: Array, arm: Array, pi: Array, mu: Array) -> Covariates:
+        def with_means(rows: Array, arm: Array, place: Array | int) -> Covariates:
+            pi, mu = (one.from_indexes(own[place, :, rows].T) for one, own in zip((of_pi, of_mu), found, strict=True))
             known = with_number(self.known.take(rows), "mean", mu[arm if len(mu) > 1 else 0, np.arange(len(arm))])
             return with_number(known, "mean_exposure", pi[0]) if sample.is_continuous else known
 
-        if any(self.residuals):
-            rows = sample.rows[training]
-            pi, mu = held_out.predictions
-            if stacks[1] is None:
-                pi, mu = (one.from_indexes(own) for one, own in zip(self.regressions, nuisances(rows, a), strict=True))
-            of_residuals = self._fitted(with_means(rows, a, pi, mu), a, self.residuals.of(held_out), weights, seed)
-        for part in chunked_rows(test):
-            for k, own in enumerate(indexes):
-                arm = np.full(len(part), k) if (arms := sample.arm_of_everyone) is None else arms[part]
-                found = nuisances(part, arm)
-                if any(self.residuals):
-                    means = of_pi.from_indexes(found[0]), of_mu.from_indexes(found[1])
-                    found.append(of_residuals(with_means(part, arm, *means), arm))
-                own[:, part] = np.concatenate(found)
+        return np.concatenate([*found, self._regressed(self.residuals.of(units), with_means)], axis=1)
 
-    def _fitted(
-        self, seen: Covariates, a: Array, targets: Array, weights: Array, seed: int
-    ) -> Callable[[Covariates, Array], Array]:
-        """What predicts all the targets for other rows, given their arms."""
-        if self.regressor is not None:
-            fitted = [
-                self.regressor.fit(with_treatment(seen, a, self.sample.n_arms), target, weights, seed)
-                for target in targets
-            ]
-            return lambda known, arm: np.array(
-                [one.predict(with_treatment(known, arm, self.sample.n_arms)) for one in fitted]
-            )
-        pooling, has_arms = Pooling.of(seen), not self.sample.is_continuous
-        with one_thread():
-            features = pooling.matrix(seen)
-            candidates = Candidates(features, weights)
-            own = a if has_arms else None
-            models = [SmoothModel(False).fit(features, target, weights, own, candidates) for target in targets]
+    def _predicted(self, stacks: Sequence[Stack | None], held_out: Array) -> Array:
+        indexes, everyone = np.empty((len(held_out), self.sample.n)), self.sample.covariates_of_everyone
+        indexes[:, self.sample.rows] = held_out
+        for k, stack in enumerate(stacks):
+            assert stack is not None and everyone is not None
+            for rows in chunked_rows((self.folds.labels == k) & ~self.sample.design.sampled):
+                indexes[:, rows] = stack.regression.to_indexes(stack(everyone.take(rows)))
+        return indexes
 
-        def predict(known: Covariates, arm: Array) -> Array:
-            with one_thread():
-                features = pooling.matrix(known)
-                return np.array([model.predict(features, arm if has_arms else None) for model in models])
+    def _regressed(self, targets: Array, features: Features) -> Array:
+        """Arms x targets x n."""
+        sample, arms = self.sample, self.sample.arm_of_everyone
+        found = np.empty((sample.n_arms if arms is None else 1, len(targets), sample.n))
+        seen = features(sample.rows, sample.arm, sample.arm if arms is None else 0) if len(targets) else None
+        for test, predict in () if seen is None else self._models(seen, targets):
+            for rows, (place, own) in product(chunked_rows(test), enumerate(found)):
+                arm = np.full(len(rows), place) if arms is None else arms[rows].astype(np.intp)
+                own[:, rows] = predict(features(rows, arm, place), arm, rows)
+        return found
 
-        return predict
+    def _models(self, seen: Covariates, targets: Array) -> Iterator[tuple[Array, Callable[..., Any]]]:
+        """Some phase-1 rows, and what predicts all the targets for any of them from their columns and arms."""
+        sample = self.sample
+        if self.regressor is None:
+            arm, groups = None if sample.is_continuous else sample.arm, left_out_together(sample)
+            regressions = [Regression("", own, "continuous", arm, sample.n_arms) for own in targets]
+            models = fit_together(seen, regressions, sample.weight, groups[sample.rows])
+            yield np.ones(sample.n, dtype=bool), lambda x, a, rows: [one.predict(x, a, groups[rows]) for one in models]
+            return
+        for k, training in enumerate(self.folds.training):
+            rows = np.flatnonzero(training)
+            columns = with_treatment(seen.take(rows), sample.arm[rows], sample.n_arms)
+            fitted = [self.regressor.fit(columns, own[rows], sample.weight[rows], self.seed(k)) for own in targets]
+            yield self.folds.labels == k, partial(_predict_all, fitted, sample.n_arms)
+
+
+def _predict_all(fitted: Sequence[Any], n_arms: int, known: Covariates, arm: Array, _: Array) -> list[Array]:
+    return [one.predict(with_treatment(known, arm, n_arms)) for one in fitted]

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from .._common import CHUNK_ROWS, Array
-from .._models.debiasing import Debiased
-from .._models.fitted import Linearised
+from .._crossfit.held_out import HeldOut
+from .._models.fitted import Influential
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
-from .allowances import leftover_variance, shared_level_variance
+from .allowances import shared_level_variance
 from .enrichment import Enrichment, Predictions
 from .sandwich import sandwich
 
@@ -21,19 +21,14 @@ class Score:
     """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
     ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight``, shared
-    or one each, averages the terms' slopes for that. ``debiased`` is the update of the outcome's predictions, and
-    ``straight`` has the units as models without curves or products predict them. The outcome's models learnt
-    it less ``rough_slope`` times the exposure.
+    or one each, averages the terms' slopes for that.
     """
 
     target: Target
     predictions: Predictions
     enrichment: Enrichment
     slope_weight: Array
-    linearised: Sequence[Iterable[Linearised]] = ()
-    debiased: Debiased | None = None
-    straight: Units | None = None
-    rough_slope: float = 0.0
+    linearised: Sequence[Iterable[Influential]] = ((), ())
 
     @property
     def units(self) -> Units:
@@ -72,7 +67,8 @@ class Score:
 
     @property
     def _lacks_variance(self) -> bool:
-        return self.straight is not None or self.units.within is not None or self.enrichment.design.is_estimated
+        shrinks = isinstance(self.linearised[1], HeldOut)
+        return shrinks or self.units.within is not None or self.enrichment.design.is_estimated
 
     def _widening(self, estimand: Estimand, theta: Array, influence: Array, scale: Array) -> float:
         """The effects' standard error with the allowances for what the influence leaves out, over that without."""
@@ -85,10 +81,11 @@ class Score:
 
         extra = self.enrichment.unseen_variance(of_effects, self.units).sum()
         extra += shared_level_variance(of_effects, self.units, self.enrichment.design)
-        if self.straight is not None:
-            extra += leftover_variance(
-                self.target, estimand, self.straight, self.units.mu, self.enrichment.design.weight
-            ).sum()
+        if isinstance(built_in := self.linearised[1], HeldOut):
+            weight = self.slope_weight if self.slope_weight.ndim == 1 else self.slope_weight[1]
+            slopes = self.units.slopes(of_effects, 1) * weight / self.enrichment.design.n
+            # The folds' biases have one cause, so they add up in full.
+            extra += np.sum(sum(np.sqrt(part.bias_variance(slopes)) for part in built_in) ** 2)
         variance = np.trace(self.covariance(contrasts @ influence))
         return float(np.sqrt(1 + extra / variance)) if variance > 0 else 1.0
 

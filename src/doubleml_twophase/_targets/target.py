@@ -22,15 +22,13 @@ _STEP = 1e-30
 class Units:
     """Some units' outcome and treatment, and the predictions of the target's two nuisances (rows x units).
 
-    ``error_product`` is the mean product of pi's errors and the target's ``multiplied_errors`` (rows x rows x units),
-    where models can tell it. With ``within``, residuals are compared within the levels of some covariates.
+    With ``within``, residuals are compared within the levels of some covariates.
     """
 
     y: Array
     a: Array
     pi: Array
     mu: Array
-    error_product: Array | None = None
     within: WithinLevels | None = None
 
     @property
@@ -92,7 +90,8 @@ class Nuisance(NamedTuple):
         # Hazards give the risk in each arm. Any other mean is regressed on the censored outcome's stand-in.
         kind: Kind = "binary" if sample.binary_outcome and (self.by_arm or not sample.is_censored) else "continuous"
         arm, n_rows = (sample.arm, sample.n_arms) if self.by_arm else (None, 1)
-        return Regression(self.name, sample.y, kind, arm, n_rows, is_outcome=True)
+        exposure = sample.a if sample.is_continuous else None
+        return Regression(self.name, sample.y, kind, arm, n_rows, is_outcome=True, exposure=exposure)
 
 
 class Target(ABC):
@@ -145,7 +144,4 @@ class Target(ABC):
     def stacked(self, estimands: Sequence[Estimand], units: Units) -> Array:
         """The numerators of every estimand, then the denominators in the same order."""
         terms = [self.terms(units, estimand) for estimand in estimands]
-        if (product := units.error_product) is not None:
-            biases = (self.bias(units, estimand, product) for estimand in estimands)
-            terms = [(own[0] - bias[0], own[1] - bias[1]) for own, bias in zip(terms, biases, strict=True)]
         return np.concatenate([own[part] for part in (0, 1) for own in terms])

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import roots_hermitenorm
 
 from .._common import Array, chunks
-from .._models.builtin import BuiltIn
+from .._models.builtin import fit_one
 from .._models.design_matrix import DesignMatrix
 from .._models.glm import GLM, inverse_link, solve, variance_function, with_intercept
 from .._models.phase1 import Scaler, known_covariates, spread_rows, stratum_indicators, with_treatment
@@ -75,6 +75,6 @@ def _emphasis(sample: TwoPhaseSample, q: Array, unexplained: float) -> Array:
     if not known.names:
         return np.ones(sample.n)
     log_weight = -np.log(q[rows])
-    model = BuiltIn(with_trees=False).fit(known.take(rows), log_weight, np.ones(len(rows)), False, 0)
-    typical = np.concatenate([model.predict(known.take(part))[-1] for part in chunks(sample.n)])
+    model = fit_one(known.take(rows), log_weight, np.ones(len(rows)), False)
+    typical = np.concatenate([model.predict(known.take(part)) for part in chunks(sample.n)])
     return np.asarray(1 / (1 + unexplained * np.expm1(np.clip(typical, 0, log_weight.max()))))

@@ -12,7 +12,7 @@ import numpy as np
 from .._common import Array, Stream, effective_size, generator, small_seed
 from .._learners.inspection import is_auto
 from .._learners.learners import Learner
-from .._models.builtin import BuiltIn
+from .._models.builtin import fit_one
 from .._models.phase1 import chunked_rows, design_covariates, with_treatment
 from .._sample.design import Design, Invitation
 from .._sample.folds import own_folds
@@ -58,9 +58,9 @@ class SamplingModel:
             def arms(some: Array) -> Array | None:
                 return None if a is None else a[some].astype(float)
 
-            model = BuiltIn(with_trees=False).fit(known.take(rows), target[rows], weights[rows], True, 0, arms(rows))
+            model = fit_one(known.take(rows), target[rows], weights[rows], True, arms(rows))
             for part in chunked_rows(np.ones(sample.n, dtype=bool)):
-                response[part] = model.predict(known.take(part), arms(part))[-1]
+                response[part] = model.predict(known.take(part), arms(part))
             return response
         learner, known = (
             Learner(self.specification, self.argument),

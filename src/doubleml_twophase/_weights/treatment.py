@@ -4,10 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._common import Array, Stream, generator
+from .._common import Array, chunks
 from .._models.builtin import fit_together
-from .._models.phase1 import chunked_rows, design_covariates
-from .._sample.folds import own_folds
+from .._models.phase1 import design_covariates, left_out_together
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 
@@ -23,18 +22,16 @@ class ArmChances:
     count: int
 
     @classmethod
-    def of(cls, sample: TwoPhaseSample, seed: int) -> "ArmChances":
+    def of(cls, sample: TwoPhaseSample) -> "ArmChances":
         if sample.treatment is not None:
             return cls(sample.treatment, sample.n_arms)
         known, chances = design_covariates(sample), np.empty((sample.n_arms, sample.n))
-        folds = own_folds(sample, generator(seed, Stream.TREATMENT))
         regression = Regression("", sample.a, "continuous" if sample.is_continuous else "arms", n_rows=sample.n_arms)
-        for k, training in enumerate(folds.training):
-            # Sampling depends on S alone, so a model given S needs no sampling weights.
-            rows = sample.rows[training]
-            (model,) = fit_together(known.take(rows), [regression.take(training)], sample.design.survey_weight(rows), 0)
-            for part in chunked_rows(folds.labels == k):
-                chances[:, part] = regression.as_rows(model.predict(known.take(part))[-1])
+        # Sampling depends on S alone, so a model given S needs no sampling weights.
+        groups, weights = left_out_together(sample), sample.design.survey_weight(sample.rows)
+        (model,) = fit_together(known.take(sample.rows), [regression], weights, groups[sample.rows])
+        for part in chunks(sample.n):
+            chances[:, part] = regression.as_rows(model.predict(known.take(part), None, groups[part]))
         return cls(chances[0] if sample.is_continuous else chances, sample.n_arms)
 
     def take(self, rows: Array) -> "ArmChances":

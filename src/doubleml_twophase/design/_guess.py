@@ -10,10 +10,8 @@ import pandas as pd
 
 from .._common import Array
 from .._intake.propensity import read_propensity
-from .._models.levels import Pooling
+from .._models.builtin import fit_one, predicted
 from .._models.phase1 import spread_rows
-from .._models.smooth import SmoothModel
-from .._parallel import one_thread
 from .._targets.arm_means import ArmMeans
 from ._cohort import Cohort, read_confidence
 from ._spread import Spread
@@ -113,15 +111,10 @@ def _arm_chances(cohort: Cohort, confidence: Array | None, guesses: Guesses) -> 
 def _regressed(cohort: Cohort, chances: Array) -> Array:
     """On the phase-1 covariates."""
     covariates, rows = cohort.covariates(), cohort.rows[spread_rows(len(cohort.rows))]
-    matrix = Pooling.of(covariates).matrix(covariates)
-    if not matrix.shape[1]:
-        return np.tile(np.average(chances, axis=1, weights=cohort.weight)[:, None], cohort.n)
-    with one_thread():
-        models = [
-            SmoothModel(binary=True).fit(matrix[rows], own[rows], cohort.weight[rows])
-            for own in chances[cohort.n_arms == 2 :]
-        ]
-        found = np.array([model.predict(matrix) for model in models])
+    seen, weights = covariates.take(rows), cohort.weight[rows]
+    found = np.array(
+        [predicted(fit_one(seen, own[rows], weights, True), covariates) for own in chances[cohort.n_arms == 2 :]]
+    )
     return np.vstack([1 - found, found]) if cohort.n_arms == 2 else found / found.sum(axis=0)
 
 

@@ -8,13 +8,10 @@ import numpy as np
 from .._checks.consistency import is_copy
 from .._columns.covariates import Covariates, clean_column, unused_name, with_number
 from .._columns.tables import Table, check_aligned, mismatched_index, single_column
-from .._common import Array, RandomState, Stream, generator, group_sums, root_seed
-from .._models.levels import Pooling
-from .._models.phase1 import known_covariates, spread_rows
-from .._models.smooth import SmoothModel
-from .._parallel import one_thread
+from .._common import Array, group_sums
+from .._models.builtin import fit_one, predicted
+from .._models.phase1 import known_covariates, left_out_together, spread_rows
 from .._results import variance
-from .._sample.folds import Folds, own_folds
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand
@@ -49,21 +46,21 @@ def stratum_spread(fit: Fit, estimands: Sequence[Estimand]) -> Spread:
     return _spread(fit, estimands, influences, scale * variances, scale * variances, scale * second_moments)
 
 
-def unit_spread(fit: Fit, estimands: Sequence[Estimand], tables: dict[str, Table], random_state: RandomState) -> Spread:
+def unit_spread(fit: Fit, estimands: Sequence[Estimand], tables: dict[str, Table]) -> Spread:
     """Designs follow a regression of the residuals' size on phase 1.
 
     Standard errors are predicted from the residuals themselves, so they hold however poor that regression is.
     """
     sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
     weight = relative(design.survey_weight())
-    matrix, folds = _features(sample, tables), own_folds(sample, generator(root_seed(random_state), Stream.FOLDS))
+    covariates = _features(sample, tables)
     arm = None if sample.is_continuous else sample.treatment
     variances, expected, second_moments = np.zeros((3, len(influences), sample.n))
     for j, own in enumerate(influences):
         size = np.mean([np.abs(one.residual) for one in own], axis=0)
         expected[j, sample.rows] = np.mean([one.residual**2 for one in own], axis=0) / design.q
         second_moments[j, sample.rows] = np.mean([one.full_data**2 for one in own], axis=0) / design.q
-        shape = _regressed_size(sample, size, matrix, arm, folds) ** 2
+        shape = _regressed_size(sample, size, covariates, arm) ** 2
         variances[j] = shape * (expected[j] @ weight) / (shape @ weight)
     return _spread(fit, estimands, influences, variances, expected, second_moments).map(lambda own: own * weight**2)
 
@@ -95,7 +92,7 @@ def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
     return np.asarray((squares + _PRIOR_UNITS * pooled @ arm_share) / (freedom + _PRIOR_UNITS))
 
 
-def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Array:
+def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Covariates:
     """``phase1`` or else what the pilot kept of it, with the confidences, and an exposure or the proxy ``T``."""
     if tables:
         index, (role, first) = check_aligned(tables), next(iter(tables.items()))
@@ -118,7 +115,7 @@ def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Array:
         if (confidence := read_confidence(tables, argument)) is not None:
             covariates = with_number(covariates, argument, confidence)
             covariates = with_number(covariates, "doubt", np.sqrt(confidence * (1 - confidence)))
-    return Pooling.of(covariates).matrix(covariates)
+    return covariates
 
 
 def _distance(exposure: Array, covariates: Covariates) -> Array:
@@ -126,21 +123,16 @@ def _distance(exposure: Array, covariates: Covariates) -> Array:
     covariates = covariates.select(
         name for name, own in covariates.columns.items() if not is_copy(own.values, exposure)
     )
-    matrix, rows = Pooling.of(covariates).matrix(covariates), spread_rows(len(exposure))
-    with one_thread():
-        model = SmoothModel(binary=False).fit(matrix[rows], exposure[rows], np.ones(len(rows)))
-        size = np.abs(exposure - model.predict(matrix))
+    rows = spread_rows(len(exposure))
+    model = fit_one(covariates.take(rows), exposure[rows], np.ones(len(rows)), False)
+    size = np.abs(exposure - predicted(model, covariates))
     return np.asarray(np.log(size + _OFFSET * size.mean() + 1e-300))
 
 
-def _regressed_size(sample: TwoPhaseSample, size: Array, matrix: Array, arm: Array | None, folds: Folds) -> Array:
-    """Cross-fitted, so that no unit's probability depends on its own phase-2 values."""
-    target, found = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300), np.empty(sample.n)
-    with one_thread():
-        for k, training in enumerate(folds.training):
-            rows, test = sample.rows[training], folds.labels == k
-            model = SmoothModel(binary=False).fit(
-                matrix[rows], target[training], np.ones(len(rows)), None if arm is None else arm[rows]
-            )
-            found[test] = model.predict(matrix[test], None if arm is None else arm[test])
+def _regressed_size(sample: TwoPhaseSample, size: Array, covariates: Covariates, arm: Array | None) -> Array:
+    """Held out, so that no unit's probability depends on its own phase-2 values."""
+    target = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300)
+    groups, own = left_out_together(sample), None if arm is None else arm[sample.rows]
+    model = fit_one(covariates.take(sample.rows), target, np.ones(sample.m), False, own, groups[sample.rows])
+    found = predicted(model, covariates, arm, groups)
     return np.asarray(np.exp(np.clip(found, target.min(), target.max()) - target.max()))

@@ -161,12 +161,12 @@ class Plan:
             confidence counts only as far as the pilot bears it out. Without ``phase1``, the phase-1 columns and proxies
             that the pilot's enrichment learned from stand in for it.
         random_state : int, optional
-            Seeds the folds of that regression, which keep a unit's own values out of its probability.
+            Has no effect, since that regression draws nothing at random.
         """
         fit = fit_of(model)
         resolved = fit.estimands(estimands)
         if tables := read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence):
-            spread = unit_spread(fit, resolved, tables, random_state)
+            spread = unit_spread(fit, resolved, tables)
             return cls._of_pilot(fit, spread, importance, response_rate)
         return cls._of_pilot(fit, stratum_spread(fit, resolved), importance, response_rate, by_unit=False)
 

@@ -56,7 +56,7 @@ def unit_probabilities(
     floor : float, optional
         The lowest probability. By default a quarter of the average, so that a wrong model costs little.
     random_state : int, optional
-        Seeds the pilot's folds.
+        Has no effect, since nothing here is drawn at random.
     """
     columns = {"phase1": phase1, "confidence": confidence, "treatment_confidence": treatment_confidence}
     if pilot is None:
@@ -74,7 +74,7 @@ def unit_probabilities(
     else:
         fit = fit_of(pilot)
         tables = _pilots_columns(fit.sample, T, survey_weight, columns)
-        plan = Plan._of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables, random_state), importance)
+        plan = Plan._of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables), importance)
     if not 1 <= size <= (n := plan.full_cost()):
         raise ValueError(f"size must be a number of units from 1 to {n:.0f}, not {size!r}.")
     return plan.probabilities(size, floor=floor and check_fraction(floor, "floor"))

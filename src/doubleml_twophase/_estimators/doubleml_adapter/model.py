@@ -237,19 +237,15 @@ class TwoPhaseModel(
     def _stored_models(self, fit: Fit, name: str) -> list[Any]:
         """For each fold the model, or a stack's members. Under censoring the outcome's are the event hazard's."""
         (nuisance, rows), fitted = self._slots[name], fit.fitted[self._i_rep]
-        own = fitted[
-            "event hazard"
-            if nuisance and fit.sample.is_censored and fit.regressions[1].given
-            else fit.regressions[nuisance].name
-        ]
+        of_hazards = nuisance and fit.sample.is_censored and not fit.sample.is_continuous
+        own = fitted["event hazard" if of_hazards else fit.regressions[nuisance].name]
         folds = [
             [getattr(one, "model", one) for one in parts[nuisance and rows[self._i_treat]]] for parts in own.models
         ]
         if nuisance == 0 and not fit.sample.is_continuous:
             folds = [[with_labels(one, fit.sample) for one in members] for members in folds]
-        return [
-            members if len(own.shares) > 1 else next(iter(members), None) for members in folds or [[]] * self.n_folds
-        ]
+        is_stack = len(own.shares) > 1 or "auto" in own.shares
+        return [members if is_stack else next(iter(members), None) for members in folds or [[]] * self.n_folds]
 
     def sensitivity_benchmark(
         self, benchmarking_set: Any, fit_args: Any = None, *, estimand: Any = None

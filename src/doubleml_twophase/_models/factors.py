@@ -1,0 +1,128 @@
+"""The functions of single columns from which the built-in model makes its terms."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from .._columns.covariates import Covariates
+from .._common import Array
+from .levels import Pooling
+
+# A curve bends at these quantiles and is flat from two SDs beyond the outer ones, so no wild value is extrapolated.
+_KNOTS = np.linspace(0.005, 0.995, 12)
+
+
+class Shape(IntEnum):
+    LINE = 0
+    CURVE = 1
+    STEP = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """Piecewise linear in one encoded column. ``owner`` numbers the covariate that the column belongs to.
+
+    ``order`` is 1 for a line or a step, 2 for the smoothest curve, and so on.
+    """
+
+    column: int
+    owner: int
+    shape: Shape
+    order: int
+    knots: Array
+    values: Array
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(np.interp(x[self.column], self.knots, self.values))
+
+    def scaled(self, x: Array, scale: float) -> "Factor":
+        """Centred on these rows."""
+        return replace(self, values=scale * (self.values - self(x).mean()))
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """From covariates to columns x rows: an indicator for each level, and gaps filled by the mean and flagged."""
+
+    pooling: Pooling
+    means: Array
+    flagged: Array
+    owners: Array
+
+    @classmethod
+    def of(cls, covariates: Covariates) -> "Encoder":
+        pooling = Pooling.of(covariates)
+        pooled, matrix = pooling(covariates.take(slice(1))), pooling.matrix(covariates)
+        widths = [pooled.select([name]).encode(drop_first=False)[0].shape[1] for name in pooled.names]
+        owners, missing = np.repeat(np.arange(len(widths)), widths), np.isnan(matrix)
+        flagged = np.flatnonzero(missing.any(axis=0) & (np.diff(owners, prepend=-1) > 0))
+        means = np.where(missing, 0, matrix).sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
+        return cls(pooling, means, flagged, np.append(owners, len(widths) + np.arange(len(flagged))))
+
+    def __call__(self, covariates: Covariates) -> Array:
+        x = self.pooling.matrix(covariates).T
+        missing = np.isnan(x)
+        return np.vstack([np.where(missing, self.means[:, None], x), missing[self.flagged]])
+
+
+def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
+    """For each column that varies: a line, orthonormal curves from the smoothest on, and its two tails."""
+    factors = []
+    for column, (values, owner) in enumerate(zip(x, owners.tolist(), strict=True)):
+        ends = np.array([values.min(), values.max()])
+        if ends[1] - ends[0] <= 1e-12 * np.abs(ends).max():
+            continue
+        if len(knots := np.unique(np.quantile(values, _KNOTS, method="nearest"))) < 3:
+            # Scaled by its range, so that a rare level is not let off the penalty.
+            knots = knots if len(knots) == 2 else ends
+            factors.append(Factor(column, owner, Shape.LINE, 1, knots, np.array([0.0, 1.0])).scaled(x, 2))
+            spread = np.ptp(knots)
+        else:
+            spread = np.clip(values, knots[0], knots[-1]).std()
+            knots[[0, -1]] = np.clip(ends, knots[0] - 2 * spread, knots[-1] + 2 * spread)
+            for order, own in enumerate(_components(values / spread, knots / spread), 1):
+                factors.append(Factor(column, owner, Shape(order > 1), order, knots, own))
+        if (ends != knots[[0, -1]]).any():
+            low, high = np.arcsinh((ends - knots[[0, -1]]) / spread)
+            points, first = np.unique([ends[0], knots[0], knots[-1], ends[1]], return_index=True)
+            factors.append(Factor(column, owner, Shape.CURVE, 1, points, np.array([low, 0, 0, high])[first]))
+    return factors
+
+
+def _components(values: Array, knots: Array) -> Array:
+    """At the knots: the standardised line, then the principal components of the hinges beyond it."""
+    seen, at_knots = (np.maximum(np.minimum(own, knots[-1]) - knots[:-1, None], 0) for own in (values, knots))
+    covariance, at_knots = np.cov(seen, bias=True), at_knots - seen.mean(axis=1, keepdims=True)
+    slopes = covariance[1:, 0] / covariance[0, 0]
+    variances, directions = np.linalg.eigh(covariance[1:, 1:] - np.outer(slopes, covariance[0, 1:]))
+    kept = np.flatnonzero(variances > 1e-10)[::-1]
+    curves = (directions[:, kept] / np.sqrt(variances[kept])).T @ (at_knots[1:] - np.outer(slopes, at_knots[0]))
+    return np.vstack([at_knots[0] / np.sqrt(covariance[0, 0]), curves])
+
+
+def best_step(x: Array, line: Factor, scores: Array, curvatures: Array) -> Factor | None:
+    """A step in the line's column, averaged over its likely places; or None unless it clearly beats the line.
+
+    ``scores`` and ``curvatures`` (responses x rows) are those of models that lack the column.
+    """
+    values = x[line.column]
+    cuts = np.unique(np.quantile(values, np.arange(2, 99) / 100, method="lower"))
+    if len(cuts := cuts[cuts < values.max()]) < 2:
+        return None
+    below, straight, gain = np.searchsorted(cuts, values), line(x), np.zeros(len(cuts))
+    for score, curvature in zip(scores, curvatures, strict=True):
+        total = curvature.sum()
+        score, centred = score - curvature * score.sum() / total, straight - curvature @ straight / total
+        sums, mass = (np.cumsum(np.bincount(below, own))[:-1] for own in (score, curvature))
+        gain += sums**2 / np.maximum(mass * (1 - mass / total), 1e-300) - (score @ centred) ** 2 / (
+            curvature @ centred**2
+        )
+    # The best of 100 useless places gains about this much.
+    if not gain.max() > 2 * np.log(100):
+        return None
+    likelihood = np.exp((gain - gain.max()) / 2)
+    heights = np.append(0, np.cumsum(likelihood / likelihood.sum()))
+    knots = np.column_stack([cuts, np.nextafter(cuts, np.inf)]).ravel()
+    step = replace(line, shape=Shape.STEP, knots=knots, values=np.column_stack([heights[:-1], heights[1:]]).ravel())
+    return step.scaled(x, 2)

@@ -1,0 +1,106 @@
+"""A weighted ridge regression, linear or logistic, and what leaving out a group of rows does to it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._common import Array
+from .glm import gram_matrix, inverse_link, inverse_root, step_length, variance_function
+
+_MOST_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """``precision`` is the weight that each row has in the likelihood, and ``root`` is R with R'R = H^-1.
+
+    ``errors`` are the residuals, were each row left out. The design (terms x rows) is large, so it is passed in.
+    """
+
+    y: Array
+    weights: Array
+    binary: bool
+    index: Array
+    precision: Array
+    penalty: Array
+    coef: Array
+    root: Array
+    errors: Array
+
+    @classmethod
+    def start(cls, y: Array, weights: Array, binary: bool) -> "Ridge":
+        """Before any term. A continuous ``y`` has the mean 0 and the variance 1."""
+        mean = np.clip(np.average(y, weights=weights), 0.5 / len(y), 1 - 0.5 / len(y))
+        index = np.full(len(y), np.log(mean / (1 - mean)) if binary else 0.0)
+        none, errors = np.empty(0), y - inverse_link(index, binary)
+        return cls(y, weights, binary, index, weights, none, none, np.empty((0, 0)), errors).calibrated()
+
+    @property
+    def residuals(self) -> Array:
+        return np.asarray(self.y - inverse_link(self.index, self.binary))
+
+    @property
+    def slopes(self) -> Array:
+        """Of the mean, with respect to the index."""
+        return np.asarray(np.maximum(variance_function(inverse_link(self.index, self.binary), self.binary), 1e-6))
+
+    @property
+    def variances(self) -> Array:
+        """Of the coefficients, given the data."""
+        return np.asarray(np.einsum("ij,ij->j", self.root, self.root))
+
+    @property
+    def squared_scores(self) -> Array:
+        return np.asarray((self.precision * self.errors) ** 2)
+
+    def calibrated(self) -> "Ridge":
+        """With the weights on the scale at which the score's variance is the information.
+
+        That one factor stands for the noise's variance and for what unequal weights cost.
+        """
+        weights = self.weights
+        noise = weights**2 @ np.maximum(self.errors**2, 1e-7)
+        # A yes/no answer that looks certain is still one answer.
+        most = 1 / np.quantile(weights, 0.1) if self.binary else np.inf
+        return replace(self, precision=weights * min(weights @ self.slopes / noise, most))
+
+    def fitted(self, design: Array, penalty: Array, steps: int = _MOST_STEPS) -> "Ridge":
+        """Newton's steps from the present index, which another design may have given."""
+        fit = self
+        for step in range(steps if self.binary else 1):
+            curvature = self.precision * fit.slopes
+            hessian = gram_matrix(design.T, curvature) + np.diag(penalty)
+            root = inverse_root(hessian + np.diag(1e-12 * hessian.diagonal()))
+            coef = root.T @ (root @ (design @ (curvature * fit.index + self.precision * fit.residuals)))
+            if self.binary:
+                start = fit.coef if step else root.T @ (root @ (design @ (curvature * fit.index)))
+                index, move = start @ design, coef - start
+                coef = start + move * step_length(index, move @ design, self.y, self.precision, start, move, penalty)
+            before, fit = fit.index, replace(fit, index=coef @ design, penalty=penalty, coef=coef, root=root)
+            if np.average((fit.index - before) ** 2, weights=curvature) < 1e-4:
+                break
+        whitened = fit.root @ design
+        reach = self.precision * np.einsum("ij,ij->j", whitened, whitened)
+        left_out = fit.index - reach * fit.residuals / np.maximum(1 - reach * curvature / self.precision, 0.01)
+        return replace(fit, errors=self.y - inverse_link(left_out, self.binary))
+
+    def shifts(self, design: Array, groups: Array) -> Array:
+        """How much each group of rows adds to the coefficients (groups x terms), to one Newton step.
+
+        For a group with the rows X, that is H^-1 X' (I - W X H^-1 X')^-1 times their weighted residuals.
+        """
+        sizes, spread = np.bincount(groups), np.sqrt(self.precision * self.slopes)
+        whitened, scores = (self.root @ (design * spread)).T, self.precision * self.residuals / spread
+        order, first = np.argsort(groups, kind="stable"), np.cumsum(sizes) - sizes
+        shifts = np.zeros((len(sizes), len(design)))
+        for size in np.unique(sizes[sizes > 0]):
+            rows = order[first[sizes == size, None] + np.arange(size)]
+            x, score = whitened[rows], scores[rows, None]
+            across = x.swapaxes(1, 2)
+            # Of two equal forms, the one with the smaller matrix. A group that alone decides a term keeps a finite say.
+            if size <= len(design):
+                found = across @ np.linalg.solve((1 + 1e-6) * np.eye(size) - x @ across, score)
+            else:
+                found = np.linalg.solve((1 + 1e-6) * np.eye(len(design)) - across @ x, across @ score)
+            shifts[sizes == size] = found[..., 0]
+        return np.asarray(shifts @ self.root)

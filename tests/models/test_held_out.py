@@ -1,0 +1,165 @@
+"""The built-in model within a fit: what it removes, what it holds out, and the checks that use it as a baseline."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import KFold
+from sklearn.tree import DecisionTreeRegressor
+from support import LOGIT, assert_same, doubleml_model, numbers
+
+from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, TwoPhaseWATE
+from doubleml_twophase._results.fitted import fit_of
+from doubleml_twophase.datasets import Study
+
+EFFECT = 0.5
+NAMES = [f"x{j}" for j in range(8)]
+
+
+def confounded(strength=0.6, binary=False, n=3000, seed=0):
+    """Three columns confound by their slopes and, with this strength, by their product."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.uniform(-1.7, 1.7, (n, len(NAMES))), columns=NAMES)
+    signal = 0.3 * (frame.x1 + frame.x2 + frame.x3) + strength * frame.x1 * frame.x2 * frame.x3
+    frame["a"] = (rng.random(n) < expit(signal)).astype(int)
+    index = signal + EFFECT * frame["a"]
+    frame["y"] = (rng.random(n) < expit(index)).astype(int) if binary else index + rng.standard_normal(n)
+    frame["q"] = np.where(frame["y"] > 0, 0.5, 0.3)
+    frame["sampled"] = rng.random(n) < frame["q"]
+    frame.loc[~frame["sampled"], NAMES[1:]] = np.nan
+    roles = {"y_col": "y", "d_cols": "a", "phase1_cols": NAMES[:1], "phase2_cols": NAMES[1:]}
+    return Study(frame, roles | {"sampled_col": "sampled", "prob_col": "q"})
+
+
+def default(study, **settings):
+    return TwoPhaseWATE(**{"cv": 3, "random_state": 0, "check_learners": False} | settings).fit(**study.fit_args)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return default(confounded())
+
+
+def test_a_product_of_three_is_removed_for_every_estimand_and_subgroup(model):
+    study = confounded()
+    straight = TwoPhaseWATE(LOGIT, LinearRegression(), random_state=0, check_learners=False).fit(**study.fit_args)
+    assert (straight.summary().eval("(estimate - @EFFECT) / std_error") > 3).all()
+    assert (model.summary().eval("abs(estimate - @EFFECT) / std_error") < 2.5).all()
+    groups = model.gate(study.frame["x0"] > 0).summary
+    assert (np.abs(groups.iloc[:, 0] - EFFECT) < 3 * groups.iloc[:, 1]).all()
+
+
+def test_a_stabilised_learner_is_protected_too():
+    effect = default(confounded(), model_propensity=LOGIT, model_regression=LinearRegression(), stabilize=True)
+    assert abs(effect.ate() - EFFECT) < 2.5 * effect.ate_inference().stderr_mean
+
+
+@pytest.mark.parametrize("design", ["units", "clusters", "own folds", "one fold"])
+def test_the_sandwich_is_the_derivative_of_the_held_out_predictions(design):
+    study = confounded(n=1000)
+    cv = {"own folds": KFold(3), "one fold": 1}.get(design, 3)
+    clusters = np.arange(1000) // 10 if design == "clusters" else None
+    fit = fit_of(TwoPhaseWATE(cv=cv, random_state=0).fit(**study.fit_args | {"clusters": clusters}))
+    models, y, unit = fit.scores[0].linearised[1], fit.sample.y, 7
+    slopes = np.random.default_rng(0).standard_normal((2, 1, len(y)))
+    moved = models.for_outcome(y + (np.arange(len(y)) == unit)).predictions() - models.predictions()
+    total = 0
+    for part in (part for part in models if unit in part.training):
+        seen, place = part.model, np.searchsorted(part.training, unit)
+        residual = y[unit] - seen.predict(seen.covariates, seen.problem.seen, seen.groups)[place]
+        total += part.influence(slopes)[0, place] * fit.sample.weight[unit] / residual
+    # With a unit or cluster left out, the others' say grows a little, which the sandwich ignores.
+    assert total == pytest.approx(np.sum(slopes[:, 0] * moved), abs=0.15 if design in ("units", "clusters") else 1e-6)
+
+
+def test_a_units_own_outcome_is_held_out(model):
+    fit = fit_of(model)
+    models, y = fit.scores[0].linearised[1], fit.sample.y
+    moved = models.for_outcome(y + (np.arange(len(y)) == 0)).predictions() - models.predictions()
+    assert np.abs(moved[:, 0]).max() < 1e-6 < np.abs(moved[:, 1]).max()
+
+
+def test_own_folds_are_kept_to_in_every_step():
+    study, folds = confounded(n=1000), list(KFold(3).split(np.arange(1000)))
+    other = replace(study, frame=study.frame.assign(y=study.frame["y"].mask(study.frame.index.isin(folds[0][1]), 0.5)))
+    first, second = (default(one, cv=folds).scores().filter(regex="outcome_|propensity") for one in (study, other))
+    pd.testing.assert_frame_equal(first.iloc[folds[0][1]], second.iloc[folds[0][1]])
+    assert not np.allclose(first.dropna(), second.dropna())
+
+
+@pytest.mark.parametrize("enrichment", ["strata", "learned"])
+def test_the_seed_hardly_matters(enrichment):
+    study = confounded(binary=True, n=1200)
+    found = np.array([numbers(default(study, random_state=seed, enrichment=enrichment)) for seed in range(3)])
+    assert (np.ptp(found[..., 0], axis=0) < 0.05 * found[0, :, 1]).all()
+
+
+def test_units_of_measurement_and_the_order_of_columns_do_not_matter(model):
+    study = confounded()
+    frame = study.frame.assign(x1=1e6 * study.frame["x1"] - 7, y=1e-5 * study.frame["y"])
+    other = default(Study(frame, study.roles | {"phase2_cols": NAMES[:0:-1]}))
+    np.testing.assert_allclose(1e5 * other.summary().iloc[:, :2], model.summary().iloc[:, :2], rtol=2e-3)
+
+
+def test_both_fronts_and_a_single_group_share_the_interval():
+    study = confounded(binary=True)
+    model = default(study, cv=5)
+    doubleml = doubleml_model(study, "auto", "auto").fit()
+    assert_same(model, doubleml)
+    everyone = model.cate(np.ones((len(study.frame), 1))).summary
+    assert [doubleml.se[0], everyone.iloc[0, 1]] == pytest.approx([model.ate_inference().stderr_mean] * 2)
+
+
+def test_the_kept_models_are_those_of_all_sampled_units(model):
+    frame, scores = confounded().frame.query("sampled"), model.scores().query("sampled")
+    kept = model.models_regression[0][0][1].predict(frame[NAMES])
+    np.testing.assert_allclose(
+        kept, default(confounded(), cv=1).scores().query("sampled")["outcome_treated"], atol=1e-9
+    )
+    assert 0.98 < np.corrcoef(kept, scores["outcome_treated"])[0, 1] < 1
+
+
+def test_confounding_that_a_learner_misses_is_warned_of_and_its_absence_is_not():
+    estimator = TwoPhaseWATE(LOGIT, LinearRegression(), cv=3, random_state=0)
+    with pytest.warns(LearnerWarning, match="stabilize=True"):
+        checked = estimator.fit(**confounded(0.4).fit_args)
+    assert_same(checked, default(confounded(0.4), model_propensity=LOGIT, model_regression=LinearRegression()), 0)
+    assert not estimator.fit(**confounded(strength=0).fit_args).warnings
+
+
+def test_standardisation_warns_only_if_its_model_is_contradicted():
+    study, estimator = confounded(strength=0), ParametricTwoPhaseWATE("gcomp")
+    assert not estimator.fit(**study.fit_args).warnings
+    frame = study.frame.assign(y=study.frame["y"] + study.frame["x0"] ** 2)
+    frame["a"] |= (frame["x0"].abs() > 1.2) & (frame.index % 2 == 0)
+    with pytest.warns(LearnerWarning, match="contradict the outcome model"):
+        estimator.fit(**replace(study, frame=frame).fit_args)
+    assert not estimator.set_params(outcome_terms=". + I(x0**2)").fit(**replace(study, frame=frame).fit_args).warnings
+
+
+def test_a_learner_whose_result_hangs_on_the_seed_says_so():
+    study = confounded(strength=0, n=500)
+    tree = DecisionTreeRegressor(min_samples_leaf=3)
+    fits = [TwoPhaseWATE(LOGIT, tree, random_state=seed).fit(**study.fit_args) for seed in range(12)]
+    estimates, standard_errors = np.array([numbers(one)[0] for one in fits]).T
+    assert estimates.std(ddof=1) > 0.4 * standard_errors.mean()
+    assert all(any("hangs on its seed" in str(warning) for warning in one.warnings) for one in fits)
+    pooled = TwoPhaseWATE(LOGIT, tree, mc_iters=9, random_state=0).fit(**study.fit_args)
+    assert not any("hangs on its seed" in str(warning) for warning in pooled.warnings)
+
+
+def test_censoring_one_unit_changes_next_to_nothing():
+    rng = np.random.default_rng(0)
+    x, w = rng.normal(size=(2, 1500))
+    a = 1 * (rng.random(1500) < expit(0.5 * x + 0.5 * w + 0.5 * (w**2 - 1)))
+    time = rng.exponential(size=1500) / np.exp(0.4 * x + 0.4 * w + 0.4 * a + 0.5 * (w**2 - 1))
+    sampled = rng.random(1500) < 0.2
+    columns = {"phase1": x, "phase2": w[sampled], "sampled": sampled, "sampling_prob": 0.2}
+    lost = np.arange(1500) == np.flatnonzero(sampled & (time > 1))[0]
+    estimator = TwoPhaseWATE(horizon=1, random_state=0)
+    whole = numbers(estimator.fit(time, a, event=np.ones(1500), **columns))[0]
+    censored = numbers(estimator.fit(np.where(lost, 0.9, time), a, event=~lost, **columns))[0]
+    np.testing.assert_allclose(censored, whole, atol=0.1 * whole[1])
