@@ -28,7 +28,8 @@ class Slope(Target):
 
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         residual = units.a - units.pi
-        return units.unexplained(units.y - units.mu) * residual, units.unexplained(residual) * residual + 0 * units.mu
+        centred = residual if units.within is None else units.within.centred(residual)
+        return units.unexplained(units.y - units.mu) * centred, units.unexplained(residual) * centred + 0 * units.mu
 
     def bias(self, units: Units, estimand: Estimand, error_product: Array) -> tuple[Array, Array]:
         return error_product[:, 0], error_product[:, 1]
