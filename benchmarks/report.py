@@ -12,6 +12,7 @@ from benchmarks import (
     labels,
     machine_labels,
     outside_processes,
+    paired,
     paper,
     planning,
     random_tables,
@@ -319,7 +320,7 @@ TABLES = {
         memory,
     )
 }
-for module in (random_tables, planning, machine_labels, arms, exposures, hazard_ratio, combinations):
+for module in (random_tables, planning, machine_labels, arms, exposures, hazard_ratio, combinations, paired):
     TABLES |= module.TABLES
 
 
