@@ -133,3 +133,9 @@ def test_numbered_clusters_among_the_covariates_are_warned_of():
     frame = schools()
     with pytest.warns(SamplingWarning, match="'number' holds the clusters' labels"):
         TwoPhasePLR(random_state=0).fit(**columns(frame, phase1=frame[["number"]], clusters=frame["number"]))
+
+
+@pytest.mark.parametrize("terms", ["propensity_terms", "outcome_terms"])
+def test_levels_that_fix_the_treatment_are_refused_in_either_working_model(terms):
+    with pytest.raises(ValueError, match="'a' never varies within a level of 'school'"):
+        ParametricTwoPhaseWATE(**{terms: ["w"]}).fit(**columns(schools().eval("a = number % 2"), "a"))

@@ -11,17 +11,19 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 
 
-def refuse_levels_that_fix_the_treatment(sample: TwoPhaseSample, terms: Array | None = None) -> None:
-    """A working model's ``terms`` (units x terms) may leave the levels out."""
+def refuse_levels_that_fix_the_treatment(sample: TwoPhaseSample, *terms: Array) -> None:
+    """Working models may leave the levels out: then the ``terms`` (units x terms) of none of them fix the treatment."""
     for one in sample.groupings if sample.propensity is None else ():
-        if one.distinct(sample.a).max() == 1:
-            if terms is not None and not np.allclose(terms @ np.linalg.lstsq(terms, sample.a, rcond=None)[0], sample.a):
-                return
+        if one.distinct(sample.a).max() == 1 and (not terms or any(_spans(own, sample.a) for own in terms)):
             raise ValueError(
                 f"Among the sampled units, the treatment {sample.treatment_name!r} never varies within a level of "
                 f"{one.label}, so its effect cannot be told from theirs. Remove {one.label} from the covariates. If "
                 "whole groups were treated, pass them as clusters, and adjust for columns that describe them."
             )
+
+
+def _spans(terms: Array, values: Array) -> bool:
+    return bool(np.allclose(terms @ np.linalg.lstsq(terms, values, rcond=None)[0], values))
 
 
 def warn_of_numbered_clusters(sample: TwoPhaseSample, clusters: pd.Series) -> None:

@@ -36,8 +36,9 @@ class Parametric:
             raise NotImplementedError("penalty='firth' is for two arms. With more, use penalty='ridge'.")
         build = build_pooled_designs if self.pools_arms else build_designs
         designs = build(sample, self.propensity_terms, self.outcome_terms)
-        used = designs[self.uses_outcome]
-        refuse_levels_that_fix_the_treatment(sample, used.matrix if used.by_arm is None else used.by_arm[0])
+        used = designs[self.pools_arms : 1 + self.uses_outcome]
+        terms = (one.matrix if one.by_arm is None else one.by_arm[0] for one in used)
+        refuse_levels_that_fix_the_treatment(sample, *terms)
         if self.uses_outcome and not self.jackknifes:
             warn_if_crowded(sample, designs[1].matrix, self.pools_arms)
         censoring = designs[1] if self.censoring_terms is None else build_censoring_design(sample, self.censoring_terms)
