@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pandas as pd
 
 import doubleml_twophase
@@ -21,6 +22,9 @@ OUTSIDE = [
     lambda seed: datasets.make_dgp1(m=200, random_state=seed),
 ]
 FAMILIES = [*random_processes.KINDS, *random_processes.VARIATIONS, "outside"]
+EACH = 40
+# The overall rows take the first 40 of each family, and leave out the large problems.
+RUNS = dict.fromkeys(FAMILIES, EACH) | {"pairs": 120, "deep": 120, "large": 12}
 ESTIMATORS = {
     "slope": TwoPhasePLR(),
     "arms": TwoPhaseWATE(categories=[0, 2, 1]),
@@ -29,8 +33,9 @@ ESTIMATORS = {
 
 
 def replicate(scenario, seed):
-    family, records = scenario.factors["paired"], []
+    family, records = scenario.factors["problems"], []
     study = OUTSIDE[seed % len(OUTSIDE)](seed) if family == "outside" else random_processes.study(family, seed)
+    seed += scenario.variant == "reseeded"
     truth = {"effect": next(iter(study.true_effects.values()))}
     for enrichment in ("strata", "learned"):
         estimator, started = runner.seeded(ESTIMATORS.get(family, TwoPhaseWATE()), seed), time.process_time()
@@ -48,10 +53,13 @@ def measures(fits):
         "bias_over_se": runner.mean_and_error(fits["error"] / fits["se"]),
         "coverage": runner.mean_and_error(100 * fits["covered"]),
         "coverage_other": runner.mean_and_error(100 * fits["covered_other"]),
+        "warned": runner.mean_and_error(100 * fits["warned"]),
         "silent_miss": runner.mean_and_error(100 * ~(fits["covered"] | fits["warned"])),
     }
     time_ratio = fits["cost"].sum() / fits["cost_other"].sum()
-    return {"replications": len(fits), "time_ratio": time_ratio} | runner.with_errors(rates)
+    others = {"time_ratio": time_ratio, "width_ratio": (fits["se"] / fits["se_other"]).median()}
+    others["seed_sd"] = np.sqrt((((fits["estimate"] - fits["reseeded"]) / fits["se"]) ** 2).mean() / 2)
+    return {"replications": len(fits)} | others | runner.with_errors(rates)
 
 
 def table():
@@ -71,12 +79,12 @@ def table():
 TABLES = {"paired": table}
 
 
-def _fits(name, options):
-    planned = [runner.Scenario({"paired": family}, runner.replications(options, 40)) for family in FAMILIES]
+def _fits(name, options, runs=RUNS, variant=""):
+    planned = [runner.Scenario({"problems": one}, runner.replications(options, runs[one]), variant) for one in runs]
     results = list(runner.run(name, replicate, planned, options, batch_size=5))
     if failures := [text for _, _, failed in results for text in failed]:
         raise RuntimeError(f"Some fits failed: {failures}")
-    return pd.concat([records.assign(family=scenario.factors["paired"]) for scenario, records, _ in results])
+    return pd.concat([records.assign(family=scenario.factors["problems"]) for scenario, records, _ in results])
 
 
 def main(argv=None):
@@ -94,7 +102,10 @@ def main(argv=None):
     )
     keys = ["family", "setting", "replication"]
     fits = _fits("paired", options).merge(_fits("paired_other", options), on=keys, suffixes=("", "_other"))
-    groups = pd.concat([fits.assign(family="all"), fits]).groupby(keys[:2], sort=False)
+    reseeded = _fits("paired", options, dict.fromkeys(FAMILIES, 5), "reseeded").set_index(keys)["estimate"]
+    fits = fits.join(reseeded.rename("reseeded"), on=keys)
+    overall = fits[fits["family"].isin(FAMILIES) & (fits["replication"] < EACH)].assign(family="all")
+    groups = pd.concat([overall, fits]).groupby(keys[:2], sort=False)
     rows = [{"family": family, "setting": setting} | measures(own) for (family, setting), own in groups]
     runner.save(pd.DataFrame(rows), options, "paired")
 

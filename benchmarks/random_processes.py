@@ -24,6 +24,7 @@ KINDS = [*PLAIN_KINDS, "ridges", "thresholds", "mixed_signs"]
 # These take their terms from a kind that is drawn at random.
 VARIATIONS = ["costs", "counts", "rare", "few_treated", "small", "arms", "slope", "censored"]
 _VARIED_KINDS = ["linear", "additive", "pairs", "ridges", "thresholds", "mixed_signs"]
+_SIZES = {"small": 250, "large": 20_000}
 SHAPES = (
     np.square,
     np.abs,
@@ -142,13 +143,14 @@ def _exposure(family, people, rows, binary, rng):
 
 
 def _outcome(family, binary, mean, modifier, rng):
+    count = len(mean)
     if family == "censored":
         rates = np.array([-np.log1p(-np.minimum(mean, 1 - 1e-12)), 0.4 + 0.2 * np.tanh(modifier)])
         onset, loss = rng.exponential(HORIZON / rates)
         return {"y": np.minimum(np.minimum(onset, loss), HORIZON), "event": 1 * (onset <= np.minimum(loss, HORIZON))}
     if family in ("costs", "counts"):
-        return {"y": mean * rng.lognormal(-0.32, 0.8, COHORT) if family == "costs" else rng.poisson(mean)}
-    return {"y": (rng.random(COHORT) < mean).astype(int) if binary else mean + rng.standard_normal(COHORT)}
+        return {"y": mean * rng.lognormal(-0.32, 0.8, count) if family == "costs" else rng.poisson(mean)}
+    return {"y": (rng.random(count) < mean).astype(int) if binary else mean + rng.standard_normal(count)}
 
 
 def _bands(values, is_discrete):
@@ -160,14 +162,14 @@ def study(family, seed, continuous_exposure=False):
     rng, is_slope = np.random.default_rng(seed), continuous_exposure or family == "slope"
     people = population(family if family in KINDS else _VARIED_KINDS[rng.integers(len(_VARIED_KINDS))], rng)
     binary = (rng.random() < 0.5 or family in ("rare", "censored")) and family not in ("costs", "counts")
-    rows = rng.integers(len(people.columns), size=COHORT)
+    rows = rng.integers(len(people.columns), size=COHORT * (25 if family == "large" else 1))
     a, mean, truth = (_exposure if is_slope else _arms)(family, people, rows, binary, rng)
     outcome = _outcome(family, binary, mean, people.modifier[rows], rng)
     cell = 3 * _bands(outcome.get("event", outcome["y"]), binary) + _bands(a, not is_slope)
     _, stratum, sizes = np.unique(cell, return_inverse=True, return_counts=True)
-    wanted = 250 if family == "small" else rng.choice([600, 1_200, 2_400])
+    wanted = _SIZES.get(family) or rng.choice([600, 1_200, 2_400])
     q = np.minimum(wanted / len(sizes) / sizes, 1)[stratum]
-    sampled = rng.random(COHORT) < q
+    sampled = rng.random(len(q)) < q
     frame = people.columns.iloc[rows].reset_index(drop=True)
     phase1, phase2 = (list(names) for names in np.split(frame.columns.to_numpy(), [frame.shape[1] // 4]))
     frame.loc[~sampled, phase2] = np.nan

@@ -54,6 +54,11 @@ def chunks(length: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
+def without_caches(instance: object) -> dict[str, Any]:
+    """What to pickle of a class whose private attributes are large and can be computed again."""
+    return {name: value for name, value in vars(instance).items() if not name.startswith("_")}
+
+
 def check_count(value: Any, name: str, minimum: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer of at least {minimum}, not {value!r}.")

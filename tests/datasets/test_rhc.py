@@ -9,8 +9,9 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pandas as pd
 import pytest
 
-from doubleml_twophase import datasets
+from doubleml_twophase import TwoPhaseWATE, datasets
 from doubleml_twophase.__main__ import main
+from doubleml_twophase._results.fitted import fit_of
 from doubleml_twophase.datasets import _rhc_sources
 
 
@@ -114,4 +115,13 @@ def test_command_prints_four_effects_beside_the_full_cohorts(capsys):
     main([])
     rows = [line.split() for line in capsys.readouterr().out.splitlines() if line.startswith("AT")]
     assert [row[0] for row in rows] == ["ATE", "ATT", "ATU", "ATO"]
-    assert all(0.02 < float(row[5]) < 0.07 and float(row[2]) > float(row[6]) for row in rows)
+    assert all(0.03 < float(row[5]) < 0.07 and float(row[2]) > float(row[6]) for row in rows)
+
+
+@pytest.mark.parametrize("enrichment", ["strata", "learned"])
+def test_default_predicts_death_as_well_as_the_baseline(enrichment):
+    model = TwoPhaseWATE(enrichment=enrichment, random_state=0)
+    fit = fit_of(model.fit(**datasets.rhc_study(0.25, random_state=0).fit_args))
+    judgement = fit.baseline().judge(1, fit.scores[0].units.mu)
+    assert judgement.excess < 0.03
+    assert 0.85 < judgement.calibration_slope < 1.15

@@ -17,7 +17,9 @@ def test_probabilities_follow_the_guarded_doubt_and_the_arm():
     q = design.unit_probabilities(400, ARM, confidence=CONFIDENCE, propensity=0.25)
     merit = np.sqrt(np.where(SURE, 0, 0.125) + 0.0625) / np.where(ARM, 0.25, 0.75)
     np.testing.assert_allclose(q, 400 * merit / merit.sum())
-    np.testing.assert_allclose(design.unit_probabilities(400, ARM, confidence=1 - CONFIDENCE), q, rtol=1e-4)
+    np.testing.assert_allclose(design.unit_probabilities(400, ARM, confidence=1 - CONFIDENCE, propensity=0.25), q)
+    # A fitted share of 0.25 is off by what the slight penalty on an intercept takes.
+    np.testing.assert_allclose(design.unit_probabilities(400, ARM, confidence=CONFIDENCE), q, rtol=1e-4)
 
 
 def test_a_sure_machine_keeps_nobody_out():

@@ -34,9 +34,10 @@ def test_a_difference_in_means_has_the_regression_estimators_variance(name, corr
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("name", ["auto", "edr"])
 def test_with_confounding_a_good_proxy_comes_near_the_true_functions(name, binary):
-    studies = [label_processes.confounded(seed, binary) for seed in range(3)]
+    studies = [label_processes.confounded(seed, binary) for seed in range(12)]
     ratios = [standard_error(ESTIMATORS[name], **one.fit_args) / one.frame["oracle_score"].sem() for one in studies]
-    assert np.mean(ratios) == pytest.approx(1, abs=0.15)
+    # The default's allowance for bias is usually small here, but large in a few samples.
+    assert np.median(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_a_label_in_words_and_a_score_help_under_clusters_and_non_response():

@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy.special import expit, ndtri
 from sklearn import linear_model
 from support import NeverFitted
 
 from doubleml_twophase import TwoPhaseWATE
 from doubleml_twophase._columns.covariates import Covariates
 from doubleml_twophase._models.builtin import fit_one
-from doubleml_twophase._models.glm import penalty_share
 from doubleml_twophase._models.levels import level_shifts
 from doubleml_twophase._models.ridge import Ridge
 
@@ -47,19 +46,21 @@ def test_leaving_out_a_group_is_the_fit_without_it(binary, size):
     np.testing.assert_allclose(fit.shifts(x.T, groups)[3], whole - without, atol=tolerance)
 
 
+def test_doubtful_log_odds_give_about_their_posterior_mean():
+    x, y = np.linspace(-1, 1, 20), np.tile([0.0, 1], 10)
+    fit = Ridge.start(y, np.ones(20), True).fitted(x[None], np.ones(1))
+    new, index = np.array([[0.0, 2, 6]]), np.full(3, 3.0)
+    spreads = new[0] / np.sqrt(fit.precision @ (fit.slopes * x**2) + 1)
+    expected = expit(index[:, None] + np.outer(spreads, ndtri(np.linspace(0.0005, 0.9995, 1000)))).mean(axis=1)
+    np.testing.assert_allclose(expit(fit.moderated(index, new)), expected, atol=0.02)
+    assert expected[2] < expected[0] - 0.1
+
+
 def test_strong_column_among_many_keeps_its_least_squares_slope():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((400, 150))
     y = 0.5 * x[:, 7] + rng.standard_normal(400)
     assert slope(x, y, 7) == pytest.approx(np.polyfit(x[:, 7], y, 1)[0], rel=0.1)
-
-
-def test_penalties_are_eased_by_the_number_of_events_where_those_are_rare():
-    rare, common = np.arange(2000) < 40, np.arange(160) < 80
-    kept = penalty_share(10, np.ones(2000), False, rare)
-    assert kept == pytest.approx(penalty_share(10, np.ones(160), False, common))
-    assert kept == pytest.approx(penalty_share(10, np.ones(2000), False, ~rare))
-    assert kept > 10 * penalty_share(10, np.ones(2000), False)
 
 
 @pytest.mark.parametrize("shape", [np.log, np.positive])

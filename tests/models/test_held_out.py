@@ -11,8 +11,12 @@ from sklearn.model_selection import KFold
 from sklearn.tree import DecisionTreeRegressor
 from support import LOGIT, assert_same, doubleml_model, numbers
 
-from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, TwoPhaseWATE
+from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, SamplingWarning, TwoPhasePLR, TwoPhaseWATE
 from doubleml_twophase._results.fitted import fit_of
+from doubleml_twophase._scores.allowances import implied_bias
+from doubleml_twophase._targets.arm_means import ArmMeans
+from doubleml_twophase._targets.estimands import ATE, resolve_many
+from doubleml_twophase._targets.target import Units
 from doubleml_twophase.datasets import Study
 
 EFFECT = 0.5
@@ -82,6 +86,61 @@ def test_a_units_own_outcome_is_held_out(model):
     assert np.abs(moved[:, 0]).max() < 1e-6 < np.abs(moved[:, 1]).max()
 
 
+def test_errors_are_those_of_a_fit_to_noiseless_values_of_the_expected_size():
+    study = confounded(n=600)
+    dose = study.frame["a"] + np.random.default_rng(0).standard_normal(600)
+    outcome = fit_of(TwoPhasePLR(random_state=0).fit(**study.fit_args | {"T": dose})).scores[0].linearised[1]
+    model = outcome.parts[0].treatment
+    ((_, fit),), (products,) = model.fits, model.products(model.covariates)
+    design = np.vstack([np.ones(products.shape[1]), products])
+    gram = (design * fit.precision) @ design.T
+    kept = np.diag(np.linalg.solve(gram + np.diag(fit.penalty), gram))
+    signal = model.problem.standardisation[1] * (fit.coef / np.sqrt(kept)) @ design
+    np.testing.assert_allclose(outcome.errors[0], model.refitted(signal).predict(model.covariates) - signal, atol=1e-6)
+
+
+def weakly_confounded():
+    """Eighty columns that each confound a little, all in one direction."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((300, 80))
+    chance = expit(0.15 * x.sum(axis=1))
+    return {"Y": 0.15 * x.sum(axis=1) + rng.standard_normal(300), "T": rng.random(300) < chance, "phase1": x}, chance
+
+
+def test_the_interval_is_widened_where_many_weak_columns_confound_and_not_where_they_do_not():
+    columns, _ = weakly_confounded()
+    widenings = [
+        fit_of(TwoPhaseWATE(random_state=0).fit(**columns | {"T": a}, sampling_prob=1)).scores[0].widening(ATE)
+        for a in (columns["T"], np.random.default_rng(1).permutation(columns["T"]))
+    ]
+    assert widenings[0] > 1.1 and widenings[1] < 1.03
+
+
+def test_a_trial_needs_no_allowance():
+    columns, chance = weakly_confounded()
+    fit = fit_of(TwoPhaseWATE(random_state=0).fit(**columns, sampling_prob=1, propensity=chance))
+    assert fit.scores[0].widening(ATE) == 1
+
+
+@pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATU", "ATO"])
+def test_the_implied_bias_is_what_such_errors_cause(estimand):
+    """Against the estimating equation itself, with both arms' units at each of three covariate values."""
+    pi, mu = np.tile([0.2, 0.5, 0.7], 2), np.tile([[0.1, 0.4, 0.2], [0.3, 0.5, 0.9]], 2)
+    a, of_pi, of_mu = np.repeat([0, 1], 3), np.tile([1, 2, 1], 2) / 1e4, np.tile([[1, 3, 2], [2, 1, 1]], 2) / 1e4
+    target, estimand, weight = ArmMeans(), resolve_many(estimand)[0], np.where(a, pi, 1 - pi)
+
+    def units(pi, mu_hat):
+        return Units(mu[a, np.arange(6)], a, np.array([1 - pi, pi]), mu_hat)
+
+    def effect(*predictions):
+        numerators, denominators = target.terms(units(*predictions), estimand)
+        return np.diff(numerators @ weight / (denominators @ weight))
+
+    bias = effect(pi + of_pi, mu + of_mu) - effect(pi + of_pi, mu)
+    errors = [np.array([-of_pi, of_pi]), of_mu]
+    assert implied_bias(target, estimand, units(pi, mu), errors, weight) == pytest.approx(bias, rel=0.01)
+
+
 def test_own_folds_are_kept_to_in_every_step():
     study, folds = confounded(n=1000), list(KFold(3).split(np.arange(1000)))
     other = replace(study, frame=study.frame.assign(y=study.frame["y"].mask(study.frame.index.isin(folds[0][1]), 0.5)))
@@ -140,8 +199,10 @@ def test_standardisation_warns_only_if_its_model_is_contradicted():
     assert not estimator.set_params(outcome_terms=". + I(x0**2)").fit(**replace(study, frame=frame).fit_args).warnings
 
 
-def test_a_learner_whose_result_hangs_on_the_seed_says_so():
+@pytest.mark.parametrize("census", [False, True])
+def test_a_learner_whose_result_hangs_on_the_seed_says_so(census):
     study = confounded(strength=0, n=500)
+    study = replace(study, frame=study.frame.query("sampled").assign(q=1.0)) if census else study
     tree = DecisionTreeRegressor(min_samples_leaf=3)
     fits = [TwoPhaseWATE(LOGIT, tree, random_state=seed).fit(**study.fit_args) for seed in range(12)]
     estimates, standard_errors = np.array([numbers(one)[0] for one in fits]).T
@@ -163,3 +224,8 @@ def test_censoring_one_unit_changes_next_to_nothing():
     whole = numbers(estimator.fit(time, a, event=np.ones(1500), **columns))[0]
     censored = numbers(estimator.fit(np.where(lost, 0.9, time), a, event=~lost, **columns))[0]
     np.testing.assert_allclose(censored, whole, atol=0.1 * whole[1])
+
+
+def test_a_phase_2_worth_few_units_is_warned_of():
+    with pytest.warns(SamplingWarning, match="effective size of only"):
+        TwoPhaseWATE(random_state=0).fit(**confounded(n=150).fit_args)

@@ -60,7 +60,7 @@ class CrossFitter:
     """``libraries`` has one for each regression. ``split`` draws folds for stacking where there is no cross-fitting.
 
     Without ``test_only``, each fold's learners also predict for their own training rows, for stratum means.
-    ``easing`` and ``budget`` are for the built-in model.
+    ``budget`` is for the built-in model.
     """
 
     covariates: Covariates
@@ -71,7 +71,6 @@ class CrossFitter:
     seed: int
     execution: Execution
     params: Params = field(default_factory=dict)
-    easing: float = 1.0
     budget: Budget = QUICK
 
     def run(self, trainings: Sequence[Training]) -> list[list[Fitted]]:
@@ -97,7 +96,7 @@ class CrossFitter:
         learnt = [j for j, one in enumerate(self.regressions) if not one.is_given]
         if not any(self.libraries[j].has_built_in for j in learnt):
             return {}
-        found = hold_out(self.covariates, [self.regressions[j] for j in learnt], training, self.easing, self.budget)
+        found = hold_out(self.covariates, [self.regressions[j] for j in learnt], training, self.budget)
         return {j: own for j, own in zip(learnt, found, strict=True) if self.libraries[j].has_built_in}
 
     def _without_the_exposure(self, built_in: dict[int, HeldOut]) -> tuple[list[float], list[Regression]]:
@@ -160,9 +159,9 @@ class CrossFitter:
         added = 0.0 if exposure is None else slope * exposure
         predictions, held_out = members.predictions + added, judged.training.held_out(judged.predictions) + added
         if built_in is not None:
-            built_in = built_in if exposure is None else built_in.at(exposure)
+            built_in = built_in.at(exposure)
             own = built_in.predictions()
-            left_out = own if judged is members else built_in.leaving_out().predictions()
+            left_out = own if judged is members else built_in.changed(leaves_out=True).predictions()
             predictions = np.concatenate([predictions, np.broadcast_to(own, (training.count, 1, *own.shape))], axis=1)
             held_out = np.concatenate([held_out, left_out[None]])
         if len(held_out) > 1:
@@ -176,5 +175,5 @@ class CrossFitter:
         ]
         # Given the treatment's model the estimate is linear in the outcomes, so only their noise has to be followed.
         is_followed = built_in is not None and regression.is_outcome and not regression.given
-        linearised = built_in.with_share(float(mix[-1])) if built_in is not None and is_followed else ()
+        linearised = built_in.changed(share=float(mix[-1])) if built_in is not None and is_followed else ()
         return Fitted(by_fold, linearised, dict(zip(library.names, mix.tolist(), strict=True)), models, slope)

@@ -85,12 +85,9 @@ class Baseline:
         scale = max(baseline_loss, 0.01 * float(share @ null), 1e-300)
         spread = float(np.linalg.norm(share * (losses - reference - (loss - baseline_loss))))
         pairs = zip(1.0 * arms[1:], own[1:], strict=True) if regression.kind == "arms" else [(actual, predicted[0])]
-        slope = float(
-            np.mean([calibration_slope(target, values, share, regression.binary) for target, values in pairs])
-        )
-        return Judgement(
-            loss, baseline_loss, (loss - baseline_loss) / scale, spread / scale, slope, effective_size(self.weight)
-        )
+        slopes = [calibration_slope(target, values, share, regression.binary) for target, values in pairs]
+        excess, size = (loss - baseline_loss) / scale, effective_size(self.weight)
+        return Judgement(loss, baseline_loss, excess, spread / scale, float(np.mean(slopes)), size)
 
 
 def warn_if_poor(judgement: Judgement, label: str, target: str, in_sample: bool) -> None:

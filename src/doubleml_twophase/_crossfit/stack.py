@@ -39,10 +39,8 @@ class Stack:
 
 def stacks_of(regressions: Sequence[Regression], fitted: Sequence[Fitted], fold: int) -> list[Stack | None]:
     """The treatment's and the outcome's, where models were kept."""
-    treatment, outcome = (
-        Stack(one, own, fold) if own.models and not one.given else None
-        for one, own in zip(regressions, fitted, strict=True)
-    )
+    pairs = zip(regressions, fitted, strict=True)
+    treatment, outcome = (Stack(one, own, fold) if own.models and not one.given else None for one, own in pairs)
     if outcome is not None and regressions[1].exposure is not None and "auto" in fitted[1].shares:
         outcome = treatment and Stack(regressions[1], fitted[1], fold, treatment)
     return [treatment, outcome]

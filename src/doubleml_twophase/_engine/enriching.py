@@ -18,11 +18,11 @@ from .._parallel import one_thread
 from .._sample.folds import Folds, Training, no_folds, own_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
-from .._scores.enrichment import Enrichment, Predictions, StratumMeans
+from .._scores.enrichment import Enrichment
 from .._scores.imputation import Imputation, Imputer, Residuals
 from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
-from .._targets.target import Target
+from .._targets.target import Target, Units
 from .._warnings import TwoPhaseWarning, warn
 from .._weights.raking import Phase1Scores, RakingFeatures, Scores, SomeScores
 from .._weights.treatment import ArmChances
@@ -60,9 +60,8 @@ class Enricher:
         return ArmChances.of(self.sample)
 
     @cached_property
-    def _raking(self) -> RakingFeatures | None:
-        sample = self.sample
-        return RakingFeatures(sample, self.scores or Phase1Scores(sample, self.chances)) if self.learns else None
+    def _raking(self) -> RakingFeatures:
+        return RakingFeatures(self.sample, self.scores or Phase1Scores(self.sample, self.chances))
 
     @property
     def _regressor(self) -> Learner | None:
@@ -86,7 +85,7 @@ class Enricher:
         """``by_fold`` says that some model is trained on each fold even where the user did not give the folds."""
 
         def weights(folds: Folds) -> Array:
-            if self._raking is None:
+            if not self.learns:
                 return np.broadcast_to(self.sample.weight, (folds.count, self.sample.m))
             with one_thread():
                 return self._raking.training_weights(folds)
@@ -104,42 +103,30 @@ class Enricher:
 
         Their errors are of second order, and the jackknife would multiply any noise in learning them again.
         """
-        if not isinstance(whole, LearnedEnrichment) or self._raking is None:
+        if not isinstance(whole, LearnedEnrichment):
             return replace(self, sample=sample)
         scores = SomeScores(self._raking.scores, rows, self._raking.scores.bound)
         return replace(self, sample=sample, scores=scores, learnt=whole.learnt(rows, sample))
 
-    def enrichment(
-        self,
-        target: Target,
-        regressions: Sequence[Regression],
-        folds: Folds,
-        predictions: Predictions,
-        repetition: int,
-        hazards: Hazards | None,
-        stacks: Sequence[Sequence[Stack | None]],
-    ) -> Enrichment:
-        """``hazards`` are given if the outcome is censored."""
-        if not self.learns:
-            return StratumMeans(self.sample, folds)
-        imputation, of_g = self.learnt or self._impute(regressions, folds, predictions, repetition, hazards, stacks)
+    def enrichment(self, target: Target, folds: Folds, units: Units, imputed: tuple[Imputation, Folds]) -> Enrichment:
         # One slope serves all three ways to the arms' means, so that they enrich alike.
         judged = ArmMeans().of(self.sample) if isinstance(target, ArmMeans) else target
-        learned = LearnedEnrichment(self.sample, folds, imputation, of_g, judged, predictions.held_out, self._raking)
+        learned = LearnedEnrichment(self.sample, folds, *imputed, judged, units, self._raking)
         if target.inverts_propensity:
-            learned.bound_leverage(predictions.held_out)
+            learned.bound_leverage(units)
         return learned
 
-    def _impute(
+    def impute(
         self,
         regressions: Sequence[Regression],
         folds: Folds,
-        predictions: Predictions,
+        held_out: Units,
         repetition: int,
         hazards: Hazards | None,
         stacks: Sequence[Sequence[Stack | None]],
     ) -> tuple[Imputation, Folds]:
-        sample, held_out = self.sample, predictions.held_out
+        """``hazards`` are given if the outcome is censored."""
+        sample = self.sample
         assert sample.phase1 is not None
         # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
         of_g = folds if folds.count > 1 else own_folds(sample, generator(self.seed, Stream.ENRICHMENT, repetition))

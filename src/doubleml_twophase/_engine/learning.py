@@ -26,10 +26,6 @@ from .._scores.fit import Fit
 from .._warnings import LearnerWarning, warn
 from .review import review_learners, review_seed
 
-# The outcome's prior variances, over those that predict best. Biases add up over the terms in full and errors only in
-# squares, so an effect is best served by less shrinkage. The treatment's model is left alone, as its noise is inverted.
-_EASING = 4.0
-
 
 @dataclass(frozen=True)
 class PropensityProcessing:
@@ -79,6 +75,11 @@ class Learning:
     @property
     def has_learners(self) -> bool:
         return any(library.learners for library in (*self.libraries, self.censoring or self.libraries[1]))
+
+    @property
+    def compares_folds(self) -> bool:
+        """Whether each fold's learners predict for all units: for stratum means, or to tell the seed's noise."""
+        return self.has_learners and (self.check_learners or not self.sample.design.is_census)
 
     def hazard_library(self, name: str) -> Library:
         if self.sample.is_continuous:
@@ -151,9 +152,9 @@ class Learning:
         data = self.sample.covariates, regressions, (treatment, outcome)
         # Where phase 1 has every covariate, the models themselves will predict for the unsampled units.
         keeps = self.execution.keep_models or self.sample.covariates_of_everyone is not None
-        test_only, execution = self.sample.design.is_census, replace(self.execution, keep_models=keeps)
-        easing = _EASING if self.sample.propensity is None else 1.0
-        fits = CrossFitter(*data, split, test_only, self.seed, execution, self.params, easing, THOROUGH).run(trainings)
+        test_only, execution = not self.compares_folds, replace(self.execution, keep_models=keeps)
+        budget = THOROUGH if self.sample.propensity is None else replace(THOROUGH, easing=1.0)
+        fits = CrossFitter(*data, split, test_only, self.seed, execution, self.params, budget).run(trainings)
         has_chances = regressions[0].kind == "arms" and self.sample.propensity is None
         for own, training in zip(fits, trainings, strict=True) if has_chances else ():
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))

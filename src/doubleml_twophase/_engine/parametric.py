@@ -29,7 +29,6 @@ class Parametric:
     jackknifes: bool = False
     all_folds: Sequence[Folds] = ()
     clip = 0.0
-    has_learners = True
 
     def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> WorkingModels:
         if self.penalty == "firth" and regressions[0].is_multinomial and not regressions[0].is_given:

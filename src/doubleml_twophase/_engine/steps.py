@@ -24,9 +24,8 @@ from .._sample.folds import no_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import warn_if_bounds_matter
-from .._scores.enrichment import Enrichment, Predictions
+from .._scores.enrichment import Enrichment, Predictions, StratumMeans
 from .._scores.fit import Fit
-from .._scores.learned import LearnedEnrichment
 from .._scores.score import Jackknife, Score
 from .._targets.target import Target, Units
 from .._warnings import silenced
@@ -73,15 +72,9 @@ class Engine:
         fitted = run.job()
         scores = run.scores(fitted)
         jackknife = self.jackknife and self._replicated(self.jackknife, run, fitted[0], scores[0])
-        found, in_sample = (scores, run.regressions, run.kept(fitted)), run.all_folds[0].count == 1
+        clip, in_sample = self.method.clip * (sample.propensity is None), run.all_folds[0].count == 1
         fit = Fit(
-            sample,
-            *found,
-            self._refit,
-            self.method.clip * (sample.propensity is None),
-            in_sample,
-            jackknife,
-            run.hazards,
+            sample, scores, run.regressions, run.kept(fitted), self._refit, clip, in_sample, jackknife, run.hazards
         )
         fit.warn_if_implausible()
         if sample.is_censored and sample.auxiliary_names and sample.phase1 is not None:
@@ -128,7 +121,7 @@ class _Run:
         self.enricher, self.regressions = enricher, engine.regressions(sample)
         if enricher.learns and enricher.scores is None and not engine.target.is_orthogonal:
             models = self._raked_on_own_scores(models)
-        self.trainings = self.enricher.trainings(self.all_folds, by_fold=engine.method.has_learners)
+        self.trainings = self.enricher.trainings(self.all_folds, isinstance(models, Learning) and models.has_learners)
         self.hazards: list[Hazards] = []
         self.of_hazards: dict[str, list[Fitted]] = {}
         self.outcomes = [sample.y] * len(self.trainings)
@@ -174,27 +167,30 @@ class _Run:
 
     def _score(self, r: int, fitted: list[Fitted]) -> Score:
         predictions = self._predictions(r, fitted)
-        enrichment = self._enrichment(r, fitted, predictions)
+        enrichment = self._enrichment(r, fitted, predictions.held_out)
         weight = self._slope_weight(r, enrichment, predictions.held_out)
         return Score(self.engine.target, predictions, enrichment, weight, [one.linearised for one in fitted])
 
     def _predictions(self, r: int, fitted: list[Fitted]) -> Predictions:
         training, units = self.trainings[r], partial(Units, self.outcomes[r], self.sample.a, within=self.within)
         pi, mu = (one.by_fold for one in fitted)
-        varies = training.count > 1 and self.engine.method.has_learners and not self.sample.design.is_census
+        varies = training.count > 1 and isinstance(self.models, Learning) and self.models.compares_folds
         by_fold = [units(*pair) for pair in zip(pi, mu, strict=True)] if varies else None
         return Predictions(units(training.held_out(pi), training.held_out(mu)), by_fold)
 
-    def _enrichment(self, r: int, fitted: list[Fitted], predictions: Predictions) -> Enrichment:
+    def _enrichment(self, r: int, fitted: list[Fitted], units: Units) -> Enrichment:
         sample, folds = self.sample, self.all_folds[r]
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         if not (self.engine.enriches or sample.design.fixes_counts):
             return Enrichment(sample.design)
+        if not self.enricher.learns:
+            return StratumMeans(sample, folds)
         # Where phase 1 has every covariate, the cross-fitted models can predict for every unit.
         knows_all = folds.count > 1 and sample.covariates_of_everyone is not None
         stacks = [stacks_of(self.regressions, fitted, k) for k in range(folds.count if knows_all else 0)]
         hazards = self.hazards[r] if sample.is_censored else None
-        return self.enricher.enrichment(self.engine.target, self.regressions, folds, predictions, r, hazards, stacks)
+        imputed = self.enricher.learnt or self.enricher.impute(self.regressions, folds, units, r, hazards, stacks)
+        return self.enricher.enrichment(self.engine.target, folds, units, imputed)
 
     def _slope_weight(self, r: int, enrichment: Enrichment, units: Units) -> Array:
         design, target, weight = self.sample.design, self.engine.target, self.sample.weight
@@ -202,9 +198,7 @@ class _Run:
             # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
             raked = self.trainings[r].weights[0]
             weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
-        if isinstance(enrichment, LearnedEnrichment) and enrichment.is_exact:
-            weight = weight * enrichment.imbalance_left(target, units)[:, None]
-        return weight
+        return np.outer(enrichment.imbalance_left(target, units), weight)
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
         """Without the predictions, which the scores and the hazards hold."""

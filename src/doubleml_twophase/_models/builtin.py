@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
 from .._columns.covariates import Covariates
-from .._common import Array, chunks
+from .._common import Array, chunks, without_caches
 from .._parallel import one_thread
 from .._sample.regression import Regression
 from .factors import Encoder
@@ -104,8 +103,7 @@ class BuiltIn:
     fits: Sequence[tuple[Terms, Ridge]]
     groups: Array
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+    __getstate__ = without_caches
 
     def products(self, covariates: Covariates) -> list[Array]:
         if covariates is self.covariates:
@@ -130,10 +128,12 @@ class BuiltIn:
     def indexes(self, designs: Sequence[Array], without: Array | None = None) -> Array:
         """Responses x rows, on the ridge's own scale. ``without`` has for each row a group to leave out, or -1."""
         found = np.array([fit.coef @ design for (_, fit), design in zip(self.fits, designs, strict=True)])
-        if without is not None:
-            rows = np.flatnonzero((without >= 0) & (without <= self.groups.max()))
-            for index, design, shifts in zip(found, designs, self._shifts, strict=True):
-                index[rows] -= np.einsum("ij,ji->i", shifts[without[rows]], design[:, rows])
+        for k, (index, design) in enumerate(zip(found, designs, strict=True)):
+            if without is not None:
+                shifts = self._shifts[k].take(without, axis=0, mode="clip")
+                index -= np.einsum("ij,ji->i", shifts, design) * ((without >= 0) & (without <= self.groups.max()))
+            if self.problem.binary:
+                index[:] = self.fits[k][1].moderated(index, design)
         return found
 
     def means(self, indexes: Array, at: Array | None) -> Array:
@@ -147,8 +147,14 @@ class BuiltIn:
         return np.clip(means, 0, 1) if problem.regression.binary else means
 
     def predict(self, covariates: Covariates, at: Array | None = None, without: Array | None = None) -> Array:
+        """A chunk at a time, since this may be a whole cohort."""
+        found = []
         with one_thread():
-            return self.means(self.indexes(self.designs(self.products(covariates), at), without), at)
+            for part in chunks(max(covariates.n_rows, 1)):
+                own_at, own_without = (own if own is None else own[part] for own in (at, without))
+                designs = self.designs(self.products(covariates.take(part)), own_at)
+                found.append(self.means(self.indexes(designs, own_without), own_at))
+        return np.concatenate(found, axis=-1)
 
     def refitted(self, values: Array) -> "BuiltIn":
         """The same terms and penalties, for another outcome of the same units."""
@@ -170,10 +176,9 @@ def fit_together(
     regressions: Sequence[Regression],
     weights: Array,
     groups: Array | None = None,
-    easing: float = 1.0,
     budget: Budget = QUICK,
 ) -> list[BuiltIn]:
-    """A model for each regression. ``easing`` multiplies the prior variances of an outcome's terms."""
+    """A model for each regression."""
     count, encoder = covariates.n_rows, Encoder.of(covariates)
     rows = np.linspace(0, count - 1, min(count, _MOST_ROWS_TO_CHOOSE)).astype(np.intp)
     problems, models = [Problem(one, weights) for one in regressions], []
@@ -191,7 +196,7 @@ def fit_together(
             for k, (fit, ridge) in enumerate(zip(starts, (one.ridge for one in problem.responses()), strict=True)):
                 starts[k] = replace(ridge, index=indexes[k], precision=ridge.weights * (fit.precision / fit.weights)[0])
         for penalty in penalties if problem.regression.is_outcome else ():
-            penalty[len(own[0].free) :] /= easing
+            penalty[len(own[0].free) :] /= budget.easing
         models.append(model._solved(problem, starts, penalties))
     return models
 
@@ -207,12 +212,3 @@ def fit_one(
     arm, n_arms = (None, 1) if arms is None else (arms.astype(np.intp), int(arms.max()) + 1)
     regression = Regression("", values, "binary" if binary else "continuous", arm, n_arms)
     return fit_together(covariates, [regression], weights, groups)[0]
-
-
-def predicted(model: BuiltIn, covariates: Covariates, at: Array | None = None, without: Array | None = None) -> Array:
-    """For a whole cohort, a chunk at a time."""
-    found = []
-    for part in chunks(covariates.n_rows):
-        own_at, own_without = (own if own is None else own[part] for own in (at, without))
-        found.append(model.predict(covariates.take(part), own_at, own_without))
-    return np.concatenate(found, axis=-1)

@@ -58,12 +58,13 @@ def solve(hessian: Array, right: Array) -> Array:
 
 
 def inverse_root(hessian: Array) -> Array:
-    """R with R'R = H^-1."""
+    """A lower triangle R with R'R = H^-1."""
     factor, failed = dpotrf(hessian, lower=True)
     if not failed:
         return np.asarray(dtrtri(factor, lower=True, overwrite_c=True)[0])
     values, vectors = np.linalg.eigh(hessian)
-    return np.asarray((vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T)
+    root = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T
+    return np.flip(np.linalg.qr(root[:, ::-1], mode="r"))
 
 
 def standardize(matrix: Array, weights: Array | None = None) -> tuple[Array, Array]:
@@ -78,13 +79,9 @@ def with_intercept(*blocks: Array) -> Array:
     return np.column_stack([np.ones(len(blocks[0])), *blocks])
 
 
-def gram_matrix(design: Array, curvature: Array) -> Array:
+def information(design: Array, curvature: Array, penalty: Array | float = 0.0) -> Array:
     rooted = design * np.sqrt(curvature)[:, None]
-    return np.asarray(rooted.T @ rooted)
-
-
-def _information(design: Array, curvature: Array, penalty: Array) -> Array:
-    hessian = gram_matrix(design, curvature)
+    hessian: Array = rooted.T @ rooted
     hessian.ravel()[:: len(hessian) + 1] += penalty
     return hessian
 
@@ -114,42 +111,34 @@ def fit_glm(
     penalty: Array | None = None,
     firth: bool = False,
     start: Array | None = None,
-    most_steps: int = _MOST_STEPS,
-    tolerance: float = _TOLERANCE,
-    offset: Array | float = 0.0,
 ) -> GLM:
     """Solve sum_i w_i x_i (y_i - mean_i) = penalty * coef, for a design with columns of unit scale."""
     penalty = np.zeros(design.shape[1]) if penalty is None else penalty
     coef = np.zeros(design.shape[1]) if start is None else start
     ridge = penalty + _DAMPING * weights.sum()
-    index = offset + design @ coef
+    index = design @ coef
     if not binary:
-        hessian = _information(design, weights, ridge)
+        hessian = information(design, weights, ridge)
         for _ in range(2):  # The second pass removes what the damping left.
-            coef = coef + solve(hessian, (weights * (y - offset - design @ coef)) @ design - penalty * coef)
+            coef = coef + solve(hessian, (weights * (y - design @ coef)) @ design - penalty * coef)
         return GLM(coef, hessian, binary, penalty)
-    for _ in range(_MOST_FIRTH_STEPS if firth else most_steps):
+    for _ in range(_MOST_FIRTH_STEPS if firth else _MOST_STEPS):
         mean = inverse_link(index, binary)
         curvature = weights * mean * (1 - mean)
-        hessian = _information(design, curvature, ridge)
+        hessian = information(design, curvature, ridge)
         residual = weights * (y - mean)
         if firth:
-            leverage = curvature * quadratic_forms(design, hessian)
+            leverage = curvature * np.einsum("ij,ij->i", design @ solve(hessian, np.eye(len(hessian))), design)
             residual += leverage * (0.5 - mean)
-            step_matrix = _information(design, curvature + leverage * mean * (1 - mean), ridge)
+            step_matrix = information(design, curvature + leverage * mean * (1 - mean), ridge)
         step = solve(step_matrix if firth else hessian, residual @ design - penalty * coef)
         change = design @ step
         size = np.abs(change).max()
         length = 2 / max(size, 2) if firth else step_length(index, change, y, weights, coef, step, penalty)
         coef, index = coef + length * step, index + length * change
-        if size < tolerance:
+        if size < _TOLERANCE:
             return GLM(coef, hessian, binary, penalty)
     return GLM(coef, hessian, binary, penalty, None if firth else step)
-
-
-def quadratic_forms(design: Array, hessian: Array) -> Array:
-    """x_i' H^-1 x_i for every row."""
-    return np.asarray(np.einsum("ij,ij->i", design @ solve(hessian, np.eye(len(hessian))), design))
 
 
 def information_weights(weights: Array) -> Array:
@@ -157,16 +146,11 @@ def information_weights(weights: Array) -> Array:
     return np.asarray(weights * (effective_size(weights) / weights.sum()))
 
 
-def penalty_share(n_columns: int, weights: Array, is_propensity: bool, events: Array | None = None) -> float:
+def penalty_share(n_columns: int, weights: Array, is_propensity: bool) -> float:
     """How much to keep of the penalties that predict best.
 
     Those shrink both nuisances alike, and the product of the two errors is a bias. Easing them is safe as
-    p^2 / m goes to zero. It is done more slowly for the propensity score, which is inverted. A model of rare
-    ``events`` learns only as much as their number allows, so m counts for at most four units an event.
+    p^2 / m goes to zero. It is done more slowly for the propensity score, which is inverted.
     """
-    size = effective_size(weights)
-    if events is not None:
-        rate = np.average(events, weights=weights)
-        size = max(size * min(4 * rate, 4 * (1 - rate), 1.0), 1.0)
-    crowding = min(n_columns**2 / (4 * size), 1.0)
+    crowding = min(n_columns**2 / (4 * effective_size(weights)), 1.0)
     return float(np.sqrt(crowding)) if is_propensity else crowding

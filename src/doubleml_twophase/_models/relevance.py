@@ -29,18 +29,22 @@ _N_KINDS = len(Shape) + 2
 
 @dataclass(frozen=True)
 class Budget:
-    """Limits for the time's sake. Each round learns the relevances anew, offers products, and refits.
+    """Each round learns the relevances anew, offers products, and refits.
 
     ``leading`` factors are offered in pairs. The first third of those also come in triples, and half as many
-    covariates may get a step. Three times as many terms are kept, beyond the lines.
+    covariates may get a step. Three times as many terms are kept, beyond the lines. ``easing`` multiplies the prior
+    variances of an outcome's terms.
     """
 
     rounds: int
     leading: int
+    easing: float
 
 
 # For the treatment and the outcome; and for the models that only serve them, such as imputations and baselines.
-THOROUGH, QUICK = Budget(7, 66), Budget(4, 33)
+# Biases add up over the terms in full and errors only in squares, so an effect is best served by less shrinkage.
+# The treatment's model is left alone, as its noise is inverted.
+THOROUGH, QUICK = Budget(7, 66, 5.0), Budget(4, 33, 1.0)
 
 
 @dataclass(frozen=True)
@@ -169,7 +173,7 @@ class _Learner:
             found[0, slot, new] = sums(fit.precision * fit.slopes * multiplier**2, squared=True)
             found[1, slot, new] = sums(fit.precision * fit.residuals * multiplier, squared=False)
             # A term that is large where weights or errors are has a noisier score than its information says.
-            noise = sums(fit.squared_scores * multiplier**2, squared=True)
+            noise = sums((fit.precision * fit.errors * multiplier) ** 2, squared=True)
             excess[slot, new] = np.maximum(noise / np.maximum(found[0, slot, new], 1e-12), 1)
         variance, penalty, coef = (own[len(response.free) :] for own in (fit.variances, fit.penalty, fit.coef))
         found[:, terms.slot, places] = 1 / variance - penalty, coef / variance, 1 / penalty

@@ -3,11 +3,17 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
+from scipy.special import logit
 
 from .._common import Array
-from .glm import gram_matrix, inverse_link, inverse_root, step_length, variance_function
+from .glm import information, inverse_link, inverse_root, step_length, variance_function
 
 _MOST_STEPS = 20
+
+
+def _overall_log_odds(y: Array, weights: Array) -> float:
+    return float(logit(np.clip(np.average(y, weights=weights), 0.5 / len(y), 1 - 0.5 / len(y))))
 
 
 @dataclass(frozen=True)
@@ -30,8 +36,7 @@ class Ridge:
     @classmethod
     def start(cls, y: Array, weights: Array, binary: bool) -> "Ridge":
         """Before any term. A continuous ``y`` has the mean 0 and the variance 1."""
-        mean = np.clip(np.average(y, weights=weights), 0.5 / len(y), 1 - 0.5 / len(y))
-        index = np.full(len(y), np.log(mean / (1 - mean)) if binary else 0.0)
+        index = np.full(len(y), _overall_log_odds(y, weights) if binary else 0.0)
         none, errors = np.empty(0), y - inverse_link(index, binary)
         return cls(y, weights, binary, index, weights, none, none, np.empty((0, 0)), errors).calibrated()
 
@@ -50,8 +55,23 @@ class Ridge:
         return np.asarray(np.einsum("ij,ij->j", self.root, self.root))
 
     @property
-    def squared_scores(self) -> Array:
-        return np.asarray((self.precision * self.errors) ** 2)
+    def shortfall(self) -> Array:
+        """What shrinkage would take off coefficients with the fitted pattern and the size that the prior expects."""
+        kept = np.maximum(1 - self.variances * self.penalty, 1e-4)
+        return np.asarray(self.root.T @ (self.root @ (self.penalty * self.coef / np.sqrt(kept))))
+
+    def whitened(self, design: Array) -> Array:
+        return np.asarray(dtrmm(1.0, self.root, design.T, side=1, lower=1, trans_a=1).T)
+
+    def doubts(self, design: Array) -> Array:
+        """The variance of each row's index, given the data."""
+        whitened = self.whitened(design)
+        return np.asarray(np.einsum("ij,ij->j", whitened, whitened))
+
+    def moderated(self, index: Array, design: Array) -> Array:
+        """Doubtful log odds drawn toward the overall ones by MacKay's (1992) factor, as a posterior mean would be."""
+        overall = _overall_log_odds(self.y, self.weights)
+        return np.asarray(overall + (index - overall) / np.sqrt(1 + np.pi / 8 * self.doubts(design)))
 
     def calibrated(self) -> "Ridge":
         """With the weights on the scale at which the score's variance is the information.
@@ -69,7 +89,7 @@ class Ridge:
         fit = self
         for step in range(steps if self.binary else 1):
             curvature = self.precision * fit.slopes
-            hessian = gram_matrix(design.T, curvature) + np.diag(penalty)
+            hessian = information(design.T, curvature, penalty)
             root = inverse_root(hessian + np.diag(1e-12 * hessian.diagonal()))
             coef = root.T @ (root @ (design @ (curvature * fit.index + self.precision * fit.residuals)))
             if self.binary:
@@ -79,8 +99,7 @@ class Ridge:
             before, fit = fit.index, replace(fit, index=coef @ design, penalty=penalty, coef=coef, root=root)
             if np.average((fit.index - before) ** 2, weights=curvature) < 1e-4:
                 break
-        whitened = fit.root @ design
-        reach = self.precision * np.einsum("ij,ij->j", whitened, whitened)
+        reach = self.precision * fit.doubts(design)
         left_out = fit.index - reach * fit.residuals / np.maximum(1 - reach * curvature / self.precision, 0.01)
         return replace(fit, errors=self.y - inverse_link(left_out, self.binary))
 
@@ -90,7 +109,7 @@ class Ridge:
         For a group with the rows X, that is H^-1 X' (I - W X H^-1 X')^-1 times their weighted residuals.
         """
         sizes, spread = np.bincount(groups), np.sqrt(self.precision * self.slopes)
-        whitened, scores = (self.root @ (design * spread)).T, self.precision * self.residuals / spread
+        whitened, scores = (self.whitened(design) * spread).T, self.precision * self.residuals / spread
         order, first = np.argsort(groups, kind="stable"), np.cumsum(sizes) - sizes
         shifts = np.zeros((len(sizes), len(design)))
         for size in np.unique(sizes[sizes > 0]):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._common import Array
-from .glm import GLM, gram_matrix, inverse_link, inverse_root, step_length, variance_function
+from .glm import GLM, information, inverse_link, inverse_root, step_length, variance_function
 
 _ROUNDS = 15
 _PENALTY_RANGE = (1e-6, 1e8)
@@ -24,7 +24,7 @@ def fit_shrunk(design: Array, y: Array, weights: Array, binary: bool, blocks: Ar
     for round_ in range(_ROUNDS):
         mean = inverse_link(index, binary)
         if gram_index is None or (binary and share @ (index - gram_index) ** 2 > _STALE_CHANGE**2):
-            gram, gram_index = gram_matrix(design, weights * variance_function(mean, binary)), index
+            gram, gram_index = information(design, weights * variance_function(mean, binary)), index
         hessian = gram + np.diag(penalty + _DAMPING * weights.sum())
         root = inverse_root(hessian)
         step = root.T @ (root @ ((weights * (y - mean)) @ design - penalty * coef))

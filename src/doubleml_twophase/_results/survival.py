@@ -63,7 +63,7 @@ def arm_means_at(
     """By time, then estimand, then arm; and the degrees of freedom of each arm's and the difference's variance."""
     design, curves, values, covariances, dofs = fit.sample.design, _curves(fit)[1], [], [], []
     for score, hazards in zip(fit.scores, fit.hazards, strict=True):
-        solved = [_score_at(fit.sample, score, hazards, time, time_lost).ratios(estimands) for time in times]
+        solved = [_score_at(fit.sample, score, hazards, time, time_lost).ratios(estimands)[:2] for time in times]
         values.append(np.concatenate([theta for theta, _ in solved]))
         covariances.append(score.covariance(np.concatenate([influence for _, influence in solved])))
         dofs.append([design.variance_dof(curves @ own[: curves.shape[1]], score.enrichment) for _, own in solved])

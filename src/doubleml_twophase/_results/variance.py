@@ -28,10 +28,9 @@ class Influence:
     @classmethod
     def of(cls, sample: TwoPhaseSample, score: Score, estimand: Estimand) -> list["Influence"]:
         """One for each of the estimand's effects."""
-        theta, influence = score.ratios([estimand])
+        theta, influence, scale = score.ratios([estimand])
         contrasts, moment = score.target.contrasts(len(theta)), score.moment([estimand], theta)
         enriched = (contrasts @ influence)[:, score.enrichment.positions()]
-        scale = score.mean(score.enriched(score.terms([estimand])))[len(theta) :]
         full_data = contrasts / scale @ (moment(score.units) + score.sandwich(moment))
         # enriched - full = (1/q - 1)(full - g). That hides g where q = 1, so the stratum mean stands in.
         design = sample.design

@@ -1,6 +1,6 @@
 """One regression on the sampled units."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -60,12 +60,6 @@ class Regression:
         if self.kind != "arms":
             return predictions[..., None, :]
         return predictions if self.is_multinomial else np.stack([1 - predictions, predictions], axis=-2)
-
-    def in_every_arm(self, predict: Callable[[Array | None], Array], n_units: int) -> Array:
-        """All rows, from a model that takes the arm as an argument."""
-        if self.arm is None:
-            return self.as_rows(predict(None))
-        return np.stack([predict(np.full(n_units, arm)) for arm in range(self.n_rows)], axis=-2)
 
     def observed(self, predictions: Array) -> tuple[Array, Array]:
         """What was predicted of each unit as it was seen, and what that should have been."""

@@ -1,5 +1,6 @@
-"""What other predictions of the outcome would do to the effects, and the variance that shared levels add."""
+"""What errors in the predictions would do to the effects, and the variance that shared levels add."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -11,11 +12,13 @@ from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
 
 
-def shift(target: Target, estimand: Estimand, units: Units, mu: Array, weight: Array) -> Array:
-    """Each unit's part in how far the effects move if ``mu`` replaces its predictions, as effects x units."""
-    (before, denominator), (after, _) = (target.terms(own, estimand) for own in (units, replace(units, mu=mu)))
-    scale = np.maximum(denominator @ weight, 1e-300)[:, None]
-    return np.asarray(target.contrasts(len(before)) @ ((after - before) * weight / scale))
+def implied_bias(target: Target, estimand: Estimand, units: Units, errors: Sequence[Array], weight: Array) -> Array:
+    """Each effect's bias, if the treatment's and the outcome's predictions had these errors."""
+    product = errors[0][:, None] * np.concatenate([errors[j] for j in target.multiplied_errors])
+    numerator, denominator = (terms @ weight for terms in target.terms(units, estimand))
+    of_numerator, of_denominator = target.bias(units, estimand, product)
+    by_ratio = (of_numerator - (numerator / denominator)[:, None] * of_denominator) @ weight / denominator
+    return np.asarray(target.contrasts(len(by_ratio)) @ by_ratio)
 
 
 def shared_level_variance(function: TermFunction, units: Units, design: Design) -> float:

@@ -14,7 +14,7 @@ from .._common import Array, group_sums
 from .._sample.design import Design
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
-from .._targets.target import TermFunction, Units
+from .._targets.target import Target, TermFunction, Units
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,10 @@ class Enrichment:
     def unseen_variance(self, function: TermFunction, units: Units) -> Array:
         """How far the sample understates the variance of each term's enriched mean, as far as phase 1 can tell."""
         return np.zeros(1)
+
+    def imbalance_left(self, target: Target, units: Units) -> Array:
+        """For each nuisance, the share of phase 2's chance imbalance in its slopes that enrichment leaves."""
+        return np.ones(2)
 
     def positions(self) -> Array:
         """For each phase-1 row, its entry in an enriched array."""

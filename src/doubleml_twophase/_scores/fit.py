@@ -113,11 +113,14 @@ class Fit:
         """The ratios; and by estimand, the degrees of freedom of each ratio's and then each effect's variance."""
         jackknife, found, support = self.jackknife, [], None
         for score in self.scores:
-            theta, influence, scale = score.widened(estimands)
+            theta, influence, scale = score.ratios(estimands)
             if support is None:
                 support = self._support(score, estimands, theta, influence, scale)
-            own = theta, score.covariance(influence)
-            found.append(own if jackknife is None else jackknife.apply(estimands, score, theta, influence))
+            found.append(
+                jackknife.apply(estimands, score, theta, influence)
+                if jackknife
+                else (theta, score.covariance(influence))
+            )
         dof = jackknife.dof if jackknife is not None and jackknife.gives_variance else self.sample.design.dof
         values, covariances = zip(*found, strict=True)
         return Estimates(np.array(values), np.array(covariances), dof), np.asarray(support)

@@ -71,7 +71,7 @@ class LearnedEnrichment(Enrichment):
         imputation_folds: Folds,
         target: Target,
         units: Units,
-        raking: RakingFeatures | None,
+        raking: RakingFeatures,
     ) -> None:
         self.sample, self.design, self._imputation, self._raking = sample, sample.design, imputation, raking
         self._means, self._imputation_folds = StratumMeans(sample, folds), imputation_folds
@@ -122,16 +122,10 @@ class LearnedEnrichment(Enrichment):
         shortfall = sum(moments(part)[2].sum(axis=1) for part in chunks(design.n)) - seen @ (1 / design.q)
         return np.asarray(scale * np.maximum(shortfall, 0) / design.n**2)
 
-    @property
-    def is_exact(self) -> bool:
-        return self._imputation.is_exact
-
     def imbalance_left(self, target: Target, units: Units) -> Array:
-        """For each nuisance, the share of phase 2's chance imbalance in its slopes that enrichment leaves.
-
-        A model's noise reaches the estimate through that imbalance. With predictions for every unit it is the
-        cohort's, as far as phase 1 tells the slopes.
-        """
+        """With predictions for every unit it is the cohort's, as far as phase 1 tells the slopes."""
+        if not self._imputation.is_exact:
+            return super().imbalance_left(target, units)
         design, shares = self.design, []
         for nuisance in range(2):
 
@@ -168,10 +162,8 @@ class LearnedEnrichment(Enrichment):
 
     def correction(self, values: Array) -> Array:
         """The models were trained on raked weights, so what the raking features explain is known from phase 1."""
-        if (features := self._raking) is None:
-            return self.values(values)
-        coef, rest = features.projection(values)
-        return self._assemble(self._means.values(rest), lambda rows: coef @ features(rows).T, values)
+        coef, rest = self._raking.projection(values)
+        return self._assemble(self._means.values(rest), lambda rows: coef @ self._raking(rows).T, values)
 
     def positions(self) -> Array:
         return np.arange(self.sample.n)

@@ -9,19 +9,22 @@ import numpy as np
 from .._common import CHUNK_ROWS, Array
 from .._crossfit.held_out import HeldOut
 from .._models.fitted import Influential
+from .._parallel import one_thread
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
-from .allowances import shared_level_variance
+from .allowances import implied_bias, shared_level_variance
 from .enrichment import Enrichment, Predictions
-from .sandwich import sandwich
+
+# The fits show only part of how far the two models' errors go together, and nothing of shapes beyond their terms.
+_BIAS_OVER_SHOWN = 3.0
 
 
 @dataclass(frozen=True)
 class Score:
     """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
-    ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight``, shared
-    or one each, averages the terms' slopes for that.
+    ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight`` the
+    weights that average the terms' slopes in it.
     """
 
     target: Target
@@ -50,42 +53,30 @@ class Score:
         totals = self.mean(self.enriched(self.terms(estimands))).reshape(2, -1)
         return np.asarray(totals[0] / totals[1])
 
-    def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array]:
-        """Each estimand's ratios and their influence, which is stretched to hold the variance that it lacks."""
-        return self.widened(estimands)[:2]
+    def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
+        """As `solved`, with the influence stretched to hold the variance that it lacks."""
+        found = self.solved(estimands)
+        for estimand, *own in zip(estimands, *(np.split(one, len(estimands)) for one in found), strict=True):
+            own[1] *= self.widening(estimand, own)
+        return found
 
-    def widened(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
-        theta, influence, scale = self.solved(estimands)
-        for estimand, *own in zip(
-            estimands, *(np.split(one, len(estimands)) for one in (theta, influence, scale)), strict=True
-        ):
-            own[1] *= self._widening(estimand, *own)
-        return theta, influence, scale
-
-    def widening(self, estimand: Estimand) -> float:
-        return self._widening(estimand, *self.solved([estimand])) if self._lacks_variance else 1.0
-
-    @property
-    def _lacks_variance(self) -> bool:
-        shrinks = isinstance(self.linearised[1], HeldOut)
-        return shrinks or self.units.within is not None or self.enrichment.design.is_estimated
-
-    def _widening(self, estimand: Estimand, theta: Array, influence: Array, scale: Array) -> float:
+    def widening(self, estimand: Estimand, solved: Sequence[Array] = ()) -> float:
         """The effects' standard error with the allowances for what the influence leaves out, over that without."""
-        if not self._lacks_variance:
+        design, built_in = self.enrichment.design, self.linearised[1]
+        if not (isinstance(built_in, HeldOut) or self.units.within is not None or design.is_estimated):
             return 1.0
+        theta, influence, scale = solved or self.solved([estimand])
         contrasts, moment = self.target.contrasts(len(theta)), self.moment([estimand], theta)
 
         def of_effects(units: Units) -> Array:
             return np.asarray(contrasts / scale @ moment(units))
 
         extra = self.enrichment.unseen_variance(of_effects, self.units).sum()
-        extra += shared_level_variance(of_effects, self.units, self.enrichment.design)
-        if isinstance(built_in := self.linearised[1], HeldOut):
-            weight = self.slope_weight if self.slope_weight.ndim == 1 else self.slope_weight[1]
-            slopes = self.units.slopes(of_effects, 1) * weight / self.enrichment.design.n
-            # The folds' biases have one cause, so they add up in full.
-            extra += np.sum(sum(np.sqrt(part.bias_variance(slopes)) for part in built_in) ** 2)
+        extra += shared_level_variance(of_effects, self.units, design)
+        if isinstance(built_in, HeldOut) and built_in.errors is not None:
+            errors = np.split(built_in.errors, [len(self.units.pi)])
+            shown = implied_bias(self.target, estimand, self.units, errors, design.weight)
+            extra += _BIAS_OVER_SHOWN**2 * shown @ shown
         variance = np.trace(self.covariance(contrasts @ influence))
         return float(np.sqrt(1 + extra / variance)) if variance > 0 else 1.0
 
@@ -110,7 +101,7 @@ class Score:
 
     def effects(self, estimand: Estimand) -> tuple[Array, Array]:
         """The target's contrasts of the ratios, and their influence."""
-        theta, influence = self.ratios([estimand])
+        theta, influence, _ = self.ratios([estimand])
         contrasts = self.target.contrasts(len(theta))
         return contrasts @ theta, contrasts @ influence
 
@@ -124,7 +115,19 @@ class Score:
         return moment
 
     def sandwich(self, moment: TermFunction) -> Array:
-        return sandwich(moment, self.units, self.slope_weight, self.linearised)
+        """Each sampled unit's influence, through the models that it trains, on the weighted sums of ``moment``.
+
+        For the built-in model it vanishes in large samples. In small ones the treatment's model leaves an imbalance,
+        through which the noise of the outcome's reaches the estimate.
+        """
+        total = np.zeros((1, len(self.units.y)))
+        with one_thread():
+            for nuisance in (j for j, models in enumerate(self.linearised) if models):
+                slopes = self.units.slopes(moment, nuisance) * self.slope_weight[nuisance]
+                total = total + np.zeros(slopes.shape[1:])
+                for model in self.linearised[nuisance]:
+                    total[:, model.training] += model.influence(slopes)
+        return total
 
     def nuisance_term(self, moment: TermFunction) -> Array:
         """What estimating the nuisances adds to the enriched ``moment``."""
@@ -150,8 +153,9 @@ class Jackknife:
         """G theta - (G - 1) mean(theta_g), and (G - 1) / G sum (theta_g - mean)^2."""
         values = np.array([replicate.point_estimates(estimands) for replicate in self.replicates])
         centre, count = values.mean(axis=0), self.groups
-        covariance = score.covariance(influence)
         if self.gives_variance:
             covariance = (count - 1) / count * (values - centre).T @ (values - centre)
             covariance += score.enrichment.design.unseen_by_replicates(influence, score.enrichment)
+        else:
+            covariance = score.covariance(influence)
         return (count * theta - (count - 1) * centre if self.corrects_bias else theta), covariance

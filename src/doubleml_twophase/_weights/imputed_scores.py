@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import roots_hermitenorm
 
-from .._common import Array, chunks
+from .._common import Array
 from .._models.builtin import fit_one
 from .._models.design_matrix import DesignMatrix
 from .._models.glm import GLM, inverse_link, solve, variance_function, with_intercept
@@ -75,6 +75,5 @@ def _emphasis(sample: TwoPhaseSample, q: Array, unexplained: float) -> Array:
     if not known.names:
         return np.ones(sample.n)
     log_weight = -np.log(q[rows])
-    model = fit_one(known.take(rows), log_weight, np.ones(len(rows)), False)
-    typical = np.concatenate([model.predict(known.take(part)) for part in chunks(sample.n)])
+    typical = fit_one(known.take(rows), log_weight, np.ones(len(rows)), False).predict(known)
     return np.asarray(1 / (1 + unexplained * np.expm1(np.clip(typical, 0, log_weight.max()))))

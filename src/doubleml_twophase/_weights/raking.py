@@ -93,9 +93,9 @@ class RakingFeatures:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_sampled"}
 
-    def projection(self, values: Array, rows: Array | slice = slice(None)) -> tuple[Array, Array]:
-        """Of the values of some sampled units on their features: the coefficients, and what is left."""
-        features, weight = self._sampled[rows], self._sample.weight[rows]
+    def projection(self, values: Array) -> tuple[Array, Array]:
+        """Of the sampled units' values on their features: the coefficients, and what is left."""
+        features, weight = self._sampled, self._sample.weight
         weighted = features.T * weight / weight.sum()
         coef = solve(weighted @ features + np.diag(slack(features)), weighted @ values.T).T
         return coef, values - coef @ features.T

@@ -50,24 +50,18 @@ class SamplingModel:
         thinning = min(1.0, max(_MOST_UNSAMPLED, 5 * sample.m) / (invited.sum() - sample.m))
         eligible = sample.design.sampled | (invited & (rng.random(sample.n) < thinning))
         weights, known = np.where(sample.design.sampled, 1, 1 / thinning), design_covariates(sample)
-        response = np.empty(sample.n)
         if self.specification is None or is_auto(self.specification):
             # Not cross-fitted: this model is too small to memorise, and a held-out outlier would get a wild weight.
             rows, a = np.flatnonzero(eligible), None if sample.is_continuous else sample.treatment
-
-            def arms(some: Array) -> Array | None:
-                return None if a is None else a[some].astype(float)
-
-            model = fit_one(known.take(rows), target[rows], weights[rows], True, arms(rows))
-            for part in chunked_rows(np.ones(sample.n, dtype=bool)):
-                response[part] = model.predict(known.take(part), arms(part))
-            return response
+            return fit_one(known.take(rows), target[rows], weights[rows], True, a if a is None else a[rows]).predict(
+                known, a
+            )
         learner, known = (
             Learner(self.specification, self.argument),
             with_treatment(known, sample.treatment, sample.n_arms),
         )
         learner.check(known, binary=True, weighted=thinning < 1, needs_probabilities=True)
-        folds = own_folds(sample, rng)
+        folds, response = own_folds(sample, rng), np.empty(sample.n)
         for k in range(folds.count):
             rows, fold_seed = np.flatnonzero(eligible & (folds.labels != k)), small_seed(seed, Stream.SAMPLING_MODEL, k)
             fitted = learner.fit(known.take(rows), target[rows], weights[rows], fold_seed)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._common import Array, chunks
+from .._common import Array
 from .._models.builtin import fit_together
 from .._models.phase1 import design_covariates, left_out_together
 from .._sample.regression import Regression
@@ -25,13 +25,12 @@ class ArmChances:
     def of(cls, sample: TwoPhaseSample) -> "ArmChances":
         if sample.treatment is not None:
             return cls(sample.treatment, sample.n_arms)
-        known, chances = design_covariates(sample), np.empty((sample.n_arms, sample.n))
+        known = design_covariates(sample)
         regression = Regression("", sample.a, "continuous" if sample.is_continuous else "arms", n_rows=sample.n_arms)
         # Sampling depends on S alone, so a model given S needs no sampling weights.
         groups, weights = left_out_together(sample), sample.design.survey_weight(sample.rows)
         (model,) = fit_together(known.take(sample.rows), [regression], weights, groups[sample.rows])
-        for part in chunks(sample.n):
-            chances[:, part] = regression.as_rows(model.predict(known.take(part), None, groups[part]))
+        chances = regression.as_rows(model.predict(known, None, groups))
         return cls(chances[0] if sample.is_continuous else chances, sample.n_arms)
 
     def take(self, rows: Array) -> "ArmChances":

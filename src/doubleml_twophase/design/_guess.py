@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._common import Array
 from .._intake.propensity import read_propensity
-from .._models.builtin import fit_one, predicted
+from .._models.builtin import fit_one
 from .._models.phase1 import spread_rows
 from .._targets.arm_means import ArmMeans
 from ._cohort import Cohort, read_confidence
@@ -113,7 +113,7 @@ def _regressed(cohort: Cohort, chances: Array) -> Array:
     covariates, rows = cohort.covariates(), cohort.rows[spread_rows(len(cohort.rows))]
     seen, weights = covariates.take(rows), cohort.weight[rows]
     found = np.array(
-        [predicted(fit_one(seen, own[rows], weights, True), covariates) for own in chances[cohort.n_arms == 2 :]]
+        [fit_one(seen, own[rows], weights, True).predict(covariates) for own in chances[cohort.n_arms == 2 :]]
     )
     return np.vstack([1 - found, found]) if cohort.n_arms == 2 else found / found.sum(axis=0)
 

@@ -9,7 +9,7 @@ from .._checks.consistency import is_copy
 from .._columns.covariates import Covariates, clean_column, unused_name, with_number
 from .._columns.tables import Table, check_aligned, mismatched_index, single_column
 from .._common import Array, group_sums
-from .._models.builtin import fit_one, predicted
+from .._models.builtin import fit_one
 from .._models.phase1 import known_covariates, left_out_together, spread_rows
 from .._results import variance
 from .._sample.sample import TwoPhaseSample
@@ -125,7 +125,7 @@ def _distance(exposure: Array, covariates: Covariates) -> Array:
     )
     rows = spread_rows(len(exposure))
     model = fit_one(covariates.take(rows), exposure[rows], np.ones(len(rows)), False)
-    size = np.abs(exposure - predicted(model, covariates))
+    size = np.abs(exposure - model.predict(covariates))
     return np.asarray(np.log(size + _OFFSET * size.mean() + 1e-300))
 
 
@@ -134,5 +134,5 @@ def _regressed_size(sample: TwoPhaseSample, size: Array, covariates: Covariates,
     target = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300)
     groups, own = left_out_together(sample), None if arm is None else arm[sample.rows]
     model = fit_one(covariates.take(sample.rows), target, np.ones(sample.m), False, own, groups[sample.rows])
-    found = predicted(model, covariates, arm, groups)
+    found = model.predict(covariates, arm, groups)
     return np.asarray(np.exp(np.clip(found, target.min(), target.max()) - target.max()))

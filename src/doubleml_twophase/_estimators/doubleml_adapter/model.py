@@ -219,7 +219,7 @@ class TwoPhaseModel(
     ) -> tuple[dict[str, Array], dict[str, Any]]:
         fit, design = fit_of(self), self._sample.design
         score = fit.scores[self._i_rep]
-        theta, influence = score.ratios([self._estimand])
+        theta, influence, _ = score.ratios([self._estimand])
         weights = self._coefficients(len(theta))[self._i_treat]
         # psi_b - theta D is the influence times E[D], so any correction for the nuisances lies inside psi_b.
         terms = score.enriched(lambda units: score.target.terms(units, self._estimand)[1][:1])[0]
