@@ -1,10 +1,10 @@
-"""How often the checks of the data warn of clean studies. No model is fitted."""
+"""How often clean studies are warned of: by the checks of the data, and by a whole fit of the default."""
 
 import numpy as np
 import pandas as pd
 
 from benchmarks import runner, scenarios, study_designs
-from doubleml_twophase import datasets
+from doubleml_twophase import TwoPhaseWATE, datasets
 from doubleml_twophase._intake.build import build_sample
 from doubleml_twophase._intake.roles import Coding, Columns, picked
 from doubleml_twophase._warnings import silenced
@@ -21,6 +21,7 @@ CHECKS = {
     "copies": ("repeat both the identifier", "had filled its gaps", "was corrected where"),
     "nesting": ("cross the survey strata",),
 }
+HANDFUL = "rests on a handful of units"
 
 
 def ordinary_columns(rng, n):
@@ -99,13 +100,19 @@ def replicate(scenario, seed):
     text = " ".join(map(str, caught))
     fired = {check: any(phrase in text for phrase in phrases) for check, phrases in CHECKS.items()}
     fired["any"] = bool(caught)
+    enrichment = "strata" if arguments.get("auxiliary") is None else "learned"
+    model = TwoPhaseWATE(enrichment=enrichment, model_sampling="auto" if is_unknown else None, horizon=horizon)
+    messages = map(str, runner.seeded(model, seed).fit(**arguments, outcome_phase=codes.outcome_phase).warnings)
+    is_handful = [HANDFUL in one for one in messages]
+    fired["handful"] = any(is_handful)
+    fired["whole_fit"] = not all(is_handful)
     # The runner asks every record for an estimate and a standard error.
     return [{"setting": check, "estimate": 100.0 * value, "se": 0.0} for check, value in fired.items()]
 
 
 def main(argv=None):
     options = runner.arguments(__doc__).parse_args(argv)
-    planned = [runner.Scenario({"data": name}, runner.replications(options, 400)) for name in STUDIES]
+    planned = [runner.Scenario({"data": name}, runner.replications(options, 100)) for name in STUDIES]
     rows = []
     for scenario, records, failures in runner.run("checks", replicate, planned, options):
         rates = {check: runner.mean_and_error(own["estimate"]) for check, own in records.groupby("setting", sort=False)}

@@ -158,11 +158,15 @@ def study_types_other():
 
 
 def false_alarms():
-    kinds = {"codes": "Codes", "row_order": "Row order", "representation": "Representation", "any": "Any"}
+    kinds = {
+        "any": "Checks of the data",
+        "whole_fit": "With the default's other warnings",
+        "handful": "A handful of units",
+    }
     return markdown(
         [
             {"Data": labels.data(row["data"]), "Runs": run_count(row)}
-            | {f"{heading} (%)": with_error(row, kind, 2) for kind, heading in kinds.items()}
+            | {f"{heading} (%)": with_error(row, kind, 0) for kind, heading in kinds.items()}
             for row in _rows(read("checks"))
         ]
     )
