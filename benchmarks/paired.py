@@ -70,7 +70,8 @@ def table():
             | {"Runs": row["replications"], "Bias / SE": with_error(row, "bias_over_se", 2)}
             | {"Coverage (%)": with_error(row, "coverage", 1), "Silent miss (%)": with_error(row, "silent_miss", 1)}
             | {"The stack's coverage (%)": with_error(row, "coverage_other", 1)}
-            | {"RMSE ratio": with_error(row, "rmse_ratio", 2), "Time ratio": f"{row['time_ratio']:.1f}"}
+            | {"RMSE ratio": with_error(row, "rmse_ratio", 2), "SE ratio": f"{row['width_ratio']:.2f}"}
+            | {"Time ratio": f"{row['time_ratio']:.1f}", "Seed's SD / SE": f"{row['seed_sd']:.3f}".replace("nan", "")}
             for row in rows
         ]
     )
