@@ -14,7 +14,7 @@ from .._common import Array, without_caches
 from .._models.builtin import BuiltIn, fit_together
 from .._models.glm import inverse_link, variance_function
 from .._models.levels import level_shifts
-from .._models.relevance import Budget
+from .._models.relevance import ROUGH, Budget
 from .._parallel import one_thread
 from .._sample.folds import Training
 from .._sample.regression import Regression
@@ -168,7 +168,7 @@ def hold_out(
 def leave_one_out(covariates: Covariates, regressions: Sequence[Regression], weights: Array) -> list[Array]:
     """Each regression's predictions. An outcome's are made at the exposure that the first one predicts."""
     everyone, groups, found = np.arange(covariates.n_rows), _groups(covariates), list[Array]()
-    for model in fit_together(covariates, regressions, weights, groups):
+    for model in fit_together(covariates, regressions, weights, groups, ROUGH):
         exposure = None if model.problem.regression.exposure is None else found[0][0]
         found.append(
             HeldOut([Part(model, everyone, everyone, covariates, groups, True, exposure=exposure)]).predictions()

@@ -41,10 +41,10 @@ class Budget:
     easing: float
 
 
-# For the treatment and the outcome; and for the models that only serve them, such as imputations and baselines.
+# For the treatment and the outcome; for the models that only serve them, such as imputations; and for a baseline.
 # Biases add up over the terms in full and errors only in squares, so an effect is best served by less shrinkage.
 # The treatment's model is left alone, as its noise is inverted.
-THOROUGH, QUICK = Budget(7, 66, 5.0), Budget(4, 33, 1.0)
+THOROUGH, QUICK, ROUGH = Budget(7, 66, 5.0), Budget(4, 33, 1.0), Budget(2, 15, 1.0)
 
 
 @dataclass(frozen=True)
@@ -191,7 +191,7 @@ class _Learner:
         owner, is_bent = self.owner[members[term, place]], kind[term] != Shape.LINE
         cells = np.append(term, term[is_bent]), np.append(owner, count + owner[is_bent])
         loadings = csr_array((np.ones(len(cells[0])), cells), (len(members), 2 * count))
-        standing, chi_square = _STANDING[:, None, None], scores**2 / information
+        standing, chi_square, transposed = _STANDING[:, None, None], scores**2 / information, loadings.T
 
         def posterior(logs: Array) -> tuple[Array, Array, Array, float]:
             amplitudes = logs[2 * count :].reshape(-1, _N_KINDS)[:, kind]
@@ -204,7 +204,7 @@ class _Learner:
         def objective(logs: Array) -> tuple[float, Array]:
             _, shrunk, chances, likelihood = posterior(logs)
             slopes = (chances * (1 - shrunk) * (shrunk * chi_square - 1)).sum(axis=0) / 2
-            gradient = np.append(slopes.sum(axis=0) @ loadings, [np.bincount(kind, own, _N_KINDS) for own in slopes])
+            gradient = np.append(transposed @ slopes.sum(axis=0), [np.bincount(kind, own, _N_KINDS) for own in slopes])
             return logs @ logs / _SPREAD**2 / 2 - likelihood, logs / _SPREAD**2 - gradient
 
         # A few steps, since the evidence holds only near the present variances.
