@@ -12,6 +12,7 @@ from sklearn.tree import DecisionTreeRegressor
 from support import LOGIT, assert_same, doubleml_model, numbers
 
 from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, SamplingWarning, TwoPhasePLR, TwoPhaseWATE
+from doubleml_twophase._engine import review
 from doubleml_twophase._results.fitted import fit_of
 from doubleml_twophase._scores.allowances import implied_bias
 from doubleml_twophase._targets.arm_means import ArmMeans
@@ -229,3 +230,11 @@ def test_censoring_one_unit_changes_next_to_nothing():
 def test_a_phase_2_worth_few_units_is_warned_of():
     with pytest.warns(SamplingWarning, match="effective size of only"):
         TwoPhaseWATE(random_state=0).fit(**confounded(n=150).fit_args)
+
+
+def test_the_default_hangs_on_shuffled_folds_of_the_users_alone(monkeypatch):
+    monkeypatch.setattr(review, "_TOLERATED_SEED_NOISE", 0.05)
+    columns = confounded(n=600).fit_args
+    with pytest.warns(LearnerWarning, match="hangs on its seed.*with a number of folds"):
+        TwoPhaseWATE(cv=KFold(5, shuffle=True, random_state=0)).fit(**columns)
+    assert not TwoPhaseWATE(cv=5).fit(**columns).warnings

@@ -162,7 +162,11 @@ class CrossFitter:
             built_in = built_in.at(exposure)
             own = built_in.predictions()
             left_out = own if judged is members else built_in.changed(leaves_out=True).predictions()
-            predictions = np.concatenate([predictions, np.broadcast_to(own, (training.count, 1, *own.shape))], axis=1)
+            by_fold = np.broadcast_to(own, (training.count, *own.shape))
+            if training.whole is None and not self.test_only:
+                everyone = built_in.changed(test=np.arange(own.shape[1]), covariates=self.covariates, exposure=exposure)
+                by_fold = np.array([part.predictions() for part in everyone])
+            predictions = np.concatenate([predictions, by_fold[:, None]], axis=1)
             held_out = np.concatenate([held_out, left_out[None]])
         if len(held_out) > 1:
             mix = stacking_weights(*regression.observed(held_out), training.weight, regression.binary)

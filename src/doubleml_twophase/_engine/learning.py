@@ -78,8 +78,10 @@ class Learning:
 
     @property
     def compares_folds(self) -> bool:
-        """Whether each fold's learners predict for all units: for stratum means, or to tell the seed's noise."""
-        return self.has_learners and (self.check_learners or not self.sample.design.is_census)
+        """Whether each fold's models predict for all units: for stratum means, or to tell the seed's noise."""
+        return (self.has_learners or self.all_folds[0].is_given) and (
+            self.check_learners or not self.sample.design.is_census
+        )
 
     def hazard_library(self, name: str) -> Library:
         if self.sample.is_continuous:

@@ -78,8 +78,8 @@ def review_seed(fit: Fit) -> None:
         wanted = int(np.ceil(len(fit.scores) * (2 * noise / _TOLERATED_SEED_NOISE) ** 2))
         warn(
             f"The result hangs on its seed: other folds would move the {estimand.name} by about {noise:.1f} standard "
-            f"errors. Set mc_iters={wanted} (n_rep in DoubleML) to pool that many fits, or use 'auto', which has no "
-            "such noise.",
+            f"errors. Set mc_iters={wanted} (n_rep in DoubleML) to pool that many fits, or use 'auto' with a "
+            "number of folds, which has no such noise.",
             LearnerWarning,
             safe=True,
         )

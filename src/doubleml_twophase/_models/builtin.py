@@ -183,10 +183,8 @@ def fit_together(
     rows = np.linspace(0, count - 1, min(count, _MOST_ROWS_TO_CHOOSE)).astype(np.intp)
     problems, models = [Problem(one, weights) for one in regressions], []
     with one_thread():
-        responses = [problem.responses(rows) for problem in problems]
-        found = iter(
-            learn_terms(encoder(covariates.take(rows)), encoder.owners, list(chain.from_iterable(responses)), budget)
-        )
+        responses, x = [problem.responses(rows) for problem in problems], encoder(covariates.take(rows))
+        found = iter(learn_terms(x, encoder.owners, list(chain.from_iterable(responses)), budget))
     for problem, own in zip(problems, responses, strict=True):
         fits = [(terms, fit.calibrated()) for terms, fit in (next(found) for _ in own)]
         model = BuiltIn(covariates, problem, encoder, fits, np.arange(count) if groups is None else groups)
