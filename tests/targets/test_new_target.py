@@ -54,7 +54,7 @@ def test_built_in_models_repetitions_and_the_jackknife_serve_it(monkeypatch):
 
 
 def test_every_front_takes_every_role():
-    codes = {one.name for one in fields(Coding)} - {"categories", "is_continuous"}
+    codes = {one.name for one in fields(Coding)} - {"categories", "is_continuous", "reads_treatment"}
     assert set(signature(TwoPhaseWATE.fit).parameters) == {"self", *ROLES.values(), *codes}
     assert set(signature(DoubleMLTwoPhaseData).parameters) == {"data", "unknown_probabilities", *ROLES, *codes}
     arrays = {"y", "d", "unknown_probabilities", *ROLES.values(), *codes} - {"Y", "T"}

@@ -1,6 +1,6 @@
 """Values that were copied where they do not belong: rows by a join, and labels between a variable and its proxy."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import pdtrc
 
 from .._columns import coding
+from .._columns.covariates import Covariates
 from .._columns.tables import Table, has_identifiers
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
@@ -54,6 +55,19 @@ def filled_from(values: Array, cheap: Iterable[Table], sample: TwoPhaseSample) -
                 if read is not None and sample.design.q[(read != values)[sample.rows]].prod() < _COINCIDENCE:
                     return name
     return None
+
+
+def warn_of_filled_covariates(known: Covariates, proxies: Sequence[Table], sample: TwoPhaseSample) -> None:
+    """Learned enrichment would take the proxy for the real thing."""
+    for name, column in known.columns.items() if proxies else ():
+        if (proxy := filled_from(column.values, proxies, sample)) is not None:
+            warn(
+                f"Covariate {name!r} follows from {proxy!r} on every unsampled row, but not on the sampled ones, as if "
+                "that had filled its gaps. The estimate is then biased. Make it missing on the unsampled rows, as a "
+                "column of phase 2.",
+                SamplingWarning,
+                safe=True,
+            )
 
 
 def _reading(column: Any, values: Array, rows: Array | slice) -> Array | None:

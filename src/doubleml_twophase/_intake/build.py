@@ -46,7 +46,7 @@ def build_sample(
 
     Where probabilities are to be estimated, q holds a rough value until a model replaces it.
     """
-    tables = columns.tables()
+    tables = columns.tables("YT" if codes.reads_treatment else "Y")
     with naming_blank_rows(columns, tables):
         sample = _checked(columns, tables, codes, unknown_probabilities, horizon)
     return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
@@ -57,9 +57,10 @@ def _checked(
 ) -> TwoPhaseSample:
     is_designed = _check_design_is_given(tables, unknown_probabilities)
     check_names(tables, codes)
-    if (n := len(tables["T"])) == 0:
+    first = "T" if "T" in tables else "Y"
+    if (n := len(tables[first])) == 0:
         raise ValueError("The data have no rows. Pass one row for every phase-1 unit.")
-    index = check_aligned({"T": tables["T"]} | {role: t for role, t in tables.items() if role != "phase2"})
+    index = check_aligned({first: tables[first]} | {role: t for role, t in tables.items() if role != "phase2"})
     copies.warn_of_repeated_rows(tables.values(), index)
     survey = survey_columns.read_survey(tables, is_designed)
 
@@ -78,8 +79,9 @@ def _checked(
         )
     tables = _stand_ins(tables, live, sampled)
 
-    treatment, outcome = single_column(tables["T"], "The treatment"), Outcome.of(tables, codes, horizon)
-    arms = read_treatment(treatment, sampled, codes)
+    treatment = single_column(tables["T"], "The treatment") if codes.reads_treatment else None
+    outcome = Outcome.of(tables, codes, horizon)
+    arms = {} if treatment is None else read_treatment(treatment, sampled, codes) | {"treatment_name": treatment.name}
     y, follow_up = outcome.of_sampled(np.flatnonzero(sampled))
     design = (Survey if survey else Design)(sampled, _given_strata(tables, sampled, arms), np.ones(len(y)), **survey)
     sample = TwoPhaseSample(
@@ -92,7 +94,6 @@ def _checked(
         index=index,
         follow_up=follow_up,
         outcome_name=outcome.column.name,
-        treatment_name=treatment.name,
         has_costly_outcome=outcome.is_costly,
         auxiliary_names=tables["auxiliary"].names if "auxiliary" in tables else [],
     )
@@ -100,13 +101,24 @@ def _checked(
     survey_columns.check_nesting(tables, sample)
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
-    if columns.propensity is not None:
+    if treatment is not None:
+        sample = _with_assignment(sample, columns.propensity, tables)
+    if "auxiliary" in tables:
+        copies.warn_of_corrected_proxies(tables["auxiliary"], _costly_columns(sample, outcome), sample)
+    check_dropped_rows(sample)
+    check_support(sample)
+    return sample
+
+
+def _with_assignment(sample: TwoPhaseSample, propensity: Any, tables: dict[str, Table]) -> TwoPhaseSample:
+    """With a trial's chances of treatment, or else with the folds that its confounders need."""
+    if propensity is not None:
         if sample.is_continuous:
             raise ValueError(
                 "propensity is the known chance of an arm, and a continuous exposure has none. Leave it out; if the "
                 "dose was assigned at random, the exposure's model will find that nothing predicts it."
             )
-        sample = replace(sample, propensity=read_propensity(columns.propensity, sample))
+        sample = replace(sample, propensity=read_propensity(propensity, sample))
         if not sample.design.is_estimated:
             check_randomisation(sample)
     elif (clusters := sample.covariates.clusters) is not None:
@@ -114,10 +126,6 @@ def _checked(
         if needs_split_clusters(sample.groupings, clusters, sample.a, sample.weight):
             sample = replace(sample, covariates=replace(sample.covariates, clusters=None))
     consistency.check_proxies(sample)
-    if "auxiliary" in tables:
-        copies.warn_of_corrected_proxies(tables["auxiliary"], _costly_columns(sample, outcome), sample)
-    check_dropped_rows(sample)
-    check_support(sample)
     return sample
 
 
@@ -130,6 +138,8 @@ def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding, horizon
     cheap = (tables[role].arrays() for role in ("phase1", "auxiliary") if role in tables)
     known = Covariates.clean(chain.from_iterable(cheap), sample.n)
     consistency.check_phase1_columns(known, sample)
+    proxies = [tables[role] for role in ("auxiliary", "strata") if role in tables]
+    copies.warn_of_filled_covariates(known.select(sample.phase1_names), proxies, sample)
     return replace(sample, phase1=Phase1(known, *Outcome.of(tables, codes, horizon).of_everyone(sample)))
 
 
@@ -186,12 +196,14 @@ def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: 
     consistency.check_role(
         covariates, "outcome", sample.outcome_name, sample.y if follow_up is None else follow_up.time
     )
-    consistency.check_role(covariates, "treatment", sample.treatment_name, sample.a)
+    if len(sample.a):
+        consistency.check_role(covariates, "treatment", sample.treatment_name, sample.a)
     if follow_up is not None and outcome.event is not None:
         consistency.check_role(covariates, "event indicator", outcome.event.name, follow_up.status)
         check_horizon(sample, follow_up)
     measurements.check_covariates(covariates)
-    matching.check_phase2_belongs(tables.get("phase2"), sample)
+    if len(sample.a):
+        matching.check_phase2_belongs(tables.get("phase2"), sample)
 
 
 def _labelled(treatment: Array, labels: tuple[Any, ...]) -> pd.Series:
@@ -208,7 +220,9 @@ def _by_arm(treatment: Array | None, labels: tuple[Any, ...], n: int) -> list[pd
 def _given_strata(tables: dict[str, Table], sampled: Array, arms: dict[str, Any]) -> strata.Strata:
     if "strata" in tables:
         return design_columns.read_strata(tables["strata"], sampled)
-    return strata.from_columns(_by_arm(arms["treatment"], arms["arm_labels"], len(sampled)))
+    return strata.from_columns(
+        _by_arm(arms.get("treatment"), arms.get("arm_labels", TwoPhaseSample.arm_labels), len(sampled))
+    )
 
 
 def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome, unknown: bool) -> TwoPhaseSample:
@@ -233,7 +247,7 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
         if "strata" not in tables:
             # Each arm's own share would explain any treatment on the unsampled rows.
             judged = sample.with_design(q=np.full(sample.m, sample.m / sample.design.stratum_sizes.sum()))
-    if treatment_is_placeholder(judged, tables, outcome.codes):
+    if len(sample.a) and treatment_is_placeholder(judged, tables, outcome.codes):
         sample = replace(sample, treatment=None)
     if "strata" not in tables:
         cells = _by_arm(sample.treatment, sample.arm_labels, sample.n)
@@ -247,12 +261,8 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
     if "strata" in tables and draw.is_srswor():
         sample = sample.with_design(scheme="srswor", q=sample.design.with_srswor_probabilities().q)
     elif probability is not None:
-        drivers = [
-            *outcome.columns,
-            *tables["T"].columns(),
-            *(tables["strata"].columns() if "strata" in tables else []),
-        ]
-        is_explained |= draw.check_probabilities(label, drivers)
+        drivers = [column for role in ("T", "strata") if role in tables for column in tables[role].columns()]
+        is_explained |= draw.check_probabilities(label, [*outcome.columns, *drivers])
     if probability is None and draw.drawn.all() and drawn is sample.design.sampled:
         warn(
             "Every row is sampled, so the data are taken as a whole cohort. If the unsampled units were dropped, "
@@ -277,7 +287,7 @@ def _costly_columns(sample: TwoPhaseSample, outcome: Outcome) -> dict[str, Array
     """By label, the sampled units' values of what phase 1 does not know."""
     columns = sample.covariates.columns
     costly = {f"the covariate {name!r}": columns[name].values for name in columns if name not in sample.phase1_names}
-    if sample.treatment is None:
+    if sample.has_costly_treatment:
         costly[f"the treatment {sample.treatment_name!r}"] = sample.a
     if sample.has_costly_outcome:
         ending = sample.y if sample.follow_up is None else sample.follow_up.status

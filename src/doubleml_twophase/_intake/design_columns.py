@@ -119,15 +119,15 @@ def read_sampled(tables: dict[str, Table], is_designed: bool) -> Array:
         column = single_column(tables["sampled"], "The sampling indicator")
         return read_indicator(column, tables.get("phase2"))
     if not is_designed:
-        return np.ones(len(tables["T"]), dtype=bool)
+        return np.ones(len(tables["Y"]), dtype=bool)
     remedy = "Pass the sampling indicator (sampled, or sampled_col)."
     phase2 = tables.get("phase2")
-    if phase2 is not None and len(phase2) != len(tables["T"]):
+    if phase2 is not None and len(phase2) != len(tables["Y"]):
         raise ValueError(f"phase2 has no rows for some units, so it does not show who was sampled. {remedy}")
     if phase2 is not None and phase2.names:
         costly = phase2.columns()
     else:
-        both = [*tables["Y"].columns(), *tables["T"].columns()]
+        both = [column for role in "YT" if role in tables for column in tables[role].columns()]
         costly = iter([column for column in both if not coding.is_measured(column).all()] or both[:1])
     first = next(costly)
     measured = coding.is_measured(first)

@@ -31,12 +31,12 @@ class Columns:
     survey_weight: Any = field(default=None, metadata={"doubleml": "survey_weight_col"})
     propensity: Any = field(default=None, metadata={"doubleml": "propensity_col"})
 
-    def tables(self) -> dict[str, Table]:
+    def tables(self, required: str) -> dict[str, Table]:
         """Of every role but the propensity, which need not have a row for each unit."""
         given = vars(self) | {"propensity": None}
         if isinstance(self.sampling_prob, Real):
-            given["sampling_prob"] = np.full(len(as_table(self.T, "T")), self.sampling_prob)
-        return {role: as_table(data, role) for role, data in given.items() if data is not None or role in "YT"}
+            given["sampling_prob"] = np.full(len(as_table(given[required[-1]], required[-1])), self.sampling_prob)
+        return {role: as_table(data, role) for role, data in given.items() if data is not None or role in required}
 
 
 # From each of DoubleML's arguments that names columns to its role.
@@ -58,6 +58,7 @@ class Coding:
     # Set by the estimator, and no argument of a fit.
     categories: tuple[Any, ...] | None = None
     is_continuous: bool = False
+    reads_treatment: bool = True
 
     def __post_init__(self) -> None:
         for name in ("outcome_phase", "treatment_phase"):
@@ -83,6 +84,11 @@ def check_names(tables: dict[str, Table], codes: Coding) -> None:
         raise ValueError(f"The phase-2 treatment {leaked[0]!r} is among the auxiliary columns. List its proxy there.")
     if codes.censored_level is not None and "event" not in tables:
         raise ValueError("censored_level is a level of the event indicator. Pass event (event_col), or drop it.")
+
+
+def check_auxiliary_is_used(columns: Columns, learns: bool) -> None:
+    if columns.auxiliary is not None and not learns and columns.invited is None:
+        raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
 
 
 def check_horizon_is_given(has_event: bool, horizon: Any) -> None:

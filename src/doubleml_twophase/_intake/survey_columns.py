@@ -24,7 +24,7 @@ from .._sample.survey import Survey
 def read_survey(tables: dict[str, Table], is_designed: bool) -> dict[str, Any]:
     """The fields that a `Survey` adds to a design; none if phase 1 is no survey."""
     clusters, survey_strata, weights = tables.get("clusters"), tables.get("survey_strata"), tables.get("survey_weight")
-    n = len(tables["T"])
+    n = len(tables["Y" if "Y" in tables else "T"])
     if clusters is None and survey_strata is None and weights is None:
         return {}
     if weights is not None and len(weights.names) > 1:
@@ -104,7 +104,7 @@ def check_who_is_left_out(tables: dict[str, Table], live: Array, clusters: Array
         codes, levels = coding.factorize(next(whole["sampled"].columns()))
         sampled = coding.spread([coding.binary_code(level) for level in levels], codes) == 1
     else:
-        costly = [whole["phase2"]] if "phase2" in whole else [whole["Y"], whole["T"]]
+        costly = [whole["phase2"]] if "phase2" in whole else [whole[role] for role in "YT" if role in whole]
         sampled = np.all([coding.is_measured(next(table.columns())) for table in costly], axis=0)
     cells = np.zeros(len(live), dtype=np.intp)
     for column in whole["strata"].columns() if "strata" in whole else []:

@@ -38,9 +38,9 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
         measurements.warn_if_unordered(
             column, a, label, "To compare them as arms, list them with categories=... in TwoPhaseWATE."
         )
-        return {"a": a, "treatment": values, "arm_names": ("measured",), "arm_labels": (0,), "arm_order": (0,)}
+        return {"a": a, "treatment": values}
     listed = codes.categories or tuple(column.iloc[rows[[a.argmin(), a.argmax()]]])
-    names = TwoPhaseSample.arm_names if len(listed) == 2 else tuple(map(str, listed))
+    names = ("untreated", "treated") if len(listed) == 2 else tuple(map(str, listed))
     consistency.check_arms(a, names, label)
     # Beyond two, arms are numbered as they appear, so that no fold or seed depends on the order of the list.
     places = pd.unique(a).astype(int) if len(listed) > 2 else np.arange(2)

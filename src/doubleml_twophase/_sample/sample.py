@@ -37,20 +37,21 @@ class TwoPhaseSample:
     ``treatment`` is the same for all of phase 1, or None if it is measured in phase 2. ``indicators`` names, for a
     covariate whose gaps were filled, the covariate that flags them. ``arm_labels`` are what the caller's column holds,
     and ``arm_order`` has the arms' numbers as the caller listed them.
-    A continuous exposure has one arm, and its values stand in ``a`` and ``treatment``.
+    A continuous exposure has one arm, and its values stand in ``a`` and ``treatment``. So has a sample without a
+    treatment, whose ``a`` is empty.
     ``propensity`` (arms x n) is each arm's chance in a trial, and may be NaN on unsampled rows.
     """
 
     design: Design
-    treatment: Array | None
-    a: Array
     y: Array
     covariates: Covariates
     binary_outcome: bool
     phase1_names: list[str]
-    arm_names: tuple[str, ...] = ("untreated", "treated")
-    arm_labels: tuple[Any, ...] = (0, 1)
-    arm_order: tuple[int, ...] = (0, 1)
+    treatment: Array | None = None
+    a: Array = field(default_factory=lambda: np.empty(0))
+    arm_names: tuple[str, ...] = ("measured",)
+    arm_labels: tuple[Any, ...] = (0,)
+    arm_order: tuple[int, ...] = (0,)
     propensity: Array | None = None
     auxiliary_names: list[str] = field(default_factory=list)
     index: pd.Index | None = None
@@ -88,6 +89,10 @@ class TwoPhaseSample:
     @property
     def is_continuous(self) -> bool:
         return self.n_arms == 1
+
+    @property
+    def has_costly_treatment(self) -> bool:
+        return self.treatment is None and len(self.a) > 0
 
     @property
     def arm_of_everyone(self) -> Array | None:

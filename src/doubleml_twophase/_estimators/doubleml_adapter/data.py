@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
-from ..._columns.coding import UnclearTreatment, is_measured
-from ..._columns.tables import Table, as_table, is_polars, single_column
-from ..._common import Stream, generator, listing
+from ..._columns.coding import UnclearTreatment
+from ..._columns.tables import Table, as_table, is_polars
+from ..._common import listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
 from ..._intake.build import build_sample
 from ..._intake.propensity import is_constant
@@ -188,15 +188,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
             sample, warnings = release(held := run_holding_warnings(partial(build, columns))), held[1]
             is_binary = True
         except UnclearTreatment:
-            # Only a model knows whether the levels are arms or a mistake, so the rest is checked with a stand-in.
-            treatment = single_column(as_table(columns.T, "T"), "The treatment")
-            noise = generator(0, Stream.CHECK).random(len(treatment))
-            stand_in = pd.Series(noise, treatment.index, name=treatment.name)
+            # Only a model knows whether the levels are arms or a mistake, so the rest is checked without them.
             with silenced():
-                sample = build(
-                    replace(columns, T=stand_in.where(is_measured(treatment)), propensity=None),
-                    codes=replace(self._coding, treated_level=None, is_continuous=True),
-                )
+                sample = build(columns, codes=replace(self._coding, reads_treatment=False))
             warnings, is_binary = [], False
         self._reading = _Reading(snapshot, columns, _checksum(columns), sample, warnings, is_binary)
 
