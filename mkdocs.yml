@@ -17,6 +17,7 @@ nav:
       - labels.md
       - arms.md
       - exposure.md
+      - regression.md
   - How to:
       - data.md
       - choosing.md
@@ -36,6 +37,7 @@ nav:
       - evidence/hazard-ratio.md
       - evidence/labels.md
       - evidence/arms-exposures.md
+      - evidence/regressions.md
       - evidence/cross-fitting.md
       - evidence/designs.md
       - evidence/paper.md
@@ -50,6 +52,8 @@ nav:
       - api/TwoPhaseWATE.md
       - api/ParametricTwoPhaseWATE.md
       - api/TwoPhasePLR.md
+      - api/TwoPhaseGLM.md
+      - api/TwoPhaseCox.md
       - api/DoubleMLTwoPhaseData.md
       - api/DoubleMLTwoPhaseWATE.md
       - api/DoubleMLTwoPhaseAPOS.md

@@ -32,6 +32,7 @@ FACTORS = {
     "learner": ["auto", "given", "stabilised"],
     "labels": ["counted", "words", "shuffled", "single_precision"],
 }
+REGRESSION = {"analysis": "regression", "learner": "auto"}
 LABELS = {
     "counted": [0, 1, 2],
     "words": ["placebo", "low", "high"],
@@ -47,6 +48,10 @@ def is_offered(levels):
     """Whether the package says that it takes this combination."""
     analysis, learned = levels["analysis"], levels["enrichment"] == "learned"
     is_estimated = levels["phase2"] in ("non_response", "unplanned")
+    if analysis == "regression":
+        # Otherwise a dose's coefficient is not its mean slope, and some of the many sites would have no event.
+        is_plain = levels["treatment"] != "dose" and levels["site"] in ("none", "crossing")
+        return (is_plain or levels["outcome"] == "continuous") and (learned or is_estimated or not levels["proxy"])
     return (
         (analysis in CROSS_FITTED or levels["treatment"] != "dose")
         and (analysis in (*CROSS_FITTED, "edr") or levels["outcome"] != "censored")
@@ -55,9 +60,11 @@ def is_offered(levels):
     )
 
 
-def draw(rng):
-    """One level of each factor."""
-    while not is_offered(levels := {name: own[rng.integers(len(own))] for name, own in FACTORS.items()}):
+def draw(rng, fixed=None):
+    """One level of each factor, but for those that are ``fixed``."""
+    while not is_offered(
+        levels := {name: own[rng.integers(len(own))] for name, own in FACTORS.items()} | (fixed or {})
+    ):
         pass
     return levels
 
@@ -66,10 +73,10 @@ def pairs_of(levels):
     return set(combinations(levels.items(), 2))
 
 
-def covering(seed=0, candidates=3000):
+def covering(fixed=None, seed=0, candidates=3000):
     """Few combinations, among which every pair of levels occurs that can."""
     rng = np.random.default_rng(seed)
-    pool = [(levels, pairs_of(levels)) for levels in (draw(rng) for _ in range(candidates))]
+    pool = [(levels, pairs_of(levels)) for levels in (draw(rng, fixed) for _ in range(candidates))]
     left, chosen = set().union(*(pairs for _, pairs in pool)), []
     while left:
         levels, pairs = max(pool, key=lambda entry: len(entry[1] & left))
@@ -229,6 +236,18 @@ def _learner(kind, is_classifier):
     return tree(max_depth=3, min_samples_leaf=20) if kind == "stabilised" else "auto"
 
 
+def _regression(outcome, columns, settings):
+    frame = pd.concat([columns.pop(role, None) for role in ("Y", "T", "phase1", "phase2")], axis=1)
+    if "propensity" in columns:
+        frame["block"] = next(iter(columns.pop("propensity").values()))
+    terms = ["C(a)" if "categories" in settings else "a", *(f"`{name}`" for name in frame.columns[2:])]
+    settings = {name: value for name, value in settings.items() if name not in ("categories", "horizon")}
+    if outcome == "censored":
+        return twophase.TwoPhaseCox(f"y ~ {' + '.join(terms)}", **settings).fit(frame, **columns)
+    family = "binomial" if outcome == "binary" else "gaussian"
+    return twophase.TwoPhaseGLM(f"y ~ {' + '.join(terms)}", family, **settings).fit(frame, **columns)
+
+
 def fitted(problem, seed, **changes):
     """The model that the levels name. ``changes`` are further settings."""
     levels, columns = problem.levels, dict(problem.columns)
@@ -236,6 +255,8 @@ def fitted(problem, seed, **changes):
     settings = problem.settings | {"enrichment": levels["enrichment"], "random_state": seed} | changes
     if is_unplanned and analysis != "doubleml":
         settings["model_sampling"] = "auto"
+    if analysis == "regression":
+        return _regression(levels["outcome"], columns, settings)
     if analysis not in CROSS_FITTED:
         return twophase.ParametricTwoPhaseWATE(analysis, **settings).fit(**columns)
     classifies = levels["outcome"] == "binary" or (levels["outcome"] == "censored" and not is_dose)
@@ -256,6 +277,11 @@ def fitted(problem, seed, **changes):
 
 def effect(model, problem):
     """The row of a summary that estimates the problem's truth, through each front's own way to name it."""
+    if problem.levels["analysis"] == "regression" and problem.pair:
+        at, horizon = {"a": problem.pair["T1"]}, problem.settings.get("horizon")
+        return model.margins(at, reference=problem.pair["T0"], horizon=horizon).loc["difference"].iloc[0]
+    if problem.levels["analysis"] == "regression":
+        return model.summary().loc["a"]
     if not problem.pair:
         return model.wate_summary().iloc[0]
     if hasattr(model, "ate_inference"):

@@ -7,9 +7,12 @@ from benchmarks import combination_processes as processes
 from benchmarks import runner
 from benchmarks.cells import markdown, read, with_error
 
+RUNS = {"random combinations": 1000, "random regressions": 400}
+
 
 def replicate(scenario, seed):
-    levels = processes.draw(np.random.default_rng([seed, 1]))
+    fixed = processes.REGRESSION if scenario.factors["data"] == "random regressions" else None
+    levels = processes.draw(np.random.default_rng([seed, 1]), fixed)
     problem = processes.problem(levels, seed)
     model = processes.fitted(problem, seed)
     table = processes.effect(model, problem).to_frame("effect").T
@@ -48,10 +51,12 @@ TABLES = {"combinations": table}
 
 def main(argv=None):
     options = runner.arguments(__doc__).parse_args(argv)
-    planned = runner.Scenario({"data": "random combinations"}, runner.replications(options, 1000))
-    ((_, fits, failures),) = runner.run("combinations", replicate, [planned], options)
-    if failures:
-        raise RuntimeError(f"Combinations that the package offers ended in errors: {failures}")
+    planned = [runner.Scenario({"data": name}, runner.replications(options, count)) for name, count in RUNS.items()]
+    _, found, failures = zip(*runner.run("combinations", replicate, planned, options), strict=True)
+    # A regression must refuse a site that the draw happened to miss.
+    if errors := [text for own in failures for text in own if "No sampled unit has the level" not in text]:
+        raise RuntimeError(f"Combinations that the package offers ended in errors: {errors}")
+    fits = pd.concat(found)
     rows = [{"factor": "all", "level": "all"} | measures(fits)]
     for factor in ("treatment", "outcome", "costly", "phase2", "phase1", "site", "analysis"):
         rows += [{"factor": factor, "level": level} | measures(own) for level, own in fits.groupby(factor)]

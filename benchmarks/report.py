@@ -16,6 +16,8 @@ from benchmarks import (
     paper,
     planning,
     random_tables,
+    regression_speed,
+    regressions,
     study_types,
     williamson_processes,
 )
@@ -326,6 +328,7 @@ TABLES = {
 }
 for module in (random_tables, planning, machine_labels, arms, exposures, hazard_ratio, combinations, paired):
     TABLES |= module.TABLES
+TABLES |= regressions.TABLES | regression_speed.TABLES
 
 
 def with_current_tables(text):

@@ -10,7 +10,7 @@ import pytest
 from benchmarks import combination_processes as processes
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
-COVERING = processes.covering()
+COVERING = processes.covering() + processes.covering(processes.REGRESSION)
 
 
 def result(problem, seed=0, **settings):
@@ -113,6 +113,7 @@ STUDIES = {
     "arms": {"treatment": "three_arms", "costly": "outcome", "learner": "stabilised", "labels": "single_precision"},
     "risk": {"outcome": "binary", "costly": "treatment", "analysis": "edr", "phase2": "coin_tosses"},
     "trial": {"treatment": "trial", "analysis": "gcomp", "labels": "shuffled", "phase1": "survey"},
+    "cox": processes.REGRESSION | {"outcome": "censored", "enrichment": "learned", "phase2": "coin_tosses"},
     "hazards": {"outcome": "censored", "enrichment": "learned", "proxy": True, "phase2": "non_response"},
 }
 # In standard errors. A change that deals the units to other folds is as good as another seed.
@@ -120,13 +121,13 @@ EXACT, OTHER_FOLDS = 0.01, 1.0
 IDENTITIES = [
     (added_effect, ["default", "slope", "arms", "trial"], 0.1),
     (other_units, STUDIES, EXACT),
-    (other_labels, ["default", "arms", "risk", "trial", "hazards"], EXACT),
+    (other_labels, ["cox", "default", "arms", "risk", "trial", "hazards"], EXACT),
     (arms_reversed, ["default", "arms", "risk", "trial"], EXACT),
     (columns_reversed, STUDIES, EXACT),
-    (rows_reversed, ["risk", "trial"], EXACT),
+    (rows_reversed, ["cox", "risk", "trial"], EXACT),
     (rows_reversed, ["default", "slope", "arms"], OTHER_FOLDS),
-    (weights_of_one, ["default", "slope", "arms", "risk", "hazards"], EXACT),
-    (one_cluster_a_unit, ["default", "arms", "risk", "hazards"], EXACT),
+    (weights_of_one, ["cox", "default", "slope", "arms", "risk", "hazards"], EXACT),
+    (one_cluster_a_unit, ["cox", "default", "arms", "risk", "hazards"], EXACT),
     (one_censored_unit, ["risk"], 0.25),
 ]
 

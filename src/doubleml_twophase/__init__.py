@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from . import datasets, design, diagnostics
 from ._crossfit.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from ._estimators.parametric import ParametricTwoPhaseWATE
+from ._estimators.regressions import TwoPhaseCox, TwoPhaseGLM
 from ._estimators.two_phase_plr import TwoPhasePLR
 from ._estimators.two_phase_wate import TwoPhaseWATE
 from ._targets.estimands import Estimand
@@ -31,6 +32,8 @@ __all__ = [
     "SeparationWarning",
     "SuperLearnerClassifier",
     "SuperLearnerRegressor",
+    "TwoPhaseCox",
+    "TwoPhaseGLM",
     "TwoPhasePLR",
     "TwoPhaseWATE",
     "TwoPhaseWarning",

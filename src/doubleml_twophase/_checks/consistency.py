@@ -140,7 +140,8 @@ def check_phase1_columns(phase1: Covariates, sample: TwoPhaseSample) -> None:
         if (only_when_unsampled and not missing[sample.rows].any()) or is_placeholder(column.values, sample):
             raise ValueError(
                 f"Phase-1 column {name!r} is missing or constant on unsampled units but not on sampled ones, "
-                "so it looks like a phase-2 column. List it under phase 2, or fill it in for every unit. If "
-                "every unit with another value was measured, add it to the strata."
+                "so it looks like a phase-2 column. List it under phase 2 (in a regression, make it missing on the "
+                "unsampled rows), or fill it in for every unit. If every unit with another value was measured, add it "
+                "to the strata."
             )
     check_covariates(phase1.select(name for name in phase1.names if name not in sample.covariates.columns))

@@ -21,21 +21,27 @@ _CLEAR_Z = 3
 _MATERIAL_SLOPE = 0.1
 
 
+def check_times(follow_up: FollowUp, name: str) -> None:
+    time, label = follow_up.time, f"The follow-up time {name!r}"
+    if np.isin(time, (0, 1)).all() and time.min() < time.max():
+        raise ValueError(
+            f"{label} is 0 or 1 for everyone, like an event indicator. Pass the time followed as the outcome, and the "
+            "indicator as event= (event_col)."
+        )
+    _warn_of_piled_events(follow_up, label)
+    _warn_of_fillers(follow_up, label)
+
+
 def check_horizon(sample: TwoPhaseSample, follow_up: FollowUp) -> None:
     """Whether the sampled units of each arm say anything about the risk by the horizon."""
     time, horizon, name = follow_up.time, follow_up.horizon, sample.outcome_name
     if np.isinf(horizon):
         return
-    if np.isin(time, (0, 1)).all() and time.min() < time.max():
-        raise ValueError(
-            f"The follow-up time {name!r} is 0 or 1 for everyone, like an event indicator. Pass the time followed "
-            "as the outcome, and the indicator as event= (event_col)."
-        )
+    check_times(follow_up, name)
     if not follow_up.event_seen.any():
         first = time[follow_up.status == EVENT].min()
         raise ValueError(f"No sampled unit has the event by horizon={horizon:g}; the first is at {first:g}. Raise it.")
-    for check in (_warn_of_piled_events, _warn_of_fillers, _warn_of_late_start):
-        check(follow_up, f"The follow-up time {name!r}")
+    _warn_of_late_start(follow_up, f"The follow-up time {name!r}")
     for label, inside in sample.arms():
         last = time[inside].max()
         ends_censored = (follow_up.status[inside & (time == last)] == CENSORED).any()

@@ -13,7 +13,7 @@ _FEW_DEGREES_OF_FREEDOM = 20
 _FEW_CLUSTERS = 10
 # With a binary outcome, an arm of 16 units gives intervals that cover about 85%.
 _FEW_UNITS = 30
-_FEW_UNITS_PER_TERM = 10
+FEW_UNITS_PER_TERM = 10
 
 
 def check_support(sample: TwoPhaseSample) -> None:
@@ -53,9 +53,9 @@ def warn_if_crowded(sample: TwoPhaseSample, terms: Array, pools_arms: bool) -> N
     """p terms fitted to m units shrink their own residuals, and so the standard error, by about the share p / m."""
     size = min(effective_size(sample.weight[inside]) for inside in ([slice(None)] if pools_arms else sample.in_arm))
     count = terms.shape[1] - 1
-    if size < _FEW_UNITS_PER_TERM * count and size < _FEW_UNITS_PER_TERM * (count := np.linalg.matrix_rank(terms) - 1):
+    if size < FEW_UNITS_PER_TERM * count and size < FEW_UNITS_PER_TERM * (count := np.linalg.matrix_rank(terms) - 1):
         warn(
-            f"The outcome model has {count} terms, and fewer than {_FEW_UNITS_PER_TERM} sampled units for each"
+            f"The outcome model has {count} terms, and fewer than {FEW_UNITS_PER_TERM} sampled units for each"
             f"{'' if pools_arms else ' in an arm'}, allowing for the weights. Its residuals are then too small, and "
             "the interval too short. Set variance='jackknife' and jackknife_groups=20, name fewer terms, or use "
             "TwoPhaseWATE().",

@@ -37,11 +37,12 @@ class FollowUp:
         """The horizon, and how the levels of the event indicator were read. ``safe`` is the form for a report."""
         counts = int(self.event_seen.sum()), int(self.is_censored.sum())
         events, censored = (safe_count(count) if safe and count else f"{count:,}" for count in counts)
-        return [
+        by_horizon = (
             f"Effects are differences in the risk by {'day' if self.in_days else 'time'} {self.horizon:g}; "
-            f"phase 2 has {events} events, and {censored} censored before",
-            f"Endings in phase 2 at any time, read as {self.endings.describe(safe)}",
-        ]
+            f"phase 2 has {events} events, and {censored} censored before"
+        )
+        endings = f"Endings in phase 2 at any time, read as {self.endings.describe(safe)}"
+        return [endings] if np.isinf(self.horizon) else [by_horizon, endings]
 
     @property
     def event_seen(self) -> Array:

@@ -13,7 +13,7 @@ from .._crossfit.stack import Stack
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
 from .._models.builtin import refuse_too_many_columns
-from .._models.phase1 import design_covariates, known_covariates
+from .._models.phase1 import MOST_PHASE1_COLUMNS, design_covariates, known_covariates
 from .._parallel import one_thread
 from .._sample.folds import Folds, Training, no_folds, own_folds
 from .._sample.regression import Regression
@@ -26,9 +26,6 @@ from .._targets.target import Target, Units
 from .._warnings import TwoPhaseWarning, warn
 from .._weights.raking import Phase1Scores, RakingFeatures, Scores, SomeScores
 from .._weights.treatment import ArmChances
-
-# Raking takes three features for each column.
-_MOST_PHASE1_COLUMNS = 1_000
 
 
 def is_learned(enrichment: Any) -> bool:
@@ -75,7 +72,7 @@ class Enricher:
                 TwoPhaseWarning,
             )
         if self.learns:
-            refuse_too_many_columns(known_covariates(self.sample), "Learned enrichment", _MOST_PHASE1_COLUMNS)
+            refuse_too_many_columns(known_covariates(self.sample), "Learned enrichment", MOST_PHASE1_COLUMNS)
         if self.learns and (regressor := self._regressor) is not None:
             if regressor.gives_probabilities:
                 raise TypeError(f"{regressor.label} is a classifier, but g is continuous. Pass a regressor.")

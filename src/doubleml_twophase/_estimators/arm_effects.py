@@ -117,7 +117,4 @@ class ArmEffects(Effects):
 
 
 def _ratio_table(fit: Fit, linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
-    table = fit.contrasted(linked_means, len(estimands)).table(fit.effect_index(estimands), alpha)
-    on_log_scale = ["estimate", "ci_lower", "ci_upper"]
-    table[on_log_scale] = np.exp(table[on_log_scale])
-    return table.rename(columns={"std_error": "std_error_of_log"})
+    return fit.contrasted(linked_means, len(estimands)).exponentiated(fit.effect_index(estimands), alpha)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._conventions import SUBGROUPS, carried_over
 from .._intake.basis import build_basis
+from .._report.markup import written
 from .._report.sections import render
 from .._results import sensitivity
 from .._results.fitted import HoldsFit, estimand_of, fit_of
@@ -15,7 +16,7 @@ from .._results.pairs import TREATED, UNTREATED, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
 from .._scores.inference import EffectInference
-from .._warnings import TwoPhaseWarning, distinct, recording
+from .._warnings import distinct, recording
 
 
 class Effects(HoldsFit):
@@ -26,12 +27,6 @@ class Effects(HoldsFit):
     With three or more arms they are ``"ATE"``, ``"ATO"``, and ``"ATT[label]"`` for the population of one arm. A
     continuous exposure has the ``"slope"`` alone.
     """
-
-    @property
-    def warnings(self) -> tuple[TwoPhaseWarning, ...]:
-        """This package's warnings about the data and the last fit, whether or not Python showed them."""
-        fit_of(self)
-        return self._provenance.warnings
 
     def wate(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
         """The estimate of a weighted average treatment effect, from arm ``T0`` to ``T1``.
@@ -115,13 +110,7 @@ class Effects(HoldsFit):
         It has the estimates, warnings, design, overlap, balance, learner quality, settings, seed and versions. It
         holds no unit's values, and withholds the labels of strata, categories and arms with fewer than ten units.
         """
-
-        target = Path(path).expanduser()
-        if target.is_dir() or not target.parent.is_dir():
-            error = IsADirectoryError if target.is_dir() else FileNotFoundError
-            raise error(f"The report cannot be written to {target}. Name a file in an existing folder: 'report.html'.")
-        target.write_text(render(self, title), encoding="utf-8", errors="replace")
-        return target
+        return written(path, render(self, title))
 
     def sensitivity_bounds(
         self,

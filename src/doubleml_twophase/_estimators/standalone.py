@@ -9,7 +9,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 
 from .._columns.arms import check_categories
 from .._common import root_seed
@@ -17,8 +16,7 @@ from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR,
 from .._engine.enriching import is_learned
 from .._engine.steps import Engine
 from .._intake.build import build_sample
-from .._intake.roles import Coding, Columns, check_horizon_is_given, picked
-from .._results import printing
+from .._intake.roles import Coding, Columns, check_auxiliary_is_used, check_horizon_is_given, picked
 from .._results.fitted import fit_of
 from .._results.pairs import REFERENCE, TREATED, UNTREATED, pair_weights
 from .._results.provenance import Provenance, detached
@@ -28,11 +26,12 @@ from .._scores.inference import EffectInference, styled
 from .._targets.estimands import ATE
 from .._warnings import distinct, recording
 from .effects import Effects
+from .printed import Printed
 
 _FROM_DOUBLEML = ("ml_g", "ml_l", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
 
 
-class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
+class Standalone(Effects, Printed, ABC):
     enrichment: Any
     model_sampling: Any
     missing: Any
@@ -134,8 +133,7 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         engine, learned, flags_gaps = fixed._engine(), is_learned(self.enrichment), check_missing(self.missing)
         unknown = self.model_sampling is not None and invited is None
         check_horizon_is_given(event is not None, self.horizon)
-        if auxiliary is not None and not (learned or unknown or invited is not None):
-            raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
+        check_auxiliary_is_used(columns, learned or unknown)
         with recording() as raised:
             sample = build_sample(
                 columns, codes, keep_phase1=learned, unknown_probabilities=unknown, horizon=self.horizon
@@ -153,9 +151,6 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
         fixed.__dict__.update({name: detached(value) for name, value in self.get_params(deep=False).items()})
         fixed.random_state = root_seed(self.random_state)
         return fixed
-
-    def _settings(self) -> dict[str, Any]:
-        return dict(self.get_params(deep=False))
 
     def ate(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
         """The average effect in the cohort of moving from treatment ``T0`` to ``T1``.
@@ -212,16 +207,3 @@ class Standalone(Effects, BaseEstimator, ABC):  # type: ignore[misc]
             index = index[weights.argmax() :: len(weights)] if weights.max() == 1 else pd.Index([f"{T} against 0"])
         table = effects.table(index, alpha, joint, value)
         return styled(table, decimals, treatment_names, output_names)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return self._fit is not None
-
-    def __str__(self) -> str:
-        return repr(self) if self._fit is None else printing.as_text(self, self.summary())
-
-    def _repr_html_(self) -> str | None:
-        return None if self._fit is None else printing.as_html(self, self.summary())
-
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        html = self._repr_html_()
-        return {"text/plain": str(self)} | ({"text/html": html} if html else {})

@@ -24,7 +24,10 @@ _UNNAMED = {"outcome": "Y", "treatment": "T"}
 
 
 class Formula:
-    """``argument`` is the name under which the user passed it. ``coded`` is as in `Operators`."""
+    """``argument`` is the name under which the user passed it. ``coded`` is as in `Operators`.
+
+    Once it is evaluated, ``terms`` has each column's term, and `at` gives the same columns for other rows.
+    """
 
     def __init__(
         self, text: str, covariates: Covariates, argument: str, coded: Mapping[str, Sequence[Any]] | None = None
@@ -41,6 +44,20 @@ class Formula:
         if not isinstance(self._right, formulaic.SimpleFormula):
             raise ValueError(f"{argument}={text!r} has several parts. Give one sum of terms, without '|'.")
         self._factors = [factor for term in self._right for factor in term.factors]
+        self._scope: dict[str, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_scope": None}
+
+    @property
+    def bare_names(self) -> list[str]:
+        return [factor.expr for factor in self._factors if factor.eval_method.value == "lookup"]
+
+    @property
+    def left(self) -> list[tuple[str, bool]]:
+        """The left side's factors, and whether each is a bare name."""
+        factors = (factor for term in self._left or () for factor in getattr(term, "factors", ()))
+        return [(factor.expr, factor.eval_method.value == "lookup") for factor in factors]
 
     def check_left_side(self, roles: Sequence[str], names: dict[str, str]) -> None:
         """It may only name what the model predicts (one of ``roles``), which the estimator takes from its data."""
@@ -80,7 +97,7 @@ class Formula:
         from formulaic.transforms import TRANSFORMS
 
         free = self.variables - set(self._covariates.names)
-        bare = [factor.expr for factor in self._factors if factor.eval_method.value == "lookup" and factor.expr in free]
+        bare = [name for name in self.bare_names if name in free]
         if modelled := [name for role, name in names.items() if name in free and name != _UNNAMED[role]]:
             raise self._failure(f"{listing(modelled)} is no covariate. Each arm has its own outcome model already.")
         if bare:
@@ -102,8 +119,32 @@ class Formula:
             )
         return columns
 
+    def at(self, covariates: Covariates) -> Array:
+        """With the knots and levels of the evaluated rows."""
+        frame = self._frame(covariates)
+        scope = self._callers_values(self._wanted, set(), -1) if self._scope is None else self._scope
+        try:
+            matrix = self._spec.get_model_matrix(
+                frame, context=scope | {operators.NAME: operators.Operators(frame, {})}
+            )
+        except Exception as error:
+            raise self._failure(error) from error
+        return np.asarray(matrix, dtype=float)[:, self._kept]
+
+    @property
+    def as_levels(self) -> list[str]:
+        """The numbers that C() reads as levels."""
+        found = {name for one in self._factors for name in re.findall(r"\bC\(\s*`?([^`,()]+?)`?\s*[,)]", one.expr)}
+        return [name for name, column in self._covariates.columns.items() if name in found and column.levels is None]
+
+    def _frame(self, covariates: Covariates) -> pd.DataFrame:
+        """Whole numbers are levels under their own names, 2 and not 2.0."""
+        kinds = {name: np.dtype(self._covariates.columns[name].dtype).kind for name in self.as_levels}
+        types = {name: bool if kind == "b" else np.int64 for name, kind in kinds.items() if kind in "biu"}
+        return covariates.as_categorical().astype(types).reindex(pd.RangeIndex(covariates.n_rows))
+
     def _callers_values(self, wanted: set[str], standard: set[str], n_units: int) -> dict[str, Any]:
-        """Looked up during the fit and never kept, so that the estimator can be pickled and cloned."""
+        """Looked up during the fit and never pickled, so that the estimator can be pickled and cloned."""
         called = set(re.findall(r"(\w+)\s*\(", self._text))
         scope: dict[str, Any] = {}
         for depth, frame in enumerate(_users_frames()):
@@ -121,7 +162,7 @@ class Formula:
         return scope
 
     def _columns(self, scope: dict[str, Any]) -> tuple[Array, list[str], bool]:
-        frame = self._covariates.as_categorical()
+        frame = self._frame(self._covariates)
         try:
             values, columns, doubts = self._materialise(self._right, frame, scope)
         except ValueError as error:
@@ -134,10 +175,11 @@ class Formula:
         # The intercept is known by its term or its ones, as a covariate may have the same name.
         keep = [
             j
-            for j, (name, degree) in enumerate(columns)
-            if degree > 0 and not (name == "Intercept" and (values[:, j] == 1).all())
+            for j, (name, term) in enumerate(columns)
+            if term and not (name == "Intercept" and (values[:, j] == 1).all())
         ]
-        values, names = values[:, keep], [columns[j][0] for j in keep]
+        values, names, self.terms = values[:, keep], [columns[j][0] for j in keep], [columns[j][1] for j in keep]
+        self._kept, self._scope, self._wanted = keep, scope, set(scope)
         if undefined := [names[j] for j in np.flatnonzero(~np.isfinite(values).all(axis=0))]:
             raise self._undefined(undefined)
         for doubt in dict.fromkeys(doubts):
@@ -155,8 +197,8 @@ class Formula:
 
     def _materialise(
         self, terms: Any, frame: pd.DataFrame, scope: dict[str, Any], narrowed: Collection[str] = ()
-    ) -> tuple[Array, list[tuple[str, int]], list[str]]:
-        """The values, each column's name and degree, and what to warn of. ``narrowed`` are factors' code."""
+    ) -> tuple[Array, list[tuple[str, str]], list[str]]:
+        """The values, each column's name and term, and what to warn of. ``narrowed`` are factors' code."""
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
 
@@ -184,7 +226,8 @@ class Formula:
             if null := re.search(r"(?:^|`: )`(.*)` contains null values", cause := restored(str(error))):
                 raise self._undefined([null[1]]) from error
             raise self._failure(cause) from error
-        columns = [(name, row.term) for row in matrix.model_spec.structure for name in row.columns]
+        self._spec = matrix.model_spec
+        columns = [(name, row.term) for row in self._spec.structure for name in row.columns]
         # Only a term's own code is judged: an empty cell of two categories is no mistake.
         idle = [
             restored(name)
@@ -195,7 +238,8 @@ class Formula:
         ]
         if idle and not own.doubts:
             own.doubts.append(f"has the term {listing(idle)}, which is zero for every sampled unit. Check its values.")
-        return values, [(restored(name), term.degree) for name, term in columns], own.doubts
+        labels = {term: ":".join(factor.expr for factor in term.factors) * (term.degree > 0) for _, term in columns}
+        return values, [(restored(name), restored(labels[term])) for name, term in columns], own.doubts
 
     def _undefined(self, terms: list[str]) -> ValueError:
         return ValueError(

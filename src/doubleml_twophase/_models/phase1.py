@@ -10,6 +10,8 @@ from .._common import Array, chunks
 from .._models.levels import Pooling
 from .._sample.sample import TwoPhaseSample
 
+# Raking takes three features for each column.
+MOST_PHASE1_COLUMNS = 1_000
 _MOST_ROWS_TO_FIT = 100_000
 _MOST_STRATUM_INDICATORS = 50
 
@@ -22,7 +24,8 @@ def known_covariates(sample: TwoPhaseSample) -> Covariates:
         columns[unused_name("outcome", columns)] = Column(sample.phase1.outcome, None, np.dtype(float))
     if sample.is_continuous and sample.treatment is not None:
         columns[unused_name("exposure", columns)] = Column(sample.treatment, None, np.dtype(float))
-    if (follow_up := sample.phase1.follow_up) is not None and (sample.is_censored or sample.design.is_estimated):
+    follow_up = sample.phase1.follow_up
+    if follow_up is not None and (sample.is_censored or sample.design.is_estimated or np.isinf(follow_up.horizon)):
         ending = {"time": np.minimum(follow_up.time, follow_up.horizon), "lost": follow_up.is_censored}
         ending["case"] = follow_up.status == EVENT
         for name, values in ending.items():

@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._columns.labels import place_of, tidy
 from .._common import Array, listing
+from .._regression.fit import TableFit
 from .._results.printing import small_arms
 from .._sample.sample import TwoPhaseSample
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
@@ -33,6 +34,20 @@ def rare_levels(sample: TwoPhaseSample) -> list[tuple[str, Any]]:
             counts = np.bincount(column.values[column.values >= 0], minlength=len(column.levels))
             rare += [(name, column.levels[j]) for j in np.flatnonzero(counts < FEWEST_UNITS)]
     return rare
+
+
+def shown_coefficients(fit: TableFit) -> Array:
+    """Not those of a column that sets few units apart, nor of a category with a rare reference, nor their intercept."""
+    terms, values = np.array(fit.terms.terms), fit.terms.values[:, fit.terms.places]
+    own = terms[len(terms) - values.shape[1] :]
+    is_shown = np.append(
+        terms[: len(terms) - len(own)] != "", (values != np.median(values, axis=0)).sum(axis=0) >= FEWEST_UNITS
+    )
+    for term in np.unique(own):
+        columns = values[:, own == term]
+        if np.isin(columns, (0, 1)).all() and 0 < np.sum(~columns.any(axis=1)) < FEWEST_UNITS:
+            is_shown &= (terms != term) & (terms != "Intercept")
+    return is_shown
 
 
 def without_small_arms(text: str, sample: TwoPhaseSample) -> str:

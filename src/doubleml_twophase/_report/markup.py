@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -37,6 +38,15 @@ def document(title: str, sections: Mapping[str, list[str]]) -> str:
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n"
         f"<body>\n<h1>{escape(title)}</h1>\n{body}\n</body>\n</html>\n"
     )
+
+
+def written(path: str | Path, page: str) -> Path:
+    target = Path(path).expanduser()
+    if target.is_dir() or not target.parent.is_dir():
+        error = IsADirectoryError if target.is_dir() else FileNotFoundError
+        raise error(f"The report cannot be written to {target}. Name a file in an existing folder: 'report.html'.")
+    target.write_text(page, encoding="utf-8", errors="replace")
+    return target
 
 
 def paragraph(*lines: str) -> str:

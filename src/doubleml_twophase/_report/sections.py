@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
-from .._results.fitted import estimand_of, fit_of
+from .._results.fitted import AnyFit, any_fit_of, estimand_of, fit_of, table_of
 from .._results.printing import facts, small_arms
 from .._scores.fit import Fit
 from .._targets.estimands import ATE, Estimand, OneArm
 from .._warnings import FEWEST_UNITS
 from ..diagnostics import _tables as diagnostics
 from . import figures, markup
-from .disclosure import pooled_strata, rare_levels, safe_text, without_small_arms
+from .disclosure import pooled_strata, rare_levels, safe_text, shown_coefficients, without_small_arms
 
 _BINS, _TIMES, _REACH = 20, 10, 4
 _BALANCED, _MOST_PLOTTED = 0.1, 20
@@ -35,9 +35,37 @@ _EFFECT: dict[str, markup.Format] = {
 
 
 def render(model: Any, title: str | None) -> str:
-    fit, provenance, estimand = fit_of(model), model._provenance, estimand_of(model, None)
+    fit, estimand = fit_of(model), estimand_of(model, None)
     sample = fit.sample
     estimand = estimand if _is_shown(estimand, fit) else ATE
+    sections = {
+        "Risk over time": _risks(model, fit, estimand),
+        "Design": _design(model, fit, estimand),
+        "Overlap": [] if sample.is_continuous else _overlap(model, fit),
+        "Variation in the exposure": _variation(model, fit) if sample.is_continuous else [],
+        "Balance": _balance(model, fit, estimand),
+        "Learner quality": _learners(model, fit),
+    }
+    outcome = sample.outcome_name if sample.follow_up is None else f"the risk by time {sample.follow_up.horizon:g}"
+    estimates = _slope(model, fit) if sample.is_continuous else _estimates(model, fit, estimand)
+    return _page(model, title or f"The effect of {sample.treatment_name} on {outcome}", estimates, sections)
+
+
+def render_regression(model: Any, title: str | None) -> str:
+    fit = table_of(model)
+    is_ratio, is_shown = fit.family.link != "identity", shown_coefficients(fit)
+    table, measure = _with_intervals(model.summary(exponentiate=is_ratio)[is_shown]), fit.family.measure
+    text = f"Each {measure.lower()} holds the other terms fixed. It rests on the model, and need not be causal."
+    if not is_shown.all():
+        text += f" Those that would describe fewer than {FEWEST_UNITS} sampled units are left out."
+    columns = {"estimate": (measure, _NUMBER)} | {name: _EFFECT[name] for name in list(_EFFECT)[1 + is_ratio :]}
+    estimates = [markup.paragraph(text), markup.table(table, "Term", columns)]
+    design = {"Design": _design(model, fit, None)}
+    return _page(model, title or f"A regression of {fit.sample.outcome_name}", estimates, design)
+
+
+def _page(model: Any, title: str, estimates: list[str], others: dict[str, list[str]]) -> str:
+    provenance, sample = model._provenance, any_fit_of(model).sample
     warnings = [
         f"{type(one).__name__}: {without_small_arms(safe_text(one, sample), sample)}" for one in provenance.warnings
     ]
@@ -47,23 +75,16 @@ def render(model: Any, title: str | None) -> str:
         if name not in ("random_state", "progress")
     }
     sections = {
-        "Estimates": _slope(model, fit) if sample.is_continuous else _estimates(model, fit, estimand),
+        "Estimates": estimates,
         "Warnings": [markup.warning_list(warnings) if warnings else markup.paragraph("The fit raised no warnings.")],
-        "Risk over time": _risks(model, fit, estimand),
-        "Design": _design(model, fit, estimand),
-        "Overlap": [] if sample.is_continuous else _overlap(model, fit),
-        "Variation in the exposure": _variation(model, fit) if sample.is_continuous else [],
-        "Balance": _balance(model, fit, estimand),
-        "Learner quality": _learners(model, fit),
+        **others,
         "Settings and seed": [
             markup.paragraph("To repeat the fit, use these settings with the seed as random_state."),
             markup.pairs(settings),
         ],
         "Versions": [markup.pairs(provenance.versions)],
     }
-    sections = {heading: parts for heading, parts in sections.items() if parts}
-    outcome = sample.outcome_name if sample.follow_up is None else f"the risk by time {sample.follow_up.horizon:g}"
-    return markup.document(title or f"The effect of {sample.treatment_name} on {outcome}", sections)
+    return markup.document(title, {heading: parts for heading, parts in sections.items() if parts})
 
 
 def _is_shown(estimand: Estimand, fit: Fit) -> bool:
@@ -172,12 +193,12 @@ def _hazard_ratios(model: Any, estimand: Estimand) -> list[str]:
     return [markup.paragraph(text), markup.table(_with_intervals(table), "Population", columns)]
 
 
-def _design(model: Any, fit: Fit, estimand: Estimand) -> list[str]:
+def _design(model: Any, fit: AnyFit, estimand: Estimand | None) -> list[str]:
     columns: dict[str, markup.Format] = {
         "n": ("Phase 1", _COUNT),
         "m": ("Phase 2", _COUNT),
         "q": ("Mean probability", "{:.3g}".format),
-        "variance_share": (f"Share of {estimand.name} variance", _PERCENT),
+        "variance_share": (f"Share of {estimand.name if estimand else 'the'} variance", _PERCENT),
     }
     if fit.sample.design.stratum_invited is not None:
         columns |= {"invited": ("Invited", _COUNT), "response_rate": ("Responded", _PERCENT)}

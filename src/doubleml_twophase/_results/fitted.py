@@ -4,18 +4,20 @@ from typing import Any
 
 from sklearn.exceptions import NotFittedError
 
+from .._regression.fit import TableFit
 from .._scores.fit import Fit
 from .._targets.estimands import ATE, Estimand, resolve
 from .._targets.target import Target
+from .._warnings import TwoPhaseWarning
 from .provenance import Provenance
 
+AnyFit = Fit | TableFit
 
-class HoldsFit:
-    """What the results need of an estimator."""
 
-    _fit: Fit | None = None
+class Recorded:
+    """An estimator that remembers how its fit came about."""
+
     _provenance: Provenance
-    _estimand: Estimand = ATE
 
     def _settings(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -23,13 +25,45 @@ class HoldsFit:
     def _changed(self) -> list[str]:
         return self._provenance.changed(self._settings())
 
+    @property
+    def warnings(self) -> tuple[TwoPhaseWarning, ...]:
+        """This package's warnings about the data and the last fit, whether or not Python showed them."""
+        any_fit_of(self)
+        return self._provenance.warnings
+
+
+class HoldsFit(Recorded):
+    """What the results need of an estimator of effects."""
+
+    _fit: Fit | None = None
+    _estimand: Estimand = ATE
+
+
+def any_fit_of(model: Any) -> AnyFit:
+    if not isinstance(model, Recorded):
+        raise TypeError(f"Pass a fitted two-phase estimator, not {type(model).__name__}.")
+    fit: AnyFit | None = getattr(model, "_fit", None)
+    if fit is None:
+        raise NotFittedError(f"This {type(model).__name__} is not fitted yet. Call fit() first.")
+    return fit
+
 
 def fit_of(model: Any) -> Fit:
-    if not isinstance(model, HoldsFit):
-        raise TypeError(f"Pass a fitted two-phase estimator, not {type(model).__name__}.")
-    if model._fit is None:
-        raise NotFittedError(f"This {type(model).__name__} is not fitted yet. Call fit() first.")
-    return model._fit
+    if isinstance(fit := any_fit_of(model), TableFit):
+        raise TypeError(f"This is for an estimator of effects, and {type(model).__name__} has no treatment.")
+    return fit
+
+
+def table_of(model: Any) -> TableFit:
+    if not isinstance(fit := any_fit_of(model), TableFit):
+        raise TypeError(f"Pass a fitted TwoPhaseGLM or TwoPhaseCox, not {type(model).__name__}.")
+    return fit
+
+
+def chosen(model: Any, given: Any) -> list[Any]:
+    """One estimand or, of a regression, the coefficients asked for."""
+    fit = any_fit_of(model)
+    return fit.estimands(given) if isinstance(fit, TableFit) else [estimand_of(model, given)]
 
 
 def estimand_of(model: Any, estimand: Any) -> Estimand:

@@ -10,9 +10,8 @@ from .._columns.labels import place_of, tidy
 from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._scores import bounds
-from .._scores.fit import Fit
 from .._warnings import FEWEST_UNITS, WITHHELD, TwoPhaseWarning
-from .fitted import HoldsFit, fit_of
+from .fitted import AnyFit, Recorded, any_fit_of
 
 
 def small_arms(sample: TwoPhaseSample) -> Array:
@@ -20,13 +19,29 @@ def small_arms(sample: TwoPhaseSample) -> Array:
     return np.asarray(np.bincount(sample.arm)[list(sample.arm_order)] < FEWEST_UNITS)
 
 
-def facts(fit: Fit, safe: bool = True) -> list[str]:
+def facts(fit: AnyFit, safe: bool = True) -> list[str]:
     """The design, a line for each way in which the study departs from the basic one, and the covariates."""
     sample, lines = fit.sample, fit.sample.design.facts()
-    if sample.treatment is None:
+    if sample.has_costly_treatment:
         lines.insert(1, "The treatment is measured in phase 2")
     if sample.follow_up is not None:
         lines += sample.follow_up.facts(safe)
+    if len(sample.a):
+        lines += _of_treatment(sample, safe)
+    if sample.auxiliary_names:
+        idle = " (not needed, since everyone is measured)" if sample.design.is_census else ""
+        lines.append(f"Auxiliary columns: {listing(sample.auxiliary_names)}{idle}")
+    costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
+    return [
+        *lines,
+        *bounds.facts(fit.enrichment, safe),
+        f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
+        f"Phase-2 covariates: {listing(costly) or 'none'}",
+    ]
+
+
+def _of_treatment(sample: TwoPhaseSample, safe: bool) -> list[str]:
+    lines = []
     if sample.is_continuous:
         lines.append(f"The slope is the effect of one more unit of {sample.treatment_name!r}")
     pairs = zip(sample.listed_labels, small_arms(sample), strict=True)
@@ -39,16 +54,7 @@ def facts(fit: Fit, safe: bool = True) -> list[str]:
         lines.append("The chances of treatment are known")
     elif not sample.covariates.names:
         lines.append("There are no covariates, so nothing is adjusted for")
-    if sample.auxiliary_names:
-        idle = " (not needed, since everyone is measured)" if sample.design.is_census else ""
-        lines.append(f"Auxiliary columns: {listing(sample.auxiliary_names)}{idle}")
-    costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
-    return [
-        *lines,
-        *bounds.facts(fit, safe),
-        f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
-        f"Phase-2 covariates: {listing(costly) or 'none'}",
-    ]
+    return lines
 
 
 def _number(value: float) -> str:
@@ -72,14 +78,14 @@ def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = 
     )
 
 
-def as_text(model: HoldsFit, table: pd.DataFrame) -> str:
-    provenance, fit, changed = model._provenance, fit_of(model), model._changed()
+def as_text(model: Recorded, table: pd.DataFrame) -> str:
+    provenance, fit, changed = model._provenance, any_fit_of(model), model._changed()
     lines = [provenance.title, *facts(fit, safe=False), "", table.to_string(float_format=_number)]
     return "\n".join(lines) + notes_as_text(provenance.warnings, changed)
 
 
-def as_html(model: HoldsFit, table: pd.DataFrame) -> str:
-    provenance, fit, changed = model._provenance, fit_of(model), model._changed()
+def as_html(model: Recorded, table: pd.DataFrame) -> str:
+    provenance, fit, changed = model._provenance, any_fit_of(model), model._changed()
     lines = "<br>".join(escape(line) for line in facts(fit, safe=False))
     return (
         f"<div><p><strong>{escape(provenance.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"

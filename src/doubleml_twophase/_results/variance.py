@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._common import Array
+from .._regression.fit import TableFit
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.score import Score
 from .._targets.arm_means import denominator
 from .._targets.estimands import Estimand
+from .fitted import AnyFit
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,14 @@ class Influence:
         contrasts, moment = score.target.contrasts(len(theta)), score.moment([estimand], theta)
         enriched = (contrasts @ influence)[:, score.enrichment.positions()]
         full_data = contrasts / scale @ (moment(score.units) + score.sandwich(moment))
+        return cls.split(sample.design, enriched, full_data)
+
+    @classmethod
+    def split(cls, design: Design, enriched: Array, full_data: Array) -> list["Influence"]:
         # enriched - full = (1/q - 1)(full - g). That hides g where q = 1, so the stratum mean stands in.
-        design = sample.design
         odds, centred = 1 / design.q - 1, full_data - design.stratum_means(full_data)[:, design.stratum]
         shows_g = (odds > 1e-6) & ~design.thin[design.stratum]
-        residual = np.divide(enriched[:, sample.rows] - full_data, odds, out=centred, where=shows_g)
+        residual = np.divide(enriched[:, design.rows] - full_data, odds, out=centred, where=shows_g)
         return [cls(*parts) for parts in zip(enriched, full_data, residual, strict=True)]
 
     def subsampling_share(self, design: Design) -> float:
@@ -69,8 +75,12 @@ def drew_whole_clusters(design: Design) -> bool:
     return bool(np.all((drawn == 0) | (drawn == sizes)) and not chosen.all() and (drawn > 1).sum() > 1)
 
 
-def by_effect(fit: Fit, estimands: Sequence[Estimand]) -> list[list[Influence]]:
-    """By effect, in the order of `Fit.effects`, and then by repetition."""
+def by_effect(fit: AnyFit, estimands: Sequence[Any]) -> list[list[Influence]]:
+    """By effect or coefficient, in the order of ``fit.effects``, and then by repetition."""
+    if isinstance(fit, TableFit):
+        full_data = fit.terms.to_coefficients[list(map(fit.place, estimands))] @ fit.influence()
+        enriched = fit.enrichment.values(full_data)[:, fit.enrichment.positions()]
+        return [[one] for one in Influence.split(fit.sample.design, enriched, full_data)]
     return [
         list(repetitions)
         for estimand in estimands
@@ -83,7 +93,7 @@ def influences(fit: Fit, estimand: Estimand, effect: int = 0) -> list[Influence]
     return by_effect(fit, [estimand])[effect]
 
 
-def split(fit: Fit, estimands: Sequence[Estimand], found: list[list[Influence]] | None = None) -> Array:
+def split(fit: AnyFit, estimands: Sequence[Any], found: list[list[Influence]] | None = None) -> Array:
     """Each effect's reported variance, as its full-data part and its subsampling part. ``found`` are the influences."""
     shares = [[one.subsampling_share(fit.sample.design) for one in own] for own in found or by_effect(fit, estimands)]
     share = np.clip(np.mean(shares, axis=1), 0, 1)

@@ -1,13 +1,14 @@
 """Estimated weights are bounded, and some units have almost no chance of being measured. Does that matter?"""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._common import Array
 from .._sample.design import Design
-from .._targets.estimands import Estimand
 from .._warnings import OverlapWarning, safe_count, warn
+from .enrichment import Enrichment
 from .fit import Fit
-from .score import Score
 
 _NOTICEABLE = 1.01
 _TINY_SHARE_OF_RATE = 0.05
@@ -17,19 +18,19 @@ _TOLERATED_SHIFT = 1.0
 _TOLERATED_BIAS = 0.5
 
 
-def _excess(score: Score) -> Array:
+def _excess(enrichment: Enrichment) -> Array:
     """For each sampled unit, its weight without the bounds over its weight with them."""
-    design = score.enrichment.design
+    design = enrichment.design
     if design.unbounded_q is None:
         return np.ones(design.m)
     # A thin stratum's weights are scaled to its size, whatever the bound.
     ratio = np.where(design.thin[design.stratum], 1.0, design.q / design.unbounded_q[design.rows])
-    return np.asarray(ratio / score.enrichment.lowered)
+    return np.asarray(ratio / enrichment.lowered)
 
 
-def bounded(fit: Fit) -> Array:
+def bounded(enrichment: Enrichment) -> Array:
     """The sampled units whose estimated weight a bound has lowered."""
-    return _excess(fit.scores[0]) > _NOTICEABLE
+    return _excess(enrichment) > _NOTICEABLE
 
 
 def _unlikely(design: Design) -> tuple[float, float]:
@@ -40,8 +41,8 @@ def _unlikely(design: Design) -> tuple[float, float]:
     return float(np.mean(design.unbounded_q[invited] < tiny * invitation.q[invited])), float(tiny)
 
 
-def facts(fit: Fit, safe: bool) -> list[str]:
-    count, (share, tiny) = bounded(fit).sum(), _unlikely(fit.sample.design)
+def facts(enrichment: Enrichment, safe: bool) -> list[str]:
+    count, (share, tiny) = bounded(enrichment).sum(), _unlikely(enrichment.design)
     units = f"{safe_count(count)} measured units" if safe else f"{count:,} measured unit{'s' * int(count > 1)}"
     lines = [f"The estimated weights of {units} were bounded"] if count else []
     return lines + ([f"{share:.1%} had an estimated chance of being measured below {tiny:.2g}"] * (share > _MANY_TINY))
@@ -63,22 +64,24 @@ def warn_if_bounds_matter(fit: Fit) -> None:
             OverlapWarning,
             safe=True,
         )
-    elif bounded(fit).any():
-        _warn_if_moved(fit, estimand, standard_errors)
+    elif bounded(score.enrichment).any():
+        warn_if_moved(
+            score.enrichment, score.effects(estimand)[1], [estimand.name] * len(standard_errors), standard_errors
+        )
 
 
-def _warn_if_moved(fit: Fit, estimand: Estimand, standard_errors: Array) -> None:
-    design, score = fit.sample.design, fit.scores[0]
-    influence = score.effects(estimand)[1][:, score.enrichment.positions()[design.rows]]
-    shifts = influence @ ((_excess(score) - 1) * design.survey_weight(design.rows)) / design.n
-    for shift, standard_error in zip(shifts, standard_errors, strict=True):
+def warn_if_moved(enrichment: Enrichment, influence: Array, names: Sequence[str], standard_errors: Array) -> None:
+    design = enrichment.design
+    own = influence[:, enrichment.positions()[design.rows]]
+    shifts = own @ ((_excess(enrichment) - 1) * design.survey_weight(design.rows)) / design.n
+    for name, shift, standard_error in zip(names, shifts, standard_errors, strict=True):
         if abs(shift) > _TOLERATED_SHIFT * standard_error > 0:
             warn(
-                f"The estimated weights of {bounded(fit).sum()} units were bounded, so that they cannot decide the "
-                f"result. Otherwise the {estimand.name} would be about {abs(shift):.2g} "
+                f"The estimated weights of {bounded(enrichment).sum()} units were bounded, so that they cannot "
+                f"decide the result. Otherwise the {name} would be about {abs(shift):.2g} "
                 f"{'higher' if shift > 0 else 'lower'}, which is {abs(shift) / standard_error:.1f} standard errors. "
                 "For units like them the estimate leans on phase 1's imputation, and can be biased. Measure more of "
-                "them, restrict the cohort, or report the ATO.",
+                "them, restrict the cohort or, of an effect, report the ATO.",
                 OverlapWarning,
             )
             return

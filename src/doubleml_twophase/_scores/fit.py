@@ -16,6 +16,7 @@ from .._sample.sample import TwoPhaseSample
 from .._targets.arm_means import ArmMeans
 from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target
+from .enrichment import Enrichment
 from .inference import Estimates
 from .information import degrees_of_freedom, warn_if_few
 from .plausibility import (
@@ -48,6 +49,10 @@ class Fit:
     @property
     def target(self) -> Target:
         return self.scores[0].target
+
+    @property
+    def enrichment(self) -> Enrichment:
+        return self.scores[0].enrichment
 
     @property
     def learner_weights(self) -> pd.DataFrame:

@@ -99,10 +99,14 @@ class Estimates:
             return statistic, count, float(chdtrc(count, statistic))
         # Korn and Graubard's adjustment for a covariance from few clusters.
         if (left := self.dof - count + 1) < 1:
-            raise ValueError(
-                f"A test of {count + 1} arms needs {count} degrees of freedom. There are too few clusters."
-            )
+            raise ValueError(f"This test needs {count} degrees of freedom. There are too few clusters.")
         return statistic, count, float(fdtrc(count, left, statistic * left / (self.dof * count)))
+
+    def exponentiated(self, index: Sequence[Any] | pd.Index, alpha: float) -> pd.DataFrame:
+        """The table of the ratios whose logarithms these are."""
+        table, on_log_scale = self.table(index, alpha), ["estimate", "ci_lower", "ci_upper"]
+        table[on_log_scale] = np.exp(table[on_log_scale])
+        return table.rename(columns={"std_error": "std_error_of_log"})
 
     def table(
         self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False, value: float = 0.0

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._common import Array, listing
-from .._sample.design import Entries
+from .._sample.design import Design, Entries
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
 from .._warnings import SamplingWarning, warn
@@ -27,15 +27,13 @@ def degrees_of_freedom(
     """
     design, units = sample.design, units.take(slice(None))
     others = []
-    # Strata that were built on a variable leave no room for another value of it.
-    if sample.binary_outcome and (sample.has_costly_outcome or _varies_within_strata(sample, sample.y)):
+    if may_hide_events(sample):
         others.append(replace(units, y=units.y + 1))
     if sample.treatment is None and not sample.is_continuous:
         others.append(replace(units, a=(units.a + 1) % sample.n_arms))
     unseen, seen = np.zeros(len(influence)), function(units) if others else 0
     for other in others:
-        squared_jumps = design.stratum_means(((function(other) - seen) * design.weight) ** 2)
-        unseen = np.maximum(unseen, _UNSEEN_EVENTS * squared_jumps.max(axis=1) ** 2)
+        unseen = np.maximum(unseen, unseen_events(design, function(other) - seen))
     if sample.is_continuous:
         # The most extreme exposure pulls the line to itself and hides its residual, so a usual one is supposed.
         jumps = function(replace(units, y=units.y + 1)) - (seen := function(units))
@@ -45,9 +43,15 @@ def degrees_of_freedom(
     return design.variance_dof(influence, entries, unseen)
 
 
-def _varies_within_strata(sample: TwoPhaseSample, values: Array) -> bool:
-    means = sample.design.stratum_means(values[None])
-    return bool(np.any((means > 1e-9) & (means < 1 - 1e-9)))
+def may_hide_events(sample: TwoPhaseSample) -> bool:
+    """Strata that were built on the outcome leave no room for another value of it."""
+    means = sample.design.stratum_means(sample.y[None])
+    return sample.binary_outcome and (sample.has_costly_outcome or bool(np.any((means > 1e-9) & (means < 1 - 1e-9))))
+
+
+def unseen_events(design: Design, jumps: Array) -> Array:
+    """The fourth powers that they would add, from what one does to each sampled unit's terms."""
+    return np.asarray(_UNSEEN_EVENTS * design.stratum_means((jumps * design.weight) ** 2).max(axis=1) ** 2)
 
 
 def warn_if_few(names: Sequence[str], dof: Array) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,9 @@ from .._common import Array, group_sums
 from .._models.builtin import fit_one
 from .._models.phase1 import known_covariates, left_out_together, spread_rows
 from .._results import variance
+from .._results.fitted import AnyFit
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
-from .._targets.estimands import Estimand
 from .._warnings import SamplingWarning, warn
 from ._cohort import read_confidence, relative, with_stand_ins
 from ._spread import Spread
@@ -24,7 +25,7 @@ _PRIOR_UNITS = 4
 _OFFSET = 0.25
 
 
-def warn_of_whole_clusters(fit: Fit) -> None:
+def warn_of_whole_clusters(fit: AnyFit) -> None:
     if variance.drew_whole_clusters(fit.sample.design):
         warn(
             "This fit's phase 2 holds whole clusters, but these figures are for units that are drawn one by one. Whole "
@@ -34,7 +35,7 @@ def warn_of_whole_clusters(fit: Fit) -> None:
         )
 
 
-def stratum_spread(fit: Fit, estimands: Sequence[Estimand]) -> Spread:
+def stratum_spread(fit: AnyFit, estimands: Sequence[Any]) -> Spread:
     sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
     squares = np.bincount(design.strata.codes, relative(design.survey_weight()) ** 2, design.strata.count)
     scale = squares / np.maximum(design.stratum_sizes, 1)
@@ -46,7 +47,7 @@ def stratum_spread(fit: Fit, estimands: Sequence[Estimand]) -> Spread:
     return _spread(fit, estimands, influences, scale * variances, scale * variances, scale * second_moments)
 
 
-def unit_spread(fit: Fit, estimands: Sequence[Estimand], tables: dict[str, Table]) -> Spread:
+def unit_spread(fit: AnyFit, estimands: Sequence[Any], tables: dict[str, Table]) -> Spread:
     """Designs follow a regression of the residuals' size on phase 1.
 
     Standard errors are predicted from the residuals themselves, so they hold however poor that regression is.
@@ -66,7 +67,7 @@ def unit_spread(fit: Fit, estimands: Sequence[Estimand], tables: dict[str, Table
 
 
 def _spread(
-    fit: Fit, estimands: Sequence[Estimand], influences: list[list[variance.Influence]], *by_cell: Array
+    fit: AnyFit, estimands: Sequence[Any], influences: list[list[variance.Influence]], *by_cell: Array
 ) -> Spread:
     warn_of_whole_clusters(fit)
     design, full_data = fit.sample.design, variance.split(fit, estimands, influences)[0]
@@ -75,7 +76,15 @@ def _spread(
         squares = np.array([np.mean([one.full_data**2 for one in own], axis=0) for own in influences])
         full_data = np.maximum(full_data, squares @ (design.weight**2 * design.q) / design.n**2)
     variances, expected, second_moments = by_cell
-    return Spread(fit.target, fit.effect_index(estimands), variances, expected, second_moments, full_data, design.dof)
+    return Spread(
+        fit.target if isinstance(fit, Fit) else None,
+        fit.effect_index(estimands),
+        variances,
+        expected,
+        second_moments,
+        full_data,
+        design.dof,
+    )
 
 
 def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
@@ -105,7 +114,7 @@ def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Covariates:
         covariates = Covariates.clean(tables["phase1"].arrays(), sample.n)
     else:
         covariates = Covariates({}, sample.n) if sample.phase1 is None else known_covariates(sample)
-    if sample.treatment is None and "T" in tables:
+    if sample.has_costly_treatment and "T" in tables:
         proxy = clean_column("T", single_column(tables["T"], "The treatment"))
         covariates = replace(covariates, columns=covariates.columns | {unused_name("T", covariates.columns): proxy})
     if sample.treatment is not None and sample.is_continuous:

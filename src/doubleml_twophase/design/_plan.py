@@ -11,8 +11,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtri, stdtrit
 
 from .._common import Array, RandomState, check_choice, check_fraction, group_sums, listing
-from .._results.fitted import fit_of
-from .._scores.fit import Fit
+from .._results.fitted import AnyFit, any_fit_of
 from ._allocation import allocate
 from ._cohort import Cohort, read_tables
 from ._drawing import stratified_wave
@@ -153,7 +152,7 @@ class Plan:
         model : fitted estimator
             The pilot, which was fitted on the whole cohort.
         estimands, importance : optional
-            As in `from_phase1`.
+            As in `from_phase1`. For a regression, ``estimands`` names the coefficients to design for.
         response_rate : float or array-like, optional
             By default, what the fit saw in each stratum.
         phase1, confidence, treatment_confidence : column or columns, optional
@@ -163,7 +162,7 @@ class Plan:
         random_state : int, optional
             Has no effect, since that regression draws nothing at random.
         """
-        fit = fit_of(model)
+        fit = any_fit_of(model)
         resolved = fit.estimands(estimands)
         if tables := read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence):
             spread = unit_spread(fit, resolved, tables)
@@ -172,7 +171,7 @@ class Plan:
 
     @classmethod
     def _of_pilot(
-        cls, fit: Fit, spread: Spread, importance: Any, response_rate: Any = None, by_unit: bool = True
+        cls, fit: AnyFit, spread: Spread, importance: Any, response_rate: Any = None, by_unit: bool = True
     ) -> "Plan":
         design, index = fit.sample.design, fit.sample.index
         counts, drawn, q, seen = design.survey_weight() > 0, design.sampled, design.q, np.ones(design.strata.count)

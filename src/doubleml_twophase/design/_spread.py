@@ -17,9 +17,10 @@ class Spread:
 
     Designs follow ``variances``, and standard errors are predicted from ``expected``. Without enrichment both are
     ``second_moments``. ``full_data`` is each effect's variance with everyone measured, if the outcome's scale is known.
+    A regression has no ``target``, and its effects are coefficients.
     """
 
-    target: Target
+    target: Target | None
     effects: pd.Index
     variances: Array
     expected: Array
@@ -33,7 +34,9 @@ class Spread:
 
     def of_estimand(self, estimand: Any) -> Array:
         """Which effects belong to it; all of them, for None."""
-        names = self.estimands if estimand is None else [one.name for one in self.target.estimands([estimand])]
+        names = self.estimands if estimand is None else [estimand]
+        if estimand is not None and self.target is not None:
+            names = [one.name for one in self.target.estimands([estimand])]
         if not set(names) <= set(self.estimands):
             raise ValueError(
                 f"The plan is for {listing(self.estimands)}, not {listing(names)}. Make one for that estimand."

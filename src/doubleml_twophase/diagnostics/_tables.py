@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._common import Array, check_count, effective_size
 from .._results import variance
-from .._results.fitted import estimand_of, fit_of
+from .._results.fitted import AnyFit, any_fit_of, chosen, estimand_of, fit_of
 from .._scores.bounds import bounded
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand
@@ -35,9 +35,9 @@ def _by_arm(fit: Fit, table: Any, columns: Any = None) -> pd.DataFrame:
     return rows.set_axis(pd.Index(fit.sample.listed_arms, name="arm"))
 
 
-def _influences(fit: Fit, estimand: Estimand) -> Array:
+def _influences(fit: AnyFit, estimands: list[Any]) -> Array:
     """Repetitions x effects x units."""
-    return np.array([[one.enriched for one in own] for own in variance.by_effect(fit, [estimand])]).swapaxes(0, 1)
+    return np.array([[one.enriched for one in own] for own in variance.by_effect(fit, estimands)]).swapaxes(0, 1)
 
 
 def _analysis_weights(fit: Fit, estimand: Estimand) -> Array:
@@ -52,11 +52,13 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
 
     With non-response it also has the number ``invited`` and their ``response_rate``, which ``q`` includes. With
     estimated probabilities, ``bounded`` counts the sampled units whose weight a bound has lowered. With several arms,
-    the variance is summed over their pairs.
+    the variance is summed over their pairs. For a regression, ``estimand`` names a coefficient; by default the
+    shares of all are averaged.
     """
-    fit = fit_of(model)
+    fit = any_fit_of(model)
     sample = fit.sample
-    squares = sum(map(sample.design.variance_parts, np.concatenate(_influences(fit, estimand_of(model, estimand)))))
+    parts = map(sample.design.variance_parts, np.concatenate(_influences(fit, chosen(model, estimand))))
+    squares = sum(own if isinstance(fit, Fit) else own / max(own.sum(), 1e-300) for own in parts)
     by_stratum = np.bincount(sample.design.strata.codes, squares)
     columns = {
         "n": sample.design.stratum_sizes,
@@ -66,7 +68,9 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     if (invited := sample.design.stratum_invited) is not None:
         columns |= {"invited": invited, "response_rate": sample.design.stratum_sampled / invited}
     if sample.design.is_estimated:
-        columns["bounded"] = np.bincount(sample.design.stratum[bounded(fit)], minlength=sample.design.strata.count)
+        columns["bounded"] = np.bincount(
+            sample.design.stratum[bounded(fit.enrichment)], minlength=sample.design.strata.count
+        )
     return sample.design.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 
@@ -184,19 +188,24 @@ def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.D
     """The sampled units that move the estimate most, under the data's index.
 
     ``influence`` is about how far the estimate would fall without the unit. With several arms it is for the
-    ``contrast`` that the unit moves most.
+    ``contrast`` that the unit moves most. For a regression it is for the ``coefficient`` that the unit moves by the
+    most standard errors, among those that ``estimand`` names.
     """
-    fit = fit_of(model)
+    fit, names = any_fit_of(model), chosen(model, estimand)
     sample = fit.sample
-    influence = _influences(fit, estimand_of(model, estimand)).mean(axis=0) * sample.design.survey_weight()
-    effect = np.abs(influence[:, sample.rows]).argmax(axis=0)
+    influence = _influences(fit, names).mean(axis=0) * sample.design.survey_weight()
+    scale = 1 if isinstance(fit, Fit) else np.linalg.norm(influence, axis=1, keepdims=True) + 1e-300
+    effect = (sizes := np.abs(influence[:, sample.rows]) / scale).argmax(axis=0)
     own = influence[effect, sample.rows]
-    columns: dict[str, Any] = {"treated": sample.arm}
-    if sample.n_arms > 2:
-        columns = {"arm": pd.Index(sample.arm_labels)[sample.arm], "contrast": pd.Index(sample.contrast_names)[effect]}
-    columns |= {"outcome": sample.y, "q": sample.design.q, "propensity": propensity_scores(fit)}
-    if sample.is_continuous:
-        columns = exposure_spreads(fit) | {name: columns[name] for name in ("outcome", "q")}
+    columns: dict[str, Any] = {"outcome": sample.y, "q": sample.design.q}
+    if not isinstance(fit, Fit):
+        columns["coefficient"] = pd.Index(names)[effect]
+    elif sample.is_continuous:
+        columns = exposure_spreads(fit) | columns
+    else:
+        arms = {"arm": pd.Index(sample.arm_labels)[sample.arm], "contrast": pd.Index(sample.contrast_names)[effect]}
+        columns = (arms if sample.n_arms > 2 else {"treated": sample.arm}) | columns
+        columns["propensity"] = propensity_scores(fit)
     columns |= {"influence": own / sample.n, "variance_share": own**2 / (influence**2).sum(axis=1)[effect]}
     table = pd.DataFrame(columns, sample.rows if sample.index is None else sample.index[sample.rows])
-    return table.iloc[np.argsort(-np.abs(own), kind="stable")[: check_count(count, "count", minimum=1)]]
+    return table.iloc[np.argsort(-sizes.max(axis=0), kind="stable")[: check_count(count, "count", minimum=1)]]

@@ -1,0 +1,112 @@
+"""The results of a regression, under the names that statsmodels uses."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._common import check_flag, listing
+from .._regression.fit import TableFit
+from .._regression.margins import margins
+from .._report.markup import written
+from .._report.sections import render_regression
+from .._results.fitted import table_of
+from .printed import Printed
+
+
+class Coefficients(Printed):
+    """Results that a regression offers once it is fitted. Coefficients have formulaic's names."""
+
+    _fit: TableFit | None = None
+
+    def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+        """One row for each coefficient. ``exponentiate`` gives odds, rate or hazard ratios."""
+        fit = table_of(self)
+        table = fit.coefficients.exponentiated if check_flag(exponentiate, "exponentiate") else fit.coefficients.table
+        return table(fit.terms.names, alpha)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self.summary()["estimate"]
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self.summary()["std_error"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Their two-sided p-values."""
+        return self.summary()["p_value"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Their intervals, with the lower limits in column 0 and the upper in column 1."""
+        return self.summary(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Their covariance."""
+        fit = table_of(self)
+        return pd.DataFrame(fit.coefficients.covariance[0].copy(), fit.terms.names, fit.terms.names)
+
+    def wald_test(self, terms: Any) -> pd.Series:
+        """The ``statistic``, ``df`` and ``p_value`` for all coefficients of a term, or of several, being zero.
+
+        A term is named as in the formula. A single coefficient's name serves too.
+        """
+        fit, chosen = table_of(self), list[str]()
+        for term in [terms] if isinstance(terms, str) else terms:
+            pairs = zip(fit.terms.names, fit.terms.terms, strict=True)
+            if not (own := [pair[0] for pair in pairs if _bare(term) in map(_bare, pair)]):
+                raise ValueError(
+                    f"{term!r} is no term of the formula. Those are {listing(dict.fromkeys(fit.terms.terms), 15)}."
+                )
+            chosen += own
+        if not chosen:
+            raise ValueError("The list of terms is empty. Name at least one.")
+        estimates = fit.effects(list(dict.fromkeys(chosen)))
+        # In standard errors, so that no coefficient's unit makes the covariance look singular.
+        found = estimates.linear(np.diag(1 / np.maximum(estimates.se, 1e-300))).wald_test(len(estimates.se))
+        return pd.Series(found, ["statistic", "df", "p_value"])
+
+    def contrast(self, weights: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Sums of the coefficients times weights: a dict by name, or a matrix with a row for each sum."""
+        fit, size = table_of(self), len(table_of(self).terms.names)
+        weights = [weights] if isinstance(weights, Mapping | pd.Series) or np.ndim(weights) < 2 else weights
+        given = pd.DataFrame(weights)
+        if not isinstance(given.columns, pd.RangeIndex):
+            given = pd.DataFrame(given.to_numpy(float) @ np.eye(size)[list(map(fit.place, given.columns))], given.index)
+        if given.shape[1] != size or not np.isfinite(matrix := given.to_numpy(float)).all():
+            raise ValueError(f"weights must be a dict of numbers by coefficient, or a matrix with {size} columns.")
+        labels = [" ".join(f"{row[j]:+g} [{fit.terms.names[j]}]" for j in np.flatnonzero(row)) for row in matrix]
+        index = labels if isinstance(given.index, pd.RangeIndex) else given.index
+        return fit.coefficients.linear(matrix).table(index, alpha)
+
+    def margins(
+        self, at: Any, *, reference: Any = None, horizon: Any = None, alpha: float = 0.05, joint: bool = False
+    ) -> pd.DataFrame:
+        """The cohort's mean prediction if some columns had given values for everyone. It rests on the model.
+
+        Parameters
+        ----------
+        at : dict
+            For each column, a value or a list of them. Every combination gets a row.
+        reference : value or dict, optional
+            What to compare each row with. The table then has the means, the differences and, if all means are
+            positive, the ratios.
+        horizon : number or timedelta
+            For a Cox model, the time by which the risk is wanted.
+        alpha, joint : optional
+            With ``joint``, the 1 - ``alpha`` intervals of a measure hold for all its rows at once.
+        """
+        return margins(table_of(self), at, reference, horizon, alpha, check_flag(joint, "joint"))
+
+    def report(self, path: str | Path, *, title: str | None = None) -> Path:
+        """Write a self-contained HTML page with the table, warnings, design, settings and versions; return its path."""
+        return written(path, render_regression(self, title))
+
+
+def _bare(name: str) -> str:
+    return "".join(str(name).replace("`", "").replace('"', "'").split())

@@ -1,0 +1,26 @@
+"""A scikit-learn estimator that shows its summary once it is fitted."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from .._results import printing
+from .._results.fitted import Recorded
+
+
+class Printed(Recorded, BaseEstimator):  # type: ignore[misc]
+    def _settings(self) -> dict[str, Any]:
+        return dict(self.get_params(deep=False))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fit is not None
+
+    def __str__(self) -> str:
+        return repr(self) if self._fit is None else printing.as_text(self, self.summary())
+
+    def _repr_html_(self) -> str | None:
+        return None if self._fit is None else printing.as_html(self, self.summary())
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        html = self._repr_html_()
+        return {"text/plain": str(self)} | ({"text/html": html} if html else {})

@@ -1,0 +1,1 @@
+"""Regression tables: any estimating function, under the designs and the enrichment of the effects."""

@@ -1,0 +1,131 @@
+"""Cox's partial likelihood with weights, in time and memory that grow with the units and not with their pairs."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._checks.follow_up import check_times
+from .._columns.endings import COMPETING
+from .._columns.follow_up import FollowUp, time_point
+from .._common import Array, group_sums
+from .._models.glm import information
+from .._sample.sample import TwoPhaseSample
+from .solver import Family, Rows, State
+
+# Times that agree to so many digits of the last one are ties, however they were computed.
+_DIGITS = 9
+
+
+@dataclass(frozen=True)
+class CoxFamily(Family):
+    """``names`` has the columns of the entry and of the baseline strata, for messages."""
+
+    is_efron: bool
+    follow_up: FollowUp
+    names: dict[str, str]
+    link, measure = "logit", "Hazard ratio"
+    absorbs_constant = True
+
+    def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
+        check_times(replace(self.follow_up, horizon=self.follow_up.time.max()), sample.outcome_name)
+        entry, leaving = self.keys(rows)
+        if (late := (entry.imag > leaving.imag) | ((entry == leaving) & (rows.y == 1))).any():
+            raise ValueError(
+                f"The entry {self.names['entry']} is not before the exit {sample.outcome_name!r} on {late.sum()} "
+                f"sampled rows (first at position {sample.rows[late.argmax()]}). Give both on one time scale, such as "
+                "age. For an event on the day of entry, add half a day to the exit."
+            )
+        return int(rows.y.sum()), "events"
+
+    def rounded(self, time: Any) -> Array:
+        return np.asarray(np.round(time / self.follow_up.time.max(), _DIGITS))
+
+    def keys(self, rows: Rows) -> tuple[Array, Array]:
+        """Of entry and exit. Complex numbers sort by their real part first, which here is the baseline stratum."""
+        stratum = rows.extras.get("baseline_strata", np.zeros(len(rows.x)))
+        entry = self.rounded(rows.extras["entry"]) if "entry" in rows.extras else -1.0
+        return stratum + 1j * entry, stratum + 1j * self.rounded(rows.time)
+
+    def at(self, rows: Rows, weight: Array, coef: Array) -> State:
+        return _CoxState(self, rows, weight, coef)
+
+
+class _CoxState(State):
+    """A step of the baseline hazard for each event. Of d tied ones, Efron's k-th has lost k / d of the tied."""
+
+    def __init__(self, family: CoxFamily, rows: Rows, weight: Array, coef: Array) -> None:
+        self.family, self.rows, self.coef = family, rows, coef
+        happened, index = rows.y == 1, rows.x @ coef
+        self.times, counts = np.unique(family.keys(rows)[1][happened], return_counts=True)
+        self.place = np.repeat(np.arange(len(counts)), counts)
+        rank = np.arange(len(self.place)) - (np.cumsum(counts) - counts)[self.place]
+        self.lost, self.counts, self.shift = family.is_efron * rank / counts[self.place], counts, index.max()
+        first, last, _ = self._spans(rows)
+        parts, size = np.vstack([np.ones(len(index)), rows.x.T]) * (weight * self._risk(rows)), len(counts) + 1
+        changes = group_sums(parts, last, size) - group_sums(parts, first, size)
+        at_risk = np.cumsum(changes[:, :0:-1], axis=1)[:, ::-1]
+        tied = group_sums(np.vstack([weight, parts])[:, happened], last[happened] - 1, size - 1)
+        sums = at_risk[:, self.place] - self.lost * tied[1:, self.place]
+        self.total, self.means, mass = sums[0], (sums[1:] / sums[0]).T, (tied[0] / counts)[self.place]
+        self.steps = mass / self.total
+        self.objective = float(weight * happened @ (index - self.shift) - mass @ np.log(self.total))
+        expected = happened - self.residuals(rows)
+        self.information = information(rows.x, weight * np.maximum(expected, 0)) - information(self.means, mass)
+
+    def _risk(self, rows: Rows) -> Array:
+        return np.asarray(np.exp(rows.x @ self.coef - self.shift))
+
+    def _spans(self, rows: Rows) -> tuple[Array, Array, Array]:
+        """The event times from ``first`` to before ``last`` find each unit at risk. Who has the event at the last?"""
+        entry, leaving = self.family.keys(rows)
+        first, last = (np.searchsorted(self.times, own, "right") for own in (entry, leaving))
+        return first, np.maximum(first, last), (rows.y == 1) & (self.times[last - 1] == leaving)
+
+    def _integral(self, values: Array, rows: Rows) -> Array:
+        """Of values (events x quantities) against each unit's martingale. An unseen event takes the one before's."""
+        (first, last, is_tied), count = self._spans(rows), len(self.times)
+        sizes = self.steps, self.steps * self.lost, 1 / self.counts[self.place]
+        whole, spared, mean = (group_sums(values.T * own, self.place, count).T for own in sizes)
+        cumulative = np.vstack([np.zeros(values.shape[1]), np.cumsum(whole, axis=0)])
+        own = np.minimum(np.maximum(last - 1, first), count - 1)
+        expected = cumulative[last] - cumulative[first] - is_tied[:, None] * spared[own]
+        return np.asarray(rows.y[:, None] * mean[own] - self._risk(rows)[:, None] * expected)
+
+    def residuals(self, rows: Rows) -> Array:
+        return self._integral(np.ones((len(self.place), 1)), rows)[:, 0]
+
+    def scores(self, rows: Rows) -> Array:
+        return np.asarray(super().scores(rows) - self._integral(self.means, rows))
+
+    def predictions(self, rows: Rows, share: Array, horizon: Any) -> tuple[Array, Array, Array]:
+        """The risk by the horizon. Each unit also moves the baseline hazard."""
+        stratum, of_event = self.family.keys(rows)[1].real.astype(np.intp), self.times.real.astype(np.intp)[self.place]
+        counted = self.times.imag[self.place] <= self._checked(horizon, stratum)
+        count, risk = max(stratum.max(), of_event.max()) + 1, self._risk(rows)
+        hazard = risk * np.bincount(of_event, self.steps * counted, count)[stratum]
+        slopes = counted * np.bincount(stratum, share * np.exp(-hazard) * risk, count)[of_event]
+        gradient = share * np.exp(-hazard) * hazard @ rows.x - slopes * self.steps @ self.means
+        return -np.expm1(-hazard), gradient, self._integral((slopes / self.total)[:, None], self.rows)[:, 0]
+
+    def _checked(self, horizon: Any, strata: Array) -> Array:
+        follow_up, leaving = self.family.follow_up, self.family.keys(self.rows)[1]
+        if horizon is None:
+            raise ValueError("The margins of a Cox model are risks by some time. Give that as horizon=...")
+        time = time_point(horizon, "horizon", follow_up.in_days)
+        if (competing := (follow_up.status == COMPETING) & (follow_up.time <= time)).any():
+            raise ValueError(
+                f"{competing.sum()} sampled units have a competing event by the horizon, so one model's hazard gives "
+                "no risk. TwoPhaseWATE(horizon=...) gives the cumulative incidence. For the risk if competing events "
+                "could not happen, list them in censored_level."
+            )
+        ends = np.zeros(int(leaving.real.max()) + 1)
+        np.maximum.at(ends, leaving.real.astype(np.intp), follow_up.time)
+        if self.family.rounded(time) > self.family.rounded(end := ends[strata].min()):
+            where = f" in a level of {self.family.names['baseline_strata']}" if len(ends) > 1 else ""
+            raise ValueError(
+                f"horizon={time:g} is past the follow-up, which ends at {end:g}{where}. Choose an earlier one."
+            )
+        if not (self.rows.y * (follow_up.time <= time)).any():
+            raise ValueError(f"No sampled unit has the event by horizon={time:g}. Raise it.")
+        return self.family.rounded(time)

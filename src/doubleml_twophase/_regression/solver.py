@@ -1,0 +1,87 @@
+"""What a kind of regression must say, and Newton's method for sum (w / q) U = 0."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._common import Array
+from .._models.glm import solve
+from .._sample.sample import TwoPhaseSample
+
+_MOST_STEPS = 25
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Some units' terms (units x terms) and outcome. ``extras`` are columns by role, such as an offset."""
+
+    x: Array
+    y: Array
+    time: Array | None
+    extras: dict[str, Array]
+
+
+class State(ABC):
+    """An estimating function at some coefficients. ``objective`` has its weighted sum as the gradient."""
+
+    coef: Array
+    objective: float
+    information: Array
+
+    @abstractmethod
+    def residuals(self, rows: Rows) -> Array:
+        """Observed less expected, for any units."""
+
+    def scores(self, rows: Rows) -> Array:
+        """U, as units x terms."""
+        return np.asarray(rows.x * self.residuals(rows)[:, None])
+
+    def expected(self, rows: Rows) -> Array:
+        """What the terms say of the outcome, on a scale that a proxy of it might have."""
+        return np.asarray(rows.x @ self.coef)
+
+    @abstractmethod
+    def predictions(self, rows: Rows, share: Array, horizon: Any) -> tuple[Array, Array, Array | float]:
+        """Each unit's; their mean's gradient in the coefficients; and the fitted units' other say in that mean."""
+
+
+class Family(ABC):
+    """``link`` is the scale of its means' intervals, and ``measure`` what a report calls its coefficients.
+
+    With ``absorbs_constant``, the model has no intercept.
+    """
+
+    link: str
+    measure: str
+    absorbs_constant = False
+
+    @abstractmethod
+    def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
+        """Refuse what cannot be fitted. Return how many of what carry the information."""
+
+    def start(self, rows: Rows, weight: Array) -> Array:
+        return np.zeros(rows.x.shape[1])
+
+    @abstractmethod
+    def at(self, rows: Rows, weight: Array, coef: Array) -> State: ...
+
+
+def solved(family: Family, rows: Rows, weight: Array, start: Array) -> tuple[State, Array | None]:
+    """The solution or, where there is none, the last state and the step that leads on to infinity."""
+    state = family.at(rows, weight, start)
+    for _ in range(_MOST_STEPS):
+        step = solve(state.information, weight @ state.scores(rows))
+        is_last = np.abs(rows.x @ step).max() <= _TOLERANCE * (1 + np.abs(rows.x @ state.coef).max())
+        floor = state.objective - 1e-10 * abs(state.objective)
+        for length in 0.5 ** np.arange(40):
+            with np.errstate(all="ignore"):
+                trial = family.at(rows, weight, state.coef + length * step)
+            if is_last or trial.objective >= floor:
+                break
+        state = trial
+        if is_last:
+            return state, None
+    return state, step
