@@ -167,7 +167,7 @@ def labels_table():
 
 TABLES = {"regression_coverage": coverage_table, "regression_wilms": wilms_table, "regression_labels": labels_table}
 STUDIES = {
-    "wilms": (wilms, 300, [{"family": family} for family in ("binomial", "cox")]),
+    "wilms": (wilms, 1000, [{"family": family} for family in ("binomial", "cox")]),
     "labels": (labels, 400, [{"family": one, "correlation": r} for one in FAMILIES[:2] for r in (0.6, 0.9)]),
     "coverage": (coverage, 400, [{"family": family, "case": case} for family in FAMILIES for case in CASES]),
 }
