@@ -1,6 +1,7 @@
 """Type aliases, seeding and argument checks that every layer uses."""
 
 from collections.abc import Iterable, Iterator
+from difflib import get_close_matches
 from enum import IntEnum
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -92,6 +93,12 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     items = [value.item() if isinstance(value, np.generic) else value for value in values]
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def suggestion(name: Any, names: Iterable[Any]) -> str:
+    """What to say after a name was not found among these."""
+    close = get_close_matches(str(name), list(map(str, names := list(names))), n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose among {listing(names, 15)}."
 
 
 def effective_size(weights: Array) -> float:

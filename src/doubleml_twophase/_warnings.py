@@ -1,6 +1,7 @@
 """The warnings that the package raises, and how a result comes to keep them."""
 
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -44,7 +45,7 @@ _in_job: ContextVar[bool] = ContextVar("in_job", default=False)
 
 
 def warn(message: str, category: type[TwoPhaseWarning], *, safe: str | bool = False) -> None:
-    """Warn at the first line outside the package, which is the one the user wrote.
+    """Warn at the line that called the package, which is the one the user wrote.
 
     ``safe`` is the message for a report: without any unit's value, or a small group's label or size. True says that
     the message is that already. Without it, a report withholds the message's figures and labels.
@@ -66,10 +67,9 @@ def _raise(warning: TwoPhaseWarning) -> None:
         recorder.append(warning)
     if is_repeated or _in_job.get():
         return
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(str(warning), type(warning), stacklevel=level)
+    frames = enumerate(traceback.walk_stack(sys._getframe()), 1)
+    outermost = max(level for level, (frame, _) in frames if frame.f_code.co_filename.startswith(_PACKAGE))
+    warnings.warn(str(warning), type(warning), stacklevel=outermost + 1)
 
 
 @contextmanager

@@ -209,6 +209,19 @@ def test_few_events_are_warned_of_kept_and_reported(tmp_path):
     assert "T.rare" not in page
 
 
+def test_units_that_could_not_be_sampled_are_warned_of():
+    frame = FRAME.assign(sampled=SAMPLED & (FRAME["x"] < 0.8))
+    with pytest.warns((OverlapWarning, SamplingWarning)) as caught:
+        TwoPhaseGLM("sick ~ x + z", "binomial", model_sampling="auto").fit(frame, sampled="sampled")
+    assert any("almost no estimated chance" in str(one.message) for one in caught)
+
+
+def test_controls_drawn_from_those_who_stayed_are_warned_of():
+    stayed = (FRAME["event"] == 1) | (FRAME["exit"] > FRAME["exit"].median())
+    with pytest.warns(SamplingWarning, match="drawn from those who stayed"):
+        cox(frame=FRAME.assign(sampled=SAMPLED & stayed))
+
+
 def doubled(values):
     return 2 * values
 
@@ -266,6 +279,8 @@ def test_figures_show_the_tables():
     ax = diagnostics.plot_coefficients(model, exponentiate=True)
     np.testing.assert_allclose(ax.lines[0].get_xdata(), np.exp(model.params[1:]))
     table = model.margins({"z": [1, -1, 0], "g": ["a", "b"]})
+    curve = diagnostics.plot_precision(model, "x").lines[-1].get_ydata()[0]
+    assert curve == pytest.approx(design.Plan.from_fit(model, "x").predicted_se(1.0)["x"])
     ax = diagnostics.plot_margins(table)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), table.xs("b", level="g")["estimate"].sort_index())
     assert len(diagnostics.plot_margins(model.margins({"g": ["a", "b"]})).lines[0].get_ydata()) == 2

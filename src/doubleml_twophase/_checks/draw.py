@@ -118,7 +118,7 @@ class Draw:
 
     def misses_the_lost(self, follow_up: FollowUp | None) -> bool:
         """Warn if controls were drawn only from the units that stayed, which no model of sampling can repair."""
-        if follow_up is None or np.isinf(follow_up.horizon):
+        if follow_up is None:
             return False
         lost, time = follow_up.is_censored[self.units], follow_up.time[self.units]
         first_drawn = time[lost & self.drawn].min(initial=follow_up.horizon)
@@ -132,7 +132,7 @@ class Draw:
         when = "the horizon" if first_drawn == follow_up.horizon else f"time {first_drawn:.3g}"
         warn(
             f"None of the {lost.mean():.0%} of the cohort who were lost before {when} was sampled, as if controls "
-            "had been drawn from those who stayed. The risks are then biased, and neither more strata nor estimated "
+            "had been drawn from those who stayed. The results are then biased, and neither more strata nor estimated "
             "probabilities repair that. Measure a random sample of the lost, as a stratum of their own. Or pass the "
             "sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by the unit's own "
             "time, from a model of losses in the whole cohort, and q that of being drawn if not lost.",

@@ -196,8 +196,7 @@ class _Run:
         design, target, weight = self.sample.design, self.engine.target, self.sample.weight
         if not target.is_orthogonal:
             # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
-            raked = self.trainings[r].weights[0]
-            weight = raked * (design.stratum_totals / np.bincount(design.stratum, raked))[design.stratum]
+            weight = design.scaled_to_strata(self.trainings[r].weights[0])
         return np.outer(enrichment.imbalance_left(target, units), weight)
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:

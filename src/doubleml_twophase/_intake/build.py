@@ -46,7 +46,7 @@ def build_sample(
 
     Where probabilities are to be estimated, q holds a rough value until a model replaces it.
     """
-    tables = columns.tables("YT" if codes.reads_treatment else "Y")
+    tables = columns.tables(("Y", "T") if codes.reads_treatment else ("Y",))
     with naming_blank_rows(columns, tables):
         sample = _checked(columns, tables, codes, unknown_probabilities, horizon)
     return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
@@ -196,13 +196,13 @@ def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: 
     consistency.check_role(
         covariates, "outcome", sample.outcome_name, sample.y if follow_up is None else follow_up.time
     )
-    if len(sample.a):
+    if sample.has_treatment:
         consistency.check_role(covariates, "treatment", sample.treatment_name, sample.a)
     if follow_up is not None and outcome.event is not None:
         consistency.check_role(covariates, "event indicator", outcome.event.name, follow_up.status)
         check_horizon(sample, follow_up)
     measurements.check_covariates(covariates)
-    if len(sample.a):
+    if sample.has_treatment:
         matching.check_phase2_belongs(tables.get("phase2"), sample)
 
 
@@ -247,7 +247,7 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
         if "strata" not in tables:
             # Each arm's own share would explain any treatment on the unsampled rows.
             judged = sample.with_design(q=np.full(sample.m, sample.m / sample.design.stratum_sizes.sum()))
-    if len(sample.a) and treatment_is_placeholder(judged, tables, outcome.codes):
+    if sample.has_treatment and treatment_is_placeholder(judged, tables, outcome.codes):
         sample = replace(sample, treatment=None)
     if "strata" not in tables:
         cells = _by_arm(sample.treatment, sample.arm_labels, sample.n)

@@ -31,7 +31,7 @@ class Columns:
     survey_weight: Any = field(default=None, metadata={"doubleml": "survey_weight_col"})
     propensity: Any = field(default=None, metadata={"doubleml": "propensity_col"})
 
-    def tables(self, required: str) -> dict[str, Table]:
+    def tables(self, required: tuple[str, ...]) -> dict[str, Table]:
         """Of every role but the propensity, which need not have a row for each unit."""
         given = vars(self) | {"propensity": None}
         if isinstance(self.sampling_prob, Real):

@@ -2,7 +2,6 @@
 
 import re
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
@@ -13,7 +12,7 @@ from .._columns import coding
 from .._columns.covariates import Column, Covariates
 from .._columns.follow_up import read_times
 from .._columns.tables import Table, as_table, check_aligned
-from .._common import listing
+from .._common import listing, suggestion
 from .._intake.roles import Columns
 from .._models.formulas import Formula
 
@@ -81,8 +80,7 @@ def _named(table: Table, value: Any, role: str) -> Any:
     if not _are_names(value) or (len(names) == len(table) and not set(names) <= set(table.names)):
         return as_table(value, role)
     for name in (name for name in names if name not in table.names):
-        hint = "".join(f" Did you mean {one!r}?" for one in get_close_matches(name, table.names, n=1))
-        raise ValueError(f"{role} names {name!r}, which is no column of the data.{hint}")
+        raise ValueError(f"{role} names {name!r}, which is no column of the data. {suggestion(name, table.names)}")
     return table.select(list(dict.fromkeys(names))) if names else None
 
 

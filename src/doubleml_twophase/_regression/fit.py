@@ -1,8 +1,7 @@
 """A fitted regression: its coefficients, their influence, and what they give reason to doubt."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from difflib import get_close_matches
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._checks.support import FEW_UNITS_PER_TERM
-from .._common import Array, listing
+from .._common import Array, listing, suggestion
 from .._models.builtin import refuse_too_many_columns
 from .._models.glm import solve
 from .._models.phase1 import MOST_PHASE1_COLUMNS, Scaler, known_covariates
 from .._sample.sample import TwoPhaseSample
-from .._scores.bounds import warn_if_moved
+from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
 from .._scores.inference import Estimates
 from .._scores.information import may_hide_events, unseen_events, warn_if_few
@@ -38,42 +37,36 @@ class TableFit:
     state: State
     share: Array
     enrichment: Enrichment
-    coefficients: Estimates = field(default_factory=lambda: Estimates(np.empty((1, 0)), np.empty((1, 0, 0))))
 
-    def influence(self, scores: Array | None = None) -> Array:
-        """Of the solver's coefficients, were everyone measured, as terms x sampled units."""
-        return solve(self.state.information, (self.state.scores(self.rows) if scores is None else scores).T)
-
-    def estimates(self, values: Array, influence: Array, names: Sequence[str], jumps: Array | None) -> Estimates:
-        """With a warning of those that rest on little. ``jumps`` is what one more event would add to the influence."""
-        design, enriched = self.sample.design, self.enrichment.values(influence)
-        estimates = Estimates(values[None], design.covariance(enriched, self.enrichment)[None], design.dof)
-        unseen = 0.0 if jumps is None else unseen_events(design, jumps)
-        warn_if_few(names, design.variance_dof(enriched, self.enrichment, unseen))
-        if design.unbounded_q is not None:
-            warn_if_moved(self.enrichment, enriched, names, estimates.se)
-        return estimates
+    def _solved(self, scores: Array) -> Array:
+        return solve(self.state.information, scores.T)
 
     @cached_property
-    def jumps(self) -> Array | None:
-        """What an event adds to each unit's `influence`, where the design may hide some."""
-        if not may_hide_events(self.sample):
-            return None
-        scores = (self.state.scores(replace(self.rows, y=np.full(self.sample.m, y))) for y in (0.0, 1.0))
-        return self.influence(np.diff(list(scores), axis=0)[0])
+    def influence(self) -> Array:
+        """Of the solver's coefficients, were everyone measured, as terms x sampled units."""
+        return self._solved(self.state.scores(self.rows))
 
-    def with_coefficients(self) -> "TableFit":
+    @cached_property
+    def coefficients(self) -> Estimates:
         back = self.terms.to_coefficients
-        jumps = None if self.jumps is None else back @ self.jumps
-        return replace(
-            self, coefficients=self.estimates(back @ self.state.coef, back @ self.influence(), self.terms.names, jumps)
-        )
+        return self.estimates(back @ self.state.coef, back, self.terms.names)
+
+    def estimates(self, values: Array, gradients: Array, names: Sequence[str], other: Any = 0.0) -> Estimates:
+        """Of functions of the coefficients that may have ``other`` influence too, with any warning about them."""
+        design, influence, unseen = self.sample.design, gradients @ self.influence + other, np.zeros(1)
+        enriched = self.enrichment.values(influence)
+        estimates = Estimates(values[None], design.covariance(enriched, self.enrichment)[None], design.dof)
+        if may_hide_events(self.sample):
+            without, with_event = (self.state.scores(replace(self.rows, y=np.full(design.m, y))) for y in (0.0, 1.0))
+            unseen = unseen_events(design, gradients @ self._solved(with_event - without))
+        warn_if_few(names, design.variance_dof(enriched, self.enrichment, unseen))
+        if design.unbounded_q is not None:
+            review_bounds(self.enrichment, enriched, influence, names, estimates.se)
+        return estimates
 
     def place(self, name: Any) -> int:
         if name not in (names := self.terms.names):
-            close = get_close_matches(str(name), names, n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The coefficients are {listing(names, 15)}."
-            raise ValueError(f"{name!r} is no coefficient of the regression. {hint}")
+            raise ValueError(f"{name!r} is no coefficient of the regression. {suggestion(name, names)}")
         return names.index(name)
 
     # A coefficient stands where an effect has its estimand, so that plans and diagnostics serve both.
@@ -105,7 +98,8 @@ def fit_table(
             features = np.hstack([features, Scaler.of(known_covariates(sample))(slice(None))])
         raked = Raked(sample, features)
         fit = fitted(raked.weight, raked, fit.state.coef)
-    return fit.with_coefficients()
+    _ = fit.coefficients  # Solved now, so that the model keeps any warning about them.
+    return fit
 
 
 def check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:

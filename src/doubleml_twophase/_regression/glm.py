@@ -45,9 +45,7 @@ class GLMFamily(Family):
             raise ValueError(f"The outcome {sample.outcome_name!r} runs from {y.min():g} to {y.max():g}. {self.advice}")
         if self.link == "identity":
             return len(y), "units"
-        return int(min(np.sum(y > low), np.sum(y < high))), "events" if np.sum(y > low) <= np.sum(
-            y < high
-        ) else "non-events"
+        return min((int(np.sum(y > low)), "events"), (int(np.sum(y < high)), "non-events"))
 
     def start(self, rows: Rows, weight: Array) -> Array:
         """Least squares on the link's scale, for outcomes drawn halfway to their mean."""

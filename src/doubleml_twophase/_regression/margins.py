@@ -59,16 +59,12 @@ def _table(estimates: Estimates, link: str, index: pd.Index, alpha: float, joint
 
 
 def _means(fit: TableFit, points: list[dict[str, Any]], horizon: Any) -> Estimates:
-    sample, share, of_coefficients = fit.sample, fit.share / fit.share.sum(), fit.influence()
-    values, gradients, influences = [], [], []
-    for point in points:
-        predictions, gradient, other = fit.state.predictions(_rows_at(fit, point), share, horizon)
-        values.append(share @ predictions)
-        gradients.append(gradient)
-        influences.append((predictions - values[-1]) / fit.share.sum() + gradient @ of_coefficients + other)
-    names = [", ".join(f"{name}={value}" for name, value in point.items()) or sample.outcome_name for point in points]
-    jumps = None if fit.jumps is None else np.array(gradients) @ fit.jumps
-    return fit.estimates(np.array(values), np.array(influences), names, jumps)
+    share, outcome = fit.share / fit.share.sum(), fit.sample.outcome_name
+    found = [fit.state.predictions(_rows_at(fit, point), share, horizon) for point in points]
+    predictions, gradients, other = map(np.array, zip(*found, strict=True))
+    names = [", ".join(f"{name}={value}" for name, value in point.items()) or outcome for point in points]
+    spread = (predictions - (values := predictions @ share)[:, None]) / fit.share.sum()
+    return fit.estimates(values, gradients, names, spread + other.reshape(len(points), -1))
 
 
 def _rows_at(fit: TableFit, point: dict[str, Any]) -> Rows:

@@ -23,14 +23,8 @@ def by_design(sample: TwoPhaseSample, uses_strata: bool) -> tuple[Array, Enrichm
     if design.fixes_counts and isinstance(design, Survey):
         return sample.weight, _FixedNumbers(sample, design)
     if design.fixes_counts or uses_strata:
-        return _scaled_to_strata(sample), StratumMeans(sample, no_folds(sample))
+        return design.scaled_to_strata(sample.weight), StratumMeans(sample, no_folds(sample))
     return sample.weight, Enrichment(design)
-
-
-def _scaled_to_strata(sample: TwoPhaseSample) -> Array:
-    design = sample.design
-    factors = design.stratum_totals / np.bincount(design.stratum, sample.weight)
-    return np.asarray(sample.weight * factors[design.stratum])
 
 
 class _ByRow(Enrichment):
@@ -66,7 +60,7 @@ class Raked(_ByRow):
 
     def __init__(self, sample: TwoPhaseSample, features: Array) -> None:
         super().__init__(sample, sample)
-        design, scaled = sample.design, _scaled_to_strata(sample)
+        design, scaled = sample.design, sample.design.scaled_to_strata(sample.weight)
         centre, scale = standardize(features, self.counts * ~design.sampled)
         features = np.clip((features - centre) / scale, -_BOUND, _BOUND)
         self._features = features - design.stratum_means(features[design.rows].T).T[design.strata.codes]

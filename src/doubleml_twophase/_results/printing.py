@@ -26,7 +26,7 @@ def facts(fit: AnyFit, safe: bool = True) -> list[str]:
         lines.insert(1, "The treatment is measured in phase 2")
     if sample.follow_up is not None:
         lines += sample.follow_up.facts(safe)
-    if len(sample.a):
+    if sample.has_treatment:
         lines += _of_treatment(sample, safe)
     if sample.auxiliary_names:
         idle = " (not needed, since everyone is measured)" if sample.design.is_census else ""

@@ -149,6 +149,10 @@ class Design:
         sums = group_sums(np.vstack([self.weight, values * self.weight]), self.stratum, self.strata.count)
         return np.asarray(sums[1:] / np.maximum(sums[0], 1e-300)).reshape(*values.shape[:-1], -1)
 
+    def scaled_to_strata(self, weight: Array) -> Array:
+        """The sampled units' weights, made to add up to each stratum's total."""
+        return np.asarray(weight * (self.stratum_totals / np.bincount(self.stratum, weight))[self.stratum])
+
     def on_all_rows(self, values: Array, elsewhere: float = np.nan) -> Array:
         spread = np.full(self.n, elsewhere)
         spread[self.rows] = values

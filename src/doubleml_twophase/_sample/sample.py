@@ -91,8 +91,12 @@ class TwoPhaseSample:
         return self.n_arms == 1
 
     @property
+    def has_treatment(self) -> bool:
+        return len(self.a) > 0
+
+    @property
     def has_costly_treatment(self) -> bool:
-        return self.treatment is None and len(self.a) > 0
+        return self.treatment is None and self.has_treatment
 
     @property
     def arm_of_everyone(self) -> Array | None:

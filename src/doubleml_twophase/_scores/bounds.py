@@ -49,14 +49,21 @@ def facts(enrichment: Enrichment, safe: bool) -> list[str]:
 
 
 def warn_if_bounds_matter(fit: Fit) -> None:
-    design, score = fit.sample.design, fit.scores[0]
-    if design.unbounded_q is None:
-        return
-    estimand, standard_errors = next(iter(fit.standard_errors().items()))
-    share, tiny = _unlikely(design)
+    score = fit.scores[0]
+    if fit.sample.design.unbounded_q is not None:
+        estimand, standard_errors = next(iter(fit.standard_errors().items()))
+        names, residuals = [estimand.name] * len(standard_errors), score.units.y - score.units.mu_observed
+        review_bounds(score.enrichment, score.effects(estimand)[1], residuals, names, standard_errors)
+
+
+def review_bounds(
+    enrichment: Enrichment, influence: Array, residuals: Array, names: Sequence[str], standard_errors: Array
+) -> None:
+    """``influence`` is enriched. ``residuals`` are the sampled units', on the scale of the estimates."""
+    share, tiny = _unlikely(design := enrichment.design)
     # As if the imputation were off by one residual standard deviation for all such units.
-    spread = np.sqrt(np.average((score.units.y - score.units.mu_observed) ** 2, weights=design.weight))
-    if share > _MANY_TINY and share * spread > _TOLERATED_BIAS * standard_errors.min():
+    spread = np.sqrt(residuals**2 @ design.weight / design.weight.sum())
+    if share > _MANY_TINY and np.any(share * spread > _TOLERATED_BIAS * standard_errors):
         warn(
             f"{share:.1%} of the cohort had almost no estimated chance of being sampled (below {tiny:.2g}), so the "
             "estimate extrapolates to them. Restrict the cohort to units that could have been sampled, and check "
@@ -64,18 +71,11 @@ def warn_if_bounds_matter(fit: Fit) -> None:
             OverlapWarning,
             safe=True,
         )
-    elif bounded(score.enrichment).any():
-        warn_if_moved(
-            score.enrichment, score.effects(estimand)[1], [estimand.name] * len(standard_errors), standard_errors
-        )
-
-
-def warn_if_moved(enrichment: Enrichment, influence: Array, names: Sequence[str], standard_errors: Array) -> None:
-    design = enrichment.design
+        return
     own = influence[:, enrichment.positions()[design.rows]]
     shifts = own @ ((_excess(enrichment) - 1) * design.survey_weight(design.rows)) / design.n
     for name, shift, standard_error in zip(names, shifts, standard_errors, strict=True):
-        if abs(shift) > _TOLERATED_SHIFT * standard_error > 0:
+        if abs(shift) > _TOLERATED_SHIFT * standard_error > 0 and bounded(enrichment).any():
             warn(
                 f"The estimated weights of {bounded(enrichment).sum()} units were bounded, so that they cannot "
                 f"decide the result. Otherwise the {name} would be about {abs(shift):.2g} "

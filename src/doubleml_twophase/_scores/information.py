@@ -45,8 +45,10 @@ def degrees_of_freedom(
 
 def may_hide_events(sample: TwoPhaseSample) -> bool:
     """Strata that were built on the outcome leave no room for another value of it."""
+    if not sample.binary_outcome or sample.has_costly_outcome:
+        return sample.binary_outcome
     means = sample.design.stratum_means(sample.y[None])
-    return sample.binary_outcome and (sample.has_costly_outcome or bool(np.any((means > 1e-9) & (means < 1 - 1e-9))))
+    return bool(np.any((means > 1e-9) & (means < 1 - 1e-9)))
 
 
 def unseen_events(design: Design, jumps: Array) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._common import check_count
 from .._results import sensitivity
-from .._results.fitted import estimand_of, fit_of
+from .._results.fitted import chosen, estimand_of, fit_of
 from .._results.subgroups import SubgroupEffects
 from ..design import Plan
 from ._tables import balance, exposure_spreads, propensity_scores
@@ -138,11 +138,15 @@ def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax
 
 
 def plot_precision(source: Any, estimand: Any = None, *, budgets: Any = None, costs: Any = 1.0, ax: Any = None) -> Any:
-    """The predicted standard error against the budget under three designs, from a fitted model or a `Plan`."""
-    plan = source if isinstance(source, Plan) else Plan.from_fit(source, estimand_of(source, estimand))
+    """The predicted standard error against the budget under three designs, from a fitted model or a `Plan`.
+
+    For a regression, ``estimand`` names a coefficient; by default the last.
+    """
+    is_plan = isinstance(source, Plan)
+    plan = source if is_plan else Plan.from_fit(source, chosen(source, estimand)[-1:])
     best = plan.predicted_se(1.0)
-    name = best.index[0] if estimand is None else estimand_of(source, estimand).name
-    if name not in best.index:
+    name = best.index[0] if estimand is None or not is_plan else estimand
+    if name not in best.index and (name := estimand_of(source, estimand).name) not in best.index:
         raise ValueError(f"The plan is not for the {name}. Make one with estimands={name!r}.")
     budgets = np.geomspace(0.05, 1, 40) * plan.full_cost(costs) if budgets is None else np.sort(budgets)
     ax = new_axes(ax)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from functools import partial
 from typing import Any, Self
 
@@ -13,7 +12,7 @@ from doubleml.data.base_data import DoubleMLBaseData
 
 from ..._columns.coding import UnclearTreatment
 from ..._columns.tables import Table, as_table, is_polars
-from ..._common import listing
+from ..._common import listing, suggestion
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
 from ..._intake.build import build_sample
 from ..._intake.propensity import is_constant
@@ -296,7 +295,6 @@ def _keys(frame: pd.DataFrame, names: Any, argument: str) -> list[Any]:
         if not pd.api.types.is_hashable(key):
             raise TypeError(f"{argument} must name columns of the data, not hold their values.")
         if key not in frame.columns:
-            close = get_close_matches(str(key), [str(column) for column in frame.columns], n=1)
-            remedy = f"Did you mean {close[0]!r}?" if close else f"It has {listing(frame.columns, 10)}."
+            remedy = suggestion(key, frame.columns)
             raise ValueError(f"{argument} names {key!r}, which is not a column of the data. {remedy}")
     return keys
