@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold
-from sklearn.tree import DecisionTreeRegressor
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from support import LOGIT, assert_same, doubleml_model, numbers
 
 from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, SamplingWarning, TwoPhasePLR, TwoPhaseWATE
@@ -211,6 +211,16 @@ def test_a_learner_whose_result_hangs_on_the_seed_says_so(census):
     assert all(any("hangs on its seed" in str(warning) for warning in one.warnings) for one in fits)
     pooled = TwoPhaseWATE(LOGIT, tree, mc_iters=9, random_state=0).fit(**study.fit_args)
     assert not any("hangs on its seed" in str(warning) for warning in pooled.warnings)
+
+
+@pytest.mark.parametrize(("learner", "hangs"), [(DecisionTreeClassifier(min_samples_leaf=10), True), (LOGIT, False)])
+def test_the_noise_of_a_hazards_learner_is_seen(learner, hangs):
+    rng = np.random.default_rng(0)
+    x, a = rng.normal(size=(600, 3)), rng.integers(2, size=600)
+    onset, leaves = rng.exponential(size=600) / np.exp(x[:, 0]), rng.exponential(2, 600)
+    model = TwoPhaseWATE(model_regression=learner, model_censoring=LOGIT, horizon=1, random_state=0)
+    model.fit(np.minimum(onset, leaves), a, phase1=x, event=onset <= leaves, sampling_prob=1, propensity=0.5)
+    assert any("hangs on its seed" in str(warning) for warning in model.warnings) == hangs
 
 
 def test_censoring_one_unit_changes_next_to_nothing():

@@ -61,7 +61,7 @@ def learn_hazard(
     execution: Execution,
     review: bool,
 ) -> list[Fitted]:
-    """For each repetition the held-out hazards, as one fold of arms x periods x units.
+    """For each repetition the held-out hazards (arms x periods x units), then any folds' departures from them.
 
     Every sampled unit has a row in every active period. Two columns tell the periods apart: their number, and the
     log odds of the hazard without covariates.
@@ -88,14 +88,18 @@ def learn_hazard(
         for one in trainings
     ]
     split = partial(inner_folds, periods.arm[unit], clusters, OWN_FOLDS)
-    fits = CrossFitter(covariates, [regression], [library], split, True, seed, execution).run(by_row)
+    in_sample, rows = trainings[0].count == 1, np.flatnonzero(exposure > 0)
+    compares_folds = review and not in_sample and (bool(library.learners) or trainings[0].whole is None)
+    fits = CrossFitter(covariates, [regression], [library], split, not compares_folds, seed, execution).run(by_row)
 
     found = []
     for (fitted,), training in zip(fits, by_row, strict=True):
-        chances = np.zeros((1, n_arms, *periods.happened.shape))
-        chances[0][:, active] = _calibrated(training.held_out(fitted.by_fold).reshape(n_arms, -1, m), periods, weight)
+        own = training.held_out(fitted.by_fold)
+        chances = np.zeros((1 + compares_folds * training.count, n_arms, *periods.happened.shape))
+        chances[0][:, active] = _calibrated(own.reshape(n_arms, -1, m), periods, weight)
+        if compares_folds:
+            chances[1:, :, active] = (fitted.by_fold - own).reshape(training.count, n_arms, -1, m)
         found.append(Fitted(chances, shares=fitted.shares, models=fitted.models))
-    in_sample, rows = trainings[0].count == 1, np.flatnonzero(exposure > 0)
     if review and library.is_doubted(in_sample):
         baseline = Baseline.of(covariates.take(rows), [regression.take(rows)], row_weight[rows], _MOST_ROWS_JUDGED)
         judgement = baseline.judge(0, found[0].by_fold[0][:, active].reshape(n_arms, -1)[:, rows])
@@ -114,6 +118,11 @@ def _calibrated(chances: Array, periods: Periods, weights: Array) -> Array:
         rows = _ArmRows.of(periods, arm, periods.active, weights)
         all_units += rows.correction(all_units, np.ones((1, *all_units.shape)), np.ones(1))
     return np.asarray(expit(log_odds))
+
+
+def as_in_fold(chances: Array, learnt: Array, fold: int) -> Array:
+    """The final chances, moved by a fold's departure in what `learn_hazard` gave."""
+    return chances if len(learnt) == 1 else np.asarray(np.clip(chances + learnt[1 + fold], 0, 1 - _SMALLEST_HAZARD))
 
 
 def with_changing_effects(chances: Array, periods: Periods, weights: Array) -> Array:

@@ -23,6 +23,7 @@ from .._sample.groupings import TOLERATED_HIDDEN, Grouping, WithinLevels
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
+from .._targets.target import Units
 from .._warnings import LearnerWarning, warn
 from .review import review_learners, review_seed
 
@@ -169,12 +170,12 @@ class Learning:
             covariates = with_number(covariates, "exposure", self.sample.a)
         return learn_hazard(name, periods, covariates, trainings, *settings, self.check_learners)
 
-    def review(self, fit: Fit) -> None:
+    def review(self, fit: Fit, by_fold: Sequence[Units]) -> None:
         # With known chances of treatment a poor learner costs only precision, unless it has memorised the data.
         if self.check_learners and (fit.sample.propensity is None or fit.in_sample):
             review_learners(fit, self.libraries)
         if self.check_learners:
-            review_seed(fit)
+            review_seed(fit, by_fold)
 
     def for_benchmark(self, sample: TwoPhaseSample) -> "Learning":
         return replace(self, check_learners=False, execution=replace(self.execution, keep_models=False))

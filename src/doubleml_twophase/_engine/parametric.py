@@ -12,6 +12,7 @@ from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
+from .._targets.target import Units
 from .review import review_ridge, review_standardisation
 
 
@@ -49,7 +50,7 @@ class Parametric:
         # Without covariates, only these weights make up for chances of treatment that vary.
         return replace(models, emphasis=1 / sample.propensity[sample.arm, sample.rows])
 
-    def review(self, fit: Fit) -> None:
+    def review(self, fit: Fit, by_fold: Sequence[Units]) -> None:
         if fit.sample.propensity is not None:
             return  # With known chances of treatment a poor model costs only precision.
         if self.penalty == "ridge":

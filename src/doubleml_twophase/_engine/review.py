@@ -20,8 +20,8 @@ _SMALL_EFFECTIVE_SIZE = 80
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
 _CONTRADICTION_Z = 1.5
-# Five seeds then span about one standard error.
-_TOLERATED_SEED_NOISE = 0.4
+# Five seeds then span over half a standard error.
+_TOLERATED_SEED_NOISE = 0.25
 
 
 def _has_baseline(fit: Fit, subject: str, more: str = "") -> bool:
@@ -62,10 +62,10 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
     _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
 
 
-def review_seed(fit: Fit) -> None:
+def review_seed(fit: Fit, by_fold: Sequence[Units]) -> None:
     """Tell roughly each effect's SD over other folds, from how far the folds' models disagree about each unit."""
     score, (estimand, standard_errors) = fit.scores[0], next(iter(fit.standard_errors().items()))
-    if (by_fold := score.predictions.by_fold) is None or (count := len(by_fold) - 1) < 2:
+    if (count := len(by_fold) - 1) < 2:
         return
     numerators, denominators = (terms @ fit.sample.weight for terms in fit.target.terms(score.units, estimand))
     moment, contrasts = score.moment([estimand], numerators / denominators), fit.target.contrasts(len(numerators))
@@ -77,7 +77,7 @@ def review_seed(fit: Fit) -> None:
     if (noise := np.max(spread / np.maximum(standard_errors, 1e-300))) > _TOLERATED_SEED_NOISE:
         wanted = int(np.ceil(len(fit.scores) * (2 * noise / _TOLERATED_SEED_NOISE) ** 2))
         warn(
-            f"The result hangs on its seed: other folds would move the {estimand.name} by about {noise:.1f} standard "
+            f"The result hangs on its seed: other folds would move the {estimand.name} by roughly {noise:.1f} standard "
             f"errors. Set mc_iters={wanted} (n_rep in DoubleML) to pool that many fits, or use 'auto' with a "
             "number of folds, which has no such noise.",
             LearnerWarning,

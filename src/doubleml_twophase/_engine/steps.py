@@ -1,6 +1,6 @@
 """The order of the steps, for every target, design and kind of model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,7 @@ from .._checks.follow_up import check_auxiliary
 from .._checks.randomisation import check_randomisation
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
-from .._crossfit.hazards import with_changing_effects
+from .._crossfit.hazards import as_in_fold, with_changing_effects
 from .._crossfit.stack import stacks_of
 from .._models.fitted import Fitted
 from .._models.working_models import WorkingModels
@@ -80,7 +80,7 @@ class Engine:
         if sample.is_censored and sample.auxiliary_names and sample.phase1 is not None:
             check_auxiliary(sample, run.hazards[0].counts(sample))
         warn_if_bounds_matter(fit)
-        self.method.review(fit)
+        self.method.review(fit, run.by_fold(scores[0]))
         return fit
 
     def regressions(self, sample: TwoPhaseSample) -> list[Regression]:
@@ -198,6 +198,20 @@ class _Run:
             # The sandwich term is then of first order, so its slope is averaged over strata as the estimate is.
             weight = design.scaled_to_strata(self.trainings[r].weights[0])
         return np.outer(enrichment.imbalance_left(target, units), weight)
+
+    def by_fold(self, score: Score) -> Sequence[Units]:
+        """The units as each fold's models see them, where those differ. A hazard's reach the outcome's stand-in."""
+        units, follow_up = score.predictions.by_fold or (), self.sample.follow_up
+        if follow_up is None or not self.sample.is_censored:
+            return units
+        found, hazards = [], self.hazards[0]
+        for k, own in enumerate(units):
+            chances = {
+                name: as_in_fold(hazards.chances[name], one[0].by_fold, k) for name, one in self.of_hazards.items()
+            }
+            y, mu = replace(hazards, chances=chances).outcomes(follow_up, self.sample.arm, follow_up.horizon)
+            found.append(replace(own, y=y, mu=mu if self.regressions[1].given else own.mu))
+        return found
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
         """Without the predictions, which the scores and the hazards hold."""
