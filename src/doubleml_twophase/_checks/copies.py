@@ -44,16 +44,19 @@ def warn_of_repeated_rows(tables: Iterable[Table], index: pd.Index | None) -> No
 
 def filled_from(values: Array, cheap: Iterable[Table], sample: TwoPhaseSample) -> str | None:
     """The cheap column that gives every unsampled unit's value, although it is wrong for many sampled units."""
-    rest = np.flatnonzero(~sample.design.sampled)
-    if len(rest) < _FEWEST_TO_COMPARE or not (differs := values[rest] != values[rest[0]]).any():
+    rest, q = ~sample.design.sampled, sample.design.q
+    if sample.n - sample.m < _FEWEST_TO_COMPARE or not (differs := rest & (values != values[rest.argmax()])).any():
         return None
-    tried = np.append(rest[differs][:_ROWS_TRIED_FIRST], rest[~differs][:_ROWS_TRIED_FIRST])
+    tried = np.concatenate([np.flatnonzero(own)[:_ROWS_TRIED_FIRST] for own in (differs, rest ^ differs)])
+    rows, first = np.append(tried, sample.rows), slice(len(tried))
     for table in cheap:
-        for name, few in table.arrays(tried):
-            if _reading(few, values[tried], slice(None)) is not None:
-                read = _reading(next(table.select([name]).columns()), values, rest)
-                if read is not None and sample.design.q[(read != values)[sample.rows]].prod() < _COINCIDENCE:
-                    return name
+        for name, few in table.arrays(rows):
+            # Most columns fail on the rows tried, or are plain copies, which are right for the sampled units too.
+            if (read := _reading(few, values[rows], first)) is None or np.array_equal(read, values[rows]):
+                continue
+            read = _reading(next(table.select([name]).columns()), values, rest)
+            if read is not None and q[(read != values)[sample.rows]].prod() < _COINCIDENCE:
+                return name
     return None
 
 
@@ -73,9 +76,9 @@ def warn_of_filled_covariates(known: Covariates, proxies: Sequence[Table], sampl
 def _reading(column: Any, values: Array, rows: Array | slice) -> Array | None:
     """The column in the coding of ``values``, if on these rows it equals them, as it stands or with other labels."""
     if column.dtype.kind in "iuf":
-        numbers = pd.Series(column).to_numpy(float, na_value=np.nan)
+        numbers = column if isinstance(column, np.ndarray) else coding.to_float(column)
         # One of the two may have been stored in single precision.
-        if (same := np.isclose(numbers, values, rtol=1e-6, atol=0))[rows].all():
+        if (same := np.abs(numbers - values) <= 1e-6 * np.abs(values))[rows].all():
             return np.where(same, values, numbers)
     codes, levels = pd.factorize(column, use_na_sentinel=False)
     if len(levels) > _MOST_LABELS:

@@ -24,6 +24,8 @@ _SPIKE, _SPIKE_IF_UNROUNDED = 10, 3
 
 def find_missing_codes(values: Array) -> list[float]:
     """The values that both look like a code and stand apart from the rest of the column."""
+    if ((values == 0) | (values == 1)).all():
+        return []
     values = values[~np.isnan(values)]
     if len(values) > _MOST_ROWS:
         values = np.append(values[:: -(-len(values) // _MOST_ROWS)], [values.min(), values.max()])

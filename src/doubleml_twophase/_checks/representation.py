@@ -41,8 +41,12 @@ def check_represents_cohort(
     """
     if len(rows) == len(strata):
         return
-    units = _Units.of(rows, weights, strata, probability)
-    tests = {label: list(_tests(column.iloc[units.positions], units)) for label, column in values.items()}
+    positions = _compared(rows, len(strata))
+    values = {label: column for label, column in values.items() if not _follows(column, strata, positions)}
+    if not values:
+        return
+    units = _Units.of(positions, weights, strata, probability)
+    tests = {label: list(_tests(column.iloc[positions], units)) for label, column in values.items()}
     n_tests = sum(len(own) for own in tests.values())
     bound = -ndtri(_FALSE_ALARM_RATE / 2 / max(n_tests, 1)) * np.sqrt(design_effect)
     failed = {label: [test for test in own if test.z > bound] for label, own in tests.items()}
@@ -66,6 +70,26 @@ def check_represents_cohort(
     warn(" ".join(findings + end), SamplingWarning, safe=" ".join(safe + end))
 
 
+def _compared(rows: Array, n: int) -> Array:
+    """The sampled units, then the unsampled ones or, in a huge cohort, a fixed random part of them."""
+    wanted = max(_UNSAMPLED_COMPARED, 2 * len(rows))
+    compared = np.full(n, n <= 2 * wanted)
+    if n > 2 * wanted:
+        compared[np.random.default_rng(0).integers(n, size=wanted)] = True
+    compared[rows] = False
+    return np.append(rows, np.flatnonzero(compared))
+
+
+def _follows(column: pd.Series, strata: Array, positions: Array) -> bool:
+    """A number that the stratum fixes, as it often does the treatment and the outcome, cannot fail a test."""
+    if not (isinstance(column.dtype, np.dtype) and coding.is_numeric(column)):
+        return False
+    values, stratum = column.to_numpy()[positions], strata[positions].astype(np.intp)
+    of_stratum = np.empty(stratum.max() + 1, values.dtype)
+    of_stratum[stratum] = values
+    return np.array_equal(of_stratum[stratum], values)
+
+
 @dataclass(frozen=True)
 class _Test:
     z: float
@@ -75,9 +99,8 @@ class _Test:
 
 @dataclass(frozen=True)
 class _Units:
-    """The sampled units, then the unsampled ones or, in a huge cohort, a fixed random part of them."""
+    """Those that are `_compared`."""
 
-    positions: Array
     stratum: Array
     n_strata: int
     m: int
@@ -87,14 +110,8 @@ class _Units:
     variance_factors: Array
 
     @classmethod
-    def of(cls, rows: Array, weights: Array, strata: Array, probability: Array | None) -> "_Units":
-        n, m, sizes = len(strata), len(rows), np.bincount(strata)
-        wanted = max(_UNSAMPLED_COMPARED, 2 * m)
-        compared = np.full(n, n <= 2 * wanted)
-        if n > 2 * wanted:
-            compared[np.random.default_rng(0).integers(n, size=wanted)] = True
-        compared[rows] = False
-        positions = np.r_[rows, np.flatnonzero(compared)]
+    def of(cls, positions: Array, weights: Array, strata: Array, probability: Array | None) -> "_Units":
+        m, sizes = len(weights), np.bincount(strata)
         stratum, count = strata[positions].astype(np.intp), len(sizes)
         unsampled = sizes - np.bincount(stratum[:m], minlength=count)
         each = unsampled / np.maximum(np.bincount(stratum[m:], minlength=count), 1)
@@ -105,7 +122,7 @@ class _Units:
         else:
             odds = 1 / probability[positions] - 1
         factors = np.array([stands_for * odds, observed, stands_for * (stands_for - 1)])
-        return cls(positions, stratum, count, m, stands_for, weight, factors)
+        return cls(stratum, count, m, stands_for, weight, factors)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

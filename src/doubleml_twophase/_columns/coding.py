@@ -69,7 +69,7 @@ def without_marks(codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
 
 def is_measured(column: pd.Series) -> Array:
     if is_numeric(column):
-        return np.asarray(column.notna())
+        return np.asarray(pd.notna(column.values))
     codes, levels = factorize(column)
     return (codes if np.any(codes < 0) else without_marks(codes, levels)[0]) >= 0
 

@@ -163,8 +163,9 @@ class Covariates:
         return pd.DataFrame({name: column.as_category(keep_order) for name, column in self.columns.items()})
 
     def as_encoded(self) -> pd.DataFrame:
-        matrix, names = self.encoded
-        return pd.DataFrame(matrix, columns=names)
+        """A fresh one, since a learner may change it."""
+        matrix, names = self.encode(drop_first=True)
+        return pd.DataFrame(matrix, columns=names, copy=False)
 
     @cached_property
     def encoded(self) -> tuple[Array, list[str]]:

@@ -40,7 +40,8 @@ class _Job:
 
     def __call__(self) -> tuple[Array, Any]:
         """The predictions (rows x wanted units) and the model."""
-        rows, wanted = np.flatnonzero(self.training), self.covariates.take(np.flatnonzero(self.wanted))
+        rows = np.flatnonzero(self.training)
+        wanted = self.covariates if self.wanted.all() else self.covariates.take(np.flatnonzero(self.wanted))
         seen = self.covariates.take(rows), self.regression.values[rows], self.weights[rows]
         fitted = self.learner.fit(*seen, self.seed, self.threads, self.params)
         return self.regression.as_rows(fitted.predict(wanted)), fitted if self.keep_model else None

@@ -55,11 +55,12 @@ class TableFit:
         """Of functions of the coefficients that may have ``other`` influence too, with any warning about them."""
         design, influence, unseen = self.sample.design, gradients @ self.influence + other, np.zeros(1)
         enriched = self.enrichment.values(influence)
-        estimates = Estimates(values[None], design.covariance(enriched, self.enrichment)[None], design.dof)
+        parts = design.independent_parts(enriched, self.enrichment)
+        estimates = Estimates(values[None], parts.covariance[None], design.dof)
         if may_hide_events(self.sample):
             without, with_event = (self.state.scores(replace(self.rows, y=np.full(design.m, y))) for y in (0.0, 1.0))
             unseen = unseen_events(design, gradients @ self._solved(with_event - without))
-        warn_if_few(names, design.variance_dof(enriched, self.enrichment, unseen))
+        warn_if_few(names, parts.dof(unseen))
         if design.unbounded_q is not None:
             review_bounds(self.enrichment, enriched, influence, names, estimates.se)
         return estimates

@@ -192,11 +192,11 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
         solved = [np.linalg.solve(gram, moment) for gram, moment in zip(grams, by_arm, strict=True)]
         return np.tensordot(score.target.contrasts(count), solved, 1).reshape(-1, by_arm[0].shape[1])
 
-    influence = of_contrasts(moments) * score.widening(estimand)
+    parts = sample.design.independent_parts(of_contrasts(moments) * score.widening(estimand))
     dof = degrees_of_freedom(
-        sample, lambda units: of_contrasts(np.split(all_moments(units), count)), score.units, influence
+        sample, lambda units: of_contrasts(np.split(all_moments(units), count)), score.units, parts
     )
-    return np.array(betas), sample.n**2 * sample.design.covariance(influence), dof
+    return np.array(betas), sample.n**2 * parts.covariance, dof
 
 
 def _given_stratum_counts(design: Design, moment: Array, full_data: Array) -> Array:

@@ -65,8 +65,10 @@ def arm_means_at(
     for score, hazards in zip(fit.scores, fit.hazards, strict=True):
         solved = [_score_at(fit.sample, score, hazards, time, time_lost).ratios(estimands)[:2] for time in times]
         values.append(np.concatenate([theta for theta, _ in solved]))
-        covariances.append(score.covariance(np.concatenate([influence for _, influence in solved])))
-        dofs.append([design.variance_dof(curves @ own[: curves.shape[1]], score.enrichment) for _, own in solved])
+        parts = design.independent_parts(np.concatenate([influence for _, influence in solved]), score.enrichment)
+        covariances.append(parts.covariance)
+        of_first = curves @ np.eye(curves.shape[1], len(solved[0][0]))
+        dofs.append(parts.combined(np.kron(np.eye(len(times)), of_first)).dof().reshape(len(times), -1))
     return Estimates(np.array(values), np.array(covariances), fit.sample.design.dof), np.mean(dofs, axis=0).T
 
 

@@ -43,6 +43,31 @@ class Entries(Protocol):
         """For each phase-1 row, its entry."""
 
 
+class Parts(NamedTuple):
+    """The independent terms (rows x terms) of some means over ``n`` units, and how often each term occurs."""
+
+    terms: Array
+    counts: Array
+    n: int
+
+    def combined(self, matrix: Array) -> "Parts":
+        return self._replace(terms=matrix @ self.terms)
+
+    @property
+    def covariance(self) -> Array:
+        return np.asarray((self.terms * self.counts) @ self.terms.T / self.n**2)
+
+    def dof(self, unseen: Array | float = 0.0) -> Array:
+        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V.
+
+        ``unseen`` is added to the sum of the terms' fourth powers.
+        """
+        squares = self.terms * self.terms
+        squared = (squares @ self.counts) ** 2
+        noise = (squares * squares) @ self.counts - squared / self.counts.sum() + unseen
+        return np.asarray(np.maximum(2 * squared / np.maximum(noise, 1e-300), 2))
+
+
 @dataclass(frozen=True)
 class Design:
     """Phase 2, drawn from independent units of weight 1. `Survey` adds weights and clusters.
@@ -180,25 +205,12 @@ class Design:
         totals = shares if self.clusters is None else np.bincount(self.clusters[self.rows], shares)
         return effective_size(totals) if totals.any() else 0.0
 
-    def independent_parts(self, scores: Array, entries: Entries | None = None) -> tuple[Array, Array]:
-        """From scores z (rows x units, or x entries), the independent terms of sum w z and how often each occurs."""
-        return scores, self.survey_weight() if entries is None else entries.counts
+    def independent_parts(self, scores: Array, entries: Entries | None = None) -> Parts:
+        """From scores z (rows x units, or x entries), those of the rows' means, sum w z / n."""
+        return Parts(scores, self.survey_weight() if entries is None else entries.counts, self.n)
 
     def covariance(self, scores: Array, entries: Entries | None = None) -> Array:
-        """Of the rows' means, sum w z / n."""
-        parts, counts = self.independent_parts(scores, entries)
-        return np.asarray((parts * counts) @ parts.T / self.n**2)
-
-    def variance_dof(self, scores: Array, entries: Entries | None, unseen: Array | float = 0.0) -> Array:
-        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V.
-
-        ``unseen`` is added to the sum of the terms' fourth powers.
-        """
-        parts, counts = self.independent_parts(scores, entries)
-        squares = parts * parts
-        squared = (squares @ counts) ** 2
-        noise = (squares * squares) @ counts - squared / counts.sum() + unseen
-        return np.asarray(np.maximum(2 * squared / np.maximum(noise, 1e-300), 2))
+        return self.independent_parts(scores, entries).covariance
 
     def variance_parts(self, score: Array) -> Array:
         """Each unit's covariance with sum w z. These add up to its variance."""

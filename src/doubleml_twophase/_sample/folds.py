@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._common import Array, Stream, check_count, deal, generator, group_sums, small_seed
 from .._sample.sample import TwoPhaseSample
@@ -101,8 +102,10 @@ def deal_clusters(trained: Array, others: Array, count: int, rng: np.random.Gene
     """A fold for each cluster, such that each kind of ``trained`` unit (kinds x clusters) and the rest are spread."""
     contents = np.vstack([trained, others])
     if contents.shape[1] > _MOST_CLUSTERS_PLACED_SINGLY:
-        size_classes = np.minimum(np.ceil(2 * np.log2(1 + trained)), 15)
-        return deal(np.unique(size_classes, axis=1, return_inverse=True)[1].ravel(), count, rng)
+        keys = np.zeros(len(others), dtype=np.intp)
+        for size_class in np.minimum(np.ceil(2 * np.log2(1 + trained)), 15).astype(np.intp):
+            keys = pd.factorize(16 * keys + size_class, sort=True)[0]
+        return deal(keys, count, rng)
     shares = contents / np.maximum(contents.sum(axis=1, keepdims=True), 1)
     shares[-1] /= 2
     # Roughly the largest first, each to the fold with the least of what it brings; at a tie, to the first.

@@ -1,15 +1,15 @@
 """A design whose phase 1 is a survey, with weights, clusters and survey strata."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import coo_array
 
 from .._columns.strata import THIN_STRATUM
 from .._common import Array, group_sums
-from .design import Design, Entries, Replicates
+from .design import Design, Entries, Parts, Replicates
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,28 +84,30 @@ class Survey(Design):
         sizes = self.clusters_by_stratum
         return np.asarray(np.sqrt(sizes / np.maximum(sizes - 1, 1))[self.survey_stratum])
 
-    def _deviations(self, weighted_scores: Iterable[Array]) -> Array:
-        """sqrt(n_h / (n_h - 1)) (Z_hc - mean_h Z), with Z_hc = sum of w z over cluster c: rows x clusters.
+    def _deviations(self, totals: Array) -> Array:
+        """sqrt(n_h / (n_h - 1)) (Z_hc - mean_h Z), from the sums Z_hc of w z over each cluster c: rows x clusters.
 
         Their squares sum to the variance of sum w z. A lone cluster is compared with the mean of all clusters.
         """
-        totals = np.array([np.bincount(self.cluster, row, self.n_independent) for row in weighted_scores])
         sizes = self.clusters_by_stratum
         means = group_sums(totals, self.survey_stratum, len(sizes)) / sizes
         means[:, sizes == 1] = totals.mean(axis=1, keepdims=True)
         return np.asarray((totals - means[:, self.survey_stratum]) * self._inflation)
 
-    def independent_parts(self, scores: Array, entries: Entries | None = None) -> tuple[Array, Array]:
-        positions = slice(None) if entries is None else entries.positions()
-        return self._deviations(self.weights * row[positions] for row in scores), np.ones(self.n_independent)
+    def independent_parts(self, scores: Array, entries: Entries | None = None) -> Parts:
+        positions = np.arange(self.n) if entries is None else entries.positions()
+        members = coo_array((self.weights, (self.cluster, positions)), (self.n_independent, scores.shape[1]))
+        totals = np.reshape(members @ scores.T, (self.n_independent, -1)).T
+        return Parts(self._deviations(totals), np.ones(self.n_independent), self.n)
 
     def variance_parts(self, score: Array) -> Array:
-        weighted = self.weights * score
-        return np.asarray(weighted * (self._deviations([weighted])[0] * self._inflation)[self.cluster])
+        deviations = self.independent_parts(score[None]).terms[0]
+        return np.asarray(self.weights * score * (deviations * self._inflation)[self.cluster])
 
     def as_independent_rows(self, weighted_scores: Array) -> Array:
         """The clusters' deviations, then zeros. A multiplier bootstrap over these rows is one over clusters."""
-        return np.pad(self._deviations([weighted_scores])[0], (0, self.n - self.n_independent))
+        totals = np.bincount(self.cluster, weighted_scores, self.n_independent)
+        return np.pad(self._deviations(totals[None])[0], (0, self.n - self.n_independent))
 
     def columns(self) -> dict[str, Array]:
         return {"survey_weight": self.weights, "cluster": self.cluster}

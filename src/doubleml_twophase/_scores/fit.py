@@ -11,6 +11,7 @@ from .._censoring.hazards import Hazards
 from .._common import Array
 from .._crossfit.quality import Baseline
 from .._models.fitted import Fitted
+from .._sample.design import Parts
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._targets.arm_means import ArmMeans
@@ -119,24 +120,21 @@ class Fit:
         jackknife, found, support = self.jackknife, [], None
         for score in self.scores:
             theta, influence, scale = score.ratios(estimands)
+            parts = self.sample.design.independent_parts(influence, score.enrichment)
             if support is None:
-                support = self._support(score, estimands, theta, influence, scale)
+                support = self._support(score, estimands, theta, parts, scale)
             found.append(
-                jackknife.apply(estimands, score, theta, influence)
-                if jackknife
-                else (theta, score.covariance(influence))
+                jackknife.apply(estimands, score, theta, influence) if jackknife else (theta, parts.covariance)
             )
         dof = jackknife.dof if jackknife is not None and jackknife.gives_variance else self.sample.design.dof
         values, covariances = zip(*found, strict=True)
         return Estimates(np.array(values), np.array(covariances), dof), np.asarray(support)
 
-    def _support(
-        self, score: Score, estimands: Sequence[Estimand], theta: Array, influence: Array, scale: Array
-    ) -> Array:
+    def _support(self, score: Score, estimands: Sequence[Estimand], theta: Array, parts: Parts, scale: Array) -> Array:
         count, moment = len(theta) // len(estimands), score.moment(estimands, theta)
         rows = np.kron(np.eye(len(estimands)), np.vstack([np.eye(count), self.target.contrasts(count)]))
         found = degrees_of_freedom(
-            self.sample, lambda units: rows / scale @ moment(units), score.units, rows @ influence, score.enrichment
+            self.sample, lambda units: rows / scale @ moment(units), score.units, parts.combined(rows)
         )
         return found.reshape(len(estimands), -1)
 

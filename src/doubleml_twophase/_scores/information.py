@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._common import Array, listing
-from .._sample.design import Design, Entries
+from .._sample.design import Design, Parts
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
 from .._warnings import SamplingWarning, warn
@@ -17,10 +17,8 @@ _UNSEEN_EVENTS = 3
 _FEWEST = 8
 
 
-def degrees_of_freedom(
-    sample: TwoPhaseSample, function: TermFunction, units: Units, influence: Array, entries: Entries | None = None
-) -> Array:
-    """Satterthwaite's, for the variance of each row of ``influence``, which is ``function`` enriched.
+def degrees_of_freedom(sample: TwoPhaseSample, function: TermFunction, units: Units, parts: Parts) -> Array:
+    """Satterthwaite's, for the variance of each row of ``parts``, which are those of ``function`` enriched.
 
     A heavy stratum without events adds nothing to a variance, though one event would add much. So three more events
     are supposed, in the stratum where they would matter most: of a yes/no outcome, or of being in another arm.
@@ -31,7 +29,7 @@ def degrees_of_freedom(
         others.append(replace(units, y=units.y + 1))
     if sample.treatment is None and not sample.is_continuous:
         others.append(replace(units, a=(units.a + 1) % sample.n_arms))
-    unseen, seen = np.zeros(len(influence)), function(units) if others else 0
+    unseen, seen = np.zeros(len(parts.terms)), function(units) if others else 0
     for other in others:
         unseen = np.maximum(unseen, unseen_events(design, function(other) - seen))
     if sample.is_continuous:
@@ -40,7 +38,7 @@ def degrees_of_freedom(
         residuals = np.divide(seen, jumps, out=np.zeros(jumps.shape), where=jumps != 0)
         variance = np.average(residuals**2, axis=1, weights=design.weight * (jumps != 0) + 1e-300)
         unseen += 3 * variance**2 * np.abs(jumps * design.weight).max(axis=1) ** 4
-    return design.variance_dof(influence, entries, unseen)
+    return parts.dof(unseen)
 
 
 def may_hide_events(sample: TwoPhaseSample) -> bool:

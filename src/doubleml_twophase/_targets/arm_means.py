@@ -15,7 +15,7 @@ from .target import Nuisance, Target, Units
 def denominator(units: Units, estimand: Estimand) -> tuple[Array, Array]:
     """h, and D = h + sum_k dh/dpi_k (1{A = k} - pi_k)."""
     h, slopes = estimand._tilt(units.pi)
-    return h, h + sum(slope * (units.in_arm[arm] - units.pi[arm]) for arm, slope in slopes.items())
+    return h, h + sum(slope * units.surprise[arm] for arm, slope in slopes.items())
 
 
 @dataclass(frozen=True)

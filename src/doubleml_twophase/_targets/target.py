@@ -40,6 +40,11 @@ class Units:
         return np.asarray(self.a == np.arange(len(self.pi))[:, None])
 
     @cached_property
+    def surprise(self) -> Array:
+        """1{A = k} - pi_k for each arm."""
+        return np.asarray(self.in_arm - self.pi)
+
+    @cached_property
     def inverse_propensity(self) -> Array:
         """1{A = k} / pi_k for each arm."""
         return np.asarray(self.in_arm / self.pi)
