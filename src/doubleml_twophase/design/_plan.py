@@ -1,32 +1,27 @@
 """A study's strata or units with their variances, and the designs and precision that follow."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
-from scipy.special import ndtri, stdtrit
 
-from .._common import Array, RandomState, check_choice, check_fraction, group_sums, listing
-from .._results.fitted import AnyFit, any_fit_of
+from .._common import Array, RandomState, check_choice
+from .._results.fitted import any_fit_of
 from ._allocation import allocate
+from ._cells import Cells
 from ._cohort import Cohort, read_tables
 from ._drawing import stratified_wave
 from ._guess import Guesses, guessed_spread
 from ._inputs import per_stratum, stratum_mask
 from ._pilot import stratum_spread, unit_spread
+from ._precision import least_budget, smallest, standard_errors, target_se
 from ._probabilities import equal_probabilities, neyman_probabilities, proportional_probabilities
 from ._spread import Spread, compromise
-from ._strata import read_strata
 
 RULES = ("neyman", "ipsw", "equal", "proportional")
 _FLOOR_SHARE_OF_RATE = 0.25
-_FEWEST_PER_STRATUM = 2
-# Below this many units a predicted standard error means little.
-_FEWEST_UNITS = 30
 # For a unit of weight zero, since every probability must be positive.
 _NEVER = 1e-12
 
@@ -42,16 +37,9 @@ class Plan:
     budgets, counts and probabilities are those of invitations. In a clustered cohort, units are drawn one by one.
     """
 
+    _cells: Cells
     _spread: Spread
     _importance: Any
-    _sizes: pd.Series
-    _response: Array
-    # By unit: its stratum (None in a plan by unit), whether it has a positive weight, and whether it was drawn.
-    _codes: Array | None
-    _counts: Array
-    _measured: Array
-    _index: pd.Index | None
-    _is_self_weighting: bool = True
 
     @classmethod
     def from_phase1(
@@ -121,14 +109,7 @@ class Plan:
         cohort = Cohort.read(
             T, treated_level, categories, phase1=phase1, strata=strata, survey_weight=survey_weight, **columns
         )
-        spread, counts = guessed_spread(cohort, estimands, guesses), cohort.weight > 0
-        codes, sizes = None, _unit_sizes(counts, cohort.index)
-        if strata is not None:
-            found, sizes, _ = read_strata(cohort.tables["strata"])
-            codes, sizes = found, pd.Series(np.bincount(found[counts]), sizes.index, name="n")
-            spread = spread.map(lambda by_unit: group_sums(by_unit, found, len(sizes)) / sizes.to_numpy())
-        response = _response_rates(response_rate, sizes)
-        return cls(spread, importance, sizes, response, codes, counts, np.zeros(cohort.n, dtype=bool), cohort.index)
+        return cls(*Cells.of_cohort(cohort, guessed_spread(cohort, estimands, guesses), response_rate), importance)
 
     @classmethod
     def from_fit(
@@ -164,70 +145,27 @@ class Plan:
         """
         fit = any_fit_of(model)
         resolved = fit.estimands(estimands)
-        if tables := read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence):
-            spread = unit_spread(fit, resolved, tables)
-            return cls._of_pilot(fit, spread, importance, response_rate)
-        return cls._of_pilot(fit, stratum_spread(fit, resolved), importance, response_rate, by_unit=False)
-
-    @classmethod
-    def _of_pilot(
-        cls, fit: AnyFit, spread: Spread, importance: Any, response_rate: Any = None, by_unit: bool = True
-    ) -> "Plan":
-        design, index = fit.sample.design, fit.sample.index
-        counts, drawn, q, seen = design.survey_weight() > 0, design.sampled, design.q, np.ones(design.strata.count)
-        if design.invitation is not None and (invited := design.stratum_invited) is not None:
-            drawn, q = design.invitation.invited & counts, design.invitation.q[design.rows]
-            seen = design.stratum_sampled / invited
-        if by_unit:
-            codes, sizes, seen = None, _unit_sizes(counts, index), seen[design.strata.codes]
-        else:
-            order = design.strata.sorted_order()
-            codes, seen, spread = (
-                np.argsort(order)[design.strata.codes],
-                seen[order],
-                spread.map(lambda own: own[:, order]),
-            )
-            sizes = pd.Series(design.stratum_sizes[order], design.strata.labels()[order], name="n")
-        is_known = not design.is_estimated or design.stratum_invited is not None
-        is_self_weighting = is_known and np.allclose(q, design.stratum_means(q)[design.stratum])
-        response = _response_rates(seen if response_rate is None else response_rate, sizes)
-        return cls(spread, importance, sizes, response, codes, counts, drawn, index, is_self_weighting)
+        tables = read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence)
+        spread = unit_spread(fit, resolved, tables) if tables else stratum_spread(fit, resolved)
+        return cls(*Cells.of_pilot(fit, spread, response_rate, by_unit=bool(tables)), importance)
 
     @property
     def table(self) -> pd.DataFrame:
         """For each stratum: its size, the units measured (or invited) so far, and the sd for each effect."""
         names = [": ".join(effect) if isinstance(effect, tuple) else effect for effect in self._spread.effects]
         spreads = {f"sd_{name}": np.sqrt(own) for name, own in zip(names, self._spread.variances, strict=True)}
-        drawn = {"invited": self._done, "response_rate": self._response}
-        return self._sizes.to_frame().assign(
-            **(drawn if self._response.min() < 1 else {"measured": self._done}), **spreads
+        drawn = {"invited": self._cells.done, "response_rate": self._cells.response}
+        return self._cells.sizes.to_frame().assign(
+            **(drawn if self._cells.response.min() < 1 else {"measured": self._cells.done}), **spreads
         )
-
-    @property
-    def _done(self) -> Array:
-        if self._codes is None:
-            return self._measured.astype(int)
-        return np.bincount(self._codes[self._measured], minlength=len(self._sizes))
-
-    @property
-    def _n(self) -> int:
-        return int(self._sizes.sum())
-
-    def _strata(self) -> Array:
-        if self._codes is None:
-            raise ValueError(
-                "This plan is by unit, so it has no strata to allocate to. Draw with "
-                "draw_poisson(plan.probabilities(size)), and add a wave with its previous=... argument."
-            )
-        return self._codes
 
     def _sd(self, variances: Array) -> Array:
         weights = self._spread.weights(self._importance)
-        return compromise(variances / self._response, self._sizes.to_numpy() / self._n, weights)
+        return compromise(variances / self._cells.response, self._cells.sizes.to_numpy() / self._cells.n, weights)
 
     def full_cost(self, costs: Any = 1.0) -> float:
         """The cost of measuring everyone."""
-        return float(self._sizes.to_numpy() @ per_stratum(costs, "costs", self._sizes))
+        return float(self._cells.sizes.to_numpy() @ per_stratum(costs, "costs", self._cells.sizes))
 
     def probabilities(
         self, budget: float, rule: str = "neyman", *, floor: Any = None, costs: Any = 1.0, take_all: Any = None
@@ -250,30 +188,39 @@ class Plan:
                 f"budget must be positive and at most {full_cost:g}, the cost of measuring everyone, not {budget!r}."
             )
         if budget < 1 and np.all(np.asarray(costs) == 1):
-            raise ValueError(f"budget is a number of units, not a fraction like {budget}. Multiply it by {self._n}.")
+            raise ValueError(
+                f"budget is a number of units, not a fraction like {budget}. Multiply it by {self._cells.n}."
+            )
         fraction = min(budget / full_cost, 1.0)
-        if floor is None and self._codes is None:
-            taken = self.full_cost(per_stratum(costs, "costs", self._sizes) * stratum_mask(take_all, self._sizes))
+        if floor is None and self._cells.are_units:
+            taken = self.full_cost(
+                per_stratum(costs, "costs", self._cells.sizes) * stratum_mask(take_all, self._cells.sizes)
+            )
             floor = _FLOOR_SHARE_OF_RATE * max(budget - taken, 0) / full_cost
         constraints = {"floor": 0.0 if floor is None else floor, "costs": costs, "take_all": take_all}
         if rule in ("equal", "proportional"):
             q = (equal_probabilities if rule == "equal" else proportional_probabilities)(
-                self._sizes, fraction, **constraints
+                self._cells.sizes, fraction, **constraints
             )
         else:
-            if rule == "ipsw" and self._codes is None:
+            if rule == "ipsw" and self._cells.are_units:
                 raise ValueError("The rule 'ipsw' needs a plan by stratum. Use 'neyman', and an enriched estimator.")
             sd = self._sd(self._spread.variances if rule == "neyman" else self._spread.second_moments)
-            q = neyman_probabilities(self._sizes, sd, fraction, **constraints)
-        return pd.Series(np.where(self._sizes > 0, q, _NEVER), self._sizes.index, name="q")
+            q = neyman_probabilities(self._cells.sizes, sd, fraction, **constraints)
+        return pd.Series(np.where(self._cells.sizes > 0, q, _NEVER), self._cells.sizes.index, name="q")
 
     def allocate(self, total: int, minimum: Any = 2, *, take_all: Any = None) -> pd.Series:
         """Each stratum's optimal whole number of units. ``total`` and the result include those already measured."""
-        self._strata()
+        self._cells.strata()
         counts = allocate(
-            self._sizes, self._sd(self._spread.variances), total, minimum, measured=self._done, take_all=take_all
+            self._cells.sizes,
+            self._sd(self._spread.variances),
+            total,
+            minimum,
+            measured=self._cells.done,
+            take_all=take_all,
         )
-        return pd.Series(counts, self._sizes.index, name="m")
+        return pd.Series(counts, self._cells.sizes.index, name="m")
 
     def next_wave(
         self, total: int, minimum: Any = 2, *, take_all: Any = None, random_state: RandomState = None
@@ -282,17 +229,23 @@ class Plan:
 
         The result has ``sampled`` and ``q`` for the analysis of all waves, and ``new`` for the units to measure.
         """
-        codes = self._strata()
-        if not self._is_self_weighting:
+        codes = self._cells.strata()
+        if not self._cells.is_self_weighting:
             raise ValueError(
                 "The fit's sampling probabilities vary within its strata, so m_k / n_k would be wrong after another "
                 "wave. Add the wave with draw_poisson(..., previous=...)."
             )
         counts = self.allocate(total, minimum, take_all=take_all).to_numpy()
         drawn = stratified_wave(
-            codes, self._sizes, counts, self._measured.astype(int), self._index, random_state, self._counts
+            codes,
+            self._cells.sizes,
+            counts,
+            self._cells.drawn.astype(int),
+            self._cells.index,
+            random_state,
+            self._cells.counts,
         )
-        return drawn.drop(columns="wave").assign(new=drawn["sampled"].to_numpy() & ~self._measured)
+        return drawn.drop(columns="wave").assign(new=drawn["sampled"].to_numpy() & ~self._cells.drawn)
 
     def predicted_se(self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True) -> pd.Series:
         """Each effect's standard error under per-stratum ``probabilities`` or ``counts``.
@@ -301,27 +254,12 @@ class Plan:
         """
         if (probabilities is None) == (counts is None):
             raise ValueError("Pass either probabilities or counts, with one entry for each stratum.")
-        if (spread := self._spread).full_data is None:
-            raise ValueError(
-                "A standard error needs the outcome's scale. Pass outcome_sd to from_phase1, or use a pilot."
-            )
-        sizes = self._sizes.to_numpy()
-        q = (
-            per_stratum(probabilities, "probabilities", self._sizes)
-            if counts is None
-            else per_stratum(counts, "counts", self._sizes) / np.maximum(sizes, 1)
-        )
-        if (wrong := (q <= 0) | (q > 1)).any():
-            raise ValueError(
-                f"The strata {listing(self._sizes.index[wrong])} get no units or more than they have. "
-                "Probabilities must be in (0, 1]; pass numbers of units as counts=."
-            )
-        added = (
-            (spread.expected if enriched else spread.second_moments)
-            @ (sizes * (1 / (q * self._response) - 1))
-            / sizes.sum() ** 2
-        )
-        return pd.Series(np.sqrt(spread.full_data + added), spread.effects, name="se")
+        sizes = self._cells.sizes
+        if counts is None:
+            q = per_stratum(probabilities, "probabilities", sizes)
+        else:
+            q = per_stratum(counts, "counts", sizes) / np.maximum(sizes.to_numpy(), 1)
+        return standard_errors(self._cells, self._spread, q, enriched)
 
     def required_budget(
         self,
@@ -342,8 +280,7 @@ class Plan:
         even measuring everyone falls short, a ValueError says what can be reached. The result has the phase-2 ``size``,
         its ``cost``, its ``fraction`` of phase 1 and the predicted ``se``.
         """
-        target, wanted = _target_se(se, effect, power, alpha, self._spread.dof), self._spread.of_estimand(estimand)
-        unit_costs = per_stratum(costs, "costs", self._sizes)
+        target, wanted = target_se(se, effect, power, alpha, self._spread.dof), self._spread.of_estimand(estimand)
 
         def design(budget: float) -> pd.Series:
             return self.probabilities(budget, rule, floor=floor, costs=costs, take_all=take_all)
@@ -354,47 +291,17 @@ class Plan:
         most = self.full_cost(costs)
         if (best := reached(most)) > target:
             raise ValueError(
-                f"The target needs a standard error of {target:.4g}, but even measuring all {self._n:,} units "
+                f"The target needs a standard error of {target:.4g}, but even measuring all {self._cells.n:,} units "
                 f"gives {best:.4g}. Enlarge phase 1, or relax the target."
             )
-        lowest = per_stratum(0.0 if floor is None else floor, "floor", self._sizes)
-        fixed = self._sizes * np.where(stratum_mask(take_all, self._sizes), 1.0, lowest)
-        if self._codes is None:
-            least = unit_costs @ fixed + _FEWEST_UNITS * unit_costs.mean()
-        else:
-            least = unit_costs @ np.maximum(fixed, np.minimum(self._sizes, _FEWEST_PER_STRATUM))
-        budget = _smallest(reached, target, min(float(least), most), most)
-        size = float(self._sizes @ design(budget))
+        budget = smallest(reached, target, min(least_budget(self._cells, floor, costs, take_all), most), most)
+        size = float(self._cells.sizes @ design(budget))
         return pd.Series(
-            {"size": np.ceil(size - 1e-6), "cost": budget, "fraction": size / self._n, "se": reached(budget)}
+            {"size": np.ceil(size - 1e-6), "cost": budget, "fraction": size / self._cells.n, "se": reached(budget)}
         )
 
     def __repr__(self) -> str:
         return str(self.table)
 
     def _repr_html_(self) -> str:
-        return str(self.table.to_html(max_rows=None if self._codes is not None else 10))
-
-
-def _unit_sizes(counts: Array, index: pd.Index | None) -> pd.Series:
-    return pd.Series(counts.astype(int), index, name="n")
-
-
-def _response_rates(rates: Any, sizes: pd.Series) -> Array:
-    values = per_stratum(rates, "response_rate", sizes)
-    if not (values.min() > 0 and values.max() <= 1):
-        raise ValueError(f"response_rate must be a share in (0, 1], not {listing(np.unique(values))}.")
-    return values
-
-
-def _target_se(se: float | None, effect: float | None, power: float, alpha: float, dof: float) -> float:
-    if se is not None and effect is None and se > 0:
-        return se
-    if se is None and effect and check_fraction(power, "power") > check_fraction(alpha, "alpha"):
-        levels = [1 - alpha / 2, power]
-        return float(abs(effect) / np.sum(stdtrit(dof, levels) if np.isfinite(dof) else ndtri(levels)))
-    raise ValueError("Give either a positive se, or a non-zero effect with a power above alpha.")
-
-
-def _smallest(reached: Callable[[float], float], target: float, least: float, most: float) -> float:
-    return least if reached(least) <= target else float(brentq(lambda budget: reached(budget) - target, least, most))
+        return str(self.table.to_html(max_rows=10 if self._cells.are_units else None))

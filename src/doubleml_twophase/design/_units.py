@@ -10,6 +10,7 @@ from .._columns.tables import Table, check_aligned, single_column
 from .._common import RandomState, check_fraction
 from .._results.fitted import fit_of
 from .._sample.sample import TwoPhaseSample
+from ._cells import Cells
 from ._cohort import read_tables, read_weights, refuse_missing, relative, with_stand_ins
 from ._pilot import unit_spread
 from ._plan import Plan
@@ -74,7 +75,7 @@ def unit_probabilities(
     else:
         fit = fit_of(pilot)
         tables = _pilots_columns(fit.sample, T, survey_weight, columns)
-        plan = Plan._of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables), importance)
+        plan = Plan(*Cells.of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables), None, True), importance)
     if not 1 <= size <= (n := plan.full_cost()):
         raise ValueError(f"size must be a number of units from 1 to {n:.0f}, not {size!r}.")
     return plan.probabilities(size, floor=floor and check_fraction(floor, "floor"))
