@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 Array: TypeAlias = NDArray[Any]
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
@@ -126,3 +126,8 @@ def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> 
 def quantile(level: float, dof: float) -> float:
     """Of Student's t, or of the normal distribution if ``dof`` is infinite."""
     return float(ndtri(level) if np.isinf(dof) else stdtrit(dof, level))
+
+
+def two_sided(statistic: Array, dof: Any) -> Array:
+    """The p-value under the same distributions."""
+    return np.asarray(2 * np.where(np.isinf(dof), ndtr(-np.abs(statistic)), stdtr(dof, -np.abs(statistic))))

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from .._results import survival
 from .._results.fitted import estimand_of, fit_of
@@ -64,7 +63,7 @@ class ArmEffects(Effects):
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""
         resolved = fit_of(self).estimands(estimands)
         means = self._arm_means_below(np.inf, resolved, "risk ratio")
-        return _ratio_table(fit_of(self), means.map(np.log, np.reciprocal), resolved, alpha)
+        return _ratio_table(fit_of(self), means.linked("log"), resolved, alpha)
 
     def odds_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The marginal odds ratio of a binary outcome. Test and interval are made on the log scale."""
@@ -72,7 +71,7 @@ class ArmEffects(Effects):
             raise ValueError("An odds ratio needs a binary outcome. Use wate or risk_ratio for this one.")
         resolved = fit_of(self).estimands(estimands)
         means = self._arm_means_below(1.0, resolved, "odds ratio")
-        return _ratio_table(fit_of(self), means.map(logit, lambda p: 1 / (p * (1 - p))), resolved, alpha)
+        return _ratio_table(fit_of(self), means.linked("logit"), resolved, alpha)
 
     def hazard_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """For a censored outcome: the marginal hazard ratio up to the horizon, with its interval on the log scale.

@@ -145,7 +145,7 @@ class Effects(HoldsFit):
         """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""
         fit, resolved = fit_of(self), estimand_of(self, estimand)
         short = fit.refit(sensitivity.without(fit, benchmarking_set))
-        return pd.DataFrame([sensitivity.benchmark(fit, short, resolved)], index=[resolved.name])
+        return sensitivity.benchmark(fit, short, resolved, resolved.name)
 
 
 def _as_indicator(groups: Any) -> Any:

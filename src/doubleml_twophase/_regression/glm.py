@@ -1,34 +1,16 @@
 """Generalised linear models with their canonical links."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit
 
 from .._common import Array
 from .._models.glm import information, solve
+from .._models.links import LINKS, Function
 from .._sample.sample import TwoPhaseSample
 from .solver import Family, Rows, State
 
-Function = Callable[[Array], Array]
-
-
-def _same(values: Array) -> Array:
-    return values
-
-
-def _expit_slope(index: Array) -> Array:
-    return np.asarray(expit(index) * expit(-index))
-
-
-# For each link: the function, its inverse, and the inverse's slope.
-LINKS: dict[str, tuple[Function, Function, Function]] = {
-    "identity": (_same, _same, np.ones_like),
-    "logit": (logit, expit, _expit_slope),
-    "log": (np.log, np.exp, np.exp),
-}
 _CUMULANTS: dict[str, Function] = {"identity": lambda t: t**2 / 2, "logit": lambda t: np.logaddexp(0, t), "log": np.exp}
 
 

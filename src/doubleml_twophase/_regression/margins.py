@@ -13,7 +13,6 @@ from .._common import Array, listing
 from .._scores.inference import Estimates
 from .._warnings import OverlapWarning, warn
 from .fit import TableFit
-from .glm import LINKS
 from .solver import Rows
 
 
@@ -40,7 +39,7 @@ def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, 
     tables["difference"] = means.linear(contrasts := chosen[:count] - chosen[count:]).table(index, alpha, joint)
     # A ratio of means that are not all positive says nothing.
     if means.point.min() > 0:
-        logs = means.map(np.log, np.reciprocal).linear(contrasts)
+        logs = means.linked("log").linear(contrasts)
         tables["ratio"] = _table(logs.map(np.exp, np.exp), "log", index, alpha, joint)
         tables["ratio"][["z", "p_value"]] = np.column_stack([logs.z(), logs.p_value()])
     return pd.concat(tables, names=["measure"])
@@ -51,11 +50,9 @@ def _listed(values: Any) -> list[Any]:
 
 
 def _table(estimates: Estimates, link: str, index: pd.Index, alpha: float, joint: bool) -> pd.DataFrame:
-    """The interval is made on the link's scale, so that it stays within what is possible."""
     is_inside = estimates.point.min() > 0 and (link == "log" or estimates.point.max() < 1)
-    function, inverse, slope = LINKS[link if is_inside else "identity"]
-    lower, upper = estimates.map(function, lambda values: 1 / slope(function(values))).interval(alpha, joint)
-    return estimates.table(index, alpha).assign(ci_lower=inverse(lower), ci_upper=inverse(upper))
+    lower, upper = estimates.interval_through(link if is_inside else "identity", alpha, joint)
+    return estimates.table(index, alpha).assign(ci_lower=lower, ci_upper=upper)
 
 
 def _means(fit: TableFit, points: list[dict[str, Any]], horizon: Any) -> Estimates:

@@ -94,10 +94,9 @@ def strength(cf_y: Any, cf_d: Any, rho: float) -> Array:
 
 def bound(pair: Estimates, signed_strength: Any, level: float) -> Array:
     """theta + strength x max bias, moved outward to its one-sided limit. A level of 0.5 leaves it in place."""
-    shift = np.asarray(signed_strength, dtype=float)[..., None]
-    variance = pair.covariance[:, 0, 0] + shift * (2 * pair.covariance[:, 0, 1] + shift * pair.covariance[:, 1, 1])
-    margin = np.copysign(quantile(level, pair.dof) * np.sqrt(np.maximum(variance, 0)), shift)
-    return np.asarray(np.median(pair.values[:, 0] + shift * pair.values[:, 1] + margin, axis=-1))
+    shift = np.ravel(signed_strength)
+    limits = pair.limit(np.copysign(quantile(level, pair.dof), shift), np.column_stack([np.ones(len(shift)), shift]))
+    return limits.reshape(np.shape(signed_strength))
 
 
 def _robustness_value(pair: Estimates, rho: float, level: float, null: float) -> float:
@@ -144,7 +143,7 @@ def without(fit: Fit, benchmarking_set: Any) -> Any:
     return replace(fit.sample, covariates=covariates.select(kept), indicators=flags)
 
 
-def benchmark(long: Fit, short: Fit, estimand: Estimand) -> dict[str, float]:
+def benchmark(long: Fit, short: Fit, estimand: Estimand, label: str) -> pd.DataFrame:
     """How strong the covariates that ``short`` lacks are as confounders."""
     (sigma2, nu2), (short_sigma2, short_nu2) = (
         np.array([(one.sigma2, one.nu2) for one in _elements(fit, estimand)]).T for fit in (long, short)
@@ -158,4 +157,4 @@ def benchmark(long: Fit, short: Fit, estimand: Estimand) -> dict[str, float]:
         "rho": np.clip(np.divide(change, largest, out=np.sign(change), where=largest > 0), -1, 1),
         "delta_theta": change,
     }
-    return {name: float(np.median(values)) for name, values in measures.items()}
+    return pd.DataFrame({name: np.median(values) for name, values in measures.items()}, [label])

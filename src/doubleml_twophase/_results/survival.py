@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
-from scipy.special import expit, logit
 
 from .._censoring.hazards import Hazards
 from .._columns.follow_up import FEW_EVENTS, FollowUp, time_point
@@ -105,19 +104,17 @@ def _with_bands(curve: Estimates, dof: Array, alpha: float, is_risk: bool) -> pd
     tail = 1 - alpha / 2 / len(dof)
     wider = np.array([quantile(tail, min(own, curve.dof)) for own in dof]) / quantile(tail, curve.dof)
 
-    def four_limits(own: Estimates) -> list[Array]:
+    def four_limits(own: Estimates, link: str) -> Array:
         band = replace(own, covariance=own.covariance * np.outer(wider, wider))
-        return [*own.interval(alpha), *band.interval(alpha, joint=True)]
+        return np.vstack([own.interval_through(link, alpha), band.interval_through(link, alpha, joint=True)])
 
-    plain = four_limits(curve)
+    plain = four_limits(curve, "identity")
     limits = np.clip(plain, -1, 1)
     if is_risk:
         # Within a standard error of 0 or 1 that scale would give a useless limit.
         inside = np.minimum(curve.point, 1 - curve.point) > curve.se
         safe = replace(curve, values=np.where(inside, np.clip(curve.values, 1e-12, 1 - 1e-12), 0.5))
-        log_odds = safe.map(logit, lambda risk: 1 / (risk * (1 - risk)))
-        linked = expit(four_limits(log_odds))
-        limits = np.clip(np.where(inside, linked, plain), 0, 1)
+        limits = np.clip(np.where(inside, four_limits(safe, "logit"), plain), 0, 1)
         # Lower limits only fall and upper ones only rise, so that they are monotone without covering less.
         limits[::2] = np.minimum.accumulate(limits[::2, ::-1], axis=1)[:, ::-1]
         limits[1::2] = np.maximum.accumulate(limits[1::2], axis=1)

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, ndtr, stdtr
+from scipy.special import chdtrc, fdtrc
 
-from .._common import Array, check_fraction, quantile
+from .._common import Array, check_fraction, quantile, two_sided
+from .._models.links import LINKS
 
 _COLUMNS = pd.Index(["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"])
 JOINT_DRAWS = 100_000
@@ -53,23 +54,27 @@ class Estimates:
         covariance = self.covariance * slopes[:, :, None] * slopes[:, None, :]
         return replace(self, values=function(self.values), covariance=covariance)
 
+    def linked(self, link: str) -> "Estimates":
+        function, _, slope = LINKS[link]
+        return self.map(function, lambda values: 1 / slope(function(values)))
+
+    def interval_through(self, link: str, alpha: float, joint: bool = False) -> Array:
+        """Made on the link's scale, so that it stays within what is possible."""
+        return LINKS[link][1](np.array(self.linked(link).interval(alpha, joint)))
+
     def z(self, value: float = 0.0) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(np.where(self.point == value, 0.0, (self.point - value) / self.se))
 
     def p_value(self, value: float = 0.0) -> Array:
-        z = -np.abs(self.z(value))
-        return np.where(self.dof > 0, 2 * np.where(np.isinf(self.dof), ndtr(z), stdtr(self.dof, z)), 1.0)
+        return np.where(self.dof > 0, two_sided(self.z(value), self.dof), 1.0)
 
     def interval(
         self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = JOINT_DRAWS
     ) -> tuple[Array, Array]:
         """Bounds for each quantity, or for each row of ``basis`` times the quantities."""
         alpha = check_fraction(alpha, "alpha")
-        values, se, dof = self.values, self.all_se, self._dof_of(basis)
-        if basis is not None:
-            values = values @ basis.T
-            se = np.sqrt(np.maximum(((basis @ self.covariance) * basis).sum(axis=2), 0))
+        (values, se), dof = self._singly(basis), self._dof_of(basis)
         if joint:
             pairs = zip(self.covariance, se, strict=True)
             critical = np.array([self._joint_critical(*pair, basis, alpha, draws) for pair in pairs])
@@ -77,6 +82,17 @@ class Estimates:
             critical = np.array([quantile(1 - alpha / 2, own) for own in np.unique(dof)])[_ranks(dof)]
         margin = np.where(np.asarray(dof) > 0, critical * se, np.inf)
         return _median(values - margin), _median(values + margin)
+
+    def limit(self, critical: Array, basis: Array) -> Array:
+        """For each row of ``basis``, its estimate moved by so many of its standard errors."""
+        values, se = self._singly(basis)
+        return _median(values + critical * se)
+
+    def _singly(self, basis: Array | None) -> tuple[Array, Array]:
+        """By repetition, the values and standard errors of many combinations, without their covariance."""
+        if basis is None:
+            return self.values, self.all_se
+        return self.values @ basis.T, np.sqrt(np.maximum(((basis @ self.covariance) * basis).sum(axis=2), 0))
 
     def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> Array:
         """The quantile of the largest absolute t statistic. The draws are a fixed integration rule."""

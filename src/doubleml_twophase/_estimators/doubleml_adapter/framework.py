@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 from doubleml.double_ml_framework import DoubleMLFramework
-from scipy.special import ndtr, stdtr
+from scipy.special import ndtr
 
-from ..._common import Array, Stream, check_count, chunks, generator, listing, quantile
+from ..._common import Array, Stream, check_count, chunks, generator, listing, quantile, two_sided
 from ..._warnings import SamplingWarning, warn
 
 _METHODS = ("Bayes", "normal", "wild")
@@ -63,8 +63,7 @@ class TwoPhaseFramework(DoubleMLFramework):  # type: ignore[misc]
 
     @property
     def all_pvals(self) -> Array:
-        t = -np.abs(self.all_t_stats)
-        return np.asarray(2 * (ndtr(t) if np.isinf(self.dof) else stdtr(self.dof, t)))
+        return two_sided(self.all_t_stats, self.dof)
 
     def confint(self, joint: bool = False, level: float = 0.95) -> Any:
         table = super().confint(joint, level)

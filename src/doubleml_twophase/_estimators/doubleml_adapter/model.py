@@ -266,9 +266,7 @@ class TwoPhaseModel(
         )
         engine = replace(engine, method=method, given=self._externals(external))
         short = engine.fit(sensitivity.without(fit, benchmarking_set))
-        return pd.DataFrame(
-            [sensitivity.benchmark(fit, short, estimand_of(self, estimand))], index=[fit.sample.treatment_name]
-        )
+        return sensitivity.benchmark(fit, short, estimand_of(self, estimand), fit.sample.treatment_name)
 
     def _format_learner_info_str(self) -> str:
         fitted = copy(self)

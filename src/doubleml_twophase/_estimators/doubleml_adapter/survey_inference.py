@@ -4,9 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 from doubleml.double_ml import DoubleML
-from scipy.special import ndtr, stdtr
 
-from ..._common import Array
+from ..._common import Array, two_sided
 from ..._results.fitted import fit_of
 from ..._sample.sample import TwoPhaseSample
 from .framework import TwoPhaseFramework
@@ -25,8 +24,7 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
     @property
     def pval(self) -> Array:
         """The two-sided p-value; with clusters or survey weights, from Student's t."""
-        dof, t = self._sample.design.dof, -np.abs(self.t_stat)
-        return np.asarray(2 * (ndtr(t) if np.isinf(dof) else stdtr(dof, t)))
+        return two_sided(self.t_stat, self._sample.design.dof)
 
     def _se_causal_pars(self) -> tuple[Any, Any]:
         psi, slope = self._psi[:, self._i_rep, self._i_treat], self._psi_deriv[:, self._i_rep, self._i_treat]
