@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import combination_processes as processes
+from benchmarks.processes import combinations as processes
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 COVERING = processes.covering() + processes.covering(processes.REGRESSION)

@@ -6,7 +6,7 @@ import re
 import pytest
 
 import doubleml_twophase
-from benchmarks import examples, report
+from benchmarks.manual import examples, tables
 
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
@@ -25,15 +25,15 @@ def test_examples_print_what_is_shown_and_hide_no_warning(page, tmp_path):
     printed, warned = examples.run(text, tmp_path)
     shown = "".join(block["output"] or "" for block in examples.BLOCK.finditer(text))
     # Loosely, since a new release of a learner moves the last digits.
-    assert words("".join(printed)) == words(shown), "Run python -m benchmarks.examples."
+    assert words("".join(printed)) == words(shown), "Run python -m benchmarks examples."
     assert numbers("".join(printed)) == pytest.approx(numbers(shown), rel=0.1, abs=0.03)
     assert [message for message in warned if " ".join(words(message)[:6]) not in " ".join(words(shown))] == []
 
 
-@pytest.mark.parametrize("page", report.PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
 def test_tables_are_current(page):
     text = page.read_text(encoding="utf-8")
-    assert text == report.with_current_tables(text), "Run python -m benchmarks.report."
+    assert text == tables.with_current_tables(text), "Run python -m benchmarks tables."
 
 
 def test_every_public_class_and_module_is_in_the_reference():

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import parametric_study, runner
+from benchmarks.harness import comparison, measures, runner
+from benchmarks.studies import parametric_study
 from doubleml_twophase import ParametricTwoPhaseWATE, datasets
 
 
@@ -26,7 +27,7 @@ def normal(scenario, seed):
 
 def summary(folder, count, fails=False, jobs=1, replicate=normal):
     options = runner.arguments("").parse_args(["--jobs", str(jobs), "--checkpoints", str(folder)])
-    return runner.summarize(runner.run("toy", replicate, [runner.Scenario({"fails": fails}, count)], options))
+    return measures.summarize(runner.run("toy", replicate, [runner.Scenario({"fails": fails}, count)], options))
 
 
 def test_measures_and_their_errors_match_closed_forms(tmp_path):
@@ -57,6 +58,36 @@ def test_resumed_run_equals_a_whole_one(tmp_path):
         summary(tmp_path / "resumed", 100, replicate=killed), summary(tmp_path / "whole", 100)
     )
     assert len(calls) == 60 + 50
+
+
+def test_checkpoints_count_only_while_the_code_is_the_same(tmp_path):
+    options = runner.arguments("").parse_args(["--jobs", "1", "--checkpoints", str(tmp_path)])
+    source, calls, totals = tmp_path / "model.py", [], []
+
+    def counted(scenario, seed):
+        calls.append(seed)
+        return normal(scenario, seed)
+
+    for text in ('"""Old words."""\nx = 1', '"""New words."""\nx = (1)  # And a comment.', '"""Old words."""\nx = 2'):
+        source.write_text(text)
+        list(runner.run("toy", counted, [runner.Scenario({"fails": False}, 3)], options, package=source))
+        totals.append(len(calls))
+    assert totals == [3, 3, 6]
+
+
+def test_a_comparison_pairs_its_runs_and_keeps_the_rows_that_it_does_not_rerun(tmp_path):
+    def scaled(factor):
+        return lambda error, _: measures.records("", measures.normal_table("ATE", factor * error, factor), {"ATE": 0})
+
+    analyses = {"plain": scaled(1), "doubled": scaled(2), "tripled": scaled(3)}
+    case = comparison.Case(lambda seed: np.random.default_rng(seed).normal(), analyses, reference="plain")
+    for name in ("doubled", "tripled"):
+        flags = ["--analyses", name, "--jobs", "1", "--checkpoints", str(tmp_path), "--output", str(tmp_path)]
+        comparison.Comparison("toy", {"normal": case}).run(comparison.arguments("").parse_args(flags))
+    table = pd.read_csv(tmp_path / "toy.csv", index_col="setting")
+    assert table["rmse_ratio"].dropna().to_dict() == table["width_ratio"].dropna().to_dict()
+    assert table["rmse_ratio"].dropna().to_dict() == {"doubled": 2, "tripled": 3}
+    assert table["replications"].tolist() == [comparison.RUNS] * 3
 
 
 def test_failures_are_counted_and_shown(tmp_path, capsys):

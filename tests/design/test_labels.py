@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import planning
+from benchmarks.studies import planning
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWarning, design
 
 N = 4000

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 from support import ALL_V, assert_calibrated, logit_estimator
 
-from benchmarks import scenarios
+from benchmarks.processes import scenarios
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets, design
 
 STRATA = ["a", "y", "v1"]

@@ -12,7 +12,7 @@ from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 from support import LOGIT, NeverFitted, assert_same, doubleml_model, logit_estimator, numbers
 
-from benchmarks import study_designs
+from benchmarks.processes import study_designs
 from doubleml_twophase import (
     LearnerWarning,
     OverlapWarning,

@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 from support import LOGIT, NeverFitted, assert_same, doubleml_model, logit_estimator, numbers
 
-from benchmarks import study_designs
+from benchmarks.processes import study_designs
 from doubleml_twophase import (
     OverlapWarning,
     ParametricTwoPhaseWATE,

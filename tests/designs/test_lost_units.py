@@ -7,7 +7,7 @@ from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 from support import LOGIT, NeverFitted, assert_same, doubleml_model, logit_estimator
 
-from benchmarks import study_designs, williamson_processes
+from benchmarks.processes import study_designs, williamson
 from doubleml_twophase import (
     OverlapWarning,
     ParametricTwoPhaseWATE,
@@ -124,7 +124,7 @@ def test_a_gap_in_a_category_becomes_a_level_of_its_own(study):
 
 
 def test_a_unit_with_a_tiny_estimated_probability_does_not_decide_the_result():
-    study = williamson_processes.study("simple", "simple", 80, seed=0, n=5000)
+    study = williamson.study("simple", "simple", 80, seed=0, n=5000)
     estimator = ParametricTwoPhaseWATE(model_sampling=LOGIT, random_state=0)
     clean = estimator.fit(**study.fit_args).ate_inference()
     study.frame.loc[study.frame.query("sampled and a == 1 and y == 1").index[0], ["zs", "zw"]] = 5.0

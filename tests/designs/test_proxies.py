@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LinearRegression
 
-from benchmarks import label_processes
+from benchmarks.processes import labels
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWarning, TwoPhaseWATE
 
 ESTIMATORS = {
@@ -22,7 +22,7 @@ def standard_error(estimator, **data):
 @pytest.mark.parametrize("name", ESTIMATORS)
 @pytest.mark.parametrize("correlation", [0.0, 0.7, 0.95])
 def test_a_difference_in_means_has_the_regression_estimators_variance(name, correlation):
-    study = label_processes.trial(0, False, correlation)
+    study = labels.trial(0, False, correlation)
     frame, variance = study.frame, 0.0
     for _, arm in frame.groupby("a"):
         own = arm.dropna()
@@ -34,14 +34,14 @@ def test_a_difference_in_means_has_the_regression_estimators_variance(name, corr
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("name", ["auto", "edr"])
 def test_with_confounding_a_good_proxy_comes_near_the_true_functions(name, binary):
-    studies = [label_processes.confounded(seed, binary) for seed in range(12)]
+    studies = [labels.confounded(seed, binary) for seed in range(12)]
     ratios = [standard_error(ESTIMATORS[name], **one.fit_args) / one.frame["oracle_score"].sem() for one in studies]
     # The default's allowance for bias is usually small here, but large in a few samples.
     assert np.median(ratios) == pytest.approx(1, abs=0.15)
 
 
 def test_a_label_in_words_and_a_score_help_under_clusters_and_non_response():
-    study, rng = label_processes.trial(1, True, 0.9), np.random.default_rng(0)
+    study, rng = labels.trial(1, True, 0.9), np.random.default_rng(0)
     frame, invited = study.frame, study.frame["sampled"] | (rng.random(5000) < 0.03)
     proxies = frame[["confidence"]].assign(label=frame["proxy"].map({0: "rude", 1: "polite"}))
     for design in ({"clusters": np.arange(5000) // 25}, {"invited": invited, "sampling_prob": invited.mean()}):
@@ -53,7 +53,7 @@ def test_a_label_in_words_and_a_score_help_under_clusters_and_non_response():
 
 
 def test_auxiliary_columns_that_go_unused_are_named():
-    study = label_processes.trial(0, False, 0.7)
+    study = labels.trial(0, False, 0.7)
     with pytest.warns(TwoPhaseWarning, match="auxiliary columns 'proxy' are not used"):
         ParametricTwoPhaseWATE().fit(**study.fit_args, invited=study.frame["sampled"])
     whole = {"Y": study.frame["full_y"], "sampled": None, "sampling_prob": 1}

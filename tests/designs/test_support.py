@@ -9,7 +9,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 from support import LOGIT, assert_calibrated
 
-from benchmarks.study_designs import whole_clusters
+from benchmarks.processes.study_designs import whole_clusters
 from doubleml_twophase import DoubleMLTwoPhaseData, DoubleMLTwoPhaseWATE, ParametricTwoPhaseWATE, SamplingWarning
 
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GroupKFold, KFold
 from support import LOGIT, ROOT, NeverFitted, assert_same, doubleml_model, logit_estimator, numbers, pairs
 
-from benchmarks import study_designs
+from benchmarks.processes import study_designs
 from doubleml_twophase import (
     DoubleMLTwoPhaseData,
     ParametricTwoPhaseWATE,

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks import study_designs
+from benchmarks.processes import study_designs
 from doubleml_twophase import ParametricTwoPhaseWATE
 
 STUDIES = {"non_response": study_designs.non_response(0, 2400), "validation": study_designs.validation(0, 2000)}

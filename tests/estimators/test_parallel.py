@@ -16,7 +16,7 @@ from support import assert_same, doubleml_model, logit_estimator
 from threadpoolctl import threadpool_info, threadpool_limits
 from xgboost import XGBClassifier
 
-from benchmarks import small_sample
+from benchmarks.studies import sensitivity
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets
 from doubleml_twophase import _parallel as parallel
 from doubleml_twophase._crossfit import crossfit
@@ -78,18 +78,16 @@ def test_dask_cluster_even_if_a_worker_is_lost(study, tmp_path):
     ]
     serial = [estimator.fit(**study.fit_args).summary() for estimator in estimators]
     estimators[2].set_params(model_regression=dying_once(str(tmp_path / "died")))
-    small_sample.main(["--quick", "--jobs", "1", "--checkpoints", str(tmp_path / "serial")])
+    sensitivity.main(["--quick", "--jobs", "1", "--checkpoints", str(tmp_path / "serial")])
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**options) as cluster:
-        small_sample.main(
-            ["--quick", "--scheduler", cluster.scheduler_address, "--checkpoints", str(tmp_path / "dask")]
-        )
+        sensitivity.main(["--quick", "--scheduler", cluster.scheduler_address, "--checkpoints", str(tmp_path / "dask")])
         with Client(cluster), joblib.parallel_config(backend="dask"):
             remote = [estimator.set_params(n_jobs=-1).fit(**study.fit_args).summary() for estimator in estimators]
     assert (tmp_path / "died").exists()
     for first, second in zip(serial, remote, strict=True):
         pd.testing.assert_frame_equal(first, second, rtol=1e-9)
-    assert len({(tmp_path / name / "quick" / "small_sample.csv").read_text() for name in ("serial", "dask")}) == 1
+    assert len({(tmp_path / name / "quick" / "sensitivity.csv").read_text() for name in ("serial", "dask")}) == 1
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])

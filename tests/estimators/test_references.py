@@ -7,7 +7,7 @@ from doubleml import DoubleMLData, DoubleMLIRM
 from sklearn.ensemble import RandomForestClassifier
 from support import CASES, LOGIT, case, doubleml_model, expected, numbers, outcome_model, pairs
 
-from benchmarks.peers import delicatessen_fit
+from benchmarks.harness.peers import delicatessen_fit
 from doubleml_twophase import ParametricTwoPhaseWATE, SeparationWarning, TwoPhaseWATE, datasets
 
 

@@ -8,7 +8,7 @@ from delicatessen import MEstimator
 from scipy.special import expit
 from support import numbers
 
-from benchmarks import williamson_processes
+from benchmarks.processes import williamson
 from doubleml_twophase import ParametricTwoPhaseWATE, datasets
 
 
@@ -44,7 +44,7 @@ def test_the_standard_error_is_that_of_the_stacked_equations(study):
 
 
 def test_raking_goes_below_the_nonparametric_bound_and_agrees_with_the_jackknife():
-    study = williamson_processes.study("simple", "simple", 80, seed=0)
+    study = williamson.study("simple", "simple", 80, seed=0)
     raked = ParametricTwoPhaseWATE("gcomp", model_sampling="auto", random_state=0)
     found = raked.fit(**study.fit_args).ate_inference()
     # R's raking has a standard error of 0.0113 here, and the bound is 0.0196.

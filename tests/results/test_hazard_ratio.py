@@ -8,7 +8,7 @@ import pytest
 from lifelines import CoxPHFitter
 from support import doubleml_model, logit_estimator
 
-from benchmarks import hazard_ratio as benchmark
+from benchmarks.processes import study_designs
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets
 
 COXPH = pd.read_csv(Path(__file__).parents[1] / "cases" / "wilms_cox.csv", index_col=["age", "horizon", "estimand"])
@@ -82,7 +82,7 @@ def test_with_competing_events_it_is_the_subdistribution_ratio_and_says_so():
 
 
 def test_every_front_finds_the_known_ratio_in_the_shape_of_the_risk_ratio():
-    study = benchmark.study(0, "case_cohort")
+    study = study_designs.proportional_hazards(0, "case_cohort")
     models = (
         logit_estimator(horizon=5, cv=2).fit(**study.fit_args),
         doubleml_model(study, horizon=5, n_folds=2, n_rep=2).fit(),
@@ -90,7 +90,7 @@ def test_every_front_finds_the_known_ratio_in_the_shape_of_the_risk_ratio():
     for model in models:
         table, risk_ratio = model.hazard_ratio(), model.risk_ratio()
         assert table.index.equals(risk_ratio.index) and table.columns.equals(risk_ratio.columns)
-        assert abs(np.log(table["estimate"].iloc[0]) - benchmark.LOG_RATIO) < 3 * table["std_error_of_log"].iloc[0]
+        assert abs(np.log(table["estimate"].iloc[0]) - study_designs.LOG_RATIO) < 3 * table["std_error_of_log"].iloc[0]
         pd.testing.assert_frame_equal(model.hazard_ratio("ATO"), table.loc[["ATO"]])
 
 

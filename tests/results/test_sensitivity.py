@@ -4,7 +4,7 @@ import pytest
 from doubleml import DoubleMLData, DoubleMLIRM
 from support import LOGIT, doubleml_model, logit_estimator
 
-from benchmarks import sensitivity
+from benchmarks.studies import sensitivity
 from doubleml_twophase import ParametricTwoPhaseWATE, datasets
 
 

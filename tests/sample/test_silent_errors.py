@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.special import expit
 from support import assert_same
 
-from benchmarks.checks import ordinary_columns
+from benchmarks.processes.clean import ordinary_columns
 from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseWarning
 from doubleml_twophase._checks import representation
 from doubleml_twophase._checks.missing_codes import find_missing_codes

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import LOGIT
 
-from benchmarks import williamson_processes
+from benchmarks.processes import williamson
 from doubleml_twophase import OverlapWarning, ParametricTwoPhaseWATE, diagnostics
 from doubleml_twophase._results.fitted import fit_of
 from doubleml_twophase._targets.estimands import ATE
@@ -17,7 +17,7 @@ def fitted(study):
 
 
 def test_a_bound_that_cannot_matter_is_shown_but_not_warned_of():
-    study = williamson_processes.study("simple", "simple", 80, seed=0, n=5000)
+    study = williamson.study("simple", "simple", 80, seed=0, n=5000)
     # An untreated survivor with a low risk has a residual of next to nothing, whatever its weight.
     study.frame.loc[study.frame.query("sampled and a == 0 and y == 0").index[0], ["zs", "zw", "ws"]] = [7.0, 7.0, 3.0]
     with warnings.catch_warnings():
@@ -29,7 +29,7 @@ def test_a_bound_that_cannot_matter_is_shown_but_not_warned_of():
 
 
 def test_losing_the_heaviest_units_does_not_make_the_interval_much_shorter():
-    study = williamson_processes.study("simple", "simple", 80, seed=0, n=5000)
+    study = williamson.study("simple", "simple", 80, seed=0, n=5000)
     heaviest = fitted(study).scores().eval("enriched_score ** 2 * sampled").nlargest(10).index
     study.frame.loc[heaviest, ["sampled", "ws", "ww"]] = [False, np.nan, np.nan]
     model = fitted(study)

@@ -3,7 +3,7 @@ import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from support import ALL_V, assert_calibrated, assert_same, logit_estimator, numbers
 
-from benchmarks import scenarios
+from benchmarks.processes import scenarios
 from doubleml_twophase import (
     DoubleMLTwoPhaseData,
     DoubleMLTwoPhaseWATE,

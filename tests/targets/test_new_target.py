@@ -10,7 +10,7 @@ from scipy.special import expit, roots_hermitenorm
 from sklearn.linear_model import LinearRegression
 from support import LOGIT, ROOT, assert_calibrated
 
-from benchmarks import examples
+from benchmarks.manual import examples
 from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE, TwoPhaseWATE
 from doubleml_twophase._estimators import parametric
 from doubleml_twophase._intake.roles import ROLES, Coding

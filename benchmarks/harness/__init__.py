@@ -1,0 +1,1 @@
+"""What runs the studies and measures their results."""

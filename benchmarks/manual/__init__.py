@@ -1,0 +1,1 @@
+"""What keeps the manual's tables and examples current."""
