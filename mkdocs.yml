@@ -1,7 +1,9 @@
 site_name: doubleml-twophase
 theme:
-  name: mkdocs
-  highlightjs: false
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
 nav:
   - Home: index.md
   - Start:
@@ -32,13 +34,9 @@ nav:
       - evidence/index.md
       - evidence/random.md
       - evidence/outside.md
-      - evidence/learners.md
       - evidence/study-types.md
-      - evidence/hazard-ratio.md
       - evidence/labels.md
-      - evidence/arms-exposures.md
       - evidence/regressions.md
-      - evidence/cross-fitting.md
       - evidence/designs.md
       - evidence/paper.md
       - evidence/checks.md
@@ -69,18 +67,15 @@ nav:
       - api/diagnostics.md
       - api/datasets.md
       - api/Study.md
-exclude_docs: |
-  hooks.py
-  __pycache__/
-hooks:
-  - docs/hooks.py
 extra_css:
   - stylesheets/api.css
 validation:
-  omitted_files: warn
-  anchors: warn
+  invalid_links: true
+  invalid_link_anchors: true
 markdown_extensions:
   - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
   - pymdownx.arithmatex:
       generic: true
 extra_javascript:
@@ -99,7 +94,7 @@ plugins:
             heading: Reference
             heading_level: 2
             inherited_members: true
-            line_length: 90
+            line_length: 80
             merge_init_into_class: true
             preload_modules: [doubleml]
             separate_signature: true

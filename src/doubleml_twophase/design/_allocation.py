@@ -17,18 +17,18 @@ def allocate(
 
     Parameters
     ----------
-    sizes : array-like of int
+    sizes : array_like of int
         The phase-1 size of each stratum. An empty stratum gets nothing.
-    sd : array-like
+    sd : array_like
         The standard deviation of the full-data influence function in each stratum. A stratum with zero gets
         its minimum, and more only once every other stratum is full.
     total : int
         The phase-2 size, units already measured included.
-    minimum : int or array-like
+    minimum : int or array_like
         The fewest units per stratum. A smaller stratum is taken in full.
-    measured : int or array-like
+    measured : int or array_like
         The units of each stratum that are already measured.
-    take_all : array-like, optional
+    take_all : array_like, optional
         Strata to measure in full: a boolean for each, or their positions (labels, if ``sizes`` is a series).
 
     Returns

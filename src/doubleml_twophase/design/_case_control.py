@@ -38,7 +38,7 @@ def draw_case_cohort(
     ----------
     event : column
         How each unit's follow-up ended, coded as for the estimators.
-    size, fraction : number or array-like
+    size, fraction : number or array_like
         Give one: the subcohort's number of units, or its share of the cohort. With ``strata``, either may have an
         entry for each stratum, and a single size is spread in proportion.
     strata : column or columns, optional

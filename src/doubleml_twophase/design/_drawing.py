@@ -21,7 +21,7 @@ def draw_poisson(
 
     Parameters
     ----------
-    probabilities : array-like
+    probabilities : array_like
         One for each unit or, with ``strata``, for each stratum: a series by label, or in the order of
         `stratum_sizes`.
     strata : column or columns, optional

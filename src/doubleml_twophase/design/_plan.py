@@ -74,7 +74,7 @@ class Plan:
             strata the plan is by unit.
         estimands : optional
             What to design for.
-        importance : array-like, optional
+        importance : array_like, optional
             One weight for each estimand or, with three or more arms, for each row of `predicted_se`.
         outcome_sd : float, optional
             A guess at the outcome's residual standard deviation. Only predictions of the SE need it. With
@@ -101,7 +101,7 @@ class Plan:
             The phase-1 weights. A unit of weight zero is not drawn, and costs nothing.
         design_effect : float
             The factor by which clusters raise the variance of a fully measured cohort.
-        response_rate : float or array-like
+        response_rate : float or array_like
             The share of the invited who are expected to respond, overall or for each stratum.
         """
         guesses = Guesses(outcome_sd, propensity, proxy_accuracy, proxy_correlation, design_effect)
@@ -134,7 +134,7 @@ class Plan:
             The pilot, which was fitted on the whole cohort.
         estimands, importance : optional
             As in `from_phase1`. For a regression, ``estimands`` names the coefficients to design for.
-        response_rate : float or array-like, optional
+        response_rate : float or array_like, optional
             By default, what the fit saw in each stratum.
         phase1, confidence, treatment_confidence : column or columns, optional
             Any of these makes the plan one by unit. The size of the pilot's residuals is regressed on them, so a

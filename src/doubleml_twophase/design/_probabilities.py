@@ -21,19 +21,19 @@ def neyman_probabilities(
 
     Parameters
     ----------
-    shares : array-like
+    shares : array_like
         Each stratum's share of phase 1, or its size. An empty stratum costs nothing.
-    sd : array-like
+    sd : array_like
         The standard deviation of the full-data influence function in each stratum. Only ratios matter.
         A stratum with zero gets the floor or, without one, 1% of the average probability, so that it can
         still be estimated. If all are zero the allocation is proportional.
     fraction : float
         The budget, as a share of what it would cost to measure everyone.
-    floor : float or array-like
+    floor : float or array_like
         The lowest probability allowed.
-    costs : float or array-like
+    costs : float or array_like
         The cost of measuring one unit of each stratum.
-    take_all : array-like, optional
+    take_all : array_like, optional
         Strata to measure in full: a boolean for each, or their positions (labels, if ``shares`` is a series).
 
     Returns
