@@ -16,7 +16,11 @@ def with_error(row, measure, digits=4, scale=1):
 
 
 def markdown(rows):
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
+    """A row's first cell is left blank where it repeats the one above."""
+    lines, above = [list(rows[0]), ["---"] * len(rows[0])], None
+    for first, *others in (row.values() for row in rows):
+        lines.append(["" if first == above else first, *others])
+        above = first
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 

@@ -59,7 +59,6 @@ def _cell(measure, digits):
 COLUMNS = {
     "Data": lambda row: row["data"],
     "Analysis": lambda row: row["setting"],
-    "Result": lambda row: row["estimand"],
     "Runs": run_count,
     "Bias / SE": _cell("bias_over_se", 2),
     "RMSE": _cell("rmse", 4),
@@ -102,7 +101,10 @@ class Comparison:
             runner.save(table, options, self.name, ["data", "setting"])
 
     def table(self, *headings, data=""):
-        """The rows of the cases whose names hold ``data``. "Others" is the lowest coverage of the other estimands."""
+        """The rows of the cases whose names hold ``data``.
+
+        A heading that names a result gives its coverage. "Others" is the lowest coverage of the other estimands.
+        """
         results = read(self.name)
         listed = [(data, name) for data, case in self.cases.items() for name in case.analyses]
         places = [listed.index(pair) for pair in zip(results["data"], results["setting"], strict=True)]
@@ -110,8 +112,18 @@ class Comparison:
         is_other = results["estimand"].isin(OTHER_ESTIMANDS)
         lowest = results["coverage"].where(is_other).groupby([results["data"], results["setting"]]).transform("min")
         results = results.assign(others=lowest.where(results["estimand"] == "ATE"))
-        rows = results[~is_other & results["data"].str.contains(data)].to_dict("records")
-        return markdown([{heading: COLUMNS[heading](row) for heading in headings} for row in rows])
+        is_row = ~is_other & ~results["estimand"].isin(headings) & results["data"].str.contains(data)
+        coverage = {
+            (row["data"], row["setting"], row["estimand"]): with_error(row, "coverage", 1)
+            for row in results.to_dict("records")
+        }
+
+        def cell(row, heading):
+            if heading in COLUMNS:
+                return COLUMNS[heading](row)
+            return coverage.get((row["data"], row["setting"], heading), "")
+
+        return markdown([{one: cell(row, one) for one in headings} for row in results[is_row].to_dict("records")])
 
 
 def arguments(description):

@@ -56,7 +56,8 @@ def main(argv):
     # A regression must refuse a site that the draw happened to miss.
     if errors := [text for own in failures for text in own if "No sampled unit has the level" not in text]:
         raise RuntimeError(f"Combinations that the package offers ended in errors: {errors}")
-    fits = pd.concat(found)
+    # Most such fits are warned of, which leaves too few of either kind for a coverage.
+    fits = pd.concat(found).replace({"site": dict.fromkeys(["cluster", "nested"], "within clusters")})
     rows = [{"factor": "all", "level": "all"} | rates_of(fits)]
     for factor in ("treatment", "outcome", "costly", "phase2", "phase1", "site", "analysis"):
         rows += [{"factor": factor, "level": level} | rates_of(own) for level, own in fits.groupby(factor)]

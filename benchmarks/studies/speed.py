@@ -182,7 +182,7 @@ def speed():
     return markdown(
         [
             {
-                "Work": row["work"] if row["ratio"] == 1 else "",
+                "Work": row["work"],
                 "Contender": row["contender"],
                 "Seconds": f"{row['seconds']:.3g}",
                 "Ratio": f"{row['ratio']:.2f}",

@@ -114,8 +114,8 @@ QUALITY = "Runs", "Bias / SE", "Coverage (%)", "Warned (%)"
 TABLES = {
     "costly": partial(STUDY.table, *NAMES, *QUALITY, "RMSE ratio", data="Costly"),
     "surveys": partial(STUDY.table, *NAMES, *QUALITY, "Others (%)", data="response|clusters"),
-    "censored": partial(STUDY.table, *NAMES, "Result", *QUALITY, data="Case-cohort|Nested"),
-    "arms": partial(STUDY.table, *NAMES, "Result", *QUALITY, data="arms|marker"),
+    "censored": partial(STUDY.table, *NAMES, *QUALITY, "Restricted mean", "Joint band", data="Case-cohort|Nested"),
+    "arms": partial(STUDY.table, *NAMES, *QUALITY, "All pairs, jointly", data="arms|marker"),
 }
 
 
