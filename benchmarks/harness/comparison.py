@@ -62,6 +62,7 @@ COLUMNS = {
     "Runs": run_count,
     "Bias / SE": _cell("bias_over_se", 2),
     "RMSE": _cell("rmse", 4),
+    "Mean SE": _cell("mean_se", 4),
     "RMSE ratio": _cell("rmse_ratio", 2),
     "Width ratio": _cell("width_ratio", 2),
     "Coverage (%)": _cell("coverage", 1),

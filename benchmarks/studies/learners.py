@@ -46,7 +46,7 @@ CASES = {
 STUDY, QUALITY = Comparison("learners", CASES), ("Coverage (%)", "Warned (%)", "Silent miss (%)")
 TABLES = {
     "swapped": partial(STUDY.table, "Analysis", "Runs", "RMSE ratio", *QUALITY, "Seconds", data="Random"),
-    "small_sample": partial(STUDY.table, "Analysis", "Runs", "Bias / SE", "RMSE", *QUALITY, data="200"),
+    "small_sample": partial(STUDY.table, "Analysis", "Runs", "Bias / SE", "RMSE", "Mean SE", *QUALITY[:2], data="200"),
 }
 
 

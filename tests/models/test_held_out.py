@@ -1,5 +1,6 @@
 """The built-in model within a fit: what it removes, what it holds out, and the checks that use it as a baseline."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from doubleml_twophase._scores.allowances import implied_bias
 from doubleml_twophase._targets.arm_means import ArmMeans
 from doubleml_twophase._targets.estimands import ATE, resolve_many
 from doubleml_twophase._targets.target import Units
-from doubleml_twophase.datasets import Study
+from doubleml_twophase.datasets import Study, make_dgp1
 
 EFFECT = 0.5
 NAMES = [f"x{j}" for j in range(8)]
@@ -115,6 +116,20 @@ def test_the_interval_is_widened_where_many_weak_columns_confound_and_not_where_
         for a in (columns["T"], np.random.default_rng(1).permutation(columns["T"]))
     ]
     assert widenings[0] > 1.1 and widenings[1] < 1.03
+
+
+def test_a_printed_fit_says_when_most_of_its_variance_is_the_allowance(monkeypatch, tmp_path):
+    study, line = make_dgp1(2000, 200, random_state=2), r"allows for a possible bias \(ATE (\d+)%"
+    model = TwoPhaseWATE(random_state=0).fit(**study.fit_args)
+    model.report(tmp_path / "report.html")
+    twin = doubleml_model(study, "auto", "auto").fit()
+    texts = str(model), str(twin), (tmp_path / "report.html").read_text(encoding="utf-8")
+    shares, variance = [int(re.search(line, text)[1]) for text in texts], model.ate_inference().stderr_mean ** 2
+
+    monkeypatch.setattr("doubleml_twophase._scores.score._BIAS_OVER_SHOWN", 0.0)
+    without = TwoPhaseWATE(random_state=0).fit(**study.fit_args)
+    assert shares == pytest.approx([100 * (1 - without.ate_inference().stderr_mean ** 2 / variance)] * 3, abs=1)
+    assert "possible bias" not in str(without)
 
 
 def test_a_trial_needs_no_allowance():

@@ -10,6 +10,8 @@ from .._columns.labels import place_of, tidy
 from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._scores import bounds
+from .._scores.fit import Fit
+from .._targets.estimands import OneArm
 from .._warnings import FEWEST_UNITS, WITHHELD, TwoPhaseWarning
 from .fitted import AnyFit, Recorded, any_fit_of
 
@@ -37,7 +39,17 @@ def facts(fit: AnyFit, safe: bool = True) -> list[str]:
         *bounds.facts(fit.enrichment, safe),
         f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
         f"Phase-2 covariates: {listing(costly) or 'none'}",
+        *large_allowances(fit),
     ]
+
+
+def large_allowances(fit: AnyFit) -> list[str]:
+    """A line if an interval is wide mostly because the sample is small for its confounding."""
+    shares = fit.allowance_shares() if isinstance(fit, Fit) else {}
+    # One arm's population is named by a label, which a report may have to withhold.
+    large = [f"{one.name} {share:.0%}" for one, share in shares.items() if share > 0.5 and not isinstance(one, OneArm)]
+    text = f"Most of the variance allows for a possible bias ({', '.join(large)}), so the interval may be much too wide"
+    return [text] if large else []
 
 
 def _of_treatment(sample: TwoPhaseSample, safe: bool) -> list[str]:

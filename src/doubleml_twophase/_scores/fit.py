@@ -146,6 +146,16 @@ class Fit:
         except ValueError:
             return {ATE: self.effects([ATE]).se}
 
+    def allowance_shares(self) -> dict[Estimand, float]:
+        """The part of each standard effect's variance that allows for bias."""
+        if self.jackknife is not None and self.jackknife.gives_variance:
+            return {}
+        return {
+            estimand: float(np.median([score.bias_allowance(estimand) for score in self.scores]) / (se @ se))
+            for estimand, se in self.standard_errors().items()
+            if se.any()
+        }
+
     def warn_if_implausible(self) -> None:
         """Solving for the standard effects now puts any warning about them among those that the model keeps."""
         pi = np.array([score.units.pi for score in self.scores])

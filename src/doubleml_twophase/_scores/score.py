@@ -73,12 +73,18 @@ class Score:
 
         extra = self.enrichment.unseen_variance(of_effects, self.units).sum()
         extra += shared_level_variance(of_effects, self.units, design)
-        if isinstance(built_in, HeldOut) and built_in.errors is not None:
-            errors = np.split(built_in.errors, [len(self.units.pi)])
-            shown = implied_bias(self.target, estimand, self.units, errors, design.weight)
-            extra += _BIAS_OVER_SHOWN**2 * shown @ shown
+        extra += self.bias_allowance(estimand)
         variance = np.trace(self.covariance(contrasts @ influence))
         return float(np.sqrt(1 + extra / variance)) if variance > 0 else 1.0
+
+    def bias_allowance(self, estimand: Estimand) -> float:
+        """What the built-in model's shrinkage adds to the sum of the effects' variances."""
+        built_in = self.linearised[1]
+        if not isinstance(built_in, HeldOut) or built_in.errors is None:
+            return 0.0
+        errors = np.split(built_in.errors, [len(self.units.pi)])
+        shown = implied_bias(self.target, estimand, self.units, errors, self.enrichment.design.weight)
+        return float(_BIAS_OVER_SHOWN**2 * shown @ shown)
 
     def solved(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
         """theta = E_n[N] / E_n[D] for each estimand and ratio, its influence (N - theta D) / E_n[D], and E_n[D]."""

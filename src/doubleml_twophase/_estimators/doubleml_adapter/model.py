@@ -276,7 +276,8 @@ class TwoPhaseModel(
     def _format_additional_info_str(self) -> str:
         if self._fit is None:
             return ""
-        return f"All estimands:\n{self.wate_summary()}{printing.notes_as_text(self.warnings, self._changed())}"
+        lines = [*printing.large_allowances(self._fit), "All estimands:", str(self.wate_summary())]
+        return "\n".join(lines) + printing.notes_as_text(self.warnings, self._changed())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(score={self.score!r}, n_folds={self.n_folds}, n_rep={self.n_rep})"
