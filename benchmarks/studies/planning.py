@@ -33,7 +33,7 @@ def replicate(scenario, seed):
 
     pilot = design.draw_poisson(np.full(n, first), random_state=seed)
     known = {name: guesses[name] for name in ("confidence", "treatment_confidence") if name in guesses}
-    informed = design.Plan.from_fit(analyse(pilot), **known or {"phase1": guesses["phase1"]}, random_state=seed)
+    informed = design.Plan.from_fit(analyse(pilot), **known or {"phase1": guesses["phase1"]})
     guessed = design.Plan.from_phase1(**guesses)
     designs = {
         "random": (informed, np.full(n, FRACTION), None),

@@ -71,6 +71,25 @@ def test_a_pilot_sees_through_a_confidence_that_points_the_wrong_way():
     assert plan.predicted_se(q).item() == pytest.approx(informed, rel=0.15)
 
 
+def test_probabilities_from_a_pilot_do_not_set_its_units_apart():
+    """Else the final fit's strata, which follow q, would hold the pilot's units by outcome, and miss by far."""
+    rng = np.random.default_rng(0)
+    confidence = rng.choice([0.1, 0.5, 0.9], N)
+    y = 1.0 * (rng.random(N) < confidence)
+
+    def fit(drawn):
+        columns = {"sampled": drawn["sampled"], "sampling_prob": drawn["q"], "outcome_phase": 2}
+        return ParametricTwoPhaseWATE().fit(y, ARM, propensity=0.25, **columns)
+
+    first = design.draw_poisson(np.full(N, 0.05), random_state=0)
+    q = design.Plan.from_fit(fit(first), confidence=confidence).probabilities(600, floor=0.05)
+    shares = first["sampled"].groupby(q.round(9)).mean()
+    assert len(shares) > 1 and shares.max() < 0.2
+    final = fit(design.draw_poisson(q, previous=first, random_state=0))
+    census = y[ARM].mean() - y[~ARM].mean()
+    assert not final.warnings and abs(final.ate() - census) < 3 * final.ate_inference().stderr_mean
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -93,7 +93,7 @@ class Draw:
         )
         if len(odd := np.flatnonzero(tail < _IMPLAUSIBLE_P / len(tail))):
             warn(
-                f"In the strata {self.design.strata.describe(odd)}, {listing(counts[odd])} units were sampled where "
+                f"In the strata {self.design.strata.describe(odd)}, {listing(counts[odd])} units were sampled. "
                 f"{label} implies {listing(expected[odd].round(1))}, so the sum of delta/q misses their size. Check "
                 "the probabilities, and that the strata use phase-1 columns only.",
                 SamplingWarning,

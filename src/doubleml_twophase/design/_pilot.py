@@ -9,11 +9,12 @@ import numpy as np
 from .._checks.consistency import is_copy
 from .._columns.covariates import Covariates, clean_column, unused_name, with_number
 from .._columns.tables import Table, check_aligned, mismatched_index, single_column
-from .._common import Array, group_sums
+from .._common import Array, Stream, generator, group_sums
 from .._models.builtin import fit_one
-from .._models.phase1 import known_covariates, left_out_together, spread_rows
+from .._models.phase1 import known_covariates, spread_rows
 from .._results import variance
 from .._results.fitted import AnyFit
+from .._sample.folds import OWN_FOLDS
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import SamplingWarning, warn
@@ -139,9 +140,15 @@ def _distance(exposure: Array, covariates: Covariates) -> Array:
 
 
 def _regressed_size(sample: TwoPhaseSample, size: Array, covariates: Covariates, arm: Array | None) -> Array:
-    """Held out, so that no unit's probability depends on its own phase-2 values."""
+    """Cross-fitted, so that no unit's probability depends on its own phase-2 values.
+
+    The folds divide the whole cohort, blind to the pilot. If each measured unit were left out alone, its probability
+    would differ from that of its unmeasured twins, and the final fit's strata, which follow q, would set it apart.
+    """
     target = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300)
-    groups, own = left_out_together(sample), None if arm is None else arm[sample.rows]
-    model = fit_one(covariates.take(sample.rows), target, np.ones(sample.m), False, own, groups[sample.rows])
-    found = model.predict(covariates, arm, groups)
+    clusters = np.arange(sample.n) if sample.fold_clusters is None else sample.fold_clusters
+    folds = generator(0, Stream.FOLDS).permutation(clusters.max() + 1)[clusters] % OWN_FOLDS
+    own = None if arm is None else arm[sample.rows]
+    model = fit_one(covariates.take(sample.rows), target, np.ones(sample.m), False, own, folds[sample.rows])
+    found = model.predict(covariates, arm, folds)
     return np.asarray(np.exp(np.clip(found, target.min(), target.max()) - target.max()))

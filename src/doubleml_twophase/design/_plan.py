@@ -141,7 +141,7 @@ class Plan:
             confidence counts only as far as the pilot bears it out. Without ``phase1``, the phase-1 columns and proxies
             that the pilot's enrichment learned from stand in for it.
         random_state : int, optional
-            Has no effect, since that regression draws nothing at random.
+            Has no effect: that regression's folds are the same every time.
         """
         fit = any_fit_of(model)
         resolved = fit.estimands(estimands)
