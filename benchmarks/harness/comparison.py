@@ -7,10 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from benchmarks.harness import measures, runner
-from benchmarks.harness.cells import markdown, read, run_count, with_error
+from benchmarks.harness.cells import README_RUNS, RUNS, markdown, read, run_count, with_error
 
-# Every coverage has this many runs, and one that the README shows has twice as many.
-RUNS, README_RUNS = 200, 400
 OTHER_ESTIMANDS = ["ATT", "ATU", "ATO"]
 
 
