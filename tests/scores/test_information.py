@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from doubleml_twophase import Estimand, ParametricTwoPhaseWATE, SamplingWarning, TwoPhasePLR, TwoPhaseWATE
+from doubleml_twophase._common import CHUNK_ROWS
+from doubleml_twophase._sample.design import Parts
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 HANDFUL = "rests on a handful of units or events"
@@ -99,3 +101,10 @@ def test_working_models_with_few_units_for_each_term():
         ParametricTwoPhaseWATE().fit(**columns)
     assert not ParametricTwoPhaseWATE(variance="jackknife", jackknife_groups=5).fit(**columns).warnings
     assert not ParametricTwoPhaseWATE().fit(**columns | {"phase1": np.tile(x[:, 1:4], 10)}).warnings
+
+
+def test_equal_terms_among_zeros_have_the_binomials_degrees_of_freedom():
+    n = 2 * CHUNK_ROWS + 7
+    terms = np.zeros((1, n))
+    terms[0, [0, CHUNK_ROWS, n - 1]] = 3, -3, 3
+    assert Parts(terms, np.ones(n), n).dof() == pytest.approx(2 * 3 / (1 - 3 / n))

@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from .._columns.strata import THIN_STRATUM, Strata
-from .._common import Array, deal, effective_size, group_sums
+from .._common import Array, chunks, deal, effective_size, group_sums
 
 Scheme = Literal["poisson", "srswor", "estimated"]
 
@@ -62,10 +62,13 @@ class Parts(NamedTuple):
 
         ``unseen`` is added to the sum of the terms' fourth powers.
         """
-        squares = self.terms * self.terms
-        squared = (squares @ self.counts) ** 2
-        noise = (squares * squares) @ self.counts - squared / self.counts.sum() + unseen
-        return np.asarray(np.maximum(2 * squared / np.maximum(noise, 1e-300), 2))
+        second, fourth = np.zeros((2, len(self.terms)))
+        for part in chunks(len(self.counts)):
+            squares = np.square(self.terms[:, part])
+            second += squares @ self.counts[part]
+            fourth += np.square(squares) @ self.counts[part]
+        noise = fourth - second**2 / self.counts.sum() + unseen
+        return np.asarray(np.maximum(2 * second**2 / np.maximum(noise, 1e-300), 2))
 
 
 @dataclass(frozen=True)
