@@ -132,14 +132,9 @@ def true_restricted_means():
     return {name: HORIZON * (1 - own @ weights / 2) for name, own in risks.items()}
 
 
-def censored(seed, sampling="case_cohort", n=6_000):
-    """Weibull event times; dropout that rises with the treatment and the costly confounder; the study ends at 6."""
-    rng = np.random.default_rng(seed)
-    v, noise = rng.standard_normal((2, n))
-    w = 0.5 * v + noise
-    a = (rng.random(n) < _linear_nuisances(v, w)[0]).astype(int)
-    onset = (rng.standard_exponential(n) / _event_rate(a, v, w)) ** (1 / 1.3)
-    leaves = np.minimum(rng.standard_exponential(n) / (0.06 * np.exp(0.4 * a + 0.5 * w)), 6.0)
+def _followed(onset, a, v, w, sampling, rng, seed):
+    """The frame and its roles. Dropout rises with the treatment and the costly confounder; the study ends at 6."""
+    leaves = np.minimum(rng.standard_exponential(len(a)) / (0.06 * np.exp(0.4 * a + 0.5 * w)), 6.0)
     frame = pd.DataFrame({"time": np.minimum(onset, leaves), "event": (onset <= leaves).astype(int), "a": a, "v": v})
     if sampling == "case_cohort":
         drawn = design.draw_case_cohort(frame["event"], fraction=0.15, random_state=seed)
@@ -149,8 +144,18 @@ def censored(seed, sampling="case_cohort", n=6_000):
             drawn = design.draw_nested_case_control(frame["time"], frame["event"], 2, random_state=seed)
     frame = frame.assign(w=np.where(drawn["sampled"], w, np.nan), sampled=drawn["sampled"], q=drawn["q"])
     roles = {"y_col": "time", "d_cols": "a", "event_col": "event", "phase1_cols": ["v"], "phase2_cols": ["w"]}
+    return frame, roles | {"sampled_col": "sampled", "prob_col": "q"}
+
+
+def censored(seed, sampling="case_cohort", n=6_000):
+    """Weibull event times."""
+    rng = np.random.default_rng(seed)
+    v, noise = rng.standard_normal((2, n))
+    w = 0.5 * v + noise
+    a = (rng.random(n) < _linear_nuisances(v, w)[0]).astype(int)
+    onset = (rng.standard_exponential(n) / _event_rate(a, v, w)) ** (1 / 1.3)
     truth = {name: float(own[1, 0] - own[0, 0]) for name, own in true_risks((HORIZON,)).items()}
-    return Study(frame, roles | {"sampled_col": "sampled", "prob_col": "q"}, truth)
+    return Study(*_followed(onset, a, v, w, sampling, rng, seed), truth)
 
 
 def whole_clusters(seed, drawn, survey_strata=False, regions=30, clinics=8, size=25):
@@ -179,12 +184,4 @@ def proportional_hazards(seed, sampling, n=6_000):
     # A standard normal variable, whose upper tail has the early events.
     frailty = (0.3 * v + 0.3 * noise + luck) / np.sqrt(1.18)
     onset = (-log_ndtr(frailty) / (0.01 * np.exp(LOG_RATIO * a))) ** (1 / 1.3)
-    leaves = np.minimum(rng.standard_exponential(n) / (0.06 * np.exp(0.4 * a + 0.5 * w)), 6.0)
-    frame = pd.DataFrame({"time": np.minimum(onset, leaves), "event": (onset <= leaves).astype(int), "a": a, "v": v})
-    if sampling == "case_cohort":
-        drawn = design.draw_case_cohort(frame["event"], fraction=0.15, random_state=seed)
-    else:
-        drawn = design.draw_nested_case_control(frame["time"], frame["event"], 2, random_state=seed)
-    frame = frame.assign(w=np.where(drawn["sampled"], w, np.nan), sampled=drawn["sampled"], q=drawn["q"])
-    roles = {"y_col": "time", "d_cols": "a", "event_col": "event", "phase1_cols": ["v"], "phase2_cols": ["w"]}
-    return Study(frame, roles | {"sampled_col": "sampled", "prob_col": "q"})
+    return Study(*_followed(onset, a, v, w, sampling, rng, seed))

@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 import numpy as np
 
 from benchmarks.harness import figures, measures, paper, runner
-from benchmarks.harness.cells import markdown, read, run_count, with_error
+from benchmarks.harness.cells import RUNS, markdown, read, run_count, with_error
 from benchmarks.harness.learners import LABELS, LEARNERS
 from doubleml_twophase import TwoPhaseWATE, datasets
 
@@ -75,7 +75,7 @@ def main(argv):
             options.scenario or scenarios, options.sizes or sizes[: 1 if options.quick else None], options.folds
         )
         chosen += [
-            runner.Scenario({"scenario": scenario, "n": n}, runner.replications(options, 200), f"{learner} K={folds}")
+            runner.Scenario({"scenario": scenario, "n": n}, runner.replications(options, RUNS), f"{learner} K={folds}")
             for scenario, n, folds in grid
         ]
     results = measures.summarize(runner.run("cross_fitting", replicate, chosen, options), compare)

@@ -7,7 +7,7 @@ that takes 40% of the budget. All three are analysed alike.
 import numpy as np
 
 from benchmarks.harness import measures, runner
-from benchmarks.harness.cells import markdown, read, run_count, with_error
+from benchmarks.harness.cells import RUNS, markdown, read, run_count, with_error
 from benchmarks.processes.plans import PROCESSES
 from doubleml_twophase import ParametricTwoPhaseWATE, design
 
@@ -85,6 +85,6 @@ def main(argv):
     parser = runner.arguments(__doc__)
     parser.add_argument("--data", nargs="+", choices=DATA, default=list(DATA), help="run these only")
     options = parser.parse_args(argv)
-    scenarios = [runner.Scenario({"data": name}, runner.replications(options, 200)) for name in options.data]
+    scenarios = [runner.Scenario({"data": name}, runner.replications(options, RUNS)) for name in options.data]
     results = runner.run("planning", replicate, scenarios, options)
     runner.save(measures.summarize(results, compare), options, "planning", ["data"])
