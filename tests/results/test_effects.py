@@ -76,3 +76,15 @@ def test_reports_escape_column_names(study):
         assert "&lt;script&gt;&amp;" in model._repr_html_() and name not in model._repr_html_()
         assert name not in model.cate(renamed.frame[[name]])._repr_html_()
     assert "text/html" not in logit_estimator()._repr_mimebundle_()
+
+
+@pytest.mark.parametrize("axis", ["index", "columns"])
+def test_relabelling_one_table_in_place_leaves_the_next_alone(axis):
+    model = ParametricTwoPhaseWATE().fit(**datasets.make_dgp1(2000, 500, random_state=0).fit_args)
+    labels = getattr(model.summary(), axis)
+    before = labels.tolist()
+    try:
+        labels.values[0] = "mine"
+    except ValueError:
+        pytest.skip("This version of pandas forbids it.")
+    assert getattr(model.summary(), axis).tolist() == before

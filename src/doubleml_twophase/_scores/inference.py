@@ -128,7 +128,7 @@ class Estimates:
         self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False, value: float = 0.0
     ) -> pd.DataFrame:
         values = np.array([self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]).T
-        return pd.DataFrame(values, index, _COLUMNS.copy())
+        return pd.DataFrame(values, index, _COLUMNS.copy(deep=True))
 
 
 def _ranks(values: Any) -> Array:
