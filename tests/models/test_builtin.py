@@ -10,6 +10,7 @@ from support import NeverFitted
 from doubleml_twophase import TwoPhaseWATE
 from doubleml_twophase._columns.covariates import Covariates
 from doubleml_twophase._models.builtin import fit_one
+from doubleml_twophase._models.factors import Shape, evaluate, lines_and_curves
 from doubleml_twophase._models.levels import level_shifts
 from doubleml_twophase._models.ridge import Ridge
 
@@ -44,6 +45,28 @@ def test_leaving_out_a_group_is_the_fit_without_it(binary, size):
     np.testing.assert_allclose(fit.coef, whole, atol=1e-4)
     tolerance = np.abs(whole - without).max() * (0.05 if binary else 1e-4)
     np.testing.assert_allclose(fit.shifts(x.T, groups)[3], whole - without, atol=tolerance)
+
+
+def columns_of_all_shapes(rng, m):
+    normal = rng.standard_normal(m)
+    return np.array([normal, 1e9 + rng.exponential(size=m), 1e-9 * normal**3, rng.poisson(1, m), normal > 1])
+
+
+@pytest.mark.parametrize("every", [1, 2, 7])
+def test_factors_evaluated_together_are_their_interpolations(every):
+    rng = np.random.default_rng(0)
+    x = columns_of_all_shapes(rng, 500)
+    factors, new = lines_and_curves(x, np.arange(len(x)))[::every], columns_of_all_shapes(rng, 5000)
+    one_by_one = [np.interp(new[one.column], one.knots, one.values) for one in factors]
+    np.testing.assert_allclose(evaluate(factors, new), [np.ones(5000), *one_by_one], atol=1e-9)
+
+
+def test_a_columns_line_and_curves_are_orthonormal():
+    for column in columns_of_all_shapes(np.random.default_rng(0), 500)[:4, None]:
+        factors = lines_and_curves(column, np.zeros(1, int))
+        values = evaluate([one for one in factors if one.shape == Shape.LINE or one.order > 1], column)
+        assert len(values) > 3
+        np.testing.assert_allclose(values @ values.T / 500, np.eye(len(values)), atol=1e-5)
 
 
 def test_doubtful_log_odds_give_about_their_posterior_mean():

@@ -1,7 +1,9 @@
 """The functions of single columns from which the built-in model makes its terms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from itertools import groupby
 
 import numpy as np
 
@@ -41,6 +43,28 @@ class Factor:
         return replace(self, values=scale * (self.values - self(x).mean()))
 
 
+def evaluate(factors: Sequence[Factor], x: Array) -> Array:
+    """A row of ones, then each factor's values. A column's curves share their knots, so one product gives them all."""
+    found, end = np.empty((1 + len(factors), x.shape[1])), 1
+    found[0] = 1
+    for _, (first, *others) in groupby(factors, lambda one: (one.column, one.knots.tobytes())):
+        start, end = end, end + 1 + len(others)
+        if others:
+            values = np.array([one.values for one in (first, *others)])
+            np.matmul(np.diff(values) / np.diff(first.knots), _pieces(x[first.column], first.knots), found[start:end])
+            found[start:end] += values[:, :1]
+        else:
+            found[start] = first(x)
+    return found
+
+
+def _pieces(values: Array, knots: Array) -> Array:
+    """How far each value reaches into each interval between the knots, as intervals x values."""
+    pieces: Array = np.clip(values, knots[:-1, None], knots[1:, None])
+    pieces -= knots[:-1, None]
+    return pieces
+
+
 @dataclass(frozen=True)
 class Encoder:
     """From covariates to columns x rows: an indicator for each level, and gaps filled by the mean and flagged."""
@@ -68,12 +92,12 @@ class Encoder:
 
 def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
     """For each column that varies: a line, orthonormal curves from the smoothest on, and its two tails."""
-    factors = []
-    for column, (values, owner) in enumerate(zip(x, owners.tolist(), strict=True)):
-        ends = np.array([values.min(), values.max()])
+    factors, ranks = [], np.round(_KNOTS * (x.shape[1] - 1)).astype(np.intp)
+    for column, (values, owner) in enumerate(zip(map(np.sort, x), owners.tolist(), strict=True)):
+        ends = values[[0, -1]]
         if ends[1] - ends[0] <= 1e-12 * np.abs(ends).max():
             continue
-        if len(knots := np.unique(np.quantile(values, _KNOTS, method="nearest"))) < 3:
+        if len(knots := np.unique(values[ranks])) < 3:
             # Scaled by its range, so that a rare level is not let off the penalty.
             knots = knots if len(knots) == 2 else ends
             factors.append(Factor(column, owner, Shape.LINE, 1, knots, np.array([0.0, 1.0])).scaled(x, 2))
@@ -81,8 +105,9 @@ def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
         else:
             spread = np.clip(values, knots[0], knots[-1]).std()
             knots[[0, -1]] = np.clip(ends, knots[0] - 2 * spread, knots[-1] + 2 * spread)
-            for order, own in enumerate(_components(values / spread, knots / spread), 1):
-                factors.append(Factor(column, owner, Shape(order > 1), order, knots, own))
+            line, *curves = _components(values / spread, knots / spread)
+            factors.append(Factor(column, owner, Shape.LINE, 1, knots[[0, -1]], line[[0, -1]]))
+            factors += [Factor(column, owner, Shape.CURVE, order, knots, own) for order, own in enumerate(curves, 2)]
         if (ends != knots[[0, -1]]).any():
             low, high = np.arcsinh((ends - knots[[0, -1]]) / spread)
             points, first = np.unique([ends[0], knots[0], knots[-1], ends[1]], return_index=True)
@@ -92,8 +117,10 @@ def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
 
 def _components(values: Array, knots: Array) -> Array:
     """At the knots: the standardised line, then the principal components of the hinges beyond it."""
-    seen, at_knots = (np.maximum(np.minimum(own, knots[-1]) - knots[:-1, None], 0) for own in (values, knots))
-    covariance, at_knots = np.cov(seen, bias=True), at_knots - seen.mean(axis=1, keepdims=True)
+    seen, at_knots = (np.maximum(np.minimum(own, knots[-1]), knots[:-1, None]) for own in (values, knots))
+    mean = seen.mean(axis=1, keepdims=True)
+    seen -= mean
+    covariance, at_knots = seen @ seen.T / len(values), at_knots - mean
     slopes = covariance[1:, 0] / covariance[0, 0]
     variances, directions = np.linalg.eigh(covariance[1:, 1:] - np.outer(slopes, covariance[0, 1:]))
     kept = np.flatnonzero(variances > 1e-10)[::-1]

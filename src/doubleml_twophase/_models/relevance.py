@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import csr_array
 
-from .._common import Array
-from .factors import Factor, Shape, best_step, lines_and_curves
+from .._common import Array, chunks
+from .factors import Factor, Shape, best_step, evaluate, lines_and_curves
 from .ridge import Ridge
 
 # Before the data speak, each kind of term explains this share of the noise's variance.
@@ -66,7 +66,7 @@ class Terms:
 
     def products(self, x: Array) -> Array:
         used = np.union1d(0, self.members)
-        values = np.array([np.ones(x.shape[1]), *(self.factors[j - 1](x) for j in used[1:])])
+        values = evaluate([self.factors[j - 1] for j in used[1:]], x)
         return _products(values, np.searchsorted(used, self.members))
 
     def design(self, products: Array, free: Array, slots: Array) -> Array:
@@ -102,7 +102,7 @@ class _Learner:
         curved = {one.column for one in self.factors if one.order > 1}
         self.lines = [one for one in self.factors if one.shape == Shape.LINE and one.column in curved]
         self.factors += [Factor(one.column, one.owner, Shape.STEP, 1, np.zeros(1), np.zeros(1)) for one in self.lines]
-        self.values = np.array([np.ones(x.shape[1]), *(one(x) for one in self.factors)])
+        self.values = evaluate(self.factors, x)
         described = [(-1, 0, 1), *((one.owner, one.shape, one.order) for one in self.factors)]
         self.owner, self.shape, self.order = np.array(described).T
         self.count, self.n_slots = int(owners.max(initial=0)) + 1, sum(len(one.slots) for one in responses)
@@ -130,7 +130,7 @@ class _Learner:
             self.values[j] = self.factors[j - 1](self.x)
 
     def refit(self, with_products: bool) -> None:
-        sizes = np.mean(self.values**2, axis=1)
+        sizes = np.einsum("ij,ij->i", self.values, self.values) / self.values.shape[1]
         promise = np.where(self.order > 1, self.order**-2.0, self.shape != Shape.CURVE) * sizes * np.exp(self.relevance)
         leading = 1 + np.argsort(-promise[1:].round(8), kind="stable")[: np.count_nonzero(promise[1:]) * with_products]
         members, places, sums = self._candidates(leading)
@@ -169,12 +169,12 @@ class _Learner:
         response, (terms, fit), unit = self.responses[k], self.fits[k], self.units[k]
         found = np.zeros((3, len(response.slots), count))
         excess, new = np.ones(found.shape[1:]), slice(len(sums.members))
-        for slot, multiplier in enumerate(response.slots):
-            found[0, slot, new] = sums(fit.precision * fit.slopes * multiplier**2, squared=True)
-            found[1, slot, new] = sums(fit.precision * fit.residuals * multiplier, squared=False)
-            # A term that is large where weights or errors are has a noisier score than its information says.
-            noise = sums((fit.precision * fit.errors * multiplier) ** 2, squared=True)
-            excess[slot, new] = np.maximum(noise / np.maximum(found[0, slot, new], 1e-12), 1)
+        curvatures, noises = fit.precision * fit.slopes, (fit.precision * fit.errors) ** 2
+        squared = sums(np.vstack([curvatures * response.slots**2, noises * response.slots**2]), squared=True)
+        found[0, :, new], noise = np.split(squared, 2)
+        found[1, :, new] = sums(fit.precision * fit.residuals * response.slots, squared=False)
+        # A term that is large where weights or errors are has a noisier score than its information says.
+        excess[:, new] = np.maximum(noise / np.maximum(found[0, :, new], 1e-12), 1)
         variance, penalty, coef = (own[len(response.free) :] for own in (fit.variances, fit.penalty, fit.coef))
         found[:, terms.slot, places] = 1 / variance - penalty, coef / variance, 1 / penalty
         found[0] = np.maximum(found[0], 1e-9)
@@ -232,12 +232,18 @@ class _Sums:
         parts = [np.arange(1, len(values))[None], leading[self._pairs], leading[self._triples]]
         self.members = -np.sort(-np.hstack([np.pad(part, ((0, 3 - len(part)), (0, 0))) for part in parts]).T, axis=1)
         starts, self._start = np.unique(self._triples[:2], axis=1, return_inverse=True)
-        self._values = values, values[self._paired], values[leading[starts[0]]] * values[leading[starts[1]]]
-        self._squares = tuple(own**2 for own in self._values)
+        self._singles = values[1:]
+        self._leading = values[self._paired], values[leading[starts[0]]] * values[leading[starts[1]]]
+        self._squares = tuple(own**2 for own in self._leading)
 
     def __call__(self, weights: Array, squared: bool) -> Array:
-        singles, leading, starts = self._squares if squared else self._values
-        weighted = leading * weights
-        pairs = (weighted @ leading.T)[*self._pairs]
-        triples = (starts @ weighted[: len(self._tripled)].T)[self._start.ravel(), self._triples[2]]
-        return np.concatenate([singles[1:] @ weights, pairs, triples])
+        """Of the terms or of their squares, for each row of ``weights``."""
+        # A few factors at a time, since the squares of all would double the model's memory.
+        blocks = (self._singles[part] for part in chunks(len(self._singles), 32))
+        singles = np.hstack([(block**2 if squared else block) @ weights[..., None] for block in blocks])[..., 0]
+        (leading, starts), products = self._squares if squared else self._leading, []
+        for weighted in (leading * own for own in weights):
+            pairs = (weighted @ leading.T)[*self._pairs]
+            triples = (starts @ weighted[: len(self._tripled)].T)[self._start.ravel(), self._triples[2]]
+            products.append(np.append(pairs, triples))
+        return np.hstack([singles, products])

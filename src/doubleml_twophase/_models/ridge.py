@@ -1,12 +1,13 @@
 """A weighted ridge regression, linear or logistic, and what leaving out a group of rows does to it."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dtrmm
 from scipy.special import logit
 
-from .._common import Array
+from .._common import Array, without_caches
 from .glm import information, inverse_link, inverse_root, step_length, variance_function
 
 _MOST_STEPS = 20
@@ -33,6 +34,8 @@ class Ridge:
     root: Array
     errors: Array
 
+    __getstate__ = without_caches
+
     @classmethod
     def start(cls, y: Array, weights: Array, binary: bool) -> "Ridge":
         """Before any term. A continuous ``y`` has the mean 0 and the variance 1."""
@@ -40,14 +43,18 @@ class Ridge:
         none, errors = np.empty(0), y - inverse_link(index, binary)
         return cls(y, weights, binary, index, weights, none, none, np.empty((0, 0)), errors).calibrated()
 
+    @cached_property
+    def _means(self) -> Array:
+        return inverse_link(self.index, self.binary)
+
     @property
     def residuals(self) -> Array:
-        return np.asarray(self.y - inverse_link(self.index, self.binary))
+        return np.asarray(self.y - self._means)
 
     @property
     def slopes(self) -> Array:
         """Of the mean, with respect to the index."""
-        return np.asarray(np.maximum(variance_function(inverse_link(self.index, self.binary), self.binary), 1e-6))
+        return np.asarray(np.maximum(variance_function(self._means, self.binary), 1e-6))
 
     @property
     def variances(self) -> Array:
@@ -109,7 +116,8 @@ class Ridge:
         For a group with the rows X, that is H^-1 X' (I - W X H^-1 X')^-1 times their weighted residuals.
         """
         sizes, spread = np.bincount(groups), np.sqrt(self.precision * self.slopes)
-        whitened, scores = (self.whitened(design) * spread).T, self.precision * self.residuals / spread
+        whitened, scores = self.whitened(design).T, self.precision * self.residuals / spread
+        whitened *= spread[:, None]
         order, first = np.argsort(groups, kind="stable"), np.cumsum(sizes) - sizes
         shifts = np.zeros((len(sizes), len(design)))
         for size in np.unique(sizes[sizes > 0]):
@@ -117,9 +125,11 @@ class Ridge:
             x, score = whitened[rows], scores[rows, None]
             across = x.swapaxes(1, 2)
             # Of two equal forms, the one with the smaller matrix. A group that alone decides a term keeps a finite say.
-            if size <= len(design):
+            if size == 1:
+                found = across * (score / (1 + 1e-6 - x @ across))
+            elif size <= len(design):
                 found = across @ np.linalg.solve((1 + 1e-6) * np.eye(size) - x @ across, score)
             else:
                 found = np.linalg.solve((1 + 1e-6) * np.eye(len(design)) - across @ x, across @ score)
             shifts[sizes == size] = found[..., 0]
-        return np.asarray(shifts @ self.root)
+        return np.asarray(dtrmm(1.0, self.root, shifts.T, lower=1, trans_a=1, overwrite_b=1).T)
