@@ -165,7 +165,8 @@ class Covariates:
     def as_encoded(self) -> pd.DataFrame:
         """A fresh one, since a learner may change it."""
         matrix, names = self.encode(drop_first=True)
-        return pd.DataFrame(matrix, columns=names, copy=False)
+        # Names held as Arrow's strings would slow every fit and prediction of a cheap learner.
+        return pd.DataFrame(matrix, columns=pd.Index(names, dtype=object), copy=False)
 
     @cached_property
     def encoded(self) -> tuple[Array, list[str]]:

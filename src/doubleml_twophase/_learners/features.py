@@ -21,7 +21,9 @@ _SETTINGS_BY_COLUMN = (
 )
 
 
-def features_for(learner: Any, covariates: Covariates, view: inspection.View) -> tuple[pd.DataFrame, dict[str, str]]:
+def features_for(
+    learner: Any, covariates: Covariates, view: inspection.View, has_booster: bool
+) -> tuple[pd.DataFrame, dict[str, str]]:
     """The frame, and the new name of each column that had to be renamed."""
     if view == "given":
         return covariates.as_given(), {}
@@ -32,8 +34,7 @@ def features_for(learner: Any, covariates: Covariates, view: inspection.View) ->
         if view == "categorical" and covariates.has_categories
         else covariates.as_encoded()
     )
-    given = names = list(frame.columns)
-    has_booster = any(inspection.is_booster(part) for part in inspection.walk(learner))
+    given = names = frame.columns.tolist()
     for name, column in covariates.columns.items() if view == "categorical" else ():
         if column.levels is not None and (has_booster or not _are_alike(column.levels)):
             frame[name] = _with_text_levels(frame[name])
@@ -41,7 +42,8 @@ def features_for(learner: Any, covariates: Covariates, view: inspection.View) ->
         names = [_REFUSED_BY_BOOSTERS.sub("_", name) for name in names]
     if len(set(names)) < len(names):
         names = [f"{name}_{j}" for j, name in enumerate(names)]
-    frame.columns = names
+    if names != given:
+        frame.columns = names
     return frame, {old: new for old, new in zip(given, names, strict=True) if old != new}
 
 
@@ -93,8 +95,8 @@ def rename_in_settings(copy: Any, renamed: dict[str, str]) -> None:
     def in_grid(grid: dict[str, Any]) -> dict[str, Any]:
         return {key: rename(v) if key.split("__")[-1] in _SETTINGS_BY_COLUMN else v for key, v in grid.items()}
 
-    for part in inspection.walk(copy) if renamed else ():
-        for name, value in part.get_params(deep=False).items():
+    for part, settings in inspection.walk_with_settings(copy) if renamed else ():
+        for name, value in settings.items():
             if name in _SETTINGS_BY_COLUMN and value is not None:
                 part.set_params(**{name: rename(value)})
             elif name in inspection.GRIDS:

@@ -32,9 +32,15 @@ def children(learner: Any) -> list[Any]:
 
 
 def walk(learner: Any) -> Iterator[Any]:
-    yield learner
-    for child in children(learner):
-        yield from walk(child)
+    return (part for part, _ in walk_with_settings(learner))
+
+
+def walk_with_settings(learner: Any) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """Each part with its own parameters, which are slow to ask for."""
+    settings = learner.get_params(deep=False)
+    yield learner, settings
+    for child in _estimators_in(settings):
+        yield from walk_with_settings(child)
 
 
 def is_predictor(learner: Any) -> bool:

@@ -1,6 +1,7 @@
 """A user's learner: checked up front, then cloned, seeded and fitted with weights."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,12 +36,11 @@ def seeded_clone(learner: Any, seed: int, threads: int | None = None, params: An
     copy = copy_of(learner)
     if params:
         copy.set_params(**map_estimators(params, copy_of))
-    for offset, part in enumerate(inspection.walk(copy)):
-        settings = part.get_params(deep=False)
+    for offset, (part, settings) in enumerate(inspection.walk_with_settings(copy)):
         own_seed = (seed + offset) % (2**31 - 1)
         if settings.get("random_state", 0) is None and settings.get("seed") is None:
             part.set_params(random_state=own_seed)
-        splitter = settings.get("cv")
+        splitter: Any = settings.get("cv")
         if getattr(splitter, "random_state", 0) is None and getattr(splitter, "shuffle", True):
             splitter.random_state = own_seed
         seeds_by_splitter = isinstance(part, TargetEncoder) and part.random_state == "deprecated"
@@ -77,7 +77,7 @@ class FittedLearner:
     view: inspection.View
 
     def predict(self, covariates: Covariates) -> Array:
-        return self.predict_features(features_for(self.learner.estimator, covariates, self.view)[0])
+        return self.predict_features(self.learner.features(covariates, self.view)[0])
 
     def predict_features(self, features: pd.DataFrame) -> Array:
         with outlasting_threads():
@@ -106,6 +106,17 @@ class Learner:
     @property
     def gives_probabilities(self) -> bool:
         return hasattr(self.estimator, "predict_proba") or inspection.kind_of(self.estimator) == "classifier"
+
+    @cached_property
+    def _view(self) -> inspection.View:
+        return inspection.view_for(self.estimator)
+
+    @cached_property
+    def _has_booster(self) -> bool:
+        return any(map(inspection.is_booster, inspection.walk(self.estimator)))
+
+    def features(self, covariates: Covariates, view: inspection.View) -> tuple[pd.DataFrame, dict[str, str]]:
+        return features_for(self.estimator, covariates, view, self._has_booster)
 
     def check(self, covariates: Covariates, *, binary: bool, weighted: bool, needs_probabilities: bool = False) -> None:
         learner = self.estimator
@@ -142,7 +153,7 @@ class Learner:
         threads: int | None = None,
         params: Any = None,
     ) -> FittedLearner:
-        view = inspection.view_for(self.estimator)
+        view = self._view
         if weights.min() < weights.max() and repr(params) not in self._tried:
             # Not in check(), which must be able to refuse any input before something is fitted.
             some = covariates.take(np.linspace(0, len(target) - 1, TRIAL_ROWS).astype(int))
@@ -161,7 +172,7 @@ class Learner:
 
     def _prepared(self, view: inspection.View, covariates: Covariates, *settings: Any) -> tuple[Any, pd.DataFrame]:
         model = seeded_clone(self.estimator, *settings)
-        features, renamed = features_for(self.estimator, covariates, view)
+        features, renamed = self.features(covariates, view)
         rename_in_settings(model, renamed)
         return model, features
 

@@ -91,7 +91,10 @@ class StratumMeans(Enrichment):
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         values, by_fold = function(predictions.held_out), predictions.by_fold
-        return self._enrich(values, (lambda _: values) if by_fold is None else lambda k: function(by_fold[k]))
+        # In a census g cancels, so it is not worth a look at each fold's own predictions.
+        if by_fold is None or self.design.is_census:
+            return self.values(values)
+        return self._enrich(values, lambda k: function(by_fold[k]))
 
     def values(self, values: Array) -> Array:
         return self._enrich(values, lambda _: values)

@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -180,7 +181,7 @@ class TwoPhaseModel(
         isotonic = processor.calibration_method == "isotonic"
         processing = PropensityProcessing(processor.clipping_threshold, isotonic, processor.cv_calibration)
         params = {(j, j and rows[0]): self._params[name][treatment] for name, (j, rows) in self._slots.items()}
-        libraries = self._libraries["ml_m"], self._libraries[self._outcome_learner]
+        libraries = itemgetter("ml_m", self._outcome_learner)(self._libraries)
         settings = self._seed, self._checks_learners, Execution(n_jobs, self._progress, keep_models), self._censoring
         method = Learning(self._sample, libraries, self._all_folds, processing, *settings, params)
         given = self._externals(external_predictions)
