@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from enum import IntEnum
 from numbers import Integral, Real
+from secrets import randbits
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,9 +38,9 @@ def root_seed(random_state: RandomState) -> int:
     """One integer from which all streams derive. NumPy's global generator is never touched."""
     if isinstance(random_state, np.random.RandomState):
         return int(random_state.randint(2**31 - 1))
-    if random_state is None or isinstance(random_state, np.random.Generator):
-        return int(np.random.default_rng(random_state).integers(2**63))
-    return check_count(random_state, "random_state", minimum=0)
+    if isinstance(random_state, np.random.Generator):
+        return int(random_state.integers(2**63))
+    return randbits(63) if random_state is None else check_count(random_state, "random_state", minimum=0)
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:
@@ -109,6 +110,12 @@ def effective_size(weights: Array) -> float:
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     """Sums of each row of ``values`` by group, without an indicator matrix."""
     return np.array([np.bincount(groups, row, n_groups) for row in values])
+
+
+def along_diagonal(block: Array, count: int) -> Array:
+    """The matrix that applies ``block`` to each of ``count`` parts of a vector."""
+    rows, columns = (block := np.atleast_2d(block)).shape
+    return np.asarray(np.eye(count)[:, None, :, None] * block[:, None]).reshape(count * rows, count * columns)
 
 
 def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> Array:

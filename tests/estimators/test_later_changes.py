@@ -1,6 +1,7 @@
 """A change after construction takes effect or is refused, and what is printed describes the fit."""
 
 import pickle
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,14 @@ def test_arrays_changed_in_place_are_never_half_used(study):
     data.data["y"] = y
     with pytest.raises(ValueError, match="from_arrays again"):
         model_of(data)
+
+
+def test_a_frame_edited_between_two_fits_is_read_again(study):
+    columns, model = study.fit_args | {"phase2": study.fit_args["phase2"].copy()}, ParametricTwoPhaseWATE()
+    before = model.fit(**columns).ate()
+    columns["phase2"]["w"] **= 2
+    assert model.fit(**columns).ate() == pytest.approx(ParametricTwoPhaseWATE().fit(**deepcopy(columns)).ate())
+    assert model.ate() != pytest.approx(before)
 
 
 def test_data_share_the_frames_memory_and_are_pickled_once(study):

@@ -95,3 +95,15 @@ def test_case_cohort_intervals_are_calibrated():
         fitted = logit_estimator(cv=2).fit(**study.fit_args | {"sampled": rng.random(3000) < q, "sampling_prob": q})
         results.append(numbers(fitted).T - [list(study.true_effects.values()), np.zeros(4)])
     assert_calibrated(*np.swapaxes(results, 0, 1))
+
+
+def test_a_subclass_has_its_own_settings():
+    class OnlyMethod(ParametricTwoPhaseWATE):
+        def __init__(self, method="sdr"):
+            super().__init__(method)
+
+    class Inheriting(OnlyMethod):
+        pass
+
+    assert clone(Inheriting("eiw")).get_params() == {"method": "eiw"}
+    assert repr(OnlyMethod()) == "OnlyMethod()" and "penalty" in ParametricTwoPhaseWATE().get_params()

@@ -17,6 +17,7 @@ from support import assert_same
 from benchmarks.processes.clean import ordinary_columns
 from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseWarning
 from doubleml_twophase._checks import representation
+from doubleml_twophase._checks.consistency import is_copy
 from doubleml_twophase._checks.missing_codes import find_missing_codes
 from doubleml_twophase._columns.covariates import Covariates
 
@@ -305,3 +306,9 @@ def test_ordered_categories_keep_their_order_but_not_in_the_encoding():
         assert frame.band.cat.codes.tolist() == [2, 0, -1]
     assert not covariates.as_categorical(keep_order=False).band.cat.ordered
     assert covariates.encoded[1] == ["band=old", "band=young"]
+
+
+def test_a_column_that_only_begins_like_another_is_no_copy():
+    values = np.tile([0.0, 1], 50)
+    assert is_copy(values.copy(), values) and is_copy(1 - values, values)
+    assert not is_copy(np.append(values[:-1], 0), values)

@@ -18,6 +18,7 @@ _MOST_PROXY_LEVELS = 5
 _PROXY_CORRELATION = 0.5
 _CONTINUOUS_PROXY_CORRELATION = 0.7
 _IMPLAUSIBLE_ABSENCE = 10
+_ROWS_TRIED_FIRST = 20
 
 
 def check_arms(a: Array, names: Sequence[str], label: str) -> None:
@@ -69,7 +70,8 @@ def check_proxies(sample: TwoPhaseSample) -> None:
 
 
 def is_copy(column: Array, values: Array) -> bool:
-    if column[0] != values[0] and column[0] != 1 - values[0]:
+    first = values[:_ROWS_TRIED_FIRST]
+    if column[:_ROWS_TRIED_FIRST].tolist() not in (first.tolist(), (1 - first).tolist()):
         return False
     return bool(np.array_equal(column, values) or np.array_equal(column, 1 - values))
 

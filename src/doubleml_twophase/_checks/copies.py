@@ -49,10 +49,11 @@ def filled_from(values: Array, cheap: Iterable[Table], sample: TwoPhaseSample) -
         return None
     tried = np.concatenate([np.flatnonzero(own)[:_ROWS_TRIED_FIRST] for own in (differs, rest ^ differs)])
     rows, first = np.append(tried, sample.rows), slice(len(tried))
+    own = values[rows]
     for table in cheap:
         for name, few in table.arrays(rows):
             # Most columns fail on the rows tried, or are plain copies, which are right for the sampled units too.
-            if (read := _reading(few, values[rows], first)) is None or np.array_equal(read, values[rows]):
+            if (read := _reading(few, own, first)) is None or np.array_equal(read, own):
                 continue
             read = _reading(next(table.select([name]).columns()), values, rest)
             if read is not None and q[(read != values)[sample.rows]].prod() < _COINCIDENCE:
@@ -85,9 +86,10 @@ def _reading(column: Any, values: Array, rows: Array | slice) -> Array | None:
         return None
     meaning = np.full(len(levels), np.nan)
     meaning[codes[rows]] = values[rows]
+    if ((read := meaning[codes])[rows] != values[rows]).any():
+        return None
     # A label that only sampled units have says nothing either way.
-    read = np.where(np.isnan(meaning[codes]), values, meaning[codes])
-    return read if np.array_equal(read[rows], values[rows]) else None
+    return np.where(np.isnan(read), values, read)
 
 
 def warn_of_corrected_proxies(auxiliary: Table, costly: Mapping[str, Array], sample: TwoPhaseSample) -> None:

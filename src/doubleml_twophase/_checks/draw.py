@@ -143,7 +143,7 @@ class Draw:
 
     def check_represents(self, known: Mapping[str, pd.Series], remedy: dict[str, str]) -> None:
         weights = self._weights()
-        values = {label: column.iloc[self.units] for label, column in known.items()}
+        values = known if isinstance(self.units, slice) else {key: own.iloc[self.units] for key, own in known.items()}
         rows, effect = np.flatnonzero(self.drawn), self._design_effect(weights)
         check_represents_cohort(values, rows, weights, self.stratum, self.probability, remedy, effect)
 

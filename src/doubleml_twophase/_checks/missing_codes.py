@@ -30,8 +30,8 @@ def find_missing_codes(values: Array) -> list[float]:
     if len(values) > _MOST_ROWS:
         values = np.append(values[:: -(-len(values) // _MOST_ROWS)], [values.min(), values.max()])
     distinct, counts = np.unique(values, return_counts=True)
-    is_system = np.abs(distinct) > _SYSTEM_MISSING_ABOVE
-    found, distinct, counts = list(distinct[is_system]), distinct[~is_system], counts[~is_system]
+    low, high = distinct.searchsorted(-_SYSTEM_MISSING_ABOVE), distinct.searchsorted(_SYSTEM_MISSING_ABOVE, "right")
+    found, distinct, counts = [*distinct[:low], *distinct[high:]], distinct[low:high], counts[low:high]
     if len(distinct) < 3:
         return [float(code) for code in found]
     found += [
@@ -110,7 +110,7 @@ def _negatives(distinct: Array, counts: Array) -> Array:
 
 def _spikes(distinct: Array, counts: Array) -> list[float]:
     """Nines inside the range that are far commoner than their neighbours. The top may be top-coded."""
-    if len(distinct) <= 2 * _NEIGHBOURS:
+    if len(distinct) <= 2 * _NEIGHBOURS or counts.max() < _SPIKE_IF_UNROUNDED:
         return []
     # Among unrounded numbers, a few ties are already no chance.
     is_unrounded = len(distinct) > 0.9 * counts.sum() and np.mean(distinct == distinct.round(1)) < 0.5

@@ -42,7 +42,8 @@ def check_represents_cohort(
     if len(rows) == len(strata):
         return
     positions = _compared(rows, len(strata))
-    values = {label: column for label, column in values.items() if not _follows(column, strata, positions)}
+    stratum = strata[positions].astype(np.intp)
+    values = {label: column for label, column in values.items() if not _follows(column, stratum, positions)}
     if not values:
         return
     units = _Units.of(positions, weights, strata, probability)
@@ -80,11 +81,11 @@ def _compared(rows: Array, n: int) -> Array:
     return np.append(rows, np.flatnonzero(compared))
 
 
-def _follows(column: pd.Series, strata: Array, positions: Array) -> bool:
+def _follows(column: pd.Series, stratum: Array, positions: Array) -> bool:
     """A number that the stratum fixes, as it often does the treatment and the outcome, cannot fail a test."""
     if not (isinstance(column.dtype, np.dtype) and coding.is_numeric(column)):
         return False
-    values, stratum = column.to_numpy()[positions], strata[positions].astype(np.intp)
+    values = column.to_numpy()[positions]
     of_stratum = np.empty(stratum.max() + 1, values.dtype)
     of_stratum[stratum] = values
     return np.array_equal(of_stratum[stratum], values)

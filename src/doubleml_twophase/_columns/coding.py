@@ -15,6 +15,8 @@ _BINARY_WORDS = {"0": 0.0, "no": 0.0, "false": 0.0, "n": 0.0, "1": 1.0, "yes": 1
 _COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
 # pandas reads the zeros of a SAS transport file as 16 ** -65.
 _SAS_ZERO_ABOVE, SAS_ZERO_BELOW = 5.39e-79, 5.4e-79
+# Unless told otherwise, pandas makes room for a level on every row, which is slow in a large cohort.
+FEW_LEVELS = 64
 
 
 class UnclearTreatment(ValueError):
@@ -41,7 +43,7 @@ def with_true_zeros(values: Array) -> Array:
 def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
     """Codes (-1 where missing or blank) and levels, in order of first appearance. Text is decoded and stripped."""
     if isinstance(column.dtype, np.dtype) and is_numeric(column):
-        codes, uniques = pd.factorize(column.to_numpy())
+        codes, uniques = pd.factorize(column.to_numpy(), size_hint=FEW_LEVELS)
         return codes, (with_true_zeros(uniques) if uniques.dtype == float else uniques).tolist()
     try:
         codes, uniques = pd.factorize(column)

@@ -67,7 +67,7 @@ def from_columns(columns: Iterable[pd.Series]) -> Strata:
         if codes is None:
             codes = column_codes
         else:
-            codes, pairs = pd.factorize(codes * len(values) + column_codes)
+            codes, pairs = pd.factorize(codes * len(values) + column_codes, size_hint=coding.FEW_LEVELS)
             levels = {name: earlier[pairs // len(values)] for name, earlier in levels.items()}
             values = values[pairs % len(values)]
         levels[column.name], ranks[column.name] = values, coding.declared_ranks(column)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import csc_array, issparse
 
-from .._common import Array, listing
+from .._common import Array, listing, without_caches
 from .._warnings import SamplingWarning, warn
 
 
@@ -42,16 +43,26 @@ class Table:
     keys: list[Any]
     index: pd.Index | None
 
+    __getstate__ = without_caches
+
+    @cached_property
+    def _fetched(self) -> dict[Any, pd.Series]:
+        """Several checks ask for each column, and pandas is slow to hand one out."""
+        return {}
+
     def __len__(self) -> int:
         return int(self.source.shape[0])
 
     def _pandas_column(self, key: Any) -> pd.Series:
+        if key in self._fetched:
+            return self._fetched[key]
         column = self.source if isinstance(self.source, pd.Series) else self.source[key]
         if isinstance(column, pd.DataFrame):
             raise ValueError(f"{key!r} heads several columns. Name each in full, as in {self.source.columns[0]!r}.")
         if isinstance(column.dtype, pd.SparseDtype) or _is_awkward(column.dtype):
+            # Not kept, since it is a copy.
             return pd.Series(_plain(np.asarray(column)), column.index, name=column.name)
-        return column
+        return self._fetched.setdefault(key, column)
 
     def columns(self, rows: Array | slice = slice(None)) -> Iterator[pd.Series]:
         for name, key in zip(self.names, self.keys, strict=True):
@@ -108,7 +119,8 @@ def as_table(data: Any, role: str) -> Table:
     if isinstance(data, pd.Series):
         return Table(data, [role if data.name is None else str(data.name)], [None], data.index)
     if isinstance(data, pd.DataFrame):
-        return _named(Table(data, [str(key) for key in data.columns], list(data.columns), data.index), role)
+        keys = data.columns.tolist()
+        return _named(Table(data, [str(key) for key in keys], keys, data.index), role)
     if is_polars(data):
         if not hasattr(data, "__len__"):
             raise TypeError(f"{role} is a lazy polars frame: call .collect() on it first.")

@@ -7,11 +7,10 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from .._columns.arms import check_categories
-from .._common import root_seed
+from .._common import along_diagonal, root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR, arguments_of, carried_over
 from .._engine.enriching import is_learned
 from .._engine.steps import Engine
@@ -50,9 +49,11 @@ class Standalone(Effects, Printed, ABC):
         return {"categories": check_categories(self.categories, "categories")}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        foreign = DOUBLEML_MODEL | (ECONML_PLR if "model_t" in arguments_of(type(self).__init__) else ECONML_MODEL)
-        is_ignored = name in foreign or name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit)
-        if is_ignored and name not in arguments_of(type(self).__init__):
+        if name in (settings := arguments_of(type(self).__init__)):
+            super().__setattr__(name, value)
+            return
+        foreign = DOUBLEML_MODEL | (ECONML_PLR if "model_t" in settings else ECONML_MODEL)
+        if name in foreign or name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit):
             advice = foreign[name].advice if name in foreign else "get_params() lists the settings; the data go to fit."
             raise AttributeError(f"{name} is no setting of {type(self).__name__}, and would be ignored. {advice}")
         super().__setattr__(name, value)
@@ -129,7 +130,7 @@ class Standalone(Effects, Printed, ABC):
         columns, codes = picked(Columns, locals()), picked(Coding, locals())
         codes = replace(codes, **self._scale())
         self._fit = self._fitted_with = None
-        fixed = self._with_fixed_settings()
+        fixed = self._with_fixed_settings(settings := self.get_params(deep=False))
         engine, learned, flags_gaps = fixed._engine(), is_learned(self.enrichment), check_missing(self.missing)
         unknown = self.model_sampling is not None and invited is None
         check_horizon_is_given(event is not None, self.horizon)
@@ -141,14 +142,14 @@ class Standalone(Effects, Printed, ABC):
             sample = with_indicators(sample) if flags_gaps else sample
             fixed._fitted_engine = engine(sample)
             fit = fixed._fitted_engine.fit(sample)
-        self._provenance = Provenance.of(repr(self), self.get_params(deep=False), fixed.random_state, distinct(raised))
+        self._provenance = Provenance.of(repr(self), settings, fixed.random_state, distinct(raised))
         self._fit, self._fitted_with = fit, fixed
         return self
 
-    def _with_fixed_settings(self) -> Self:
+    def _with_fixed_settings(self, settings: dict[str, Any]) -> Self:
         """A copy with its own learners, and with the seed drawn, so that the fit can name it."""
         fixed = copy(self)
-        fixed.__dict__.update({name: detached(value) for name, value in self.get_params(deep=False).items()})
+        fixed.__dict__.update({name: detached(value) for name, value in settings.items()})
         fixed.random_state = root_seed(self.random_state)
         return fixed
 
@@ -203,7 +204,7 @@ class Standalone(Effects, Printed, ABC):
             weights = pair_weights(fit.sample.listed_labels, REFERENCE, T)
             if not weights.any():
                 raise ValueError(f"T={T!r} would be compared with itself. Give a number of units, or leave T out.")
-            effects = effects.linear(np.kron(np.eye(len(resolved)), weights))
+            effects = effects.linear(along_diagonal(weights, len(resolved)))
             index = index[weights.argmax() :: len(weights)] if weights.max() == 1 else pd.Index([f"{T} against 0"])
         table = effects.table(index, alpha, joint, value)
         return styled(table, decimals, treatment_names, output_names)

@@ -39,7 +39,7 @@ def read_treatment(column: pd.Series, sampled: Array, codes: Coding) -> dict[str
             column, a, label, "To compare them as arms, list them with categories=... in TwoPhaseWATE."
         )
         return {"a": a, "treatment": values}
-    listed = codes.categories or tuple(column.iloc[rows[[a.argmin(), a.argmax()]]])
+    listed = codes.categories or tuple(column.array[rows[[a.argmin(), a.argmax()]]].astype(object))
     names = ("untreated", "treated") if len(listed) == 2 else tuple(map(str, listed))
     consistency.check_arms(a, names, label)
     # Beyond two, arms are numbered as they appear, so that no fold or seed depends on the order of the list.

@@ -16,6 +16,7 @@ class Linearised:
     """One model, to first order: how its coefficients move its predictions, and how its training units move those.
 
     ``jacobians`` has, by row of the predictions, their derivatives at the sampled units (units x coefficients).
+    The arms' chances sum to 1, so their rows are counted from the second arm.
     ``scores`` are the ``training`` units' estimating functions for each unit of their weight.
     """
 
@@ -61,6 +62,4 @@ class Fitted:
 
 def by_row(regression: Regression, jacobian: Array, row: int = 0) -> dict[int, Array]:
     """One model's derivatives, by the row of the predictions that they belong to."""
-    if regression.is_multinomial:
-        return dict(enumerate(jacobian))
-    return {0: -jacobian, 1: jacobian} if regression.kind == "arms" else {row: jacobian}
+    return dict(enumerate(jacobian[1:])) if regression.is_multinomial else {row: jacobian}

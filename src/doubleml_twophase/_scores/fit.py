@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._censoring.hazards import Hazards
-from .._common import Array
+from .._common import Array, along_diagonal
 from .._crossfit.quality import Baseline
 from .._models.fitted import Fitted
 from .._sample.design import Parts
@@ -27,6 +28,12 @@ from .plausibility import (
     warn_of_little_variation,
 )
 from .score import Jackknife, Score
+
+
+@lru_cache
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """pandas is much quicker to copy an index of text than to make one."""
+    return pd.Index(names)
 
 
 @dataclass
@@ -78,7 +85,7 @@ class Fit:
         """The rows of `effects`: one for each estimand or, beyond two arms, for each estimand and pair of arms."""
         names = [estimand.name for estimand in estimands]
         if self.sample.n_arms <= 2:
-            return pd.Index(names)
+            return _index(tuple(names)).copy(deep=True)
         return pd.MultiIndex.from_product([names, self.sample.contrast_names], names=["estimand", "contrast"])
 
     def ratios(self, estimands: Sequence[Estimand], *, singly: bool = False) -> Estimates:
@@ -113,7 +120,7 @@ class Fit:
 
     def contrasted(self, ratios: Estimates, n_estimands: int) -> Estimates:
         contrasts = self.target.contrasts(ratios.values.shape[1] // n_estimands)
-        return ratios.linear(np.kron(np.eye(n_estimands), contrasts))
+        return ratios.linear(along_diagonal(contrasts, n_estimands))
 
     def _solve(self, estimands: Sequence[Estimand]) -> tuple[Estimates, Array]:
         """The ratios; and by estimand, the degrees of freedom of each ratio's and then each effect's variance."""
@@ -132,7 +139,7 @@ class Fit:
 
     def _support(self, score: Score, estimands: Sequence[Estimand], theta: Array, parts: Parts, scale: Array) -> Array:
         count, moment = len(theta) // len(estimands), score.moment(estimands, theta)
-        rows = np.kron(np.eye(len(estimands)), np.vstack([np.eye(count), self.target.contrasts(count)]))
+        rows = along_diagonal(np.vstack([np.eye(count), self.target.contrasts(count)]), len(estimands))
         found = degrees_of_freedom(
             self.sample, lambda units: rows / scale @ moment(units), score.units, parts.combined(rows)
         )

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._common import CHUNK_ROWS, Array
+from .._common import CHUNK_ROWS, Array, chunks
 from .._crossfit.held_out import HeldOut
 from .._models.fitted import Influential
 from .._parallel import one_thread
@@ -55,10 +55,10 @@ class Score:
 
     def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
         """As `solved`, with the influence stretched to hold the variance that it lacks."""
-        found = self.solved(estimands)
-        for estimand, *own in zip(estimands, *(np.split(one, len(estimands)) for one in found), strict=True):
-            own[1] *= self.widening(estimand, own)
-        return found
+        theta, influence, scale = self.solved(estimands)
+        for estimand, own in zip(estimands, chunks(len(theta), len(theta) // len(estimands)), strict=True):
+            influence[own] *= self.widening(estimand, (theta[own], influence[own], scale[own]))
+        return theta, influence, scale
 
     def widening(self, estimand: Estimand, solved: Sequence[Array] = ()) -> float:
         """The effects' standard error with the allowances for what the influence leaves out, over that without."""
@@ -129,7 +129,8 @@ class Score:
         total = np.zeros((1, len(self.units.y)))
         with one_thread():
             for nuisance in (j for j, models in enumerate(self.linearised) if models):
-                slopes = self.units.slopes(moment, nuisance) * self.slope_weight[nuisance]
+                are_chances = nuisance == 0 and len(self.units.pi) > 1
+                slopes = self.units.slopes(moment, nuisance, keeps_sum=are_chances) * self.slope_weight[nuisance]
                 total = total + np.zeros(slopes.shape[1:])
                 for model in self.linearised[nuisance]:
                     total[:, model.training] += model.influence(slopes)

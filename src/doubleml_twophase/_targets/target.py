@@ -65,10 +65,14 @@ class Units:
     def take(self, rows: Array | slice) -> "Units":
         return Units(self.y[rows], self.a[rows], self.pi[:, rows], self.mu[:, rows])
 
-    def slopes(self, function: "TermFunction", nuisance: int) -> Array:
-        """The derivatives of each unit's terms with respect to its predictions, as rows x terms x units."""
+    def slopes(self, function: "TermFunction", nuisance: int, keeps_sum: bool = False) -> Array:
+        """The derivatives of each unit's terms with respect to its predictions, as rows x terms x units.
+
+        With ``keeps_sum`` they are for the rows after the first, which gives up what each of them gains.
+        """
         predictions, slopes = list(self.predictions), []
-        for step in 1j * _STEP * np.eye(len(predictions[nuisance]))[:, :, None]:
+        directions = np.eye(len(predictions[nuisance]))
+        for step in 1j * _STEP * (directions[1:] - directions[0] if keeps_sum else directions)[:, :, None]:
             predictions[nuisance] = self.predictions[nuisance] + step
             slopes.append(function(Units(self.y, self.a, predictions[0], predictions[1])).imag / _STEP)
         return self.unexplained(np.array(slopes))
