@@ -14,7 +14,7 @@ from .._models.builtin import fit_one
 from .._models.phase1 import known_covariates, spread_rows
 from .._results import variance
 from .._results.fitted import AnyFit
-from .._sample.folds import OWN_FOLDS
+from .._sample.folds import OWN_FOLDS, inner_folds
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import SamplingWarning, warn
@@ -146,8 +146,7 @@ def _regressed_size(sample: TwoPhaseSample, size: Array, covariates: Covariates,
     would differ from that of its unmeasured twins, and the final fit's strata, which follow q, would set it apart.
     """
     target = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300)
-    clusters = np.arange(sample.n) if sample.fold_clusters is None else sample.fold_clusters
-    folds = generator(0, Stream.FOLDS).permutation(clusters.max() + 1)[clusters] % OWN_FOLDS
+    folds = inner_folds(np.zeros(sample.n, dtype=np.uint8), sample.fold_clusters, OWN_FOLDS, generator(0, Stream.FOLDS))
     own = None if arm is None else arm[sample.rows]
     model = fit_one(covariates.take(sample.rows), target, np.ones(sample.m), False, own, folds[sample.rows])
     found = model.predict(covariates, arm, folds)
