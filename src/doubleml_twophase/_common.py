@@ -113,7 +113,7 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
 
 
 def along_diagonal(block: Array, count: int) -> Array:
-    """The matrix that applies ``block`` to each of ``count`` parts of a vector."""
+    """The matrix that applies ``block`` to each of ``count`` parts of a vector. ``np.kron`` is slow for this."""
     rows, columns = (block := np.atleast_2d(block)).shape
     return np.asarray(np.eye(count)[:, None, :, None] * block[:, None]).reshape(count * rows, count * columns)
 

@@ -49,14 +49,15 @@ class Standalone(Effects, Printed, ABC):
         return {"categories": check_categories(self.categories, "categories")}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in (settings := arguments_of(type(self).__init__)):
-            super().__setattr__(name, value)
-            return
-        foreign = DOUBLEML_MODEL | (ECONML_PLR if "model_t" in settings else ECONML_MODEL)
+        if name not in arguments_of(type(self).__init__):
+            self._refuse_if_ignored(name)
+        super().__setattr__(name, value)
+
+    def _refuse_if_ignored(self, name: str) -> None:
+        foreign = DOUBLEML_MODEL | (ECONML_PLR if "model_t" in arguments_of(type(self).__init__) else ECONML_MODEL)
         if name in foreign or name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit):
             advice = foreign[name].advice if name in foreign else "get_params() lists the settings; the data go to fit."
             raise AttributeError(f"{name} is no setting of {type(self).__name__}, and would be ignored. {advice}")
-        super().__setattr__(name, value)
 
     @carried_over(ECONML_FIT, "After Y and T, pass the columns by keyword: phase1, phase2, sampled and so on.")
     def fit(

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from .._targets.arm_means import ArmMeans
 from .._targets.estimands import ATE, Estimand
 from .._targets.target import Target
 from .enrichment import Enrichment
-from .inference import Estimates
+from .inference import Estimates, text_index
 from .information import degrees_of_freedom, warn_if_few
 from .plausibility import (
     warn_if_out_of_range,
@@ -28,12 +27,6 @@ from .plausibility import (
     warn_of_little_variation,
 )
 from .score import Jackknife, Score
-
-
-@lru_cache
-def _index(names: tuple[str, ...]) -> pd.Index:
-    """pandas is much quicker to copy an index of text than to make one."""
-    return pd.Index(names)
 
 
 @dataclass
@@ -85,7 +78,7 @@ class Fit:
         """The rows of `effects`: one for each estimand or, beyond two arms, for each estimand and pair of arms."""
         names = [estimand.name for estimand in estimands]
         if self.sample.n_arms <= 2:
-            return _index(tuple(names)).copy(deep=True)
+            return text_index(names)
         return pd.MultiIndex.from_product([names, self.sample.contrast_names], names=["estimand", "contrast"])
 
     def ratios(self, estimands: Sequence[Estimand], *, singly: bool = False) -> Estimates:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.special import chdtrc, fdtrc
 from .._common import Array, check_fraction, quantile, two_sided
 from .._models.links import LINKS
 
-_COLUMNS = pd.Index(["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"])
+_COLUMNS = ("estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper")
 JOINT_DRAWS = 100_000
 # DoubleML pools repetitions by the median of their upper bounds at this critical value.
 _POOLING_Z = 1.96
@@ -128,7 +129,17 @@ class Estimates:
         self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False, value: float = 0.0
     ) -> pd.DataFrame:
         values = np.array([self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]).T
-        return pd.DataFrame(values, index, _COLUMNS.copy(deep=True))
+        return pd.DataFrame(values, index, text_index(_COLUMNS))
+
+
+def text_index(names: Sequence[str]) -> pd.Index:
+    """pandas is much quicker to copy one than to make it. The copy is deep, since users may relabel it in place."""
+    return _kept_index(tuple(names)).copy(deep=True)
+
+
+@lru_cache
+def _kept_index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(names)
 
 
 def _ranks(values: Any) -> Array:
