@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._warnings import LearnerWarning, warn
-from .inspection import GRIDS, comes_from, walk
+from .inspection import GRIDS, comes_from, walk_with_settings
 
 _FLAGS = ("is_unbalance", "unbalance", "unbalanced_sets", "auto_class_weights")
 _SHARES = ("bagging_fraction", "sub_row", "subsample", "bagging")
@@ -23,10 +23,10 @@ def warn_of_rebalancing(learner: Any, label: str) -> None:
 
 def _rebalancing(learner: Any) -> str | None:
     settings = defaultdict(list)
-    for part in walk(learner):
+    for part, own in walk_with_settings(learner):
         if hasattr(part, "fit_resample") or (comes_from(part, "imblearn") and not hasattr(part, "steps")):
             return type(part).__name__
-        for name, value in part.get_params(deep=False).items():
+        for name, value in own.items():
             settings[name].append(value)
             for grid in () if name not in GRIDS else [value] if isinstance(value, dict) else value:
                 for key, values in grid.items():
