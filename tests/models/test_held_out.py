@@ -75,7 +75,8 @@ def test_the_sandwich_is_the_derivative_of_the_held_out_predictions(design):
     total = 0
     for part in (part for part in models if unit in part.training):
         seen, place = part.model, np.searchsorted(part.training, unit)
-        residual = y[unit] - seen.predict(seen.covariates, seen.problem.seen, seen.groups)[place]
+        left_out = seen.indexes(seen.designs(seen.products(seen.covariates), seen.problem.seen), seen.groups)
+        residual = y[unit] - seen.means(left_out, seen.problem.seen)[place]
         total += part.influence(slopes)[0, place] * fit.sample.weight[unit] / residual
     # With a unit or cluster left out, the others' say grows a little, which the sandwich ignores.
     assert total == pytest.approx(np.sum(slopes[:, 0] * moved), abs=0.15 if design in ("units", "clusters") else 1e-6)
@@ -165,11 +166,16 @@ def test_own_folds_are_kept_to_in_every_step():
     assert not np.allclose(first.dropna(), second.dropna())
 
 
-@pytest.mark.parametrize("enrichment", ["strata", "learned"])
-def test_the_seed_hardly_matters(enrichment):
+def test_the_seed_hardly_matters_with_stratum_means():
     study = confounded(binary=True, n=1200)
-    found = np.array([numbers(default(study, random_state=seed, enrichment=enrichment)) for seed in range(3)])
+    found = np.array([numbers(default(study, random_state=seed)) for seed in range(3)])
     assert (np.ptp(found[..., 0], axis=0) < 0.05 * found[0, :, 1]).all()
+
+
+def test_the_seed_matters_little_with_learned_enrichment_which_leaves_out_whole_folds():
+    study = confounded(binary=True, n=1200)
+    found = np.array([numbers(default(study, random_state=seed, enrichment="learned")) for seed in range(6)])
+    assert (found[..., 0].std(axis=0, ddof=1) < 0.15 * found[0, :, 1]).all()
 
 
 def test_units_of_measurement_and_the_order_of_columns_do_not_matter(model):

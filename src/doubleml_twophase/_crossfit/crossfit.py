@@ -15,7 +15,7 @@ from .._models.relevance import QUICK, Budget
 from .._parallel import Execution, run_jobs, threads_per_job
 from .._sample.folds import Training
 from .._sample.regression import Regression
-from .held_out import HeldOut, hold_out
+from .held_out import HeldOut, hold_out, predict_rows
 from .library import Library
 from .losses import stacking_weights
 
@@ -89,8 +89,29 @@ class CrossFitter:
                     continue
                 exposure = None if regression.exposure is None else training.held_out(fits[r][0].by_fold)[0]
                 own = members[r, 0, j], members.get((r, 1, j), members[r, 0, j])
-                fits[r].append(self._stack(r, j, *own, models.get(j), exposure, slopes[j]))
+                held_out = models[j].refitted_on(training) if j in models else None
+                fitted = self._stack(r, j, *own, held_out, exposure, slopes[j])
+                if training.serves_enrichment:
+                    exposures = None if exposure is None else fits[r][0].by_fold_alone
+                    fitted = replace(fitted, outside=self._outside(fitted, own[0], held_out, exposures))
+                fits[r].append(fitted)
         return fits
+
+    def _outside(self, fitted: Fitted, members: _Members, built_in: HeldOut | None, exposures: Array | None) -> Array:
+        """The stack's predictions for all units by each fold's own models, as (n_folds, n_rows, m).
+
+        ``exposures`` are the same of the treatment, for models that hold the exposure fixed.
+        """
+        by_fold = []
+        for fold, predictions in enumerate(members.predictions):
+            exposure = None if exposures is None else exposures[fold, 0]
+            if exposure is not None:
+                predictions = predictions + fitted.slope * exposure
+            if built_in is not None:
+                of_built_in = predict_rows(built_in.of_fold(fold), self.covariates, exposure)
+                predictions = np.concatenate([predictions, of_built_in[None]])
+            by_fold.append(np.tensordot(list(fitted.shares.values()), predictions, 1))
+        return np.array(by_fold)
 
     def _built_in(self, training: Training) -> dict[int, HeldOut]:
         """A treatment whose chances are given is not learnt, but one with a learner still shows what is relevant."""
@@ -180,5 +201,5 @@ class CrossFitter:
         ]
         # Given the treatment's model the estimate is linear in the outcomes, so only their noise has to be followed.
         is_followed = built_in is not None and regression.is_outcome and not regression.given
-        linearised = built_in.changed(share=float(mix[-1])) if built_in is not None and is_followed else ()
+        linearised = built_in.changed(share=float(mix[-1]), refits=()) if built_in is not None and is_followed else ()
         return Fitted(by_fold, linearised, dict(zip(library.names, mix.tolist(), strict=True)), models, slope)

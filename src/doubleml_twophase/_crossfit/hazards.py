@@ -10,13 +10,14 @@ from scipy.special import expit, logit
 
 from .._censoring.periods import Periods
 from .._columns.covariates import Covariates, with_number
-from .._common import Array
+from .._common import Array, Stream, generator
 from .._models.fitted import Fitted
 from .._models.glm import information_weights
 from .._parallel import Execution
 from .._sample.folds import OWN_FOLDS, Training, inner_folds
 from .._sample.regression import Regression
 from .crossfit import CrossFitter
+from .held_out import HeldOut
 from .library import Library
 from .quality import Baseline, warn_if_poor
 
@@ -64,7 +65,8 @@ def learn_hazard(
     """For each repetition the held-out hazards (arms x periods x units), then any folds' departures from them.
 
     Every sampled unit has a row in every active period. Two columns tell the periods apart: their number, and the
-    log odds of the hazard without covariates.
+    log odds of the hazard without covariates. If the built-in model has a part, ``outside`` has the hazards that
+    `with_changing_effects` may fit a slope on.
     """
     active, m, weight = periods.active, len(periods.arm), trainings[0].weight
     unit, exposure = np.tile(np.arange(m), len(active)), periods.exposure[active].ravel()
@@ -83,7 +85,7 @@ def learn_hazard(
             one.rows[:, unit] & (exposure > 0),
             one.weights[:, unit] * share,
             row_weight,
-            None if one.whole is None else one.whole[unit] * share,
+            _whole_weight(one, unit, share),
         )
         for one in trainings
     ]
@@ -99,12 +101,34 @@ def learn_hazard(
         chances[0][:, active] = _calibrated(own.reshape(n_arms, -1, m), periods, weight)
         if compares_folds:
             chances[1:, :, active] = (fitted.by_fold - own).reshape(training.count, n_arms, -1, m)
-        found.append(Fitted(chances, shares=fitted.shares, models=fitted.models))
+        outside = None
+        if isinstance(fitted.linearised, HeldOut) and fitted.linearised.parts[0].leaves_out:
+            outside = np.zeros(chances[:1].shape)
+            by_whole_folds = _by_whole_folds(own, fitted.linearised, split(generator(0, Stream.HAZARDS)))
+            outside[0][:, active] = by_whole_folds.reshape(n_arms, -1, m)
+        found.append(Fitted(chances, shares=fitted.shares, models=fitted.models, outside=outside))
     if review and library.is_doubted(in_sample):
         baseline = Baseline.of(covariates.take(rows), [regression.take(rows)], row_weight[rows], _MOST_ROWS_JUDGED)
         judgement = baseline.judge(0, found[0].by_fold[0][:, active].reshape(n_arms, -1)[:, rows])
         warn_if_poor(replace(judgement, effective_size=m), library.label, _DESCRIPTIONS[name], in_sample)
     return found
+
+
+def _by_whole_folds(held_out: Array, built_in: HeldOut, folds: Array) -> Array:
+    """A stack's ``held_out`` hazards, had the built-in model left out these folds and not one unit at a time."""
+    change = built_in.leaving_out(folds.astype(np.intp)).predictions() - built_in.predictions()
+    return np.asarray(held_out + built_in.parts[0].share * change)
+
+
+def _whole_weight(training: Training, unit: Array, share: Array) -> Array | None:
+    """Of each person-period, for a model of all of them.
+
+    Raking balances each unit against the others, who so keep a trace of it when it is left out. A model that leaves
+    out one unit at a time therefore gets the design's weights.
+    """
+    if training.whole is None:
+        return None
+    return np.asarray((training.whole if training.count == 1 else training.weight)[unit] * share)
 
 
 def _calibrated(chances: Array, periods: Periods, weights: Array) -> Array:
@@ -125,21 +149,24 @@ def as_in_fold(chances: Array, learnt: Array, fold: int) -> Array:
     return chances if len(learnt) == 1 else np.asarray(np.clip(chances + learnt[1 + fold], 0, 1 - _SMALLEST_HAZARD))
 
 
-def with_changing_effects(chances: Array, periods: Periods, weights: Array) -> Array:
+def with_changing_effects(fitted: Fitted, periods: Periods, weights: Array) -> Array:
     """Let the covariates' joint effect on a hazard grow, fade or reverse over time, as far as the data show it.
 
-    Each arm's and period's log odds get a slope on themselves. The variance of these slopes' prior is estimated from
-    their scores, and is zero, so that nothing changes, unless they are well beyond chance.
+    Each arm's and period's log odds get a slope on that joint effect. The variance of these slopes' prior is estimated
+    from their scores, and is zero, so that nothing changes, unless they are well beyond chance.
+
+    The joint effect is that of models which leave out whole folds. If each unit were left out alone, its prediction
+    would fall with its own event, and where the covariates matter little the slope would recover that event.
     """
-    chances, weights = chances.copy(), weights * _bounded_say(weights)
-    for arm, own in enumerate(chances):
-        varying = np.flatnonzero(np.ptp(_log_odds(own[:, periods.arm == arm]), axis=1) > _LEAST_SPREAD)
+    chances, weights = fitted.by_fold[0].copy(), weights * _bounded_say(weights)
+    for arm, (own, by_covariates) in enumerate(zip(chances, _log_odds(fitted.by_fold_alone[0]), strict=True)):
+        varying = np.flatnonzero(np.ptp(by_covariates[:, periods.arm == arm], axis=1) > _LEAST_SPREAD)
         rows, log_odds = _ArmRows.of(periods, arm, varying, weights), _log_odds(own[varying])
-        score, prior_variance = rows.slope_prior(log_odds)
+        score, prior_variance = rows.slope_prior(log_odds, by_covariates[varying])
         if prior_variance > 0:
             basis, precision = np.array([np.ones_like(score), score]), np.array([1, 1 / prior_variance])
             own[varying] = expit(log_odds + rows.correction(log_odds, basis, precision))
-    return chances
+    return np.asarray(chances)
 
 
 @dataclass(frozen=True)
@@ -170,8 +197,8 @@ class _ArmRows:
                 break
         return np.asarray(np.einsum("pk,kpu->pu", coef, basis))
 
-    def slope_prior(self, log_odds: Array) -> tuple[Array, float]:
-        """The log odds standardised within each period, and a moment estimate of the variance of their slopes."""
+    def slope_prior(self, log_odds: Array, joint_effect: Array) -> tuple[Array, float]:
+        """The joint effect standardised within each period, and a moment estimate of the variance of its slopes."""
         mean = expit(log_odds[:, self.inside])
         information = self.weight * mean * (1 - mean)
 
@@ -179,7 +206,7 @@ class _ArmRows:
             total = np.maximum(weight.sum(axis=1, keepdims=True), _NOT_AT_RISK)
             return np.asarray((weight * values[:, self.inside]).sum(axis=1, keepdims=True) / total)
 
-        centred = log_odds - average(log_odds, information)
+        centred = joint_effect - average(joint_effect, information)
         score = centred / np.maximum(np.sqrt(average(centred**2, self.weight)), _LEAST_SPREAD)
         own = score[:, self.inside]
         terms, curvature = self.weight * (self.happened - mean) * own, (information * own**2).sum(axis=1)

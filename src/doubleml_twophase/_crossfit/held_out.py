@@ -26,7 +26,8 @@ class Part:
 
     With ``leaves_out``, each of the latter is predicted without its one of the ``groups``. ``exposure`` is that at
     which they are predicted, and ``share`` the model's weight in its stack. An outcome's model knows the
-    ``treatment``'s that was learnt with it.
+    ``treatment``'s that was learnt with it. Given ``folds``, each unit is predicted by that of the ``refits`` which
+    left out its whole fold.
     """
 
     model: BuiltIn
@@ -38,6 +39,8 @@ class Part:
     treatment: BuiltIn | None = None
     exposure: Array | None = None
     share: float = 1.0
+    folds: Training | None = None
+    refits: Sequence[BuiltIn] = ()
 
     __getstate__ = without_caches
 
@@ -49,15 +52,32 @@ class Part:
             yield at, self.model.designs(products, at)
 
     def _means(self, indexes: Callable[[list[Array]], Array]) -> Array:
-        regression, found = (
-            self.model.problem.regression,
-            [self.model.means(indexes(own), at) for at, own in self._rows()],
-        )
+        regression = self.model.problem.regression
+        found = [self.model.means(indexes(designs), at) for at, designs in self._rows()]
         return regression.as_rows(found[0]) if regression.arm is None else np.array(found)
 
     def predictions(self) -> Array:
-        without = self.groups if self.leaves_out else None
-        return self._means(lambda designs: self._with_levels(self.model.indexes(designs, without)))
+        return self._means(lambda designs: self._with_levels(self._held_out_indexes(designs)))
+
+    def _held_out_indexes(self, designs: list[Array]) -> Array:
+        if self.folds is None:
+            return self.model.indexes(designs, self.groups if self.leaves_out else None)
+        indexes = np.empty((len(designs), len(self.test)))
+        for fold, model in enumerate(self.refits):
+            is_tested = self.folds.labels == fold
+            indexes[:, is_tested] = model.indexes([design[:, is_tested] for design in designs])
+        return indexes
+
+    def refitted_on(self, folds: Training | None) -> "Part":
+        """With a model for each of these folds, fitted outside it with that fold's weights."""
+        if folds is None:
+            return self
+        weights, refits = folds.weights * folds.rows, []
+        with one_thread():
+            shortfalls = [] if folds.shortfalls is None else folds.shortfalls(self.model, weights)
+        for fold, weight in enumerate(weights):
+            refits.append(self.model.reweighted(weight, added_scores=[of_ridge[fold] for of_ridge in shortfalls]))
+        return replace(self, folds=folds, refits=refits)
 
     def _plain(self, shrunk: bool) -> Array:
         coefs = [fit.coef - fit.shortfall if shrunk else fit.coef for _, fit in self.model.fits]
@@ -111,6 +131,13 @@ class Part:
         return influence
 
 
+def predict_rows(model: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
+    """All rows of a regression's predictions, as (n_rows, n_units), with no unit left out."""
+    units = np.arange(covariates.n_rows)
+    with one_thread():
+        return Part(model, units, units, covariates, units, leaves_out=False, exposure=exposure).predictions()
+
+
 @dataclass(frozen=True)
 class HeldOut:
     """One regression's built-in models: a single one, or one for each of the user's folds."""
@@ -121,7 +148,18 @@ class HeldOut:
         return iter(self.parts)
 
     def of_fold(self, fold: int) -> BuiltIn:
-        return self.parts[fold % len(self.parts)].model
+        part = self.parts[fold % len(self.parts)]
+        return part.refits[fold] if part.refits else part.model
+
+    def refitted_on(self, training: Training) -> "HeldOut":
+        """For learned enrichment a single model is refitted outside each fold. Models of the user's folds are so."""
+        is_needed = training.serves_enrichment and len(self.parts) == 1
+        return HeldOut([self.parts[0].refitted_on(training)]) if is_needed else self
+
+    def leaving_out(self, groups: Array) -> "HeldOut":
+        """A single model that leaves out these groups of units, in place of each unit or cluster."""
+        (part,) = self.parts
+        return HeldOut([replace(part, model=replace(part.model, groups=groups[part.training]), groups=groups)])
 
     def at(self, exposure: Array | None) -> "HeldOut":
         return self if exposure is None else HeldOut([replace(one, exposure=exposure[one.test]) for one in self.parts])
@@ -130,7 +168,8 @@ class HeldOut:
         return HeldOut([replace(part, **settings) for part in self.parts])
 
     def for_outcome(self, values: Array) -> "HeldOut":
-        return HeldOut([replace(one, model=one.model.refitted(values[one.training]), share=1.0) for one in self.parts])
+        parts = (replace(part, model=part.model.refitted(values[part.training]), share=1.0) for part in self.parts)
+        return HeldOut([part.refitted_on(part.folds) for part in parts])
 
     def predictions(self) -> Array:
         return self._joined(Part.predictions)

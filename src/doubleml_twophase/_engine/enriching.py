@@ -1,6 +1,6 @@
 """Turn the ``enrichment`` argument into training weights and an enrichment."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,20 +12,26 @@ from .._common import Array, Stream, generator, listing, small_seed
 from .._crossfit.stack import Stack
 from .._learners.inspection import is_estimator
 from .._learners.learners import Learner
-from .._models.builtin import refuse_too_many_columns
+from .._models.builtin import BuiltIn, refuse_too_many_columns
+from .._models.cohort_scores import CohortScores
+from .._models.out_of_fold import OutOfFold
 from .._models.phase1 import MOST_PHASE1_COLUMNS, design_covariates, known_covariates
 from .._parallel import one_thread
-from .._sample.folds import Folds, Training, no_folds, own_folds
+from .._sample.folds import OWN_FOLDS, Folds, Training, no_folds, own_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
-from .._scores.enrichment import Enrichment
-from .._scores.imputation import Imputation, Imputer, Residuals
+from .._scores.enrichment import Enrichment, Predictions
+from .._scores.imputation import Imputation, Layout
+from .._scores.imputer import Imputer
 from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
-from .._targets.target import Target, Units
+from .._targets.target import Target
 from .._warnings import TwoPhaseWarning, warn
 from .._weights.raking import Phase1Scores, RakingFeatures, Scores, SomeScores
-from .._weights.treatment import ArmChances
+from .._weights.treatment import ArmChances, CostlyTreatment
+
+# Its terms are chosen once, so a fold costs little. With five, the seed moved an estimate by 0.15 standard errors.
+_BUILT_IN_FOLDS = 10
 
 
 def is_learned(enrichment: Any) -> bool:
@@ -38,13 +44,17 @@ def is_learned(enrichment: Any) -> bool:
 
 @dataclass(frozen=True)
 class Enricher:
-    """``scores`` are what the training weights are raked on; by default, those of models of phase 1 alone."""
+    """``scores`` are what the training weights are raked on; by default, those of models of phase 1 alone.
+
+    ``imputation`` is one that is at hand already. With ``keeps_to_folds``, the folds are the user's own.
+    """
 
     sample: TwoPhaseSample
     specification: Any
     seed: int
+    keeps_to_folds: bool = False
     scores: Scores | None = None
-    learnt: tuple[Imputation, Folds] | None = None
+    imputation: Imputation | None = None
 
     @property
     def learns(self) -> bool:
@@ -53,8 +63,15 @@ class Enricher:
         return wanted and not self.sample.design.is_census
 
     @cached_property
+    def _costly_treatment(self) -> CostlyTreatment:
+        return CostlyTreatment.of(self.sample, self.keeps_to_folds)
+
+    @cached_property
     def chances(self) -> ArmChances:
-        return ArmChances.of(self.sample)
+        """For the models of all sampled units. Those of a fold have their own."""
+        if self.sample.treatment is not None:
+            return ArmChances(self.sample.treatment, self.sample.n_arms)
+        return self._costly_treatment.chances(np.ones(self.sample.m, dtype=bool))
 
     @cached_property
     def _raking(self) -> RakingFeatures:
@@ -78,22 +95,50 @@ class Enricher:
                 raise TypeError(f"{regressor.label} is a classifier, but g is continuous. Pass a regressor.")
             regressor.check(known_covariates(self.sample), binary=False, weighted=np.ptp(self.sample.weight) > 0)
 
-    def trainings(self, all_folds: Sequence[Folds], by_fold: bool) -> list[Training]:
-        """``by_fold`` says that some model is trained on each fold even where the user did not give the folds."""
+    def nuisance_folds(self, folds: Folds, repetition: int, has_learners: bool) -> Folds:
+        """The user's, except that the built-in model alone gets more of them."""
+        if self.learns and not (has_learners or folds.is_given) and 1 < folds.count < _BUILT_IN_FOLDS:
+            return self._own_folds(repetition, _BUILT_IN_FOLDS)
+        return folds
 
-        def weights(folds: Folds) -> Array:
-            if not self.learns:
-                return np.broadcast_to(self.sample.weight, (folds.count, self.sample.m))
-            with one_thread():
-                return self._raking.training_weights(folds)
+    def _own_folds(self, repetition: int, count: int) -> Folds:
+        return own_folds(self.sample, generator(self.seed, Stream.ENRICHMENT, repetition), count)
 
-        whole, found = weights(no_folds(self.sample))[0], []
-        for folds in all_folds:
-            is_needed = folds.count > 1 and (by_fold or folds.is_given)
-            own = weights(folds) if is_needed else np.broadcast_to(whole, (folds.count, self.sample.m))
-            shared = None if folds.is_given and folds.count > 1 else whole
-            found.append(Training(folds.sampled_labels, folds.training, own, self.sample.weight, shared))
-        return found
+    def training(self, folds: Folds) -> Training:
+        """The weights of every model that one repetition fits."""
+        weights = self._training_weights(folds)
+        training = Training(folds.sampled_labels, folds.training, weights, self.sample.weight)
+        if folds.count == 1:
+            return replace(training, whole=weights[0])
+        if not folds.is_given:
+            training = replace(training, whole=self._training_weights(no_folds(self.sample))[0])
+        return (
+            replace(training, serves_enrichment=True, shortfalls=self._shortfalls(folds)) if self.learns else training
+        )
+
+    def _shortfalls(self, folds: Folds) -> Callable[[BuiltIn, Array], list[Array]] | None:
+        """The cohort's part in the built-in model's scores needs everyone's treatment."""
+        sample, scores = self.sample, self._raking.scores
+        if sample.treatment is None or not isinstance(scores, Phase1Scores):
+            return None
+        return CohortScores(
+            sample.design, folds, sample.cheap_covariates, sample.treatment, scores.residuals
+        ).shortfalls
+
+    def _training_weights(self, folds: Folds) -> Array:
+        """(n_folds, m). Under learned enrichment they are raked to the phase-1 rows outside each fold."""
+        sample = self.sample
+        if not self.learns:
+            return np.broadcast_to(sample.weight, (folds.count, sample.m))
+        with one_thread():
+            if folds.count == 1 or not sample.has_costly_treatment:
+                return np.array(list(map(self._raking.raked, folds.training, self._raking.totals_outside(folds))))
+            weights = []
+            for fold, training in enumerate(folds.training):
+                # The features hold the arms' chances, which must not be learnt from the fold.
+                features = RakingFeatures(sample, Phase1Scores(sample, self._costly_treatment.chances(training)))
+                weights.append(features.raked(training, features.totals_outside(folds)[fold]))
+            return np.array(weights)
 
     def replicate(self, whole: Enrichment, rows: Array, sample: TwoPhaseSample) -> "Enricher":
         """For a jackknife replicate, which keeps the whole sample's imputation, folds and raking scores.
@@ -103,41 +148,46 @@ class Enricher:
         if not isinstance(whole, LearnedEnrichment):
             return replace(self, sample=sample)
         scores = SomeScores(self._raking.scores, rows, self._raking.scores.bound)
-        return replace(self, sample=sample, scores=scores, learnt=whole.learnt(rows, sample))
+        return replace(self, sample=sample, scores=scores, imputation=whole.imputation.take(rows, sample))
 
-    def enrichment(self, target: Target, folds: Folds, units: Units, imputed: tuple[Imputation, Folds]) -> Enrichment:
+    def enrichment(self, target: Target, predictions: Predictions, imputation: Imputation) -> Enrichment:
         # One slope serves all three ways to the arms' means, so that they enrich alike.
         judged = ArmMeans().of(self.sample) if isinstance(target, ArmMeans) else target
-        learned = LearnedEnrichment(self.sample, folds, *imputed, judged, units, self._raking)
+        learned = LearnedEnrichment(self.sample, imputation, judged, predictions, self._raking)
         if target.inverts_propensity:
-            learned.bound_leverage(units)
+            learned.bound_leverage(predictions.held_out)
         return learned
 
     def impute(
         self,
         regressions: Sequence[Regression],
         folds: Folds,
-        held_out: Units,
+        predictions: Predictions,
         repetition: int,
         hazards: Hazards | None,
         stacks: Sequence[Sequence[Stack | None]],
-    ) -> tuple[Imputation, Folds]:
-        """``hazards`` are given if the outcome is censored."""
+    ) -> Imputation:
+        """``folds`` are the nuisances'. ``hazards`` are given if the outcome is censored."""
         sample = self.sample
         assert sample.phase1 is not None
         # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
-        of_g = folds if folds.count > 1 else own_folds(sample, generator(self.seed, Stream.ENRICHMENT, repetition))
+        folds = folds if folds.count > 1 else self._own_folds(repetition, OWN_FOLDS)
         outcome = sample.phase1.outcome
         if hazards is not None and sample.follow_up is not None:
             outcome = hazards.phase1_outcome(sample, sample.follow_up.horizon)
-        # Only a proxy or an exposure predicts a costly outcome's residual; but with estimated weights, g must be right.
-        is_costly = sample.treatment is None
-        has_proxy = bool(sample.auxiliary_names) or is_costly or sample.is_continuous
-        residuals = Residuals(
-            outcome is None and (has_proxy or sample.design.is_estimated), is_costly and sample.is_continuous
+        # Only a proxy or an exposure says more of a costly outcome than its model does. But with estimated weights,
+        # g must be right.
+        has_proxy = bool(sample.auxiliary_names) or sample.has_costly_treatment or sample.is_continuous
+        layout = Layout(
+            regressions,
+            has_outcome=outcome is None and (has_proxy or sample.design.is_estimated),
+            has_exposure=sample.has_costly_treatment and sample.is_continuous,
         )
-        known = design_covariates(sample) if any(residuals) else known_covariates(sample)
+        known = design_covariates(sample) if layout.has_outcome or layout.has_exposure else known_covariates(sample)
+        units_by_fold = predictions.for_enrichment or [predictions.held_out] * folds.count
         seed = partial(small_seed, self.seed, Stream.ENRICHMENT, repetition)
-        indexes = Imputer(sample, regressions, residuals, known, self._regressor, of_g, seed).indexes(held_out, stacks)
-        imputation = Imputation.of(sample, regressions, residuals, held_out, indexes, self.chances, outcome)
-        return replace(imputation, is_exact=bool(stacks)), of_g
+        indexes = Imputer(sample, layout, known, folds, units_by_fold, stacks, self._regressor, seed).indexes()
+        chances = None
+        if sample.arm_of_everyone is None:
+            chances = OutOfFold.of(lambda _, training: self._costly_treatment.predictor(training), folds, sample.rows)
+        return Imputation.of(sample, layout, folds, units_by_fold, indexes, chances, outcome, is_exact=bool(stacks))

@@ -16,7 +16,7 @@ from .._crossfit.hazards import learn_hazard
 from .._crossfit.library import Library
 from .._models.fitted import Fitted
 from .._models.levels import MOST_LEVELS
-from .._models.relevance import THOROUGH
+from .._models.relevance import QUICK, THOROUGH
 from .._parallel import Execution
 from .._sample.folds import Folds, Training, check_arms_in_training, own_folds
 from .._sample.groupings import TOLERATED_HIDDEN, Grouping, WithinLevels
@@ -42,6 +42,9 @@ class PropensityProcessing:
                 calibrator = IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip")
                 own[1] = calibrator.fit(held_out[rows], a[rows], training.weight[rows]).predict(own[1])
                 own[0] = 1 - own[1]
+        return self.clipped(by_fold)
+
+    def clipped(self, by_fold: Array) -> Array:
         if by_fold.shape[1] == 2:
             return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
         # What an arm is raised by comes out of the others' chances above the limit, so that their sum stays.
@@ -144,24 +147,57 @@ class Learning:
 
         return WithinLevels.of(list(filter(is_needed, self.sample.groupings)), sample.covariates, sample.weight)
 
-    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
+    def _cross_fitter(self, regressions: Sequence[Regression], libraries: Sequence[Library]) -> CrossFitter:
         def split(rng: np.random.Generator) -> Array:
             return own_folds(self.sample, rng).sampled_labels
 
-        treatment, outcome = self.libraries
-        if self.sample.is_censored and not self.sample.is_continuous:
-            # The learners have served the hazards, and cannot take a stand-in for the outcome as a class.
-            outcome = replace(outcome, learners=())
-        data = self.sample.covariates, regressions, (treatment, outcome)
         # Where phase 1 has every covariate, the models themselves will predict for the unsampled units.
         keeps = self.execution.keep_models or self.sample.covariates_of_everyone is not None
         test_only, execution = not self.compares_folds, replace(self.execution, keep_models=keeps)
         budget = THOROUGH if self.sample.propensity is None else replace(THOROUGH, easing=1.0)
-        fits = CrossFitter(*data, split, test_only, self.seed, execution, self.params, budget).run(trainings)
+        data = self.sample.covariates, regressions, libraries
+        return CrossFitter(*data, split, test_only, self.seed, execution, self.params, budget)
+
+    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
+        treatment, outcome = self.libraries
+        if self.sample.is_censored and not self.sample.is_continuous:
+            # The learners have served the hazards, and cannot take a stand-in for the outcome as a class.
+            outcome = replace(outcome, learners=())
+        fits = self._cross_fitter(regressions, (treatment, outcome)).run(trainings)
         has_chances = regressions[0].kind == "arms" and self.sample.propensity is None
         for own, training in zip(fits, trainings, strict=True) if has_chances else ():
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
         return fits
+
+    def for_enrichment(
+        self, regressions: Sequence[Regression], fitted: Sequence[Fitted], training: Training
+    ) -> list[Fitted]:
+        """The nuisances, such that nothing in a fold's ``by_fold`` has seen that fold.
+
+        External predictions, and the risks from hazards, exist only as held-out values. Those of the other units have
+        seen this one, so the built-in model stands in for them. A trial's chances have seen nobody.
+        """
+        is_trial = self.sample.propensity is not None
+        needs_stand_in = [bool(regressions[0].given) and not is_trial, bool(regressions[1].given)]
+        # With a continuous exposure, the outcome is predicted at the predicted exposure.
+        needs_stand_in[1] |= needs_stand_in[0] and self.sample.is_continuous
+        if any(needs_stand_in):
+            stand_ins = self._stand_ins(regressions, training)
+            fitted = [stand_ins[j] if is_needed else fitted[j] for j, is_needed in enumerate(needs_stand_in)]
+        treatment, outcome = (replace(fit, by_fold=fit.by_fold_alone) for fit in fitted)
+        if regressions[0].kind == "arms" and not is_trial:
+            treatment = replace(treatment, by_fold=self.processing.clipped(treatment.by_fold))
+        return [treatment, outcome]
+
+    def _stand_ins(self, regressions: Sequence[Regression], training: Training) -> list[Fitted]:
+        """A quick fit of the built-in model to every nuisance but a trial's chances."""
+        treatment, outcome = regressions
+        learnt = [
+            replace(treatment, given={}) if self.sample.propensity is None else treatment,
+            replace(outcome, given={}),
+        ]
+        libraries = [Library.of("auto", library.argument) for library in self.libraries]
+        return replace(self._cross_fitter(learnt, libraries), budget=QUICK).run([training])[0]
 
     def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
         settings = self.hazard_library(name), small_seed(self.seed, Stream.HAZARDS, periods.number), self.execution

@@ -79,7 +79,7 @@ def review_seed(fit: Fit, by_fold: Sequence[Units]) -> None:
         warn(
             f"The result hangs on its seed: other folds would move the {estimand.name} by roughly {noise:.1f} standard "
             f"errors. Set mc_iters={wanted} (n_rep in DoubleML) to pool that many fits, or use 'auto' with a "
-            "number of folds, which has no such noise.",
+            "number of folds, which has little such noise.",
             LearnerWarning,
             safe=True,
         )

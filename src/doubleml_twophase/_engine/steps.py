@@ -26,6 +26,7 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import warn_if_bounds_matter
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
 from .._scores.fit import Fit
+from .._scores.imputation import Imputation
 from .._scores.score import Jackknife, Score
 from .._targets.target import Target, Units
 from .._warnings import silenced
@@ -62,7 +63,8 @@ class Engine:
         return replace(self, target=self.target.of(sample), method=method)._fit(sample)
 
     def _fit(self, sample: TwoPhaseSample) -> Fit:
-        enricher = Enricher(sample, self.enrichment, self.seed)
+        keeps_to_folds = any(folds.is_given and folds.count > 1 for folds in self.method.all_folds)
+        enricher = Enricher(sample, self.enrichment, self.seed, keeps_to_folds)
         models = self.method.models(sample, self.regressions(sample), enricher.learns)
         enricher.check()
         sample = self.sampling.apply(sample, self.seed)
@@ -117,11 +119,16 @@ class _Run:
 
     def __init__(self, engine: Engine, enricher: Enricher, models: Models, edges: Array | None = None) -> None:
         sample = enricher.sample
-        self.engine, self.sample, self.all_folds = engine, sample, engine.method.all_folds or [no_folds(sample)]
+        self.engine, self.sample = engine, sample
         self.enricher, self.regressions = enricher, engine.regressions(sample)
         if enricher.learns and enricher.scores is None and not engine.target.is_orthogonal:
             models = self._raked_on_own_scores(models)
-        self.trainings = self.enricher.trainings(self.all_folds, isinstance(models, Learning) and models.has_learners)
+        has_learners = isinstance(models, Learning) and models.has_learners
+        self.all_folds = [
+            enricher.nuisance_folds(folds, repetition, has_learners)
+            for repetition, folds in enumerate(engine.method.all_folds or [no_folds(sample)])
+        ]
+        self.trainings = [self.enricher.training(folds) for folds in self.all_folds]
         self.hazards: list[Hazards] = []
         self.of_hazards: dict[str, list[Fitted]] = {}
         self.outcomes = [sample.y] * len(self.trainings)
@@ -151,7 +158,7 @@ class _Run:
         for name, periods in person_periods(timeline, follow_up, sample.arm).items():
             self.of_hazards[name] = models.fit_hazard(name, periods, self.trainings)
             for hazards, fitted in zip(self.hazards, self.of_hazards[name], strict=True):
-                hazards.chances[name] = with_changing_effects(fitted.by_fold[0], periods, sample.weight)
+                hazards.chances[name] = with_changing_effects(fitted, periods, sample.weight)
         if sample.is_censored:
             y, mu = zip(*(one.outcomes(follow_up, sample.arm, follow_up.horizon) for one in self.hazards), strict=True)
             self.outcomes, given = list(y), dict(enumerate(np.swapaxes(mu, 0, 1)))
@@ -167,7 +174,12 @@ class _Run:
 
     def _score(self, r: int, fitted: list[Fitted]) -> Score:
         predictions = self._predictions(r, fitted)
-        enrichment = self._enrichment(r, fitted, predictions.held_out)
+        for_enrichment = self._for_enrichment(r, fitted)
+        if for_enrichment:
+            pairs = zip(*(one.by_fold for one in for_enrichment), strict=True)
+            units = [replace(predictions.held_out, pi=pi, mu=mu) for pi, mu in pairs]
+            predictions = replace(predictions, for_enrichment=units)
+        enrichment = self._enrichment(r, for_enrichment, predictions)
         weight = self._slope_weight(r, enrichment, predictions.held_out)
         return Score(self.engine.target, predictions, enrichment, weight, [one.linearised for one in fitted])
 
@@ -178,19 +190,30 @@ class _Run:
         by_fold = [units(*pair) for pair in zip(pi, mu, strict=True)] if varies else None
         return Predictions(units(training.held_out(pi), training.held_out(mu)), by_fold)
 
-    def _enrichment(self, r: int, fitted: list[Fitted], units: Units) -> Enrichment:
+    def _for_enrichment(self, r: int, fitted: list[Fitted]) -> list[Fitted]:
+        """The nuisances as learned enrichment imputes them, fold by fold. There are none if nothing is cross-fitted."""
+        if not self.trainings[r].serves_enrichment:
+            return []
+        assert isinstance(self.models, Learning)
+        return self.models.for_enrichment(self.regressions, fitted, self.trainings[r])
+
+    def _enrichment(self, r: int, for_enrichment: list[Fitted], predictions: Predictions) -> Enrichment:
         sample, folds = self.sample, self.all_folds[r]
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         if not (self.engine.enriches or sample.design.fixes_counts):
             return Enrichment(sample.design)
         if not self.enricher.learns:
             return StratumMeans(sample, folds)
+        imputation = self.enricher.imputation or self._imputation(r, for_enrichment, predictions)
+        return self.enricher.enrichment(self.engine.target, predictions, imputation)
+
+    def _imputation(self, r: int, for_enrichment: list[Fitted], predictions: Predictions) -> Imputation:
+        sample, folds, stacks = self.sample, self.all_folds[r], []
         # Where phase 1 has every covariate, the cross-fitted models can predict for every unit.
-        knows_all = folds.count > 1 and sample.covariates_of_everyone is not None
-        stacks = [stacks_of(self.regressions, fitted, k) for k in range(folds.count if knows_all else 0)]
+        if for_enrichment and sample.covariates_of_everyone is not None:
+            stacks = [stacks_of(self.regressions, for_enrichment, fold) for fold in range(folds.count)]
         hazards = self.hazards[r] if sample.is_censored else None
-        imputed = self.enricher.learnt or self.enricher.impute(self.regressions, folds, units, r, hazards, stacks)
-        return self.enricher.enrichment(self.engine.target, folds, units, imputed)
+        return self.enricher.impute(self.regressions, folds, predictions, r, hazards, stacks)
 
     def _slope_weight(self, r: int, enrichment: Enrichment, units: Units) -> Array:
         design, target, weight = self.sample.design, self.engine.target, self.sample.weight
@@ -219,7 +242,7 @@ class _Run:
         keeps = isinstance(self.engine.method, Learning) and self.engine.method.execution.keep_models
         return [
             {
-                name: replace(one, by_fold=np.empty(0), linearised=(), models=one.models if keeps else [])
+                name: replace(one, by_fold=np.empty(0), linearised=(), models=one.models if keeps else [], outside=None)
                 for name, one in zip(names, [*own, *hazards], strict=True)
             }
             for own, *hazards in zip(fitted, *self.of_hazards.values(), strict=True)

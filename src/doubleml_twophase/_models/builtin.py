@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from .._columns.covariates import Covariates
-from .._common import Array, chunks, without_caches
+from .._common import CHUNK_ROWS, Array, chunks, without_caches
 from .._parallel import one_thread
 from .._sample.regression import Regression
 from .factors import Encoder
@@ -65,13 +65,16 @@ class Problem:
         # Of two arms, one says all.
         return arms, np.vstack([ones, centred[int(n_arms == 2) :]])
 
+    def fitting_weights(self, weights: Array) -> Array:
+        """Each arm counts as much as its own effective size, which is valid since the model conditions on the arm."""
+        scaled, arms = information_weights(weights), self.regression.arm
+        for arm in () if arms is None else np.unique(arms[weights > 0]):
+            scaled[arms == arm] = information_weights(weights[arms == arm])
+        return scaled
+
     @cached_property
     def _fitting_weights(self) -> Array:
-        """Each arm counts as much as its own effective size, which is valid since the model conditions on the arm."""
-        weights, arms = information_weights(self.weights), self.regression.arm
-        for arm in () if arms is None else np.unique(arms):
-            weights[arms == arm] = information_weights(self.weights[arms == arm])
-        return weights
+        return self.fitting_weights(self.weights)
 
     @cached_property
     def standardisation(self) -> tuple[Array, float]:
@@ -84,11 +87,17 @@ class Problem:
         size = np.sqrt(np.average((y - coef @ free) ** 2, weights=root**2))
         return coef, float(max(size, 1e-9 * np.abs(y).max())) or 1.0
 
-    def responses(self, rows: Array | slice = slice(None)) -> list[Response]:
-        (free, slots), (coef, scale) = self.conditions(self.seen, len(self.weights)), self.standardisation
-        values = [(self.regression.values - coef @ free) / scale]
+    def standardised(self, values: Array) -> list[Array]:
+        """What the ridges fit in place of these values: their standardised residual, or each arm's indicator."""
         if self.regression.is_multinomial:
-            values = [1.0 * (self.regression.values == arm) for arm in range(self.regression.n_rows)]
+            return [1.0 * (values == arm) for arm in range(self.regression.n_rows)]
+        free, _ = self.conditions(self.seen, len(values))
+        coef, scale = self.standardisation
+        return [(values - coef @ free) / scale]
+
+    def responses(self, rows: Array | slice = slice(None)) -> list[Response]:
+        free, slots = self.conditions(self.seen, len(self.weights))
+        values = self.standardised(self.regression.values)
         weights = self._fitting_weights[rows]
         return [Response(Ridge.start(y[rows], weights, self.binary), free[:, rows], slots[:, rows]) for y in values]
 
@@ -126,12 +135,13 @@ class BuiltIn:
         return [fit.shifts(design, self.groups) for (_, fit), design in pairs]
 
     def indexes(self, designs: Sequence[Array], without: Array | None = None) -> Array:
-        """Responses x rows, on the ridge's own scale. ``without`` has for each row a group to leave out, or -1."""
+        """Responses x rows, on the ridge's own scale. ``without`` has for each row a group to leave out."""
         found = np.array([fit.coef @ design for (_, fit), design in zip(self.fits, designs, strict=True)])
         for k, (index, design) in enumerate(zip(found, designs, strict=True)):
             if without is not None:
+                # A group that has no training rows moves nothing.
                 shifts = self._shifts[k].take(without, axis=0, mode="clip")
-                index -= np.einsum("ij,ji->i", shifts, design) * ((without >= 0) & (without <= self.groups.max()))
+                index -= np.einsum("ij,ji->i", shifts, design) * (without <= self.groups.max())
             if self.problem.binary:
                 index[:] = self.fits[k][1].moderated(index, design)
         return found
@@ -146,15 +156,13 @@ class BuiltIn:
         means = inverse_link(coef @ problem.conditions(at, indexes.shape[1])[0] + scale * indexes[0], problem.binary)
         return np.clip(means, 0, 1) if problem.regression.binary else means
 
-    def predict(self, covariates: Covariates, at: Array | None = None, without: Array | None = None) -> Array:
-        """A chunk at a time, since this may be a whole cohort."""
-        found = []
+    def predict(self, covariates: Covariates, at: Array | None = None) -> Array:
+        """For units in these arms, or with these exposures. A chunk at a time, since this may be a whole cohort."""
         with one_thread():
-            for part in chunks(max(covariates.n_rows, 1)):
-                own_at, own_without = (own if own is None else own[part] for own in (at, without))
-                designs = self.designs(self.products(covariates.take(part)), own_at)
-                found.append(self.means(self.indexes(designs, own_without), own_at))
-        return np.concatenate(found, axis=-1)
+            if covariates.n_rows <= CHUNK_ROWS:
+                return self.means(self.indexes(self.designs(self.products(covariates), at)), at)
+        parts = chunks(covariates.n_rows)
+        return np.concatenate([self.predict(covariates.take(p), None if at is None else at[p]) for p in parts], axis=-1)
 
     def refitted(self, values: Array) -> "BuiltIn":
         """The same terms and penalties, for another outcome of the same units."""
@@ -162,13 +170,41 @@ class BuiltIn:
         starts = [replace(fit, y=one.ridge.y) for (_, fit), one in zip(self.fits, problem.responses(), strict=True)]
         return self._solved(problem, starts, [fit.penalty for _, fit in self.fits])
 
+    @cached_property
+    def _own_designs(self) -> list[Array]:
+        return self.designs(self._own_products, self.problem.seen)
+
+    def precision(self, ridge: int, weights: Array) -> Array:
+        """The weight that each unit would have in one of the ridges' likelihood, given these sampling weights."""
+        _, fit = self.fits[ridge]
+        return np.asarray(self.problem.fitting_weights(weights) * (fit.precision.sum() / fit.weights.sum()))
+
+    def reweighted(self, weights: Array, values: Array | None = None, added_scores: Sequence[Array] = ()) -> "BuiltIn":
+        """The same terms and penalties, fitted with other weights. A unit of weight 0 has no say in the predictions.
+
+        ``values`` may replace the response, and each ridge may have a constant added to its score. The result serves
+        only to predict: it cannot leave out further units.
+        """
+        responses = self.problem.standardised(self.problem.regression.values if values is None else values)
+        fits = []
+        with one_thread():
+            for ridge, (terms, fit) in enumerate(self.fits):
+                precision = self.precision(ridge, weights)
+                start = replace(fit, y=responses[ridge], weights=precision, precision=precision)
+                fits.append((terms, start.solved(self._own_designs[ridge], added_scores[ridge] if added_scores else 0)))
+        return self._with_fits(self.problem, fits)
+
     def _solved(self, problem: Problem, starts: Sequence[Ridge], penalties: Sequence[Array]) -> "BuiltIn":
         with one_thread():
             parts = zip(self.fits, starts, self.designs(self._own_products, problem.seen), penalties, strict=True)
             fits = [(terms, start.fitted(design, penalty)) for (terms, _), start, design, penalty in parts]
-        solved = replace(self, problem=problem, fits=fits)
-        vars(solved)["_own_products"] = self._own_products
-        return solved
+        return self._with_fits(problem, fits)
+
+    def _with_fits(self, problem: Problem, fits: Sequence[tuple[Terms, Ridge]]) -> "BuiltIn":
+        """The terms are the same, so their values for the training rows are shared."""
+        model = replace(self, problem=problem, fits=fits)
+        vars(model)["_own_products"] = self._own_products
+        return model
 
 
 def fit_together(
@@ -199,14 +235,7 @@ def fit_together(
     return models
 
 
-def fit_one(
-    covariates: Covariates,
-    values: Array,
-    weights: Array,
-    binary: bool,
-    arms: Array | None = None,
-    groups: Array | None = None,
-) -> BuiltIn:
+def fit_one(covariates: Covariates, values: Array, weights: Array, binary: bool, arms: Array | None = None) -> BuiltIn:
     arm, n_arms = (None, 1) if arms is None else (arms.astype(np.intp), int(arms.max()) + 1)
     regression = Regression("", values, "binary" if binary else "continuous", arm, n_arms)
-    return fit_together(covariates, [regression], weights, groups)[0]
+    return fit_together(covariates, [regression], weights)[0]

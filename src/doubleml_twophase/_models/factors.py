@@ -89,6 +89,15 @@ class Encoder:
         missing = np.isnan(x)
         return np.vstack([np.where(missing, self.means[:, None], x), missing[self.flagged]])
 
+    def of_some(self, covariates: Covariates, all_names: Sequence[str]) -> tuple[Array, Array]:
+        """From some of the covariates, in their order: the columns, which are 0 for the others; and which are known."""
+        is_known = np.isin(self.owners, [all_names.index(name) for name in covariates.names])
+        pooling = Pooling({name: own for name, own in self.pooling.common.items() if name in covariates.columns})
+        known = pooling.matrix(covariates).T
+        x = np.zeros((len(self.owners), covariates.n_rows))
+        x[is_known] = np.where(np.isnan(known), self.means[is_known[: len(self.means)], None], known)
+        return x, is_known
+
 
 def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
     """For each column that varies: a line, orthonormal curves from the smoothest on, and its two tails."""

@@ -46,6 +46,8 @@ class Fitted:
 
     ``shares`` are the weights of the learners in their stack. ``models`` lists them by fold and part, where they
     are kept. ``slope`` times the exposure was taken off the outcome that they learnt.
+    ``outside`` is for learned enrichment: ``by_fold`` such that nothing in a fold's predictions has seen that fold. In
+    ``by_fold`` itself, the built-in model and a continuous exposure stand at each unit's held-out prediction.
     """
 
     by_fold: Array
@@ -53,6 +55,12 @@ class Fitted:
     shares: dict[str, float] = field(default_factory=dict)
     models: list[list[Any]] = field(default_factory=list)
     slope: float = 0.0
+    outside: Array | None = None
+
+    @property
+    def by_fold_alone(self) -> Array:
+        """``outside``, or the given predictions if no model was fitted."""
+        return self.by_fold if self.outside is None else self.outside
 
     @classmethod
     def given(cls, regression: Regression, repetition: int, n_folds: int) -> "Fitted":

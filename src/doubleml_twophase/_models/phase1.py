@@ -67,19 +67,21 @@ class Scaler:
         return np.where(np.isnan(matrix), 0.0, matrix)
 
 
+def distance_from_centre(covariates: Covariates) -> Array:
+    """Each row's sum of squared standardised values. A level counts by its size, so labels and units do not matter."""
+    total = np.zeros(covariates.n_rows)
+    for column in covariates.columns.values():
+        values = column.values if column.levels is None else np.bincount(column.values + 1)[column.values + 1]
+        is_seen = ~np.isnan(values)
+        if is_seen.any() and (spread := values[is_seen].std()) > 0:
+            total[is_seen] += np.square((values[is_seen] - values[is_seen].mean()) / spread)
+    return total
+
+
 def chunked_rows(selected: Array) -> list[Array]:
     """The positions where ``selected`` holds, in pieces of bounded size."""
     rows = np.flatnonzero(selected)
     return [rows[part] for part in chunks(len(rows))]
-
-
-def left_out_together(sample: TwoPhaseSample) -> Array:
-    """For each phase-1 row, the sampled unit or cluster that a model must leave out to predict for it; else -1."""
-    if (clusters := sample.fold_clusters) is None:
-        return sample.design.on_all_rows(np.arange(sample.m), -1)
-    numbers, measured = np.full(clusters.max() + 1, -1), np.unique(clusters[sample.rows])
-    numbers[measured] = np.arange(len(measured))
-    return np.asarray(numbers[clusters])
 
 
 def with_treatment(covariates: Covariates, arms: Array | None, n_arms: int) -> Covariates:

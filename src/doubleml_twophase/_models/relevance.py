@@ -69,6 +69,11 @@ class Terms:
         values = evaluate([self.factors[j - 1] for j in used[1:]], x)
         return _products(values, np.searchsorted(used, self.members))
 
+    def uses_only(self, columns: Array) -> Array:
+        """For each term, whether all its factors are of the encoded columns that are marked."""
+        is_allowed = np.array([True, *(columns[factor.column] for factor in self.factors)])
+        return np.asarray(is_allowed[self.members].all(axis=1))
+
     def design(self, products: Array, free: Array, slots: Array) -> Array:
         design = np.vstack([free, products])
         design[len(free) :][self.slot > 0] *= slots[self.slot[self.slot > 0]]

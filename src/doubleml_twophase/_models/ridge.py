@@ -91,24 +91,39 @@ class Ridge:
         most = 1 / np.quantile(weights, 0.1) if self.binary else np.inf
         return replace(self, precision=weights * min(weights @ self.slopes / noise, most))
 
+    def solved(self, design: Array, added_score: Array | float = 0.0) -> "Ridge":
+        """With the same penalties, and a constant added to the score. ``errors`` stay as they are."""
+        return self._newton(design, self.penalty, _MOST_STEPS, added_score)[0]
+
     def fitted(self, design: Array, penalty: Array, steps: int = _MOST_STEPS) -> "Ridge":
         """Newton's steps from the present index, which another design may have given."""
+        fit, curvature = self._newton(design, penalty, steps)
+        reach = self.precision * fit.doubts(design)
+        left_out = fit.index - reach * fit.residuals / np.maximum(1 - reach * curvature / self.precision, 0.01)
+        return replace(fit, errors=self.y - inverse_link(left_out, self.binary))
+
+    def _newton(
+        self, design: Array, penalty: Array, steps: int, added_score: Array | float = 0.0
+    ) -> "tuple[Ridge, Array]":
+        """The fit, and each row's weight in its last Hessian."""
         fit = self
         for step in range(steps if self.binary else 1):
             curvature = self.precision * fit.slopes
             hessian = information(design.T, curvature, penalty)
             root = inverse_root(hessian + np.diag(1e-12 * hessian.diagonal()))
-            coef = root.T @ (root @ (design @ (curvature * fit.index + self.precision * fit.residuals)))
+            target = design @ (curvature * fit.index + self.precision * fit.residuals) + added_score
+            coef = root.T @ (root @ target)
             if self.binary:
                 start = fit.coef if step else root.T @ (root @ (design @ (curvature * fit.index)))
                 index, move = start @ design, coef - start
-                coef = start + move * step_length(index, move @ design, self.y, self.precision, start, move, penalty)
+                # Adding to the score moves the centre of the penalty.
+                off_centre = start - added_score / penalty
+                length = step_length(index, move @ design, self.y, self.precision, off_centre, move, penalty)
+                coef = start + move * length
             before, fit = fit.index, replace(fit, index=coef @ design, penalty=penalty, coef=coef, root=root)
             if np.average((fit.index - before) ** 2, weights=curvature) < 1e-4:
                 break
-        reach = self.precision * fit.doubts(design)
-        left_out = fit.index - reach * fit.residuals / np.maximum(1 - reach * curvature / self.precision, 0.01)
-        return replace(fit, errors=self.y - inverse_link(left_out, self.binary))
+        return fit, curvature
 
     def shifts(self, design: Array, groups: Array) -> Array:
         """How much each group of rows adds to the coefficients (groups x terms), to one Newton step.

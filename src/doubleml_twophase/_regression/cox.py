@@ -9,12 +9,14 @@ from .._checks.follow_up import check_times
 from .._columns.endings import COMPETING
 from .._columns.follow_up import FollowUp, time_point
 from .._common import Array, group_sums
-from .._models.glm import information
+from .._models.glm import information, with_intercept
 from .._sample.sample import TwoPhaseSample
 from .solver import Family, Rows, State
 
 # Times that agree to so many digits of the last one are ties, however they were computed.
 _DIGITS = 9
+# Stands for the expected events of a unit that is in no risk set, to keep a division finite.
+_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,14 @@ class _CoxState(State):
 
     def scores(self, rows: Rows) -> Array:
         return np.asarray(super().scores(rows) - self._integral(self.means, rows))
+
+    def information_roots(self, rows: Rows) -> Array:
+        """The root of the unit's expected events, times its distance from the means of the risk sets that it is in."""
+        if rows.time is None:
+            return np.zeros(rows.x.shape)
+        integrals = -self._integral(with_intercept(self.means), replace(rows, y=np.zeros(len(rows.x))))
+        expected_events, expected_means = np.maximum(integrals[:, :1], 0), integrals[:, 1:]
+        return np.asarray((expected_events * rows.x - expected_means) / np.sqrt(np.maximum(expected_events, _TINY)))
 
     def predictions(self, rows: Rows, share: Array, horizon: Any) -> tuple[Array, Array, Array]:
         """The risk by the horizon. Each unit also moves the baseline hazard."""

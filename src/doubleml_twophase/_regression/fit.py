@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._checks.support import FEW_UNITS_PER_TERM
+from .._columns.covariates import with_number
 from .._common import Array, listing, suggestion
 from .._models.builtin import refuse_too_many_columns
-from .._models.glm import solve
-from .._models.phase1 import MOST_PHASE1_COLUMNS, Scaler, known_covariates
+from .._models.glm import inverse_root, solve
+from .._models.phase1 import MOST_PHASE1_COLUMNS, Scaler, design_covariates, distance_from_centre, known_covariates
+from .._sample.folds import Folds, systematic_folds
 from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
@@ -20,15 +22,18 @@ from .._scores.inference import Estimates
 from .._scores.information import may_hide_events, unseen_events, warn_if_few
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
-from .imputed import expected_scores
+from .imputed import ScoreImputer
 from .solver import Family, Rows, State, solved
 from .terms import Terms
 from .weighting import Raked, by_design
 
+# Where the imputation would change the information by more, a few sampled units decide it, and it may turn negative.
+_MOST_INFORMATION_FACTOR = 2.0
+
 
 @dataclass(frozen=True)
 class TableFit:
-    """``share`` is each sampled unit's weight over n."""
+    """``share`` is each sampled unit's weight over n. A raked fit has the ``cohort_information`` too."""
 
     sample: TwoPhaseSample
     family: Family
@@ -37,6 +42,7 @@ class TableFit:
     state: State
     share: Array
     enrichment: Enrichment
+    cohort_information: Array | None = None
 
     def _solved(self, scores: Array) -> Array:
         return solve(self.state.information, scores.T)
@@ -55,7 +61,7 @@ class TableFit:
         """Of functions of the coefficients that may have ``other`` influence too, with any warning about them."""
         design, influence, unseen = self.sample.design, gradients @ self.influence + other, np.zeros(1)
         enriched = self.enrichment.values(influence)
-        parts = design.independent_parts(enriched, self.enrichment)
+        parts = design.independent_parts(enriched + self._cohorts_own_scale(gradients), self.enrichment)
         estimates = Estimates(values[None], parts.covariance[None], design.dof)
         if may_hide_events(self.sample):
             without, with_event = (self.state.scores(replace(self.rows, y=np.full(design.m, y))) for y in (0.0, 1.0))
@@ -64,6 +70,18 @@ class TableFit:
         if design.unbounded_q is not None:
             review_bounds(self.enrichment, enriched, influence, names, estimates.se)
         return estimates
+
+    def _cohorts_own_scale(self, gradients: Array) -> Array | float:
+        """(J_cohort^-1 - J^-1) g, which puts what phase 1 knows of the scores on the scale of the cohort's information.
+
+        That part's spread is the whole cohort's. Over the information J of the sample, it would carry J's noise, and a
+        standard error could fall below that of the cohort measured in full.
+        """
+        if self.cohort_information is None:
+            return 0.0
+        assert isinstance(self.enrichment, Raked)
+        by_cohort = solve(self.cohort_information, self.state.scores(self.rows).T)
+        return self.enrichment.explained(gradients @ (by_cohort - self.influence))
 
     def place(self, name: Any) -> int:
         if name not in (names := self.terms.names):
@@ -94,13 +112,36 @@ def fit_table(
     fit = fitted(*by_design(sample, uses_strata))
     # Estimated probabilities need the raking: that is what protects against their errors.
     if (learns or sample.design.is_estimated) and not sample.design.is_census:
-        features = expected_scores(sample, terms, fit.state, rows)
+        pilot, folds = fit.state, _folds(sample, rows)
+        expected_scores, roots = ScoreImputer(sample, terms, pilot, rows).imputed(folds)
+        columns = np.empty((sample.n, 0))
         if sample.design.is_estimated:
-            features = np.hstack([features, Scaler.of(known_covariates(sample))(slice(None))])
-        raked = Raked(sample, features)
-        fit = fitted(raked.weight, raked, fit.state.coef)
+            columns = Scaler.of(known_covariates(sample))(slice(None))
+        raked = Raked(sample, folds, pilot.scores(rows).T, expected_scores, columns)
+        fit = fitted(raked.weight, raked, pilot.coef)
+        unrepresented = sample.design.survey_weight() / sample.n - sample.design.on_all_rows(fit.share, 0.0)
+        fit = replace(fit, cohort_information=enriched_information(fit.state.information, roots, unrepresented))
     _ = fit.coefficients  # Solved now, so that the model keeps any warning about them.
     return fit
+
+
+def _folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
+    """A table has no seed, so the rows' own values deal them to folds. Sorting the file then changes nothing."""
+    measured = with_number(sample.covariates, "outcome", sample.y if rows.time is None else rows.time)
+    return systematic_folds(sample, distance_from_centre(design_covariates(sample)), distance_from_centre(measured))
+
+
+def enriched_information(sampled: Array, roots: Array, unrepresented: Array) -> Array:
+    """J + sum (w - delta W) c c' / n: the ``sampled`` information J, less the chance error that phase 1 shows in it.
+
+    ``roots`` are the imputed c, as (n_terms, n), and ``unrepresented`` is (w - delta W) / n.
+    """
+    whitening = inverse_root(sampled)
+    change = whitening @ (roots * unrepresented) @ roots.T @ whitening.T
+    changes, directions = np.linalg.eigh(change)
+    factors = np.clip(1 + changes, 1 / _MOST_INFORMATION_FACTOR, _MOST_INFORMATION_FACTOR)
+    directions = np.linalg.solve(whitening, directions)
+    return np.asarray((directions * factors) @ directions.T)
 
 
 def check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:

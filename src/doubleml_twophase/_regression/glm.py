@@ -54,6 +54,9 @@ class _GLMState(State):
     def residuals(self, rows: Rows) -> Array:
         return np.asarray(rows.y - self.expected(rows))
 
+    def information_roots(self, rows: Rows) -> Array:
+        return np.asarray(rows.x * np.sqrt(LINKS[self.link][2](self._index(rows)))[:, None])
+
     def predictions(self, rows: Rows, share: Array, horizon: Any) -> tuple[Array, Array, float]:
         if horizon is not None:
             raise ValueError("horizon is for the risks of TwoPhaseCox. Leave it out.")

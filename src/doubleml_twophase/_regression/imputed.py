@@ -1,88 +1,188 @@
 """Each phase-1 unit's estimating function, averaged over what its costly variables may be."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._columns.covariates import Covariates, with_number
-from .._common import Array
-from .._models.builtin import fit_one, fit_together
-from .._models.phase1 import design_covariates, left_out_together
+from .._common import CHUNK_ROWS, Array, chunks
+from .._models.builtin import BuiltIn
+from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
+from .._models.phase1 import design_covariates
+from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .solver import Rows, State
 from .terms import Terms
 
+# A costly category with more levels is not imputed, since each level costs an evaluation of the formula.
 _MOST_LEVELS = 20
-# Gauss and Hermite's three points, in standard deviations. The outer two have a sixth each.
-_NODE = np.sqrt(3)
+# Gauss and Hermite's three points lie at 0 and this many standard deviations either way.
+_OUTER_NODE = np.sqrt(3)
+_OUTER_MASS = 1 / 6
 
 
-def expected_scores(sample: TwoPhaseSample, terms: Terms, state: State, seen: Rows) -> Array:
-    """Rows x terms. The models leave each sampled unit or cluster out, so that its own phase 2 has no say."""
-    phase1, known, groups = sample.phase1, design_covariates(sample), left_out_together(sample)
-    assert phase1 is not None
-    weights, outcome = sample.design.survey_weight(sample.rows), phase1.outcome
-    central, alternatives = _imputed(sample, terms, known, groups, weights)
+class Alternative(NamedTuple):
+    """Another value that a costly column may have, and its chance. Both are (n_units,)."""
 
-    def averaged(function: Callable[[Rows], Array]) -> Array:
-        """One costly variable is moved at a time, which is exact for one and leaves out only how several interact."""
-        y, follow_up = np.zeros(sample.n) if outcome is None else outcome, phase1.follow_up
-        total = (at_centre := function(terms.rows(central, y, follow_up))).copy()
-        for name, values, chance in alternatives:
-            total += chance[:, None] * (
-                function(terms.rows(terms.changed(central, name, values), y, follow_up)) - at_centre
-            )
+    name: str
+    values: Array
+    chance: Array
+
+
+@dataclass(frozen=True)
+class ScoreImputer:
+    """E[U | S] at the coefficients of ``state``. ``measured`` are the sampled units' rows."""
+
+    sample: TwoPhaseSample
+    terms: Terms
+    state: State
+    measured: Rows
+
+    def imputed(self, folds: Folds) -> tuple[OutOfFold, Array]:
+        """The expected scores, as (n_terms, ...), and everyone's roots of the information, as (n_terms, n)."""
+        both, n_terms = OutOfFold.of(self._predictor, folds, self.sample.rows), len(self.state.coef)
+        return OutOfFold(both.cohort[:n_terms], both.by_fold[:, :n_terms]), both.cohort[n_terms:]
+
+    @property
+    def _outcome(self) -> Array | None:
+        """Of everyone, unless it is costly."""
+        assert self.sample.phase1 is not None
+        return self.sample.phase1.outcome
+
+    @cached_property
+    def _typical(self) -> Covariates:
+        """Everyone's covariates: the cheap ones as they are, and the costly ones at the sample's median."""
+        sample, columns = self.sample, {}
+        for name, column in sample.covariates.columns.items():
+            if name in sample.phase1_names:
+                values = self._within_range(name, sample.cheap_covariates.columns[name].values)
+            else:
+                values = np.broadcast_to(np.quantile(column.values, 0.5, method="lower"), sample.n)
+            columns[name] = replace(column, values=values)
+        return Covariates(columns, sample.n)
+
+    def _within_range(self, name: str, values: Array) -> Array:
+        """A spline or a logarithm may not be defined beyond the sampled values."""
+        sampled = self.sample.covariates.columns[name].values
+        return np.asarray(np.clip(values, sampled.min(), sampled.max()))
+
+    @cached_property
+    def _known(self) -> Covariates:
+        """What the models learn from. Given the outcome's typical mean, a proxy less that is within their reach."""
+        known, everyone = design_covariates(self.sample), np.arange(self.sample.n)
+        if self._outcome is not None:
+            return known
+        parts = (everyone[part] for part in chunks(self.sample.n))
+        means = [self.state.expected(self._rows(self._typical.take(rows), rows)) for rows in parts]
+        return with_number(known, "mean", np.concatenate(means))
+
+    def _on_phase1(self, regressions: Sequence[Regression]) -> Phase1Regressions:
+        """Sampling depends on S alone, so a model given S needs no sampling weights."""
+        rows = self.sample.rows
+        return Phase1Regressions(self._known.take(rows), regressions, self.sample.design.survey_weight(rows))
+
+    @cached_property
+    def _of_covariates(self) -> Phase1Regressions:
+        """A regression for each costly covariate."""
+        regressions = []
+        for name, column in self.sample.covariates.columns.items():
+            if name in self.sample.phase1_names:
+                continue
+            levels, codes = np.unique(column.values, return_inverse=True)
+            if not self.terms.is_discrete(name):
+                regressions.append(Regression(name, column.values, "continuous"))
+            elif 1 < len(levels) <= _MOST_LEVELS:
+                regressions.append(Regression(name, codes.astype(float), "arms", n_rows=len(levels)))
+        return self._on_phase1(regressions)
+
+    @cached_property
+    def _of_residual(self) -> Phase1Regressions:
+        """The regression of a costly outcome's residual."""
+        return self._on_phase1([Regression("", self.state.residuals(self.measured), "continuous")])
+
+    def _predictor(self, _: int, training: Array) -> Predictor:
+        models = self._of_covariates.fitted(training)
+        spreads = [self._error_sd(model, training) for model in models]
+        of_residual = self._of_residual.fitted(training)[0] if self._outcome is None else None
+
+        def predict(rows: Array) -> Array:
+            known = self._known.take(rows)
+            central, alternatives = self._covariates(rows, known, models, spreads)
+            at_centre = self._rows(central, rows)
+            scores = self._averaged(rows, central, alternatives, self._terms_or_scores(at_centre)).T
+            if of_residual is not None:
+                scores = scores * of_residual.predict(known)
+            return np.vstack([scores, self.state.information_roots(at_centre).T])
+
+        return predict
+
+    def _error_sd(self, model: BuiltIn, training: Array) -> float:
+        """Of a continuous covariate's regression, among the training units."""
+        regression = model.problem.regression
+        if regression.kind == "arms":
+            return 0.0
+        errors = regression.values - model.predict(model.covariates)
+        return float(np.sqrt(np.average(errors**2, weights=self.sample.weight * training)))
+
+    def _covariates(
+        self, rows: Array, known: Covariates, models: Sequence[BuiltIn], spreads: Sequence[float]
+    ) -> tuple[Covariates, list[Alternative]]:
+        """These rows' covariates with the costly ones at their likeliest values, and their other possible values."""
+        central, alternatives = self._typical.take(rows), []
+        for model, spread in zip(models, spreads, strict=True):
+            regression, predictions = model.problem.regression, model.predict(known)
+            name = regression.name
+            if regression.kind == "arms":
+                levels, chances = (
+                    np.unique(self.sample.covariates.columns[name].values),
+                    regression.as_rows(predictions),
+                )
+                likeliest = levels[chances.argmax(axis=0)]
+                others = [(np.full(len(rows), level), chance) for level, chance in zip(levels, chances, strict=True)]
+            else:
+                likeliest = self._within_range(name, predictions)
+                nodes = (self._within_range(name, predictions + sign * _OUTER_NODE * spread) for sign in (-1, 1))
+                others = [(node, np.full(len(rows), _OUTER_MASS)) for node in nodes]
+            central = self.terms.changed(central, name, likeliest)
+            alternatives += [Alternative(name, values, chance) for values, chance in others]
+        return central, alternatives
+
+    def _averaged(
+        self, rows: Array, central: Covariates, alternatives: Sequence[Alternative], at_centre: Array
+    ) -> Array:
+        """E[U] = U(central) + sum of chance (U(alternative) - U(central)), as (n_rows, n_terms).
+
+        One costly covariate is moved at a time, which is exact for one and leaves out only how several interact.
+        """
+        total = at_centre.copy()
+        # A formula has a cost for each evaluation, so several alternatives share one.
+        for batch in chunks(len(alternatives), max(CHUNK_ROWS // len(rows), 1)):
+            moved = _stacked(central, alternatives[batch])
+            values = self._terms_or_scores(self._rows(moved, np.tile(rows, len(alternatives[batch]))))
+            for alternative, value in zip(alternatives[batch], values.reshape(-1, *total.shape), strict=True):
+                total += alternative.chance[:, None] * (value - at_centre)
         return total
 
-    if outcome is not None:
-        return averaged(state.scores)
-    # A proxy less the outcome's mean is then within the model's reach.
-    found = averaged(lambda rows: np.column_stack([state.expected(rows), rows.x]))
-    known = with_number(known, "mean", found[:, 0])
-    model = fit_one(known.take(sample.rows), state.residuals(seen), weights, False, groups=groups[sample.rows])
-    return np.asarray(found[:, 1:] * model.predict(known, None, groups)[:, None])
+    def _terms_or_scores(self, rows: Rows) -> Array:
+        """With a costly outcome the terms are averaged, and multiplied by the predicted residual afterwards."""
+        return rows.x if self._outcome is None else self.state.scores(rows)
+
+    def _rows(self, covariates: Covariates, rows: Array) -> Rows:
+        """These covariates, with what phase 1 knows of these rows' outcome."""
+        assert self.sample.phase1 is not None
+        follow_up = self.sample.phase1.follow_up
+        y = np.zeros(len(rows)) if self._outcome is None else self._outcome[rows]
+        return self.terms.rows(covariates, y, follow_up and follow_up.take(rows))
 
 
-def _imputed(
-    sample: TwoPhaseSample, terms: Terms, known: Covariates, groups: Array, weights: Array
-) -> tuple[Covariates, list[tuple[str, Array | float, Array]]]:
-    """Everyone's covariates, the costly ones at a central value; and each other value with its chance."""
-    seen, alternatives, regressions = sample.covariates, [], dict(_regressions(sample, terms))
-    cheap = ((name, known.columns[name].as_category()) for name in sample.phase1_names)
-    central = replace(seen.take(np.zeros(sample.n, dtype=np.intp)), clusters=None)
-    for name, column in seen.select(sample.phase1_names).recode(cheap, sample.n).columns.items():
-        # A spline or a logarithm may not be defined beyond the sampled values.
-        central = terms.changed(central, name, np.clip(column.values, *_range(seen, name)))
-    models = (
-        fit_together(known.take(sample.rows), list(regressions.values()), weights, groups[sample.rows])
-        if regressions
-        else []
-    )
-    for (name, regression), model in zip(regressions.items(), models, strict=True):
-        predictions, values = model.predict(known, None, groups), seen.columns[name].values
-        if regression.kind == "arms":
-            levels, chances = np.unique(values), regression.as_rows(predictions)
-            central = terms.changed(central, name, levels[chances.argmax(axis=0)])
-            alternatives += [(name, level, chance) for level, chance in zip(levels, chances, strict=True)]
-            continue
-        step = _NODE * np.sqrt(np.average((values - predictions[sample.rows]) ** 2, weights=sample.weight))
-        low, middle, high = np.clip([predictions - step, predictions, predictions + step], *_range(seen, name))
-        central = terms.changed(central, name, middle)
-        alternatives += [(name, own, np.full(sample.n, 1 / 6)) for own in (low, high)]
-    return central, alternatives
-
-
-def _range(covariates: Covariates, name: str) -> tuple[float, float]:
-    return covariates.columns[name].values.min(), covariates.columns[name].values.max()
-
-
-def _regressions(sample: TwoPhaseSample, terms: Terms) -> Iterator[tuple[str, Regression]]:
-    """A category of very many levels is left at one of them."""
-    for name, column in sample.covariates.columns.items():
-        levels, codes = np.unique(column.values, return_inverse=True)
-        if name not in sample.phase1_names and not terms.is_discrete(name):
-            yield name, Regression(name, column.values, "continuous")
-        elif name not in sample.phase1_names and 1 < len(levels) <= _MOST_LEVELS:
-            yield name, Regression(name, codes.astype(float), "arms", n_rows=len(levels))
+def _stacked(central: Covariates, alternatives: Sequence[Alternative]) -> Covariates:
+    """One copy of the units for each alternative, in which its column has its values."""
+    columns = {}
+    for name, column in central.columns.items():
+        copies = [moved.values if moved.name == name else column.values for moved in alternatives]
+        columns[name] = replace(column, values=np.concatenate(copies).astype(column.values.dtype))
+    return Covariates(columns, central.n_rows * len(alternatives))

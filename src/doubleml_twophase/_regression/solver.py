@@ -39,6 +39,10 @@ class State(ABC):
         """U, as units x terms."""
         return np.asarray(rows.x * self.residuals(rows)[:, None])
 
+    @abstractmethod
+    def information_roots(self, rows: Rows) -> Array:
+        """c, as (n_units, n_terms), such that c c' is about a unit's part of the information."""
+
     def expected(self, rows: Rows) -> Array:
         """What the terms say of the outcome, on a scale that a proxy of it might have."""
         return np.asarray(rows.x @ self.coef)

@@ -1,13 +1,14 @@
 """The weights of the estimating function, each with the enrichment that its variance calls for."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Array
-from .._models.glm import information, solve, standardize, with_intercept
-from .._models.phase1 import left_out_together
-from .._sample.folds import no_folds
+from .._models.glm import information, solve, with_intercept
+from .._models.out_of_fold import OutOfFold
+from .._sample.folds import Folds, no_folds
 from .._sample.sample import TwoPhaseSample
 from .._sample.survey import Survey
 from .._scores.enrichment import Enrichment, StratumMeans
@@ -15,6 +16,8 @@ from .._weights.raking import rake, slack
 
 # In standard deviations, so that one outlier cannot be handed an enormous weight.
 _BOUND = 12.0
+# A score with this share of the largest one's SD differs between units by rounding alone.
+_NO_SPREAD = 1e-8
 
 
 def by_design(sample: TwoPhaseSample, uses_strata: bool) -> tuple[Array, Enrichment]:
@@ -52,37 +55,83 @@ class _FixedNumbers(_ByRow):
         return np.asarray(np.divide(weighted, self.counts, out=np.zeros(weighted.shape), where=self.counts > 0))
 
 
-class Raked(_ByRow):
-    """Weights that reproduce the cohort's totals of some features (rows x features), with g linear in those.
+class _FoldFeatures(NamedTuple):
+    """One fold's raking features, centred within the strata of its training units.
 
-    Only the part of a weight that stands for unsampled units is raked, so a unit that was sure to be drawn keeps its.
+    ``test`` is (n_test, n_features), for the phase-1 rows ``test_rows``. ``training`` is (n_training, 1 + n_features),
+    with a constant first, for the sampled units that ``is_training`` marks.
     """
 
-    def __init__(self, sample: TwoPhaseSample, features: Array) -> None:
+    test_rows: Array
+    test: Array
+    is_training: Array
+    training: Array
+
+
+class Raked(_ByRow):
+    """Weights that reproduce the cohort's totals of some features z, with g linear in those.
+
+    Each fold's sampled units miss the fold's totals by chance. The units outside the fold are raked to make up for
+    that, so the slope of a unit's g on z never rests on the unit itself. Only the part of a weight that stands for
+    unsampled units is raked, so a unit that was sure to be drawn keeps its weight.
+
+    ``scores`` (n_terms, m) are the sampled units' U, and ``expected`` is what phase 1 predicts of them. ``columns``
+    (n, n_columns) are further features, of unit variance.
+    """
+
+    def __init__(
+        self, sample: TwoPhaseSample, folds: Folds, scores: Array, expected: OutOfFold, columns: Array
+    ) -> None:
         super().__init__(sample, sample)
-        design, scaled = sample.design, sample.design.scaled_to_strata(sample.weight)
-        centre, scale = standardize(features, self.counts * ~design.sampled)
-        features = np.clip((features - centre) / scale, -_BOUND, _BOUND)
-        self._features = features - design.stratum_means(features[design.rows].T).T[design.strata.codes]
-        self._seen, self._excess = with_intercept(self._features[design.rows]), scaled * (1 - design.q)
-        total, self._groups = self._excess.sum(), left_out_together(sample)[design.rows]
-        target = np.append(1, (self.counts @ self._features + self._excess @ self._seen[:, 1:]) / total)
-        self.weight = scaled - self._excess + total * rake(self._seen, self._excess, target)
+        design = sample.design
+        scaled = design.scaled_to_strata(sample.weight)
+        self._excess = scaled * (1 - design.q)
+        self._folds = [
+            self._fold_features(folds, fold, scores, expected, columns)
+            for fold in range(folds.count)
+            if self._excess[folds.training[fold]].any()
+        ]
+        unrepresented = self.counts - design.on_all_rows(scaled, 0.0)
+        excess = self._excess.copy()
+        for fold in self._folds:
+            shortfall = np.append(0.0, unrepresented[fold.test_rows] @ fold.test)
+            excess[fold.is_training] = _raked_by(shortfall, fold.training, excess[fold.is_training])
+        self.weight = scaled - self._excess + excess
+
+    def _fold_features(
+        self, folds: Folds, fold: int, scores: Array, expected: OutOfFold, columns: Array
+    ) -> _FoldFeatures:
+        """An expected score is measured in SDs of the score itself, so that one which says little has little say."""
+        design, is_training = self.design, folds.training[fold]
+        test_rows, weight = np.flatnonzero(folds.labels == fold), self._excess * is_training
+        centred_scores = scores - design.stratum_means(scores, weight)[:, design.stratum]
+        scale = np.sqrt(np.average(centred_scores**2, axis=1, weights=weight))[:, None]
+        scale[scale < _NO_SPREAD * scale.max(initial=0) + 1e-300] = np.inf
+        test = np.vstack([expected.cohort[:, test_rows] / scale, columns[test_rows].T])
+        sampled = np.vstack([expected.by_fold[fold] / scale, columns[design.rows].T])
+        test, sampled = np.clip(test, -_BOUND, _BOUND), np.clip(sampled, -_BOUND, _BOUND)
+        means = design.stratum_means(sampled, weight)
+        test -= means[:, design.strata.codes[test_rows]]
+        sampled -= means[:, design.stratum]
+        return _FoldFeatures(test_rows, test.T, is_training, with_intercept(sampled.T[is_training]))
+
+    def explained(self, values: Array) -> Array:
+        """For all phase-1 rows, the regression of the values on z among the sampled units outside the row's fold."""
+        explained = np.zeros((len(values), self.design.n))
+        for fold in self._folds:
+            share = self._excess[fold.is_training] / self._excess[fold.is_training].sum()
+            hessian = information(fold.training, share, slack(fold.training))
+            coef = solve(hessian, fold.training.T @ (share * values[:, fold.is_training]).T)
+            explained[:, fold.test_rows] = (fold.test @ coef[1:]).T
+        return explained
 
     def values(self, values: Array) -> Array:
-        """Each unit's residual is that of a regression without it or its cluster, or it would look too small."""
-        design, seen, share = self.design, self._seen, self._excess / self._excess.sum()
-        centred = values - design.stratum_means(values)[:, design.stratum]
-        hessian = information(seen, share, slack(seen))
-        coef = solve(hessian, seen.T @ (share * centred).T)
-        left = centred - (seen @ coef).T
-        held_out = left / (1 - share * np.einsum("ij,ji->i", seen, solve(hessian, seen.T)))
-        order, sizes = np.argsort(self._groups, kind="stable"), np.bincount(self._groups)
-        for end, size in zip(np.cumsum(sizes)[sizes > 1], sizes[sizes > 1], strict=True):
-            x, own = seen[rows := order[end - size : end]], share[rows]
-            held_out[:, rows] = (
-                left[:, rows] + (x @ solve(hessian - information(x, own), x.T @ (own * left[:, rows]).T)).T
-            )
-        added = (held_out - left) * (1 - design.q)
-        rest = values - coef[1:].T @ seen[:, 1:].T + added - design.stratum_means(added)[:, design.stratum]
-        return np.asarray(self._by_stratum(rest) + coef[1:].T @ self._features.T)
+        """g is what z explains, plus the stratum mean of the rest."""
+        explained = self.explained(values)
+        return np.asarray(explained + self._by_stratum(values - explained[:, self.design.rows]))
+
+
+def _raked_by(shortfall: Array, features: Array, weight: Array) -> Array:
+    """Weights whose totals of the features are larger by about ``shortfall``."""
+    total = weight.sum()
+    return np.asarray(total * rake(features, weight, (weight @ features + shortfall) / total))

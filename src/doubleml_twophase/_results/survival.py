@@ -20,7 +20,6 @@ from .._scores.inference import Estimates
 from .._scores.learned import LearnedEnrichment
 from .._scores.score import Score
 from .._targets.estimands import Estimand
-from .._targets.target import Units
 from .._warnings import SamplingWarning, warn
 
 
@@ -48,11 +47,12 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
     if isinstance(built_in := score.linearised[1], HeldOut):
         linearised[1] = built_in = built_in.for_outcome(y)
         mu = built_in.predictions()
-    enrichment = score.enrichment
+    enrichment, for_enrichment = score.enrichment, None
     if isinstance(enrichment, LearnedEnrichment):
         scale = np.sum(mu @ sample.weight) / np.sum(score.units.mu @ sample.weight)
         enrichment = enrichment.for_outcome(hazards.phase1_outcome(sample, time, time_lost), float(scale))
-    predictions = Predictions(Units(y, sample.a, score.units.pi, mu, within=score.units.within))
+        for_enrichment = [replace(units, y=y, mu=scale * units.mu) for units in score.predictions.for_enrichment or ()]
+    predictions = Predictions(replace(score.units, y=y, mu=mu), for_enrichment=for_enrichment)
     return replace(score, predictions=predictions, enrichment=enrichment, linearised=linearised)
 
 

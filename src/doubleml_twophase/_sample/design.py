@@ -172,9 +172,10 @@ class Design:
         drawn, present = self.stratum_support
         return np.where(drawn > 1, drawn * (present - 1) / np.maximum((drawn - 1) * present, 1), 1.0)
 
-    def stratum_means(self, values: Array) -> Array:
-        """The weighted mean in each stratum, along the last axis."""
-        sums = group_sums(np.vstack([self.weight, values * self.weight]), self.stratum, self.strata.count)
+    def stratum_means(self, values: Array, weight: Array | None = None) -> Array:
+        """The mean in each stratum along the last axis, by the design's weights or these. It is 0 without weight."""
+        weight = self.weight if weight is None else weight
+        sums = group_sums(np.vstack([weight, values * weight]), self.stratum, self.strata.count)
         return np.asarray(sums[1:] / np.maximum(sums[0], 1e-300)).reshape(*values.shape[:-1], -1)
 
     def scaled_to_strata(self, weight: Array) -> Array:

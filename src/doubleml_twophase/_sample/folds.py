@@ -1,7 +1,7 @@
 """Folds over the phase-1 rows."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -23,6 +23,9 @@ class Training:
     ``labels`` is each row's test fold. ``rows`` and ``weights`` (folds x m) say who trains each fold and with what
     weight, which raking may have moved away from the design's ``weight``. ``whole`` is that weight for a model of all
     rows, and None if the folds are the user's, which every model must then keep to.
+
+    With ``serves_enrichment``, learned enrichment imputes from each fold's models, so the built-in model leaves out
+    whole folds too. ``shortfalls`` may then tell what the cohort adds to its score, as `CohortScores.shortfalls` does.
     """
 
     labels: Array
@@ -30,6 +33,8 @@ class Training:
     weights: Array
     weight: Array
     whole: Array | None = None
+    serves_enrichment: bool = False
+    shortfalls: Callable[[Any, Array], list[Array]] | None = None
 
     @property
     def count(self) -> int:
@@ -82,9 +87,28 @@ def draw_folds(sample: TwoPhaseSample, count: int, rng: np.random.Generator) -> 
     return Folds.from_labels(design.deal(keys, design.strata.codes[~design.sampled], count, rng), sample.rows, count)
 
 
-def own_folds(sample: TwoPhaseSample, rng: np.random.Generator) -> Folds:
+def own_folds(sample: TwoPhaseSample, rng: np.random.Generator, count: int = OWN_FOLDS) -> Folds:
     """For a step that is cross-fitted whatever the user's folds are."""
-    return draw_folds(sample, min(OWN_FOLDS, sample.m), rng)
+    return draw_folds(sample, min(count, _independent_sampled_units(sample)), rng)
+
+
+def systematic_folds(sample: TwoPhaseSample, position: Array, among_sampled: Array) -> Folds:
+    """Folds that no seed decides: within each phase, the rows take turns in the order of ``position``.
+
+    ``among_sampled`` (m,) breaks the sampled units' ties. Clusters are dealt whole, from a fixed seed.
+    """
+    if sample.fold_clusters is not None:
+        return own_folds(sample, generator(0, Stream.FOLDS))
+    design, count = sample.design, min(OWN_FOLDS, sample.m)
+    order = np.lexsort((design.on_all_rows(among_sampled, 0.0), position, ~design.sampled))
+    labels = np.empty(sample.n, dtype=np.uint8)
+    labels[order] = np.arange(sample.n) % count
+    return Folds.from_labels(labels, sample.rows, count)
+
+
+def _independent_sampled_units(sample: TwoPhaseSample) -> int:
+    clusters = sample.fold_clusters
+    return sample.m if clusters is None else len(np.unique(clusters[sample.rows]))
 
 
 def _cluster_folds(sample: TwoPhaseSample, clusters: Array, count: int, rng: np.random.Generator) -> Array:

@@ -131,14 +131,20 @@ class TwoPhaseSample:
         return self.follow_up is not None and bool(self.follow_up.is_censored.any())
 
     @cached_property
+    def cheap_covariates(self) -> Covariates:
+        """Those that phase 1 has, for the whole cohort, coded as for the sampled units."""
+        assert self.phase1 is not None
+        cheap = self.covariates.select(name for name in self.covariates.names if name in self.phase1_names)
+        known = self.phase1.covariates.columns
+        return cheap.recode(((name, known[name].as_category()) for name in cheap.names), self.n)
+
+    @cached_property
     def covariates_of_everyone(self) -> Covariates | None:
         """Coded as for the sampled units, if learned enrichment has them all without a gap."""
         names = self.covariates.names
         if self.phase1 is None or not names or not set(names) <= set(self.phase1_names):
             return None
-        known = self.phase1.covariates.select(names)
-        columns = ((name, column.as_category()) for name, column in known.columns.items())
-        return None if known.incomplete() else self.covariates.recode(columns, self.n)
+        return None if self.cheap_covariates.incomplete() else self.cheap_covariates
 
     @cached_property
     def groupings(self) -> list[Grouping]:

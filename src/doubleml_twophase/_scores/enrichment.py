@@ -19,10 +19,14 @@ from .._targets.target import Target, TermFunction, Units
 
 @dataclass(frozen=True)
 class Predictions:
-    """The sampled units with their held-out predictions and, if known, with each fold's own predictions."""
+    """The sampled units with their held-out predictions and, if known, with each fold's own predictions.
+
+    ``for_enrichment`` has the latter as learned enrichment needs them: nothing in a fold's has seen that fold.
+    """
 
     held_out: Units
     by_fold: Sequence[Units] | None = None
+    for_enrichment: Sequence[Units] | None = None
 
 
 class Enrichment:
@@ -94,10 +98,10 @@ class StratumMeans(Enrichment):
         # In a census g cancels, so it is not worth a look at each fold's own predictions.
         if by_fold is None or self.design.is_census:
             return self.values(values)
-        return self._enrich(values, lambda k: function(by_fold[k]))
+        return self.enrich(values, lambda k: function(by_fold[k]))
 
     def values(self, values: Array) -> Array:
-        return self._enrich(values, lambda _: values)
+        return self.enrich(values, lambda _: values)
 
     def positions(self) -> Array:
         m = len(self.weight)
@@ -106,7 +110,8 @@ class StratumMeans(Enrichment):
         positions[~self._sampled] = m + self._entry_of_unsampled
         return positions
 
-    def _enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
+    def enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
+        """``of_fold`` gives the sampled units' values by a fold's own models, whose means make that fold's g."""
         means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]
         if self._thin.any():
             overall = self._means(values, self.weight)
@@ -118,6 +123,10 @@ class StratumMeans(Enrichment):
         shared = np.concatenate(means, axis=1)
         g = shared.take(self._entry_of_sampled, axis=1)
         return np.concatenate([g + self._inverse_q * (values - g), shared], axis=1)
+
+    def centred(self, values: Array, fold: int) -> Array:
+        """The sampled units' values (n_terms, m) less their stratum's mean among a fold's training units."""
+        return np.asarray(values - self._means(values, self.weight * self._training[fold])[:, self._stratum])
 
     def _means(self, values: Array, weights: Array) -> Array:
         n_strata = len(self._thin)

@@ -1,189 +1,172 @@
 """What phase 1 says of each unit's score.
 
-A unit's score depends on its costly covariates only through a few numbers, its nuisance
-predictions. Those are regressed on phase 1, and the score is averaged over the regression's
-errors and, if that is costly too, over the treatment. One imputation thus serves every estimand.
+A unit's score depends on its costly covariates only through a few numbers, its nuisance predictions. Those are
+imputed from phase 1, with a costly outcome or exposure, and the score is averaged over the imputation's errors and,
+if that is costly too, over the arm. One imputation thus serves every estimand.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._columns.covariates import Covariates, with_number
 from .._common import Array
-from .._crossfit.stack import Stack
-from .._learners.learners import Learner
-from .._models.builtin import fit_together
-from .._models.phase1 import chunked_rows, left_out_together, with_treatment
+from .._models.out_of_fold import OutOfFold
 from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
-from .._weights.treatment import ArmChances
 
 
-def nuisance_indexes(regressions: Sequence[Regression], units: Units) -> Array:
-    """The predictions on the scale on which they are imputed."""
-    return np.concatenate([one.to_indexes(own) for one, own in zip(regressions, units.predictions, strict=True)])
+class Layout(NamedTuple):
+    """The numbers that are imputed for a unit, called its indexes.
+
+    They are the treatment's predictions and the outcome's, both on a scale without bounds, and then the outcome itself
+    and a continuous exposure, where those are imputed.
+    """
+
+    regressions: Sequence[Regression]
+    has_outcome: bool
+    has_exposure: bool
+
+    @property
+    def nuisance_sizes(self) -> list[int]:
+        """How many indexes each nuisance has."""
+        return [regression.n_rows - (regression.kind == "arms") for regression in self.regressions]
+
+    def indexes(self, units: Units) -> Array:
+        """Of measured units, as (n_indexes, n_units)."""
+        pairs = zip(self.regressions, units.predictions, strict=True)
+        nuisances = [regression.to_indexes(predictions) for regression, predictions in pairs]
+        return np.vstack([*nuisances, *[units.y] * self.has_outcome, *[units.a] * self.has_exposure])
+
+    def units(self, indexes: Array, arm: Array) -> Units:
+        """The inverse of `indexes`. An outcome that is not imputed stands at its predicted mean."""
+        treatment, outcome = self.regressions
+        pi, mu, variables = np.split(indexes, np.cumsum(self.nuisance_sizes))
+        a = variables[-1] if self.has_exposure else arm
+        units = Units(a, a, treatment.from_indexes(pi), outcome.from_indexes(mu))
+        return replace(units, y=variables[0] if self.has_outcome else units.mu_observed)
 
 
-class Residuals(NamedTuple):
-    """Which residuals are imputed beside the nuisances: those of a costly outcome, and of a costly exposure."""
+def error_points(errors: Array, weight: Array) -> Array:
+    """2 d equally likely points with the mean 0 and the weighted second moments of ``errors`` (d, n_units).
 
-    outcome: bool
-    exposure: bool
+    They are plus and minus sqrt(d) times the columns of a root of those moments, as (d, 2 d).
+    """
+    covariance = (errors * weight) @ errors.T / weight.sum()
+    # A root of the correlation matrix, so that the outcome's unit does not rotate the points.
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
+    root = scale[:, None] * directions * np.sqrt(len(errors) * np.maximum(variances, 0))
+    return np.hstack([root, -root])
 
-    def of(self, units: Units) -> Array:
-        return np.array([units.y - units.mu_observed, units.a - units.pi[0]])[list(self)]
+
+class _Given(NamedTuple):
+    """What phase 1 says of some units. Each array has the units on its last axis, or a 1 there if they share a fold."""
+
+    indexes: Array  # (n_arms or 1, n_indexes, n_units)
+    chances: Array | None  # (n_arms, n_units), or None if the arm is known
+    treatment: Array | None  # (n_units,)
+    outcome: Array | None  # (n_units,)
+    errors: Array  # (n_indexes, n_points, n_units)
+    pi_range: Array  # (2, n_arms, n_units)
 
 
 @dataclass(frozen=True)
 class Imputation:
-    """Held-out predictions for every phase-1 row.
+    """Every unit's indexes, and how far they may be off, from the models outside its fold.
 
-    ``indexes`` is arms x indexes x n. It has the unit's own arm alone if phase 1 knows that, else all, which count
-    by their ``chances``. The last indexes are the ``residuals``. ``errors`` (indexes x points) have the mean and
-    covariance of their errors. ``scale`` multiplies the imputed outcome regressions. With ``is_exact``, the nuisance
-    models have themselves predicted for every unit.
+    ``indexes`` are (n_arms, n_indexes, ...) with the arms' ``chances``, or (1, n_indexes, ...) if phase 1 knows the
+    arm. ``treatment`` and ``outcome`` cover the cohort, where phase 1 has them. ``errors`` (n_indexes, n_points,
+    n_folds) are each fold's `error_points`, and ``pi_range`` (2, n_arms, n_folds) the least and the greatest
+    prediction of the treatment among its training units. ``scale`` multiplies all that is imputed of the outcome.
+    With ``is_exact``, the nuisance models have themselves predicted for every unit.
     """
 
-    regressions: Sequence[Regression]
-    residuals: Residuals
-    indexes: Array
-    chances: ArmChances
+    layout: Layout
+    folds: Folds
+    sampled_rows: Array
+    indexes: OutOfFold
+    chances: OutOfFold | None
+    treatment: Array | None
     outcome: Array | None
     errors: Array
-    pi_range: tuple[Array, Array]
+    pi_range: Array
+    is_exact: bool
     scale: float = 1.0
-    is_exact: bool = False
 
     @classmethod
     def of(
         cls,
         sample: TwoPhaseSample,
-        regressions: Sequence[Regression],
-        residuals: Residuals,
-        units: Units,
-        indexes: Array,
-        chances: ArmChances,
+        layout: Layout,
+        folds: Folds,
+        units_by_fold: Sequence[Units],
+        indexes: OutOfFold,
+        chances: OutOfFold | None,
         outcome: Array | None,
+        is_exact: bool,
     ) -> "Imputation":
-        actual = np.vstack([nuisance_indexes(regressions, units), residuals.of(units)])
-        residual = actual - indexes[sample.arm if len(indexes) > 1 else 0, :, sample.rows].T
-        covariance = (residual * sample.weight) @ residual.T / sample.weight.sum()
-        # A root of the correlation matrix, so that the outcome's unit does not rotate the points.
-        scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
-        variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
-        root = scale[:, None] * directions * np.sqrt(len(actual) * np.maximum(variances, 0))
-        pi_range = units.pi.min(axis=1, keepdims=True), units.pi.max(axis=1, keepdims=True)
-        return cls(regressions, residuals, indexes, chances, outcome, np.hstack([root, -root]), pi_range)
+        """``units_by_fold`` are the sampled units with the predictions of each fold's nuisance models."""
+        own_arm = np.zeros_like(sample.arm) if chances is None else sample.arm
+        errors, pi_range = [], []
+        for units, imputed, training in zip(units_by_fold, indexes.by_fold, folds.training, strict=True):
+            missed = layout.indexes(units) - imputed[own_arm, :, np.arange(sample.m)].T
+            errors.append(error_points(missed[:, training], sample.weight[training]))
+            pi_range.append([units.pi[:, training].min(axis=1), units.pi[:, training].max(axis=1)])
+        by_fold = np.stack(errors, axis=-1), np.stack(pi_range, axis=-1)
+        return cls(layout, folds, sample.rows, indexes, chances, sample.treatment, outcome, *by_fold, is_exact)
 
-    def take(self, rows: Array) -> "Imputation":
-        outcome = None if self.outcome is None else self.outcome[rows]
-        return replace(self, indexes=self.indexes[:, :, rows], chances=self.chances.take(rows), outcome=outcome)
+    def take(self, rows: Array, sample: TwoPhaseSample) -> "Imputation":
+        """For the ``sample`` that these phase-1 rows make."""
+        sampled_units = np.searchsorted(self.sampled_rows, rows[sample.rows])
+        return replace(
+            self,
+            folds=Folds.from_labels(self.folds.labels[rows], sample.rows, self.folds.count),
+            sampled_rows=sample.rows,
+            indexes=self.indexes.take(rows, sampled_units),
+            chances=None if self.chances is None else self.chances.take(rows, sampled_units),
+            treatment=sample.treatment,
+            outcome=None if self.outcome is None else self.outcome[rows],
+        )
 
     def expected(self, function: TermFunction, rows: Array | slice) -> Array:
-        """f~ = sum_k P(A = k | S) E[f | S, A = k], as terms x rows."""
-        if len(self.indexes) == 1:
-            return self._given_arm(function, rows, self.chances.values[rows], self.indexes[0])
-        pairs = enumerate(zip(self.chances(rows), self.indexes, strict=True))
-        parts = (chance * self._given_arm(function, rows, np.full(len(chance), k), own) for k, (chance, own) in pairs)
-        return np.asarray(sum(parts))
+        """E[f | S] for some phase-1 rows, each by the models of its own fold, as (n_terms, n_rows)."""
+        chances = None if self.chances is None else self.chances.cohort[:, rows]
+        given = self._given(self.indexes.cohort[..., rows], chances, rows, self.folds.labels[rows])
+        return self._over_arms(function, given)
 
-    def _given_arm(self, function: TermFunction, rows: Array | slice, a: Array, indexes: Array) -> Array:
-        (of_pi, of_mu), centre = self.regressions, indexes[:, rows]
-        ends = np.cumsum([of_pi.n_rows - (of_pi.kind == "arms"), of_mu.n_rows])
+    def expected_in_fold(self, function: TermFunction, fold: int) -> Array:
+        """E[f | S] for all sampled units by the models of one fold, as (n_terms, m)."""
+        chances = None if self.chances is None else self.chances.by_fold[fold]
+        given = self._given(self.indexes.by_fold[fold], chances, self.sampled_rows, np.array([fold]))
+        return self._over_arms(function, given)
+
+    def _given(self, indexes: Array, chances: Array | None, rows: Array | slice, folds: Array) -> _Given:
+        treatment = None if self.treatment is None else self.treatment[rows]
+        outcome = None if self.outcome is None else self.outcome[rows]
+        errors, pi_range = self.errors.take(folds, axis=-1), self.pi_range.take(folds, axis=-1)
+        return _Given(indexes, chances, treatment, outcome, errors, pi_range)
+
+    def _over_arms(self, function: TermFunction, given: _Given) -> Array:
+        """E[f | S] = sum_k P(A = k | S) E[f | S, A = k]."""
+        n_units = given.indexes.shape[-1]
+        if given.chances is None:
+            treatment = np.zeros(n_units) if given.treatment is None else given.treatment
+            return self._over_errors(function, given, given.indexes[0], treatment)
         total: Array | float = 0.0
-        for error in self.errors.T:
-            pi, mu, residual = np.split(centre + error[:, None], ends)
-            units = Units(a, a, np.clip(of_pi.from_indexes(pi), *self.pi_range), self.scale * of_mu.from_indexes(mu))
-            y = units.mu_observed + self.scale * residual[0] if self.residuals.outcome else units.mu_observed
-            seen = units.pi[0] + residual[-1] if self.residuals.exposure else a
-            total = total + function(replace(units, y=y if self.outcome is None else self.outcome[rows], a=seen))
-        return np.asarray(total / self.errors.shape[1])
+        for arm, (chance, indexes) in enumerate(zip(given.chances, given.indexes, strict=True)):
+            total = total + chance * self._over_errors(function, given, indexes, np.full(n_units, arm))
+        return np.asarray(total)
 
-
-# The columns of some phase-1 rows, were they in these arms, and the place of those arms among the imputations.
-Features = Callable[[Array, Array, Array | int], Covariates]
-
-
-@dataclass(frozen=True)
-class Imputer:
-    """Regresses on the ``known`` columns and the treatment, so that no unit's own phase 2 has a say in its imputation.
-
-    The user's regressor is cross-fitted on ``folds``. The built-in model leaves out each unit or cluster alone.
-    """
-
-    sample: TwoPhaseSample
-    regressions: Sequence[Regression]
-    residuals: Residuals
-    known: Covariates
-    regressor: Learner | None
-    folds: Folds
-    seed: Callable[[int], int]
-
-    def indexes(self, units: Units, stacks: Sequence[Sequence[Stack | None]]) -> Array:
-        """Arms x indexes x n. There is one arm, the unit's own, if phase 1 knows it, and otherwise all of them.
-
-        A nuisance with a stack in each fold needs no imputing. The residuals are also regressed on the imputed means,
-        so that a proxy less its mean is within the model's reach.
-        """
-        sample, (of_pi, of_mu) = self.sample, self.regressions
-        targets = [one.to_indexes(own) for one, own in zip(self.regressions, units.predictions, strict=True)]
-        is_exact = [bool(stacks) and stacks[0][j] is not None for j in range(2)]
-        needed = [own[: len(own) * (not exact)] for own, exact in zip(targets, is_exact, strict=True)]
-        regressed = self._regressed(np.concatenate(needed), lambda rows, *_: self.known.take(rows))
-        found = np.split(regressed, [len(needed[0])], axis=1)
-        for j in np.flatnonzero(is_exact).tolist():
-            exact = self._predicted([own[j] for own in stacks], targets[j])
-            found[j] = np.broadcast_to(exact, (len(regressed), *exact.shape))
-
-        def with_means(rows: Array, arm: Array, place: Array | int) -> Covariates:
-            pi, mu = (one.from_indexes(own[place, :, rows].T) for one, own in zip((of_pi, of_mu), found, strict=True))
-            known = with_number(self.known.take(rows), "mean", mu[arm if len(mu) > 1 else 0, np.arange(len(arm))])
-            return with_number(known, "mean_exposure", pi[0]) if sample.is_continuous else known
-
-        return np.concatenate([*found, self._regressed(self.residuals.of(units), with_means)], axis=1)
-
-    def _predicted(self, stacks: Sequence[Stack | None], held_out: Array) -> Array:
-        indexes, everyone = np.empty((len(held_out), self.sample.n)), self.sample.covariates_of_everyone
-        indexes[:, self.sample.rows] = held_out
-        for k, stack in enumerate(stacks):
-            assert stack is not None and everyone is not None
-            for rows in chunked_rows((self.folds.labels == k) & ~self.sample.design.sampled):
-                indexes[:, rows] = stack.regression.to_indexes(stack(everyone.take(rows)))
-        return indexes
-
-    def _regressed(self, targets: Array, features: Features) -> Array:
-        """Arms x targets x n."""
-        sample, arms = self.sample, self.sample.arm_of_everyone
-        found = np.empty((sample.n_arms if arms is None else 1, len(targets), sample.n))
-        seen = features(sample.rows, sample.arm, sample.arm if arms is None else 0) if len(targets) else None
-        for test, predict in () if seen is None else self._models(seen, targets):
-            for rows, (place, own) in product(chunked_rows(test), enumerate(found)):
-                arm = np.full(len(rows), place) if arms is None else arms[rows].astype(np.intp)
-                own[:, rows] = predict(features(rows, arm, place), arm, rows)
-        return found
-
-    def _models(self, seen: Covariates, targets: Array) -> Iterator[tuple[Array, Callable[..., Any]]]:
-        """Some phase-1 rows, and what predicts all the targets for any of them from their columns and arms."""
-        sample = self.sample
-        if self.regressor is None:
-            arm, groups = None if sample.is_continuous else sample.arm, left_out_together(sample)
-            regressions = [Regression("", own, "continuous", arm, sample.n_arms) for own in targets]
-            models = fit_together(seen, regressions, sample.weight, groups[sample.rows])
-            yield np.ones(sample.n, dtype=bool), lambda x, a, rows: [one.predict(x, a, groups[rows]) for one in models]
-            return
-        for k, training in enumerate(self.folds.training):
-            rows = np.flatnonzero(training)
-            columns = with_treatment(seen.take(rows), sample.arm[rows], sample.n_arms)
-            fitted = [self.regressor.fit(columns, own[rows], sample.weight[rows], self.seed(k)) for own in targets]
-            yield self.folds.labels == k, partial(_predict_all, fitted, sample.n_arms)
-
-
-def _predict_all(fitted: Sequence[Any], n_arms: int, known: Covariates, arm: Array, _: Array) -> list[Array]:
-    return [one.predict(with_treatment(known, arm, n_arms)) for one in fitted]
+    def _over_errors(self, function: TermFunction, given: _Given, indexes: Array, treatment: Array) -> Array:
+        """E[f | S, A]: the mean of f over the error points around the indexes."""
+        n_points = given.errors.shape[1]
+        total: Array | float = 0.0
+        for point in range(n_points):
+            units = self.layout.units(indexes + given.errors[:, point], treatment)
+            y = self.scale * units.y if given.outcome is None else given.outcome
+            total = total + function(Units(y, units.a, np.clip(units.pi, *given.pi_range), self.scale * units.mu))
+        return np.asarray(total / n_points)

@@ -1,7 +1,7 @@
 """Learned enrichment: g from everything that phase 1 knows. What the imputation misses is left to stratum means."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -39,46 +39,51 @@ class ResponseScores:
     def _basis(self, rows: Array | slice) -> Array:
         return with_intercept(self._scaler(rows), stratum_indicators(self._sample, rows))
 
-    def add_to(self, enriched: Array, values: Array) -> None:
-        """b solves sum w (1 - r) Z Z' b = sum w (1 - r) Z (f - g) / q over each training fold's sampled units."""
+    def add_to(self, enriched: Array, residuals_by_fold: Sequence[Array]) -> None:
+        """b solves sum w (1 - r) Z Z' b = sum w (1 - r) Z (f - g) / q over each training fold's sampled units.
+
+        ``residuals_by_fold`` are f - g by each fold's own models, as (n_terms, m).
+        """
         sample, folds = self._sample, self._folds
         basis = self._basis(sample.rows)
         lost = sample.design.survey_weight(sample.rows) * (1 - self.response[sample.rows])
-        # enriched - f = (1 - q)(f - g) / q
-        moments = (enriched[:, sample.rows] - values) * lost / np.maximum(1 - sample.design.q, 1e-12)
         coefs: list[Array] = []
-        for training in folds.training:
-            gram = (basis[training].T * lost[training]) @ basis[training]
+        for training, residuals in zip(folds.training, residuals_by_fold, strict=True):
+            weighted = basis.T * (lost * training)
+            gram = weighted @ basis
             ridge = len(gram) / training.sum() * np.diag(gram) + 1e-9
-            coefs.append(solve(gram + np.diag(ridge), basis[training].T @ moments[:, training].T).T)
+            coefs.append(solve(gram + np.diag(ridge), weighted @ (residuals / sample.design.q).T).T)
         for part in chunks(sample.n):
             scores = self._basis(part).T * (self.response[part] - sample.design.sampled[part])
-            for k, coef in enumerate(coefs):
-                enriched[:, part] += coef @ (scores * (folds.labels[part] == k))
+            for fold, coef in enumerate(coefs):
+                is_tested = folds.labels[part] == fold
+                enriched[:, part][:, is_tested] += coef @ scores[:, is_tested]
 
 
 class LearnedEnrichment(Enrichment):
-    """g = stratum mean of (f - b f~) + b f~, with f~ the imputed term and b in [0, 1] its held-out slope.
+    """g = b f~ + the stratum mean of (f - b f~), with f~ the imputed term and b in [0, 1] the slope of f on it.
 
-    Arrays are terms x phase-1 rows.
+    Each fold has its own imputation, slope and means, from the sampled units outside it. Arrays are (n_terms, n).
     """
 
     def __init__(
         self,
         sample: TwoPhaseSample,
-        folds: Folds,
         imputation: Imputation,
-        imputation_folds: Folds,
         target: Target,
-        units: Units,
+        predictions: Predictions,
         raking: RakingFeatures,
     ) -> None:
-        self.sample, self.design, self._imputation, self._raking = sample, sample.design, imputation, raking
-        self._means, self._imputation_folds = StratumMeans(sample, folds), imputation_folds
-        self._response_scores = ResponseScores(sample, imputation_folds) if sample.design.is_estimated else None
+        self.sample, self.design, self.imputation, self._raking = sample, sample.design, imputation, raking
+        self._folds = imputation.folds
+        self._means = StratumMeans(sample, self._folds)
+        self._response_scores = ResponseScores(sample, self._folds) if sample.design.is_estimated else None
         self._kept_share: Array | None = None
         self.counts = np.array(sample.design.survey_weight())
-        self.slope = self._held_out_slope(target, units)
+        self.slopes = np.array([self._slope(target, *fold) for fold in enumerate(self._units_by_fold(predictions))])
+
+    def _units_by_fold(self, predictions: Predictions) -> Sequence[Units]:
+        return predictions.for_enrichment or [predictions.held_out] * self._folds.count
 
     def bound_leverage(self, units: Units) -> None:
         """Hold 1 / (r pi_a) to sqrt(m_a) / 2 times its mean over the arm, by lowering the estimated weight 1 / r.
@@ -112,7 +117,7 @@ class LearnedEnrichment(Enrichment):
 
         def moments(rows: Array | slice) -> tuple[Array, Array, Array]:
             """The imputed terms' mean and variance, and what phase 2 makes of the latter."""
-            mean, square = np.split(self._imputation.expected(powers, rows), 2)
+            mean, square = np.split(self.imputation.expected(powers, rows), 2)
             spread, chance = np.maximum(square - mean**2, 0), np.where(q[rows] > 0, q[rows], 1.0)
             return mean, spread, spread * design.survey_weight(rows) ** 2 * (1 / chance - 1)
 
@@ -124,7 +129,7 @@ class LearnedEnrichment(Enrichment):
 
     def imbalance_left(self, target: Target, units: Units) -> Array:
         """With predictions for every unit it is the cohort's, as far as phase 1 tells the slopes."""
-        if not self._imputation.is_exact:
+        if not self.imputation.is_exact:
             return super().imbalance_left(target, units)
         design, shares = self.design, []
         for nuisance in range(2):
@@ -133,62 +138,63 @@ class LearnedEnrichment(Enrichment):
                 return some.slopes(partial(target.stacked, [ATE]), nuisance).reshape(-1, len(some.y))
 
             actual = slopes(units)
-            missed = actual - self.slope * self._imputation.expected(slopes, design.rows)
+            missed = actual - self._explained(slopes, design.rows)
             left = (design.q * actual**2 + (1 - design.q) * missed**2).sum(axis=0) @ design.weight**2
             shares.append(left / max((actual**2).sum(axis=0) @ design.weight**2, 1e-300))
         return np.asarray(np.sqrt(np.minimum(shares, 1)))
 
-    def learnt(self, rows: Array, sample: TwoPhaseSample) -> tuple[Imputation, Folds]:
-        """What was drawn at random or chosen by a test, for the ``sample`` of some phase-1 rows."""
-        folds = self._imputation_folds
-        return self._imputation.take(rows), Folds.from_labels(folds.labels[rows], sample.rows, folds.count)
-
     def for_outcome(self, outcome: Array | None, scale: float) -> "LearnedEnrichment":
         """For another outcome of the same units, whose regressions are about ``scale`` times this one's."""
         other = copy.copy(self)
-        other._imputation = replace(self._imputation, outcome=outcome, scale=scale)
+        other.imputation = replace(self.imputation, outcome=outcome, scale=scale)
         return other
 
-    def terms(self, function: TermFunction, predictions: Predictions) -> Array:
-        def imputed(rows: Array | slice) -> Array:
-            return self.slope * self._imputation.expected(function, rows)
+    def _explained(self, function: TermFunction, rows: Array | slice) -> Array:
+        """b f~ of some phase-1 rows, each by its own fold."""
+        return np.asarray(self.slopes[self._folds.labels[rows]] * self.imputation.expected(function, rows))
 
-        explained = imputed(self.sample.rows)
-        rest = self._means.terms(lambda units: function(units) - explained, predictions)
-        return self._assemble(rest, imputed, function(predictions.held_out))
+    def terms(self, function: TermFunction, predictions: Predictions) -> Array:
+        rest_by_fold = [
+            function(units) - self.slopes[fold] * self.imputation.expected_in_fold(function, fold)
+            for fold, units in enumerate(self._units_by_fold(predictions))
+        ]
+        return self._enriched(function(predictions.held_out), partial(self._explained, function), rest_by_fold)
 
     def values(self, values: Array) -> Array:
-        return self._assemble(self._means.values(values), None, values)
+        return self._enriched(values, None, [values] * self._folds.count)
 
     def correction(self, values: Array) -> Array:
         """The models were trained on raked weights, so what the raking features explain is known from phase 1."""
         coef, rest = self._raking.projection(values)
-        return self._assemble(self._means.values(rest), lambda rows: coef @ self._raking(rows).T, values)
+        return self._enriched(values, lambda rows: coef @ self._raking(rows).T, [rest] * self._folds.count)
 
     def positions(self) -> Array:
         return np.arange(self.sample.n)
 
-    def _assemble(self, rest: Array, explained: Features | None, values: Array) -> Array:
-        enriched, rows = rest.take(self._means.positions(), axis=1), self.sample.rows
+    def _enriched(self, values: Array, explained: Features | None, rest_by_fold: Sequence[Array]) -> Array:
+        """g + (delta / q)(f - g) from the sampled units' f, with g = ``explained`` + the stratum mean of the rest."""
+        rows = self.sample.rows
+        rest = values if explained is None else values - explained(rows)
+        enriched = self._means.enrich(rest, rest_by_fold.__getitem__).take(self._means.positions(), axis=1)
         if explained is not None:
             for part in chunks(self.sample.n):
                 enriched[:, part] += explained(part)
         if self._kept_share is not None:
             enriched[:, rows] = values + self._kept_share * (enriched[:, rows] - values)
         if self._response_scores is not None:
-            self._response_scores.add_to(enriched, values)
+            residuals = [self._means.centred(rest, fold) for fold, rest in enumerate(rest_by_fold)]
+            self._response_scores.add_to(enriched, residuals)
         return enriched
 
-    def _held_out_slope(self, target: Target, units: Units) -> float:
-        """The slope of f on f~ within strata, with each unit weighted by the variance that it adds."""
-        design = self.design
+    def _slope(self, target: Target, fold: int, units: Units) -> float:
+        """Of the ATE's f on f~ within strata, among a fold's training units. Each counts by the variance it adds."""
 
         def effects(some: Units) -> Array:
             numerators = np.split(target.stacked([ATE], some), 2)[0]
             return np.asarray(target.contrasts(len(numerators)) @ numerators)
 
-        pair = np.array([effects(units), self._imputation.expected(effects, design.rows)])
-        actual, predicted = pair - np.array([design.stratum_means(own) for own in pair])[..., design.stratum]
-        cost = design.weight**2 * (1 - design.q)
-        spread = np.sum(cost * predicted**2)
-        return float(np.clip(np.sum(cost * actual * predicted) / spread, 0, 1)) if spread > 0 else 0.0
+        actual = self._means.centred(effects(units), fold)
+        imputed = self._means.centred(self.imputation.expected_in_fold(effects, fold), fold)
+        cost = self.design.weight**2 * (1 - self.design.q) * self._folds.training[fold]
+        spread = np.sum(cost * imputed**2)
+        return float(np.clip(np.sum(cost * actual * imputed) / spread, 0, 1)) if spread > 0 else 0.0

@@ -48,13 +48,20 @@ class Phase1Scores:
             ]
 
     def __call__(self, rows: Array | slice) -> Array:
-        design, arms = with_intercept(self._scaler(rows)), self._chances(rows)
+        design = with_intercept(self._scaler(rows))
+        return np.column_stack([design * residual[:, None] for residual in self._residuals(design, rows)])
+
+    def residuals(self, rows: Array | slice) -> Array:
+        """1{A = k} - pi_k and 1{A = k} (Y - mu_k), as (n_residuals, n_rows)."""
+        return np.array(self._residuals(with_intercept(self._scaler(rows)), rows))
+
+    def _residuals(self, design: Array, rows: Array | slice) -> list[Array]:
         pairs = zip(self._chances.expected(rows), self._treatment_models, strict=True)
         residuals = [own - model.predict(design) for own, model in pairs]
         if self._outcome is not None:
-            for arm, model in zip(arms, self._outcome_models, strict=True):
+            for arm, model in zip(self._chances(rows), self._outcome_models, strict=True):
                 residuals.append(arm * (self._outcome[rows] - model.predict(design)))
-        return np.column_stack([design * residual[:, None] for residual in residuals])
+        return residuals
 
 
 @dataclass
@@ -100,22 +107,18 @@ class RakingFeatures:
         coef = solve(weighted @ features + np.diag(slack(features)), weighted @ values.T).T
         return coef, values - coef @ features.T
 
-    def training_weights(self, folds: Folds) -> Array:
-        """For each fold, weights of the sampled units that match the phase-1 rows outside its test set."""
-        sample = self._sample
-        totals = sum(
-            group_sums(self(part).T * sample.design.survey_weight(part), folds.labels[part], folds.count)
-            for part in chunks(sample.n)
-        )
-        targets = np.asarray(totals).T
-        if folds.count > 1:
-            targets = targets.sum(axis=0) - targets
-        features, weights = self(sample.rows), np.tile(sample.weight, (folds.count, 1))
-        for k, training in enumerate(folds.training):
-            weights[k, training] = targets[k, 0] * rake(
-                features[training], sample.weight[training], targets[k] / targets[k, 0]
-            )
-        return weights
+    def totals_outside(self, folds: Folds) -> Array:
+        """For each fold, the features' totals over the phase-1 rows that train it, as (n_folds, n_features)."""
+        design, totals = self._sample.design, np.zeros((folds.count, self._sampled.shape[1]))
+        for part in chunks(design.n):
+            totals += group_sums(self(part).T * design.survey_weight(part), folds.labels[part], folds.count).T
+        return totals if folds.count == 1 else np.asarray(totals.sum(axis=0) - totals)
+
+    def raked(self, training: Array, totals: Array) -> Array:
+        """The sampled units' weights, with those of the ``training`` units raked to these totals."""
+        weight, size = self._sample.weight.copy(), totals[0]
+        weight[training] = size * rake(self._sampled[training], weight[training], totals / size)
+        return weight
 
 
 def slack(features: Array) -> Array:

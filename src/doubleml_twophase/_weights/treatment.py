@@ -1,12 +1,13 @@
 """What phase 1 says of each unit's treatment."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from .._columns.covariates import Covariates
 from .._common import Array
-from .._models.builtin import fit_together
-from .._models.phase1 import design_covariates, left_out_together
+from .._models.out_of_fold import Phase1Regressions, Predictor
+from .._models.phase1 import design_covariates
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 
@@ -21,21 +22,6 @@ class ArmChances:
     values: Array
     count: int
 
-    @classmethod
-    def of(cls, sample: TwoPhaseSample) -> "ArmChances":
-        if sample.treatment is not None:
-            return cls(sample.treatment, sample.n_arms)
-        known = design_covariates(sample)
-        regression = Regression("", sample.a, "continuous" if sample.is_continuous else "arms", n_rows=sample.n_arms)
-        # Sampling depends on S alone, so a model given S needs no sampling weights.
-        groups, weights = left_out_together(sample), sample.design.survey_weight(sample.rows)
-        (model,) = fit_together(known.take(sample.rows), [regression], weights, groups[sample.rows])
-        chances = regression.as_rows(model.predict(known, None, groups))
-        return cls(chances[0] if sample.is_continuous else chances, sample.n_arms)
-
-    def take(self, rows: Array) -> "ArmChances":
-        return replace(self, values=self.values[..., rows])
-
     def expected(self, rows: Array | slice) -> Array:
         """What a model of the treatment predicts: a row for each arm but the first, or the exposure."""
         return self.values[None, rows] if self.count == 1 else self(rows)[1:]
@@ -47,3 +33,30 @@ class ArmChances:
         if self.values.ndim == 2:
             return np.asarray(self.values[:, rows])
         return np.asarray(self.values[rows] == np.arange(self.count)[:, None], dtype=float)
+
+
+@dataclass(frozen=True)
+class CostlyTreatment:
+    """The regression on phase 1 of a treatment that only phase 2 has. ``known`` covers the whole cohort."""
+
+    known: Covariates
+    model: Phase1Regressions
+
+    @classmethod
+    def of(cls, sample: TwoPhaseSample, chooses_by_fold: bool) -> "CostlyTreatment":
+        known = design_covariates(sample)
+        regression = Regression("", sample.a, "continuous" if sample.is_continuous else "arms", n_rows=sample.n_arms)
+        # Sampling depends on S alone, so a model given S needs no sampling weights.
+        weight = sample.design.survey_weight(sample.rows)
+        return cls(known, Phase1Regressions(known.take(sample.rows), [regression], weight, chooses_by_fold))
+
+    def predictor(self, training: Array) -> Predictor:
+        """Each arm's chance, or the exposure's mean, as (n_arms, n_rows), learnt from the ``training`` units."""
+        (model,) = self.model.fitted(training)
+        return lambda rows: model.problem.regression.as_rows(model.predict(self.known.take(rows)))
+
+    def chances(self, training: Array) -> ArmChances:
+        """Of the whole cohort, learnt from the ``training`` units."""
+        predictions = self.predictor(training)(np.arange(self.known.n_rows))
+        n_arms = len(predictions)
+        return ArmChances(predictions[0] if n_arms == 1 else predictions, n_arms)

@@ -11,10 +11,12 @@ from .._columns.covariates import Covariates, clean_column, unused_name, with_nu
 from .._columns.tables import Table, check_aligned, mismatched_index, single_column
 from .._common import Array, Stream, generator, group_sums
 from .._models.builtin import fit_one
+from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
 from .._models.phase1 import known_covariates, spread_rows
 from .._results import variance
 from .._results.fitted import AnyFit
-from .._sample.folds import OWN_FOLDS, inner_folds
+from .._sample.folds import OWN_FOLDS, Folds, inner_folds
+from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import SamplingWarning, warn
@@ -146,8 +148,15 @@ def _regressed_size(sample: TwoPhaseSample, size: Array, covariates: Covariates,
     would differ from that of its unmeasured twins, and the final fit's strata, which follow q, would set it apart.
     """
     target = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300)
-    folds = inner_folds(np.zeros(sample.n, dtype=np.uint8), sample.fold_clusters, OWN_FOLDS, generator(0, Stream.FOLDS))
-    own = None if arm is None else arm[sample.rows]
-    model = fit_one(covariates.take(sample.rows), target, np.ones(sample.m), False, own, folds[sample.rows])
-    found = model.predict(covariates, arm, folds)
-    return np.asarray(np.exp(np.clip(found, target.min(), target.max()) - target.max()))
+    rng = generator(0, Stream.FOLDS)
+    labels = inner_folds(np.zeros(sample.n, dtype=np.uint8), sample.fold_clusters, OWN_FOLDS, rng)
+    own_arm, n_arms = (None, 1) if arm is None else (sample.arm, sample.n_arms)
+    regression = Regression("", target, "continuous", own_arm, n_arms)
+    regressions = Phase1Regressions(covariates.take(sample.rows), [regression], np.ones(sample.m))
+
+    def fit(_: int, training: Array) -> Predictor:
+        (model,) = regressions.fitted(training)
+        return lambda rows: model.predict(covariates.take(rows), None if arm is None else arm[rows])
+
+    predicted = OutOfFold.of(fit, Folds.from_labels(labels, sample.rows, OWN_FOLDS), sample.rows).cohort
+    return np.asarray(np.exp(np.clip(predicted, target.min(), target.max()) - target.max()))

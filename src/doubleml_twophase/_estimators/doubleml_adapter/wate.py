@@ -23,7 +23,8 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         The models of the outcome, for each arm, and of the treatment. A learner is used as given; a list is
         stacked on its out-of-fold weighted loss.
     n_folds : int
-        1 turns cross-fitting off. Otherwise "auto" leaves out each unit or cluster alone, unless you set the folds.
+        1 turns cross-fitting off. Otherwise "auto" leaves out each unit or cluster alone or, with learned
+        enrichment, at least ten whole folds. It keeps to folds that you set.
     n_rep : int
         Repetitions of the cross-fitting.
     score : str or Estimand

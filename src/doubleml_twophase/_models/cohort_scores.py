@@ -1,0 +1,85 @@
+"""What the cohort adds to the built-in model's estimating equations.
+
+Raked weights give a model phase 1's precision in the lines of the cheap columns. The built-in model also has curves and
+products of those columns, too many to rake on. So its score is enriched, as the effect's own is:
+
+    sum_sampled W x r  +  (sum_cohort w x r~  -  sum_sampled W x r~)
+
+Here x is a term of cheap columns alone, r the model's residual, and r~ what phase 1 predicts of r. The bracket is
+the sample's shortfall. Its mean is zero, and it takes out the part of the score's noise that phase 1 can see.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._columns.covariates import Covariates
+from .._common import Array, chunks
+from .._sample.design import Design
+from .._sample.folds import Folds
+from .builtin import BuiltIn
+
+
+@dataclass(frozen=True)
+class CohortScores:
+    """``cheap`` (coded as for the sampled units) and ``treatment`` cover the cohort.
+
+    ``residuals`` gives, for any phase-1 rows, those of some models of phase 1 alone, as (n_residuals, n_rows).
+    """
+
+    design: Design
+    folds: Folds
+    cheap: Covariates
+    treatment: Array
+    residuals: Callable[[Array | slice], Array]
+
+    def shortfalls(self, model: BuiltIn, weights: Array) -> list[Array]:
+        """For each of the model's ridges, the shortfall of each fold's training units, as (n_folds, n_terms).
+
+        ``weights`` (n_folds, m) are 0 outside the training units. The result is on the scale of the ridge's own score.
+        """
+        arm = model.problem.regression.arm
+        group = np.zeros(self.design.m, dtype=np.intp) if arm is None else arm
+        slopes = [self._slopes(fit.errors) for _, fit in model.fits]
+        totals = self._totals_outside(model, slopes, group.max() + 1)
+        shortfalls = []
+        for ridge, scores in enumerate(self._scores(model, slopes, self.design.rows)):
+            precisions = np.array([model.precision(ridge, weight) for weight in weights])
+            # The ridge gives the weights of each arm a scale of their own.
+            in_group = group[:, None] == np.arange(group.max() + 1)
+            scale = (precisions @ in_group) / np.maximum(weights @ in_group, 1e-300)
+            shortfalls.append(np.einsum("kg,kgt->kt", scale, totals[ridge]) - precisions @ scores.T)
+        return shortfalls
+
+    def _slopes(self, errors: Array) -> Array:
+        """Of a ridge's residuals on those of phase 1. Each unit counts by the variance that its sampling adds."""
+        root = self.design.weight * np.sqrt(1 - self.design.q)
+        return np.asarray(np.linalg.lstsq((self.residuals(self.design.rows) * root).T, errors * root)[0])
+
+    def _scores(self, model: BuiltIn, slopes: list[Array], rows: Array | slice) -> list[Array]:
+        """x r~ for each ridge, as (n_terms, n_rows). It is 0 for a term with a costly factor."""
+        x, is_known = model.encoder.of_some(self.cheap.take(rows), model.covariates.names)
+        free, slots = model.problem.conditions(self.treatment[rows], x.shape[1])
+        residuals, scores = self.residuals(rows), []
+        for (terms, fit), slope in zip(model.fits, slopes, strict=True):
+            is_cheap = terms.uses_only(is_known)
+            cheap_terms = replace(terms, members=terms.members[is_cheap], slot=terms.slot[is_cheap])
+            cheap_design = cheap_terms.design(cheap_terms.products(x), free, slots)
+            score = np.zeros((len(fit.coef), x.shape[1]))
+            score[np.append(np.ones(len(free), dtype=bool), is_cheap)] = cheap_design * (slope @ residuals)
+            scores.append(score)
+        return scores
+
+    def _totals_outside(self, model: BuiltIn, slopes: list[Array], n_groups: int) -> list[Array]:
+        """For each ridge, sum w x r~ over the phase-1 rows outside each fold, as (n_folds, n_groups, n_terms)."""
+        n_cells = self.folds.count * n_groups
+        totals = [np.zeros((n_cells, len(fit.coef))) for _, fit in model.fits]
+        for part in chunks(self.design.n):
+            group = self.treatment[part].astype(np.intp) if n_groups > 1 else 0
+            cell = self.folds.labels[part].astype(np.intp) * n_groups + group
+            weight_by_cell = (cell == np.arange(n_cells)[:, None]) * self.design.survey_weight(part)
+            for total, scores in zip(totals, self._scores(model, slopes, part), strict=True):
+                total += weight_by_cell @ scores.T
+        by_fold = [total.reshape(self.folds.count, n_groups, -1) for total in totals]
+        return [total.sum(axis=0) - total for total in by_fold]
