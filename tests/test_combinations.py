@@ -1,4 +1,4 @@
-"""Features where they meet: every pair of levels against the truth, and changes that must not move a result."""
+"""Where features meet: each pair of levels beside the truth and the cohort, and changes that must not move a result."""
 
 from dataclasses import replace
 from functools import cache
@@ -26,6 +26,9 @@ def test_no_pair_of_features_is_silently_wrong(seed):
     effect = processes.effect(model, problem)
     assert 0 < effect["std_error"] < np.inf
     assert model.warnings or abs(effect["estimate"] - problem.truth) < 4 * effect["std_error"], COVERING[seed]
+    of_cohort, cohorts_error = result(problem.census(), seed)
+    assert model.warnings or abs(effect["estimate"] - of_cohort) < 4 * effect["std_error"], COVERING[seed]
+    assert model.warnings or effect["std_error"] > 0.85 * cohorts_error, COVERING[seed]
 
 
 def changed(problem, **columns):

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,23 @@ def dgp1_with_noise(seed):
     n = len(study.frame)
     noise = {f"noise{j}": rng.standard_normal(n) if j % 2 else rng.integers(2, size=n) for j in range(10)}
     return Study(study.frame.assign(**noise), study.roles | {"auxiliary_cols": list(noise)}, study.true_effects)
+
+
+def strong_effect(seed, n=8_000, m=400):
+    """A log odds ratio of 2.2, ten cheap yes/no confounders and a costly one. Allocation is equal over A and Y."""
+    rng, slopes = np.random.default_rng(seed), np.linspace(0.6, -0.3, 10)
+    codes, w = rng.integers(2, size=(n, len(slopes))), rng.standard_normal(n)
+    signal = (codes - 0.5) @ slopes + 0.3 * w
+    a = 1 * (rng.random(n) < expit(signal - 0.5))
+    y = 1 * (rng.random(n) < expit(signal - 1.5 + 2.2 * a))
+    q = np.minimum(m / 4 / np.bincount(2 * a + y), 1)[2 * a + y]
+    sampled, cheap = rng.random(n) < q, pd.DataFrame(codes).add_prefix("code")
+    frame = cheap.assign(w=np.where(sampled, w, np.nan), a=a, y=y, q=q, sampled=sampled)
+    roles = {"y_col": "y", "d_cols": "a", "phase1_cols": list(cheap), "phase2_cols": ["w"], "sampled_col": "sampled"}
+    nodes, masses = roots_hermitenorm(20)
+    signals = np.array(list(product((-0.5, 0.5), repeat=len(slopes)))) @ slopes + 0.3 * nodes[:, None]
+    truth = np.average((expit(signals + 0.7) - expit(signals - 1.5)).mean(axis=1), weights=masses)
+    return Study(frame, roles | {"prob_col": "q", "strata_cols": ["a", "y"]}, {"ATE": float(truth)})
 
 
 def without(study, role):

@@ -1,12 +1,15 @@
-"""The default beside that of another version, on the same random and outside problems.
+"""The working tree beside earlier commits, on the same problems. It lists where the tree is worse.
 
---source is the src folder of that version, such as that of `git worktree add ../other 6a15064`.
+For example: python -m benchmarks paired --commit 6a15064 083cce1
 """
 
+import io
 import os
 import subprocess
 import sys
+import tarfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,63 +18,112 @@ import pandas as pd
 import doubleml_twophase
 from benchmarks.harness import measures, runner
 from benchmarks.harness.cells import markdown, read, with_error
-from benchmarks.processes import outside, random_problems
+from benchmarks.processes import labels, outside, random_problems, scenarios, study_designs
+from benchmarks.processes.combinations import FACTORS
+from benchmarks.studies import combinations
 from doubleml_twophase import TwoPhasePLR, TwoPhaseWATE, datasets
 
-OUTSIDE = [
-    *outside.PUBLISHED.values(),
-    *outside.LATER.values(),
-    lambda seed: datasets.make_dgp1(m=200, random_state=seed),
-]
-FAMILIES = [*random_problems.KINDS, *random_problems.VARIATIONS, "outside"]
-EACH = 40
-# The overall rows take the first 40 of each family, and leave out the large problems.
-RUNS = dict.fromkeys(FAMILIES, EACH) | {"pairs": 120, "deep": 120, "large": 12}
+OUTSIDE = [*outside.PUBLISHED.values(), *outside.LATER.values()]
+RANDOM = [*random_problems.KINDS, *random_problems.VARIATIONS, "large"]
+PAPER = "paper, eight cheap covariates"
+PROCESSES = {family: partial(random_problems.study, family) for family in RANDOM} | {
+    "outside": lambda seed: OUTSIDE[seed % len(OUTSIDE)](seed),
+    "paper, 200 measured": lambda seed: datasets.make_dgp1(m=200, random_state=seed),
+    PAPER: lambda seed: datasets.make_dgp1(10_000, 500, phase1=scenarios.ALL_V, random_state=seed),
+    "strong effect": scenarios.strong_effect,
+    "labels": partial(labels.confounded, binary=True),
+    "costly treatment": study_designs.validation,
+}
+RUNS = dict.fromkeys(PROCESSES, 40) | {"large": 12, PAPER: 200, "strong effect": 100}
+RUNS |= {"random combinations": 300, "random regressions": 150}
+RESEEDED_RUNS = 8
 ESTIMATORS = {
     "slope": TwoPhasePLR(),
     "arms": TwoPhaseWATE(categories=[0, 2, 1]),
     "censored": TwoPhaseWATE(horizon=random_problems.HORIZON),
 }
+# The tree is worse where its RMSE exceeds the other's by this factor, and by two Monte Carlo errors more.
+TOLERATED_RATIO = 1.1
+WORST_SHOWN = 10
+KEYS = ["family", "setting", "replication"]
 
 
-def replicate(scenario, seed):
-    family, records = scenario.factors["problems"], []
-    study = OUTSIDE[seed % len(OUTSIDE)](seed) if family == "outside" else random_problems.study(family, seed)
-    seed += scenario.variant == "reseeded"
+def _default_fits(family, seed, fit_seed):
+    study, records = PROCESSES[family](seed), []
     truth = {"effect": next(iter(study.true_effects.values()))}
     for enrichment in ("strata", "learned"):
-        estimator, started = runner.seeded(ESTIMATORS.get(family, TwoPhaseWATE()), seed), time.process_time()
-        model = estimator.set_params(enrichment=enrichment).fit(**study.fit_args)
-        extras = {"warned": bool(model.warnings), "cost": time.process_time() - started}
-        records += measures.records(enrichment, model.wate_summary().iloc[:1].set_axis(["effect"]), truth, **extras)
+        estimator = runner.seeded(ESTIMATORS.get(family, TwoPhaseWATE()), fit_seed).set_params(enrichment=enrichment)
+        arguments = study.fit_args | ({"auxiliary": None} if enrichment == "strata" else {})
+        started = time.process_time()
+        table = estimator.fit(**arguments).wate_summary().iloc[:1].set_axis(["effect"])
+        records += measures.records(enrichment, table, truth, cost=time.process_time() - started)
     return records
 
 
+def replicate(scenario, seed):
+    family, fit_seed = scenario.factors["problems"], seed + (scenario.variant == "reseeded")
+    if family in PROCESSES:
+        return _default_fits(family, seed, fit_seed)
+    problem = combinations.drawn_problem(family, seed)
+    is_learned = problem.levels["enrichment"] == "learned" or problem.levels["phase2"] in ("non_response", "unplanned")
+    started = time.process_time()
+    record = combinations.record_of(problem, fit_seed)
+    return [record | {"setting": "learned" if is_learned else "strata", "cost": time.process_time() - started}]
+
+
 def rates_of(fits):
-    """Problems differ in scale, so both versions' errors are divided by the mean of their standard errors."""
-    scale = (fits["se"] + fits["se_other"]) / 2
+    """Problems differ in scale, so both versions' errors are divided by the larger of their standard errors."""
+    squares = [(fits[name] / fits["scale"]).to_numpy() ** 2 for name in ("error", "error_other")]
     rates = {
-        "rmse_ratio": measures.root_ratio(*((fits[name] / scale).to_numpy() ** 2 for name in ("error", "error_other"))),
-        "bias_over_se": measures.mean_and_error(fits["error"] / fits["se"]),
+        "rmse_ratio": measures.root_ratio(*squares),
         "coverage": measures.mean_and_error(100 * fits["covered"]),
         "coverage_other": measures.mean_and_error(100 * fits["covered_other"]),
-        "warned": measures.mean_and_error(100 * fits["warned"]),
-        "silent_miss": measures.mean_and_error(100 * ~(fits["covered"] | fits["warned"])),
+        "bias": measures.mean_and_error(fits["error"]),
+        "rmse": measures.root_ratio(fits["error"].to_numpy() ** 2, np.ones(len(fits))),
     }
-    time_ratio = fits["cost"].sum() / fits["cost_other"].sum()
-    others = {"time_ratio": time_ratio, "width_ratio": (fits["se"] / fits["se_other"]).median()}
-    others["seed_sd"] = np.sqrt((((fits["estimate"] - fits["reseeded"]) / fits["se"]) ** 2).mean() / 2)
+    others = {
+        "time_ratio": fits["cost"].sum() / fits["cost_other"].sum(),
+        "width_ratio": (fits["se"] / fits["se_other"]).median(),
+        "seed_sd": np.sqrt((((fits["estimate"] - fits["reseeded"]) / fits["se"]) ** 2).mean() / 2),
+    }
     return {"replications": len(fits)} | others | measures.with_errors(rates)
 
 
+def _groups(fits):
+    """All the default's fits, each family, and each level of each factor among the combinations."""
+    is_default = fits["family"].isin(list(PROCESSES))
+    yield "all", fits[is_default & (fits["replication"] < RUNS["linear"])]
+    yield from fits.groupby("family", sort=False)
+    for factor in (factor for factor in FACTORS if factor in fits):
+        yield from ((f"{factor}={level}", group) for level, group in fits.groupby(factor))
+
+
+def compared(fits):
+    rows = [
+        {"family": family, "setting": setting} | rates_of(same_setting)
+        for family, group in _groups(fits)
+        for setting, same_setting in group.groupby("setting", sort=False)
+        if len(same_setting) > 1
+    ]
+    return pd.DataFrame(rows)
+
+
+def worse(results):
+    return results[results["rmse_ratio"] - 2 * results["rmse_ratio_mcse"] > TOLERATED_RATIO]
+
+
 def table():
+    names = {"all": "The default", PAPER: "The paper's", "strong effect": "A strong effect"}
+    names |= {"random combinations": "Combinations", "random regressions": "Regressions"}
+    results = read("paired").query("setting == 'learned'").set_index("family")
     return markdown(
         [
-            {"Enrichment": row["setting"], "Runs": row["replications"], "Coverage (%)": with_error(row, "coverage", 1)}
-            | {"That of 6a15064": with_error(row, "coverage_other", 1), "RMSE ratio": with_error(row, "rmse_ratio", 2)}
-            | {"SE ratio": f"{row['width_ratio']:.2f}", "Time ratio": f"{row['time_ratio']:.1f}"}
-            | {"Seed's SD / SE": f"{row['seed_sd']:.3f}"}
-            for row in read("paired").query("family == 'all'").to_dict("records")
+            {"Problems": name, "Beside": row["version"], "Runs": row["replications"]}
+            | {"RMSE ratio": with_error(row, "rmse_ratio", 2), "Coverage (%)": with_error(row, "coverage", 1)}
+            | {"The other's": with_error(row, "coverage_other", 1), "SE ratio": f"{row['width_ratio']:.2f}"}
+            | {"Time ratio": f"{row['time_ratio']:.1f}"}
+            for family, name in names.items()
+            for row in results.loc[[family]].to_dict("records")
         ]
     )
 
@@ -80,34 +132,60 @@ TABLES = {"paired": table}
 
 
 def _fits(options, runs=RUNS, variant="", package=runner.PACKAGE):
-    planned = [runner.Scenario({"problems": one}, runner.replications(options, runs[one]), variant) for one in runs]
-    results = list(runner.run("paired", replicate, planned, options, 5, package))
-    if failures := [text for _, _, failed in results for text in failed]:
-        raise RuntimeError(f"Some fits failed: {failures}")
+    """A fit that fails is printed and left out, since an earlier version may lack a feature."""
+    if not (package / "_regression").exists():
+        runs = {family: count for family, count in runs.items() if family != "random regressions"}
+    planned = [runner.Scenario({"problems": name}, runner.replications(options, runs[name]), variant) for name in runs]
+    results = runner.run("paired", replicate, planned, options, 5, package)
     return pd.concat([records.assign(family=scenario.factors["problems"]) for scenario, records, _ in results])
+
+
+def _unpacked(commit, options):
+    """The src folder of a commit."""
+    folder = options.checkpoints / "commits" / commit
+    archive = subprocess.run(["git", "archive", commit, "src"], cwd=runner.HERE.parent, capture_output=True, check=True)
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return (folder / "src").resolve()
+
+
+def _fits_of_version(source, argv, options):
+    """Another process fills the checkpoints, with the package imported from ``source``."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(runner.HERE.parent)])}
+    command = [sys.executable, "-m", "benchmarks", "paired", *argv, "--imported-from", str(source)]
+    subprocess.run(command, env=environment, check=True)
+    package = source / "doubleml_twophase"
+    return _fits(options, package=package)[[*KEYS, "estimate", "error", "se", "covered", "cost"]]
 
 
 def main(argv):
     parser = runner.arguments(__doc__)
-    parser.add_argument("--source", help="the src folder of the other version")
-    if (options := parser.parse_args(argv)).source is None:
-        print("The paired study is left out, since no --source was given.")
-        return
-    if os.environ.get("PYTHONPATH", "").split(os.pathsep)[0] == (source := os.path.abspath(options.source)):
-        if not doubleml_twophase.__file__.startswith(source):
-            raise RuntimeError(f"The package came from {doubleml_twophase.__file__}, and not from {source}.")
+    parser.add_argument("--commit", nargs="+", default=[], help="the earlier commits")
+    parser.add_argument("--source", type=Path, help="the src folder of another version that is no commit")
+    parser.add_argument("--imported-from", help="internal: only run the fits, with the package of this src folder")
+    options = parser.parse_args(argv)
+    if options.imported_from:
+        if not doubleml_twophase.__file__.startswith(options.imported_from):
+            raise RuntimeError(f"The package came from {doubleml_twophase.__file__}, not {options.imported_from}.")
         _fits(options)
         return
-    path = os.pathsep.join([source, str(runner.HERE.parent)])
-    subprocess.run(
-        [sys.executable, "-m", "benchmarks", "paired", *argv], env=os.environ | {"PYTHONPATH": path}, check=True
-    )
-    keys = ["family", "setting", "replication"]
-    other = _fits(options, package=Path(source) / "doubleml_twophase")
-    fits = _fits(options).merge(other, on=keys, suffixes=("", "_other"))
-    reseeded = _fits(options, dict.fromkeys(FAMILIES, 5), "reseeded").set_index(keys)["estimate"]
-    fits = fits.join(reseeded.rename("reseeded"), on=keys)
-    overall = fits[fits["family"].isin(FAMILIES) & (fits["replication"] < EACH)].assign(family="all")
-    groups = pd.concat([overall, fits]).groupby(keys[:2], sort=False)
-    rows = [{"family": family, "setting": setting} | rates_of(own) for (family, setting), own in groups]
-    runner.save(pd.DataFrame(rows), options, "paired")
+    sources = {commit: _unpacked(commit, options) for commit in options.commit}
+    sources |= {} if options.source is None else {options.source.resolve().parent.name: options.source.resolve()}
+    if not sources:
+        print("The paired study is left out, since no --commit was given.")
+        return
+    others = {version: _fits_of_version(source, argv, options) for version, source in sources.items()}
+    reseeded = _fits(options, dict.fromkeys(PROCESSES, RESEEDED_RUNS), "reseeded").set_index(KEYS)["estimate"]
+    tree, results = _fits(options).join(reseeded.rename("reseeded"), on=KEYS), []
+    for version, other in others.items():
+        fits = tree.merge(other, on=KEYS, suffixes=("", "_other"))
+        fits["scale"] = np.maximum(fits["se"], fits["se_other"])
+        fits["loss"] = (fits["error"].abs() - fits["error_other"].abs()) / fits["scale"]
+        results.append(compared(fits).assign(version=version))
+        print(f"Worse than {version}, beyond Monte Carlo error:")
+        print(
+            worse(results[-1])[["family", "setting", "rmse_ratio", "rmse_ratio_mcse"]].round(2).to_string(index=False)
+        )
+        print("The single problems that lost most, in standard errors:")
+        print(fits.nlargest(WORST_SHOWN, "loss")[[*KEYS, "loss", "error", "error_other", "se"]].to_string(index=False))
+    runner.save(pd.concat(results), options, "paired")

@@ -1,0 +1,128 @@
+"""Ordinary studies in which phase 1 says little. A prediction that gave its unit away would seem to say everything."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy.special import expit
+from sklearn.ensemble import ExtraTreesRegressor
+from support import ALL_V, LOGIT
+
+from benchmarks.processes import labels, scenarios
+from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseCox, TwoPhaseGLM, TwoPhasePLR, TwoPhaseWATE, datasets
+
+pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+N = 3000
+
+
+def cohort(seed=0):
+    """The yes/no x and t are cheap. The outcomes and a useless marker are measured on a random fifth."""
+    rng = np.random.default_rng(seed)
+    x, t = rng.integers(2, size=(2, N))
+    frame = pd.DataFrame({"x": x, "t": t, "dose": 0.4 * x + rng.normal(size=N), "marker": rng.normal(size=N)})
+    frame["y"] = 0.5 * frame["dose"] + 0.5 * t + 0.3 * x + rng.normal(size=N)
+    frame["ill"] = 1 * (rng.random(N) < expit(0.5 * t - 1))
+    frame["time"] = rng.exponential(np.exp(-0.5 * t))
+    frame["invited"] = rng.random(N) < 0.25
+    return frame.assign(sampled=frame["invited"] & (rng.random(N) < 0.8))
+
+
+FRAME = cohort()
+SEEN = FRAME.where(FRAME["sampled"])
+KNOWN = {"sampled": FRAME["sampled"], "sampling_prob": 0.2}
+DESIGNS = {"known": KNOWN, "non-response": KNOWN | {"sampling_prob": 0.25, "invited": FRAME["invited"]}}
+
+
+def assert_alike(learned, by_strata):
+    estimate, error = by_strata[["estimate", "std_error"]].to_numpy().T
+    np.testing.assert_array_less(np.abs(learned["estimate"] - estimate), 0.35 * error)
+    np.testing.assert_allclose(learned["std_error"], error, rtol=0.05)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("estimator", [TwoPhaseWATE, ParametricTwoPhaseWATE])
+def test_where_the_strata_are_all_that_is_known_an_effect_is_that_of_stratum_means(estimator, design):
+    columns = {"Y": SEEN["y"], "T": FRAME["t"], "phase1": FRAME["x"], "strata": FRAME[["x", "t"]]}
+    learned = estimator(enrichment="learned", random_state=0).fit(**columns, **DESIGNS[design])
+    assert_alike(learned.summary(), estimator(random_state=0).fit(**columns, **KNOWN).summary())
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_a_slope_of_a_costly_outcome_is_that_of_least_squares_on_phase_2(design):
+    model = TwoPhasePLR(enrichment="learned", random_state=0)
+    model.fit(SEEN["y"], FRAME["dose"], phase1=FRAME["x"], **DESIGNS[design])
+    line = smf.ols("y ~ dose + x", SEEN).fit(cov_type="HC1")
+    assert model.ate() == pytest.approx(line.params["dose"], abs=0.35 * line.bse["dose"])
+    assert model.ate_inference().stderr_mean == pytest.approx(line.bse["dose"], rel=0.1)
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize(
+    ("formula", "family", "costly"),
+    [
+        ("ill ~ t", "binomial", "ill"),
+        ("ill ~ t * x", "poisson", "ill"),
+        ("y ~ t + x", "gaussian", "y"),
+        ("ill ~ 1", "gaussian", "ill"),
+        ("ill ~ I(marker > 0)", "binomial", "marker"),
+        ("ill ~ I(marker > marker.median())", "binomial", "marker"),
+    ],
+)
+def test_where_the_strata_are_all_that_is_known_a_table_is_that_of_the_designs_weights(formula, family, costly, design):
+    frame, strata = FRAME.assign(**{costly: SEEN[costly]}), ["ill"] if costly == "marker" else ["t", "x"]
+    learned = TwoPhaseGLM(formula, family, enrichment="learned").fit(frame, strata=strata, **DESIGNS[design])
+    weighted = TwoPhaseGLM(formula, family).fit(frame, strata=strata, **KNOWN)
+    assert_alike(learned.summary(), weighted.summary())
+    assert_alike(learned.margins({}), weighted.margins({}))
+
+
+def test_a_hazard_ratio_of_costly_follow_up_is_that_of_the_designs_weights():
+    frame = FRAME.assign(time=SEEN["time"].clip(upper=1), event=(1 * (FRAME["time"] < 1)).where(FRAME["sampled"]))
+    models = (TwoPhaseCox("time ~ t", enrichment=enrichment) for enrichment in ("learned", "strata"))
+    assert_alike(*(model.fit(frame, event="event", strata="t", **KNOWN).summary() for model in models))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_cheap_terms_standard_error_is_the_cohorts_if_the_costly_one_is_useless(seed):
+    frame = cohort(seed)
+    frame["event"], measured = 1 * (frame["time"] < 1), frame["marker"].where(frame["sampled"])
+    frame["time"] = frame["time"].clip(upper=1)
+    for model, ending in (
+        (TwoPhaseGLM("y ~ dose + marker"), {}),
+        (TwoPhaseCox("time ~ dose + marker"), {"event": "event"}),
+    ):
+        of_cohort = model.fit(frame, sampling_prob=1, **ending).bse["dose"]
+        model.set_params(enrichment="learned").fit(
+            frame.assign(marker=measured), sampled="sampled", sampling_prob=0.2, **ending
+        )
+        assert 0.98 < model.bse["dose"] / of_cohort < 1.1
+
+
+@pytest.mark.parametrize("seed", [0, 14, 20, 24])
+def test_a_useless_code_leaves_a_censored_risk_as_it_is(seed):
+    """These are cohorts in which the code's coefficient in some hazard is next to zero."""
+    rng = np.random.default_rng(seed)
+    x, a = rng.integers(2, size=1000), rng.integers(2, size=1000)
+    onset, loss = rng.exponential(np.exp(-0.4 * a)), rng.exponential(1.2, 1000)
+    columns = {"Y": np.minimum(onset, loss), "T": a, "event": onset <= loss, "sampling_prob": 1}
+    model = TwoPhaseWATE(horizon=1, random_state=0)
+    assert_alike(model.fit(**columns, phase1=x).summary(), model.fit(**columns).summary())
+
+
+@pytest.mark.parametrize(
+    "process", [scenarios.strong_effect, lambda seed: datasets.make_dgp1(10_000, 500, phase1=ALL_V, random_state=seed)]
+)
+def test_sampling_on_the_outcome_does_not_inflate_a_strong_effect(process):
+    """Logistic models are right in both processes, so their estimate on the same draw takes out most of the noise."""
+    gaps = [
+        TwoPhaseWATE(enrichment="learned", random_state=0).fit(**study.fit_args).ate()
+        - ParametricTwoPhaseWATE(enrichment="learned", random_state=0).fit(**study.fit_args).ate()
+        for study in map(process, range(6))
+    ]
+    assert abs(np.mean(gaps)) < 0.012
+
+
+def test_a_learner_that_memorises_does_not_cost_the_proxy_its_gain():
+    study, memoriser = labels.confounded(0, binary=False), ExtraTreesRegressor(10)
+    model = TwoPhaseWATE(LOGIT, memoriser, enrichment="learned", check_learners=False, random_state=0)
+    assert model.fit(**study.fit_args).ate_inference().stderr_mean < 1.35 * study.frame["oracle_score"].sem()
