@@ -1,6 +1,7 @@
 """What is predicted for a unit from phase 1 is fitted without its phase 2, and is the same for its unsampled twins."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -180,9 +181,8 @@ def test_external_predictions_which_have_seen_other_folds_do_not_reach_g():
     np.testing.assert_allclose(*found, atol=1e-8)
 
 
-@pytest.fixture
-def same_terms(monkeypatch):
-    """Call the result between two fits. The second then gets the terms and penalties that the first one chose."""
+def with_the_same_terms(function, first, second):
+    """Of both arguments. The second call's built-in models get the terms and penalties that the first one's chose."""
     chosen, choose = [], builtin.learn_terms
 
     def record(*given):
@@ -190,20 +190,21 @@ def same_terms(monkeypatch):
         return chosen[-1]
 
     def replay(x, owners, responses, budget):
-        pairs = zip(chosen.pop(0), responses, strict=True)
-        return [(terms, replace(fit, y=response.ridge.y)) for (terms, fit), response in pairs]
+        fits = zip(chosen.pop(0), responses, strict=True)
+        return [(terms, replace(fit, y=response.ridge.y)) for (terms, fit), response in fits]
 
-    monkeypatch.setattr(builtin, "learn_terms", record)
-    return lambda: monkeypatch.setattr(builtin, "learn_terms", replay)
+    with patch.object(builtin, "learn_terms", record):
+        before = function(first)
+    with patch.object(builtin, "learn_terms", replay):
+        return before, function(second)
 
 
 @pytest.mark.parametrize(("front", "kind"), [(TwoPhaseWATE, "two arms"), (TwoPhasePLR, "dose")])
-def test_once_the_terms_are_chosen_the_default_keeps_a_units_outcome_from_its_fold(front, kind, same_terms):
+def test_once_the_terms_are_chosen_the_default_keeps_a_units_outcome_from_its_fold(front, kind):
     frame = cohort(kind).eval("y = y + 0.5 * noise")
     unit = last_sampled(frame)
-    before = g_of(fitted(front, arguments(frame, "outcome")))
-    same_terms()
-    after = g_of(fitted(front, arguments(with_another_value(frame, "outcome", unit), "outcome")))
+    frames = frame, with_another_value(frame, "outcome", unit)
+    before, after = with_the_same_terms(lambda own: g_of(fitted(front, arguments(own, "outcome"))), *frames)
     # What is left comes from where Newton's steps start, and from the slopes that are chosen with the terms.
     assert_only_other_folds_move(before, after, unit, tolerance=0.02 * np.abs(after[0] - before[0]).max())
 
@@ -228,7 +229,7 @@ def test_a_tables_twins_get_the_same_g(name, costly):
 
 
 @pytest.mark.parametrize("costly", ["confounder", "outcome"])
-def test_at_given_coefficients_and_terms_a_units_costly_value_moves_no_g_in_its_fold_of_a_table(costly, same_terms):
+def test_at_given_coefficients_and_terms_a_units_costly_value_moves_no_g_in_its_fold_of_a_table(costly):
     frame = cohort().eval("y = y + 0.5 * noise")
     unit = last_sampled(frame)
     first, second = (
@@ -242,6 +243,4 @@ def test_at_given_coefficients_and_terms_a_units_costly_value_moves_no_g_in_its_
         scores = first.state.scores(rows).T
         return Raked(fit.sample, folds, scores, expected, np.empty((N, 0))).explained(scores), folds.labels
 
-    before = g_at_the_first_fit(first)
-    same_terms()
-    assert_only_other_folds_move(before, g_at_the_first_fit(second), unit, tolerance=1e-6)
+    assert_only_other_folds_move(*with_the_same_terms(g_at_the_first_fit, first, second), unit, tolerance=1e-6)

@@ -112,18 +112,17 @@ class Enricher:
             return replace(training, whole=weights[0])
         if not folds.is_given:
             training = replace(training, whole=self._training_weights(no_folds(self.sample))[0])
-        return (
-            replace(training, serves_enrichment=True, shortfalls=self._shortfalls(folds)) if self.learns else training
-        )
+        if self.learns:
+            training = replace(training, serves_enrichment=True, shortfalls=self._shortfalls(folds))
+        return training
 
     def _shortfalls(self, folds: Folds) -> Callable[[BuiltIn, Array], list[Array]] | None:
         """The cohort's part in the built-in model's scores needs everyone's treatment."""
         sample, scores = self.sample, self._raking.scores
         if sample.treatment is None or not isinstance(scores, Phase1Scores):
             return None
-        return CohortScores(
-            sample.design, folds, sample.cheap_covariates, sample.treatment, scores.residuals
-        ).shortfalls
+        cohort = CohortScores(sample.design, folds, sample.cheap_covariates, sample.treatment, scores.residuals)
+        return cohort.shortfalls
 
     def _training_weights(self, folds: Folds) -> Array:
         """(n_folds, m). Under learned enrichment they are raked to the phase-1 rows outside each fold."""

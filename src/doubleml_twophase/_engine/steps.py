@@ -237,12 +237,13 @@ class _Run:
         return found
 
     def kept(self, fitted: list[list[Fitted]]) -> list[dict[str, Fitted]]:
-        """Without the predictions, which the scores and the hazards hold."""
+        """Without the predictions, which the scores and the hazards hold. Models are kept for the folds asked for."""
         names = [*(one.name for one in self.regressions), *(f"{name} hazard" for name in self.of_hazards)]
-        keeps = isinstance(self.engine.method, Learning) and self.engine.method.execution.keep_models
+        method = self.engine.method
+        n_kept = method.all_folds[0].count if isinstance(method, Learning) and method.execution.keep_models else 0
         return [
             {
-                name: replace(one, by_fold=np.empty(0), linearised=(), models=one.models if keeps else [], outside=None)
+                name: replace(one, by_fold=np.empty(0), linearised=(), models=one.models[:n_kept], outside=None)
                 for name, one in zip(names, [*own, *hazards], strict=True)
             }
             for own, *hazards in zip(fitted, *self.of_hazards.values(), strict=True)

@@ -79,10 +79,9 @@ class NuisanceModels:
                 again = replace(engine, method=keeping).fit(fit.sample)
             _warn_if_not_reproduced(fit, again)
             stacks = []
-            for by_name in again.fitted:
-                fitted = [by_name[regression.name] for regression in fit.regressions]
-                n_folds = max(len(nuisance.models) for nuisance in fitted)
-                stacks.append([stacks_of(fit.regressions, fitted, fold) for fold in range(n_folds)])
+            for own, folds in zip(again.fitted, method.all_folds, strict=True):
+                fitted = fit.regressions, [own[one.name] for one in fit.regressions]
+                stacks.append([stacks_of(*fitted, fold) for fold in range(folds.count)])
             self._models = [
                 [[_shown(pair[j], library, fit.sample) for pair in folds if pair[j]] for folds in stacks]
                 for j, library in enumerate(method.libraries)
