@@ -23,8 +23,8 @@ from doubleml_twophase import (
     TwoPhaseWATE,
 )
 from doubleml_twophase._models import builtin
-from doubleml_twophase._regression import fit as table_fit
 from doubleml_twophase._regression.imputed import ScoreImputer
+from doubleml_twophase._regression.learned import table_folds
 from doubleml_twophase._regression.weighting import Raked
 from doubleml_twophase._results.fitted import any_fit_of, fit_of
 
@@ -225,7 +225,7 @@ def test_a_tables_twins_get_the_same_g(name, costly):
     frame = cohort()
     fit = any_fit_of(table(name, frame, costly))
     g = fit.enrichment.explained(fit.influence)
-    assert_twins_agree(g, arguments(frame, costly), table_fit._folds(fit.sample, fit.rows).labels)
+    assert_twins_agree(g, arguments(frame, costly), table_folds(fit.sample, fit.rows).labels)
 
 
 @pytest.mark.parametrize("costly", ["confounder", "outcome"])
@@ -235,11 +235,11 @@ def test_at_given_coefficients_and_terms_a_units_costly_value_moves_no_g_in_its_
     first, second = (
         any_fit_of(table("gaussian", own, costly)) for own in (frame, with_another_value(frame, costly, unit))
     )
-    folds = table_fit._folds(first.sample, first.rows)
+    folds = table_folds(first.sample, first.rows)
 
     def g_at_the_first_fit(fit):
         rows = first.terms.rows(fit.sample.covariates, fit.sample.y, None)
-        expected, _ = ScoreImputer(fit.sample, first.terms, first.state, rows).imputed(folds)
+        expected, _ = ScoreImputer(fit.sample, first.terms, rows, folds, first.state).imputed(first.state)
         scores = first.state.scores(rows).T
         return Raked(fit.sample, folds, scores, expected, np.empty((N, 0))).explained(scores), folds.labels
 

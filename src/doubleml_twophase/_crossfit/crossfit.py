@@ -15,7 +15,7 @@ from .._models.relevance import QUICK, Budget
 from .._parallel import Execution, run_jobs, threads_per_job
 from .._sample.folds import Training
 from .._sample.regression import Regression
-from .held_out import HeldOut, hold_out, predict_rows
+from .held_out import HeldOut, hold_out, plain_predictions
 from .library import Library
 from .losses import stacking_weights
 
@@ -92,7 +92,7 @@ class CrossFitter:
                 held_out = models[j].refitted_on(training) if j in models else None
                 fitted = self._stack(r, j, *own, held_out, exposure, slopes[j])
                 if training.serves_enrichment:
-                    exposures = None if exposure is None else fits[r][0].by_fold_alone
+                    exposures = None if exposure is None else fits[r][0].outside
                     fitted = replace(fitted, outside=self._outside(fitted, own[0], held_out, exposures))
                 fits[r].append(fitted)
         return fits
@@ -108,7 +108,7 @@ class CrossFitter:
             if exposure is not None:
                 predictions = predictions + fitted.slope * exposure
             if built_in is not None:
-                of_built_in = predict_rows(built_in.of_fold(fold), self.covariates, exposure)
+                of_built_in = plain_predictions(built_in.of_fold(fold), self.covariates, exposure)
                 predictions = np.concatenate([predictions, of_built_in[None]])
             by_fold.append(np.tensordot(list(fitted.shares.values()), predictions, 1))
         return np.array(by_fold)

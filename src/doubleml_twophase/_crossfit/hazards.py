@@ -65,8 +65,7 @@ def learn_hazard(
     """For each repetition the held-out hazards (arms x periods x units), then any folds' departures from them.
 
     Every sampled unit has a row in every active period. Two columns tell the periods apart: their number, and the
-    log odds of the hazard without covariates. If the built-in model has a part, ``outside`` has the hazards that
-    `with_changing_effects` may fit a slope on.
+    log odds of the hazard without covariates.
     """
     active, m, weight = periods.active, len(periods.arm), trainings[0].weight
     unit, exposure = np.tile(np.arange(m), len(active)), periods.exposure[active].ravel()
@@ -101,12 +100,12 @@ def learn_hazard(
         chances[0][:, active] = _calibrated(own.reshape(n_arms, -1, m), periods, weight)
         if compares_folds:
             chances[1:, :, active] = (fitted.by_fold - own).reshape(training.count, n_arms, -1, m)
-        outside = None
+        joint_effect = None
         if isinstance(fitted.linearised, HeldOut) and fitted.linearised.parts[0].leaves_out:
-            outside = np.zeros(chances[:1].shape)
             by_whole_folds = _by_whole_folds(own, fitted.linearised, split(generator(0, Stream.HAZARDS)))
-            outside[0][:, active] = by_whole_folds.reshape(n_arms, -1, m)
-        found.append(Fitted(chances, shares=fitted.shares, models=fitted.models, outside=outside))
+            joint_effect = np.zeros(chances.shape[1:])
+            joint_effect[:, active] = _log_odds(by_whole_folds).reshape(n_arms, -1, m)
+        found.append(Fitted(chances, shares=fitted.shares, models=fitted.models, joint_effect=joint_effect))
     if review and library.is_doubted(in_sample):
         baseline = Baseline.of(covariates.take(rows), [regression.take(rows)], row_weight[rows], _MOST_ROWS_JUDGED)
         judgement = baseline.judge(0, found[0].by_fold[0][:, active].reshape(n_arms, -1)[:, rows])
@@ -155,11 +154,12 @@ def with_changing_effects(fitted: Fitted, periods: Periods, weights: Array) -> A
     Each arm's and period's log odds get a slope on that joint effect. The variance of these slopes' prior is estimated
     from their scores, and is zero, so that nothing changes, unless they are well beyond chance.
 
-    The joint effect is that of models which leave out whole folds. If each unit were left out alone, its prediction
-    would fall with its own event, and where the covariates matter little the slope would recover that event.
+    The joint effect is the log odds by models which leave out whole folds. If each unit were left out alone, its
+    prediction would fall with its own event, and where the covariates matter little the slope would recover that.
     """
     chances, weights = fitted.by_fold[0].copy(), weights * _bounded_say(weights)
-    for arm, (own, by_covariates) in enumerate(zip(chances, _log_odds(fitted.by_fold_alone[0]), strict=True)):
+    joint_effect = _log_odds(chances) if fitted.joint_effect is None else fitted.joint_effect
+    for arm, (own, by_covariates) in enumerate(zip(chances, joint_effect, strict=True)):
         varying = np.flatnonzero(np.ptp(by_covariates[:, periods.arm == arm], axis=1) > _LEAST_SPREAD)
         rows, log_odds = _ArmRows.of(periods, arm, varying, weights), _log_odds(own[varying])
         score, prior_variance = rows.slope_prior(log_odds, by_covariates[varying])

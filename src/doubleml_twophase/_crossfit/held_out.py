@@ -26,8 +26,8 @@ class Part:
 
     With ``leaves_out``, each of the latter is predicted without its one of the ``groups``. ``exposure`` is that at
     which they are predicted, and ``share`` the model's weight in its stack. An outcome's model knows the
-    ``treatment``'s that was learnt with it. Given ``folds``, each unit is predicted by that of the ``refits`` which
-    left out its whole fold.
+    ``treatment``'s that was learnt with it. With ``refits``, one for each of the ``folds``, each unit is predicted by
+    the one that left out its whole fold. `influence` and `errors` still follow ``model``, which the refits lie around.
     """
 
     model: BuiltIn
@@ -60,7 +60,7 @@ class Part:
         return self._means(lambda designs: self._with_levels(self._held_out_indexes(designs)))
 
     def _held_out_indexes(self, designs: list[Array]) -> Array:
-        if self.folds is None:
+        if self.folds is None or not self.refits:
             return self.model.indexes(designs, self.groups if self.leaves_out else None)
         indexes = np.empty((len(designs), len(self.test)))
         for fold, model in enumerate(self.refits):
@@ -74,9 +74,9 @@ class Part:
             return self
         weights, refits = folds.weights * folds.rows, []
         with one_thread():
-            shortfalls = [] if folds.shortfalls is None else folds.shortfalls(self.model, weights)
+            by_ridge = [] if folds.added_scores is None else folds.added_scores(self.model, weights)
         for fold, weight in enumerate(weights):
-            refits.append(self.model.reweighted(weight, added_scores=[of_ridge[fold] for of_ridge in shortfalls]))
+            refits.append(self.model.reweighted(weight, added_scores=[by_fold[fold] for by_fold in by_ridge]))
         return replace(self, folds=folds, refits=refits)
 
     def _plain(self, shrunk: bool) -> Array:
@@ -131,8 +131,8 @@ class Part:
         return influence
 
 
-def predict_rows(model: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
-    """All rows of a regression's predictions, as (n_rows, n_units), with no unit left out."""
+def plain_predictions(model: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
+    """A model's predictions, with no unit left out. They have a row for each arm, or a single one."""
     units = np.arange(covariates.n_rows)
     with one_thread():
         return Part(model, units, units, covariates, units, leaves_out=False, exposure=exposure).predictions()
@@ -152,7 +152,7 @@ class HeldOut:
         return part.refits[fold] if part.refits else part.model
 
     def refitted_on(self, training: Training) -> "HeldOut":
-        """For learned enrichment a single model is refitted outside each fold. Models of the user's folds are so."""
+        """For learned enrichment a single model is refitted outside each fold. The user's folds have theirs already."""
         is_needed = training.serves_enrichment and len(self.parts) == 1
         return HeldOut([self.parts[0].refitted_on(training)]) if is_needed else self
 

@@ -113,16 +113,16 @@ class Enricher:
         if not folds.is_given:
             training = replace(training, whole=self._training_weights(no_folds(self.sample))[0])
         if self.learns:
-            training = replace(training, serves_enrichment=True, shortfalls=self._shortfalls(folds))
+            training = replace(training, serves_enrichment=True, added_scores=self._added_scores(folds))
         return training
 
-    def _shortfalls(self, folds: Folds) -> Callable[[BuiltIn, Array], list[Array]] | None:
+    def _added_scores(self, folds: Folds) -> Callable[[BuiltIn, Array], list[Array]] | None:
         """The cohort's part in the built-in model's scores needs everyone's treatment."""
         sample, scores = self.sample, self._raking.scores
         if sample.treatment is None or not isinstance(scores, Phase1Scores):
             return None
         cohort = CohortScores(sample.design, folds, sample.cheap_covariates, sample.treatment, scores.residuals)
-        return cohort.shortfalls
+        return cohort.added_scores
 
     def _training_weights(self, folds: Folds) -> Array:
         """(n_folds, m). Under learned enrichment they are raked to the phase-1 rows outside each fold."""
@@ -183,7 +183,7 @@ class Enricher:
             has_exposure=sample.has_costly_treatment and sample.is_continuous,
         )
         known = design_covariates(sample) if layout.has_outcome or layout.has_exposure else known_covariates(sample)
-        units_by_fold = predictions.for_enrichment or [predictions.held_out] * folds.count
+        units_by_fold = predictions.outside or [predictions.held_out] * folds.count
         seed = partial(small_seed, self.seed, Stream.ENRICHMENT, repetition)
         indexes = Imputer(sample, layout, known, folds, units_by_fold, stacks, self._regressor, seed).indexes()
         chances = None

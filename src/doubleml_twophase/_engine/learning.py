@@ -169,27 +169,26 @@ class Learning:
             own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
         return fits
 
-    def for_enrichment(
+    def to_impute(
         self, regressions: Sequence[Regression], fitted: Sequence[Fitted], training: Training
     ) -> list[Fitted]:
-        """The nuisances, such that nothing in a fold's ``by_fold`` has seen that fold.
+        """The fits whose ``outside`` predictions learned enrichment imputes.
 
         External predictions, and the risks from hazards, exist only as held-out values. Those of the other units have
-        seen this one, so the built-in model stands in for them. A trial's chances have seen nobody.
+        seen this one, so the built-in model takes their place. A trial's chances have seen nobody.
         """
         is_trial = self.sample.propensity is not None
-        needs_stand_in = [bool(regressions[0].given) and not is_trial, bool(regressions[1].given)]
+        is_replaced = [bool(regressions[0].given) and not is_trial, bool(regressions[1].given)]
         # With a continuous exposure, the outcome is predicted at the predicted exposure.
-        needs_stand_in[1] |= needs_stand_in[0] and self.sample.is_continuous
-        if any(needs_stand_in):
-            stand_ins = self._stand_ins(regressions, training)
-            fitted = [stand_ins[j] if is_needed else fitted[j] for j, is_needed in enumerate(needs_stand_in)]
-        treatment, outcome = (replace(fit, by_fold=fit.by_fold_alone) for fit in fitted)
+        is_replaced[1] |= is_replaced[0] and self.sample.is_continuous
+        substitutes = self._substitutes(regressions, training) if any(is_replaced) else fitted
+        treatment, outcome = (substitutes[j] if replaced else fitted[j] for j, replaced in enumerate(is_replaced))
         if regressions[0].kind == "arms" and not is_trial:
-            treatment = replace(treatment, by_fold=self.processing.clipped(treatment.by_fold))
+            assert treatment.outside is not None
+            treatment = replace(treatment, outside=self.processing.clipped(treatment.outside))
         return [treatment, outcome]
 
-    def _stand_ins(self, regressions: Sequence[Regression], training: Training) -> list[Fitted]:
+    def _substitutes(self, regressions: Sequence[Regression], training: Training) -> list[Fitted]:
         """A quick fit of the built-in model to every nuisance but a trial's chances."""
         treatment, outcome = regressions
         learnt = [

@@ -78,8 +78,8 @@ def review_seed(fit: Fit, by_fold: Sequence[Units]) -> None:
         wanted = int(np.ceil(len(fit.scores) * (2 * noise / _TOLERATED_SEED_NOISE) ** 2))
         warn(
             f"The result hangs on its seed: other folds would move the {estimand.name} by roughly {noise:.1f} standard "
-            f"errors. Set mc_iters={wanted} (n_rep in DoubleML) to pool that many fits, or use 'auto' with a "
-            "number of folds, which has little such noise.",
+            f"errors. Set mc_iters={wanted} (n_rep in DoubleML) and a number of folds, to pool that many fits. "
+            "Or use 'auto' with a number of folds, which has little such noise.",
             LearnerWarning,
             safe=True,
         )

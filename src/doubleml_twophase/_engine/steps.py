@@ -174,12 +174,14 @@ class _Run:
 
     def _score(self, r: int, fitted: list[Fitted]) -> Score:
         predictions = self._predictions(r, fitted)
-        for_enrichment = self._for_enrichment(r, fitted)
-        if for_enrichment:
-            pairs = zip(*(one.by_fold for one in for_enrichment), strict=True)
-            units = [replace(predictions.held_out, pi=pi, mu=mu) for pi, mu in pairs]
-            predictions = replace(predictions, for_enrichment=units)
-        enrichment = self._enrichment(r, for_enrichment, predictions)
+        to_impute = self._to_impute(r, fitted)
+        if to_impute:
+            pi_by_fold, mu_by_fold = (np.asarray(nuisance.outside) for nuisance in to_impute)
+            outside = [
+                replace(predictions.held_out, pi=pi, mu=mu) for pi, mu in zip(pi_by_fold, mu_by_fold, strict=True)
+            ]
+            predictions = replace(predictions, outside=outside)
+        enrichment = self._enrichment(r, to_impute, predictions)
         weight = self._slope_weight(r, enrichment, predictions.held_out)
         return Score(self.engine.target, predictions, enrichment, weight, [one.linearised for one in fitted])
 
@@ -190,28 +192,30 @@ class _Run:
         by_fold = [units(*pair) for pair in zip(pi, mu, strict=True)] if varies else None
         return Predictions(units(training.held_out(pi), training.held_out(mu)), by_fold)
 
-    def _for_enrichment(self, r: int, fitted: list[Fitted]) -> list[Fitted]:
+    def _to_impute(self, r: int, fitted: list[Fitted]) -> list[Fitted]:
         """The nuisances as learned enrichment imputes them, fold by fold. There are none if nothing is cross-fitted."""
         if not self.trainings[r].serves_enrichment:
             return []
         assert isinstance(self.models, Learning)
-        return self.models.for_enrichment(self.regressions, fitted, self.trainings[r])
+        treatment, outcome = self.regressions
+        regressions = [treatment, replace(outcome, values=self.outcomes[r])]
+        return self.models.to_impute(regressions, fitted, self.trainings[r])
 
-    def _enrichment(self, r: int, for_enrichment: list[Fitted], predictions: Predictions) -> Enrichment:
+    def _enrichment(self, r: int, to_impute: list[Fitted], predictions: Predictions) -> Enrichment:
         sample, folds = self.sample, self.all_folds[r]
         # Under SRSWOR weighting alone equals enrichment by stratum, and only the latter has the right variance.
         if not (self.engine.enriches or sample.design.fixes_counts):
             return Enrichment(sample.design)
         if not self.enricher.learns:
             return StratumMeans(sample, folds)
-        imputation = self.enricher.imputation or self._imputation(r, for_enrichment, predictions)
+        imputation = self.enricher.imputation or self._imputation(r, to_impute, predictions)
         return self.enricher.enrichment(self.engine.target, predictions, imputation)
 
-    def _imputation(self, r: int, for_enrichment: list[Fitted], predictions: Predictions) -> Imputation:
+    def _imputation(self, r: int, to_impute: list[Fitted], predictions: Predictions) -> Imputation:
         sample, folds, stacks = self.sample, self.all_folds[r], []
         # Where phase 1 has every covariate, the cross-fitted models can predict for every unit.
-        if for_enrichment and sample.covariates_of_everyone is not None:
-            stacks = [stacks_of(self.regressions, for_enrichment, fold) for fold in range(folds.count)]
+        if to_impute and sample.covariates_of_everyone is not None:
+            stacks = [stacks_of(self.regressions, to_impute, fold) for fold in range(folds.count)]
         hazards = self.hazards[r] if sample.is_censored else None
         return self.enricher.impute(self.regressions, folds, predictions, r, hazards, stacks)
 

@@ -24,7 +24,7 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
         stacked on its out-of-fold weighted loss.
     cv : int, splitter or list of (train, test)
         The folds, over all phase-1 rows. 1 turns cross-fitting off. Given any other number, "auto" leaves out each
-        unit or cluster alone or, with learned enrichment, at least ten whole folds.
+        unit or cluster alone or, with learned enrichment, whole folds of a tenth at most, as far as clusters allow.
     mc_iters : int
         Repetitions of the cross-fitting, pooled by their median as in DoubleML.
     min_propensity : float

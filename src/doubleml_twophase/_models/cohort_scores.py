@@ -6,7 +6,7 @@ products of those columns, too many to rake on. So its score is enriched, as the
     sum_sampled W x r  +  (sum_cohort w x r~  -  sum_sampled W x r~)
 
 Here x is a term of cheap columns alone, r the model's residual, and r~ what phase 1 predicts of r. The bracket is
-the sample's shortfall. Its mean is zero, and it takes out the part of the score's noise that phase 1 can see.
+the added score. Its mean is zero, and it takes out the part of the score's noise that phase 1 can see.
 """
 
 from collections.abc import Callable
@@ -34,8 +34,8 @@ class CohortScores:
     treatment: Array
     residuals: Callable[[Array | slice], Array]
 
-    def shortfalls(self, model: BuiltIn, weights: Array) -> list[Array]:
-        """For each of the model's ridges, the shortfall of each fold's training units, as (n_folds, n_terms).
+    def added_scores(self, model: BuiltIn, weights: Array) -> list[Array]:
+        """For each of the model's ridges, the added score of each fold's training units, as (n_folds, n_terms).
 
         ``weights`` (n_folds, m) are 0 outside the training units. The result is on the scale of the ridge's own score.
         """
@@ -43,14 +43,14 @@ class CohortScores:
         group = np.zeros(self.design.m, dtype=np.intp) if arm is None else arm
         slopes = [self._slopes(fit.errors) for _, fit in model.fits]
         totals = self._totals_outside(model, slopes, group.max() + 1)
-        shortfalls = []
+        added_scores = []
         for ridge, scores in enumerate(self._scores(model, slopes, self.design.rows)):
             precisions = np.array([model.precision(ridge, weight) for weight in weights])
-            # The ridge gives the weights of each arm a scale of their own.
+            # The ridge rescales each arm's weights (`Problem.fitting_weights`), so the cohort's totals get that scale.
             in_group = group[:, None] == np.arange(group.max() + 1)
             scale = (precisions @ in_group) / np.maximum(weights @ in_group, 1e-300)
-            shortfalls.append(np.einsum("kg,kgt->kt", scale, totals[ridge]) - precisions @ scores.T)
-        return shortfalls
+            added_scores.append(np.einsum("kg,kgt->kt", scale, totals[ridge]) - precisions @ scores.T)
+        return added_scores
 
     def _slopes(self, errors: Array) -> Array:
         """Of a ridge's residuals on those of phase 1. Each unit counts by the variance that its sampling adds."""

@@ -46,8 +46,9 @@ class Fitted:
 
     ``shares`` are the weights of the learners in their stack. ``models`` lists them by fold and part, where they
     are kept. ``slope`` times the exposure was taken off the outcome that they learnt.
-    ``outside`` is for learned enrichment: ``by_fold`` such that nothing in a fold's predictions has seen that fold. In
-    ``by_fold`` itself, the built-in model and a continuous exposure stand at each unit's held-out prediction.
+    In ``by_fold``, the built-in model and a continuous exposure stand at each unit's held-out prediction, which has
+    seen the other folds. ``outside`` has the same shape, and takes those from each fold's own models too. Learned
+    enrichment needs that. ``joint_effect`` is for hazards: see `with_changing_effects`.
     """
 
     by_fold: Array
@@ -56,16 +57,13 @@ class Fitted:
     models: list[list[Any]] = field(default_factory=list)
     slope: float = 0.0
     outside: Array | None = None
-
-    @property
-    def by_fold_alone(self) -> Array:
-        """``outside``, or the given predictions if no model was fitted."""
-        return self.by_fold if self.outside is None else self.outside
+    joint_effect: Array | None = None
 
     @classmethod
     def given(cls, regression: Regression, repetition: int, n_folds: int) -> "Fitted":
         rows = np.array([regression.given[row][repetition] for row in range(regression.n_rows)])
-        return cls(np.broadcast_to(rows, (n_folds, *rows.shape)))
+        by_fold = np.broadcast_to(rows, (n_folds, *rows.shape))
+        return cls(by_fold, outside=by_fold)
 
 
 def by_row(regression: Regression, jacobian: Array, row: int = 0) -> dict[int, Array]:

@@ -1,8 +1,12 @@
 """The rule for whatever is predicted for a unit from phase 1.
 
 The term g + (delta / q)(f - g) is unbiased only if a unit's g would be the same had the unit not been sampled. So the
-cohort is split into folds. All that makes a fold's g is fitted to the sampled units outside it, and is applied alike
-to the fold's sampled and unsampled units.
+cohort is split into folds. The models that make a fold's g are fitted to the sampled units outside it, and are applied
+alike to the fold's sampled and unsampled units.
+
+Some things are settled once, on all sampled units, and then serve every fold as constants: the built-in model's terms
+and penalties, a stack's weights, a censored outcome's stand-in, and a table's coefficients. Without cross-fitting the
+nuisances are among them. The method page has the whole list, with the reasons.
 
 Two shortcuts break this, and neither shows in the standard error:
 

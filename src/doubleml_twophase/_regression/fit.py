@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._checks.support import FEW_UNITS_PER_TERM
-from .._columns.covariates import with_number
 from .._common import Array, listing, suggestion
 from .._models.builtin import refuse_too_many_columns
-from .._models.glm import inverse_root, solve
-from .._models.phase1 import MOST_PHASE1_COLUMNS, Scaler, design_covariates, distance_from_centre, known_covariates
-from .._sample.folds import Folds, systematic_folds
+from .._models.glm import solve
+from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
 from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
@@ -22,13 +20,10 @@ from .._scores.inference import Estimates
 from .._scores.information import may_hide_events, unseen_events, warn_if_few
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
-from .imputed import ScoreImputer
-from .solver import Family, Rows, State, solved
+from .learned import learned_solution
+from .solver import Family, Rows, Solver, State
 from .terms import Terms
 from .weighting import Raked, by_design
-
-# Where the imputation would change the information by more, a few sampled units decide it, and it may turn negative.
-_MOST_INFORMATION_FACTOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -72,10 +67,10 @@ class TableFit:
         return estimates
 
     def _cohorts_own_scale(self, gradients: Array) -> Array | float:
-        """(J_cohort^-1 - J^-1) g, which puts what phase 1 knows of the scores on the scale of the cohort's information.
+        """(J_cohort^-1 - J^-1) B'z, which divides what the raking explains of the scores by the cohort's information.
 
         That part's spread is the whole cohort's. Over the information J of the sample, it would carry J's noise, and a
-        standard error could fall below that of the cohort measured in full.
+        standard error could fall below that of the cohort measured in full. Stratum means keep J, as in R's survey.
         """
         if self.cohort_information is None:
             return 0.0
@@ -102,46 +97,17 @@ class TableFit:
 def fit_table(
     sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows, learns: bool, uses_strata: bool
 ) -> TableFit:
-    def fitted(weight: Array, enrichment: Enrichment, start: Array | None = None) -> TableFit:
-        share = weight / sample.n
-        state, drift = solved(family, rows, share, family.start(rows, share) if start is None else start)
-        if drift is not None:
-            raise _separation(terms, drift, sample.outcome_name)
-        return TableFit(sample, family, terms, rows, state, share, enrichment)
-
-    fit = fitted(*by_design(sample, uses_strata))
+    solver = Solver(family, rows, partial(_separation, terms, sample.outcome_name))
+    weight, enrichment = by_design(sample, uses_strata)
+    share = weight / sample.n
+    state = solver.solve(share, family.start(rows, share))
+    fit = TableFit(sample, family, terms, rows, state, share, enrichment)
     # Estimated probabilities need the raking: that is what protects against their errors.
     if (learns or sample.design.is_estimated) and not sample.design.is_census:
-        pilot, folds = fit.state, _folds(sample, rows)
-        expected_scores, roots = ScoreImputer(sample, terms, pilot, rows).imputed(folds)
-        columns = np.empty((sample.n, 0))
-        if sample.design.is_estimated:
-            columns = Scaler.of(known_covariates(sample))(slice(None))
-        raked = Raked(sample, folds, pilot.scores(rows).T, expected_scores, columns)
-        fit = fitted(raked.weight, raked, pilot.coef)
-        unrepresented = sample.design.survey_weight() / sample.n - sample.design.on_all_rows(fit.share, 0.0)
-        fit = replace(fit, cohort_information=enriched_information(fit.state.information, roots, unrepresented))
+        state, raked, information = learned_solution(sample, terms, solver, pilot=state)
+        fit = TableFit(sample, family, terms, rows, state, raked.weight / sample.n, raked, information)
     _ = fit.coefficients  # Solved now, so that the model keeps any warning about them.
     return fit
-
-
-def _folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
-    """A table has no seed, so the rows' own values deal them to folds. Sorting the file then changes nothing."""
-    measured = with_number(sample.covariates, "outcome", sample.y if rows.time is None else rows.time)
-    return systematic_folds(sample, distance_from_centre(design_covariates(sample)), distance_from_centre(measured))
-
-
-def enriched_information(sampled: Array, roots: Array, unrepresented: Array) -> Array:
-    """J + sum (w - delta W) c c' / n: the ``sampled`` information J, less the chance error that phase 1 shows in it.
-
-    ``roots`` are the imputed c, as (n_terms, n), and ``unrepresented`` is (w - delta W) / n.
-    """
-    whitening = inverse_root(sampled)
-    change = whitening @ (roots * unrepresented) @ roots.T @ whitening.T
-    changes, directions = np.linalg.eigh(change)
-    factors = np.clip(1 + changes, 1 / _MOST_INFORMATION_FACTOR, _MOST_INFORMATION_FACTOR)
-    directions = np.linalg.solve(whitening, directions)
-    return np.asarray((directions * factors) @ directions.T)
 
 
 def check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:
@@ -158,7 +124,7 @@ def check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> N
         warn(shown, SamplingWarning, safe=safe)
 
 
-def _separation(terms: Terms, drift: Array, outcome: str) -> ValueError:
+def _separation(terms: Terms, outcome: str, drift: Array) -> ValueError:
     names = terms.moved_by(drift[:, None])
     return ValueError(
         f"Separation: among the sampled units, {listing(names)} predicts {outcome!r} perfectly for some, as when a "

@@ -1,8 +1,9 @@
 """Each phase-1 unit's estimating function, averaged over what its costly variables may be."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -35,17 +36,22 @@ class Alternative(NamedTuple):
 
 @dataclass(frozen=True)
 class ScoreImputer:
-    """E[U | S] at the coefficients of ``state``. ``measured`` are the sampled units' rows."""
+    """E[U | S], by models outside each of the ``folds``. ``measured`` are the sampled units' rows.
+
+    The model of a costly outcome's residual chooses its terms at the ``first`` estimate.
+    """
 
     sample: TwoPhaseSample
     terms: Terms
-    state: State
     measured: Rows
+    folds: Folds
+    first: State
 
-    def imputed(self, folds: Folds) -> tuple[OutOfFold, Array]:
-        """The expected scores, as (n_terms, ...), and everyone's roots of the information, as (n_terms, n)."""
-        both, n_terms = OutOfFold.of(self._predictor, folds, self.sample.rows), len(self.state.coef)
-        return OutOfFold(both.cohort[:n_terms], both.by_fold[:, :n_terms]), both.cohort[n_terms:]
+    def imputed(self, state: State) -> tuple[OutOfFold, Array]:
+        """At some coefficients: the expected scores (n_terms, ...), and the roots of the information (n_terms, n)."""
+        both = OutOfFold.of(partial(self._predictor, state), self.folds, self.sample.rows)
+        scores, roots = 0, 1
+        return OutOfFold(both.cohort[scores], both.by_fold[:, scores]), both.cohort[roots]
 
     @property
     def _outcome(self) -> Array | None:
@@ -72,18 +78,27 @@ class ScoreImputer:
 
     @cached_property
     def _known(self) -> Covariates:
-        """What the models learn from. Given the outcome's typical mean, a proxy less that is within their reach."""
+        """What the models learn from, for everyone.
+
+        A costly outcome's residual is about a proxy less the fitted mean. So that mean is added as a column.
+        """
         known, everyone = design_covariates(self.sample), np.arange(self.sample.n)
         if self._outcome is not None:
             return known
         parts = (everyone[part] for part in chunks(self.sample.n))
-        means = [self.state.expected(self._rows(self._typical.take(rows), rows)) for rows in parts]
+        means = [self.first.expected(self._rows(self._typical.take(rows), rows)) for rows in parts]
         return with_number(known, "mean", np.concatenate(means))
+
+    @cached_property
+    def _known_of_sampled(self) -> Covariates:
+        """One object for every fold, so that the built-in model evaluates its terms on these units only once."""
+        return self._known.take(self.sample.rows)
 
     def _on_phase1(self, regressions: Sequence[Regression]) -> Phase1Regressions:
         """Sampling depends on S alone, so a model given S needs no sampling weights."""
-        rows = self.sample.rows
-        return Phase1Regressions(self._known.take(rows), regressions, self.sample.design.survey_weight(rows))
+        return Phase1Regressions(
+            self._known_of_sampled, regressions, self.sample.design.survey_weight(self.sample.rows)
+        )
 
     @cached_property
     def _of_covariates(self) -> Phase1Regressions:
@@ -102,21 +117,31 @@ class ScoreImputer:
     @cached_property
     def _of_residual(self) -> Phase1Regressions:
         """The regression of a costly outcome's residual."""
-        return self._on_phase1([Regression("", self.state.residuals(self.measured), "continuous")])
+        return self._on_phase1([Regression("", self.first.residuals(self.measured), "continuous")])
 
-    def _predictor(self, _: int, training: Array) -> Predictor:
-        models = self._of_covariates.fitted(training)
-        spreads = [self._error_sd(model, training) for model in models]
-        of_residual = self._of_residual.fitted(training)[0] if self._outcome is None else None
+    @cached_property
+    def _covariate_models(self) -> list[tuple[list[BuiltIn], list[float]]]:
+        """For each fold: the costly covariates' models, and the SDs of their errors."""
+        by_fold = [(self._of_covariates.fitted(training), training) for training in self.folds.training]
+        return [(models, [self._error_sd(model, training) for model in models]) for models, training in by_fold]
+
+    def _predictor(self, state: State, fold: int, training: Array) -> Predictor:
+        """It gives the expected scores and the roots of the information, as (2, n_terms, n_rows)."""
+        models, spreads = self._covariate_models[fold]
+        of_residual = None
+        if self._outcome is None:
+            (of_residual,) = self._of_residual.fitted(training, [state.residuals(self.measured)])
 
         def predict(rows: Array) -> Array:
-            known = self._known.take(rows)
+            known = self._known_of_sampled if rows is self.sample.rows else self._known.take(rows)
             central, alternatives = self._covariates(rows, known, models, spreads)
             at_centre = self._rows(central, rows)
-            scores = self._averaged(rows, central, alternatives, self._terms_or_scores(at_centre)).T
-            if of_residual is not None:
-                scores = scores * of_residual.predict(known)
-            return np.vstack([scores, self.state.information_roots(at_centre).T])
+            if of_residual is None:
+                scores = self._averaged(state.scores, rows, central, at_centre, alternatives).T
+            else:
+                terms = self._averaged(attrgetter("x"), rows, central, at_centre, alternatives).T
+                scores = terms * of_residual.predict(known)
+            return np.array([scores, state.information_roots(at_centre).T])
 
         return predict
 
@@ -152,24 +177,26 @@ class ScoreImputer:
         return central, alternatives
 
     def _averaged(
-        self, rows: Array, central: Covariates, alternatives: Sequence[Alternative], at_centre: Array
+        self,
+        function: Callable[[Rows], Array],
+        rows: Array,
+        central: Covariates,
+        at_centre: Rows,
+        alternatives: Sequence[Alternative],
     ) -> Array:
-        """E[U] = U(central) + sum of chance (U(alternative) - U(central)), as (n_rows, n_terms).
+        """E[f] = f(central) + sum of chance (f(alternative) - f(central)), as (n_rows, n_terms).
 
         One costly covariate is moved at a time, which is exact for one and leaves out only how several interact.
         """
-        total = at_centre.copy()
+        central_value = function(at_centre)
+        total = central_value.copy()
         # A formula has a cost for each evaluation, so several alternatives share one.
         for batch in chunks(len(alternatives), max(CHUNK_ROWS // len(rows), 1)):
             moved = _stacked(central, alternatives[batch])
-            values = self._terms_or_scores(self._rows(moved, np.tile(rows, len(alternatives[batch]))))
+            values = function(self._rows(moved, np.tile(rows, len(alternatives[batch]))))
             for alternative, value in zip(alternatives[batch], values.reshape(-1, *total.shape), strict=True):
-                total += alternative.chance[:, None] * (value - at_centre)
+                total += alternative.chance[:, None] * (value - central_value)
         return total
-
-    def _terms_or_scores(self, rows: Rows) -> Array:
-        """With a costly outcome the terms are averaged, and multiplied by the predicted residual afterwards."""
-        return rows.x if self._outcome is None else self.state.scores(rows)
 
     def _rows(self, covariates: Covariates, rows: Array) -> Rows:
         """These covariates, with what phase 1 knows of these rows' outcome."""

@@ -1,6 +1,7 @@
 """What a kind of regression must say, and Newton's method for sum (w / q) U = 0."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,19 +74,30 @@ class Family(ABC):
     def at(self, rows: Rows, weight: Array, coef: Array) -> State: ...
 
 
-def solved(family: Family, rows: Rows, weight: Array, start: Array) -> tuple[State, Array | None]:
-    """The solution or, where there is none, the last state and the step that leads on to infinity."""
-    state = family.at(rows, weight, start)
-    for _ in range(_MOST_STEPS):
-        step = solve(state.information, weight @ state.scores(rows))
-        is_last = np.abs(rows.x @ step).max() <= _TOLERANCE * (1 + np.abs(rows.x @ state.coef).max())
-        floor = state.objective - 1e-10 * abs(state.objective)
-        for length in 0.5 ** np.arange(40):
-            with np.errstate(all="ignore"):
-                trial = family.at(rows, weight, state.coef + length * step)
-            if is_last or trial.objective >= floor:
-                break
-        state = trial
-        if is_last:
-            return state, None
-    return state, step
+@dataclass(frozen=True)
+class Solver:
+    """Of one regression's sampled ``rows``. ``separation`` makes the error for a step that leads on to infinity."""
+
+    family: Family
+    rows: Rows
+    separation: Callable[[Array], Exception]
+
+    def at(self, weight: Array, coef: Array) -> State:
+        return self.family.at(self.rows, weight, coef)
+
+    def solve(self, weight: Array, start: Array) -> State:
+        """Newton's method, with each step halved until it raises the objective."""
+        rows, state = self.rows, self.at(weight, start)
+        for _ in range(_MOST_STEPS):
+            step = solve(state.information, weight @ state.scores(rows))
+            is_last = np.abs(rows.x @ step).max() <= _TOLERANCE * (1 + np.abs(rows.x @ state.coef).max())
+            floor = state.objective - 1e-10 * abs(state.objective)
+            for length in 0.5 ** np.arange(40):
+                with np.errstate(all="ignore"):
+                    trial = self.at(weight, state.coef + length * step)
+                if is_last or trial.objective >= floor:
+                    break
+            state = trial
+            if is_last:
+                return state
+        raise self.separation(step)

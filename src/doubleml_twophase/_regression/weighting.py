@@ -56,7 +56,7 @@ class _FixedNumbers(_ByRow):
 
 
 class _FoldFeatures(NamedTuple):
-    """One fold's raking features, centred within the strata of its training units.
+    """One fold's raking features, centred within each stratum that has training units with q < 1.
 
     ``test`` is (n_test, n_features), for the phase-1 rows ``test_rows``. ``training`` is (n_training, 1 + n_features),
     with a constant first, for the sampled units that ``is_training`` marks.
@@ -71,9 +71,10 @@ class _FoldFeatures(NamedTuple):
 class Raked(_ByRow):
     """Weights that reproduce the cohort's totals of some features z, with g linear in those.
 
-    Each fold's sampled units miss the fold's totals by chance. The units outside the fold are raked to make up for
-    that, so the slope of a unit's g on z never rests on the unit itself. Only the part of a weight that stands for
-    unsampled units is raked, so a unit that was sure to be drawn keeps its weight.
+    Fold k's sampled units miss its totals by chance, by d_k = sum (w - delta W) z. The units outside the fold are raked
+    until their totals have grown by d_k. To first order that adds B_k' d_k to the weighted sum of any values, with B_k
+    their slope on z among those units. So a unit's g is B_k' z, on a slope that it has no part in. Only the part of a
+    weight that stands for unsampled units is raked, so a unit that was sure to be drawn keeps its weight.
 
     ``scores`` (n_terms, m) are the sampled units' U, and ``expected`` is what phase 1 predicts of them. ``columns``
     (n, n_columns) are further features, of unit variance.
@@ -94,8 +95,8 @@ class Raked(_ByRow):
         unrepresented = self.counts - design.on_all_rows(scaled, 0.0)
         excess = self._excess.copy()
         for fold in self._folds:
-            shortfall = np.append(0.0, unrepresented[fold.test_rows] @ fold.test)
-            excess[fold.is_training] = _raked_by(shortfall, fold.training, excess[fold.is_training])
+            gap = np.append(0.0, unrepresented[fold.test_rows] @ fold.test)
+            excess[fold.is_training] = _raked_by(gap, fold.training, excess[fold.is_training])
         self.weight = scaled - self._excess + excess
 
     def _fold_features(
@@ -125,13 +126,18 @@ class Raked(_ByRow):
             explained[:, fold.test_rows] = (fold.test @ coef[1:]).T
         return explained
 
+    def residuals(self, values: Array) -> Array:
+        """The sampled units' values less their g."""
+        rest = values - self.explained(values)[:, self.design.rows]
+        return np.asarray(rest - self.design.stratum_means(rest)[:, self.design.stratum])
+
     def values(self, values: Array) -> Array:
         """g is what z explains, plus the stratum mean of the rest."""
         explained = self.explained(values)
         return np.asarray(explained + self._by_stratum(values - explained[:, self.design.rows]))
 
 
-def _raked_by(shortfall: Array, features: Array, weight: Array) -> Array:
-    """Weights whose totals of the features are larger by about ``shortfall``."""
+def _raked_by(gap: Array, features: Array, weight: Array) -> Array:
+    """Weights whose totals of the features are larger by about ``gap``."""
     total = weight.sum()
-    return np.asarray(total * rake(features, weight, (weight @ features + shortfall) / total))
+    return np.asarray(total * rake(features, weight, (weight @ features + gap) / total))

@@ -47,12 +47,12 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
     if isinstance(built_in := score.linearised[1], HeldOut):
         linearised[1] = built_in = built_in.for_outcome(y)
         mu = built_in.predictions()
-    enrichment, for_enrichment = score.enrichment, None
+    enrichment, outside = score.enrichment, None
     if isinstance(enrichment, LearnedEnrichment):
         scale = np.sum(mu @ sample.weight) / np.sum(score.units.mu @ sample.weight)
         enrichment = enrichment.for_outcome(hazards.phase1_outcome(sample, time, time_lost), float(scale))
-        for_enrichment = [replace(units, y=y, mu=scale * units.mu) for units in score.predictions.for_enrichment or ()]
-    predictions = Predictions(replace(score.units, y=y, mu=mu), for_enrichment=for_enrichment)
+        outside = [replace(units, y=y, mu=scale * units.mu) for units in score.predictions.outside or ()]
+    predictions = Predictions(replace(score.units, y=y, mu=mu), outside=outside)
     return replace(score, predictions=predictions, enrichment=enrichment, linearised=linearised)
 
 

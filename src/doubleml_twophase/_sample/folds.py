@@ -25,7 +25,8 @@ class Training:
     rows, and None if the folds are the user's, which every model must then keep to.
 
     With ``serves_enrichment``, learned enrichment imputes from each fold's models, so the built-in model leaves out
-    whole folds too. ``shortfalls`` may then tell what the cohort adds to its score, as `CohortScores.shortfalls` does.
+    whole folds too. ``added_scores`` may then tell what the cohort adds to its score, as `CohortScores` does.
+    It alone reads phase 1, and never leaves this machine.
     """
 
     labels: Array
@@ -34,7 +35,7 @@ class Training:
     weight: Array
     whole: Array | None = None
     serves_enrichment: bool = False
-    shortfalls: Callable[[Any, Array], list[Array]] | None = None
+    added_scores: Callable[[Any, Array], list[Array]] | None = None
 
     @property
     def count(self) -> int:
@@ -93,17 +94,20 @@ def own_folds(sample: TwoPhaseSample, rng: np.random.Generator, count: int = OWN
 
 
 def systematic_folds(sample: TwoPhaseSample, position: Array, among_sampled: Array) -> Folds:
-    """Folds that no seed decides: within each phase, the rows take turns in the order of ``position``.
+    """Folds that no seed decides. The units, or whole clusters, take turns in the order of their ``position``.
 
-    ``among_sampled`` (m,) breaks the sampled units' ties. Clusters are dealt whole, from a fixed seed.
+    Those with the most sampled units go first, and those without weight last. ``position`` is (n,), and
+    ``among_sampled`` (m,) breaks the sampled units' ties.
     """
-    if sample.fold_clusters is not None:
-        return own_folds(sample, generator(0, Stream.FOLDS))
-    design, count = sample.design, min(OWN_FOLDS, sample.m)
-    order = np.lexsort((design.on_all_rows(among_sampled, 0.0), position, ~design.sampled))
-    labels = np.empty(sample.n, dtype=np.uint8)
-    labels[order] = np.arange(sample.n) % count
-    return Folds.from_labels(labels, sample.rows, count)
+    design, count = sample.design, min(OWN_FOLDS, _independent_sampled_units(sample))
+    unit = np.arange(sample.n) if sample.fold_clusters is None else sample.fold_clusters
+    n_sampled = np.bincount(unit, design.sampled)
+    is_weightless = np.bincount(unit, design.survey_weight()) == 0
+    tie_break = np.bincount(unit, design.on_all_rows(among_sampled, 0.0))
+    order = np.lexsort((tie_break, np.bincount(unit, position), is_weightless, -n_sampled))
+    labels = np.empty(len(order), dtype=np.uint8)
+    labels[order] = np.arange(len(order)) % count
+    return Folds.from_labels(labels[unit], sample.rows, count)
 
 
 def _independent_sampled_units(sample: TwoPhaseSample) -> int:

@@ -21,12 +21,12 @@ from .._targets.target import Target, TermFunction, Units
 class Predictions:
     """The sampled units with their held-out predictions and, if known, with each fold's own predictions.
 
-    ``for_enrichment`` has the latter as learned enrichment needs them: nothing in a fold's has seen that fold.
+    ``outside`` has the latter as learned enrichment needs them (see `Fitted`), unless nothing is cross-fitted.
     """
 
     held_out: Units
     by_fold: Sequence[Units] | None = None
-    for_enrichment: Sequence[Units] | None = None
+    outside: Sequence[Units] | None = None
 
 
 class Enrichment:

@@ -82,7 +82,7 @@ class Imputation:
     arm. ``treatment`` and ``outcome`` cover the cohort, where phase 1 has them. ``errors`` (n_indexes, n_points,
     n_folds) are each fold's `error_points`, and ``pi_range`` (2, n_arms, n_folds) the least and the greatest
     prediction of the treatment among its training units. ``scale`` multiplies all that is imputed of the outcome.
-    With ``is_exact``, the nuisance models have themselves predicted for every unit.
+    With ``is_exact``, phase 1 has every covariate of the cross-fitted nuisances.
     """
 
     layout: Layout

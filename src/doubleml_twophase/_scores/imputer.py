@@ -72,7 +72,10 @@ class Imputer:
 
     @cached_property
     def _built_in(self) -> dict[int, Phase1Regressions]:
-        """By part. Each chooses its own terms, or one that few columns fix exactly would call the others useless."""
+        """By part, since regressions that are fitted together share what they learn of each column's relevance.
+
+        A part that is constant, or exact in a few columns, would shrink away the columns that the other parts need.
+        """
         sample, parts = self.sample, self._parts[self._is_regressed]
         responses = np.mean([self._responses(fold) for fold in range(self.folds.count)], axis=0)
         arm = None if sample.is_continuous else sample.arm

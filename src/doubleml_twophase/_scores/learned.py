@@ -83,7 +83,7 @@ class LearnedEnrichment(Enrichment):
         self.slopes = np.array([self._slope(target, *fold) for fold in enumerate(self._units_by_fold(predictions))])
 
     def _units_by_fold(self, predictions: Predictions) -> Sequence[Units]:
-        return predictions.for_enrichment or [predictions.held_out] * self._folds.count
+        return predictions.outside or [predictions.held_out] * self._folds.count
 
     def bound_leverage(self, units: Units) -> None:
         """Hold 1 / (r pi_a) to sqrt(m_a) / 2 times its mean over the arm, by lowering the estimated weight 1 / r.
@@ -164,7 +164,10 @@ class LearnedEnrichment(Enrichment):
         return self._enriched(values, None, [values] * self._folds.count)
 
     def correction(self, values: Array) -> Array:
-        """The models were trained on raked weights, so what the raking features explain is known from phase 1."""
+        """The models were trained on raked weights, so what the raking features explain is known from phase 1.
+
+        This enters the variance alone, so its slope need not be fitted by fold.
+        """
         coef, rest = self._raking.projection(values)
         return self._enriched(values, lambda rows: coef @ self._raking(rows).T, [rest] * self._folds.count)
 
@@ -182,7 +185,7 @@ class LearnedEnrichment(Enrichment):
         if self._kept_share is not None:
             enriched[:, rows] = values + self._kept_share * (enriched[:, rows] - values)
         if self._response_scores is not None:
-            residuals = [self._means.centred(rest, fold) for fold, rest in enumerate(rest_by_fold)]
+            residuals = [self._means.centred(of_fold, fold) for fold, of_fold in enumerate(rest_by_fold)]
             self._response_scores.add_to(enriched, residuals)
         return enriched
 

@@ -155,7 +155,8 @@ def _regressed_size(sample: TwoPhaseSample, size: Array, covariates: Covariates,
     regressions = Phase1Regressions(covariates.take(sample.rows), [regression], np.ones(sample.m))
 
     def fit(_: int, training: Array) -> Predictor:
-        (model,) = regressions.fitted(training)
+        # A pilot of very few clusters may lie in one fold.
+        (model,) = regressions.fitted(training if training.any() else ~training)
         return lambda rows: model.predict(covariates.take(rows), None if arm is None else arm[rows])
 
     predicted = OutOfFold.of(fit, Folds.from_labels(labels, sample.rows, OWN_FOLDS), sample.rows).cohort

@@ -24,7 +24,7 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         stacked on its out-of-fold weighted loss.
     n_folds : int
         1 turns cross-fitting off. Otherwise "auto" leaves out each unit or cluster alone or, with learned
-        enrichment, at least ten whole folds. It keeps to folds that you set.
+        enrichment, whole folds of a tenth at most. It keeps to folds that you set.
     n_rep : int
         Repetitions of the cross-fitting.
     score : str or Estimand

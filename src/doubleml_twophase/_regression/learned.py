@@ -1,0 +1,89 @@
+"""A table under learned enrichment: the solution of sum W U + sum (w - delta W) g = 0, with g from phase 1."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._columns.covariates import with_number
+from .._common import Array
+from .._models.glm import inverse_root, solve
+from .._models.phase1 import Scaler, design_covariates, distance_from_centre, known_covariates
+from .._sample.folds import Folds, systematic_folds
+from .._sample.sample import TwoPhaseSample
+from .imputed import ScoreImputer
+from .solver import Rows, Solver, State
+from .terms import Terms
+from .weighting import Raked
+
+# Where the imputation would change the information by more, a few sampled units decide it, and it may turn negative.
+_MOST_INFORMATION_FACTOR = 2.0
+# In standard errors. A pass whose result hangs less on its pilot is the last.
+_SETTLED = 0.3
+# Each pass costs an imputation of the cohort, and leaves a small share of the one before's error.
+_MOST_PASSES = 3
+
+
+class LearnedSolution(NamedTuple):
+    """``state`` is at the estimate, under the raked weights. ``information`` is the cohort's."""
+
+    state: State
+    raked: Raked
+    information: Array
+
+
+def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot: State) -> LearnedSolution:
+    """Impute the scores at the ``pilot`` estimate, rake on them, and solve.
+
+    The pilot has phase 2's error, which a small sample passes on to the result. So the result becomes the next pilot.
+    """
+    design, rows = sample.design, solver.rows
+    imputer = ScoreImputer(sample, terms, rows, table_folds(sample, rows), pilot)
+    columns = Scaler.of(known_covariates(sample))(slice(None)) if design.is_estimated else np.empty((sample.n, 0))
+    for _ in range(_MOST_PASSES):
+        expected_scores, information_roots = imputer.imputed(pilot)
+        raked = Raked(sample, imputer.folds, pilot.scores(rows).T, expected_scores, columns)
+        share = raked.weight / sample.n
+        solution = solver.solve(share, pilot.coef)
+        unrepresented = design.survey_weight() / sample.n - design.on_all_rows(share, 0.0)
+        information = cohort_information(solution.information, information_roots, unrepresented)
+        # Raking holds g at the pilot, so its step has the sample's information. As g moves too, the cohort's applies.
+        coef = pilot.coef + solve(information, solution.information @ (solution.coef - pilot.coef))
+        pilot = solver.at(share, coef)
+        influence = solve(information, pilot.scores(rows).T)
+        standard_errors = np.sqrt(np.diag(design.covariance(raked.values(influence), raked)))
+        if np.all(np.abs(coef - solution.coef) <= _SETTLED * standard_errors):
+            break
+    bias = leverage_bias(pilot.information_roots(rows), raked.residuals(influence), share, design.q, information)
+    return LearnedSolution(solver.at(share, coef - bias), raked, information)
+
+
+def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
+    """A table has no seed, so the rows' own values deal them to folds."""
+    counted = sample.design.counted
+    position = np.zeros(sample.n)
+    position[counted] = distance_from_centre(design_covariates(sample).take(counted))
+    measured = with_number(sample.covariates, "outcome", sample.y if rows.time is None else rows.time)
+    return systematic_folds(sample, position, distance_from_centre(measured))
+
+
+def cohort_information(sampled: Array, roots: Array, unrepresented: Array) -> Array:
+    """J + sum (w - delta W) c c' / n: the ``sampled`` information J, less the chance error that phase 1 shows in it.
+
+    ``roots`` are the imputed c, as (n_terms, n), and ``unrepresented`` is (w - delta W) / n.
+    """
+    whitening = inverse_root(sampled)
+    change = whitening @ (roots * unrepresented) @ roots.T @ whitening.T
+    changes, directions = np.linalg.eigh(change)
+    factors = np.clip(1 + changes, 1 / _MOST_INFORMATION_FACTOR, _MOST_INFORMATION_FACTOR)
+    directions = np.linalg.solve(whitening, directions)
+    return np.asarray((directions * factors) @ directions.T)
+
+
+def leverage_bias(roots: Array, residuals: Array, share: Array, q: Array, information: Array) -> Array:
+    """-J^-1 sum (1 - q) s^2 c c' r, the bias from each sampled unit's being in both the information and the score.
+
+    c are the ``roots`` of the information (m, n_terms), r the ``residuals`` of the influence around g (n_terms, m),
+    and s each unit's ``share`` of the weight. The bias grows with the number of terms for each sampled unit.
+    """
+    own_effect = np.einsum("it,ti->i", roots, residuals)
+    return -solve(information, ((1 - q) * share**2 * own_effect) @ roots)
