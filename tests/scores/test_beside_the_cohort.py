@@ -126,3 +126,54 @@ def test_a_learner_that_memorises_does_not_cost_the_proxy_its_gain():
     study, memoriser = labels.confounded(0, binary=False), ExtraTreesRegressor(10)
     model = TwoPhaseWATE(LOGIT, memoriser, enrichment="learned", check_learners=False, random_state=0)
     assert model.fit(**study.fit_args).ate_inference().stderr_mean < 1.35 * study.frame["oracle_score"].sem()
+
+
+def test_many_cheap_codes_do_not_inflate_a_costly_terms_coefficient():
+    """Without the correction for leverage, the coefficient is a standard error above the cohort's."""
+    gaps = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        region, x, sampled = rng.integers(20, size=N), rng.integers(2, size=N), rng.random(N) < 0.1
+        frame = pd.DataFrame({"region": region, "x": x, "y": 1.6 * x + np.sin(2 * region) + rng.normal(size=N)})
+        model = TwoPhaseGLM("y ~ x + C(region)", enrichment="learned")
+        model.fit(frame.assign(x=frame["x"].where(sampled)), sampled=sampled, sampling_prob=0.1)
+        gaps.append((model.params["x"] - smf.ols("y ~ x + C(region)", frame).fit().params["x"]) / model.bse["x"])
+    assert abs(np.mean(gaps)) < 0.7
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_a_perfect_proxy_a_small_case_control_sample_gives_the_cohorts_table(seed):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.integers(2, size=(N, 6)), columns=["t", "w", *"abcd"]).eval("proxy = w")
+    frame["ill"] = 1 * (rng.random(N) < expit(frame.eval("1.5 * t + 0.8 * w + 0.5 * a - 3")))
+    sampled, formula = frame.groupby("ill").cumcount() < 100, "ill ~ t + w + a + b + c + d"
+    seen = frame.assign(w=frame["w"].where(sampled), proxy=frame["w"] + 0.01 * rng.normal(size=N))
+    model = TwoPhaseGLM(formula, "binomial", enrichment="learned")
+    model.fit(seen, sampled=sampled, strata="ill", auxiliary="proxy")
+    of_cohort = smf.logit(formula, frame).fit(disp=0)
+    np.testing.assert_array_less(np.abs(model.params - of_cohort.params), 0.5 * of_cohort.bse)
+
+
+def test_neither_the_order_of_clusters_nor_rows_without_weight_move_a_learned_table():
+    frame = FRAME.assign(y=SEEN["y"], cluster=np.arange(N) // 30, weight=1.0)
+    weightless = frame[~frame["sampled"]].iloc[:90].assign(weight=0.0)
+    design = {"sampled": "sampled", "sampling_prob": 0.2, "clusters": "cluster", "survey_weight": "weight"}
+    frames = frame, frame.sample(frac=1, random_state=0), pd.concat([frame, weightless], ignore_index=True)
+    first, *others = (
+        TwoPhaseGLM("y ~ t + x", enrichment="learned").fit(own, auxiliary="dose", **design) for own in frames
+    )
+    for other in others:
+        np.testing.assert_array_less(np.abs(other.params - first.params), 0.02 * first.bse)
+
+
+def test_a_costly_treatments_effect_is_not_shrunk_by_many_cheap_codes():
+    errors = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        region, sampled = rng.integers(20, size=N), rng.random(N) < 0.1
+        t = 1 * (rng.random(N) < expit(0.4 * np.sin(2 * region)))
+        y = 2 * t + 0.8 * np.sin(2 * region) + rng.normal(size=N)
+        columns = {"phase1": pd.Series(region).astype("category"), "sampled": sampled, "sampling_prob": 0.1}
+        effect = TwoPhaseWATE(enrichment="learned", random_state=0).fit(y, np.where(sampled, t, np.nan), **columns)
+        errors.append((effect.ate() - 2) / effect.ate_inference().stderr_mean)
+    assert abs(np.mean(errors)) < 0.7

@@ -27,7 +27,7 @@ from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
 from .._warnings import TwoPhaseWarning, warn
-from .._weights.raking import Phase1Scores, RakingFeatures, Scores, SomeScores
+from .._weights.raking import NoScores, Phase1Scores, RakingFeatures, Scores, SomeScores
 from .._weights.treatment import ArmChances, CostlyTreatment
 
 # Its terms are chosen once, so a fold costs little. With five, the seed moved an estimate by 0.15 standard errors.
@@ -46,13 +46,15 @@ def is_learned(enrichment: Any) -> bool:
 class Enricher:
     """``scores`` are what the training weights are raked on; by default, those of models of phase 1 alone.
 
-    ``imputation`` is one that is at hand already. With ``keeps_to_folds``, the folds are the user's own.
+    ``imputation`` is one that is at hand already. ``is_cross_fitted`` is said of the nuisances. With
+    ``keeps_to_folds``, their folds are the user's own.
     """
 
     sample: TwoPhaseSample
     specification: Any
     seed: int
-    keeps_to_folds: bool = False
+    is_cross_fitted: bool
+    keeps_to_folds: bool
     scores: Scores | None = None
     imputation: Imputation | None = None
 
@@ -68,13 +70,16 @@ class Enricher:
 
     @cached_property
     def chances(self) -> ArmChances:
-        """For the models of all sampled units. Those of a fold have their own."""
+        """For raking the weights of models that are not cross-fitted."""
         if self.sample.treatment is not None:
             return ArmChances(self.sample.treatment, self.sample.n_arms)
-        return self._costly_treatment.chances(np.ones(self.sample.m, dtype=bool))
+        return self._costly_treatment.chances()
 
     @cached_property
     def _raking(self) -> RakingFeatures:
+        """The scores of a costly treatment are learnt from phase 2, and raking on them biases cross-fitted models."""
+        if self.is_cross_fitted and self.sample.has_costly_treatment:
+            return RakingFeatures(self.sample, NoScores(self.sample.n))
         return RakingFeatures(self.sample, self.scores or Phase1Scores(self.sample, self.chances))
 
     @property
@@ -130,14 +135,7 @@ class Enricher:
         if not self.learns:
             return np.broadcast_to(sample.weight, (folds.count, sample.m))
         with one_thread():
-            if folds.count == 1 or not sample.has_costly_treatment:
-                return np.array(list(map(self._raking.raked, folds.training, self._raking.totals_outside(folds))))
-            weights = []
-            for fold, training in enumerate(folds.training):
-                # The features hold the arms' chances, which must not be learnt from the fold.
-                features = RakingFeatures(sample, Phase1Scores(sample, self._costly_treatment.chances(training)))
-                weights.append(features.raked(training, features.totals_outside(folds)[fold]))
-            return np.array(weights)
+            return np.array(list(map(self._raking.raked, folds.training, self._raking.totals_outside(folds))))
 
     def replicate(self, whole: Enrichment, rows: Array, sample: TwoPhaseSample) -> "Enricher":
         """For a jackknife replicate, which keeps the whole sample's imputation, folds and raking scores.

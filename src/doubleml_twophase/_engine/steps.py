@@ -63,8 +63,9 @@ class Engine:
         return replace(self, target=self.target.of(sample), method=method)._fit(sample)
 
     def _fit(self, sample: TwoPhaseSample) -> Fit:
-        keeps_to_folds = any(folds.is_given and folds.count > 1 for folds in self.method.all_folds)
-        enricher = Enricher(sample, self.enrichment, self.seed, keeps_to_folds)
+        is_cross_fitted = any(folds.count > 1 for folds in self.method.all_folds)
+        keeps_to_folds = is_cross_fitted and self.method.all_folds[0].is_given
+        enricher = Enricher(sample, self.enrichment, self.seed, is_cross_fitted, keeps_to_folds)
         models = self.method.models(sample, self.regressions(sample), enricher.learns)
         enricher.check()
         sample = self.sampling.apply(sample, self.seed)

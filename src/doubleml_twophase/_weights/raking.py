@@ -65,6 +65,17 @@ class Phase1Scores:
 
 
 @dataclass
+class NoScores:
+    """The weights of a cohort of ``n`` rows are then raked on the strata alone."""
+
+    n: int
+    bound: float = Phase1Scores.bound
+
+    def __call__(self, rows: Array | slice) -> Array:
+        return np.broadcast_to(np.empty(0), (self.n, 0))[rows]
+
+
+@dataclass
 class SomeScores:
     """The scores of some of the phase-1 rows, numbered afresh."""
 

@@ -55,8 +55,9 @@ class CostlyTreatment:
         (model,) = self.model.fitted(training)
         return lambda rows: model.problem.regression.as_rows(model.predict(self.known.take(rows)))
 
-    def chances(self, training: Array) -> ArmChances:
-        """Of the whole cohort, learnt from the ``training`` units."""
-        predictions = self.predictor(training)(np.arange(self.known.n_rows))
+    def chances(self) -> ArmChances:
+        """Of the whole cohort, learnt from all sampled units."""
+        everyone = np.ones(len(self.model.weight), dtype=bool)
+        predictions = self.predictor(everyone)(np.arange(self.known.n_rows))
         n_arms = len(predictions)
         return ArmChances(predictions[0] if n_arms == 1 else predictions, n_arms)
