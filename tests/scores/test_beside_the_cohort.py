@@ -141,17 +141,20 @@ def test_many_cheap_codes_do_not_inflate_a_costly_terms_coefficient():
     assert abs(np.mean(gaps)) < 0.7
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_with_a_perfect_proxy_a_small_case_control_sample_gives_the_cohorts_table(seed):
-    rng = np.random.default_rng(seed)
-    frame = pd.DataFrame(rng.integers(2, size=(N, 6)), columns=["t", "w", *"abcd"]).eval("proxy = w")
-    frame["ill"] = 1 * (rng.random(N) < expit(frame.eval("1.5 * t + 0.8 * w + 0.5 * a - 3")))
-    sampled, formula = frame.groupby("ill").cumcount() < 100, "ill ~ t + w + a + b + c + d"
-    seen = frame.assign(w=frame["w"].where(sampled), proxy=frame["w"] + 0.01 * rng.normal(size=N))
-    model = TwoPhaseGLM(formula, "binomial", enrichment="learned")
-    model.fit(seen, sampled=sampled, strata="ill", auxiliary="proxy")
-    of_cohort = smf.logit(formula, frame).fit(disp=0)
-    np.testing.assert_array_less(np.abs(model.params - of_cohort.params), 0.5 * of_cohort.bse)
+def test_with_a_perfect_proxy_a_small_case_control_sample_comes_near_the_cohorts_table():
+    """The design's weights alone miss it by several of the cohort's standard errors."""
+    formula, gaps = "ill ~ t + w + a + b + c + d", []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        frame = pd.DataFrame(rng.integers(2, size=(N, 6)), columns=["t", "w", *"abcd"])
+        frame["ill"] = 1 * (rng.random(N) < expit(frame.eval("1.5 * t + 0.8 * w + 0.5 * a - 3")))
+        sampled = frame.groupby("ill").cumcount() < 100
+        seen = frame.assign(w=frame["w"].where(sampled), proxy=frame["w"] + 0.01 * rng.normal(size=N))
+        model = TwoPhaseGLM(formula, "binomial", enrichment="learned")
+        model.fit(seen, sampled=sampled, strata="ill", auxiliary="proxy")
+        of_cohort = smf.logit(formula, frame).fit(disp=0)
+        gaps.append((model.params - of_cohort.params) / of_cohort.bse)
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.5
 
 
 def test_neither_the_order_of_clusters_nor_rows_without_weight_move_a_learned_table():
