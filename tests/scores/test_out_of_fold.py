@@ -244,3 +244,13 @@ def test_at_given_coefficients_and_terms_a_units_costly_value_moves_no_g_in_its_
         return Raked(fit.sample, folds, scores, expected, np.empty((N, 0))).explained(scores), folds.labels
 
     assert_only_other_folds_move(*with_the_same_terms(g_at_the_first_fit, first, second), unit, tolerance=1e-6)
+
+
+def test_a_folds_expected_cox_scores_do_not_use_its_own_units_in_the_risk_sets():
+    fit = any_fit_of(table("cox", cohort(), "confounder"))
+    folds = table_folds(fit.sample, fit.rows)
+    imputer = ScoreImputer(fit.sample, fit.terms, fit.rows, folds, fit.state)
+    heavier = fit.share * np.where(folds.sampled_labels == 0, 3, 1)
+    states = (fit.family.at(fit.rows, share, fit.state.coef) for share in (fit.share, heavier))
+    scores = [(imputer.imputed(state)[0].cohort, folds.labels) for state in states]
+    assert_only_other_folds_move(*scores, unit=np.argmax(folds.labels == 0))

@@ -57,7 +57,7 @@ class _CoxState(State):
     """A step of the baseline hazard for each event. Of d tied ones, Efron's k-th has lost k / d of the tied."""
 
     def __init__(self, family: CoxFamily, rows: Rows, weight: Array, coef: Array) -> None:
-        self.family, self.rows, self.coef = family, rows, coef
+        self.family, self.rows, self.coef, self.weight = family, rows, coef, weight
         happened, index = rows.y == 1, rows.x @ coef
         self.times, counts = np.unique(family.keys(rows)[1][happened], return_counts=True)
         self.place = np.repeat(np.arange(len(counts)), counts)
@@ -74,6 +74,12 @@ class _CoxState(State):
         self.objective = float(weight * happened @ (index - self.shift) - mass @ np.log(self.total))
         expected = happened - self.residuals(rows)
         self.information = information(rows.x, weight * np.maximum(expected, 0)) - information(self.means, mass)
+
+    def among(self, is_kept: Array) -> State:
+        """With the risk sets and the baseline hazard of these units, unless they have no event."""
+        if not self.rows.y[is_kept].any():
+            return self
+        return _CoxState(self.family, self.rows.take(is_kept), self.weight[is_kept], self.coef)
 
     def _risk(self, rows: Rows) -> Array:
         return np.asarray(np.exp(rows.x @ self.coef - self.shift))

@@ -128,6 +128,7 @@ class ScoreImputer:
     def _predictor(self, state: State, fold: int, training: Array) -> Predictor:
         """It gives the expected scores and the roots of the information, as (2, n_terms, n_rows)."""
         models, spreads = self._covariate_models[fold]
+        state = state.among(training)
         of_residual = None
         if self._outcome is None:
             (of_residual,) = self._of_residual.fitted(training, [state.residuals(self.measured)])

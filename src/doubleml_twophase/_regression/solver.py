@@ -24,6 +24,10 @@ class Rows:
     time: Array | None
     extras: dict[str, Array]
 
+    def take(self, units: Array) -> "Rows":
+        extras = {role: values[units] for role, values in self.extras.items()}
+        return Rows(self.x[units], self.y[units], None if self.time is None else self.time[units], extras)
+
 
 class State(ABC):
     """An estimating function at some coefficients. ``objective`` has its weighted sum as the gradient."""
@@ -43,6 +47,10 @@ class State(ABC):
     @abstractmethod
     def information_roots(self, rows: Rows) -> Array:
         """c, as (n_units, n_terms), such that c c' is about a unit's part of the information."""
+
+    def among(self, is_kept: Array) -> "State":
+        """At the same coefficients, with whatever else it takes from the fitted units taken from these alone."""
+        return self
 
     def expected(self, rows: Rows) -> Array:
         """What the terms say of the outcome, on a scale that a proxy of it might have."""
