@@ -149,3 +149,9 @@ def test_identity(study, identity, tolerance):
     problem, expected = original(study)
     other, back = identity(problem)
     np.testing.assert_allclose(back(result(other)), expected, rtol=0, atol=tolerance * expected[1])
+
+
+def test_without_covariates_a_censored_slope_needs_no_learner():
+    levels = PLAIN | {"treatment": "dose", "outcome": "censored", "costly": "outcome", "cheap": "absent"}
+    by_default, with_learners = (result(processes.problem(levels | {"learner": own}, 0)) for own in ("auto", "given"))
+    np.testing.assert_allclose(with_learners, by_default)

@@ -237,15 +237,20 @@ def test_clone_and_pickle():
 
 
 def test_learned_enrichment_recovers_most_of_what_the_cohort_knows_of_cheap_terms():
-    whole, part, formula = datasets.load_wilms(), datasets.wilms_study().frame, "days ~ unfavourable + stage + age"
+    """Over the real subcohort and four like it, since one sample's information is a few percent off by chance."""
+    whole, formula = datasets.load_wilms(), "days ~ unfavourable + stage + age"
     census = TwoPhaseCox(formula).fit(whole, event="relapse", sampling_prob=1)
-    plain, learned = (
-        TwoPhaseCox(formula, enrichment=one).fit(part, event="relapse", strata=["relapse", "local_unfavourable"])
-        for one in ("strata", "learned")
-    )
-    lost, left = (one.bse**2 - census.bse**2 for one in (plain, learned))
+    drawn = np.random.default_rng(0).random((4, len(whole))) < 0.166
+    parts = [whole.assign(unfavourable=whole["unfavourable"].where(own | (whole["relapse"] == 1))) for own in drawn]
+    lost = left = 0
+    for part in [datasets.wilms_study().frame, *parts]:
+        plain, learned = (
+            TwoPhaseCox(formula, enrichment=one).fit(part, event="relapse", strata=["relapse", "local_unfavourable"])
+            for one in ("strata", "learned")
+        )
+        assert ((learned.params - census.params).abs() < 3 * np.sqrt(learned.bse**2 - census.bse**2)).all()
+        lost, left = lost + plain.bse**2 - census.bse**2, left + learned.bse**2 - census.bse**2
     assert (left[1:] < 0.6 * lost[1:]).all() and left.iloc[0] < 1.1 * lost.iloc[0]
-    assert ((learned.params - census.params).abs() < 3 * np.sqrt(left)).all()
 
 
 @pytest.mark.parametrize("enrichment", ["strata", "learned"])

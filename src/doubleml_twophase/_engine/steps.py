@@ -16,6 +16,7 @@ from .._checks.randomisation import check_randomisation
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
 from .._crossfit.hazards import as_in_fold, with_changing_effects
+from .._crossfit.library import Library
 from .._crossfit.stack import stacks_of
 from .._models.fitted import Fitted
 from .._models.working_models import WorkingModels
@@ -56,10 +57,8 @@ class Engine:
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
         method = self.method
-        is_bare = not sample.covariates.names and not (sample.is_continuous and sample.is_censored)
-        if isinstance(method, Learning) and is_bare and not any(self.given):
-            # There is nothing to learn but means, which cross-fitting would only make noisy.
-            method = Parametric(all_folds=[no_folds(sample)] * len(method.all_folds))
+        if isinstance(method, Learning) and not sample.covariates.names and not any(self.given):
+            method = _without_covariates(method, sample)
         return replace(self, target=self.target.of(sample), method=method)._fit(sample)
 
     def _fit(self, sample: TwoPhaseSample) -> Fit:
@@ -113,6 +112,17 @@ class Engine:
 
     def _refit(self, sample: TwoPhaseSample) -> Fit:
         return replace(self, method=self.method.for_benchmark(sample)).fit(sample)
+
+
+def _without_covariates(method: Learning, sample: TwoPhaseSample) -> Learning | Parametric:
+    """There is nothing to learn but means, which cross-fitting would only make noisy.
+
+    A censored outcome's hazards still depend on a continuous exposure. The built-in model then takes the means.
+    """
+    if not (sample.is_continuous and sample.is_censored):
+        return Parametric(all_folds=[no_folds(sample)] * len(method.all_folds))
+    treatment, outcome = (Library.of("auto", library.argument) for library in method.libraries)
+    return replace(method, libraries=(treatment, outcome))
 
 
 class _Run:
