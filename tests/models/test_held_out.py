@@ -75,8 +75,8 @@ def test_the_sandwich_is_the_derivative_of_the_held_out_predictions(design):
     total = 0
     for part in (part for part in models if unit in part.training):
         seen, place = part.model, np.searchsorted(part.training, unit)
-        left_out = seen.indexes(seen.designs(seen.products(seen.covariates), seen.problem.seen), seen.groups)
-        residual = y[unit] - seen.means(left_out, seen.problem.seen)[place]
+        left_out = seen.indexes(seen.training_designs(), seen.groups)
+        residual = y[unit] - seen.means(left_out, seen.problem.treatment)[place]
         total += part.influence(slopes)[0, place] * fit.sample.weight[unit] / residual
     # With a unit or cluster left out, the others' say grows a little, which the sandwich ignores.
     assert total == pytest.approx(np.sum(slopes[:, 0] * moved), abs=0.15 if design in ("units", "clusters") else 1e-6)

@@ -11,7 +11,7 @@ from .._columns.covariates import Covariates
 from .._common import Array, Stream, generator, small_seed
 from .._learners.learners import Learner
 from .._models.fitted import Fitted
-from .._models.relevance import QUICK, Budget
+from .._models.selection import QUICK, Budget
 from .._parallel import Execution, run_jobs, threads_per_job
 from .._sample.folds import Training
 from .._sample.regression import Regression

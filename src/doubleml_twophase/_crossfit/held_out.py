@@ -14,7 +14,7 @@ from .._common import Array, without_caches
 from .._models.builtin import BuiltIn, fit_together
 from .._models.glm import inverse_link, variance_function
 from .._models.levels import level_shifts
-from .._models.relevance import ROUGH, Budget
+from .._models.selection import ROUGH, Budget
 from .._parallel import one_thread
 from .._sample.folds import Training
 from .._sample.regression import Regression
@@ -106,12 +106,12 @@ class Part:
     def _linearised(self) -> tuple[list[Array], Array]:
         """Under the posterior's metric: each row's derivatives, and the training units' scores for a unit of weight."""
         model, problem, ((_, fit),) = self.model, self.model.problem, self.model.fits
-        scale = self.share * problem.standardisation[1]
+        scale = self.share * problem.standardisation.scale
         jacobians = [
             fit.whitened(own) * (scale * variance_function(inverse_link(fit.coef @ own, fit.binary), fit.binary))
             for _, (own,) in self._rows()
         ]
-        designs = model.designs(model.products(model.covariates), problem.seen)
+        designs = model.training_designs()
         residuals = fit.y - inverse_link(model.indexes(designs, model.groups)[0], fit.binary)
         return jacobians, fit.whitened(designs[0]) * (fit.precision * residuals / problem.weights)
 

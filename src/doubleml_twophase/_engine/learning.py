@@ -16,7 +16,7 @@ from .._crossfit.hazards import learn_hazard
 from .._crossfit.library import Library
 from .._models.fitted import Fitted
 from .._models.levels import MOST_LEVELS
-from .._models.relevance import QUICK, THOROUGH
+from .._models.selection import QUICK, THOROUGH
 from .._parallel import Execution
 from .._sample.folds import Folds, Training, check_arms_in_training, own_folds
 from .._sample.groupings import TOLERATED_HIDDEN, Grouping, WithinLevels

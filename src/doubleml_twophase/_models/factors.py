@@ -6,13 +6,19 @@ from enum import IntEnum
 from itertools import groupby
 
 import numpy as np
+from scipy.special import softmax
 
 from .._columns.covariates import Covariates
 from .._common import Array
 from .levels import Pooling
 
-# A curve bends at these quantiles and is flat from two SDs beyond the outer ones, so no wild value is extrapolated.
-_KNOTS = np.linspace(0.005, 0.995, 12)
+KNOT_QUANTILES = np.linspace(0.005, 0.995, 12)  # Where a curve bends: enough for smooth shapes.
+REACH = 2  # A factor is flat from so many SDs beyond the outer knots, so that no wild value is extrapolated.
+JUMP = 2  # Of a step or a yes/no column. An even split then has the variance 1, as a line has.
+CUT_QUANTILES = np.arange(2, 99) / 100  # Where a step may stand.
+LEAST_STEP_GAIN = 2 * np.log(100)  # The best of 100 useless places gains about this much chi-square.
+_ROUNDING = 1e-12  # A column whose range is a smaller share of its size is constant.
+_LEAST_VARIANCE = 1e-10  # Of a curve that is more than rounding.
 
 
 class Shape(IntEnum):
@@ -43,19 +49,28 @@ class Factor:
         return replace(self, values=scale * (self.values - self(x).mean()))
 
 
+def flat_step(line: Factor) -> Factor:
+    """What stands for the step of a line's column while none is found."""
+    return replace(line, shape=Shape.STEP, knots=np.zeros(1), values=np.zeros(1))
+
+
 def evaluate(factors: Sequence[Factor], x: Array) -> Array:
-    """A row of ones, then each factor's values. A column's curves share their knots, so one product gives them all."""
-    found, end = np.empty((1 + len(factors), x.shape[1])), 1
-    found[0] = 1
-    for _, (first, *others) in groupby(factors, lambda one: (one.column, one.knots.tobytes())):
-        start, end = end, end + 1 + len(others)
+    """A row of ones, then each factor's values, as (1 + n_factors, n_rows)."""
+    result = np.ones((1 + len(factors), x.shape[1]))
+    start = 1
+    # A column's curves share their knots, so one product gives them all.
+    for _, group in groupby(factors, lambda factor: (factor.column, factor.knots.tobytes())):
+        first, *others = group
+        rows = result[start : start + 1 + len(others)]
+        start += len(rows)
         if others:
-            values = np.array([one.values for one in (first, *others)])
-            np.matmul(np.diff(values) / np.diff(first.knots), _pieces(x[first.column], first.knots), found[start:end])
-            found[start:end] += values[:, :1]
+            at_knots = np.array([factor.values for factor in (first, *others)])
+            slopes = np.diff(at_knots) / np.diff(first.knots)
+            np.matmul(slopes, _pieces(x[first.column], first.knots), out=rows)
+            rows += at_knots[:, :1]
         else:
-            found[start] = first(x)
-    return found
+            rows[0] = first(x)
+    return result
 
 
 def _pieces(values: Array, knots: Array) -> Array:
@@ -77,11 +92,15 @@ class Encoder:
     @classmethod
     def of(cls, covariates: Covariates) -> "Encoder":
         pooling = Pooling.of(covariates)
-        pooled, matrix = pooling(covariates.take(slice(1))), pooling.matrix(covariates)
-        widths = [pooled.select([name]).encode(drop_first=False)[0].shape[1] for name in pooled.names]
-        owners, missing = np.repeat(np.arange(len(widths)), widths), np.isnan(matrix)
-        flagged = np.flatnonzero(missing.any(axis=0) & (np.diff(owners, prepend=-1) > 0))
+        first_row = pooling(covariates.take(slice(1)))
+        widths = [first_row.select([name]).encode(drop_first=False)[0].shape[1] for name in first_row.names]
+        owners = np.repeat(np.arange(len(widths)), widths)
+        matrix = pooling.matrix(covariates)
+        missing = np.isnan(matrix)
         means = np.where(missing, 0, matrix).sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
+        is_first_of_covariate = np.diff(owners, prepend=-1) > 0
+        flagged = np.flatnonzero(missing.any(axis=0) & is_first_of_covariate)
+        # Each flag counts as a covariate of its own.
         return cls(pooling, means, flagged, np.append(owners, len(widths) + np.arange(len(flagged))))
 
     def __call__(self, covariates: Covariates) -> Array:
@@ -92,7 +111,7 @@ class Encoder:
     def of_some(self, covariates: Covariates, all_names: Sequence[str]) -> tuple[Array, Array]:
         """From some of the covariates, in their order: the columns, which are 0 for the others; and which are known."""
         is_known = np.isin(self.owners, [all_names.index(name) for name in covariates.names])
-        pooling = Pooling({name: own for name, own in self.pooling.common.items() if name in covariates.columns})
+        pooling = Pooling({name: kept for name, kept in self.pooling.common.items() if name in covariates.columns})
         known = pooling.matrix(covariates).T
         x = np.zeros((len(self.owners), covariates.n_rows))
         x[is_known] = np.where(np.isnan(known), self.means[is_known[: len(self.means)], None], known)
@@ -100,65 +119,83 @@ class Encoder:
 
 
 def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
-    """For each column that varies: a line, orthonormal curves from the smoothest on, and its two tails."""
-    factors, ranks = [], np.round(_KNOTS * (x.shape[1] - 1)).astype(np.intp)
-    for column, (values, owner) in enumerate(zip(map(np.sort, x), owners.tolist(), strict=True)):
-        ends = values[[0, -1]]
-        if ends[1] - ends[0] <= 1e-12 * np.abs(ends).max():
-            continue
-        if len(knots := np.unique(values[ranks])) < 3:
-            # Scaled by its range, so that a rare level is not let off the penalty.
-            knots = knots if len(knots) == 2 else ends
-            factors.append(Factor(column, owner, Shape.LINE, 1, knots, np.array([0.0, 1.0])).scaled(x, 2))
-            spread = np.ptp(knots)
-        else:
-            spread = np.clip(values, knots[0], knots[-1]).std()
-            knots[[0, -1]] = np.clip(ends, knots[0] - 2 * spread, knots[-1] + 2 * spread)
-            line, *curves = _components(values / spread, knots / spread)
-            factors.append(Factor(column, owner, Shape.LINE, 1, knots[[0, -1]], line[[0, -1]]))
-            factors += [Factor(column, owner, Shape.CURVE, order, knots, own) for order, own in enumerate(curves, 2)]
-        if (ends != knots[[0, -1]]).any():
-            low, high = np.arcsinh((ends - knots[[0, -1]]) / spread)
-            points, first = np.unique([ends[0], knots[0], knots[-1], ends[1]], return_index=True)
-            factors.append(Factor(column, owner, Shape.CURVE, 1, points, np.array([low, 0, 0, high])[first]))
+    """The factors of every column of ``x`` (n_columns, n_rows) that varies, but for steps."""
+    factors = []
+    for column, owner in enumerate(owners.tolist()):
+        values = np.sort(x[column])
+        if values[-1] - values[0] > _ROUNDING * np.abs(values[[0, -1]]).max():
+            factors += _factors_of_column(column, owner, values, x)
     return factors
 
 
+def _factors_of_column(column: int, owner: int, values: Array, x: Array) -> list[Factor]:
+    """A line, orthonormal curves from the smoothest on, and one factor for both tails. ``values`` are sorted."""
+    ends = values[[0, -1]]
+    knots = np.unique(values[np.round(KNOT_QUANTILES * (len(values) - 1)).astype(np.intp)])
+    if len(knots) < 3:
+        # Scaled by its range, so that a rare level is not let off the penalty.
+        knots = knots if len(knots) == 2 else ends
+        spread = np.ptp(knots)
+        factors = [Factor(column, owner, Shape.LINE, 1, knots, np.array([0.0, 1.0])).scaled(x, JUMP)]
+    else:
+        spread = np.clip(values, knots[0], knots[-1]).std()
+        knots[[0, -1]] = np.clip(ends, knots[0] - REACH * spread, knots[-1] + REACH * spread)
+        line, *curves = _components(values / spread, knots / spread)
+        factors = [Factor(column, owner, Shape.LINE, 1, knots[[0, -1]], line[[0, -1]])]
+        factors += [Factor(column, owner, Shape.CURVE, order, knots, curve) for order, curve in enumerate(curves, 2)]
+    if (ends != knots[[0, -1]]).any():
+        low, high = np.arcsinh((ends - knots[[0, -1]]) / spread)
+        points, first = np.unique([ends[0], knots[0], knots[-1], ends[1]], return_index=True)
+        factors.append(Factor(column, owner, Shape.CURVE, 1, points, np.array([low, 0, 0, high])[first]))
+    return factors
+
+
+def _hinges(values: Array, knots: Array) -> Array:
+    """max(x, knot) for each knot but the last, at which x is cut: (n_knots - 1, n_values). The first is the line."""
+    return np.asarray(np.maximum(np.minimum(values, knots[-1]), knots[:-1, None]))
+
+
 def _components(values: Array, knots: Array) -> Array:
-    """At the knots: the standardised line, then the principal components of the hinges beyond it."""
-    seen, at_knots = (np.maximum(np.minimum(own, knots[-1]), knots[:-1, None]) for own in (values, knots))
-    mean = seen.mean(axis=1, keepdims=True)
-    seen -= mean
-    covariance, at_knots = seen @ seen.T / len(values), at_knots - mean
+    """At the knots: the standardised line, then the principal components of what it leaves of the other hinges."""
+    hinges = _hinges(values, knots)
+    mean = hinges.mean(axis=1, keepdims=True)
+    hinges -= mean
+    covariance = hinges @ hinges.T / len(values)
     slopes = covariance[1:, 0] / covariance[0, 0]
     variances, directions = np.linalg.eigh(covariance[1:, 1:] - np.outer(slopes, covariance[0, 1:]))
-    kept = np.flatnonzero(variances > 1e-10)[::-1]
-    curves = (directions[:, kept] / np.sqrt(variances[kept])).T @ (at_knots[1:] - np.outer(slopes, at_knots[0]))
+    kept = np.flatnonzero(variances > _LEAST_VARIANCE)[::-1]
+    at_knots = _hinges(knots, knots) - mean
+    beyond_the_line = at_knots[1:] - np.outer(slopes, at_knots[0])
+    curves = (directions[:, kept] / np.sqrt(variances[kept])).T @ beyond_the_line
     return np.vstack([at_knots[0] / np.sqrt(covariance[0, 0]), curves])
+
+
+def step_gains(bins: Array, line: Array, score: Array, curvature: Array) -> Array:
+    """The chi-square of a step above each bin but the last, less that of the line. The arguments are (n_rows,)."""
+    total = curvature.sum()
+    score = score - curvature * score.sum() / total
+    line = line - curvature @ line / total
+    score_below = np.cumsum(np.bincount(bins, score))[:-1]
+    curvature_below = np.cumsum(np.bincount(bins, curvature))[:-1]
+    of_steps = score_below**2 / np.maximum(curvature_below * (1 - curvature_below / total), 1e-300)
+    return np.asarray(of_steps - (score @ line) ** 2 / (curvature @ line**2))
 
 
 def best_step(x: Array, line: Factor, scores: Array, curvatures: Array) -> Factor | None:
     """A step in the line's column, averaged over its likely places; or None unless it clearly beats the line.
 
-    ``scores`` and ``curvatures`` (responses x rows) are those of models that lack the column.
+    ``scores`` and ``curvatures`` (n_responses, n_rows) are those of models that lack the column.
     """
     values = x[line.column]
-    cuts = np.unique(np.quantile(values, np.arange(2, 99) / 100, method="lower"))
-    if len(cuts := cuts[cuts < values.max()]) < 2:
+    cuts = np.unique(np.quantile(values, CUT_QUANTILES, method="lower"))
+    cuts = cuts[cuts < values.max()]
+    if len(cuts) < 2:
         return None
-    below, straight, gain = np.searchsorted(cuts, values), line(x), np.zeros(len(cuts))
-    for score, curvature in zip(scores, curvatures, strict=True):
-        total = curvature.sum()
-        score, centred = score - curvature * score.sum() / total, straight - curvature @ straight / total
-        sums, mass = (np.cumsum(np.bincount(below, own))[:-1] for own in (score, curvature))
-        gain += sums**2 / np.maximum(mass * (1 - mass / total), 1e-300) - (score @ centred) ** 2 / (
-            curvature @ centred**2
-        )
-    # The best of 100 useless places gains about this much.
-    if not gain.max() > 2 * np.log(100):
+    bins = np.searchsorted(cuts, values)
+    gain = np.sum([step_gains(bins, line(x), *response) for response in zip(scores, curvatures, strict=True)], axis=0)
+    if not gain.max() > LEAST_STEP_GAIN:
         return None
-    likelihood = np.exp((gain - gain.max()) / 2)
-    heights = np.append(0, np.cumsum(likelihood / likelihood.sum()))
+    heights = np.append(0, np.cumsum(softmax(gain / 2)))
     knots = np.column_stack([cuts, np.nextafter(cuts, np.inf)]).ravel()
-    step = replace(line, shape=Shape.STEP, knots=knots, values=np.column_stack([heights[:-1], heights[1:]]).ravel())
-    return step.scaled(x, 2)
+    at_knots = np.column_stack([heights[:-1], heights[1:]]).ravel()
+    return replace(line, shape=Shape.STEP, knots=knots, values=at_knots).scaled(x, JUMP)

@@ -1,4 +1,7 @@
-"""A weighted ridge regression, linear or logistic, and what leaving out a group of rows does to it."""
+"""A weighted ridge regression, linear or logistic, and what leaving out a group of rows does to it.
+
+A design is (n_terms, n_rows). H is the penalised Hessian X W X' + P, with W the rows' curvatures and P the penalties.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,38 +13,62 @@ from scipy.special import logit
 from .._common import Array, without_caches
 from .glm import information, inverse_link, inverse_root, step_length, variance_function
 
-_MOST_STEPS = 20
+MOST_STEPS = 20  # Of Newton's method, which usually needs three.
+SETTLED_CHANGE = 1e-4  # The mean squared change of the log odds at which it stops.
+LEAST_SLOPE = 1e-6  # A row whose answer looks certain keeps some curvature, so that it can be divided by.
+LEAST_SQUARED_ERROR = 1e-7  # A response that is fitted exactly keeps some noise, so that its precision is finite.
+LEAST_KEPT = 1e-4  # Of a term that the prior all but shuts off.
+MOST_LEVERAGE = 0.99  # A row that alone decides a term keeps a finite error.
+LIGHT_ROW = 0.1  # The quantile of the weights whose row counts as one yes/no answer at most.
+_JITTER = 1e-12  # Of the Hessian's diagonal, for terms that repeat each other.
+_GROUP_JITTER = 1e-6  # A group that alone decides a term keeps a finite say.
 
 
-def _overall_log_odds(y: Array, weights: Array) -> float:
-    return float(logit(np.clip(np.average(y, weights=weights), 0.5 / len(y), 1 - 0.5 / len(y))))
+def overall_log_odds(y: Array, weights: Array) -> float:
+    """With half an event at least, and half a non-event."""
+    half = 0.5 / len(y)
+    return float(logit(np.clip(np.average(y, weights=weights), half, 1 - half)))
+
+
+def group_shifts(whitened: Array, residuals: Array) -> Array:
+    """Z'(I - Z Z')^-1 e for groups of one size, from Z (n_groups, size, n_terms) and e (n_groups, size, 1).
+
+    That equals (I - Z'Z)^-1 Z'e, so the form with the smaller matrix is taken. The result is (n_groups, n_terms).
+    """
+    _, size, n_terms = whitened.shape
+    transposed = whitened.swapaxes(1, 2)
+    diagonal = 1 + _GROUP_JITTER
+    if size == 1:
+        shifts = transposed * (residuals / (diagonal - whitened @ transposed))
+    elif size <= n_terms:
+        shifts = transposed @ np.linalg.solve(diagonal * np.eye(size) - whitened @ transposed, residuals)
+    else:
+        shifts = np.linalg.solve(diagonal * np.eye(n_terms) - transposed @ whitened, transposed @ residuals)
+    return np.asarray(shifts[..., 0])
 
 
 @dataclass(frozen=True)
 class Ridge:
-    """``precision`` is the weight that each row has in the likelihood, and ``root`` is R with R'R = H^-1.
+    """A fit without its design, which is large and so is passed in."""
 
-    ``errors`` are the residuals, were each row left out. The design (terms x rows) is large, so it is passed in.
-    """
-
-    y: Array
-    weights: Array
+    y: Array  # (n_rows,)
+    weights: Array  # (n_rows,) as they were given
     binary: bool
-    index: Array
-    precision: Array
-    penalty: Array
-    coef: Array
-    root: Array
-    errors: Array
+    index: Array  # (n_rows,) the linear predictor
+    precision: Array  # (n_rows,) the weights as the likelihood takes them: see `calibrated`
+    penalty: Array  # (n_terms,)
+    coef: Array  # (n_terms,)
+    root: Array  # (n_terms, n_terms) the lower triangle R with R'R = H^-1
+    errors: Array  # (n_rows,) the residuals, were each row left out
 
     __getstate__ = without_caches
 
     @classmethod
     def start(cls, y: Array, weights: Array, binary: bool) -> "Ridge":
         """Before any term. A continuous ``y`` has the mean 0 and the variance 1."""
-        index = np.full(len(y), _overall_log_odds(y, weights) if binary else 0.0)
-        none, errors = np.empty(0), y - inverse_link(index, binary)
-        return cls(y, weights, binary, index, weights, none, none, np.empty((0, 0)), errors).calibrated()
+        index = np.full(len(y), overall_log_odds(y, weights) if binary else 0.0)
+        errors = y - inverse_link(index, binary)
+        return cls(y, weights, binary, index, weights, np.empty(0), np.empty(0), np.empty((0, 0)), errors).calibrated()
 
     @cached_property
     def _means(self) -> Array:
@@ -54,97 +81,120 @@ class Ridge:
     @property
     def slopes(self) -> Array:
         """Of the mean, with respect to the index."""
-        return np.asarray(np.maximum(variance_function(self._means, self.binary), 1e-6))
+        return np.asarray(np.maximum(variance_function(self._means, self.binary), LEAST_SLOPE))
+
+    @property
+    def scores(self) -> Array:
+        """The derivative of each row's log likelihood with respect to its index."""
+        return np.asarray(self.precision * self.residuals)
+
+    @property
+    def curvature(self) -> Array:
+        """Minus the second derivative."""
+        return np.asarray(self.precision * self.slopes)
 
     @property
     def variances(self) -> Array:
-        """Of the coefficients, given the data."""
+        """Of the coefficients, given the data: the diagonal of H^-1."""
         return np.asarray(np.einsum("ij,ij->j", self.root, self.root))
+
+    def solve(self, right: Array) -> Array:
+        """H^-1 times a vector or a matrix."""
+        return np.asarray(self.root.T @ (self.root @ right))
 
     @property
     def shortfall(self) -> Array:
-        """What shrinkage would take off coefficients with the fitted pattern and the size that the prior expects."""
-        kept = np.maximum(1 - self.variances * self.penalty, 1e-4)
-        return np.asarray(self.root.T @ (self.root @ (self.penalty * self.coef / np.sqrt(kept))))
+        """H^-1 P b: what shrinkage would take off true coefficients b.
+
+        b has the fitted pattern and the size that the prior expects: each coefficient over sqrt(1 - (H^-1 P)_kk).
+        """
+        kept = np.maximum(1 - self.variances * self.penalty, LEAST_KEPT)
+        return self.solve(self.penalty * self.coef / np.sqrt(kept))
 
     def whitened(self, design: Array) -> Array:
+        """R X."""
         return np.asarray(dtrmm(1.0, self.root, design.T, side=1, lower=1, trans_a=1).T)
 
-    def doubts(self, design: Array) -> Array:
-        """The variance of each row's index, given the data."""
+    def index_variance(self, design: Array) -> Array:
+        """x' H^-1 x: the variance of each row's index, given the data."""
         whitened = self.whitened(design)
         return np.asarray(np.einsum("ij,ij->j", whitened, whitened))
 
     def moderated(self, index: Array, design: Array) -> Array:
         """Doubtful log odds drawn toward the overall ones by MacKay's (1992) factor, as a posterior mean would be."""
-        overall = _overall_log_odds(self.y, self.weights)
-        return np.asarray(overall + (index - overall) / np.sqrt(1 + np.pi / 8 * self.doubts(design)))
+        overall = overall_log_odds(self.y, self.weights)
+        return np.asarray(overall + (index - overall) / np.sqrt(1 + np.pi / 8 * self.index_variance(design)))
 
     def calibrated(self) -> "Ridge":
         """With the weights on the scale at which the score's variance is the information.
 
         That one factor stands for the noise's variance and for what unequal weights cost.
         """
-        weights = self.weights
-        noise = weights**2 @ np.maximum(self.errors**2, 1e-7)
-        # A yes/no answer that looks certain is still one answer.
-        most = 1 / np.quantile(weights, 0.1) if self.binary else np.inf
-        return replace(self, precision=weights * min(weights @ self.slopes / noise, most))
+        score_variance = self.weights**2 @ np.maximum(self.errors**2, LEAST_SQUARED_ERROR)
+        scale = self.weights @ self.slopes / score_variance
+        if self.binary:
+            # A yes/no answer that looks certain is still one answer.
+            scale = min(scale, 1 / np.quantile(self.weights, LIGHT_ROW))
+        return replace(self, precision=self.weights * scale)
 
     def solved(self, design: Array, added_score: Array | float = 0.0) -> "Ridge":
         """With the same penalties, and a constant added to the score. ``errors`` stay as they are."""
-        return self._newton(design, self.penalty, _MOST_STEPS, added_score)[0]
+        return self._newton(design, self.penalty, MOST_STEPS, added_score)[0]
 
-    def fitted(self, design: Array, penalty: Array, steps: int = _MOST_STEPS) -> "Ridge":
-        """Newton's steps from the present index, which another design may have given."""
+    def fitted(self, design: Array, penalty: Array, steps: int = MOST_STEPS) -> "Ridge":
+        """Newton's steps from the present index, which another design may have given.
+
+        Leaving out a row takes s x'H^-1 x / (1 - leverage) off its index, with s its score.
+        """
         fit, curvature = self._newton(design, penalty, steps)
-        reach = self.precision * fit.doubts(design)
-        left_out = fit.index - reach * fit.residuals / np.maximum(1 - reach * curvature / self.precision, 0.01)
+        index_variance = fit.index_variance(design)
+        leverage = np.minimum(curvature * index_variance, MOST_LEVERAGE)
+        left_out = fit.index - fit.scores * index_variance / (1 - leverage)
         return replace(fit, errors=self.y - inverse_link(left_out, self.binary))
 
     def _newton(
         self, design: Array, penalty: Array, steps: int, added_score: Array | float = 0.0
     ) -> "tuple[Ridge, Array]":
-        """The fit, and each row's weight in its last Hessian."""
-        fit = self
+        """The fit, and the curvatures that its last Hessian was made of."""
+        fit = replace(self, penalty=penalty)
         for step in range(steps if self.binary else 1):
-            curvature = self.precision * fit.slopes
+            curvature = fit.curvature
             hessian = information(design.T, curvature, penalty)
-            root = inverse_root(hessian + np.diag(1e-12 * hessian.diagonal()))
-            target = design @ (curvature * fit.index + self.precision * fit.residuals) + added_score
-            coef = root.T @ (root @ target)
+            fit = replace(fit, root=inverse_root(hessian + np.diag(_JITTER * hessian.diagonal())))
+            coef = fit.solve(design @ (curvature * fit.index + fit.scores) + added_score)
             if self.binary:
-                start = fit.coef if step else root.T @ (root @ (design @ (curvature * fit.index)))
-                index, move = start @ design, coef - start
-                # Adding to the score moves the centre of the penalty.
-                off_centre = start - added_score / penalty
-                length = step_length(index, move @ design, self.y, self.precision, off_centre, move, penalty)
-                coef = start + move * length
-            before, fit = fit.index, replace(fit, index=coef @ design, penalty=penalty, coef=coef, root=root)
-            if np.average((fit.index - before) ** 2, weights=curvature) < 1e-4:
+                # The first index may be another design's, so the step starts from its nearest in this one.
+                start = fit.coef if step else fit.solve(design @ (curvature * fit.index))
+                coef = fit._safe_step(design, start, coef, added_score)
+            index = coef @ design
+            change = np.average((index - fit.index) ** 2, weights=curvature)
+            fit = replace(fit, index=index, coef=coef)
+            if change < SETTLED_CHANGE:
                 break
         return fit, curvature
 
-    def shifts(self, design: Array, groups: Array) -> Array:
-        """How much each group of rows adds to the coefficients (groups x terms), to one Newton step.
+    def _safe_step(self, design: Array, start: Array, end: Array, added_score: Array | float) -> Array:
+        """The coefficients as far toward ``end`` as improves a logit's fit."""
+        step = end - start
+        # Adding to the score moves the centre of the penalty.
+        off_centre = start - added_score / self.penalty
+        length = step_length(start @ design, step @ design, self.y, self.precision, off_centre, step, self.penalty)
+        return np.asarray(start + length * step)
 
-        For a group with the rows X, that is H^-1 X' (I - W X H^-1 X')^-1 times their weighted residuals.
+    def shifts(self, design: Array, groups: Array) -> Array:
+        """How much each group of rows adds to the coefficients, to one Newton step, as (n_groups, n_terms).
+
+        For a group with the rows X and the scores s, that is H^-1 X (I - W X' H^-1 X)^-1 s.
         """
-        sizes, spread = np.bincount(groups), np.sqrt(self.precision * self.slopes)
-        whitened, scores = self.whitened(design).T, self.precision * self.residuals / spread
-        whitened *= spread[:, None]
-        order, first = np.argsort(groups, kind="stable"), np.cumsum(sizes) - sizes
+        root_curvature = np.sqrt(self.curvature)
+        whitened = self.whitened(design).T
+        whitened *= root_curvature[:, None]
+        residuals = self.scores / root_curvature
+        sizes = np.bincount(groups)
+        by_group = np.argsort(groups, kind="stable")
+        starts = np.cumsum(sizes) - sizes
         shifts = np.zeros((len(sizes), len(design)))
         for size in np.unique(sizes[sizes > 0]):
-            rows = order[first[sizes == size, None] + np.arange(size)]
-            x, score = whitened[rows], scores[rows, None]
-            across = x.swapaxes(1, 2)
-            # Of two equal forms, the one with the smaller matrix. A group that alone decides a term keeps a finite say.
-            if size == 1:
-                found = across * (score / (1 + 1e-6 - x @ across))
-            elif size <= len(design):
-                found = across @ np.linalg.solve((1 + 1e-6) * np.eye(size) - x @ across, score)
-            else:
-                found = np.linalg.solve((1 + 1e-6) * np.eye(len(design)) - across @ x, across @ score)
-            shifts[sizes == size] = found[..., 0]
+            rows = by_group[starts[sizes == size, None] + np.arange(size)]
+            shifts[sizes == size] = group_shifts(whitened[rows], residuals[rows, None])
         return np.asarray(dtrmm(1.0, self.root, shifts.T, lower=1, trans_a=1, overwrite_b=1).T)
