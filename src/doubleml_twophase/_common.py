@@ -130,9 +130,9 @@ def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> 
     return labels
 
 
-def quantile(level: float, dof: float) -> float:
-    """Of Student's t, or of the normal distribution if ``dof`` is infinite."""
-    return float(ndtri(level) if np.isinf(dof) else stdtrit(dof, level))
+def quantile(level: float, dof: Any) -> Any:
+    """Of Student's t, or of the normal distribution where ``dof`` is infinite. It has the shape of ``dof``."""
+    return np.where(np.isinf(dof), ndtri(level), stdtrit(dof, level))[()]
 
 
 def two_sided(statistic: Array, dof: Any) -> Array:

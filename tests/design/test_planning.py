@@ -4,7 +4,7 @@ from scipy.stats import norm
 from support import ALL_V, assert_calibrated, logit_estimator
 
 from benchmarks.processes import scenarios
-from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets, design
+from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets, design, diagnostics
 
 STRATA = ["a", "y", "v1"]
 
@@ -61,11 +61,11 @@ def test_split_and_gain_match_other_fits(large):
     "estimator",
     [logit_estimator(mc_iters=2), TwoPhaseWATE(enrichment="learned", random_state=0), ParametricTwoPhaseWATE("eiw")],
 )
-def test_plan_reproduces_the_fits_own_standard_error(estimator):
+def test_plan_reproduces_the_fits_own_sampling_error(estimator):
     model = estimator.fit(**datasets.make_dgp1(10_000, 2000, phase1=ALL_V, scheme="srswor", random_state=0).fit_args)
     plan = design.Plan.from_fit(model, None)
     np.testing.assert_allclose(
-        plan.predicted_se(counts=plan.table["measured"]), model.summary()["std_error"], rtol=0.04
+        plan.predicted_se(counts=plan.table["measured"]), diagnostics.standard_errors(model)["sampling"], rtol=0.04
     )
 
 

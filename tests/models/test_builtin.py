@@ -120,6 +120,15 @@ def test_wild_training_value_does_not_hide_the_slope():
     assert slope(x, y, 0) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.parametrize("factor", [1e2, 1e6, -1e6])
+def test_values_in_other_units_do_not_hide_the_rest_of_a_column(factor):
+    rng = np.random.default_rng(0)
+    x, new = 5 + rng.standard_normal((1000, 1)), np.array([[3.0], [5.0], [7.0]])
+    y = x[:, 0] + 0.3 * rng.standard_normal(1000)
+    x[:20] *= factor
+    assert predictions(x, y, new) == pytest.approx(new[:, 0], abs=0.1)
+
+
 def test_rare_levels_get_the_random_effects_prediction_from_the_others():
     rng = np.random.default_rng(0)
     site = np.repeat(np.arange(2000), 5)

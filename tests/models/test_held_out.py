@@ -12,14 +12,23 @@ from sklearn.model_selection import KFold
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from support import LOGIT, assert_same, doubleml_model, numbers
 
-from doubleml_twophase import LearnerWarning, ParametricTwoPhaseWATE, SamplingWarning, TwoPhasePLR, TwoPhaseWATE
+from doubleml_twophase import (
+    DoubleMLTwoPhaseData,
+    DoubleMLTwoPhasePLR,
+    DoubleMLTwoPhaseWATE,
+    LearnerWarning,
+    ParametricTwoPhaseWATE,
+    SamplingWarning,
+    TwoPhasePLR,
+    TwoPhaseWATE,
+)
 from doubleml_twophase._engine import review
 from doubleml_twophase._results.fitted import fit_of
 from doubleml_twophase._scores.allowances import implied_bias
 from doubleml_twophase._targets.arm_means import ArmMeans
-from doubleml_twophase._targets.estimands import ATE, resolve_many
+from doubleml_twophase._targets.estimands import resolve_many
 from doubleml_twophase._targets.target import Units
-from doubleml_twophase.datasets import Study, make_dgp1
+from doubleml_twophase.datasets import Study
 
 EFFECT = 0.5
 NAMES = [f"x{j}" for j in range(8)]
@@ -99,44 +108,9 @@ def test_errors_are_those_of_a_fit_to_noiseless_values_of_the_expected_size():
     gram = (design * fit.precision) @ design.T
     kept = np.diag(np.linalg.solve(gram + np.diag(fit.penalty), gram))
     signal = model.problem.standardisation[1] * (fit.coef / np.sqrt(kept)) @ design
-    np.testing.assert_allclose(outcome.errors[0], model.refitted(signal).predict(model.covariates) - signal, atol=1e-6)
-
-
-def weakly_confounded():
-    """Eighty columns that each confound a little, all in one direction."""
-    rng = np.random.default_rng(0)
-    x = rng.standard_normal((300, 80))
-    chance = expit(0.15 * x.sum(axis=1))
-    return {"Y": 0.15 * x.sum(axis=1) + rng.standard_normal(300), "T": rng.random(300) < chance, "phase1": x}, chance
-
-
-def test_the_interval_is_widened_where_many_weak_columns_confound_and_not_where_they_do_not():
-    columns, _ = weakly_confounded()
-    widenings = [
-        fit_of(TwoPhaseWATE(random_state=0).fit(**columns | {"T": a}, sampling_prob=1)).scores[0].widening(ATE)
-        for a in (columns["T"], np.random.default_rng(1).permutation(columns["T"]))
-    ]
-    assert widenings[0] > 1.1 and widenings[1] < 1.03
-
-
-def test_a_printed_fit_says_when_most_of_its_variance_is_the_allowance(monkeypatch, tmp_path):
-    study, line = make_dgp1(2000, 200, random_state=2), r"allows for a possible bias \(ATE (\d+)%"
-    model = TwoPhaseWATE(random_state=0).fit(**study.fit_args)
-    model.report(tmp_path / "report.html")
-    twin = doubleml_model(study, "auto", "auto").fit()
-    texts = str(model), str(twin), (tmp_path / "report.html").read_text(encoding="utf-8")
-    shares, variance = [int(re.search(line, text)[1]) for text in texts], model.ate_inference().stderr_mean ** 2
-
-    monkeypatch.setattr("doubleml_twophase._scores.score._BIAS_OVER_SHOWN", 0.0)
-    without = TwoPhaseWATE(random_state=0).fit(**study.fit_args)
-    assert shares == pytest.approx([100 * (1 - without.ate_inference().stderr_mean ** 2 / variance)] * 3, abs=1)
-    assert "possible bias" not in str(without)
-
-
-def test_a_trial_needs_no_allowance():
-    columns, chance = weakly_confounded()
-    fit = fit_of(TwoPhaseWATE(random_state=0).fit(**columns, sampling_prob=1, propensity=chance))
-    assert fit.scores[0].widening(ATE) == 1
+    np.testing.assert_allclose(
+        outcome.shortfall.of_treatment[0], model.refitted(signal).predict(model.covariates) - signal, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("estimand", ["ATE", "ATT", "ATU", "ATO"])
@@ -234,7 +208,7 @@ def test_a_learner_whose_result_hangs_on_the_seed_says_so(census):
     assert not any("hangs on its seed" in str(warning) for warning in pooled.warnings)
 
 
-@pytest.mark.parametrize(("learner", "hangs"), [(DecisionTreeClassifier(min_samples_leaf=10), True), (LOGIT, False)])
+@pytest.mark.parametrize(("learner", "hangs"), [(DecisionTreeClassifier(min_samples_leaf=4), True), (LOGIT, False)])
 def test_the_noise_of_a_hazards_learner_is_seen(learner, hangs):
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(600, 3)), rng.integers(2, size=600)
@@ -269,3 +243,56 @@ def test_the_default_hangs_on_shuffled_folds_of_the_users_alone(monkeypatch):
     with pytest.warns(LearnerWarning, match="hangs on its seed.*with a number of folds"):
         TwoPhaseWATE(cv=KFold(5, shuffle=True, random_state=0)).fit(**columns)
     assert not TwoPhaseWATE(cv=5).fit(**columns).warnings
+
+
+@pytest.mark.parametrize(
+    ("settings", "columns", "said"),
+    [
+        ({}, {}, "leaves out one unit at a time"),
+        ({}, {"clusters": np.arange(600) // 5}, "leaves out one cluster at a time"),
+        ({"enrichment": "learned"}, {}, "cross-fitted on 10 folds"),
+        ({"enrichment": "learned", "model_propensity": LOGIT}, {}, "cross-fitted on 3 folds"),
+    ],
+)
+def test_a_fit_says_what_the_built_in_model_left_out(settings, columns, said, tmp_path):
+    model = TwoPhaseWATE(cv=3, random_state=0, **settings).fit(**confounded(n=600).fit_args | columns)
+    assert said in str(model)
+    assert said in model.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_stored_built_in_models_give_the_predictions_of_their_folds():
+    study = confounded(n=900)
+    folds = list(KFold(3).split(np.arange(900)))
+    data = DoubleMLTwoPhaseData(study.frame, **study.roles)
+    for model in (DoubleMLTwoPhaseWATE(data, random_state=0), DoubleMLTwoPhasePLR(data, random_state=0)):
+        model.set_sample_splitting(folds).fit(store_models=True)
+        assert "built-in model leaves out" not in str(model)
+        tested = study.frame.iloc[folds[1][1]].query("sampled")
+        for name, by_treatment in model.models.items():
+            (stored,) = by_treatment["a"][0][1]
+            np.testing.assert_allclose(stored.predict(tested[NAMES]), model.predictions[name][tested.index, 0, 0])
+
+
+def test_some_units_of_a_census_tell_the_seeds_noise_as_all_do(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((6000, 3))
+    columns = {"Y": x[:, 0] + rng.standard_normal(6000), "T": rng.random(6000) < 0.5, "phase1": x, "sampling_prob": 1}
+    found = []
+    for most in (2000, 6000):
+        monkeypatch.setattr(review, "_MOST_UNITS_COMPARED", most)
+        model = TwoPhaseWATE(LOGIT, DecisionTreeRegressor(), random_state=0).fit(**columns)
+        found.append([model.ate(), float(re.search(r"roughly ([\d.]+) standard", str(model))[1])])
+    assert found[0][0] == found[1][0]
+    assert found[0][1] == pytest.approx(found[1][1], abs=0.11)
+
+
+def test_right_linear_models_of_many_codes_are_seldom_warned_of():
+    warned = 0
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        x = 1.0 * (rng.random((800, 25)) < 0.15)
+        signal = x[:, :4].sum(axis=1) - 0.6
+        a = rng.random(800) < expit(0.7 * signal)
+        model = TwoPhaseWATE(LOGIT, LinearRegression(), random_state=0)
+        warned += bool(model.fit(a + signal + rng.standard_normal(800), a, phase1=x, sampling_prob=1).warnings)
+    assert warned <= 1

@@ -17,6 +17,9 @@ def test_full_measurement_equals_doubleml():
     groups, basis = frame["v2"].map({0: "low", 1: "high"}).to_frame("level"), frame[["w"]].assign(one=1.0)
     pd.testing.assert_frame_equal(ours.gate(groups).summary, irm.gate(groups).summary, atol=1e-8)
     pd.testing.assert_frame_equal(ours.gate(groups).confint(), irm.gate(groups).confint(), atol=1e-8)
+    pd.testing.assert_frame_equal(ours.cate(basis).summary.iloc[:, :3], irm.cate(basis).summary.iloc[:, :3], atol=1e-8)
+    # A few units have much leverage on the slope in w, so its interval alone is Student's.
+    basis = frame[["v2"]].assign(one=1.0)
     pd.testing.assert_frame_equal(ours.cate(basis).confint(basis[:5]), irm.cate(basis).confint(basis[:5]), atol=1e-8)
 
 

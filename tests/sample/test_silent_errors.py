@@ -242,7 +242,6 @@ def test_blank_indicator_beside_zeros_is_read_from_phase_2(clean):
         ({"sampling_prob": F.q.where(F.s == 1), "strata": F.a}, "'q'.*varies within 'a=.*every phase-1 unit"),
         ({"sampling_prob": F.q.where(F.s == 1), "strata": None}, "'q'.*varies within"),
         ({"sampling_prob": (1 / F.q).where(F.s == 1)}, "1 / weight"),
-        ({"sampling_prob": F.q.mask((F.s == 0) & (F.age > 60), 0)}, "'q' is zero or negative"),
         ({"sampled": F.s.mask(F.index < 20)}, "'s' is missing on 20 rows"),
         ({"strata": F.site.where(F.s == 1)}, "'site' is missing on every unsampled row"),
         ({"strata": F.site.where(F.s == 1, 0)}, "'site=0'.*placeholder"),
@@ -253,6 +252,11 @@ def test_unclear_design_is_refused_without_advice_to_drop_units(changes, message
     with pytest.raises(ValueError, match=message) as caught:
         fit(**changes)
     assert not any(word in str(caught.value).lower() for word in ("drop", "remove", "exclude", "leave "))
+
+
+def test_units_without_a_chance_are_to_be_left_out_only_if_that_is_true():
+    with pytest.raises(ValueError, match=r"'q' is zero or negative.*before the draw.*If those units truly.*eligible"):
+        fit(sampling_prob=F.q.mask((F.s == 0) & (F.age > 60), 0))
 
 
 # What file readers leave.

@@ -189,9 +189,9 @@ def with_the_same_terms(function, first, second):
         chosen.append(choose(*given))
         return chosen[-1]
 
-    def replay(x, owners, responses, budget):
+    def replay(x, owners, responses, budget, clusters):
         fits = zip(chosen.pop(0), responses, strict=True)
-        return [(terms, replace(fit, y=response.ridge.y)) for (terms, fit), response in fits]
+        return [builtin.Selection(terms, replace(fit, y=response.ridge.y)) for (terms, fit), response in fits]
 
     with patch.object(builtin, "learn_terms", record):
         before = function(first)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns.covariates import VALUE_LABEL_REMEDY, Column, Covariates
+from .._columns.wild import count_wild
 from .._common import Array, listing
 from .._warnings import WITHHELD, TwoPhaseWarning, safe_count, warn
 from .missing_codes import find_missing_codes
@@ -11,6 +12,10 @@ from .missing_codes import find_missing_codes
 _MOST_NUMBERED_LEVELS = 20
 _MOST_NUMBERED_SITES = 100
 _RARE_SHARE = 0.1
+# In times the range of the rest. Three values of a log-normal column with an SD of 3 pass it once in some thousands.
+_GAP_OF_OTHER_UNITS = 10
+_FEWEST_IN_OTHER_UNITS = 3
+_MOST_ROWS_SORTED = 50_000
 
 
 def check_outcome(y: Array, name: str) -> None:
@@ -31,6 +36,8 @@ def check_outcome(y: Array, name: str) -> None:
             "or invited_col)"
         )
         _warn_of_codes(label, y, codes, remedy)
+    else:
+        _check_units(label, y)
 
 
 def check_exposure(values: Array, label: str) -> None:
@@ -38,6 +45,8 @@ def check_exposure(values: Array, label: str) -> None:
         raise ValueError(f"{label} is {values[0]:g} for every sampled unit, so it shows no effect. Check its coding.")
     if codes := find_missing_codes(values):
         _warn_of_codes(label, values, codes, "fill in the true values, or mark those units as invited but not sampled")
+    else:
+        _check_units(label, values)
 
 
 def warn_if_unordered(column: pd.Series, values: Array, label: str, remedy: str) -> None:
@@ -55,9 +64,36 @@ def check_covariates(covariates: Covariates) -> None:
     for name, column in covariates.columns.items():
         label = f"Covariate {name!r}"
         if column.levels is not None:
-            _check_numbered_levels(label, column)
+            _check_numbered_levels(label, column, covariates.clusters)
         elif codes := find_missing_codes(column.values):
             _warn_of_codes(label, column.values, codes, "replace it with NaN or an imputed value")
+        else:
+            _check_units(label, column.values)
+
+
+def _check_units(label: str, values: Array) -> None:
+    spaced = values[:: -(-len(values) // _MOST_ROWS_SORTED)]
+    ordered = np.sort(spaced[~np.isnan(spaced)])
+    if len(ordered) < 2:
+        return
+    below, above = count_wild(ordered, _GAP_OF_OTHER_UNITS)
+    if max(below, above) < _FEWEST_IN_OTHER_UNITS:
+        return
+    low, high = ordered[below], ordered[-1 - above]
+    start = f"{label} has {(below + above) / len(ordered):.1%} of its values far beyond the rest"
+    end = (
+        "They may be in other units. They are analysed as they stand, which can hide what the rest of the column says. "
+        "Convert them; or, if they are right, use the column's logarithm or ranks."
+    )
+    warn(f"{start}, which lie between {low:.4g} and {high:.4g}. {end}", TwoPhaseWarning, safe=f"{start}. {end}")
+
+
+def _numbers_clusters(column: Column, clusters: Array | None) -> bool:
+    """Whether each level is one cluster. Its numbers are then labels, beyond doubt."""
+    if clusters is None:
+        return False
+    n_pairs = len(np.unique(np.array([column.values, clusters]), axis=1).T)
+    return n_pairs == len(np.unique(column.values)) == len(np.unique(clusters))
 
 
 def _warn_of_codes(label: str, values: Array, codes: list[float], remedy: str) -> None:
@@ -72,12 +108,13 @@ def _warn_of_codes(label: str, values: Array, codes: list[float], remedy: str) -
     warn(f"{label} is {shown} on {count} {end}", TwoPhaseWarning, safe=safe)
 
 
-def _check_numbered_levels(label: str, column: Column) -> None:
+def _check_numbered_levels(label: str, column: Column, clusters: Array | None) -> None:
     levels = column.levels or []
     numbers = [level for level in levels if isinstance(level, int | float | np.number)]
     # What .astype("category") makes of site numbers. Stata's reader gives ordered levels, and SPSS's floats.
     like_sites = column.order is None and all(isinstance(level, int | np.integer) for level in levels)
-    if len(numbers) > (_MOST_NUMBERED_SITES if like_sites else _MOST_NUMBERED_LEVELS):
+    most = _MOST_NUMBERED_SITES if like_sites else _MOST_NUMBERED_LEVELS
+    if len(numbers) > most and not _numbers_clusters(column, clusters):
         warn(
             f"{label} is categorical with {len(numbers)} numbers among its levels ({listing(numbers, 3)}), so each "
             f"is analysed as a group of its own. {VALUE_LABEL_REMEDY} If they are labels, confirm it with "

@@ -245,7 +245,8 @@ def probabilities(column: pd.Series, label: str) -> Array:
         raise ValueError(
             f"{label} is zero or negative on {(values <= 0).sum()} rows. Every unit, sampled or not, needs "
             "a positive probability of entering phase 2. Give each the probability that it had before the draw; "
-            "or pass the strata alone."
+            "or pass the strata alone. If those units truly could not be drawn, nothing can be said of them: leave "
+            "them out of the data, and report the result for the units that were eligible."
         )
     if high < 1 + 1e-9:
         return np.minimum(values, 1.0)

@@ -60,7 +60,8 @@ class _Members:
 class CrossFitter:
     """``libraries`` has one for each regression. ``split`` draws folds for stacking where there is no cross-fitting.
 
-    Without ``test_only``, each fold's learners also predict for their own training rows, for stratum means.
+    Each fold's learners predict for their test rows, and for the ``compared`` ones. Any other row keeps its held-out
+    prediction in every fold.
     ``budget`` is for the built-in model.
     """
 
@@ -68,7 +69,7 @@ class CrossFitter:
     regressions: Sequence[Regression]
     libraries: Sequence[Library]
     split: Callable[[np.random.Generator], Array]
-    test_only: bool
+    compared: Array
     seed: int
     execution: Execution
     params: Params = field(default_factory=dict)
@@ -154,7 +155,7 @@ class CrossFitter:
             found[r, level, j] = own = _Members(training, np.zeros(shape), models)
             parts = [one for one in enumerate(regression.parts) if library.is_stack or one[0] not in regression.given]
             for k, (part, rows), (i, learner) in product(range(training.count), parts, enumerate(library.learners)):
-                wanted = training.labels == k if level or self.test_only else np.ones(m, dtype=bool)
+                wanted = (training.labels == k) | (self.compared & (level == 0))
                 seed = small_seed(self.seed, Stream.LEARNERS, r, level, k, regression.is_outcome + part, i)
                 by_fold = self.params[j, part][r] if (j, part) in self.params else None
                 settings = threads, by_fold and by_fold[k % len(by_fold)], self.execution.keep_models and not level
@@ -185,7 +186,7 @@ class CrossFitter:
             own = built_in.predictions()
             left_out = own if judged is members else built_in.changed(leaves_out=True).predictions()
             by_fold = np.broadcast_to(own, (training.count, *own.shape))
-            if training.whole is None and not self.test_only:
+            if training.whole is None and self.compared.any():
                 everyone = built_in.changed(test=np.arange(own.shape[1]), covariates=self.covariates, exposure=exposure)
                 by_fold = np.array([part.predictions() for part in everyone])
             predictions = np.concatenate([predictions, by_fold[:, None]], axis=1)
@@ -193,6 +194,7 @@ class CrossFitter:
         if len(held_out) > 1:
             mix = stacking_weights(*regression.observed(held_out), training.weight, regression.binary)
         by_fold = np.tensordot(mix, predictions, (0, 1))
+        by_fold = np.where(self.compared, by_fold, training.held_out(by_fold))
         for row, values in regression.given.items():
             by_fold[:, row] = values[r]
         models = [

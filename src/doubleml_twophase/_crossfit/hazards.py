@@ -61,8 +61,11 @@ def learn_hazard(
     seed: int,
     execution: Execution,
     review: bool,
+    compared: Array,
 ) -> list[Fitted]:
     """For each repetition the held-out hazards (arms x periods x units), then any folds' departures from them.
+
+    With ``review``, the learners are judged, and the departures are found for the ``compared`` units.
 
     Every sampled unit has a row in every active period. Two columns tell the periods apart: their number, and the
     log odds of the hazard without covariates.
@@ -91,7 +94,9 @@ def learn_hazard(
     split = partial(inner_folds, periods.arm[unit], clusters, OWN_FOLDS)
     in_sample, rows = trainings[0].count == 1, np.flatnonzero(exposure > 0)
     compares_folds = review and not in_sample and (bool(library.learners) or trainings[0].whole is None)
-    fits = CrossFitter(covariates, [regression], [library], split, not compares_folds, seed, execution).run(by_row)
+    fits = CrossFitter(
+        covariates, [regression], [library], split, compared[unit] & compares_folds, seed, execution
+    ).run(by_row)
 
     found = []
     for (fitted,), training in zip(fits, by_row, strict=True):

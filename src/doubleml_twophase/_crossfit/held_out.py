@@ -1,6 +1,6 @@
 """The built-in model's predictions for units that it was not fitted to."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from .._models.builtin import BuiltIn, fit_together
 from .._models.glm import inverse_link, variance_function
 from .._models.levels import level_shifts
 from .._models.selection import ROUGH, Budget
+from .._models.shortfall import Shortfall
 from .._parallel import one_thread
 from .._sample.folds import Training
 from .._sample.regression import Regression
@@ -27,7 +28,7 @@ class Part:
     With ``leaves_out``, each of the latter is predicted without its one of the ``groups``. ``exposure`` is that at
     which they are predicted, and ``share`` the model's weight in its stack. An outcome's model knows the
     ``treatment``'s that was learnt with it. With ``refits``, one for each of the ``folds``, each unit is predicted by
-    the one that left out its whole fold. `influence` and `errors` still follow ``model``, which the refits lie around.
+    the one that left out its whole fold. `influence` still follows ``model``, which the refits lie around.
     """
 
     model: BuiltIn
@@ -44,20 +45,11 @@ class Part:
 
     __getstate__ = without_caches
 
-    def _rows(self) -> Iterator[tuple[Array | None, list[Array]]]:
-        """For each row of the predictions: the arm or exposure, and the designs."""
-        regression, products = self.model.problem.regression, self.model.products(self.covariates)
-        arms = (np.full(len(self.test), arm) for arm in range(regression.n_rows))
-        for at in [self.exposure] if regression.arm is None else arms:
-            yield at, self.model.designs(products, at)
-
-    def _means(self, indexes: Callable[[list[Array]], Array]) -> Array:
-        regression = self.model.problem.regression
-        found = [self.model.means(indexes(designs), at) for at, designs in self._rows()]
-        return regression.as_rows(found[0]) if regression.arm is None else np.array(found)
-
     def predictions(self) -> Array:
-        return self._means(lambda designs: self._with_levels(self._held_out_indexes(designs)))
+        def indexes(designs: list[Array]) -> Array:
+            return self._with_levels(self._held_out_indexes(designs))
+
+        return self.model.predict_rows(indexes, self.covariates, self.exposure)
 
     def _held_out_indexes(self, designs: list[Array]) -> Array:
         if self.folds is None or not self.refits:
@@ -79,18 +71,6 @@ class Part:
             refits.append(self.model.reweighted(weight, added_scores=[by_fold[fold] for by_fold in by_ridge]))
         return replace(self, folds=folds, refits=refits)
 
-    def _plain(self, shrunk: bool) -> Array:
-        coefs = [fit.coef - fit.shortfall if shrunk else fit.coef for _, fit in self.model.fits]
-        return self._means(lambda designs: np.array(list(map(np.matmul, coefs, designs))))
-
-    def errors(self) -> Array:
-        """What shrinkage would do to the treatment's predictions, and below those to the outcome's."""
-        assert self.treatment is not None
-        first = replace(self, model=self.treatment, exposure=None)
-        errors = first._plain(True) - first._plain(False)
-        moved = self if self.exposure is None else replace(self, exposure=self.exposure + errors[0])
-        return np.vstack([errors, moved._plain(True) - self._plain(False)])
-
     def _with_levels(self, indexes: Array) -> Array:
         """The arms' chances may differ between levels that are too rare for an indicator."""
         model = self.model
@@ -109,7 +89,7 @@ class Part:
         scale = self.share * problem.standardisation.scale
         jacobians = [
             fit.whitened(own) * (scale * variance_function(inverse_link(fit.coef @ own, fit.binary), fit.binary))
-            for _, (own,) in self._rows()
+            for _, (own,) in model.designs_by_row(self.covariates, self.exposure)
         ]
         designs = model.training_designs()
         residuals = fit.y - inverse_link(model.indexes(designs, model.groups)[0], fit.binary)
@@ -172,17 +152,24 @@ class HeldOut:
         return HeldOut([part.refitted_on(part.folds) for part in parts])
 
     def predictions(self) -> Array:
-        return self._joined(Part.predictions)
+        with one_thread():
+            return self._joined([part.predictions() for part in self.parts])
 
     @cached_property
-    def errors(self) -> Array | None:
-        return None if self.parts[0].treatment is None else self._joined(Part.errors)
-
-    def _joined(self, of_part: Callable[[Part], Array]) -> Array:
-        """Rows x units."""
+    def shortfall(self) -> Shortfall | None:
+        """Of an outcome's models, if the treatment's were learnt with them."""
+        by_part = []
         with one_thread():
-            found = np.concatenate([of_part(part) for part in self.parts], axis=-1)
-        return np.asarray(found[:, np.argsort(np.concatenate([part.test for part in self.parts]))])
+            for part in self.parts:
+                if part.treatment is None:
+                    return None
+                by_part.append(Shortfall.of(part.treatment, part.model, part.covariates, part.exposure))
+        return Shortfall(*map(self._joined, zip(*by_part, strict=True)))
+
+    def _joined(self, by_part: Sequence[Array]) -> Array:
+        """From arrays with each part's units on the last axis, one with all units."""
+        order = np.argsort(np.concatenate([part.test for part in self.parts]))
+        return np.asarray(np.concatenate(by_part, axis=-1)[..., order])
 
 
 def hold_out(

@@ -18,6 +18,7 @@ _SURE_Z = 3.0
 # The bias grows with the excess loss while the standard error falls as 1 / sqrt(m), so the bar falls too.
 _EXCESS_LOSS = 0.05
 _EXCESS_LOSS_PER_ROOT_SIZE = 1.25
+_MOST_EXCESS_FROM_NOISE = 0.2  # A right model with a term for every ten units loses about so much.
 _IN_SAMPLE_GAIN = 0.2
 
 
@@ -36,6 +37,14 @@ class Judgement:
     def is_poor(self) -> bool:
         bar = min(_EXCESS_LOSS, _EXCESS_LOSS_PER_ROOT_SIZE / np.sqrt(self.effective_size))
         return bool(self.excess > max(bar, _SURE_Z * self.excess_se))
+
+    @property
+    def may_be_noise(self) -> bool:
+        """Whether it is poor as a right model with many terms is: mildly, and by predictions that spread too far.
+
+        The standard error allows for such noise, so it matters only if it also implies a bias.
+        """
+        return self.is_poor and self.excess < _MOST_EXCESS_FROM_NOISE and self.calibration_slope < 1
 
     @property
     def beats_baseline(self) -> bool:
@@ -90,7 +99,8 @@ class Baseline:
         return Judgement(loss, baseline_loss, excess, spread / scale, float(np.mean(slopes)), size)
 
 
-def warn_if_poor(judgement: Judgement, label: str, target: str, in_sample: bool) -> None:
+def warn_if_poor(judgement: Judgement, label: str, target: str, in_sample: bool) -> bool:
+    """Of a loss above the baseline's or, in sample, far below it. It says whether it has warned."""
     if judgement.is_poor:
         warn(
             f"{label} predicts {target} poorly: its {'' if in_sample else 'out-of-fold '}sampling-weighted loss is "
@@ -106,3 +116,4 @@ def warn_if_poor(judgement: Judgement, label: str, target: str, in_sample: bool)
             "and its standard error too small. Cross-fit with five folds, and consider stabilize=True.",
             LearnerWarning,
         )
+    return judgement.is_poor or (in_sample and judgement.memorises)

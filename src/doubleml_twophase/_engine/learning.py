@@ -25,7 +25,7 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._targets.target import Units
 from .._warnings import LearnerWarning, warn
-from .review import review_learners, review_seed
+from .review import compared_units, review_learners, review_seed
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,19 @@ class Learning:
 
     @property
     def compares_folds(self) -> bool:
-        """Whether each fold's models predict for all units: for stratum means, or to tell the seed's noise."""
+        """Whether each fold's models predict beyond their fold: for stratum means, or to tell the seed's noise."""
         return (self.has_learners or self.all_folds[0].is_given) and (
             self.check_learners or not self.sample.design.is_census
         )
+
+    def describe(self, training: Training) -> str | None:
+        """What the built-in model left out, where that need not be the folds that were asked for."""
+        if not any(library.has_built_in for library in self.libraries) or training.whole is None or training.count == 1:
+            return None
+        if training.serves_enrichment:
+            return f"The built-in model is cross-fitted on {training.count} folds"
+        unit = "unit" if self.sample.covariates.clusters is None else "cluster"
+        return f"The built-in model leaves out one {unit} at a time, whatever the number of folds"
 
     def hazard_library(self, name: str) -> Library:
         if self.sample.is_continuous:
@@ -153,10 +162,11 @@ class Learning:
 
         # Where phase 1 has every covariate, the models themselves will predict for the unsampled units.
         keeps = self.execution.keep_models or self.sample.covariates_of_everyone is not None
-        test_only, execution = not self.compares_folds, replace(self.execution, keep_models=keeps)
+        execution = replace(self.execution, keep_models=keeps)
+        compared = compared_units(self.sample) & self.compares_folds
         budget = THOROUGH if self.sample.propensity is None else replace(THOROUGH, easing=1.0)
         data = self.sample.covariates, regressions, libraries
-        return CrossFitter(*data, split, test_only, self.seed, execution, self.params, budget)
+        return CrossFitter(*data, split, compared, self.seed, execution, self.params, budget)
 
     def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
         treatment, outcome = self.libraries
@@ -203,7 +213,9 @@ class Learning:
         covariates = self.sample.covariates
         if self.sample.is_continuous:
             covariates = with_number(covariates, "exposure", self.sample.a)
-        return learn_hazard(name, periods, covariates, trainings, *settings, self.check_learners)
+        return learn_hazard(
+            name, periods, covariates, trainings, *settings, self.check_learners, compared_units(self.sample)
+        )
 
     def review(self, fit: Fit, by_fold: Sequence[Units]) -> None:
         # With known chances of treatment a poor learner costs only precision, unless it has memorised the data.

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .._common import Array, effective_size
+from .._common import Array, Stream, effective_size, generator
 from .._crossfit.library import Library
 from .._crossfit.quality import Baseline, warn_if_poor
 from .._models.builtin import MOST_COLUMNS, encoded_width
+from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import implied_bias
 from .._scores.fit import Fit
 from .._targets.arm_means import InverseWeighted
@@ -20,8 +22,9 @@ _SMALL_EFFECTIVE_SIZE = 80
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
 _CONTRADICTION_Z = 1.5
-# Five seeds then span over half a standard error.
-_TOLERATED_SEED_NOISE = 0.25
+# Five seeds then span about a standard error. Less noise leaves an interval's coverage as it is.
+_TOLERATED_SEED_NOISE = 0.4
+_MOST_UNITS_COMPARED = 2_000  # They tell the noise of the seed as well as a whole census would.
 
 
 def _has_baseline(fit: Fit, subject: str, more: str = "") -> bool:
@@ -50,21 +53,48 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
         return
     baseline, units = fit.baseline(), fit.scores[0].units
     judgements = {j: baseline.judge(j, units.predictions[j]) for j in doubted}
+    is_biased = any(judgement.is_poor for judgement in judgements.values()) and _may_be_biased(fit, baseline, units)
+    is_warned = False
     for j, (label, in_sample) in doubted.items():
-        warn_if_poor(judgements[j], label, "the outcome" if j else "the treatment", in_sample)
+        judgement = judgements[j]
+        if is_biased or not judgement.may_be_noise:
+            is_warned |= warn_if_poor(judgement, label, "the outcome" if j else "the treatment", in_sample)
     # Against learners that clearly predict better on held-out units, the baseline is no stand-in for the truth.
-    outdone = not fit.in_sample and all(one.beats_baseline for one in judgements.values())
-    # The implied bias ignores the residuals, so it means nothing for predictions that have memorised them.
-    memorised = any(judgements[j].memorises and in_sample for j, (_, in_sample) in doubted.items())
-    if outdone or memorised or any(one.is_poor for one in judgements.values()):
+    outdone = not fit.in_sample and all(judgement.beats_baseline for judgement in judgements.values())
+    if outdone or is_warned:
         return
     labels = " and ".join(label for label, _ in doubted.values())
     _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
 
 
+def _may_be_biased(fit: Fit, baseline: Baseline, units: Units) -> bool:
+    bias = _bias_by_baseline(fit, baseline, units, fit.own)
+    return bool(np.any(np.abs(bias) > _tolerated_bias(fit, baseline) / 2 * fit.quiet_effects([fit.own]).se))
+
+
+def _bias_by_baseline(fit: Fit, baseline: Baseline, units: Units, estimand: Estimand) -> Array:
+    """Each effect's bias if the baseline were the truth. That has none of the residuals' noise."""
+    judged = units.take(baseline.rows)
+    errors = [ours - theirs for ours, theirs in zip(judged.predictions, baseline.predictions, strict=True)]
+    return implied_bias(fit.target, estimand, judged, errors, baseline.share)
+
+
+def _tolerated_bias(fit: Fit, baseline: Baseline) -> float:
+    """In standard errors. A baseline that has seen only some rows is itself as uncertain as an estimate from those."""
+    return float(_TOLERATED_BIAS * np.sqrt(fit.sample.m / len(baseline.rows)))
+
+
+def compared_units(sample: TwoPhaseSample) -> Array:
+    """The sampled units for which every fold's models predict. Stratum means need all, but a census has none."""
+    if not sample.design.is_census or sample.m <= _MOST_UNITS_COMPARED:
+        return np.ones(sample.m, dtype=bool)
+    return np.asarray(generator(0, Stream.CHECK).permutation(sample.m) < _MOST_UNITS_COMPARED)
+
+
 def review_seed(fit: Fit, by_fold: Sequence[Units]) -> None:
     """Tell roughly each effect's SD over other folds, from how far the folds' models disagree about each unit."""
-    score, (estimand, standard_errors) = fit.scores[0], next(iter(fit.standard_errors().items()))
+    score, estimand = fit.scores[0], fit.own
+    standard_errors = fit.quiet_effects([estimand]).se
     if (count := len(by_fold) - 1) < 2:
         return
     numerators, denominators = (terms @ fit.sample.weight for terms in fit.target.terms(score.units, estimand))
@@ -73,7 +103,8 @@ def review_seed(fit: Fit, by_fold: Sequence[Units]) -> None:
     others = (sum(terms) - own) / count
     # The models that saw a unit are tied to it, and agree too well. The one that did not differs by more than noise.
     too_little = np.maximum(np.square(terms).sum(axis=0) - own**2 - count * others**2, 0).sum(axis=1) / (count - 1)
-    spread = (too_little * ((own - others) ** 2).sum(axis=1)) ** 0.25 / np.sqrt(len(fit.scores))
+    spread = (too_little * ((own - others) ** 2).sum(axis=1)) ** 0.25
+    spread /= np.sqrt(len(fit.scores) * compared_units(fit.sample).mean())
     if (noise := np.max(spread / np.maximum(standard_errors, 1e-300))) > _TOLERATED_SEED_NOISE:
         wanted = int(np.ceil(len(fit.scores) * (2 * noise / _TOLERATED_SEED_NOISE) ** 2))
         warn(
@@ -113,35 +144,40 @@ def review_standardisation(fit: Fit) -> None:
         after = fit.target.terms(replace(own, mu=baseline.predictions[1]), estimand)[0] @ baseline.share
         return np.asarray(fit.target.contrasts(len(before)) @ ((after - before) / np.maximum(total, 1e-300)))
 
-    if found := _first_large(fit, baseline, shift):
-        warn(
+    def message(name: str, size: str, in_standard_errors: str) -> str:
+        return (
             f"The data contradict the outcome model of method='gcomp': its loss is {judgement.excess:.1%} above that "
-            f"of a model with curves and products, which makes the {found[0]} about {found[1]} ({found[2]}). "
-            "Standardisation is biased if its model is wrong. Add terms to outcome_terms, or use TwoPhaseWATE().",
-            LearnerWarning,
+            f"of a model with curves and products, which makes the {name} about {size} ({in_standard_errors}). "
+            "Standardisation is biased if its model is wrong. Add terms to outcome_terms, or use TwoPhaseWATE()."
         )
+
+    _warn_of_large(fit, baseline, shift, message)
 
 
 def _warn_if_biased(fit: Fit, baseline: Baseline, units: Units, label: str, advice: str) -> None:
-    """The bias is that if the baseline were the truth, which has none of the residuals' noise."""
-    own = units.take(baseline.rows)
-    errors = [ours - theirs for ours, theirs in zip(own.predictions, baseline.predictions, strict=True)]
-    if found := _first_large(fit, baseline, lambda one: implied_bias(fit.target, one, own, errors, baseline.share)):
-        warn(
-            f"With {label}, the {found[0]} is about {found[1]} than a regularised baseline's predictions imply, which "
-            f"is {found[2]}. The models probably shrink or miss part of the confounding, so the interval may not "
-            f"hold. {advice}",
-            LearnerWarning,
+    def message(name: str, size: str, in_standard_errors: str) -> str:
+        return (
+            f"With {label}, the {name} is about {size} than a regularised baseline's predictions imply, which "
+            f"is {in_standard_errors}. The models probably shrink or miss part of the confounding, so the interval may "
+            f"not hold. {advice}"
         )
 
+    _warn_of_large(fit, baseline, partial(_bias_by_baseline, fit, baseline, units), message)
 
-def _first_large(fit: Fit, baseline: Baseline, biases: Callable[[Estimand], Array]) -> tuple[str, str, str] | None:
-    """In words: the estimand, its bias, and that in standard errors."""
-    # A baseline that has seen only some rows is itself as uncertain as an estimate from those.
-    bar = _TOLERATED_BIAS * np.sqrt(fit.sample.m / len(baseline.rows))
-    for estimand, standard_errors in fit.standard_errors().items():
-        for bias, standard_error in zip(biases(estimand), standard_errors, strict=True):
-            if abs(bias) > bar * standard_error > 0:
-                size = f"{abs(bias):.2g} {'higher' if bias > 0 else 'lower'}"
-                return estimand.name, size, f"{abs(bias) / standard_error:.1f} standard errors"
-    return None
+
+def _warn_of_large(
+    fit: Fit, baseline: Baseline, biases: Callable[[Estimand], Array], message: Callable[[str, str, str], str]
+) -> None:
+    """Of each estimand whose bias is large, unless that has been said of the fit's own.
+
+    ``message`` takes, in words: the estimand, its bias, and that in standard errors.
+    """
+    for estimand in dict.fromkeys([fit.own, *fit.standard_errors()]):
+        bias = biases(estimand)
+        relative = np.abs(bias) / np.maximum(fit.quiet_effects([estimand]).se, 1e-300)
+        if relative[worst := relative.argmax()] > _tolerated_bias(fit, baseline):
+            size = f"{abs(bias[worst]):.2g} {'higher' if bias[worst] > 0 else 'lower'}"
+            with fit.warning_of([estimand]):
+                warn(message(estimand.name, size, f"{relative[worst]:.1f} standard errors"), LearnerWarning)
+            if estimand == fit.own:
+                return

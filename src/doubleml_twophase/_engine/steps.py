@@ -29,6 +29,7 @@ from .._scores.enrichment import Enrichment, Predictions, StratumMeans
 from .._scores.fit import Fit
 from .._scores.imputation import Imputation
 from .._scores.score import Jackknife, Score
+from .._targets.estimands import Estimand
 from .._targets.target import Target, Units
 from .._warnings import silenced
 from .._weights.imputed_scores import ImputedScores
@@ -43,7 +44,10 @@ Models = Learning | WorkingModels
 
 @dataclass(frozen=True)
 class Engine:
-    """``given`` has, for each nuisance and by row, predictions (repetitions x m) that the user made."""
+    """``given`` has, for each nuisance and by row, predictions (repetitions x m) that the user made.
+
+    ``estimand`` is the one that the front reports first, if that is not the target's first.
+    """
 
     target: Target
     method: Learning | Parametric
@@ -54,6 +58,8 @@ class Engine:
     jackknife: Jackknife | None = None
     execution: Execution = field(default_factory=Execution)
     given: tuple[Mapping[int, Array], Mapping[int, Array]] = ({}, {})
+    estimand: Estimand | None = None
+    allows_for_bias: bool = True
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
         method = self.method
@@ -75,9 +81,10 @@ class Engine:
         scores = run.scores(fitted)
         jackknife = self.jackknife and self._replicated(self.jackknife, run, fitted[0], scores[0])
         clip, in_sample = self.method.clip * (sample.propensity is None), run.all_folds[0].count == 1
-        fit = Fit(
-            sample, scores, run.regressions, run.kept(fitted), self._refit, clip, in_sample, jackknife, run.hazards
-        )
+        own = self.estimand or self.target.estimands(None)[0]
+        kept = run.kept(fitted)
+        fit = Fit(sample, scores, run.regressions, kept, self._refit, clip, in_sample, jackknife, run.hazards, own)
+        fit.resampling = models.describe(run.trainings[0]) if isinstance(models, Learning) else None
         fit.warn_if_implausible()
         if sample.is_censored and sample.auxiliary_names and sample.phase1 is not None:
             check_auxiliary(sample, run.hazards[0].counts(sample))
@@ -194,7 +201,8 @@ class _Run:
             predictions = replace(predictions, outside=outside)
         enrichment = self._enrichment(r, to_impute, predictions)
         weight = self._slope_weight(r, enrichment, predictions.held_out)
-        return Score(self.engine.target, predictions, enrichment, weight, [one.linearised for one in fitted])
+        linearised = [nuisance.linearised for nuisance in fitted]
+        return Score(self.engine.target, predictions, enrichment, weight, linearised, self.engine.allows_for_bias)
 
     def _predictions(self, r: int, fitted: list[Fitted]) -> Predictions:
         training, units = self.trainings[r], partial(Units, self.outcomes[r], self.sample.a, within=self.within)

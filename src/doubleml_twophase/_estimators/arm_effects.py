@@ -117,4 +117,4 @@ class ArmEffects(Effects):
 
 
 def _ratio_table(fit: Fit, linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
-    return fit.contrasted(linked_means, len(estimands)).exponentiated(fit.effect_index(estimands), alpha)
+    return fit.log_effects(estimands, linked_means).exponentiated(fit.effect_index(estimands), alpha)

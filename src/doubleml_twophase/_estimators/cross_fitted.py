@@ -31,6 +31,7 @@ class CrossFitted(Standalone):
     def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
         seed, stabilize = root_seed(self.random_state), check_flag(self.stabilize, "stabilize")
         repetitions = 1 if self.mc_iters is None else check_count(self.mc_iters, "mc_iters", minimum=1)
+        allows_for_bias = check_flag(self.bias_allowance, "bias_allowance")
         processing, sampling = PropensityProcessing(self._clip()), SamplingModel(self.model_sampling, "model_sampling")
 
         def engine(sample: TwoPhaseSample) -> Engine:
@@ -41,7 +42,7 @@ class CrossFitted(Standalone):
                 sample, (first, second), folds, processing, seed, self.check_learners, execution, censoring
             )
             self._nuisance_models = NuisanceModels()
-            return Engine(self._target, method, self.enrichment, seed, sampling)
+            return Engine(self._target, method, self.enrichment, seed, sampling, allows_for_bias=allows_for_bias)
 
         return engine
 

@@ -12,6 +12,7 @@ from .._crossfit.stack import Stack, stacks_of
 from .._engine.learning import Learning
 from .._engine.steps import Engine
 from .._models.builtin import BuiltIn
+from .._models.fitted import Fitted
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, silenced, warn
@@ -22,8 +23,11 @@ class StackedModel:
     """One fold's stack. ``weights`` has each member's share, and ``learners`` your own fitted learners."""
 
     def __init__(self, stack: Stack, part: int, sample: TwoPhaseSample) -> None:
-        known, self._order = sample.covariates, list(sample.arm_order)
-        self._stack, self._part, self._known, self.weights = stack, part, known, stack.fitted.shares
+        self._stack = stack
+        self._part = part
+        self._known = sample.covariates
+        self._order = list(sample.arm_order)
+        self.weights = stack.fitted.shares
         self.learners = [one.model for one in stack.fitted.models[stack.fold][part] if not isinstance(one, BuiltIn)]
         if stack.regression.kind == "arms":
             self.classes_, self.learners = classes_of(sample), [with_labels(one, sample) for one in self.learners]
@@ -54,6 +58,20 @@ class StackedModel:
 
     def __repr__(self) -> str:
         return f"StackedModel({', '.join(f'{name}: {weight:.2f}' for name, weight in self.weights.items())})"
+
+
+def built_in_model(fit: Fit, repetition: int, fitted: Fitted, fold: int, part: int) -> StackedModel:
+    """The built-in model of one of the fit's regressions or hazards, without the learners that it is stacked with."""
+    model = fitted.models[fold][part][-1]
+    regression = model.problem.regression
+    exposure = None
+    if regression.exposure is not None:
+        treatment = fit.regressions[0]
+        of_treatment = fit.fitted[repetition][treatment.name]
+        exposure = Stack(treatment, of_treatment, fold) if of_treatment.models else None
+    alone = Fitted(fitted.by_fold, shares={"auto": 1.0}, models=[[[model]] * len(regression.parts)])
+    sample = replace(fit.sample, covariates=model.covariates, phase1=None)
+    return StackedModel(Stack(regression, alone, 0, exposure), part, sample)
 
 
 class NuisanceModels:

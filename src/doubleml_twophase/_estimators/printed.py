@@ -23,10 +23,10 @@ class Printed(Recorded, BaseEstimator):  # type: ignore[misc]
         return self._fit is not None
 
     def __str__(self) -> str:
-        return repr(self) if self._fit is None else printing.as_text(self, self.summary())
+        return repr(self) if self._fit is None else printing.as_text(self, self.summary)
 
     def _repr_html_(self) -> str | None:
-        return None if self._fit is None else printing.as_html(self, self.summary())
+        return None if self._fit is None else printing.as_html(self, self.summary)
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         html = self._repr_html_()

@@ -22,7 +22,7 @@ from .._results.provenance import Provenance, detached
 from .._sample.gaps import check_missing, with_indicators
 from .._sample.sample import TwoPhaseSample
 from .._scores.inference import EffectInference, styled
-from .._targets.estimands import ATE
+from .._targets.estimands import ATE, Estimand
 from .._warnings import distinct, recording
 from .effects import Effects
 from .printed import Printed
@@ -182,7 +182,7 @@ class Standalone(Effects, Printed, ABC):
 
     def summary(
         self,
-        alpha: float = 0.05,
+        alpha: Any = 0.05,
         value: float = 0.0,
         decimals: int | None = None,
         feature_names: None = None,
@@ -197,8 +197,10 @@ class Standalone(Effects, Printed, ABC):
 
         As in EconML, the tests are against ``value``, ``decimals`` rounds, the names head the table, and ``T`` picks
         the arm that is compared with the reference, or a number of units of an exposure. ``feature_names`` has nothing
-        to name: there are no effect modifiers.
+        to name: there are no effect modifiers. Estimands in the first place are taken as ``estimands``.
         """
+        if isinstance(alpha, str | Estimand | list | tuple) and estimands is None:
+            alpha, estimands = 0.05, alpha
         fit, resolved = fit_of(self), fit_of(self).estimands(estimands)
         effects, index = fit.effects(resolved), fit.effect_index(resolved)
         if T is not TREATED:

@@ -46,6 +46,7 @@ class TwoPhasePLR(CrossFitted):
         missing: str | None = None,
         horizon: Any = None,
         model_censoring: Any = None,
+        bias_allowance: bool = True,
     ) -> None:
         self.model_y = model_y
         self.model_t = model_t
@@ -61,6 +62,7 @@ class TwoPhasePLR(CrossFitted):
         self.missing = missing
         self.horizon = horizon
         self.model_censoring = model_censoring
+        self.bias_allowance = bias_allowance
 
     def _scale(self) -> dict[str, Any]:
         return {"is_continuous": True}

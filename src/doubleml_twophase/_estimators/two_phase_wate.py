@@ -53,6 +53,9 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
         The model of the hazard of censoring. By default, the same as ``model_regression``.
     categories : list, optional
         The arms of a treatment with three or more. The first is the reference.
+    bias_allowance : bool
+        Widen the standard errors of "auto" for the bias that its shrinkage may leave, by a factor of 1.41 at most.
+        With False they are those of sampling alone. ``diagnostics.standard_errors`` shows both.
     """
 
     _target: Target = ArmMeans()
@@ -78,6 +81,7 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
         horizon: Any = None,
         model_censoring: Any = None,
         categories: Any = None,
+        bias_allowance: bool = True,
     ) -> None:
         self.model_propensity = model_propensity
         self.model_regression = model_regression
@@ -95,6 +99,7 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
         self.horizon = horizon
         self.model_censoring = model_censoring
         self.categories = categories
+        self.bias_allowance = bias_allowance
 
     def _clip(self) -> float:
         return check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)

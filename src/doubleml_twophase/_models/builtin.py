@@ -1,11 +1,12 @@
 """The model behind "auto" and ``stabilize``: a ridge regression on lines, curves, steps and their products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._columns.covariates import Covariates
 from .._common import CHUNK_ROWS, Array, chunks, without_caches
@@ -147,6 +148,24 @@ class BuiltIn:
         free, slots = self.problem.conditions(at, products[0].shape[1])
         return [terms.design(product, free, slots) for (terms, _), product in zip(self.fits, products, strict=True)]
 
+    def designs_by_row(
+        self, covariates: Covariates, exposure: Array | None
+    ) -> Iterator[tuple[Array | None, list[Array]]]:
+        """The treatment and the designs behind each arm's predictions or, without arms, behind the only ones."""
+        regression = self.problem.regression
+        products = self.products(covariates)
+        arms = (np.full(covariates.n_rows, arm) for arm in range(regression.n_rows))
+        for at in [exposure] if regression.arm is None else arms:
+            yield at, self.designs(products, at)
+
+    def predict_rows(
+        self, indexes: Callable[[list[Array]], Array], covariates: Covariates, exposure: Array | None
+    ) -> Array:
+        """Predictions with a row for each arm, or a single one. ``indexes`` takes the designs."""
+        regression = self.problem.regression
+        means = [self.means(indexes(designs), at) for at, designs in self.designs_by_row(covariates, exposure)]
+        return regression.as_rows(means[0]) if regression.arm is None else np.array(means)
+
     def training_designs(self) -> list[Array]:
         return self.designs(self._training_products, self.problem.treatment)
 
@@ -156,7 +175,7 @@ class BuiltIn:
         return self.training_designs()
 
     @cached_property
-    def _shifts(self) -> list[Array]:
+    def shifts(self) -> list[Array]:
         """What each group adds to the coefficients, as (n_groups, n_terms)."""
         pairs = zip(self.fits, self.training_designs(), strict=True)
         return [fit.shifts(design, self.groups) for (_, fit), design in pairs]
@@ -167,7 +186,7 @@ class BuiltIn:
         for response, ((_, fit), design) in enumerate(zip(self.fits, designs, strict=True)):
             index = fit.coef @ design
             if without is not None:
-                shifts = self._shifts[response].take(without, axis=0, mode="clip")
+                shifts = self.shifts[response].take(without, axis=0, mode="clip")
                 has_training_rows = without <= self.groups.max()
                 index -= np.einsum("ij,ji->i", shifts, design) * has_training_rows
             indexes.append(fit.moderated(index, design) if fit.binary else index)
@@ -267,7 +286,8 @@ def fit_together(
     choosing = np.linspace(0, n_rows - 1, min(n_rows, MOST_ROWS_TO_CHOOSE)).astype(np.intp)
     with one_thread():
         responses = [response for problem in problems for response in problem.responses(choosing)]
-        selections = iter(learn_terms(encoder(covariates.take(choosing)), encoder.owners, responses, budget))
+        clusters = None if covariates.clusters is None else pd.factorize(covariates.clusters[choosing])[0]
+        selections = iter(learn_terms(encoder(covariates.take(choosing)), encoder.owners, responses, budget, clusters))
     models = []
     for problem in problems:
         easing = budget.easing if problem.regression.is_outcome else 1.0

@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import softmax
 
 from .._columns.covariates import Covariates
+from .._columns.wild import count_wild
 from .._common import Array
 from .levels import Pooling
 
 KNOT_QUANTILES = np.linspace(0.005, 0.995, 12)  # Where a curve bends: enough for smooth shapes.
 REACH = 2  # A factor is flat from so many SDs beyond the outer knots, so that no wild value is extrapolated.
+WILD_GAP = 3  # Values beyond a gap of so many times the range of the rest are treated as missing.
 JUMP = 2  # Of a step or a yes/no column. An even split then has the variance 1, as a line has.
 CUT_QUANTILES = np.arange(2, 99) / 100  # Where a step may stand.
 LEAST_STEP_GAIN = 2 * np.log(100)  # The best of 100 useless places gains about this much chi-square.
@@ -80,14 +82,38 @@ def _pieces(values: Array, knots: Array) -> Array:
     return pieces
 
 
+def usual_range(values: Array) -> tuple[float, float]:
+    """Of a column, without any wild values that would set its line's whole scale. A limit lies in their gap.
+
+    Fewer than lie beyond the outer knot do no harm, and enough for knots of their own are left as they are.
+    """
+    values = np.sort(values[~np.isnan(values)])
+    if len(values) < 2:
+        return -np.inf, np.inf
+    fewest, most = KNOT_QUANTILES[:2] * len(values)
+    below, above = count_wild(values, WILD_GAP)
+    low = values[below - 1 : below + 1].mean() if fewest < below < most else -np.inf
+    high = values[-above - 1 :][:2].mean() if fewest < above < most else np.inf
+    return float(low), float(high)
+
+
+def _without_wild(matrix: Array, ranges: Array) -> Array:
+    """NaN wherever a value of ``matrix`` (n_rows, n_columns) lies outside its column's range (n_columns, 2)."""
+    return np.where((matrix < ranges[:, 0]) | (matrix > ranges[:, 1]), np.nan, matrix)
+
+
 @dataclass(frozen=True)
 class Encoder:
-    """From covariates to columns x rows: an indicator for each level, and gaps filled by the mean and flagged."""
+    """From covariates to (n_columns, n_rows): an indicator for each level, then a flag for each covariate with gaps.
+
+    Missing and wild values are both gaps, and are filled by the mean.
+    """
 
     pooling: Pooling
-    means: Array
-    flagged: Array
-    owners: Array
+    ranges: Array  # (n_filled, 2) see `usual_range`
+    means: Array  # (n_filled,)
+    flagged: Array  # the columns whose gaps get a flag
+    owners: Array  # (n_columns,) the covariate of each column. Each flag counts as one of its own.
 
     @classmethod
     def of(cls, covariates: Covariates) -> "Encoder":
@@ -96,25 +122,27 @@ class Encoder:
         widths = [first_row.select([name]).encode(drop_first=False)[0].shape[1] for name in first_row.names]
         owners = np.repeat(np.arange(len(widths)), widths)
         matrix = pooling.matrix(covariates)
+        ranges = np.reshape([usual_range(column) for column in matrix.T], (-1, 2))
+        matrix = _without_wild(matrix, ranges)
         missing = np.isnan(matrix)
         means = np.where(missing, 0, matrix).sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
         is_first_of_covariate = np.diff(owners, prepend=-1) > 0
         flagged = np.flatnonzero(missing.any(axis=0) & is_first_of_covariate)
-        # Each flag counts as a covariate of its own.
-        return cls(pooling, means, flagged, np.append(owners, len(widths) + np.arange(len(flagged))))
+        return cls(pooling, ranges, means, flagged, np.append(owners, len(widths) + np.arange(len(flagged))))
 
     def __call__(self, covariates: Covariates) -> Array:
-        x = self.pooling.matrix(covariates).T
+        x = _without_wild(self.pooling.matrix(covariates), self.ranges).T
         missing = np.isnan(x)
         return np.vstack([np.where(missing, self.means[:, None], x), missing[self.flagged]])
 
     def of_some(self, covariates: Covariates, all_names: Sequence[str]) -> tuple[Array, Array]:
         """From some of the covariates, in their order: the columns, which are 0 for the others; and which are known."""
         is_known = np.isin(self.owners, [all_names.index(name) for name in covariates.names])
+        columns = np.flatnonzero(is_known)
         pooling = Pooling({name: kept for name, kept in self.pooling.common.items() if name in covariates.columns})
-        known = pooling.matrix(covariates).T
+        known = _without_wild(pooling.matrix(covariates), self.ranges[columns]).T
         x = np.zeros((len(self.owners), covariates.n_rows))
-        x[is_known] = np.where(np.isnan(known), self.means[is_known[: len(self.means)], None], known)
+        x[columns] = np.where(np.isnan(known), self.means[columns, None], known)
         return x, is_known
 
 

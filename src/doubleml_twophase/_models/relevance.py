@@ -12,17 +12,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse import csr_array, eye_array, hstack, kron
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from .._common import Array
 from .factors import Shape
 from .terms import FactorPool
 
-KIND_SHARE = 0.03  # Of the noise's variance, for each kind of term. It is small, so the data must speak for a kind.
+# Before the data speak, the lines explain this share of the noise's variance, and each other kind of term less.
+LINE_SHARE = 0.03
+KIND_SHARE = 0.01
 PRIOR_SD = 1.5  # Of each log relevance or amplitude: a factor of 20 either way is two of these.
 SCALE_FACTORS = np.array([1.0, 30.0, 900.0])  # A few terms may stand out. Finer steps would select noise.
 LOG_SCALE_PRIOR = -1.5 * np.log(SCALE_FACTORS)  # Pareto chances, up to a constant, so that few terms do.
 MAX_LOG_VARIANCE = 15.0  # Keeps exp() finite when the optimiser tries a long step.
+# The optimiser runs until no slope of the log posterior exceeds this. A parameter is then within about 2% of its best.
+_CONVERGED = {"gtol": 0.01, "ftol": 0.0, "maxcor": 30}
 
 # The kinds of term are the shapes of single factors, then pairs and triples.
 _PAIR = len(Shape)
@@ -33,30 +37,29 @@ _N_KINDS = _TRIPLE + 1
 class Evidence(NamedTuple):
     """What the data say of each term, given the other terms. Both arrays are (n_slots, n_terms)."""
 
-    information: Array
-    score: Array
+    information: Array  # s
+    chi_square: Array  # u^2 / s, with u the score
 
 
 class ScaleMixture(NamedTuple):
-    """Each term under each of the `SCALE_FACTORS`, with s its information and u its score."""
+    """Each term under each of the `SCALE_FACTORS`."""
 
     variance: Array  # (n_scales, n_slots, n_terms) the prior variance v
     shrinkage: Array  # (n_scales, n_slots, n_terms) 1 / (1 + v s)
-    log_joint: Array  # (n_scales, n_terms) the scale's log prior, plus the log Bayes factors of all slots
+    posterior: Array  # (n_scales, 1, n_terms) the chance of each scale
+    log_likelihood: Array  # (n_terms,) log sum_scales p prod_slots B
 
     @classmethod
     def at(cls, log_variance: Array, evidence: Evidence) -> "ScaleMixture":
         """The Bayes factor is B = (1 + v s)^(-1/2) exp(v u^2 / (2 (1 + v s)))."""
         variance = SCALE_FACTORS[:, None, None] * np.exp(np.minimum(log_variance, MAX_LOG_VARIANCE))
         shrinkage = 1 / (1 + variance * evidence.information)
-        chi_square = evidence.score**2 / evidence.information
-        log_bayes_factor = (np.log(shrinkage) + (1 - shrinkage) * chi_square) / 2
-        return cls(variance, shrinkage, LOG_SCALE_PRIOR[:, None] + log_bayes_factor.sum(axis=1))
-
-    @property
-    def posterior(self) -> Array:
-        """The chance of each scale, as (n_scales, 1, n_terms)."""
-        return np.asarray(softmax(self.log_joint, axis=0)[:, None])
+        log_bayes_factor = (np.log(shrinkage) + (1 - shrinkage) * evidence.chi_square) / 2
+        log_joint = LOG_SCALE_PRIOR[:, None] + log_bayes_factor.sum(axis=1)
+        posterior = softmax(log_joint, axis=0)
+        # For any scale, the likelihood is the joint over the posterior. The likeliest one cannot underflow.
+        log_likelihood = log_joint.max(axis=0) - np.log(posterior.max(axis=0))
+        return cls(variance, shrinkage, posterior[:, None], log_likelihood)
 
     def equivalent_variance(self) -> Array:
         """The one normal prior's variance (n_slots, n_terms) that shrinks each term as much as the mixture does."""
@@ -67,10 +70,9 @@ class ScaleMixture(NamedTuple):
 def log_marginal_likelihood(log_variance: Array, evidence: Evidence) -> tuple[float, Array]:
     """log L = sum_terms log sum_scales p prod_slots B, and its gradient in ``log_variance`` (n_slots, n_terms)."""
     mixture = ScaleMixture.at(log_variance, evidence)
-    chi_square = evidence.score**2 / evidence.information
-    gradient_by_scale = (1 - mixture.shrinkage) * (mixture.shrinkage * chi_square - 1) / 2
+    gradient_by_scale = (1 - mixture.shrinkage) * (mixture.shrinkage * evidence.chi_square - 1) / 2
     gradient = np.sum(mixture.posterior * gradient_by_scale, axis=0)
-    return float(logsumexp(mixture.log_joint, axis=0).sum()), gradient
+    return float(mixture.log_likelihood.sum()), gradient * (log_variance < MAX_LOG_VARIANCE)
 
 
 def negative_log_posterior(
@@ -80,7 +82,7 @@ def negative_log_posterior(
 
     ``loadings`` is (n_slots * n_terms, n_params): 1 where a relevance or an amplitude applies.
     """
-    log_variance = prior_mean + (loadings @ params).reshape(evidence.score.shape)
+    log_variance = prior_mean + (loadings @ params).reshape(evidence.information.shape)
     log_likelihood, gradient = log_marginal_likelihood(log_variance, evidence)
     penalty = params @ params / (2 * PRIOR_SD**2)
     return penalty - log_likelihood, params / PRIOR_SD**2 - loadings.T @ gradient.ravel()
@@ -95,7 +97,8 @@ def mean_log_variance(members: Array, pool: FactorPool) -> Array:
     """Before the data speak: a kind's share is divided among its terms, and a factor of order d keeps 1 / d^2."""
     count = pool.n_covariates
     n_possible = np.array([count] * len(Shape) + [max(comb(count, 2), 1), max(comb(count, 3), 1)])
-    share = KIND_SHARE / n_possible[kinds_of(members, pool)]
+    kind = kinds_of(members, pool)
+    share = np.where(kind == Shape.LINE, LINE_SHARE, KIND_SHARE) / n_possible[kind]
     return np.asarray(np.log(share) - 2 * np.log(pool.order[members]).sum(axis=1))
 
 
@@ -128,12 +131,15 @@ class Relevances:
         """Each covariate's log relevance in a curve, step or product. Rounded, so the last digit decides no tie."""
         return np.asarray(self.params[: 2 * self.n_covariates].reshape(2, -1).sum(axis=0).round(8))
 
-    def updated(self, members: Array, pool: FactorPool, evidence: Evidence) -> tuple["Relevances", Array]:
-        """Those that fit the evidence best, and the prior variances (n_slots, n_terms) that they give these terms."""
-        loadings = loadings_of(members, pool, len(evidence.score))
+    def updated(self, members: Array, pool: FactorPool, evidence: Evidence, step: float) -> tuple["Relevances", Array]:
+        """Moved by the share ``step`` toward those that fit the evidence best; and the terms' new prior variances.
+
+        The variances are (n_slots, n_terms).
+        """
+        loadings = loadings_of(members, pool, len(evidence.information))
         prior_mean = mean_log_variance(members, pool)
         arguments = loadings, prior_mean, evidence
-        options = {"maxiter": 8}
-        params = minimize(negative_log_posterior, self.params, arguments, "L-BFGS-B", jac=True, options=options).x
-        log_variance = prior_mean + (loadings @ params).reshape(evidence.score.shape)
+        best = minimize(negative_log_posterior, self.params, arguments, "L-BFGS-B", jac=True, options=_CONVERGED).x
+        params = self.params + step * (best - self.params)
+        log_variance = prior_mean + (loadings @ params).reshape(evidence.information.shape)
         return replace(self, params=params), ScaleMixture.at(log_variance, evidence).equivalent_variance()

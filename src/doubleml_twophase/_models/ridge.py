@@ -59,7 +59,8 @@ class Ridge:
     penalty: Array  # (n_terms,)
     coef: Array  # (n_terms,)
     root: Array  # (n_terms, n_terms) the lower triangle R with R'R = H^-1
-    errors: Array  # (n_rows,) the residuals, were each row left out
+    errors: Array  # (n_rows,) the residuals, were each row or cluster left out
+    design_effects: Array | float = 1.0  # (n_terms,) how many times the likelihood counts the evidence for each term
 
     __getstate__ = without_caches
 
@@ -102,14 +103,13 @@ class Ridge:
         """H^-1 times a vector or a matrix."""
         return np.asarray(self.root.T @ (self.root @ right))
 
-    @property
-    def shortfall(self) -> Array:
-        """H^-1 P b: what shrinkage would take off true coefficients b.
+    def shortfall(self, coef: Array) -> Array:
+        """H^-1 P b: what shrinkage would take off true coefficients b. ``coef`` is a vector, or has one in each column.
 
-        b has the fitted pattern and the size that the prior expects: each coefficient over sqrt(1 - (H^-1 P)_kk).
+        b has the pattern of ``coef`` and the size that the prior expects: each entry over sqrt(1 - (H^-1 P)_kk).
         """
         kept = np.maximum(1 - self.variances * self.penalty, LEAST_KEPT)
-        return self.solve(self.penalty * self.coef / np.sqrt(kept))
+        return self.solve((coef.T * (self.penalty / np.sqrt(kept))).T)
 
     def whitened(self, design: Array) -> Array:
         """R X."""
@@ -123,6 +123,8 @@ class Ridge:
     def moderated(self, index: Array, design: Array) -> Array:
         """Doubtful log odds drawn toward the overall ones by MacKay's (1992) factor, as a posterior mean would be."""
         overall = overall_log_odds(self.y, self.weights)
+        if np.any(self.design_effects != 1):
+            design = design * np.sqrt(self.design_effects)[:, None]
         return np.asarray(overall + (index - overall) / np.sqrt(1 + np.pi / 8 * self.index_variance(design)))
 
     def calibrated(self) -> "Ridge":
@@ -141,16 +143,19 @@ class Ridge:
         """With the same penalties, and a constant added to the score. ``errors`` stay as they are."""
         return self._newton(design, self.penalty, MOST_STEPS, added_score)[0]
 
-    def fitted(self, design: Array, penalty: Array, steps: int = MOST_STEPS) -> "Ridge":
+    def fitted(self, design: Array, penalty: Array, steps: int = MOST_STEPS, clusters: Array | None = None) -> "Ridge":
         """Newton's steps from the present index, which another design may have given.
 
-        Leaving out a row takes s x'H^-1 x / (1 - leverage) off its index, with s its score.
+        Leaving out a row takes s x'H^-1 x / (1 - leverage) off its index, with s its score. For clusters see `shifts`.
         """
         fit, curvature = self._newton(design, penalty, steps)
-        index_variance = fit.index_variance(design)
-        leverage = np.minimum(curvature * index_variance, MOST_LEVERAGE)
-        left_out = fit.index - fit.scores * index_variance / (1 - leverage)
-        return replace(fit, errors=self.y - inverse_link(left_out, self.binary))
+        if clusters is None:
+            index_variance = fit.index_variance(design)
+            leverage = np.minimum(curvature * index_variance, MOST_LEVERAGE)
+            own_part = fit.scores * index_variance / (1 - leverage)
+        else:
+            own_part = np.einsum("ij,ji->i", fit.shifts(design, clusters, curvature)[clusters], design)
+        return replace(fit, errors=self.y - inverse_link(fit.index - own_part, self.binary))
 
     def _newton(
         self, design: Array, penalty: Array, steps: int, added_score: Array | float = 0.0
@@ -181,12 +186,13 @@ class Ridge:
         length = step_length(start @ design, step @ design, self.y, self.precision, off_centre, step, self.penalty)
         return np.asarray(start + length * step)
 
-    def shifts(self, design: Array, groups: Array) -> Array:
+    def shifts(self, design: Array, groups: Array, curvature: Array | None = None) -> Array:
         """How much each group of rows adds to the coefficients, to one Newton step, as (n_groups, n_terms).
 
-        For a group with the rows X and the scores s, that is H^-1 X (I - W X' H^-1 X)^-1 s.
+        For a group with the rows X and the scores s, that is H^-1 X (I - W X' H^-1 X)^-1 s. A fit that has not
+        converged needs the ``curvature`` that H was made of.
         """
-        root_curvature = np.sqrt(self.curvature)
+        root_curvature = np.sqrt(self.curvature if curvature is None else curvature)
         whitened = self.whitened(design).T
         whitened *= root_curvature[:, None]
         residuals = self.scores / root_curvature

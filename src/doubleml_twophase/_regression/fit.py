@@ -13,11 +13,12 @@ from .._common import Array, listing, suggestion
 from .._models.builtin import refuse_too_many_columns
 from .._models.glm import solve
 from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
+from .._sample.design import Parts
 from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
 from .._scores.inference import Estimates
-from .._scores.information import may_hide_events, unseen_events, warn_if_few
+from .._scores.information import Support, event_weights, largest_square
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
 from .learned import learned_solution
@@ -54,17 +55,27 @@ class TableFit:
 
     def estimates(self, values: Array, gradients: Array, names: Sequence[str], other: Any = 0.0) -> Estimates:
         """Of functions of the coefficients that may have ``other`` influence too, with any warning about them."""
-        design, influence, unseen = self.sample.design, gradients @ self.influence + other, np.zeros(1)
+        design = self.sample.design
+        influence = gradients @ self.influence + other
         enriched = self.enrichment.values(influence)
         parts = design.independent_parts(enriched + self._cohorts_own_scale(gradients), self.enrichment)
-        estimates = Estimates(values[None], parts.covariance[None], design.dof)
-        if may_hide_events(self.sample):
-            without, with_event = (self.state.scores(replace(self.rows, y=np.full(design.m, y))) for y in (0.0, 1.0))
-            unseen = unseen_events(design, gradients @ self._solved(with_event - without))
-        warn_if_few(names, parts.dof(unseen))
+        support = self._support(gradients, parts)
+        support.warn_if_few(names)
+        support_dof = support.dof(on_log_scale=self.family.link != "identity")
+        estimates = Estimates(values[None], parts.covariance[None], design.dof, support_dof=support_dof)
         if design.unbounded_q is not None:
             review_bounds(self.enrichment, enriched, influence, names, estimates.se)
         return estimates
+
+    def _support(self, gradients: Array, parts: Parts) -> Support:
+        design = self.sample.design
+        expected = gradients @ self._solved(self.state.information_roots(self.rows)) * design.weight
+        event_squares = np.zeros(len(gradients))
+        if self.sample.binary_outcome:
+            without, with_event = (self.state.scores(replace(self.rows, y=np.full(design.m, y))) for y in (0.0, 1.0))
+            jumps = gradients @ self._solved(with_event - without)
+            event_squares = largest_square(design, jumps * event_weights(self.sample))
+        return Support.of(design, parts, expected, event_squares)
 
     def _cohorts_own_scale(self, gradients: Array) -> Array | float:
         """(J_cohort^-1 - J^-1) B'z, which divides what the raking explains of the scores by the cohort's information.

@@ -16,7 +16,8 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 
 _MOST_STRATA = 40
-_OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept", "ATO")
+_ESTIMANDS = ("ATE", "ATT", "ATU", "ATO", "slope")
+_OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept")
 # In this order: names and wording; quoted text; numbers that are wording, settings or shares; any other number.
 _PARTS = re.compile(
     r"The (?:event indicator|sampling probability) '.*?'|\b1 (?:is read as the event|means censored)"
@@ -67,7 +68,7 @@ def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:
     if warning._safe is not None:
         return warning._safe
     columns = [*sample.covariates.names, *sample.auxiliary_names, sample.outcome_name, sample.treatment_name]
-    public = {repr(name) for name in (*columns, *sample.design.strata.levels, *_OPTIONS)}
+    public = {repr(name) for name in (*columns, *sample.design.strata.levels, *_OPTIONS, *_ESTIMANDS)}
     if sample.follow_up is not None:
         endings = sample.follow_up.endings
         public |= {listing([endings.levels[j]]) for j in np.flatnonzero(np.bincount(endings.codes) >= FEWEST_UNITS)}

@@ -1,5 +1,7 @@
 """A fit as a page for a co-author or a referee. It holds summaries only."""
 
+from collections.abc import Sequence
+from functools import partial
 from itertools import combinations, compress
 from typing import Any
 
@@ -8,10 +10,10 @@ import pandas as pd
 
 from .._common import Array
 from .._results.fitted import AnyFit, any_fit_of, estimand_of, fit_of, table_of
-from .._results.printing import facts, small_arms
+from .._results.printing import facts, small_arms, with_warnings
 from .._scores.fit import Fit
 from .._targets.estimands import ATE, Estimand, OneArm
-from .._warnings import FEWEST_UNITS
+from .._warnings import FEWEST_UNITS, TwoPhaseWarning
 from ..diagnostics import _tables as diagnostics
 from . import figures, markup
 from .disclosure import pooled_strata, rare_levels, safe_text, shown_coefficients, without_small_arms
@@ -47,8 +49,9 @@ def render(model: Any, title: str | None) -> str:
         "Learner quality": _learners(model, fit),
     }
     outcome = sample.outcome_name if sample.follow_up is None else f"the risk by time {sample.follow_up.horizon:g}"
-    estimates = _slope(model, fit) if sample.is_continuous else _estimates(model, fit, estimand)
-    return _page(model, title or f"The effect of {sample.treatment_name} on {outcome}", estimates, sections)
+    section = partial(_slope, model, fit) if sample.is_continuous else partial(_estimates, model, fit, estimand)
+    estimates, raised = with_warnings(model, section)
+    return _page(model, title or f"The effect of {sample.treatment_name} on {outcome}", estimates, raised, sections)
 
 
 def render_regression(model: Any, title: str | None) -> str:
@@ -61,19 +64,22 @@ def render_regression(model: Any, title: str | None) -> str:
     columns = {"estimate": (measure, _NUMBER)} | {name: _EFFECT[name] for name in list(_EFFECT)[1 + is_ratio :]}
     estimates = [markup.paragraph(text), markup.table(table, "Term", columns)]
     design = {"Design": _design(model, fit, None)}
-    return _page(model, title or f"A regression of {fit.sample.outcome_name}", estimates, design)
+    return _page(model, title or f"A regression of {fit.sample.outcome_name}", estimates, model.warnings, design)
 
 
-def _page(model: Any, title: str, estimates: list[str], others: dict[str, list[str]]) -> str:
-    provenance, sample = model._provenance, any_fit_of(model).sample
-    warnings = [
-        f"{type(one).__name__}: {without_small_arms(safe_text(one, sample), sample)}" for one in provenance.warnings
-    ]
+def _page(
+    model: Any, title: str, estimates: list[str], raised: Sequence[TwoPhaseWarning], others: dict[str, list[str]]
+) -> str:
+    provenance, fit = model._provenance, any_fit_of(model)
+    sample = fit.sample
+    warnings = [f"{type(one).__name__}: {without_small_arms(safe_text(one, sample), sample)}" for one in raised]
     settings = {"Estimator": type(model).__name__, "Seed": provenance.seed} | {
         name: without_small_arms(text, sample) if name in ("categories", "treatment_levels", "score") else text
         for name, text in provenance.settings.items()
         if name not in ("random_state", "progress")
     }
+    if isinstance(fit, Fit) and fit.resampling:
+        settings["Cross-fitting"] = fit.resampling
     sections = {
         "Estimates": estimates,
         "Warnings": [markup.warning_list(warnings) if warnings else markup.paragraph("The fit raised no warnings.")],

@@ -1,7 +1,6 @@
 """The marginal hazard ratio: the coefficient of a Cox model that is fitted to the arms' adjusted risk curves."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -28,15 +27,13 @@ def log_hazards(fit: Fit, estimands: Sequence[Estimand]) -> Estimates:
     risks, _ = arm_means_at(fit, estimands, list(times), time_lost=False)
     # Where each estimand's times x arms are among the risks.
     places = np.arange(risks.values.shape[1]).reshape(len(times), len(estimands), -1).swapaxes(0, 1)
-    values, covariances = [], []
-    for own, covariance in zip(risks.values, risks.covariance, strict=True):
-        solved = [
-            _cox(own[place], one.name, fit.sample.arm_names) for place, one in zip(places, estimands, strict=True)
-        ]
-        slopes = block_diag(*(slope for _, slope in solved))
+    values, jacobians = [], []
+    for repetition in risks.values:
+        pairs = zip(places, estimands, strict=True)
+        solved = [_cox(repetition[place], estimand.name, fit.sample.arm_names) for place, estimand in pairs]
         values.append(np.concatenate([value for value, _ in solved]))
-        covariances.append(slopes @ covariance[np.ix_(places.ravel(), places.ravel())] @ slopes.T)
-    return replace(risks, values=np.array(values), covariance=np.array(covariances))
+        jacobians.append(block_diag(*(slopes for _, slopes in solved))[:, np.argsort(places.ravel())])
+    return risks.transformed(np.array(values), np.array(jacobians))
 
 
 def _cox_scores(log_hazard: Array, risks: Array) -> Array:

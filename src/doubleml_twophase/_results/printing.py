@@ -1,6 +1,6 @@
 """A fit as text and as HTML."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from html import escape
 
 import numpy as np
@@ -11,9 +11,10 @@ from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._scores import bounds
 from .._scores.fit import Fit
-from .._targets.estimands import OneArm
-from .._warnings import FEWEST_UNITS, WITHHELD, TwoPhaseWarning
+from .._warnings import FEWEST_UNITS, WITHHELD, Result, TwoPhaseWarning, distinct, silenced
 from .fitted import AnyFit, Recorded, any_fit_of
+
+_NOTICEABLE_STRETCH = 1.1
 
 
 def small_arms(sample: TwoPhaseSample) -> Array:
@@ -39,17 +40,21 @@ def facts(fit: AnyFit, safe: bool = True) -> list[str]:
         *bounds.facts(fit.enrichment, safe),
         f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
         f"Phase-2 covariates: {listing(costly) or 'none'}",
-        *large_allowances(fit),
+        *method_facts(fit),
     ]
 
 
-def large_allowances(fit: AnyFit) -> list[str]:
-    """A line if an interval is wide mostly because the sample is small for its confounding."""
-    shares = fit.allowance_shares() if isinstance(fit, Fit) else {}
-    # One arm's population is named by a label, which a report may have to withhold.
-    large = [f"{one.name} {share:.0%}" for one, share in shares.items() if share > 0.5 and not isinstance(one, OneArm)]
-    text = f"Most of the variance allows for a possible bias ({', '.join(large)}), so the interval may be much too wide"
-    return [text] if large else []
+def method_facts(fit: AnyFit) -> list[str]:
+    """What the built-in model left out, and whether its allowance for bias has noticeably widened an interval."""
+    if not isinstance(fit, Fit):
+        return []
+    lines = [fit.resampling] if fit.resampling else []
+    stretch = np.median(fit.quiet_effects(list(fit.standard_errors())).stretch, axis=0).max()
+    if stretch > _NOTICEABLE_STRETCH:
+        lines.append(
+            f"An allowance for bias adds up to {stretch - 1:.0%} to a standard error (diagnostics.standard_errors)"
+        )
+    return lines
 
 
 def _of_treatment(sample: TwoPhaseSample, safe: bool) -> list[str]:
@@ -90,16 +95,22 @@ def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = 
     )
 
 
-def as_text(model: Recorded, table: pd.DataFrame) -> str:
-    provenance, fit, changed = model._provenance, any_fit_of(model), model._changed()
-    lines = [provenance.title, *facts(fit, safe=False), "", table.to_string(float_format=_number)]
-    return "\n".join(lines) + notes_as_text(provenance.warnings, changed)
+def with_warnings(model: Recorded, results: Callable[[], Result]) -> tuple[Result, tuple[TwoPhaseWarning, ...]]:
+    """Some results for display; and the fit's warnings, with those about the results, which are not raised."""
+    with silenced() as held:
+        return results(), distinct(model.warnings, held)
 
 
-def as_html(model: Recorded, table: pd.DataFrame) -> str:
-    provenance, fit, changed = model._provenance, any_fit_of(model), model._changed()
-    lines = "<br>".join(escape(line) for line in facts(fit, safe=False))
+def as_text(model: Recorded, summary: Callable[[], pd.DataFrame]) -> str:
+    table, warnings = with_warnings(model, summary)
+    lines = [model._provenance.title, *facts(any_fit_of(model), safe=False), "", table.to_string(float_format=_number)]
+    return "\n".join(lines) + notes_as_text(warnings, model._changed())
+
+
+def as_html(model: Recorded, summary: Callable[[], pd.DataFrame]) -> str:
+    table, warnings = with_warnings(model, summary)
+    lines = "<br>".join(escape(line) for line in facts(any_fit_of(model), safe=False))
     return (
-        f"<div><p><strong>{escape(provenance.title)}</strong><br>{lines}</p>{table.to_html(float_format=_number)}"
-        f"{notes_as_html(provenance.warnings, changed)}</div>"
+        f"<div><p><strong>{escape(model._provenance.title)}</strong><br>{lines}</p>"
+        f"{table.to_html(float_format=_number)}{notes_as_html(warnings, model._changed())}</div>"
     )

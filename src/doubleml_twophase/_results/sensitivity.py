@@ -85,7 +85,7 @@ def effect_and_max_bias(fit: Fit, estimand: Estimand) -> Estimates:
         scale = np.array([effect.all_se[r, 0] / np.sqrt(covariance[0, 0]), 1.0])
         values.append([effect.values[r, 0], elements.max_bias])
         covariances.append(covariance * np.outer(scale, scale))
-    return Estimates(np.array(values), np.array(covariances), effect.dof)
+    return Estimates(np.array(values), np.array(covariances), np.min(effect.interval_dof))
 
 
 def strength(cf_y: Any, cf_d: Any, rho: float) -> Array:

@@ -1,6 +1,6 @@
 """Subgroup effects and best linear predictors: for each arm, solve E[b (N_a - D_a b'beta_a)] = 0."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
-from .._scores.information import degrees_of_freedom, warn_if_few
+from .._scores.information import Support, support_of_effects
 from .._scores.plausibility import warn_if_out_of_range
 from .._scores.score import Score
 from .._targets.arm_means import ArmMeans
@@ -117,10 +117,18 @@ class SubgroupEffects:
         return str(self.summary.to_html()) + notes_as_html(self._warnings)
 
 
+class _Solution(NamedTuple):
+    """Of one repetition. All but the first describe the contrasts, by pair of arms and then column of the basis."""
+
+    by_arm: Array  # (n_arms, n_columns) beta_a
+    covariance: Array
+    bias: Array
+    support: Support
+
+
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
-    by_arm, covariances, support = zip(
-        *(_solve(fit.sample, score, estimand, basis) for score in fit.scores), strict=True
-    )
+    solutions = [_solve(fit.sample, score, estimand, basis) for score in fit.scores]
+    by_arm, covariances, biases, (support, *_) = zip(*solutions, strict=True)
     values = [(fit.target.contrasts(len(betas)) @ betas).ravel() for betas in by_arm]
     if basis.is_groups and isinstance(fit.target, ArmMeans):
         warn_if_out_of_range(fit.sample, [repr(name) for name in basis.names], np.median(by_arm, axis=0).T.ravel())
@@ -128,10 +136,12 @@ def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffe
     used = index[fit.sample.rows] if basis.everyone is None else index
     shares = _shares(basis)
     remedy = "Merge it with another group." if basis.is_groups else "Use a simpler basis."
+    n_pairs = len(values[0]) // len(shares)
     if check_support_of_parts(fit.sample, basis.names, shares, remedy):
-        warn_if_few(basis.names, support[0].reshape(-1, len(shares)).min(axis=0))
-    dof = np.tile([fit.sample.design.dof_of(own > 0) for own in shares], len(values[0]) // len(shares))
-    return SubgroupEffects(Estimates(np.array(values), np.array(covariances), dof), basis, used, fit.sample)
+        support.warn_if_few(list(basis.names) * n_pairs)
+    dof = np.tile([fit.sample.design.dof_of(share > 0) for share in shares], n_pairs)
+    estimates = Estimates(np.array(values), np.array(covariances), dof, np.array(biases), support.dof())
+    return SubgroupEffects(estimates, basis, used, fit.sample)
 
 
 def _shares(basis: Basis) -> Array:
@@ -142,8 +152,7 @@ def _shares(basis: Basis) -> Array:
     return np.where(loadings > 1e-18 * loadings.max(axis=1, keepdims=True), loadings, 0)
 
 
-def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> tuple[Array, Array, Array]:
-    """beta_a (arms x columns), the covariance of their contrasts, and the degrees of freedom of its diagonal."""
+def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basis) -> _Solution:
     function, positions, b = score.terms([estimand]), score.enrichment.positions(), basis.sampled
     full_data = function(score.units)
     count = len(full_data) // 2
@@ -193,10 +202,13 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
         return np.tensordot(score.target.contrasts(count), solved, 1).reshape(-1, by_arm[0].shape[1])
 
     parts = sample.design.independent_parts(of_contrasts(moments) * score.widening(estimand))
-    dof = degrees_of_freedom(
+    support = support_of_effects(
         sample, lambda units: of_contrasts(np.split(all_moments(units), count)), score.units, parts
     )
-    return np.array(betas), sample.n**2 * parts.covariance, dof
+    of_terms = score.bias_of_terms(estimand)
+    bias = of_contrasts([residuals(of_terms, b, arm, beta) for arm, beta in enumerate(betas)]) @ sample.weight
+    bias *= sample.n / sample.weight.sum()
+    return _Solution(np.array(betas), sample.n**2 * parts.covariance, bias, support)
 
 
 def _given_stratum_counts(design: Design, moment: Array, full_data: Array) -> Array:

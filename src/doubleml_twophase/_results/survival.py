@@ -60,15 +60,25 @@ def arm_means_at(
     fit: Fit, estimands: Sequence[Estimand], times: Sequence[float], time_lost: bool
 ) -> tuple[Estimates, Array]:
     """By time, then estimand, then arm; and the degrees of freedom of each arm's and the difference's variance."""
-    design, curves, values, covariances, dofs = fit.sample.design, _curves(fit)[1], [], [], []
+    design = fit.sample.design
+    _, curves = _curves(fit)
+    values, covariances, biases, dofs = [], [], [], []
     for score, hazards in zip(fit.scores, fit.hazards, strict=True):
-        solved = [_score_at(fit.sample, score, hazards, time, time_lost).ratios(estimands)[:2] for time in times]
-        values.append(np.concatenate([theta for theta, _ in solved]))
-        parts = design.independent_parts(np.concatenate([influence for _, influence in solved]), score.enrichment)
+        by_time = [_solved(_score_at(fit.sample, score, hazards, time, time_lost), estimands) for time in times]
+        theta, influence, bias = map(np.concatenate, zip(*by_time, strict=True))
+        parts = design.independent_parts(influence, score.enrichment)
+        values.append(theta)
         covariances.append(parts.covariance)
-        of_first = curves @ np.eye(curves.shape[1], len(solved[0][0]))
+        biases.append(bias)
+        of_first = curves @ np.eye(curves.shape[1], len(theta) // len(times))
         dofs.append(parts.combined(along_diagonal(of_first, len(times))).dof().reshape(len(times), -1))
-    return Estimates(np.array(values), np.array(covariances), fit.sample.design.dof), np.mean(dofs, axis=0).T
+    return Estimates(np.array(values), np.array(covariances), design.dof, np.array(biases)), np.mean(dofs, axis=0).T
+
+
+def _solved(score: Score, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
+    """The arms' means, their influence, and the bias to allow for."""
+    theta, influence, scale = score.ratios(estimands)
+    return theta, influence, score.bias(estimands, theta, scale)
 
 
 def restricted_mean(fit: Fit, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
@@ -105,7 +115,7 @@ def _with_bands(curve: Estimates, dof: Array, alpha: float, is_risk: bool) -> pd
     wider = np.array([quantile(tail, min(own, curve.dof)) for own in dof]) / quantile(tail, curve.dof)
 
     def four_limits(own: Estimates, link: str) -> Array:
-        band = replace(own, covariance=own.covariance * np.outer(wider, wider))
+        band = own.transformed(own.values, np.diag(wider))
         return np.vstack([own.interval_through(link, alpha), band.interval_through(link, alpha, joint=True)])
 
     plain = four_limits(curve, "identity")

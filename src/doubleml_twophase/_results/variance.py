@@ -94,16 +94,17 @@ def influences(fit: Fit, estimand: Estimand, effect: int = 0) -> list[Influence]
 
 
 def split(fit: AnyFit, estimands: Sequence[Any], found: list[list[Influence]] | None = None) -> Array:
-    """Each effect's reported variance, as its full-data part and its subsampling part. ``found`` are the influences."""
+    """Each effect's sampling variance, as its full-data part and its subsampling part. ``found`` are the influences."""
     shares = [[one.subsampling_share(fit.sample.design) for one in own] for own in found or by_effect(fit, estimands)]
     share = np.clip(np.mean(shares, axis=1), 0, 1)
-    return np.asarray(fit.effects(estimands).se ** 2 * [1 - share, share])
+    effects = fit.effects(estimands) if isinstance(fit, TableFit) else fit.quiet_effects(estimands)
+    return np.asarray(effects.without_allowance().se ** 2 * [1 - share, share])
 
 
 def components(fit: Fit, estimand: Estimand) -> Array:
     """phi_F as its weighted-residual part and its effect-heterogeneity part (effects x 2 x sampled units)."""
     design, contrasts, parts = fit.sample.design, fit.target.contrasts(fit.sample.n_arms), []
-    for score, effects in zip(fit.scores, fit.effects([estimand]).values, strict=True):
+    for score, effects in zip(fit.scores, fit.quiet_effects([estimand]).values, strict=True):
         units = score.units
         h, d = denominator(units, estimand)
         # A known pi has no error for D to make up for.

@@ -57,17 +57,14 @@ class Parts(NamedTuple):
     def covariance(self) -> Array:
         return np.asarray((self.terms * self.counts) @ self.terms.T / self.n**2)
 
-    def dof(self, unseen: Array | float = 0.0) -> Array:
-        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V.
-
-        ``unseen`` is added to the sum of the terms' fourth powers.
-        """
+    def dof(self) -> Array:
+        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V."""
         second, fourth = np.zeros((2, len(self.terms)))
         for part in chunks(len(self.counts)):
             squares = np.square(self.terms[:, part])
             second += squares @ self.counts[part]
             fourth += np.square(squares) @ self.counts[part]
-        noise = fourth - second**2 / self.counts.sum() + unseen
+        noise = fourth - second**2 / self.counts.sum()
         return np.asarray(np.maximum(2 * second**2 / np.maximum(noise, 1e-300), 2))
 
 
@@ -283,6 +280,8 @@ class Design:
     def facts(self) -> list[str]:
         scheme = _SCHEMES.get(self.scheme, "Poisson sampling")
         facts = [f"{self.m:,} of {self.n:,} units in phase 2; {scheme}; {self.strata.count:,} strata"]
+        if self.is_census and self.m == self.n:
+            facts = [f"All {self.n:,} units are measured"]
         if (invited := self.stratum_invited) is not None:
             facts.append(f"{invited.sum():,} were invited, of whom {self.m / invited.sum():.0%} responded")
         return facts

@@ -11,14 +11,45 @@ from .._sample.design import Design
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
 
+# The fits show only part of how far the two models' errors go together, and nothing of shapes beyond their terms.
+BIAS_OVER_SHOWN = 3.0
+
+
+def variance_with_allowance(variance: Array, bias: Array) -> Array:
+    """V + min(bias^2, V).
+
+    The bias is a noisy guess. Beyond the sampling variance it adds more width than coverage.
+    """
+    return np.asarray(variance + np.minimum(bias**2, variance))
+
+
+def covariance_with_allowance(covariance: Array, bias: Array) -> Array:
+    """The same for a test of several quantities: V + b b' / max(b' V^-1 b, 1), in whatever way they are coded."""
+    size = bias @ np.linalg.pinv(covariance) @ bias
+    return np.asarray(covariance + np.outer(bias, bias) / max(size, 1))
+
+
+def bias_of_terms(
+    target: Target, estimand: Estimand, units: Units, errors: Sequence[Array], noise: Array | float = 0.0
+) -> Array:
+    """What these errors of the treatment's and the outcome's predictions add to the mean of each unit's terms.
+
+    The rows are those of `Target.stacked`: each ratio's numerator, then its denominator. ``noise`` is taken off the
+    product of the treatment's errors and the outcome's.
+    """
+    of_treatment, of_outcome = errors
+    products = of_treatment[:, None] * of_treatment, of_treatment[:, None] * of_outcome - noise
+    product = np.concatenate([products[nuisance] for nuisance in target.multiplied_errors], axis=1)
+    shape = target.n_ratios(units), len(units.y)
+    return np.concatenate([np.broadcast_to(bias, shape) for bias in target.bias(units, estimand, product)])
+
 
 def implied_bias(target: Target, estimand: Estimand, units: Units, errors: Sequence[Array], weight: Array) -> Array:
     """Each effect's bias, if the treatment's and the outcome's predictions had these errors."""
-    product = errors[0][:, None] * np.concatenate([errors[j] for j in target.multiplied_errors])
     numerator, denominator = (terms @ weight for terms in target.terms(units, estimand))
-    of_numerator, of_denominator = target.bias(units, estimand, product)
-    by_ratio = (of_numerator - (numerator / denominator)[:, None] * of_denominator) @ weight / denominator
-    return np.asarray(target.contrasts(len(by_ratio)) @ by_ratio)
+    of_numerator, of_denominator = np.split(bias_of_terms(target, estimand, units, errors) @ weight, 2)
+    of_ratios = (of_numerator - numerator / denominator * of_denominator) / denominator
+    return np.asarray(target.contrasts(len(of_ratios)) @ of_ratios)
 
 
 def shared_level_variance(function: TermFunction, units: Units, design: Design) -> float:

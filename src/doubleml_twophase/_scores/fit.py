@@ -1,8 +1,10 @@
 """What a fitted estimator holds, whichever front it was fitted through."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,11 +17,12 @@ from .._sample.design import Parts
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._targets.arm_means import ArmMeans
-from .._targets.estimands import ATE, Estimand
-from .._targets.target import Target
+from .._targets.estimands import ATE, ATO, Estimand
+from .._targets.target import Target, Units
+from .._warnings import TwoPhaseWarning, release, silenced
 from .enrichment import Enrichment
 from .inference import Estimates, text_index
-from .information import degrees_of_freedom, warn_if_few
+from .information import Support, support_of_effects
 from .plausibility import (
     warn_if_out_of_range,
     warn_of_extreme_propensities,
@@ -29,11 +32,21 @@ from .plausibility import (
 from .score import Jackknife, Score
 
 
+class Solved(NamedTuple):
+    """Some estimands' ratios, by estimand and then ratio; and what their variances and the effects' rest on."""
+
+    ratios: Estimates
+    ratio_support: Support
+    effect_support: Support
+
+
 @dataclass
 class Fit:
     """One score per repetition. ``refit`` runs the same analysis on the same units with other covariates.
 
     ``fitted`` has, by repetition and name, what the models of each regression and hazard left beside predictions.
+    The fit warns of its ``own`` estimand. Another is warned of when it is asked for, with whatever the checks of the
+    fit have ``held`` back for it. ``resampling`` says what the built-in model left out.
     """
 
     sample: TwoPhaseSample
@@ -45,7 +58,10 @@ class Fit:
     in_sample: bool
     jackknife: Jackknife | None
     hazards: list[Hazards]
-    _cache: dict[tuple[Estimand, ...], tuple[Estimates, Array]] = field(default_factory=dict)
+    own: Estimand
+    resampling: str | None = None
+    held: dict[Estimand, list[TwoPhaseWarning]] = field(default_factory=dict)
+    _cache: dict[tuple[Estimand, ...], Solved] = field(default_factory=dict)
 
     @property
     def target(self) -> Target:
@@ -82,91 +98,117 @@ class Fit:
         return pd.MultiIndex.from_product([names, self.sample.contrast_names], names=["estimand", "contrast"])
 
     def ratios(self, estimands: Sequence[Estimand], *, singly: bool = False) -> Estimates:
-        """By estimand, then ratio. ``singly`` says that they will be reported, and not only their contrasts."""
-        estimates, dof = self._solved(estimands)
-        if isinstance(self.target, ArmMeans):
-            warn_if_out_of_range(self.sample, [f"the {one.name}" for one in estimands], estimates.point)
-        # The usual effects were looked at in the fit.
-        usual, count = self.estimands(None), len(estimates.point) // len(estimands)
-        is_new = np.array([one not in usual for one in estimands])
-        self._warn_if_few([one for one in estimands if one not in usual], dof[is_new, count:])
+        """By estimand, then ratio, with any warnings. ``singly`` says that they will be reported one by one."""
+        solved = self._solved(estimands)
+        self._warn_about(estimands, [estimand != self.own for estimand in estimands])
         if singly:
-            warn_if_few(
-                [f"{one.name}, {arm}" for one in estimands for arm in self.sample.arm_names], dof[:, :count].ravel()
-            )
-        return estimates
+            names = [f"{estimand.name}, {arm}" for estimand in estimands for arm in self.sample.arm_names]
+            solved.ratio_support.warn_if_few(names)
+        return solved.ratios
 
-    def _warn_if_few(self, estimands: Sequence[Estimand], dof: Array) -> None:
+    def effects(self, estimands: Sequence[Estimand]) -> Estimates:
+        """By estimand, then pair of arms, with any warnings."""
+        self._warn_about(estimands, [estimand != self.own for estimand in estimands])
+        return self.quiet_effects(estimands)
+
+    def quiet_effects(self, estimands: Sequence[Estimand]) -> Estimates:
+        """For checks and plans, which report no interval."""
+        solved = self._solved(estimands)
+        effects = solved.ratios.linear(self._contrasts(estimands))
+        return replace(effects, support_dof=solved.effect_support.dof())
+
+    def log_effects(self, estimands: Sequence[Estimand], logarithms: Estimates) -> Estimates:
+        """The contrasts of some ``logarithms``, such as each arm's log odds."""
+        support_dof = self._solved(estimands).effect_support.dof(on_log_scale=True)
+        return replace(logarithms.linear(self._contrasts(estimands)), support_dof=support_dof)
+
+    def _contrasts(self, estimands: Sequence[Estimand]) -> Array:
+        return along_diagonal(self.target.contrasts(self.target.n_ratios(self.scores[0].units)), len(estimands))
+
+    @contextmanager
+    def warning_of(self, estimands: Sequence[Estimand]) -> Iterator[None]:
+        """Warnings in this block concern these estimands. Unless the fit's own is one, they wait for a call."""
+        if self.own in estimands:
+            yield
+            return
+        with silenced() as held:
+            yield
+        for estimand in estimands:
+            self.held.setdefault(estimand, []).extend(held)
+
+    def _warn_about(self, estimands: Sequence[Estimand], is_chosen: Sequence[bool]) -> None:
+        if not (chosen := list(compress(estimands, is_chosen))):
+            return
+        solved = self._solved(estimands)
+        if isinstance(self.target, ArmMeans):
+            arm_means = solved.ratios.point[np.repeat(is_chosen, self.sample.n_arms)]
+            warn_if_out_of_range(self.sample, [f"the {estimand.name}" for estimand in chosen], arm_means)
         pairs = [f", {pair}" for pair in self.sample.contrast_names] if self.sample.n_arms > 2 else [""]
-        warn_if_few([one.name + pair for one in estimands for pair in pairs], dof.ravel())
+        names = [estimand.name + pair for estimand in chosen for pair in pairs]
+        solved.effect_support.take(np.repeat(is_chosen, len(pairs))).warn_if_few(names)
+        release((None, [warning for estimand in chosen for warning in self.held.get(estimand, ())]))
 
-    def _solved(self, estimands: Sequence[Estimand]) -> tuple[Estimates, Array]:
-        key, usual = tuple(estimands), self.estimands(None)
+    def _solved(self, estimands: Sequence[Estimand]) -> Solved:
+        key = tuple(estimands)
+        usual = self.estimands(None)
         # A user's own h may be a lambda, which would make the fit unpicklable if it were kept.
         cache = self._cache if all(estimand in usual for estimand in estimands) else {}
         if key not in cache:
             cache[key] = self._solve(estimands)
         return cache[key]
 
-    def effects(self, estimands: Sequence[Estimand]) -> Estimates:
-        return self.contrasted(self.ratios(estimands), len(estimands))
-
-    def contrasted(self, ratios: Estimates, n_estimands: int) -> Estimates:
-        contrasts = self.target.contrasts(ratios.values.shape[1] // n_estimands)
-        return ratios.linear(along_diagonal(contrasts, n_estimands))
-
-    def _solve(self, estimands: Sequence[Estimand]) -> tuple[Estimates, Array]:
-        """The ratios; and by estimand, the degrees of freedom of each ratio's and then each effect's variance."""
-        jackknife, found, support = self.jackknife, [], None
+    def _solve(self, estimands: Sequence[Estimand]) -> Solved:
+        design, jackknife = self.sample.design, self.jackknife
+        values, covariances, biases, supports = [], [], [], list[Support]()
         for score in self.scores:
             theta, influence, scale = score.ratios(estimands)
-            parts = self.sample.design.independent_parts(influence, score.enrichment)
-            if support is None:
-                support = self._support(score, estimands, theta, parts, scale)
-            found.append(
-                jackknife.apply(estimands, score, theta, influence) if jackknife else (theta, parts.covariance)
-            )
-        dof = jackknife.dof if jackknife is not None and jackknife.gives_variance else self.sample.design.dof
-        values, covariances = zip(*found, strict=True)
-        return Estimates(np.array(values), np.array(covariances), dof), np.asarray(support)
+            parts = design.independent_parts(influence, score.enrichment)
+            supports = supports or self._supports(score, estimands, theta, parts, scale)
+            biases.append(score.bias(estimands, theta, scale))
+            covariance = parts.covariance
+            if jackknife is not None:
+                theta, covariance = jackknife.apply(estimands, score, theta, influence)
+            values.append(theta)
+            covariances.append(covariance)
+        dof = jackknife.dof if jackknife is not None and jackknife.gives_variance else design.dof
+        ratios = Estimates(np.array(values), np.array(covariances), dof, np.array(biases), supports[0].dof())
+        return Solved(ratios, *supports)
 
-    def _support(self, score: Score, estimands: Sequence[Estimand], theta: Array, parts: Parts, scale: Array) -> Array:
-        count, moment = len(theta) // len(estimands), score.moment(estimands, theta)
-        rows = along_diagonal(np.vstack([np.eye(count), self.target.contrasts(count)]), len(estimands))
-        found = degrees_of_freedom(
-            self.sample, lambda units: rows / scale @ moment(units), score.units, parts.combined(rows)
-        )
-        return found.reshape(len(estimands), -1)
+    def _supports(
+        self, score: Score, estimands: Sequence[Estimand], theta: Array, parts: Parts, scale: Array
+    ) -> list[Support]:
+        """Of the ratios, and of the effects."""
+        rows = np.vstack([np.eye(len(theta)), self._contrasts(estimands)])
+        moment = score.moment(estimands, theta)
+
+        def influence(units: Units) -> Array:
+            return np.asarray(rows / scale @ moment(units))
+
+        support = support_of_effects(self.sample, influence, score.units, parts.combined(rows))
+        is_ratio = np.arange(len(rows)) < len(theta)
+        return [support.take(is_ratio), support.take(~is_ratio)]
 
     def standard_errors(self) -> dict[Estimand, Array]:
         """Of the standard effects, or of the ATE alone if the weights of another do not sum to a positive number."""
         try:
             usual = self.estimands(None)
-            return dict(zip(usual, self.effects(usual).se.reshape(len(usual), -1), strict=True))
+            return dict(zip(usual, self.quiet_effects(usual).se.reshape(len(usual), -1), strict=True))
         except ValueError:
-            return {ATE: self.effects([ATE]).se}
-
-    def allowance_shares(self) -> dict[Estimand, float]:
-        """The part of each standard effect's variance that allows for bias."""
-        if self.jackknife is not None and self.jackknife.gives_variance:
-            return {}
-        return {
-            estimand: float(np.median([score.bias_allowance(estimand) for score in self.scores]) / (se @ se))
-            for estimand, se in self.standard_errors().items()
-            if se.any()
-        }
+            return {ATE: self.quiet_effects([ATE]).se}
 
     def warn_if_implausible(self) -> None:
-        """Solving for the standard effects now puts any warning about them among those that the model keeps."""
+        """Solving for its own estimand now puts any warning about that among those that the model keeps."""
         pi = np.array([score.units.pi for score in self.scores])
         if self.sample.is_continuous:
             warn_of_little_variation(self.sample, pi[:, 0])
         else:
-            warn_of_extreme_propensities(self.sample, pi, self.clip)
+            # The ATO gives next to no weight to extreme scores.
+            with self.warning_of([estimand for estimand in (self.own, *self.estimands(None)) if estimand != ATO]):
+                warn_of_extreme_propensities(self.sample, pi, self.clip)
         if (within := (units := self.scores[0].units).within) is not None:
             warn_of_few_comparisons(self.sample, within, self.target.reach(units, ATE))
         estimands = list(self.standard_errors())
-        estimates, dof = self._solved(estimands)
-        self._warn_if_few(estimands, dof[:, len(estimates.point) // len(estimands) :])
+        estimands = estimands if self.own in estimands else [self.own]
+        self._warn_about(estimands, [estimand == self.own for estimand in estimands])
         if self.hazards:
             self.hazards[0].warn_of_heavy_censoring(self.sample)

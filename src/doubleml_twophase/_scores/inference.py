@@ -11,6 +11,7 @@ from scipy.special import chdtrc, fdtrc
 
 from .._common import Array, check_fraction, quantile, two_sided
 from .._models.links import LINKS
+from .allowances import covariance_with_allowance, variance_with_allowance
 
 _COLUMNS = ("estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper")
 JOINT_DRAWS = 100_000
@@ -20,11 +21,13 @@ _POOLING_Z = 1.96
 
 @dataclass(frozen=True)
 class Estimates:
-    """Values (repetitions x quantities) and their covariances. Finite ``dof``, shared or one each, calls for t."""
+    """Some quantities' estimates in each repetition. Finite degrees of freedom call for Student's t."""
 
-    values: Array
-    covariance: Array
-    dof: Any = np.inf
+    values: Array  # (n_repetitions, n_quantities)
+    covariance: Array  # (n_repetitions, n_quantities, n_quantities) from sampling
+    dof: Any = np.inf  # the design's, shared or one for each quantity
+    bias: Array | None = None  # (n_repetitions, n_quantities) that the standard errors allow for
+    support_dof: Any = np.inf  # one for each quantity whose variance rests on few units or events
 
     @property
     def point(self) -> Array:
@@ -32,7 +35,21 @@ class Estimates:
 
     @property
     def all_se(self) -> Array:
-        return np.asarray(np.sqrt(np.maximum(np.diagonal(self.covariance, axis1=1, axis2=2), 0)))
+        """By repetition, with the allowance."""
+        return _standard_errors(np.diagonal(self.covariance, axis1=1, axis2=2), self.bias)
+
+    def without_allowance(self) -> "Estimates":
+        return replace(self, bias=None)
+
+    @property
+    def stretch(self) -> Array:
+        """By repetition, the standard errors with the allowance over those without."""
+        sampling = self.without_allowance().all_se
+        return np.asarray(np.divide(self.all_se, sampling, out=np.ones(sampling.shape), where=sampling > 0))
+
+    @property
+    def interval_dof(self) -> Any:
+        return np.minimum(self.dof, self.support_dof)
 
     @property
     def se(self) -> Array:
@@ -41,19 +58,21 @@ class Estimates:
         return np.asarray((_median(self.values + _POOLING_Z * self.all_se) - self.point) / _POOLING_Z)
 
     def linear(self, matrix: Array) -> "Estimates":
-        return Estimates(self.values @ matrix.T, matrix @ self.covariance @ matrix.T, self._dof_of(matrix))
+        changed = self.transformed(self.values @ matrix.T, matrix)
+        return replace(changed, dof=_fewest(self.dof, matrix), support_dof=_fewest(self.support_dof, matrix))
 
-    def _dof_of(self, matrix: Array | None) -> Any:
-        """A combination has the fewest degrees of freedom among its parts."""
-        if matrix is None or np.ndim(self.dof) == 0:
-            return self.dof
-        return np.where(matrix != 0, self.dof, np.inf).min(axis=1)
+    def transformed(self, values: Array, jacobian: Array) -> "Estimates":
+        """The delta method. ``jacobian`` is (n_new, n_quantities), or has one such for each repetition."""
+        covariance = jacobian @ self.covariance @ jacobian.swapaxes(-1, -2)
+        bias = None if self.bias is None else (jacobian @ self.bias[:, :, None])[:, :, 0]
+        return replace(self, values=values, covariance=covariance, bias=bias)
 
     def map(self, function: Callable[[Array], Array], slope: Callable[[Array], Array]) -> "Estimates":
         """Each quantity through ``function``, by the delta method."""
         slopes = slope(self.values)
         covariance = self.covariance * slopes[:, :, None] * slopes[:, None, :]
-        return replace(self, values=function(self.values), covariance=covariance)
+        bias = None if self.bias is None else self.bias * slopes
+        return replace(self, values=function(self.values), covariance=covariance, bias=bias)
 
     def linked(self, link: str) -> "Estimates":
         function, _, slope = LINKS[link]
@@ -68,19 +87,21 @@ class Estimates:
             return np.asarray(np.where(self.point == value, 0.0, (self.point - value) / self.se))
 
     def p_value(self, value: float = 0.0) -> Array:
-        return np.where(self.dof > 0, two_sided(self.z(value), self.dof), 1.0)
+        return np.where(self.dof > 0, two_sided(self.z(value), self.interval_dof), 1.0)
 
     def interval(
         self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = JOINT_DRAWS
     ) -> tuple[Array, Array]:
         """Bounds for each quantity, or for each row of ``basis`` times the quantities."""
         alpha = check_fraction(alpha, "alpha")
-        (values, se), dof = self._singly(basis), self._dof_of(basis)
+        values, se = self._singly(basis)
+        dof = _fewest(self.interval_dof, basis)
         if joint:
-            pairs = zip(self.covariance, se, strict=True)
+            _, sampling_se = self.without_allowance()._singly(basis)
+            pairs = zip(self.covariance, sampling_se, strict=True)
             critical = np.array([self._joint_critical(*pair, basis, alpha, draws) for pair in pairs])
         else:
-            critical = np.array([quantile(1 - alpha / 2, own) for own in np.unique(dof)])[_ranks(dof)]
+            critical = quantile(1 - alpha / 2, dof)
         margin = np.where(np.asarray(dof) > 0, critical * se, np.inf)
         return _median(values - margin), _median(values + margin)
 
@@ -93,7 +114,8 @@ class Estimates:
         """By repetition, the values and standard errors of many combinations, without their covariance."""
         if basis is None:
             return self.values, self.all_se
-        return self.values @ basis.T, np.sqrt(np.maximum(((basis @ self.covariance) * basis).sum(axis=2), 0))
+        variances = ((basis @ self.covariance) * basis).sum(axis=2)
+        return self.values @ basis.T, _standard_errors(variances, None if self.bias is None else self.bias @ basis.T)
 
     def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> Array:
         """The quantile of the largest absolute t statistic. The draws are a fixed integration rule."""
@@ -104,20 +126,26 @@ class Estimates:
         normal, largest = rng.standard_normal((len(root), draws)), np.zeros(draws)
         for block in np.array_split(loadings, len(loadings) * draws // 2_000_000 + 1):
             largest = np.maximum(largest, np.abs(block @ normal).max(axis=0))
-        dof = np.maximum(self._dof_of(basis), 1)
+        dof = np.maximum(_fewest(self.interval_dof, basis), 1)
         noise = (np.sqrt(rng.chisquare(own, draws) / own) if np.isfinite(own) else 1 for own in np.unique(dof))
         return np.asarray(np.array([np.quantile(largest / own, 1 - alpha) for own in noise])[_ranks(dof)])
 
     def wald_test(self, count: int) -> tuple[float, int, float]:
         """That the first ``count`` quantities are zero: the chi-square, its degrees of freedom and the p-value."""
-        values, covariances = self.values[:, :count], self.covariance[:, :count, :count]
-        statistic = float(np.median(np.einsum("ri,rij,rj->r", values, np.linalg.pinv(covariances), values)))
-        if np.isinf(self.dof):
-            return statistic, count, float(chdtrc(count, statistic))
+        statistics = []
+        for repetition, (values, covariance) in enumerate(zip(self.values, self.covariance, strict=True)):
+            covariance = covariance[:count, :count]
+            if self.bias is not None:
+                covariance = covariance_with_allowance(covariance, self.bias[repetition, :count])
+            statistics.append(values[:count] @ np.linalg.pinv(covariance) @ values[:count])
+        statistic = float(np.median(statistics))
         # Korn and Graubard's adjustment for a covariance from few clusters.
         if (left := self.dof - count + 1) < 1:
             raise ValueError(f"This test needs {count} degrees of freedom. There are too few clusters.")
-        return statistic, count, float(fdtrc(count, left, statistic * left / (self.dof * count)))
+        adjustment = 1.0 if np.isinf(left) else left / self.dof
+        noise = max(1 / left, np.mean(1 / np.broadcast_to(self.support_dof, self.values.shape[1])[:count]))
+        p_value = fdtrc(count, 1 / noise, statistic * adjustment / count) if noise else chdtrc(count, statistic)
+        return statistic, count, float(p_value)
 
     def exponentiated(self, index: Sequence[Any] | pd.Index, alpha: float) -> pd.DataFrame:
         """The table of the ratios whose logarithms these are."""
@@ -140,6 +168,18 @@ def text_index(names: Sequence[str]) -> pd.Index:
 @lru_cache
 def _kept_index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
+
+
+def _standard_errors(variances: Array, bias: Array | None) -> Array:
+    variances = np.maximum(variances, 0)
+    return np.asarray(np.sqrt(variances if bias is None else variance_with_allowance(variances, bias)))
+
+
+def _fewest(dof: Any, matrix: Array | None) -> Any:
+    """A combination has the fewest degrees of freedom among its parts."""
+    if matrix is None or np.ndim(dof) == 0:
+        return dof
+    return np.where(matrix != 0, dof, np.inf).min(axis=1)
 
 
 def _ranks(values: Any) -> Array:

@@ -1,65 +1,125 @@
-"""How many units a variance rests on, in effect, and the warning that they are few."""
+"""How many units or events a variance rests on: when its interval needs Student's t, and when that is not enough.
+
+What a sample shows says little of this. Where a few large terms make up the variance, the interval is too long if
+anything. It is too short where a unit of great leverage happens to have a small residual, or where an event of great
+weight happens not to be in the sample. So both are judged by what could have been seen.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, listing
+from .._common import Array, group_sums, listing
 from .._sample.design import Design, Parts
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
 from .._warnings import SamplingWarning, warn
 
-# A count of zero leaves room for three events, at the 95% level.
-_UNSEEN_EVENTS = 3
-# Fewer are one unit with half of the variance, or at most six events that make up all of it.
-_FEWEST = 8
+UNSEEN_EVENTS = 3  # A count of zero leaves room for so many, at the 95% level.
+AMPLE_DOF = 15  # From here on an interval is the normal one, as in other software. It then covers 93% at worst.
+LEAST_DOF = 2  # Fewer would make an interval useless. A warning takes over.
+MOST_OF_ONE_UNIT = 0.9  # A unit with a larger share of the variance decides the result, and may be an error.
 
 
-def degrees_of_freedom(sample: TwoPhaseSample, function: TermFunction, units: Units, parts: Parts) -> Array:
-    """Satterthwaite's, for the variance of each row of ``parts``, which are those of ``function`` enriched.
+class Support(NamedTuple):
+    """What the variance V of each of some quantities rests on. Every array is (n_quantities,)."""
 
-    A heavy stratum without events adds nothing to a variance, though one event would add much. So three more events
-    are supposed, in the stratum where they would matter most: of a yes/no outcome, or of being in another arm.
+    leverage_dof: Array  # Satterthwaite's, were every residual of the size that the model expects
+    n_events: Array  # V / j^2, with j the change from one more event where that is largest
+    largest_share: Array  # of one unit or cluster in V
+
+    @classmethod
+    def of(cls, design: Design, parts: Parts, expected: Array, event_squares: Array) -> "Support":
+        """``expected`` (n_quantities, m) is each unit's term for a residual of the usual size, and j^2 comes last."""
+        variance = np.einsum("ij,ij,j->i", parts.terms, parts.terms, parts.counts)
+        n_events = np.divide(variance, event_squares, out=np.full(len(variance), np.inf), where=event_squares > 0)
+        largest = np.abs(parts.terms[:, parts.counts > 0]).max(axis=1)
+        return cls(leverage_dof(design, expected), n_events, largest**2 / np.maximum(variance, 1e-300))
+
+    def take(self, quantities: Array) -> "Support":
+        return Support(*(values[quantities] for values in self))
+
+    def dof(self, on_log_scale: bool = False) -> Array:
+        """For Student's t. An interval for a logarithm allows for few events by itself.
+
+        Events of the size j would add 3 j^4 to the variance of V, which leaves 2 V^2 / (3 j^4) degrees of freedom.
+        """
+        of_events = np.inf if on_log_scale else 2 * self.n_events**2 / UNSEEN_EVENTS
+        dof = np.maximum(np.minimum(self.leverage_dof, of_events), LEAST_DOF)
+        # Only the noise beyond that of AMPLE_DOF counts, so there is no jump.
+        excess_noise = 1 / dof - 1 / AMPLE_DOF
+        return np.asarray(np.divide(1, excess_noise, out=np.full(len(dof), np.inf), where=excess_noise > 0))
+
+    def warn_if_few(self, names: Sequence[str]) -> None:
+        """Each quantity is named for its first cause."""
+        is_left = np.ones(len(names), dtype=bool)
+        for holds, cause in zip(self._causes(), _CAUSES, strict=True):
+            if few := dict.fromkeys(compress(names, holds & is_left)):
+                warn(f"The interval of {listing(few)} rests on a handful of units or events: {cause}", SamplingWarning)
+            is_left &= ~holds
+
+    def _causes(self) -> tuple[Array, Array, Array]:
+        return self.leverage_dof < LEAST_DOF, self.n_events < 1, self.largest_share > MOST_OF_ONE_UNIT
+
+
+_CAUSES = (
+    "one unit or cluster has most of the leverage, by an extreme weight or an extreme value of the exposure or a term. "
+    "Even with Student's t the interval may be too short. See diagnostics.influential_units(model), and consider a "
+    "transformed exposure, broader categories or, for a treatment, the ATO.",
+    "an arm or stratum shows next to no events, and one more would move the estimate by over a standard error. Even "
+    "with Student's t the interval may be too short. Measure more units where the weights are large.",
+    "one unit or cluster makes up nearly all of its variance, and so decides the result. Find it with "
+    "diagnostics.influential_units(model), and check its values.",
+)
+
+
+def leverage_dof(design: Design, expected: Array) -> Array:
+    """(sum v)^2 / sum v^2, with v the variance that each unit or cluster is expected to add (Bell and McCaffrey)."""
+    variances = expected**2
+    if design.clusters is not None:
+        variances = group_sums(variances, design.clusters[design.rows], 0)
+    variances = variances / np.maximum(variances.max(axis=1, keepdims=True), 1e-300)
+    squares = np.sum(variances**2, axis=1)
+    return np.asarray(
+        np.divide(variances.sum(axis=1) ** 2, squares, out=np.full(len(squares), np.inf), where=squares > 0)
+    )
+
+
+def event_weights(sample: TwoPhaseSample) -> Array:
+    """The weight (m,) that one more event would have in each sampled unit's place.
+
+    If phase 2 can hide events, that is the unit's own. Where it was drawn by the outcome, or holds everyone, a further
+    event would weigh as those that are there.
     """
-    design, units = sample.design, units.take(slice(None))
-    others = []
-    if may_hide_events(sample):
-        others.append(replace(units, y=units.y + 1))
+    design = sample.design
+    share = design.stratum_means(sample.y[None])
+    is_mixed = np.any((share > 1e-9) & (share < 1 - 1e-9))
+    if not design.is_census and (sample.has_costly_outcome or is_mixed):
+        return design.weight
+    is_rarer = (sample.y > 0.5) == (sample.y @ design.weight < design.weight.sum() / 2)
+    return np.full(design.m, design.weight[is_rarer].mean() if is_rarer.any() else design.weight.mean())
+
+
+def largest_square(design: Design, jumps: Array) -> Array:
+    """j^2: the mean square of the sampled units' ``jumps`` (n_quantities, m) in the stratum where it is largest."""
+    return np.asarray(design.stratum_means(jumps**2).max(axis=1))
+
+
+def support_of_effects(sample: TwoPhaseSample, function: TermFunction, units: Units, parts: Parts) -> Support:
+    """``parts`` are those of ``function`` enriched. An event is a yes, or a costly treatment's other arm."""
+    design = sample.design
+    units = units.take(slice(None))
+    terms = function(units)
+    per_outcome = function(replace(units, y=units.y + 1)) - terms
+    event_squares = np.zeros(len(per_outcome))
+    if sample.binary_outcome:
+        event_squares = largest_square(design, per_outcome * event_weights(sample))
     if sample.treatment is None and not sample.is_continuous:
-        others.append(replace(units, a=(units.a + 1) % sample.n_arms))
-    unseen, seen = np.zeros(len(parts.terms)), function(units) if others else 0
-    for other in others:
-        unseen = np.maximum(unseen, unseen_events(design, function(other) - seen))
-    if sample.is_continuous:
-        # The most extreme exposure pulls the line to itself and hides its residual, so a usual one is supposed.
-        jumps = function(replace(units, y=units.y + 1)) - (seen := function(units))
-        residuals = np.divide(seen, jumps, out=np.zeros(jumps.shape), where=jumps != 0)
-        variance = np.average(residuals**2, axis=1, weights=design.weight * (jumps != 0) + 1e-300)
-        unseen += 3 * variance**2 * np.abs(jumps * design.weight).max(axis=1) ** 4
-    return parts.dof(unseen)
-
-
-def may_hide_events(sample: TwoPhaseSample) -> bool:
-    """Strata that were built on the outcome leave no room for another value of it."""
-    if not sample.binary_outcome or sample.has_costly_outcome:
-        return sample.binary_outcome
-    means = sample.design.stratum_means(sample.y[None])
-    return bool(np.any((means > 1e-9) & (means < 1 - 1e-9)))
-
-
-def unseen_events(design: Design, jumps: Array) -> Array:
-    """The fourth powers that they would add, from what one does to each sampled unit's terms."""
-    return np.asarray(_UNSEEN_EVENTS * design.stratum_means((jumps * design.weight) ** 2).max(axis=1) ** 2)
-
-
-def warn_if_few(names: Sequence[str], dof: Array) -> None:
-    if few := [name for name, own in zip(names, dof, strict=True) if own < _FEWEST]:
-        warn(
-            f"The interval of {listing(few)} rests on a handful of units or events: its variance has only "
-            f"{dof.min():.1f} degrees of freedom. It may be much too short. Either a few units or clusters have "
-            "extreme values or weights, or a stratum that stands for many shows almost no events. Inspect "
-            "diagnostics.influential_units(model), and measure more units where the weights are large.",
-            SamplingWarning,
-        )
+        per_arm = function(replace(units, a=(units.a + 1) % sample.n_arms)) - terms
+        event_squares = np.maximum(event_squares, largest_square(design, per_arm * design.weight))
+    risk = np.clip(units.mu_observed, 0, 1)
+    residual_sd = np.sqrt(risk * (1 - risk)) if sample.binary_outcome else 1.0
+    return Support.of(design, parts, per_outcome * design.weight * residual_sd, event_squares)

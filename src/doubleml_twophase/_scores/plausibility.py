@@ -34,7 +34,7 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
             f"Being {arm} is rare ({rarer:.2%} of the cohort), so its probabilities are small by nature, and the "
             f"limit of {clip:g} overrides {at_rare_end:.0%} of them. That biases the estimate and its standard "
             f"error. Lower {_CLIP_NAMES} to about {_EXTREME_RATIO * rarer / 5:.1g}. The "
-            f"{own} and the ATO are the effects that such data estimate best.",
+            f"{own} and the ATO are the effects that such data estimate best: model.wate_summary([{own!r}, 'ATO']).",
             OverlapWarning,
             safe=True,
         )
@@ -42,8 +42,8 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
     fate = "were clipped to" if low == high == clip else "lie outside"
     warn(
         f"The propensity scores of {share:.0%} of the cohort {fate} [{low:.3g}, {1 - high:.6g}]. "
-        "Either the arms overlap poorly, which the ATO withstands best, or the propensity model "
-        "overfits and needs regularising. Inspect diagnostics.overlap(model).",
+        "Either the propensity model overfits and needs regularising, which diagnostics.learners(model) shows, or the "
+        "arms overlap poorly. Then report the effect where they do overlap: model.wate_summary('ATO').",
         OverlapWarning,
         safe=True,
     )
@@ -87,6 +87,7 @@ def warn_if_out_of_range(sample: TwoPhaseSample, populations: Sequence[str], arm
         )
         end = (
             "so the effect and its interval cannot be trusted. A few units with large weights decide it, or a model "
-            "extrapolates. Inspect diagnostics.influential_units(model), regularise the models, or report the ATO."
+            "extrapolates. Inspect diagnostics.influential_units(model), regularise the models, or report the effect "
+            "where the arms overlap: model.wate_summary('ATO')."
         )
         warn(f"{start} of [{low:.4g}, {high:.4g}], {end}", OverlapWarning, safe=f"{start}, {end}")

@@ -12,11 +12,8 @@ from .._models.fitted import Influential
 from .._parallel import one_thread
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
-from .allowances import implied_bias, shared_level_variance
+from .allowances import BIAS_OVER_SHOWN, bias_of_terms, shared_level_variance
 from .enrichment import Enrichment, Predictions
-
-# The fits show only part of how far the two models' errors go together, and nothing of shapes beyond their terms.
-_BIAS_OVER_SHOWN = 3.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +21,7 @@ class Score:
     """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
     ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight`` the
-    weights that average the terms' slopes in it.
+    weights that average the terms' slopes in it. ``allows_for_bias`` is the user's switch.
     """
 
     target: Target
@@ -32,6 +29,7 @@ class Score:
     enrichment: Enrichment
     slope_weight: Array
     linearised: Sequence[Iterable[Influential]] = ((), ())
+    allows_for_bias: bool = True
 
     @property
     def units(self) -> Units:
@@ -61,9 +59,12 @@ class Score:
         return theta, influence, scale
 
     def widening(self, estimand: Estimand, solved: Sequence[Array] = ()) -> float:
-        """The effects' standard error with the allowances for what the influence leaves out, over that without."""
-        design, built_in = self.enrichment.design, self.linearised[1]
-        if not (isinstance(built_in, HeldOut) or self.units.within is not None or design.is_estimated):
+        """The effects' sampling standard error, over that which the influence shows.
+
+        The influence lacks the variance of heavy units that phase 2 missed, and that of sharing a level's mean.
+        """
+        design = self.enrichment.design
+        if self.units.within is None and not design.is_estimated:
             return 1.0
         theta, influence, scale = solved or self.solved([estimand])
         contrasts, moment = self.target.contrasts(len(theta)), self.moment([estimand], theta)
@@ -73,18 +74,24 @@ class Score:
 
         extra = self.enrichment.unseen_variance(of_effects, self.units).sum()
         extra += shared_level_variance(of_effects, self.units, design)
-        extra += self.bias_allowance(estimand)
         variance = np.trace(self.covariance(contrasts @ influence))
         return float(np.sqrt(1 + extra / variance)) if variance > 0 else 1.0
 
-    def bias_allowance(self, estimand: Estimand) -> float:
-        """What the built-in model's shrinkage adds to the sum of the effects' variances."""
+    def bias_of_terms(self, estimand: Estimand) -> Array:
+        """The bias to allow for in each sampled unit's `terms`, from the built-in model's shrinkage."""
         built_in = self.linearised[1]
-        if not isinstance(built_in, HeldOut) or built_in.errors is None:
-            return 0.0
-        errors = np.split(built_in.errors, [len(self.units.pi)])
-        shown = implied_bias(self.target, estimand, self.units, errors, self.enrichment.design.weight)
-        return float(_BIAS_OVER_SHOWN**2 * shown @ shown)
+        shortfall = built_in.shortfall if self.allows_for_bias and isinstance(built_in, HeldOut) else None
+        if shortfall is None:
+            return np.zeros((2 * self.target.n_ratios(self.units), len(self.units.y)))
+        *errors, noise = shortfall
+        return BIAS_OVER_SHOWN * bias_of_terms(self.target, estimand, self.units, errors, noise)
+
+    def bias(self, estimands: Sequence[Estimand], theta: Array, scale: Array) -> Array:
+        """The bias to allow for in the ratios ``theta``, whose mean denominators are ``scale``."""
+        design = self.enrichment.design
+        by_estimand = [np.split(self.bias_of_terms(estimand) @ design.weight, 2) for estimand in estimands]
+        of_numerators, of_denominators = np.concatenate(by_estimand, axis=1) / design.weight.sum()
+        return np.asarray((of_numerators - theta * of_denominators) / scale)
 
     def solved(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
         """theta = E_n[N] / E_n[D] for each estimand and ratio, its influence (N - theta D) / E_n[D], and E_n[D]."""

@@ -128,6 +128,11 @@ class Target(ABC):
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
         """A fully measured unit's N and D (ratios x units), by arithmetic that also works on complex predictions."""
 
+    def n_ratios(self, units: Units) -> int:
+        """Of each estimand."""
+        numerators, _ = self.terms(units.take(slice(1)), self.estimands(None)[0])
+        return len(numerators)
+
     def reach(self, units: Units, estimand: Estimand) -> float:
         """The share of an error in the predicted effect that residuals show, once they are centred within levels."""
         assert units.within is not None

@@ -43,7 +43,7 @@ def target_se(se: float | None, effect: float | None, power: float, alpha: float
     if se is not None and effect is None and se > 0:
         return se
     if se is None and effect and check_fraction(power, "power") > check_fraction(alpha, "alpha"):
-        return abs(effect) / (quantile(1 - alpha / 2, dof) + quantile(power, dof))
+        return float(abs(effect) / (quantile(1 - alpha / 2, dof) + quantile(power, dof)))
     raise ValueError("Give either a positive se, or a non-zero effect with a power above alpha.")
 
 

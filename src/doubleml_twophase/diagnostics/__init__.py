@@ -2,7 +2,7 @@
 
 from ._plots import plot_balance, plot_effects, plot_overlap, plot_precision, plot_risk_curves, plot_sensitivity
 from ._regression_plots import plot_coefficients, plot_margins
-from ._tables import balance, effective_sizes, influential_units, learners, overlap, strata
+from ._tables import balance, effective_sizes, influential_units, learners, overlap, standard_errors, strata
 
 __all__ = [
     "balance",
@@ -18,5 +18,6 @@ __all__ = [
     "plot_precision",
     "plot_risk_curves",
     "plot_sensitivity",
+    "standard_errors",
     "strata",
 ]

@@ -74,6 +74,20 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     return sample.design.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 
+def standard_errors(model: Any, estimands: Any = None) -> pd.DataFrame:
+    """Each effect's standard error from ``sampling`` alone, its ``allowance`` for bias, and the ``total``.
+
+    The total is the one that is printed, and its square is the sum of the other two's. The sampling standard error is
+    the one to set beside DoubleML's. The allowance is at most as large, and is 0 unless the built-in model was used.
+    """
+    fit = any_fit_of(model)
+    resolved = fit.estimands(estimands)
+    effects = fit.effects(resolved)
+    sampling = np.minimum(effects.without_allowance().se, effects.se)
+    columns = {"sampling": sampling, "allowance": np.sqrt(effects.se**2 - sampling**2), "total": effects.se}
+    return pd.DataFrame(columns, fit.effect_index(resolved))
+
+
 def balance(model: Any, estimand: Any = None) -> pd.DataFrame:
     """Standardised mean differences, treated minus untreated, of each covariate and level.
 

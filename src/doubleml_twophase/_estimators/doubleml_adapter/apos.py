@@ -13,6 +13,8 @@ from ..._common import Array, RandomState, listing
 from ..._conventions import DOUBLEML_MODEL, carried_over
 from ..._learners.learners import Learner
 from ..._results.fitted import fit_of
+from ..._results.pairs import pair_weights
+from ..._scores.inference import Estimates
 from ..._targets.arm_means import ArmMeans
 from ..._targets.estimands import ATE, Estimand
 from ..arm_effects import ArmEffects
@@ -66,6 +68,7 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         missing: str | None = None,
         horizon: Any = None,
         ml_c: Any = None,
+        bias_allowance: bool = True,
     ) -> None:
         self._levels = check_categories(() if treatment_levels is None else treatment_levels, "treatment_levels") or ()
         self._set_up(locals(), categories=self._levels)
@@ -101,6 +104,9 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
 
     def _coefficients(self, n_ratios: int) -> Array:
         return np.eye(n_ratios)[list(self._sample.arm_order)]
+
+    def _coefficient_estimates(self) -> Estimates:
+        return fit_of(self).ratios([self._estimand]).linear(self._coefficients(len(self._levels)))
 
     def _places(self, labels: list[Any], argument: str) -> list[int]:
         places = [place for label in labels if (place := place_of(label, self._levels)) is not None]
@@ -149,8 +155,12 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
             raise ValueError(f"reference_levels must be one or more of {listing(levels, 10)}, but is empty.")
         pairs = [(k, base) for j, base in enumerate(places) for k in range(len(levels)) if k not in places[: j + 1]]
         weights = np.array([np.eye(len(levels))[k] - np.eye(len(levels))[base] for k, base in pairs])
-        scores = np.einsum("ck,nkr->ncr", weights, self.framework.scaled_psi)
+        # Each arm's mean has its own allowance for bias, and so has each contrast.
+        by_pair = np.array([pair_weights(levels, levels[base], levels[k]) for k, base in pairs])
+        effects = fit_of(self).effects([self._estimand]).linear(by_pair)
+        of_sampling = self.framework.scaled_psi / self._coefficient_estimates().stretch.T
+        scores = np.einsum("ck,nkr->ncr", weights, of_sampling) * effects.stretch.T
         standard_errors = np.linalg.norm(scores, axis=0) / design.n
         core = DoubleMLCore(weights @ self.all_coef, standard_errors, np.full(len(pairs), float(design.n)), scores)
         plain = DoubleMLFramework(core, [f"{levels[k]} vs {levels[base]}" for k, base in pairs])
-        return TwoPhaseFramework(plain, design.dof, design.n_independent, self._seed)
+        return TwoPhaseFramework(plain, effects.interval_dof, design.n_independent, self._seed)

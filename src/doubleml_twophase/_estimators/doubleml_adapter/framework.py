@@ -24,15 +24,21 @@ def _multipliers(method: str, shape: tuple[int, int], rng: np.random.Generator) 
 
 
 class TwoPhaseFramework(DoubleMLFramework):  # type: ignore[misc]
-    """Only the first ``n_independent`` rows of its scores are not zero. Sums and multiples keep its class."""
+    """Only the first ``n_independent`` rows of its scores are not zero. Sums and multiples keep its class.
 
-    def __init__(self, plain: Any, dof: float, n_independent: int, seed: int) -> None:
+    The degrees of freedom are one number, or one for each coefficient. ``dof`` is the fewest.
+    """
+
+    def __init__(self, plain: Any, dof: Any, n_independent: int, seed: int) -> None:
         super().__init__(plain.dml_core, plain.treatment_names)
-        self.dof, self._n_independent, self._seed = dof, n_independent, seed
+        self._dofs = np.broadcast_to(dof, self.n_thetas)
+        self.dof = float(self._dofs.min())
+        self._n_independent = n_independent
+        self._seed = seed
 
     def _like(self, result: Any, other: Any = None) -> "TwoPhaseFramework":
         rows = max(self._n_independent, getattr(other, "_n_independent", getattr(other, "n_obs", 0)))
-        return TwoPhaseFramework(result, min(self.dof, getattr(other, "dof", np.inf)), rows, self._seed)
+        return TwoPhaseFramework(result, np.minimum(self._dofs, getattr(other, "_dofs", np.inf)), rows, self._seed)
 
     def __add__(self, other: Any) -> "TwoPhaseFramework":
         return self._like(super().__add__(other), other)
@@ -63,12 +69,12 @@ class TwoPhaseFramework(DoubleMLFramework):  # type: ignore[misc]
 
     @property
     def all_pvals(self) -> Array:
-        return two_sided(self.all_t_stats, self.dof)
+        return two_sided(self.all_t_stats, self._dofs[:, None])
 
     def confint(self, joint: bool = False, level: float = 0.95) -> Any:
         table = super().confint(joint, level)
         if not joint:
-            margin = quantile((1 + level) / 2, self.dof) * self.all_ses
+            margin = quantile((1 + level) / 2, self._dofs[:, None]) * self.all_ses
             table.loc[:, :] = np.median([self.all_thetas - margin, self.all_thetas + margin], axis=2).T
         return table
 

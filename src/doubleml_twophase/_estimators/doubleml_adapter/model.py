@@ -16,6 +16,7 @@ from ..._crossfit.hazards import censoring_library
 from ..._engine.enriching import is_learned
 from ..._engine.learning import Learning, PropensityProcessing
 from ..._engine.steps import Engine
+from ..._models.builtin import BuiltIn
 from ..._parallel import Execution
 from ..._results import printing, sensitivity
 from ..._results.fitted import estimand_of, fit_of, only_estimand
@@ -24,11 +25,13 @@ from ..._sample.folds import Folds
 from ..._sample.gaps import check_missing, with_indicators
 from ..._sample.sample import TwoPhaseSample
 from ..._scores.fit import Fit
+from ..._scores.inference import Estimates
 from ..._targets.estimands import Estimand
 from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
 from ..effects import Effects
 from ..labelled import with_labels
+from ..nuisance_models import built_in_model
 from .data import DoubleMLTwoPhaseData
 from .learners import WeightedLearners
 from .model_data import ModelData
@@ -81,6 +84,7 @@ class TwoPhaseModel(
         self._tuning_sample: TwoPhaseSample | None = None
         self._enrichment = detached(enrichment)
         self._checks_learners, self._progress = given["check_learners"], given["progress"]
+        self._allows_for_bias = check_flag(given["bias_allowance"], "bias_allowance")
         self._censoring = censoring_library(detached(ml_c), "ml_c", self._stabilize, horizon)
         self._design_settings = {name: given[name] for name in ("missing", "horizon", "ml_c")}
         self._sensitivity_implemented = not sample.is_censored and data.n_coefs == 1
@@ -96,6 +100,9 @@ class TwoPhaseModel(
     def _coefficients(self, n_ratios: int) -> Array:
         """What ``coef`` holds, as coefficients x the target's ratios."""
         return fit_of(self).target.contrasts(n_ratios)
+
+    def _coefficient_estimates(self) -> Estimates:
+        return fit_of(self).effects([self._estimand])
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in DOUBLEML_MODEL:
@@ -142,6 +149,7 @@ class TwoPhaseModel(
             "folds": self._origin_of_folds,
             "enrichment": self._enrichment,
             "stabilize": self._stabilize,
+            "bias_allowance": self._allows_for_bias,
             **({} if self._sample.is_continuous else {"ps_processor_config": self._ps_processor_config}),
         }
 
@@ -185,7 +193,8 @@ class TwoPhaseModel(
         settings = self._seed, self._checks_learners, Execution(n_jobs, self._progress, keep_models), self._censoring
         method = Learning(self._sample, libraries, self._all_folds, processing, *settings, params)
         given = self._externals(external_predictions)
-        return Engine(self._target, method, self._enrichment, self._seed, self._sampling, given=given)
+        engine = Engine(self._target, method, self._enrichment, self._seed, self._sampling, given=given)
+        return replace(engine, estimand=self._estimand, allows_for_bias=self._allows_for_bias)
 
     def _externals(self, external_predictions: Any) -> tuple[dict[int, Array], dict[int, Array]]:
         given: tuple[dict[int, Array], dict[int, Array]] = {}, {}
@@ -223,6 +232,8 @@ class TwoPhaseModel(
         theta, influence, _ = score.ratios([self._estimand])
         weights = self._coefficients(len(theta))[self._i_treat]
         # psi_b - theta D is the influence times E[D], so any correction for the nuisances lies inside psi_b.
+        # DoubleML takes the standard error from psi, so the allowance for bias stretches it.
+        influence = influence * self._coefficient_estimates().stretch[self._i_rep, self._i_treat]
         terms = score.enriched(lambda units: score.target.terms(units, self._estimand)[1][:1])[0]
         terms = np.array([weights @ influence * score.mean(terms) + weights @ theta * terms, terms])
         numerator, denominator = terms[:, score.enrichment.positions()] * design.survey_weight()
@@ -240,11 +251,15 @@ class TwoPhaseModel(
         (nuisance, rows), fitted = self._slots[name], fit.fitted[self._i_rep]
         of_hazards = nuisance and fit.sample.is_censored and not fit.sample.is_continuous
         own = fitted["event hazard" if of_hazards else fit.regressions[nuisance].name]
-        folds = [
-            [getattr(one, "model", one) for one in parts[nuisance and rows[self._i_treat]]] for parts in own.models
-        ]
-        if nuisance == 0 and not fit.sample.is_continuous:
-            folds = [[with_labels(one, fit.sample) for one in members] for members in folds]
+        part = nuisance and rows[self._i_treat]
+        folds = []
+        for fold, parts in enumerate(own.models):
+            members = [member.model for member in parts[part] if not isinstance(member, BuiltIn)]
+            if nuisance == 0 and not fit.sample.is_continuous:
+                members = [with_labels(member, fit.sample) for member in members]
+            if "auto" in own.shares:
+                members.append(built_in_model(fit, self._i_rep, own, fold, part))
+            folds.append(members)
         is_stack = len(own.shares) > 1 or "auto" in own.shares
         return [members if is_stack else next(iter(members), None) for members in folds or [[]] * self.n_folds]
 
@@ -277,11 +292,12 @@ class TwoPhaseModel(
     def _format_additional_info_str(self) -> str:
         if self._fit is None:
             return ""
-        lines = [*printing.large_allowances(self._fit), "All estimands:", str(self.wate_summary())]
-        return "\n".join(lines) + printing.notes_as_text(self.warnings, self._changed())
+        table, warnings = printing.with_warnings(self, self.wate_summary)
+        lines = [*printing.method_facts(self._fit), "All estimands:", str(table)]
+        return "\n".join(lines) + printing.notes_as_text(warnings, self._changed())
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(score={self.score!r}, n_folds={self.n_folds}, n_rep={self.n_rep})"
 
     def _repr_html_(self) -> str | None:
-        return None if self._fit is None else printing.as_html(self, self.wate_summary())
+        return None if self._fit is None else printing.as_html(self, self.wate_summary)

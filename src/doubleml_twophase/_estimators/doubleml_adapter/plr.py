@@ -53,6 +53,7 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
         missing: str | None = None,
         horizon: Any = None,
         ml_c: Any = None,
+        bias_allowance: bool = True,
     ) -> None:
         if score != "partialling out":
             raise ValueError(f"score={score!r} is not supported. {_PARTIALLING_OUT}")

@@ -8,12 +8,17 @@ from doubleml.double_ml import DoubleML
 from ..._common import Array, two_sided
 from ..._results.fitted import fit_of
 from ..._sample.sample import TwoPhaseSample
+from ..._scores.inference import Estimates
 from .framework import TwoPhaseFramework
 
 
 class SurveyInference(DoubleML):  # type: ignore[misc]
     _sample: TwoPhaseSample
     _seed: int
+
+    def _coefficient_estimates(self) -> Estimates:
+        """Of what ``coef`` holds."""
+        raise NotImplementedError
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
         """DoubleML's multiplier bootstrap over rows or clusters, for ``confint(joint=True)`` and ``p_adjust``."""
@@ -23,8 +28,8 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
 
     @property
     def pval(self) -> Array:
-        """The two-sided p-value; with clusters or survey weights, from Student's t."""
-        return two_sided(self.t_stat, self._sample.design.dof)
+        """The two-sided p-value; from Student's t where the interval is."""
+        return two_sided(self.t_stat, self._coefficient_estimates().interval_dof)
 
     def _se_causal_pars(self) -> tuple[Any, Any]:
         psi, slope = self._psi[:, self._i_rep, self._i_treat], self._psi_deriv[:, self._i_rep, self._i_treat]
@@ -36,4 +41,6 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
         for scores in [framework.scaled_psi, *([elements["psi_max_bias"]] if elements else [])]:
             for j, r in np.ndindex(scores.shape[1:]):
                 scores[:, j, r] = design.as_independent_rows(scores[:, j, r])
-        return TwoPhaseFramework(framework, design.dof, design.n_independent, self._seed)
+        return TwoPhaseFramework(
+            framework, self._coefficient_estimates().interval_dof, design.n_independent, self._seed
+        )

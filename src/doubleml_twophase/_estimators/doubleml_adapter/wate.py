@@ -52,6 +52,9 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         For a censored outcome: the time by which risks are compared. ``ml_g`` then models the event's hazard.
     ml_c : "auto", classifier or list of those, optional
         The model of the hazard of censoring. By default, the same as ``ml_g``.
+    bias_allowance : bool
+        Widen the standard errors of "auto" for the bias that its shrinkage may leave, by a factor of 1.41 at most.
+        With False they are those of sampling alone. ``diagnostics.standard_errors`` shows both.
     """
 
     _target = ArmMeans()
@@ -77,6 +80,7 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         missing: str | None = None,
         horizon: Any = None,
         ml_c: Any = None,
+        bias_allowance: bool = True,
     ) -> None:
         self._slots = {"ml_g0": (1, [0]), "ml_g1": (1, [1]), "ml_m": (0, [1])}
         self._set_up(locals())

@@ -1,0 +1,75 @@
+"""The errors that shrinkage may have left in the built-in model's predictions of the treatment and the outcome.
+
+An effect's bias is about a weighted mean of their product. Every array has the units on its last axis.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._columns.covariates import Covariates
+from .._common import Array
+from .builtin import BuiltIn
+
+_STEP = 1e-6  # Of an index, for a derivative.
+
+
+class Shortfall(NamedTuple):
+    """The predictions have a row for each arm, or a single one."""
+
+    of_treatment: Array  # (n_treatment_rows, n_units)
+    of_outcome: Array  # (n_outcome_rows, n_units)
+    shared_noise: Array  # (n_treatment_rows, n_outcome_rows, n_units) the part of their product that is only noise
+
+    @classmethod
+    def of(cls, treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, exposure: Array | None) -> "Shortfall":
+        """The outcome is predicted at the predicted ``exposure``, so it inherits that one's error."""
+        of_treatment = _predictions(treatment, covariates, None, True) - _predictions(
+            treatment, covariates, None, False
+        )
+        moved = None if exposure is None else exposure + of_treatment[0]
+        of_outcome = _predictions(outcome, covariates, moved, True) - _predictions(outcome, covariates, exposure, False)
+        return cls(of_treatment, of_outcome, shared_noise(treatment, outcome, covariates, exposure))
+
+
+def _predictions(model: BuiltIn, covariates: Covariates, exposure: Array | None, shrunk_again: bool) -> Array:
+    coefs = [fit.coef - fit.shortfall(fit.coef) if shrunk_again else fit.coef for _, fit in model.fits]
+    return model.predict_rows(lambda designs: _indexes(coefs, designs), covariates, exposure)
+
+
+def _indexes(coefs: Sequence[Array], designs: Sequence[Array]) -> Array:
+    return np.array([coef @ design for coef, design in zip(coefs, designs, strict=True)])
+
+
+def _mean_slopes(model: BuiltIn, designs: Sequence[Array], at: Array | None) -> Array:
+    """The derivatives of the model's predictions in each response's index, as (n_responses, n_rows, n_units)."""
+    indexes = _indexes([fit.coef for _, fit in model.fits], designs)
+    as_rows = model.problem.regression.as_rows
+    steps = _STEP * np.eye(len(indexes))[:, :, None]
+    changes = [as_rows(model.means(indexes + step, at)) - as_rows(model.means(indexes - step, at)) for step in steps]
+    return np.asarray(np.array(changes) / (2 * _STEP))
+
+
+def shared_noise(treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
+    """sum_j e_j(x) f_j(x), where e_j and f_j are what training unit j alone adds to the two models' errors.
+
+    Under sampling on the outcome, a unit's weighted residuals in the two models go together. That adds this sum to
+    the product of the errors, whatever the confounding. With clusters, j is a cluster.
+    """
+    ((_, outcome_fit),) = outcome.fits
+    (outcome_shifts,) = outcome.shifts
+    # For each of the treatment's responses: sum_j of the outer product of j's parts in the two shortfalls.
+    covariances = [
+        fit.shortfall(outcome_fit.shortfall(outcome_shifts.T @ shifts).T)
+        for (_, fit), shifts in zip(treatment.fits, treatment.shifts, strict=True)
+    ]
+    ((_, treatment_designs),) = treatment.designs_by_row(covariates, None)
+    treatment_slopes = _mean_slopes(treatment, treatment_designs, None)
+    by_outcome_row = []
+    for at, (design,) in outcome.designs_by_row(covariates, exposure):
+        pairs = zip(treatment_designs, covariances, strict=True)
+        of_indexes = np.array([np.einsum("ti,ti->i", terms, covariance @ design) for terms, covariance in pairs])
+        outcome_slope = _mean_slopes(outcome, [design], at)[0, 0]
+        by_outcome_row.append(np.einsum("rki,ri->ki", treatment_slopes, of_indexes) * outcome_slope)
+    return np.stack(by_outcome_row, axis=1)
