@@ -208,8 +208,9 @@ def test_a_learner_whose_result_hangs_on_the_seed_says_so(census):
     assert not any("hangs on its seed" in str(warning) for warning in pooled.warnings)
 
 
-@pytest.mark.parametrize(("learner", "hangs"), [(DecisionTreeClassifier(min_samples_leaf=4), True), (LOGIT, False)])
-def test_the_noise_of_a_hazards_learner_is_seen(learner, hangs):
+@pytest.mark.parametrize(("learner", "hangs"), [(DecisionTreeClassifier(min_samples_leaf=10), True), (LOGIT, False)])
+def test_the_noise_of_a_hazards_learner_is_seen(learner, hangs, monkeypatch):
+    monkeypatch.setattr(review, "_TOLERATED_SEED_NOISE", 0.25)
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(600, 3)), rng.integers(2, size=600)
     onset, leaves = rng.exponential(size=600) / np.exp(x[:, 0]), rng.exponential(2, 600)

@@ -1,6 +1,7 @@
 """What a regression takes and gives, and how it refuses the rest."""
 
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -289,3 +290,17 @@ def test_figures_show_the_tables():
     ax = diagnostics.plot_margins(table)
     np.testing.assert_allclose(ax.lines[1].get_ydata(), table.xs("b", level="g")["estimate"].sort_index())
     assert len(diagnostics.plot_margins(model.margins({"g": ["a", "b"]})).lines[0].get_ydata()) == 2
+
+
+@pytest.mark.parametrize(("n_strata", "is_biased"), [(1, False), (12, True)])
+def test_risk_sets_with_few_sampled_units_are_warned_of(n_strata, is_biased):
+    rng, n = np.random.default_rng(0), 8000
+    w, entry = rng.standard_normal(n), rng.uniform(40, 70, n)
+    onset = rng.exponential(120, n) / np.exp(0.7 * w)
+    q = np.where(onset < 6, 1, 0.05)
+    sampled = rng.random(n) < q
+    frame = pd.DataFrame({"age": entry + np.minimum(onset, 6), "w": np.where(sampled, w, np.nan), "entry": entry})
+    columns = {"event": onset < 6, "entry": "entry", "baseline_strata": "site", "sampled": sampled, "sampling_prob": q}
+    with warnings.catch_warnings(action="ignore"):
+        model = TwoPhaseCox("age ~ w").fit(frame.assign(site=np.arange(n) % n_strata), **columns)
+    assert any("at risk at each event" in str(warning) for warning in model.warnings) == is_biased

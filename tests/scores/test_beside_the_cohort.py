@@ -180,3 +180,21 @@ def test_a_costly_treatments_effect_is_not_shrunk_by_many_cheap_codes():
         effect = TwoPhaseWATE(enrichment="learned", random_state=0).fit(y, np.where(sampled, t, np.nan), **columns)
         errors.append((effect.ate() - 2) / effect.ate_inference().stderr_mean)
     assert abs(np.mean(errors)) < 0.7
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+def test_an_outcome_beyond_the_sampled_range_does_not_pull_the_slope_of_a_costly_exposure():
+    """An unmeasured unit lies far out on the same line as the rest, where its exposure cannot be imputed."""
+    rng, n = np.random.default_rng(0), 4000
+    age = rng.standard_normal(n)
+    exposure = np.exp(0.3 * age + 0.7 * rng.standard_normal(n))
+    sampled = (rng.random(n) < 0.1) & (np.arange(n) > 0)
+    noise, misreading = rng.standard_normal(n), rng.lognormal(0, 0.3, n)
+    slopes = []
+    for first in (10, 100):
+        exposure[0] = first
+        columns = {"phase1": age, "auxiliary": pd.DataFrame({"proxy": exposure * misreading}), "sampled": sampled}
+        model = TwoPhasePLR(enrichment="learned", random_state=0)
+        model.fit(1.5 * exposure + age + noise, np.where(sampled, exposure, np.nan), **columns, sampling_prob=0.1)
+        slopes.append(model.ate_inference())
+    assert abs(slopes[1].mean_point - slopes[0].mean_point) < 0.5 * slopes[0].stderr_mean

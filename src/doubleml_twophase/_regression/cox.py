@@ -81,6 +81,16 @@ class _CoxState(State):
             return self
         return _CoxState(self.family, self.rows.take(is_kept), self.weight[is_kept], self.coef)
 
+    def score_bias(self, q: Array) -> Array:
+        """A risk set's mean is a ratio of two weighted sums, which is biased where few sampled units are at risk.
+
+        To second order the score is off by sum_events w sum_{at risk} (1 - q) (w exp(eta))^2 (x - mean) / S0^2.
+        """
+        without_events = replace(self.rows, y=np.zeros(len(q)))
+        integrals = -self._integral(with_intercept(self.means) / self.total[:, None], without_events)
+        distances = self.rows.x * integrals[:, :1] - integrals[:, 1:]
+        return np.asarray(((1 - q) * self.weight**2 * self._risk(self.rows)) @ distances)
+
     def _risk(self, rows: Rows) -> Array:
         return np.asarray(np.exp(rows.x @ self.coef - self.shift))
 

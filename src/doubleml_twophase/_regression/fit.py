@@ -26,6 +26,8 @@ from .solver import Family, Rows, Solver, State
 from .terms import Terms
 from .weighting import Raked, by_design
 
+_TOLERATED_BIAS = 0.4  # In standard errors. The formula understates a large bias, so this is about half of one.
+
 
 @dataclass(frozen=True)
 class TableFit:
@@ -118,7 +120,25 @@ def fit_table(
         state, raked, information = learned_solution(sample, terms, solver, pilot=state)
         fit = TableFit(sample, family, terms, rows, state, raked.weight / sample.n, raked, information)
     _ = fit.coefficients  # Solved now, so that the model keeps any warning about them.
+    _warn_of_small_risk_sets(fit)
     return fit
+
+
+def _warn_of_small_risk_sets(fit: TableFit) -> None:
+    design = fit.sample.design
+    # Matched sets that were drawn whole are complete, however small.
+    if design.drew_whole_clusters:
+        return
+    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(design.q))
+    relative = np.abs(bias) / np.maximum(fit.coefficients.se, 1e-300)
+    if relative.max() > _TOLERATED_BIAS:
+        warn(
+            "So few sampled units are at risk at each event that the coefficient of "
+            f"{fit.terms.names[relative.argmax()]!r} is biased, by {relative.max():.1f} standard errors or more. So "
+            "are the risks. Use fewer baseline strata, or time since entry with age as a term, or measure more "
+            "controls.",
+            SamplingWarning,
+        )
 
 
 def check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:

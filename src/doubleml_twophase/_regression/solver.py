@@ -52,6 +52,10 @@ class State(ABC):
         """At the same coefficients, with whatever else it takes from the fitted units taken from these alone."""
         return self
 
+    def score_bias(self, q: Array) -> Array:
+        """The mean error (n_terms,) of the weighted score, from drawing the fitted units with the chances ``q``."""
+        return np.zeros(len(self.coef))
+
     def expected(self, rows: Rows) -> Array:
         """What the terms say of the outcome, on a scale that a proxy of it might have."""
         return np.asarray(rows.x @ self.coef)

@@ -53,26 +53,10 @@ class Influence:
         excess = design.survey_weight(design.rows) * (self.enriched[design.rows] - self.full_data)
         x = np.divide(excess, 1 - design.q, out=np.zeros(design.m), where=design.q < 1 - 1e-6)
         added = x @ excess
-        if design.clusters is not None and drew_whole_clusters(design):
+        if design.clusters is not None and design.drew_whole_clusters:
             cluster = design.clusters[design.rows]
-            added += (x * (1 - _drawn(design)[1])) @ (np.bincount(cluster, x)[cluster] - x)
+            added += (x * (1 - design.draw_probability)) @ (np.bincount(cluster, x)[cluster] - x)
         return float(added / design.n**2 / design.covariance(self.enriched[None]).item())
-
-
-def _drawn(design: Design) -> tuple[Array, Array]:
-    """Who in phase 1 was drawn, whether or not they responded, and each sampled unit's chance of that."""
-    if (invitation := design.invitation) is None:
-        return design.sampled, design.q
-    return invitation.invited, invitation.q[design.rows]
-
-
-def drew_whole_clusters(design: Design) -> bool:
-    """Whether each cluster was drawn in full or not at all, and not by the luck of a few small ones."""
-    if design.clusters is None:
-        return False
-    cluster, chosen = design.clusters[design.counted], _drawn(design)[0][design.counted]
-    sizes, drawn = np.bincount(cluster), np.bincount(cluster, chosen)
-    return bool(np.all((drawn == 0) | (drawn == sizes)) and not chosen.all() and (drawn > 1).sum() > 1)
 
 
 def by_effect(fit: AnyFit, estimands: Sequence[Any]) -> list[list[Influence]]:

@@ -190,6 +190,22 @@ class Design:
         return None
 
     @property
+    def draw_probability(self) -> Array:
+        """Each sampled unit's chance of being drawn, whether or not it would respond."""
+        return self.q if self.invitation is None else self.invitation.q[self.rows]
+
+    @cached_property
+    def drew_whole_clusters(self) -> bool:
+        """Whether each cluster was drawn in full or not at all, and not by the luck of a few small ones."""
+        if self.clusters is None:
+            return False
+        is_drawn = (self.sampled if self.invitation is None else self.invitation.invited)[self.counted]
+        cluster = self.clusters[self.counted]
+        n_drawn = np.bincount(cluster, is_drawn)
+        is_whole = (n_drawn == 0) | (n_drawn == np.bincount(cluster))
+        return bool(is_whole.all() and not is_drawn.all() and (n_drawn > 1).sum() > 1)
+
+    @property
     def n_independent(self) -> int:
         return self.n
 

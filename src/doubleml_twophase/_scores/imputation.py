@@ -7,6 +7,7 @@ if that is costly too, over the arm. One imputation thus serves every estimand.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -144,9 +145,20 @@ class Imputation:
         given = self._given(self.indexes.by_fold[fold], chances, self.sampled_rows, np.array([fold]))
         return self._over_arms(function, given)
 
+    @cached_property
+    def _outcome_range(self) -> Array:
+        """The least and the greatest among each fold's training units, as (2, n_folds)."""
+        assert self.outcome is not None
+        sampled = self.outcome[self.sampled_rows]
+        return np.transpose([(sampled[training].min(), sampled[training].max()) for training in self.folds.training])
+
     def _given(self, indexes: Array, chances: Array | None, rows: Array | slice, folds: Array) -> _Given:
         treatment = None if self.treatment is None else self.treatment[rows]
         outcome = None if self.outcome is None else self.outcome[rows]
+        if outcome is not None and self.layout.has_exposure:
+            # The imputed exposure is flat beyond the outcomes that it was learnt from. Were the outcome to go on, the
+            # two would make a large residual that no sampled unit shows.
+            outcome = np.clip(outcome, *self._outcome_range.take(folds, axis=-1))
         errors, pi_range = self.errors.take(folds, axis=-1), self.pi_range.take(folds, axis=-1)
         return _Given(indexes, chances, treatment, outcome, errors, pi_range)
 

@@ -190,11 +190,17 @@ class LearnedEnrichment(Enrichment):
         return enriched
 
     def _slope(self, target: Target, fold: int, units: Units) -> float:
-        """Of the ATE's f on f~ within strata, among a fold's training units. Each counts by the variance it adds."""
+        """Of the ATE's f = N - theta D on f~ within strata, among a fold's training units.
+
+        Each counts by the variance that it adds. N alone would not do: most of it may be theta D, which cancels.
+        """
+        numerators, denominators = target.terms(units, ATE)
+        weight = self.design.weight * self._folds.training[fold]
+        theta = (numerators @ weight) / np.maximum(denominators @ weight, 1e-300)
 
         def effects(some: Units) -> Array:
-            numerators = np.split(target.stacked([ATE], some), 2)[0]
-            return np.asarray(target.contrasts(len(numerators)) @ numerators)
+            numerator, denominator = target.terms(some, ATE)
+            return np.asarray(target.contrasts(len(theta)) @ (numerator - theta[:, None] * denominator))
 
         actual = self._means.centred(effects(units), fold)
         imputed = self._means.centred(self.imputation.expected_in_fold(effects, fold), fold)

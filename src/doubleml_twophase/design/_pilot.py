@@ -29,7 +29,7 @@ _OFFSET = 0.25
 
 
 def warn_of_whole_clusters(fit: AnyFit) -> None:
-    if variance.drew_whole_clusters(fit.sample.design):
+    if fit.sample.design.drew_whole_clusters:
         warn(
             "This fit's phase 2 holds whole clusters, but these figures are for units that are drawn one by one. Whole "
             "clusters give less precision for as many units; variance_split shows what they gave here.",
