@@ -166,3 +166,13 @@ def test_too_many_columns_are_refused_before_any_fit():
     data = {"Y": rng.random(60), "T": np.arange(60) % 2, "phase2": rng.random((60, 2001)), "sampled": np.ones(60)}
     with pytest.raises(ValueError, match=r"at most 2,000 columns.*2,001"):
         TwoPhaseWATE(NeverFitted(), "auto").fit(**data, sampling_prob=np.ones(60))
+
+
+def test_terms_are_chosen_on_both_members_of_matched_pairs(monkeypatch):
+    """Only the second row of each pair has a curve, so every other row would never show it."""
+    monkeypatch.setattr("doubleml_twophase._models.builtin.MOST_ROWS_TO_CHOOSE", 1001)
+    rng, is_second = np.random.default_rng(0), np.arange(2001) % 2
+    x = rng.standard_normal(2001)
+    y = is_second * x**2 + 0.1 * rng.standard_normal(2001)
+    found = predictions(np.column_stack([x, is_second]), y, np.array([[0.0, 1], [1.5, 1]]))
+    assert found == pytest.approx([0, 2.25], abs=0.15)

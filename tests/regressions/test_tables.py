@@ -292,12 +292,13 @@ def test_figures_show_the_tables():
     assert len(diagnostics.plot_margins(model.margins({"g": ["a", "b"]})).lines[0].get_ydata()) == 2
 
 
-@pytest.mark.parametrize(("n_strata", "is_biased"), [(1, False), (12, True)])
-def test_risk_sets_with_few_sampled_units_are_warned_of(n_strata, is_biased):
+@pytest.mark.parametrize(("n_strata", "of_cases", "is_biased"), [(1, 1, False), (12, 1, True), (12, 0.2, False)])
+def test_risk_sets_with_few_sampled_units_are_warned_of(n_strata, of_cases, is_biased):
+    """A sample that ignores the outcome is a cohort of its own, and has no such bias."""
     rng, n = np.random.default_rng(0), 8000
     w, entry = rng.standard_normal(n), rng.uniform(40, 70, n)
     onset = rng.exponential(120, n) / np.exp(0.7 * w)
-    q = np.where(onset < 6, 1, 0.05)
+    q = np.where(onset < 6, 1, 0.05) if of_cases == 1 else np.full(n, of_cases)
     sampled = rng.random(n) < q
     frame = pd.DataFrame({"age": entry + np.minimum(onset, 6), "w": np.where(sampled, w, np.nan), "entry": entry})
     columns = {"event": onset < 6, "entry": "entry", "baseline_strata": "site", "sampled": sampled, "sampling_prob": q}

@@ -197,4 +197,5 @@ def test_an_outcome_beyond_the_sampled_range_does_not_pull_the_slope_of_a_costly
         model = TwoPhasePLR(enrichment="learned", random_state=0)
         model.fit(1.5 * exposure + age + noise, np.where(sampled, exposure, np.nan), **columns, sampling_prob=0.1)
         slopes.append(model.ate_inference())
+    assert any("has a long tail" in str(warning) for warning in model.warnings)
     assert abs(slopes[1].mean_point - slopes[0].mean_point) < 0.5 * slopes[0].stderr_mean

@@ -70,6 +70,7 @@ def test_a_few_exposed_units_give_about_welchs_degrees_of_freedom(n_exposed):
     model = TwoPhaseGLM("y ~ t").fit(frame, sampling_prob=1)
     table = model.summary()
     assert critical_value(table) == pytest.approx([1.96, student(n_exposed)], rel=0.01)
+    assert "rest on few units or events, and use t with as few as" in str(model)
     assert model.wald_test("t")["p_value"] == pytest.approx(table["p_value"]["t"])
 
 
@@ -103,6 +104,15 @@ def test_controls_of_a_case_cohort_study_can_hold_no_event():
     case = place < 100 + 50 * arm
     design = {"sampled": case | (place >= 9_900), "strata": pd.DataFrame({"arm": arm, "case": case})}
     assert not ParametricTwoPhaseWATE().fit(case, arm, **design).warnings
+
+
+def test_a_rare_exposure_that_is_measured_in_full_has_the_cohorts_interval():
+    """Only the unexposed are subsampled, by their outcome, so phase 2 adds no error to a crude difference."""
+    exposed, place = np.arange(4090) < 90, np.arange(4090)
+    y = np.where(exposed, place < 45, place < 890)
+    design = {"sampled": (place < 190) | (place >= 3990), "strata": pd.DataFrame({"exposed": exposed, "y": y})}
+    census = ParametricTwoPhaseWATE().fit(y, exposed, sampling_prob=1)
+    assert ParametricTwoPhaseWATE().fit(y, exposed, **design).ate_interval() == pytest.approx(census.ate_interval())
 
 
 def test_each_arm_is_judged_when_its_mean_is_asked_for():

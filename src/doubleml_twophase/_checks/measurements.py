@@ -12,9 +12,7 @@ from .missing_codes import find_missing_codes
 _MOST_NUMBERED_LEVELS = 20
 _MOST_NUMBERED_SITES = 100
 _RARE_SHARE = 0.1
-# In times the range of the rest. Three values of a log-normal column with an SD of 3 pass it once in some thousands.
-_GAP_OF_OTHER_UNITS = 10
-_FEWEST_IN_OTHER_UNITS = 3
+_FEWEST_IN_OTHER_UNITS = 5
 _MOST_ROWS_SORTED = 50_000
 
 
@@ -76,7 +74,7 @@ def _check_units(label: str, values: Array) -> None:
     ordered = np.sort(spaced[~np.isnan(spaced)])
     if len(ordered) < 2:
         return
-    below, above = count_wild(ordered, _GAP_OF_OTHER_UNITS)
+    below, above = count_wild(ordered)
     if max(below, above) < _FEWEST_IN_OTHER_UNITS:
         return
     low, high = ordered[below], ordered[-1 - above]

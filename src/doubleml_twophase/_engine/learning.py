@@ -88,8 +88,10 @@ class Learning:
         )
 
     def describe(self, training: Training) -> str | None:
-        """What the built-in model left out, where that need not be the folds that were asked for."""
-        if not any(library.has_built_in for library in self.libraries) or training.whole is None or training.count == 1:
+        """What the models left out, where that need not be the folds that were asked for."""
+        if training.count == 1:
+            return "Nothing is cross-fitted: the models predict for the units that they were fitted to"
+        if not any(library.has_built_in for library in self.libraries) or training.whole is None:
             return None
         if training.serves_enrichment:
             return f"The built-in model is cross-fitted on {training.count} folds"

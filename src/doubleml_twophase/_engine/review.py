@@ -18,10 +18,10 @@ from .._targets.estimands import ATE, Estimand
 from .._targets.target import Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
 
-_SMALL_EFFECTIVE_SIZE = 80
+_SMALL_EFFECTIVE_SIZE = 80  # With fewer, the built-in model can learn little beyond a few lines.
 # A bias of half a standard error takes a 95% interval down to 92%.
 _TOLERATED_BIAS = 0.5
-_CONTRADICTION_Z = 1.5
+_CONTRADICTION_Z = 1.5  # Low, since the comparison favours the model and the effect must move too.
 # Five seeds then span about a standard error. Less noise leaves an interval's coverage as it is.
 _TOLERATED_SEED_NOISE = 0.4
 _MOST_UNITS_COMPARED = 2_000  # They tell the noise of the seed as well as a whole census would.
@@ -68,6 +68,7 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
 
 
 def _may_be_biased(fit: Fit, baseline: Baseline, units: Units) -> bool:
+    """For learners with a poor loss. That is a reason for doubt already, so half the usual bias suffices."""
     bias = _bias_by_baseline(fit, baseline, units, fit.own)
     return bool(np.any(np.abs(bias) > _tolerated_bias(fit, baseline) / 2 * fit.quiet_effects([fit.own]).se))
 
@@ -85,27 +86,43 @@ def _tolerated_bias(fit: Fit, baseline: Baseline) -> float:
 
 
 def compared_units(sample: TwoPhaseSample) -> Array:
-    """The sampled units for which every fold's models predict. Stratum means need all, but a census has none."""
+    """The sampled units for which every fold's models predict.
+
+    Stratum means are taken over all of them. A census needs no such means, so there they only tell the seed's noise.
+    """
     if not sample.design.is_census or sample.m <= _MOST_UNITS_COMPARED:
         return np.ones(sample.m, dtype=bool)
     return np.asarray(generator(0, Stream.CHECK).permutation(sample.m) < _MOST_UNITS_COMPARED)
 
 
+def seed_noise(held_out: Array, by_fold: Array) -> Array:
+    """About the SD of some sums over other draws of the folds, from how far the folds' models disagree on each unit.
+
+    ``held_out`` (n_sums, m) are the units' terms, and ``by_fold`` (n_folds, n_sums, m) those by every fold's models.
+    The models that saw a unit are tied to it, so their variance around their mean is too small. The model that did not
+    differs from that mean by more than noise. The result is the geometric mean of the two SDs.
+    """
+    n_saw = len(by_fold) - 1
+    mean_of_saw = (by_fold.sum(axis=0) - held_out) / n_saw
+    squares_of_saw = np.square(by_fold).sum(axis=0) - held_out**2 - n_saw * mean_of_saw**2
+    too_small = np.maximum(squares_of_saw, 0).sum(axis=1) / (n_saw - 1)
+    too_large = np.square(held_out - mean_of_saw).sum(axis=1)
+    return np.asarray((too_small * too_large) ** 0.25)
+
+
 def review_seed(fit: Fit, by_fold: Sequence[Units]) -> None:
-    """Tell roughly each effect's SD over other folds, from how far the folds' models disagree about each unit."""
-    score, estimand = fit.scores[0], fit.own
-    standard_errors = fit.quiet_effects([estimand]).se
-    if (count := len(by_fold) - 1) < 2:
+    """``by_fold`` has the units with each fold's predictions. A variance needs two folds that saw a unit."""
+    if len(by_fold) < 3:
         return
+    score, estimand = fit.scores[0], fit.own
     numerators, denominators = (terms @ fit.sample.weight for terms in fit.target.terms(score.units, estimand))
-    moment, contrasts = score.moment([estimand], numerators / denominators), fit.target.contrasts(len(numerators))
-    own, *terms = (contrasts / denominators @ moment(units) * fit.sample.weight for units in (score.units, *by_fold))
-    others = (sum(terms) - own) / count
-    # The models that saw a unit are tied to it, and agree too well. The one that did not differs by more than noise.
-    too_little = np.maximum(np.square(terms).sum(axis=0) - own**2 - count * others**2, 0).sum(axis=1) / (count - 1)
-    spread = (too_little * ((own - others) ** 2).sum(axis=1)) ** 0.25
-    spread /= np.sqrt(len(fit.scores) * compared_units(fit.sample).mean())
-    if (noise := np.max(spread / np.maximum(standard_errors, 1e-300))) > _TOLERATED_SEED_NOISE:
+    moment = score.moment([estimand], numerators / denominators)
+    to_effects = fit.target.contrasts(len(numerators)) / denominators
+    terms = np.array([to_effects @ moment(units) * fit.sample.weight for units in (score.units, *by_fold)])
+    spread = seed_noise(terms[0], terms[1:]) / np.sqrt(len(fit.scores) * compared_units(fit.sample).mean())
+    noise = np.max(spread / np.maximum(fit.quiet_effects([estimand]).se, 1e-300))
+    if noise > _TOLERATED_SEED_NOISE:
+        # Enough repetitions for half of the tolerated noise, since the figure is rough.
         wanted = int(np.ceil(len(fit.scores) * (2 * noise / _TOLERATED_SEED_NOISE) ** 2))
         warn(
             f"The result hangs on its seed: other folds would move the {estimand.name} by roughly {noise:.1f} standard "

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns.covariates import Covariates
-from .._common import CHUNK_ROWS, Array, chunks, without_caches
+from .._common import CHUNK_ROWS, Array, Stream, chunks, generator, without_caches
 from .._parallel import one_thread
 from .._sample.regression import Regression
 from .factors import Encoder
@@ -46,8 +46,8 @@ class Standardisation(NamedTuple):
 class Problem:
     """A regression as the ridge takes it: one response or, for the chances of three or more arms, one for each.
 
-    The outcome is conditioned on each unit's arm, or linear in its exposure. Either has coefficients that are never
-    shrunk, so adding a multiple of the treatment to the outcome moves those alone.
+    The outcome is conditioned on each unit's arm, or linear in its exposure. Either has free coefficients, outside
+    the prior. So adding a multiple of the treatment to a continuous outcome moves those alone.
     """
 
     regression: Regression
@@ -253,7 +253,10 @@ class BuiltIn:
         for (_, fit), response, index in zip(self.fits, self.problem.responses(), indexes, strict=True):
             y, weights = response.ridge.y, response.ridge.weights
             precision = weights * (fit.precision.sum() / fit.weights.sum())
-            starts.append(replace(fit, y=y, weights=weights, precision=precision, index=index))
+            # A row has more cluster mates among all rows.
+            effects = 1 + (fit.design_effects - 1) * len(y) / len(fit.y)
+            start = replace(fit, y=y, weights=weights, precision=precision, index=index, design_effects=effects)
+            starts.append(replace(start, penalty=fit.penalty * effects / fit.design_effects))
         return self._with_ridges(starts, self.problem)
 
     def _with_ridges(self, ridges: Sequence[Ridge], problem: Problem) -> "BuiltIn":
@@ -283,7 +286,8 @@ def fit_together(
     groups = np.arange(n_rows) if groups is None else groups
     encoder = Encoder.of(covariates)
     problems = [Problem(regression, weights) for regression in regressions]
-    choosing = np.linspace(0, n_rows - 1, min(n_rows, MOST_ROWS_TO_CHOOSE)).astype(np.intp)
+    # At random, since every k-th row of a file of matched pairs would be of one arm.
+    choosing = np.sort(generator(0, Stream.CHECK).permutation(n_rows)[:MOST_ROWS_TO_CHOOSE])
     with one_thread():
         responses = [response for problem in problems for response in problem.responses(choosing)]
         clusters = None if covariates.clusters is None else pd.factorize(covariates.clusters[choosing])[0]

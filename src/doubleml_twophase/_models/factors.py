@@ -14,8 +14,7 @@ from .._common import Array
 from .levels import Pooling
 
 KNOT_QUANTILES = np.linspace(0.005, 0.995, 12)  # Where a curve bends: enough for smooth shapes.
-REACH = 2  # A factor is flat from so many SDs beyond the outer knots, so that no wild value is extrapolated.
-WILD_GAP = 3  # Values beyond a gap of so many times the range of the rest are treated as missing.
+REACH = 2  # Lines and curves are flat from so many SDs beyond the outer knots, so that no wild value is extrapolated.
 JUMP = 2  # Of a step or a yes/no column. An even split then has the variance 1, as a line has.
 CUT_QUANTILES = np.arange(2, 99) / 100  # Where a step may stand.
 LEAST_STEP_GAIN = 2 * np.log(100)  # The best of 100 useless places gains about this much chi-square.
@@ -33,7 +32,7 @@ class Shape(IntEnum):
 class Factor:
     """Piecewise linear in one encoded column. ``owner`` numbers the covariate that the column belongs to.
 
-    ``order`` is 1 for a line or a step, 2 for the smoothest curve, and so on.
+    ``order`` is 1 for a line or a step, 2 for the smoothest curve, and so on. The tails are a curve of order 1.
     """
 
     column: int
@@ -91,7 +90,7 @@ def usual_range(values: Array) -> tuple[float, float]:
     if len(values) < 2:
         return -np.inf, np.inf
     fewest, most = KNOT_QUANTILES[:2] * len(values)
-    below, above = count_wild(values, WILD_GAP)
+    below, above = count_wild(values)
     low = values[below - 1 : below + 1].mean() if fewest < below < most else -np.inf
     high = values[-above - 1 :][:2].mean() if fewest < above < most else np.inf
     return float(low), float(high)
@@ -172,6 +171,7 @@ def _factors_of_column(column: int, owner: int, values: Array, x: Array) -> list
         factors = [Factor(column, owner, Shape.LINE, 1, knots[[0, -1]], line[[0, -1]])]
         factors += [Factor(column, owner, Shape.CURVE, order, knots, curve) for order, curve in enumerate(curves, 2)]
     if (ends != knots[[0, -1]]).any():
+        # The distance counts by about its logarithm, so that a far value does not escape the penalty.
         low, high = np.arcsinh((ends - knots[[0, -1]]) / spread)
         points, first = np.unique([ends[0], knots[0], knots[-1], ends[1]], return_index=True)
         factors.append(Factor(column, owner, Shape.CURVE, 1, points, np.array([low, 0, 0, high])[first]))

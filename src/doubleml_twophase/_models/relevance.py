@@ -35,7 +35,7 @@ _N_KINDS = _TRIPLE + 1
 
 
 class Evidence(NamedTuple):
-    """What the data say of each term, given the other terms. Both arrays are (n_slots, n_terms)."""
+    """What the data say of each term, beyond the present fit. Both arrays are (n_slots, n_terms)."""
 
     information: Array  # s
     chi_square: Array  # u^2 / s, with u the score
@@ -94,7 +94,10 @@ def kinds_of(members: Array, pool: FactorPool) -> Array:
 
 
 def mean_log_variance(members: Array, pool: FactorPool) -> Array:
-    """Before the data speak: a kind's share is divided among its terms, and a factor of order d keeps 1 / d^2."""
+    """Before the data speak: a kind's share over the number of covariates, or of their pairs or triples.
+
+    A factor of order d keeps 1 / d^2 of that.
+    """
     count = pool.n_covariates
     n_possible = np.array([count] * len(Shape) + [max(comb(count, 2), 1), max(comb(count, 3), 1)])
     kind = kinds_of(members, pool)

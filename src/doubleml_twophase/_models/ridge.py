@@ -19,7 +19,7 @@ LEAST_SLOPE = 1e-6  # A row whose answer looks certain keeps some curvature, so 
 LEAST_SQUARED_ERROR = 1e-7  # A response that is fitted exactly keeps some noise, so that its precision is finite.
 LEAST_KEPT = 1e-4  # Of a term that the prior all but shuts off.
 MOST_LEVERAGE = 0.99  # A row that alone decides a term keeps a finite error.
-LIGHT_ROW = 0.1  # The quantile of the weights whose row counts as one yes/no answer at most.
+LIGHT_ROW = 0.1  # The row at this quantile of the weights counts as one yes/no answer at most. The least is noisy.
 _JITTER = 1e-12  # Of the Hessian's diagonal, for terms that repeat each other.
 _GROUP_JITTER = 1e-6  # A group that alone decides a term keeps a finite say.
 
@@ -59,7 +59,7 @@ class Ridge:
     penalty: Array  # (n_terms,)
     coef: Array  # (n_terms,)
     root: Array  # (n_terms, n_terms) the lower triangle R with R'R = H^-1
-    errors: Array  # (n_rows,) the residuals, were each row or cluster left out
+    errors: Array  # (n_rows,) the residuals, were each row left out, or each cluster that `fitted` was told of
     design_effects: Array | float = 1.0  # (n_terms,) how many times the likelihood counts the evidence for each term
 
     __getstate__ = without_caches
@@ -107,6 +107,7 @@ class Ridge:
         """H^-1 P b: what shrinkage would take off true coefficients b. ``coef`` is a vector, or has one in each column.
 
         b has the pattern of ``coef`` and the size that the prior expects: each entry over sqrt(1 - (H^-1 P)_kk).
+        That is because a fitted coefficient's mean square is its prior variance times this share.
         """
         kept = np.maximum(1 - self.variances * self.penalty, LEAST_KEPT)
         return self.solve((coef.T * (self.penalty / np.sqrt(kept))).T)

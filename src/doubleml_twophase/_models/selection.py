@@ -30,7 +30,10 @@ _LEAST_INFORMATION = 1e-9  # Of a term that is constant in its slot.
 
 @dataclass(frozen=True)
 class Budget:
-    """``n_paired`` factors are offered in pairs. ``easing`` multiplies the prior variances of an outcome's terms."""
+    """``n_paired`` factors are offered in pairs. ``easing`` multiplies the prior variances of an outcome's terms.
+
+    The counts are limits on the time alone. They give about as many triples as pairs.
+    """
 
     rounds: int
     n_paired: int
@@ -71,7 +74,7 @@ class Response:
 
     @cached_property
     def noise_variance(self) -> float:
-        """On the scale of the index: 1 for a standardised number, and 1 / (p (1 - p)) for log odds."""
+        """Before any term, on the scale of the index: 1 for a number, and 1 / (p (1 - p)) for log odds."""
         return float(1 / self.ridge.slopes[0])
 
     @property
@@ -194,7 +197,9 @@ class Contest:
     def evidence(self, offer: Offer) -> Evidence:
         """A new term x has the information sum c x^2 and the score sum s x, from the rows' curvatures and scores.
 
-        A present one, with the posterior variance V and the penalty P, has 1 / V - P and coef / V.
+        A present one, with the posterior variance V and the penalty P, has 1 / V - P and coef / V. A new term's
+        information is not net of the present terms, so one that repeats them has little chance.
+        The information and chi-square are then divided by how far the score's variance exceeds the information.
         """
         fit, shrunk, slots = self.present.fit, self.present.shrunk, self.response.slots
         information, score = np.zeros((2, len(slots), len(self.members)))

@@ -59,7 +59,8 @@ def shared_noise(treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, e
     """
     ((_, outcome_fit),) = outcome.fits
     (outcome_shifts,) = outcome.shifts
-    # For each of the treatment's responses: sum_j of the outer product of j's parts in the two shortfalls.
+    # For each of the treatment's responses: sum_j of the outer product of j's parts in the two shortfalls,
+    # as (n_treatment_terms, n_outcome_terms). A shortfall is linear, so it is applied to each side of the sum.
     covariances = [
         fit.shortfall(outcome_fit.shortfall(outcome_shifts.T @ shifts).T)
         for (_, fit), shifts in zip(treatment.fits, treatment.shifts, strict=True)

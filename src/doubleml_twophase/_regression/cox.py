@@ -8,14 +8,16 @@ import numpy as np
 from .._checks.follow_up import check_times
 from .._columns.endings import COMPETING
 from .._columns.follow_up import FollowUp, time_point
-from .._common import Array, group_sums
+from .._common import Array, Stream, generator, group_sums
 from .._models.glm import information, with_intercept
+from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .solver import Family, Rows, State
 
 # Times that agree to so many digits of the last one are ties, however they were computed.
 _DIGITS = 9
 # Stands for the expected events of a unit that is in no risk set, to keep a division finite.
+_SIGN_SETS = 4
 _TINY = 1e-12
 
 
@@ -81,15 +83,21 @@ class _CoxState(State):
             return self
         return _CoxState(self.family, self.rows.take(is_kept), self.weight[is_kept], self.coef)
 
-    def score_bias(self, q: Array) -> Array:
-        """A risk set's mean is a ratio of two weighted sums, which is biased where few sampled units are at risk.
+    def score_bias(self, design: Design) -> Array:
+        """A risk set's mean is a ratio of weighted sums, which is biased where few sampled units are at risk.
 
-        To second order the score is off by sum_events w sum_{at risk} (1 - q) (w exp(eta))^2 (x - mean) / S0^2.
+        Weights of W (1 +- sqrt(1 - q)) add as much noise again as the draw did. Over a set of signs and its opposite,
+        the score's first-order change cancels, and what is left is about its bias. The signs are a fixed rule.
         """
-        without_events = replace(self.rows, y=np.zeros(len(q)))
-        integrals = -self._integral(with_intercept(self.means) / self.total[:, None], without_events)
-        distances = self.rows.x * integrals[:, :1] - integrals[:, 1:]
-        return np.asarray(((1 - q) * self.weight**2 * self._risk(self.rows)) @ distances)
+        drawn = np.arange(design.m)
+        if design.clusters is not None and design.drew_whole_clusters:
+            drawn = np.unique(design.clusters[design.rows], return_inverse=True)[1]
+        signs = generator(0, Stream.CHECK).choice([-1, 1], (_SIGN_SETS, drawn.max() + 1))[:, drawn]
+        changes = signs * np.sqrt(1 - design.q)
+        scores = []
+        for weight in self.weight * (1 + np.vstack([changes, -changes])):
+            scores.append(weight @ _CoxState(self.family, self.rows, weight, self.coef).scores(self.rows))
+        return np.asarray(np.mean(scores, axis=0) - self.weight @ self.scores(self.rows))
 
     def _risk(self, rows: Rows) -> Array:
         return np.asarray(np.exp(rows.x @ self.coef - self.shift))

@@ -26,7 +26,7 @@ from .solver import Family, Rows, Solver, State
 from .terms import Terms
 from .weighting import Raked, by_design
 
-_TOLERATED_BIAS = 0.4  # In standard errors. The formula understates a large bias, so this is about half of one.
+_TOLERATED_BIAS = 0.5  # In standard errors. It takes a 95% interval down to 92%.
 
 
 @dataclass(frozen=True)
@@ -126,10 +126,9 @@ def fit_table(
 
 def _warn_of_small_risk_sets(fit: TableFit) -> None:
     design = fit.sample.design
-    # Matched sets that were drawn whole are complete, however small.
-    if design.drew_whole_clusters:
+    if design.is_census:
         return
-    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(design.q))
+    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(design))
     relative = np.abs(bias) / np.maximum(fit.coefficients.se, 1e-300)
     if relative.max() > _TOLERATED_BIAS:
         warn(

@@ -34,10 +34,12 @@ class LearnedSolution(NamedTuple):
 def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot: State) -> LearnedSolution:
     """Impute the scores at the ``pilot`` estimate, rake on them, and solve.
 
-    The pilot has phase 2's error, which a small sample passes on to the result. So the result becomes the next pilot.
+    The pilot has phase 2's error, which a small sample passes on to the result. So the result becomes the next pilot,
+    until it has settled or the passes are used up. Any pilot gives a consistent estimate.
     """
     design, rows = sample.design, solver.rows
     imputer = ScoreImputer(sample, terms, rows, table_folds(sample, rows), pilot)
+    # Raking on the phase-1 columns too protects against errors of estimated probabilities.
     columns = Scaler.of(known_covariates(sample))(slice(None)) if design.is_estimated else np.empty((sample.n, 0))
     for _ in range(_MOST_PASSES):
         expected_scores, information_roots = imputer.imputed(pilot)
@@ -58,7 +60,7 @@ def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot
 
 
 def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
-    """A table has no seed, so the rows' own values deal them to folds."""
+    """A table has no seed, so the rows take turns in the order of their distance from the columns' means."""
     counted = sample.design.counted
     position = np.zeros(sample.n)
     position[counted] = distance_from_centre(design_covariates(sample).take(counted))
@@ -69,7 +71,8 @@ def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
 def cohort_information(sampled: Array, roots: Array, unrepresented: Array) -> Array:
     """J + sum (w - delta W) c c' / n: the ``sampled`` information J, less the chance error that phase 1 shows in it.
 
-    ``roots`` are the imputed c, as (n_terms, n), and ``unrepresented`` is (w - delta W) / n.
+    ``roots`` are the imputed c, as (n_terms, n). ``unrepresented`` is (w - delta W) / n: each unit's survey weight w,
+    less its raked weight W if it was sampled. In no direction may the result differ from J by more than a set factor.
     """
     whitening = inverse_root(sampled)
     change = whitening @ (roots * unrepresented) @ roots.T @ whitening.T

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._common import Array
 from .._models.glm import solve
+from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 
 _MOST_STEPS = 25
@@ -52,8 +53,8 @@ class State(ABC):
         """At the same coefficients, with whatever else it takes from the fitted units taken from these alone."""
         return self
 
-    def score_bias(self, q: Array) -> Array:
-        """The mean error (n_terms,) of the weighted score, from drawing the fitted units with the chances ``q``."""
+    def score_bias(self, design: Design) -> Array:
+        """The mean error (n_terms,) of the weighted score, over draws of phase 2. A sum over units has none."""
         return np.zeros(len(self.coef))
 
     def expected(self, rows: Rows) -> Array:

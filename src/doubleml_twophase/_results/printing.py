@@ -14,7 +14,8 @@ from .._scores.fit import Fit
 from .._warnings import FEWEST_UNITS, WITHHELD, Result, TwoPhaseWarning, distinct, silenced
 from .fitted import AnyFit, Recorded, any_fit_of
 
-_NOTICEABLE_STRETCH = 1.1
+_NOTICEABLE_WIDENING = 0.1
+_NOTICEABLE_DOF = 100  # With more, Student's interval is within about 1% of the normal one.
 
 
 def small_arms(sample: TwoPhaseSample) -> Array:
@@ -45,14 +46,18 @@ def facts(fit: AnyFit, safe: bool = True) -> list[str]:
 
 
 def method_facts(fit: AnyFit) -> list[str]:
-    """What the built-in model left out, and whether its allowance for bias has noticeably widened an interval."""
-    if not isinstance(fit, Fit):
-        return []
-    lines = [fit.resampling] if fit.resampling else []
-    stretch = np.median(fit.quiet_effects(list(fit.standard_errors())).stretch, axis=0).max()
-    if stretch > _NOTICEABLE_STRETCH:
+    """What the models left out, and what has noticeably widened the intervals of the usual estimands."""
+    if isinstance(fit, Fit):
+        estimates = fit.quiet_effects(list(fit.standard_errors()))
+        lines = [fit.resampling] if fit.resampling else []
+    else:
+        estimates, lines = fit.coefficients, []
+    added = np.median(estimates.stretch, axis=0).max() - 1
+    if added > _NOTICEABLE_WIDENING:
+        lines.append(f"An allowance for bias adds up to {added:.0%} to a standard error (diagnostics.standard_errors)")
+    if (fewest := np.min(estimates.support_dof)) < min(np.min(estimates.dof), _NOTICEABLE_DOF):
         lines.append(
-            f"An allowance for bias adds up to {stretch - 1:.0%} to a standard error (diagnostics.standard_errors)"
+            f"Some intervals rest on few units or events, and use t with as few as {fewest:.0f} degrees of freedom"
         )
     return lines
 

@@ -12,6 +12,7 @@ from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
 
 # The fits show only part of how far the two models' errors go together, and nothing of shapes beyond their terms.
+# With the bound, factors from 2 to 4.5 give about the same interval score.
 BIAS_OVER_SHOWN = 3.0
 
 
@@ -34,7 +35,8 @@ def bias_of_terms(
 ) -> Array:
     """What these errors of the treatment's and the outcome's predictions add to the mean of each unit's terms.
 
-    The rows are those of `Target.stacked`: each ratio's numerator, then its denominator. ``noise`` is taken off the
+    Each of ``errors`` is (n_rows, m), as its predictions are. The rows of the result are those of `Target.stacked`:
+    each ratio's numerator, then its denominator. ``noise`` (n_treatment_rows, n_outcome_rows, m) is taken off the
     product of the treatment's errors and the outcome's.
     """
     of_treatment, of_outcome = errors

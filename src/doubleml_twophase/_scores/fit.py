@@ -23,10 +23,12 @@ from .._warnings import TwoPhaseWarning, release, silenced
 from .enrichment import Enrichment
 from .inference import Estimates, text_index
 from .information import Support, support_of_effects
+from .learned import LearnedEnrichment
 from .plausibility import (
     warn_if_out_of_range,
     warn_of_extreme_propensities,
     warn_of_few_comparisons,
+    warn_of_heavy_tailed_imputation,
     warn_of_little_variation,
 )
 from .score import Jackknife, Score
@@ -201,6 +203,8 @@ class Fit:
         pi = np.array([score.units.pi for score in self.scores])
         if self.sample.is_continuous:
             warn_of_little_variation(self.sample, pi[:, 0])
+            if self.sample.has_costly_treatment and isinstance(self.enrichment, LearnedEnrichment):
+                warn_of_heavy_tailed_imputation(self.sample, pi[:, 0])
         else:
             # The ATO gives next to no weight to extreme scores.
             with self.warning_of([estimand for estimand in (self.own, *self.estimands(None)) if estimand != ATO]):

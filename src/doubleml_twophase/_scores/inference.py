@@ -140,11 +140,17 @@ class Estimates:
             statistics.append(values[:count] @ np.linalg.pinv(covariance) @ values[:count])
         statistic = float(np.median(statistics))
         # Korn and Graubard's adjustment for a covariance from few clusters.
-        if (left := self.dof - count + 1) < 1:
+        design_dof = np.min(self.dof)
+        residual_dof = design_dof - count + 1
+        if residual_dof < 1:
             raise ValueError(f"This test needs {count} degrees of freedom. There are too few clusters.")
-        adjustment = 1.0 if np.isinf(left) else left / self.dof
-        noise = max(1 / left, np.mean(1 / np.broadcast_to(self.support_dof, self.values.shape[1])[:count]))
-        p_value = fdtrc(count, 1 / noise, statistic * adjustment / count) if noise else chdtrc(count, statistic)
+        adjustment = 1.0 if np.isinf(residual_dof) else residual_dof / design_dof
+        # The statistic adds up the quantities, so the noise of their variances, 1 / dof, is averaged.
+        support_dof = np.broadcast_to(self.support_dof, self.values.shape[1])[:count]
+        inverse_dof = max(1 / residual_dof, np.mean(1 / support_dof))
+        p_value = chdtrc(count, statistic)
+        if inverse_dof > 0:
+            p_value = fdtrc(count, 1 / inverse_dof, statistic * adjustment / count)
         return statistic, count, float(p_value)
 
     def exponentiated(self, index: Sequence[Any] | pd.Index, alpha: float) -> pd.DataFrame:

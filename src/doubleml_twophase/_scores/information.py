@@ -28,12 +28,12 @@ class Support(NamedTuple):
     """What the variance V of each of some quantities rests on. Every array is (n_quantities,)."""
 
     leverage_dof: Array  # Satterthwaite's, were every residual of the size that the model expects
-    n_events: Array  # V / j^2, with j the change from one more event where that is largest
+    n_events: Array  # V / j^2, its worth in events of the size j that one more would have where that is largest
     largest_share: Array  # of one unit or cluster in V
 
     @classmethod
     def of(cls, design: Design, parts: Parts, expected: Array, event_squares: Array) -> "Support":
-        """``expected`` (n_quantities, m) is each unit's term for a residual of the usual size, and j^2 comes last."""
+        """``expected`` (n_quantities, m) is each unit's term for a usual residual. ``event_squares`` are j^2."""
         variance = np.einsum("ij,ij,j->i", parts.terms, parts.terms, parts.counts)
         n_events = np.divide(variance, event_squares, out=np.full(len(variance), np.inf), where=event_squares > 0)
         largest = np.abs(parts.terms[:, parts.counts > 0]).max(axis=1)
@@ -49,7 +49,7 @@ class Support(NamedTuple):
         """
         of_events = np.inf if on_log_scale else 2 * self.n_events**2 / UNSEEN_EVENTS
         dof = np.maximum(np.minimum(self.leverage_dof, of_events), LEAST_DOF)
-        # Only the noise beyond that of AMPLE_DOF counts, so there is no jump.
+        # The result is 1 / (1 / dof - 1 / AMPLE_DOF). Only the noise beyond the ample counts, so there is no jump.
         excess_noise = 1 / dof - 1 / AMPLE_DOF
         return np.asarray(np.divide(1, excess_noise, out=np.full(len(dof), np.inf), where=excess_noise > 0))
 
@@ -70,7 +70,8 @@ _CAUSES = (
     "Even with Student's t the interval may be too short. See diagnostics.influential_units(model), and consider a "
     "transformed exposure, broader categories or, for a treatment, the ATO.",
     "an arm or stratum shows next to no events, and one more would move the estimate by over a standard error. Even "
-    "with Student's t the interval may be too short. Measure more units where the weights are large.",
+    "with Student's t the interval may be too short. If that stratum was only sampled, measure more of it: "
+    "diagnostics.strata(model) shows which have the least q.",
     "one unit or cluster makes up nearly all of its variance, and so decides the result. Find it with "
     "diagnostics.influential_units(model), and check its values.",
 )
@@ -91,8 +92,9 @@ def leverage_dof(design: Design, expected: Array) -> Array:
 def event_weights(sample: TwoPhaseSample) -> Array:
     """The weight (m,) that one more event would have in each sampled unit's place.
 
-    If phase 2 can hide events, that is the unit's own. Where it was drawn by the outcome, or holds everyone, a further
-    event would weigh as those that are there.
+    If phase 2 can hide events, that is the unit's own. It cannot in a census, or if the outcome is cheap and no stratum
+    holds both of its values. The event is then one more of phase 1, and has a survey weight alone. That is the unit's
+    own, or the mean of those with the rarer outcome if less, since a file of cases and controls has it by outcome.
     """
     design = sample.design
     share = design.stratum_means(sample.y[None])
@@ -100,7 +102,8 @@ def event_weights(sample: TwoPhaseSample) -> Array:
     if not design.is_census and (sample.has_costly_outcome or is_mixed):
         return design.weight
     is_rarer = (sample.y > 0.5) == (sample.y @ design.weight < design.weight.sum() / 2)
-    return np.full(design.m, design.weight[is_rarer].mean() if is_rarer.any() else design.weight.mean())
+    survey_weight = design.survey_weight(design.rows)
+    return np.minimum(survey_weight, survey_weight[is_rarer].mean() if is_rarer.any() else np.inf)
 
 
 def largest_square(design: Design, jumps: Array) -> Array:
@@ -111,13 +114,13 @@ def largest_square(design: Design, jumps: Array) -> Array:
 def support_of_effects(sample: TwoPhaseSample, function: TermFunction, units: Units, parts: Parts) -> Support:
     """``parts`` are those of ``function`` enriched. An event is a yes, or a costly treatment's other arm."""
     design = sample.design
-    units = units.take(slice(None))
+    units = replace(units, within=None)  # Each unit's terms then depend on that unit alone.
     terms = function(units)
     per_outcome = function(replace(units, y=units.y + 1)) - terms
     event_squares = np.zeros(len(per_outcome))
     if sample.binary_outcome:
         event_squares = largest_square(design, per_outcome * event_weights(sample))
-    if sample.treatment is None and not sample.is_continuous:
+    if sample.has_costly_treatment and not sample.is_continuous:
         per_arm = function(replace(units, a=(units.a + 1) % sample.n_arms)) - terms
         event_squares = np.maximum(event_squares, largest_square(design, per_arm * design.weight))
     risk = np.clip(units.mu_observed, 0, 1)

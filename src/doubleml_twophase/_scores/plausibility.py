@@ -7,13 +7,14 @@ import numpy as np
 from .._common import Array
 from .._sample.groupings import WithinLevels
 from .._sample.sample import TwoPhaseSample
-from .._warnings import OverlapWarning, warn
+from .._warnings import OverlapWarning, SamplingWarning, warn
 
 _EXTREME = 0.01
 _MANY = 0.05
 # With a rare arm, a score is extreme only if it is this far below the arm's share of the cohort.
 _EXTREME_RATIO = 0.1
 _LITTLE_VARIATION = 0.05
+_MOST_KURTOSIS = 10  # An exponential variable has 9.
 _LEAST_REACH = 0.75
 _CLIP_NAMES = "min_propensity (clipping_threshold in DoubleML's ps_processor_config)"
 
@@ -59,6 +60,20 @@ def warn_of_little_variation(sample: TwoPhaseSample, predicted: Array) -> None:
             "slope rests on that remainder, so small errors of the models can bias it badly. Remove any covariate "
             "that is a proxy, a part or a consequence of the exposure; a proxy belongs among the auxiliary columns.",
             OverlapWarning,
+            safe=True,
+        )
+
+
+def warn_of_heavy_tailed_imputation(sample: TwoPhaseSample, predicted: Array) -> None:
+    """For a costly exposure that learned enrichment imputes. ``predicted`` is as in `warn_of_little_variation`."""
+    squares = np.mean((sample.a - predicted) ** 2, axis=0)
+    variance, fourth_moment = np.average([squares, squares**2], axis=1, weights=sample.weight)
+    if fourth_moment > _MOST_KURTOSIS * variance**2:
+        warn(
+            f"The costly exposure {sample.treatment_name!r} has a long tail, which learned enrichment must impute from "
+            "a few sampled units. The standard error can then be a quarter too small. Use the exposure's logarithm or, "
+            "if the sampling probabilities are known, enrichment='strata'.",
+            SamplingWarning,
             safe=True,
         )
 

@@ -62,6 +62,7 @@ class Score:
         """The effects' sampling standard error, over that which the influence shows.
 
         The influence lacks the variance of heavy units that phase 2 missed, and that of sharing a level's mean.
+        ``solved`` is what `solved` gives for this estimand, if that is at hand.
         """
         design = self.enrichment.design
         if self.units.within is None and not design.is_estimated:
@@ -78,13 +79,16 @@ class Score:
         return float(np.sqrt(1 + extra / variance)) if variance > 0 else 1.0
 
     def bias_of_terms(self, estimand: Estimand) -> Array:
-        """The bias to allow for in each sampled unit's `terms`, from the built-in model's shrinkage."""
+        """The bias to allow for in each sampled unit's `terms`, from the built-in model's shrinkage.
+
+        It is not scaled by that model's share of a stack, since the other members shrink too.
+        """
         built_in = self.linearised[1]
         shortfall = built_in.shortfall if self.allows_for_bias and isinstance(built_in, HeldOut) else None
         if shortfall is None:
             return np.zeros((2 * self.target.n_ratios(self.units), len(self.units.y)))
-        *errors, noise = shortfall
-        return BIAS_OVER_SHOWN * bias_of_terms(self.target, estimand, self.units, errors, noise)
+        errors = shortfall.of_treatment, shortfall.of_outcome
+        return BIAS_OVER_SHOWN * bias_of_terms(self.target, estimand, self.units, errors, shortfall.shared_noise)
 
     def bias(self, estimands: Sequence[Estimand], theta: Array, scale: Array) -> Array:
         """The bias to allow for in the ratios ``theta``, whose mean denominators are ``scale``."""
