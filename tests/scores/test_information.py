@@ -12,6 +12,7 @@ from doubleml_twophase import (
     OverlapWarning,
     ParametricTwoPhaseWATE,
     SamplingWarning,
+    SeparationWarning,
     TwoPhaseGLM,
     TwoPhasePLR,
     TwoPhaseWATE,
@@ -60,8 +61,8 @@ def test_a_few_events_widen_the_interval_and_raise_no_warning():
     table = ParametricTwoPhaseWATE().fit(y, arm, **design).wate_summary("ATE")
     # One more miss among 100 checked would move an arm's risk by 0.97%.
     n_events = (table["std_error"].item() / 0.0097) ** 2
-    assert critical_value(table) == pytest.approx(student(2 * n_events**2 / 3), rel=1e-3)
-    assert (critical_value(table) > 2.1).all()
+    assert critical_value(table) == pytest.approx(student(2 * (n_events + 1)), rel=1e-3)
+    assert (critical_value(table) > 2.05).all()
 
 
 @pytest.mark.parametrize("n_exposed", [4, 8])
@@ -118,11 +119,14 @@ def test_a_rare_exposure_that_is_measured_in_full_has_the_cohorts_interval():
 def test_each_arm_is_judged_when_its_mean_is_asked_for():
     rng = np.random.default_rng(0)
     arm, y = np.arange(2000) % 2, np.zeros(2000)
-    y[1::2], y[:6:2] = rng.random(1000) < 0.2, [1, 0, 0]
-    model = ParametricTwoPhaseWATE().fit(y, arm, sampling_prob=1)
-    for result in (model.arm_means, model.risk_ratio, model.odds_ratio):
-        with pytest.warns(SamplingWarning, match=f"'ATE, untreated' {HANDFUL}"):
-            result("ATE")
+    y[1::2], y[:6:2] = rng.random(1000) < 0.2, 0
+    with pytest.warns(SeparationWarning):
+        model = ParametricTwoPhaseWATE().fit(y, arm, sampling_prob=1)
+    with pytest.warns(SamplingWarning, match=f"'ATE, untreated' {HANDFUL}"):
+        model.arm_means("ATE")
+    for ratio in (model.risk_ratio, model.odds_ratio):
+        with pytest.warns(SamplingWarning), pytest.raises(ValueError, match="if that arm has no events"):
+            ratio("ATE")
 
 
 def wild(seed=0, size=100):

@@ -35,7 +35,7 @@ def check_support(sample: TwoPhaseSample) -> None:
     for name, inside in sample.arms():
         if design.clusters is not None and (size := design.support(sample.weight * inside)) < _FEW_CLUSTERS:
             warn(
-                f"The sampled {name} units come from few clusters (in effect {size:.0f}), so the standard error can "
+                f"Phase 2's {name} units come from few clusters (in effect {size:.0f}), so the standard error can "
                 "be much too small whatever the total number of clusters. Treat the interval with care.",
                 SamplingWarning,
                 safe=True,

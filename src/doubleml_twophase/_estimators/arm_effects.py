@@ -16,6 +16,8 @@ from .._scores.inference import EffectInference, Estimates
 from .._targets.estimands import Estimand
 from .effects import Effects
 
+_ROUNDING = 1e-8
+
 
 class ArmEffects(Effects):
     def contrast(
@@ -90,11 +92,15 @@ class ArmEffects(Effects):
 
     def _arm_means_below(self, limit: float, estimands: list[Estimand], measure: str) -> Estimates:
         means = fit_of(self).ratios(estimands, singly=True)
-        if len(outside := np.flatnonzero(((means.values <= 0) | (means.values >= limit)).any(axis=0))):
+        # An arm without events has the mean 0 only up to rounding, which may have either sign.
+        rounding = _ROUNDING * np.abs(means.values).max()
+        if len(
+            outside := np.flatnonzero(((means.values <= rounding) | (means.values >= limit - rounding)).any(axis=0))
+        ):
             first, name = outside[0], estimands[outside[0] // fit_of(self).sample.n_arms].name
             raise ValueError(
                 f"An arm mean of {name} is estimated at {means.point[first]:.3g}, where the "
-                f"{measure} is not defined. Report the difference."
+                f"{measure} is not defined. Report the difference or, if that arm has no events, the counts."
             )
         return means
 

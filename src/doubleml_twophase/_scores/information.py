@@ -18,9 +18,9 @@ from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
 from .._warnings import SamplingWarning, warn
 
-UNSEEN_EVENTS = 3  # A count of zero leaves room for so many, at the 95% level.
 AMPLE_DOF = 15  # From here on an interval is the normal one, as in other software. It then covers 93% at worst.
 LEAST_DOF = 2  # Fewer would make an interval useless. A warning takes over.
+FEWEST_EVENTS = 0.5  # A variance that is worth fewer comes from an arm or stratum that shows none.
 MOST_OF_ONE_UNIT = 0.9  # A unit with a larger share of the variance decides the result, and may be an error.
 
 
@@ -45,9 +45,9 @@ class Support(NamedTuple):
     def dof(self, on_log_scale: bool = False) -> Array:
         """For Student's t. An interval for a logarithm allows for few events by itself.
 
-        Events of the size j would add 3 j^4 to the variance of V, which leaves 2 V^2 / (3 j^4) degrees of freedom.
+        A variance that is worth k events gets 2 (k + 1), as the exact upper limit of a Poisson count does.
         """
-        of_events = np.inf if on_log_scale else 2 * self.n_events**2 / UNSEEN_EVENTS
+        of_events = np.inf if on_log_scale else 2 * (self.n_events + 1)
         dof = np.maximum(np.minimum(self.leverage_dof, of_events), LEAST_DOF)
         # The result is 1 / (1 / dof - 1 / AMPLE_DOF). Only the noise beyond the ample counts, so there is no jump.
         excess_noise = 1 / dof - 1 / AMPLE_DOF
@@ -62,16 +62,16 @@ class Support(NamedTuple):
             is_left &= ~holds
 
     def _causes(self) -> tuple[Array, Array, Array]:
-        return self.leverage_dof < LEAST_DOF, self.n_events < 1, self.largest_share > MOST_OF_ONE_UNIT
+        return self.leverage_dof < LEAST_DOF, self.n_events < FEWEST_EVENTS, self.largest_share > MOST_OF_ONE_UNIT
 
 
 _CAUSES = (
     "one unit or cluster has most of the leverage, by an extreme weight or an extreme value of the exposure or a term. "
     "Even with Student's t the interval may be too short. See diagnostics.influential_units(model), and consider a "
     "transformed exposure, broader categories or, for a treatment, the ATO.",
-    "an arm or stratum shows next to no events, and one more would move the estimate by over a standard error. Even "
-    "with Student's t the interval may be too short. If that stratum was only sampled, measure more of it: "
-    "diagnostics.strata(model) shows which have the least q.",
+    "an arm or stratum shows next to no events, and one more would move the estimate by well over a standard error. "
+    "Trust neither the interval nor the p-value: a count of zero leaves room for three. If that stratum was only "
+    "sampled, measure more of it. Otherwise report the counts, with an exact test.",
     "one unit or cluster makes up nearly all of its variance, and so decides the result. Find it with "
     "diagnostics.influential_units(model), and check its values.",
 )
