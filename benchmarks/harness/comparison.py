@@ -64,6 +64,7 @@ COLUMNS = {
     "RMSE ratio": _cell("rmse_ratio", 2),
     "Width ratio": _cell("width_ratio", 2),
     "Coverage (%)": _cell("coverage", 1),
+    "Width / needed": _cell("width_over_needed", 2),
     "Warned (%)": _cell("warned", 0),
     "Silent miss (%)": _cell("silent_miss", 1),
     "Others (%)": lambda row: "" if np.isnan(row["others"]) else f"{row['others']:.0f}",

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 KEYS = ["setting", "estimand"]
+MISS_PENALTY = 2 / 0.05  # Of the interval score of a 95% interval (Gneiting and Raftery, 2007).
+IDEAL_SCORE = 4.675  # Its mean for a normal error with a known SD of 1: 40 times the density at 1.96, twice.
 
 
 def records(setting, table, truth, **extras):
@@ -11,7 +13,8 @@ def records(setting, table, truth, **extras):
     columns = table[["estimate", "std_error", "ci_lower", "ci_upper"]].to_numpy()
     return [
         {"setting": setting, "estimand": name, "estimate": estimate, "se": se, "error": estimate - truth[name]}
-        | {"covered": lower <= truth[name] <= upper}
+        | {"covered": lower <= truth[name] <= upper, "width": upper - lower}
+        | {"interval_score": upper - lower + MISS_PENALTY * max(lower - truth[name], truth[name] - upper, 0)}
         | extras
         for name, (estimate, se, lower, upper) in zip(table.index, columns, strict=True)
     ]
@@ -34,6 +37,12 @@ def root_ratio(first, second):
     return ratio, ratio / 2 * mean_and_error(first / first.mean() - second / second.mean())[1]
 
 
+def width_over_needed(fits):
+    """The intervals' width over that which their errors need. It has no unit, so the problems may differ in scale."""
+    relative_errors = (2 * 1.96 * fits["error"] / fits["width"]).to_numpy(float)
+    return root_ratio(np.ones(len(fits)), relative_errors**2)
+
+
 def squared_deviations(values):
     values = np.asarray(values, dtype=float)
     return (values - values.mean()) ** 2 * len(values) / (len(values) - 1)
@@ -49,6 +58,8 @@ def performance(cell):
         "mean_se": mean_and_error(cell["se"]),
         "coverage": mean_and_error(100 * cell["covered"]),
     }
+    if "width" in cell:
+        measures["width_over_needed"] = width_over_needed(cell)
     if "warned" in cell:
         measures["warned"] = mean_and_error(100 * cell["warned"])
         measures["silent_miss"] = mean_and_error(100 * ~(cell["covered"] | cell["warned"]))

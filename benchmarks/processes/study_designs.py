@@ -185,3 +185,18 @@ def proportional_hazards(seed, sampling, n=6_000):
     frailty = (0.3 * v + 0.3 * noise + luck) / np.sqrt(1.18)
     onset = (-log_ndtr(frailty) / (0.01 * np.exp(LOG_RATIO * a))) ** (1 / 1.3)
     return Study(*_followed(onset, a, v, w, sampling, rng, seed))
+
+
+def villages(seed, is_dose):
+    """100 villages of 40, to which the treatment and twelve cheap covariates belong. The effect is 1."""
+    rng, village = np.random.default_rng(seed), np.repeat(np.arange(100), 40)
+    traits, (w, noise) = rng.standard_normal((100, 12)), rng.standard_normal((2, len(village)))
+    pull = 0.5 * traits[:, 0]
+    treatment = pull + rng.standard_normal(100) if is_dose else 1 * (rng.random(100) < expit(pull))
+    level = treatment + traits[:, 0] + 0.5 * traits[:, 1] + 0.7 * rng.standard_normal(100)
+    sampled, cheap = rng.random(len(village)) < 0.3, pd.DataFrame(traits[village]).add_prefix("trait")
+    frame = cheap.assign(y=level[village] + 0.5 * w + noise, a=treatment[village], w=np.where(sampled, w, np.nan))
+    roles = {"y_col": "y", "d_cols": "a", "phase1_cols": list(cheap), "phase2_cols": ["w"], "sampled_col": "sampled"}
+    roles |= {"prob_col": "q", "cluster_cols": ["village"]}
+    truth = dict.fromkeys(["slope"] if is_dose else ["ATE", "ATT", "ATU", "ATO"], 1.0)
+    return Study(frame.assign(sampled=sampled, q=0.3, village=village), roles, truth)

@@ -21,7 +21,7 @@ from benchmarks.harness.cells import markdown, read, with_error
 from benchmarks.processes import labels, outside, random_problems, scenarios, study_designs
 from benchmarks.processes.combinations import FACTORS
 from benchmarks.studies import combinations
-from doubleml_twophase import TwoPhasePLR, TwoPhaseWATE, datasets
+from doubleml_twophase import TwoPhasePLR, TwoPhaseWATE, datasets, diagnostics
 
 OUTSIDE = [*outside.PUBLISHED.values(), *outside.LATER.values()]
 RANDOM = [*random_problems.KINDS, *random_problems.VARIATIONS, "large"]
@@ -30,12 +30,13 @@ PROCESSES = {family: partial(random_problems.study, family) for family in RANDOM
     "outside": lambda seed: OUTSIDE[seed % len(OUTSIDE)](seed),
     "paper, 200 measured": lambda seed: datasets.make_dgp1(m=200, random_state=seed),
     PAPER: lambda seed: datasets.make_dgp1(10_000, 500, phase1=scenarios.ALL_V, random_state=seed),
+    "sparse": outside.PUBLISHED["sparse"],
     "strong effect": scenarios.strong_effect,
     "labels": partial(labels.confounded, binary=True),
     "costly treatment": study_designs.validation,
 }
-RUNS = dict.fromkeys(PROCESSES, 40) | {"large": 12, PAPER: 200, "strong effect": 100}
-RUNS |= {"random combinations": 300, "random regressions": 150}
+RUNS = dict.fromkeys(PROCESSES, 40) | {"large": 12, PAPER: 200, "strong effect": 100, "sparse": 120}
+COMBINATION_RUNS = {"random combinations": 300, "random regressions": 150}
 RESEEDED_RUNS = 8
 ESTIMATORS = {
     "slope": TwoPhasePLR(),
@@ -48,22 +49,34 @@ WORST_SHOWN = 10
 KEYS = ["family", "setting", "replication"]
 
 
-def _default_fits(family, seed, fit_seed):
+def _with_noise(arguments, seed):
+    """With one more covariate of pure noise: a costly one, unless all are cheap."""
+    phase = "phase1" if arguments.get("phase2") is None else "phase2"
+    columns = arguments[phase]
+    noise = np.random.default_rng([seed, 2]).standard_normal(len(columns))
+    return arguments | {phase: columns.assign(noise=np.where(columns.iloc[:, 0].isna(), np.nan, noise))}
+
+
+def _default_fits(family, seed, fit_seed, adds_noise):
     study, records = PROCESSES[family](seed), []
     truth = {"effect": next(iter(study.true_effects.values()))}
     for enrichment in ("strata", "learned"):
-        estimator = runner.seeded(ESTIMATORS.get(family, TwoPhaseWATE()), fit_seed).set_params(enrichment=enrichment)
+        model = runner.seeded(ESTIMATORS.get(family, TwoPhaseWATE()), fit_seed).set_params(enrichment=enrichment)
         arguments = study.fit_args | ({"auxiliary": None} if enrichment == "strata" else {})
         started = time.process_time()
-        table = estimator.fit(**arguments).wate_summary().iloc[:1].set_axis(["effect"])
-        records += measures.records(enrichment, table, truth, cost=time.process_time() - started)
+        model.fit(**(_with_noise(arguments, seed) if adds_noise else arguments))
+        table = model.wate_summary().iloc[:1].set_axis(["effect"])
+        extras = {"cost": time.process_time() - started, "warned": bool(model.warnings)}
+        if hasattr(diagnostics, "standard_errors"):
+            extras["sampling_se"] = diagnostics.standard_errors(model)["sampling"].iloc[0]
+        records += measures.records(enrichment, table, truth, **extras)
     return records
 
 
 def replicate(scenario, seed):
     family, fit_seed = scenario.factors["problems"], seed + (scenario.variant == "reseeded")
     if family in PROCESSES:
-        return _default_fits(family, seed, fit_seed)
+        return _default_fits(family, seed, fit_seed, scenario.variant == "noise")
     problem = combinations.drawn_problem(family, seed)
     is_learned = problem.levels["enrichment"] == "learned" or problem.levels["phase2"] in ("non_response", "unplanned")
     started = time.process_time()
@@ -113,17 +126,17 @@ def worse(results):
 
 
 def table():
-    names = {"all": "The default", PAPER: "The paper's", "strong effect": "A strong effect"}
+    names = {"all": "The default", PAPER: "The paper's", "sparse": "Sparse", "strong effect": "A strong effect"}
     names |= {"random combinations": "Combinations", "random regressions": "Regressions"}
-    results = read("paired").query("setting == 'learned'").set_index("family")
+    results = read("paired")
     return markdown(
         [
-            {"Problems": name, "Beside": row["version"], "Runs": row["replications"]}
+            {"Problems": name, "Enrichment": row["setting"], "Beside": row["version"], "Runs": row["replications"]}
             | {"RMSE ratio": with_error(row, "rmse_ratio", 2), "Coverage (%)": with_error(row, "coverage", 1)}
             | {"The other's": with_error(row, "coverage_other", 1), "SE ratio": f"{row['width_ratio']:.2f}"}
             | {"Time ratio": f"{row['time_ratio']:.1f}"}
             for family, name in names.items()
-            for row in results.loc[[family]].to_dict("records")
+            for row in results[results["family"] == family].to_dict("records")
         ]
     )
 
@@ -131,7 +144,7 @@ def table():
 TABLES = {"paired": table}
 
 
-def _fits(options, runs=RUNS, variant="", package=runner.PACKAGE):
+def fits_of(options, runs, variant="", package=runner.PACKAGE):
     """A fit that fails is printed and left out, since an earlier version may lack a feature."""
     if not (package / "_regression").exists():
         runs = {family: count for family, count in runs.items() if family != "random regressions"}
@@ -149,25 +162,30 @@ def _unpacked(commit, options):
     return (folder / "src").resolve()
 
 
+def _runs(options):
+    return RUNS if options.default_only else RUNS | COMBINATION_RUNS
+
+
 def _fits_of_version(source, argv, options):
     """Another process fills the checkpoints, with the package imported from ``source``."""
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(runner.HERE.parent)])}
     command = [sys.executable, "-m", "benchmarks", "paired", *argv, "--imported-from", str(source)]
     subprocess.run(command, env=environment, check=True)
     package = source / "doubleml_twophase"
-    return _fits(options, package=package)[[*KEYS, "estimate", "error", "se", "covered", "cost"]]
+    return fits_of(options, _runs(options), package=package)[[*KEYS, "estimate", "error", "se", "covered", "cost"]]
 
 
 def main(argv):
     parser = runner.arguments(__doc__)
     parser.add_argument("--commit", nargs="+", default=[], help="the earlier commits")
     parser.add_argument("--source", type=Path, help="the src folder of another version that is no commit")
+    parser.add_argument("--default-only", action="store_true", help="leave out the random combinations")
     parser.add_argument("--imported-from", help="internal: only run the fits, with the package of this src folder")
     options = parser.parse_args(argv)
     if options.imported_from:
         if not doubleml_twophase.__file__.startswith(options.imported_from):
             raise RuntimeError(f"The package came from {doubleml_twophase.__file__}, not {options.imported_from}.")
-        _fits(options)
+        fits_of(options, _runs(options))
         return
     sources = {commit: _unpacked(commit, options) for commit in options.commit}
     sources |= {} if options.source is None else {options.source.resolve().parent.name: options.source.resolve()}
@@ -175,8 +193,8 @@ def main(argv):
         print("The paired study is left out, since no --commit was given.")
         return
     others = {version: _fits_of_version(source, argv, options) for version, source in sources.items()}
-    reseeded = _fits(options, dict.fromkeys(PROCESSES, RESEEDED_RUNS), "reseeded").set_index(KEYS)["estimate"]
-    tree, results = _fits(options).join(reseeded.rename("reseeded"), on=KEYS), []
+    reseeded = fits_of(options, dict.fromkeys(PROCESSES, RESEEDED_RUNS), "reseeded").set_index(KEYS)["estimate"]
+    tree, results = fits_of(options, _runs(options)).join(reseeded.rename("reseeded"), on=KEYS), []
     for version, other in others.items():
         fits = tree.merge(other, on=KEYS, suffixes=("", "_other"))
         fits["scale"] = np.maximum(fits["se"], fits["se_other"])

@@ -87,7 +87,7 @@ def parametric(scale, rounds):
 
 
 def census(scale, rounds):
-    return _census(LIGHTGBM, 10_000 // scale, rounds) + _census(GLM, 10_000 // scale, 5 * rounds)
+    return _census(LIGHTGBM, 20_000 // scale, rounds) + _census(GLM, 20_000 // scale, 5 * rounds)
 
 
 def _census(learner, n, rounds):

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from benchmarks.harness import comparison, measures
 from benchmarks.harness.comparison import Case, Comparison, fitted, oracle
@@ -60,6 +61,10 @@ def with_horizon(results):
     }
 
 
+def defaults(front):
+    return {"Default": fitted(front()), "Learned enrichment": fitted(front(enrichment="learned"))}
+
+
 RIGHT_TERMS = {"outcome_terms": "x0 + x1 + x2 + x3 + I(x3**2)", "propensity_terms": "x0 + x1 + x2 + x3"}
 CASES = {
     "Costly treatment": Case(
@@ -90,6 +95,16 @@ CASES = {
     "One of 8 clusters a stratum": Case(
         partial(study_designs.whole_clusters, drawn=1), {"Default": DEFAULT, "Parametric": PARAMETRIC}
     ),
+    "Villages treated": Case(
+        partial(study_designs.villages, is_dose=False),
+        {"Linear learners": fitted(TwoPhaseWATE(LogisticRegression(), LinearRegression()))} | defaults(TwoPhaseWATE),
+        reference="Linear learners",
+    ),
+    "Villages given a dose": Case(
+        partial(study_designs.villages, is_dose=True),
+        {"Linear learners": fitted(TwoPhasePLR(LinearRegression(), LinearRegression()))} | defaults(TwoPhasePLR),
+        reference="Linear learners",
+    ),
     "Case-cohort": Case(
         study_designs.censored,
         with_horizon(over_time) | {"Ignored": fitted(ParametricTwoPhaseWATE(), Y=seen_by_the_horizon, event=None)},
@@ -114,6 +129,7 @@ QUALITY = "Runs", "Bias / SE", "Coverage (%)", "Warned (%)"
 TABLES = {
     "costly": partial(STUDY.table, *NAMES, *QUALITY, "RMSE ratio", data="Costly"),
     "surveys": partial(STUDY.table, *NAMES, *QUALITY, "Others (%)", data="response|clusters"),
+    "villages": partial(STUDY.table, *NAMES, *QUALITY, "Width / needed", "RMSE ratio", data="Villages"),
     "censored": partial(STUDY.table, *NAMES, *QUALITY, "Restricted mean", "Joint band", data="Case-cohort|Nested"),
     "arms": partial(STUDY.table, *NAMES, *QUALITY, "All pairs, jointly", data="arms|marker"),
 }
