@@ -52,6 +52,16 @@ def small_seed(seed: int, stream: Stream, *key: int) -> int:
     return int(generator(seed, stream, *key).integers(2**31 - 1))
 
 
+def some_rows(count: int, most: int) -> Array:
+    """All of ``count`` rows or, if there are more than ``most``, always the same random ones, in order.
+
+    Every k-th row would not do: in a file of matched pairs, those are all of one arm.
+    """
+    if count <= most:
+        return np.arange(count)
+    return np.sort(generator(0, Stream.CHECK).choice(count, most, replace=False))
+
+
 def chunks(length: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 

@@ -64,7 +64,8 @@ def run_jobs(jobs: Sequence[Callable[[], Result]], execution: Execution, label: 
     # The limits of `one_thread` belong to the process too. Setting none restores them.
     with outlasting_threads(), _thread_pools().limit(limits=None):
         outcomes = collected(_in_workers([partial(run_holding_warnings, job) for job in jobs], execution))
-    return [release(outcome) for outcome in outcomes]
+    release(warning for _, held in outcomes for warning in held)
+    return [result for result, _ in outcomes]
 
 
 def _in_workers(jobs: Sequence[Callable[[], Result]], execution: Execution) -> Iterator[Result]:

@@ -101,14 +101,12 @@ def silenced() -> Iterator[list[TwoPhaseWarning]]:
 
 
 def run_holding_warnings(job: Callable[[], Result]) -> tuple[Result, list[TwoPhaseWarning]]:
-    """For a worker, whose warnings would reach neither the user nor the fit. Pass what it returns to `release`."""
+    """For a worker, whose warnings would reach neither the user nor the fit. Pass them on to `release`."""
     with silenced() as held:
         return job(), held
 
 
-def release(outcome: tuple[Result, list[TwoPhaseWarning]]) -> Result:
-    """A worker's result, once its warnings have been raised here."""
-    result, held = outcome
+def release(held: Iterable[TwoPhaseWarning]) -> None:
+    """Raise warnings that were held back."""
     for warning in distinct(held):
         _raise(warning)
-    return result

@@ -5,7 +5,7 @@ import pandas as pd
 
 from .._columns.covariates import VALUE_LABEL_REMEDY, Column, Covariates
 from .._columns.wild import count_wild
-from .._common import Array, listing
+from .._common import Array, listing, some_rows
 from .._warnings import WITHHELD, TwoPhaseWarning, safe_count, warn
 from .missing_codes import find_missing_codes
 
@@ -70,8 +70,8 @@ def check_covariates(covariates: Covariates) -> None:
 
 
 def _check_units(label: str, values: Array) -> None:
-    spaced = values[:: -(-len(values) // _MOST_ROWS_SORTED)]
-    ordered = np.sort(spaced[~np.isnan(spaced)])
+    seen = values[~np.isnan(values)]
+    ordered = np.sort(seen[some_rows(len(seen), _MOST_ROWS_SORTED)])
     if len(ordered) < 2:
         return
     below, above = count_wild(ordered)

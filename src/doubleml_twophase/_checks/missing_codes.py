@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from .._common import Array
+from .._common import Array, some_rows
 
 # 7 to 9, 77, 888, 96 to 99, 9998, 99.9 and so on; below zero also -1 to -6.
 _CODE = re.compile(r"-?(9+[5-9]|9|6{2,}|7+|8+|9+\.9+)|-[1-6]")
@@ -28,7 +28,7 @@ def find_missing_codes(values: Array) -> list[float]:
         return []
     values = values[~np.isnan(values)]
     if len(values) > _MOST_ROWS:
-        values = np.append(values[:: -(-len(values) // _MOST_ROWS)], [values.min(), values.max()])
+        values = np.append(values[some_rows(len(values), _MOST_ROWS)], [values.min(), values.max()])
     distinct, counts = np.unique(values, return_counts=True)
     low, high = distinct.searchsorted(-_SYSTEM_MISSING_ABOVE), distinct.searchsorted(_SYSTEM_MISSING_ABOVE, "right")
     found, distinct, counts = [*distinct[:low], *distinct[high:]], distinct[low:high], counts[low:high]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._columns.covariates import Covariates
-from .._common import Array, Stream, effective_size, generator
+from .._common import Array, effective_size, some_rows
 from .._models.builtin import refuse_too_many_columns
 from .._sample.regression import Regression
 from .._warnings import LearnerWarning, warn
@@ -18,7 +18,8 @@ _SURE_Z = 3.0
 # The bias grows with the excess loss while the standard error falls as 1 / sqrt(m), so the bar falls too.
 _EXCESS_LOSS = 0.05
 _EXCESS_LOSS_PER_ROOT_SIZE = 1.25
-_MOST_EXCESS_FROM_NOISE = 0.2  # A right model with a term for every ten units loses about so much.
+# Least squares with p terms for m units adds p / (m - p) to the squared error: 0.2 at one term for every six units.
+_MOST_EXCESS_FROM_NOISE = 0.2
 _IN_SAMPLE_GAIN = 0.2
 
 
@@ -69,9 +70,7 @@ class Baseline:
         cls, covariates: Covariates, regressions: Sequence[Regression], weight: Array, most_rows: int = _MOST_ROWS
     ) -> "Baseline":
         refuse_too_many_columns(covariates, "The baseline that learners are compared with")
-        rows = np.arange(len(weight))
-        if len(rows) > most_rows:
-            rows = np.sort(generator(0, Stream.CHECK).choice(len(rows), most_rows, replace=False))
+        rows = some_rows(len(weight), most_rows)
         own = [one.take(rows) for one in regressions]
         return cls(rows, weight, own, leave_one_out(covariates.take(rows), own, weight[rows]))
 

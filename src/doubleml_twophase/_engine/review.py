@@ -3,15 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, Stream, effective_size, generator
+from .._common import Array, effective_size, some_rows
 from .._crossfit.library import Library
 from .._crossfit.quality import Baseline, warn_if_poor
 from .._models.builtin import MOST_COLUMNS, encoded_width
 from .._sample.sample import TwoPhaseSample
-from .._scores.allowances import implied_bias
+from .._scores.allowances import TOLERATED_BIAS, implied_bias
 from .._scores.fit import Fit
 from .._targets.arm_means import InverseWeighted
 from .._targets.estimands import ATE, Estimand
@@ -19,8 +20,6 @@ from .._targets.target import Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
 
 _SMALL_EFFECTIVE_SIZE = 80  # With fewer, the built-in model can learn little beyond a few lines.
-# A bias of half a standard error takes a 95% interval down to 92%.
-_TOLERATED_BIAS = 0.5
 _CONTRADICTION_Z = 1.5  # Low, since the comparison favours the model and the effect must move too.
 # Five seeds then span about a standard error. Less noise leaves an interval's coverage as it is.
 _TOLERATED_SEED_NOISE = 0.4
@@ -35,36 +34,53 @@ def _has_baseline(fit: Fit, subject: str, more: str = "") -> bool:
 
 
 def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
-    if libraries[1].has_built_in and (size := effective_size(fit.sample.weight)) < _SMALL_EFFECTIVE_SIZE:
+    if libraries[1].has_built_in:
+        _warn_if_too_small(fit.sample)
+    doubted = _doubted(fit, libraries)
+    if not (doubted and _has_baseline(fit, "The learners were", ", and set check_learners=False to silence this")):
+        return
+    baseline, units = fit.baseline(), fit.scores[0].units
+    judgements = {j: baseline.judge(j, units.predictions[j]) for j in doubted}
+    # Against learners that clearly predict better on held-out units, the baseline is no stand-in for the truth.
+    if not fit.in_sample and all(judgement.beats_baseline for judgement in judgements.values()):
+        return
+    if any(judgement.may_be_noise for judgement in judgements.values()) and not _may_be_biased(fit, baseline, units):
+        judgements = {j: judgement for j, judgement in judgements.items() if not judgement.may_be_noise}
+    is_warned = [warn_if_poor(judgement, *doubted[j]) for j, judgement in judgements.items()]
+    if not any(is_warned):
+        labels = " and ".join(one.label for one in doubted.values())
+        _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
+
+
+def _warn_if_too_small(sample: TwoPhaseSample) -> None:
+    if (size := effective_size(sample.weight)) < _SMALL_EFFECTIVE_SIZE:
         warn(
             f"Phase 2 has an effective size of only {size:.0f}, at which regularised learners leave bias and the "
             "interval can be too short. Treat it as rough, keep only the known confounders, or sample more units.",
             SamplingWarning,
             safe=True,
         )
+
+
+class Doubted(NamedTuple):
+    """Predictions that are checked against the baseline: whose they are, and of what."""
+
+    label: str
+    subject: str
+    in_sample: bool
+
+
+def _doubted(fit: Fit, libraries: Sequence[Library]) -> dict[int, Doubted]:
+    """By the number of their regression."""
     doubted = {}
     for j, (library, regression) in enumerate(zip(libraries, fit.regressions, strict=True)):
+        subject = "the outcome" if regression.is_outcome else "the treatment"
         # Under censoring the outcome's predictions are given too, but by the hazards' learners.
-        is_external = bool(regression.given) and not (regression.is_outcome and fit.sample.is_censored)
-        if is_external or library.is_doubted(fit.in_sample):
-            label = f"external_predictions for {library.argument}" if is_external else library.label
-            doubted[j] = label, fit.in_sample and not is_external
-    if not (doubted and _has_baseline(fit, "The learners were", ", and set check_learners=False to silence this")):
-        return
-    baseline, units = fit.baseline(), fit.scores[0].units
-    judgements = {j: baseline.judge(j, units.predictions[j]) for j in doubted}
-    is_biased = any(judgement.is_poor for judgement in judgements.values()) and _may_be_biased(fit, baseline, units)
-    is_warned = False
-    for j, (label, in_sample) in doubted.items():
-        judgement = judgements[j]
-        if is_biased or not judgement.may_be_noise:
-            is_warned |= warn_if_poor(judgement, label, "the outcome" if j else "the treatment", in_sample)
-    # Against learners that clearly predict better on held-out units, the baseline is no stand-in for the truth.
-    outdone = not fit.in_sample and all(judgement.beats_baseline for judgement in judgements.values())
-    if outdone or is_warned:
-        return
-    labels = " and ".join(label for label, _ in doubted.values())
-    _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
+        if regression.given and not (regression.is_outcome and fit.sample.is_censored):
+            doubted[j] = Doubted(f"external_predictions for {library.argument}", subject, in_sample=False)
+        elif library.is_doubted(fit.in_sample):
+            doubted[j] = Doubted(library.label, subject, fit.in_sample)
+    return doubted
 
 
 def _may_be_biased(fit: Fit, baseline: Baseline, units: Units) -> bool:
@@ -82,7 +98,7 @@ def _bias_by_baseline(fit: Fit, baseline: Baseline, units: Units, estimand: Esti
 
 def _tolerated_bias(fit: Fit, baseline: Baseline) -> float:
     """In standard errors. A baseline that has seen only some rows is itself as uncertain as an estimate from those."""
-    return float(_TOLERATED_BIAS * np.sqrt(fit.sample.m / len(baseline.rows)))
+    return float(TOLERATED_BIAS * np.sqrt(fit.sample.m / len(baseline.rows)))
 
 
 def compared_units(sample: TwoPhaseSample) -> Array:
@@ -90,9 +106,8 @@ def compared_units(sample: TwoPhaseSample) -> Array:
 
     Stratum means are taken over all of them. A census needs no such means, so there they only tell the seed's noise.
     """
-    if not sample.design.is_census or sample.m <= _MOST_UNITS_COMPARED:
-        return np.ones(sample.m, dtype=bool)
-    return np.asarray(generator(0, Stream.CHECK).permutation(sample.m) < _MOST_UNITS_COMPARED)
+    most = _MOST_UNITS_COMPARED if sample.design.is_census else sample.m
+    return np.isin(np.arange(sample.m), some_rows(sample.m, most))
 
 
 def seed_noise(held_out: Array, by_fold: Array) -> Array:

@@ -80,11 +80,19 @@ class Engine:
         fitted = run.job()
         scores = run.scores(fitted)
         jackknife = self.jackknife and self._replicated(self.jackknife, run, fitted[0], scores[0])
-        clip, in_sample = self.method.clip * (sample.propensity is None), run.all_folds[0].count == 1
-        own = self.estimand or self.target.estimands(None)[0]
-        kept = run.kept(fitted)
-        fit = Fit(sample, scores, run.regressions, kept, self._refit, clip, in_sample, jackknife, run.hazards, own)
-        fit.resampling = models.describe(run.trainings[0]) if isinstance(models, Learning) else None
+        fit = Fit(
+            sample=sample,
+            scores=scores,
+            regressions=run.regressions,
+            fitted=run.kept(fitted),
+            refit=self._refit,
+            clip=self.method.clip * (sample.propensity is None),
+            in_sample=run.all_folds[0].count == 1,
+            jackknife=jackknife,
+            hazards=run.hazards,
+            own=self.estimand or self.target.estimands(None)[0],
+            resampling=models.describe(run.trainings[0]) if isinstance(models, Learning) else None,
+        )
         fit.warn_if_implausible()
         if sample.is_censored and sample.auxiliary_names and sample.phase1 is not None:
             check_auxiliary(sample, run.hazards[0].counts(sample))

@@ -33,6 +33,11 @@ class StackedModel:
             self.classes_, self.learners = classes_of(sample), [with_labels(one, sample) for one in self.learners]
 
     def _rows(self, X: Any) -> Array:
+        if "auto" in self.weights and self._stack.regression.exposure is not None and self._stack.exposure is None:
+            raise ValueError(
+                "The built-in model predicts the outcome at the predicted exposure, and ml_m has no model for that, "
+                "since its predictions were external. The sampled units' predictions are in model.predictions."
+            )
         table, names = as_table(X, "X"), self._known.names
         if isinstance(table.source, np.ndarray) and len(table.names) == len(names):
             table = replace(table, names=names)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns.covariates import Covariates
-from .._common import CHUNK_ROWS, Array, Stream, chunks, generator, without_caches
+from .._common import CHUNK_ROWS, Array, chunks, some_rows, without_caches
 from .._parallel import one_thread
 from .._sample.regression import Regression
 from .factors import Encoder
@@ -286,8 +286,7 @@ def fit_together(
     groups = np.arange(n_rows) if groups is None else groups
     encoder = Encoder.of(covariates)
     problems = [Problem(regression, weights) for regression in regressions]
-    # At random, since every k-th row of a file of matched pairs would be of one arm.
-    choosing = np.sort(generator(0, Stream.CHECK).permutation(n_rows)[:MOST_ROWS_TO_CHOOSE])
+    choosing = some_rows(n_rows, MOST_ROWS_TO_CHOOSE)
     with one_thread():
         responses = [response for problem in problems for response in problem.responses(choosing)]
         clusters = None if covariates.clusters is None else pd.factorize(covariates.clusters[choosing])[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._columns.covariates import Column, Covariates, unused_name, with_number
 from .._columns.endings import EVENT
-from .._common import Array, chunks
+from .._common import Array, chunks, some_rows
 from .._models.levels import Pooling
 from .._sample.sample import TwoPhaseSample
 
@@ -36,9 +36,9 @@ def known_covariates(sample: TwoPhaseSample) -> Covariates:
     return Covariates(columns, sample.n, sample.fold_clusters)
 
 
-def spread_rows(n: int) -> Array:
-    """All rows or, in a large cohort, enough of them at even steps."""
-    return np.arange(0, n, -(-n // _MOST_ROWS_TO_FIT))
+def rows_to_fit(n: int) -> Array:
+    """Enough of a cohort's rows for a model of phase 1."""
+    return some_rows(n, _MOST_ROWS_TO_FIT)
 
 
 def stratum_indicators(sample: TwoPhaseSample, rows: Array | slice) -> Array:
@@ -56,7 +56,7 @@ class Scaler:
 
     @classmethod
     def of(cls, covariates: Covariates) -> "Scaler":
-        rows = spread_rows(covariates.n_rows)
+        rows = rows_to_fit(covariates.n_rows)
         covariates = Pooling.of(covariates.take(rows))(covariates)
         matrix = np.ma.masked_invalid(covariates.take(rows).encoded[0])
         centre, scale = matrix.mean(axis=0).filled(0), matrix.std(axis=0).filled(0)

@@ -160,7 +160,7 @@ def scores_without(covariate: int, selection: Selection, pool: FactorPool) -> Ar
 def most_promising(pool: FactorPool, relevances: Relevances) -> Array:
     """The factors' numbers, by the prior variance that they would give a product. Tails and flat steps are left out."""
     is_tail = (pool.shape == Shape.CURVE) & (pool.order == 1)
-    promise = ~is_tail * pool.mean_squares() * np.exp(relevances.beyond_a_line[pool.owner]) / pool.order**2
+    promise = ~is_tail * pool.mean_squares * np.exp(relevances.beyond_a_line[pool.owner]) / pool.order**2
     ranked = 1 + np.argsort(-promise[1:].round(8), kind="stable")
     return ranked[: np.count_nonzero(promise[1:])]
 
@@ -244,7 +244,7 @@ class Contest:
 
     def _most_worth(self, variance: Array, count: int) -> tuple[Array, Array]:
         """The slots and places of every line, and of the ``count`` others that the prior expects to explain most."""
-        of_products = self.pool.mean_squares()[self.members].prod(axis=1)
+        of_products = self.pool.mean_squares[self.members].prod(axis=1)
         worth = variance * np.outer(np.mean(self.response.slots**2, axis=1), of_products)
         is_line = (self.members[:, 1] == 0) & (self.pool.shape[self.members[:, 0]] == Shape.LINE)
         worth[0, is_line] = np.inf

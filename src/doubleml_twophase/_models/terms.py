@@ -59,7 +59,7 @@ class Terms:
 class FactorPool:
     """Every factor of the encoded columns ``x``, numbered from 1. Number 0 is the constant.
 
-    ``values`` is (1 + n_factors, n_rows), and ``owner``, ``shape`` and ``order`` are (1 + n_factors,).
+    ``values`` is (1 + n_factors, n_rows). ``mean_squares``, ``owner``, ``shape`` and ``order`` are (1 + n_factors,).
     Each column with curves also has a step, which is flat until `set_step` places it.
     """
 
@@ -72,6 +72,7 @@ class FactorPool:
         self.factors = [*smooth, *map(flat_step, lines)]
         self.line_of_step = dict(enumerate(lines, start=1 + len(smooth)))
         self.values = evaluate(self.factors, x)
+        self.mean_squares = np.einsum("ij,ij->i", self.values, self.values) / x.shape[1]
         self.owner = np.array([-1, *(factor.owner for factor in self.factors)])
         self.shape = np.array([Shape.LINE, *(factor.shape for factor in self.factors)])
         self.order = np.array([1, *(factor.order for factor in self.factors)])
@@ -79,9 +80,7 @@ class FactorPool:
     def set_step(self, number: int, step: Factor) -> None:
         self.factors[number - 1] = step
         self.values[number] = step(self.x)
-
-    def mean_squares(self) -> Array:
-        return np.asarray(np.einsum("ij,ij->i", self.values, self.values) / self.values.shape[1])
+        self.mean_squares[number] = np.mean(self.values[number] ** 2)
 
 
 def _of_different_covariates(owners: Array, size: int) -> Array:

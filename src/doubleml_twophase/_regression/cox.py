@@ -17,8 +17,8 @@ from .solver import Family, Rows, State
 # Times that agree to so many digits of the last one are ties, however they were computed.
 _DIGITS = 9
 # Stands for the expected events of a unit that is in no risk set, to keep a division finite.
-_SIGN_SETS = 4
 _TINY = 1e-12
+_SIGN_SETS = 4  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
 
 
 @dataclass(frozen=True)

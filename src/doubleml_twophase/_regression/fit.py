@@ -15,6 +15,7 @@ from .._models.glm import solve
 from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
 from .._sample.design import Parts
 from .._sample.sample import TwoPhaseSample
+from .._scores.allowances import TOLERATED_BIAS
 from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
 from .._scores.inference import Estimates
@@ -25,8 +26,6 @@ from .learned import learned_solution
 from .solver import Family, Rows, Solver, State
 from .terms import Terms
 from .weighting import Raked, by_design
-
-_TOLERATED_BIAS = 0.5  # In standard errors. It takes a 95% interval down to 92%.
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,7 @@ def _warn_of_small_risk_sets(fit: TableFit) -> None:
         return
     bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(design))
     relative = np.abs(bias) / np.maximum(fit.coefficients.se, 1e-300)
-    if relative.max() > _TOLERATED_BIAS:
+    if relative.max() > TOLERATED_BIAS:
         warn(
             "So few sampled units are at risk at each event that the coefficient of "
             f"{fit.terms.names[relative.argmax()]!r} is biased, by {relative.max():.1f} standard errors or more. So "

@@ -1,6 +1,6 @@
 """Each phase-1 unit's estimating function, averaged over what its costly variables may be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter
@@ -136,12 +136,13 @@ class ScoreImputer:
         def predict(rows: Array) -> Array:
             known = self._known_of_sampled if rows is self.sample.rows else self._known.take(rows)
             central, alternatives = self._covariates(rows, known, models, spreads)
-            at_centre = self._rows(central, rows)
+            moved = [self.terms.changed(central, name, values) for name, values, _ in alternatives]
+            versions = self._rows_of_each([central, *moved], rows)
+            at_centre, chances = next(versions), [alternative.chance for alternative in alternatives]
             if of_residual is None:
-                scores = self._averaged(state.scores, rows, central, at_centre, alternatives).T
+                scores = expectation(state.scores, at_centre, versions, chances).T
             else:
-                terms = self._averaged(attrgetter("x"), rows, central, at_centre, alternatives).T
-                scores = terms * of_residual.predict(known)
+                scores = expectation(attrgetter("x"), at_centre, versions, chances).T * of_residual.predict(known)
             return np.array([scores, state.information_roots(at_centre).T])
 
         return predict
@@ -177,27 +178,11 @@ class ScoreImputer:
             alternatives += [Alternative(name, values, chance) for values, chance in others]
         return central, alternatives
 
-    def _averaged(
-        self,
-        function: Callable[[Rows], Array],
-        rows: Array,
-        central: Covariates,
-        at_centre: Rows,
-        alternatives: Sequence[Alternative],
-    ) -> Array:
-        """E[f] = f(central) + sum of chance (f(alternative) - f(central)), as (n_rows, n_terms).
-
-        One costly covariate is moved at a time, which is exact for one and leaves out only how several interact.
-        """
-        central_value = function(at_centre)
-        total = central_value.copy()
-        # A formula has a cost for each evaluation, so several alternatives share one.
-        for batch in chunks(len(alternatives), max(CHUNK_ROWS // len(rows), 1)):
-            moved = _stacked(central, alternatives[batch])
-            values = function(self._rows(moved, np.tile(rows, len(alternatives[batch]))))
-            for alternative, value in zip(alternatives[batch], values.reshape(-1, *total.shape), strict=True):
-                total += alternative.chance[:, None] * (value - central_value)
-        return total
+    def _rows_of_each(self, versions: Sequence[Covariates], rows: Array) -> Iterator[Rows]:
+        """For several versions of these rows' covariates. A formula has a cost for each evaluation, so they share."""
+        for batch in chunks(len(versions), max(CHUNK_ROWS // len(rows), 1)):
+            stacked = self._rows(_stacked(versions[batch]), np.tile(rows, len(versions[batch])))
+            yield from map(stacked.take, chunks(len(stacked.y), len(rows)))
 
     def _rows(self, covariates: Covariates, rows: Array) -> Rows:
         """These covariates, with what phase 1 knows of these rows' outcome."""
@@ -207,10 +192,22 @@ class ScoreImputer:
         return self.terms.rows(covariates, y, follow_up and follow_up.take(rows))
 
 
-def _stacked(central: Covariates, alternatives: Sequence[Alternative]) -> Covariates:
-    """One copy of the units for each alternative, in which its column has its values."""
-    columns = {}
-    for name, column in central.columns.items():
-        copies = [moved.values if moved.name == name else column.values for moved in alternatives]
-        columns[name] = replace(column, values=np.concatenate(copies).astype(column.values.dtype))
-    return Covariates(columns, central.n_rows * len(alternatives))
+def expectation(
+    function: Callable[[Rows], Array], central: Rows, alternatives: Iterable[Rows], chances: Sequence[Array]
+) -> Array:
+    """E[f] = f(central) + sum of chance (f(alternative) - f(central)), as (n_rows, n_terms).
+
+    One costly covariate is moved at a time, which is exact for one and leaves out only how several interact.
+    """
+    at_centre = function(central)
+    pairs = zip(alternatives, chances, strict=True)
+    return np.asarray(at_centre + sum(chance[:, None] * (function(moved) - at_centre) for moved, chance in pairs))
+
+
+def _stacked(versions: Sequence[Covariates]) -> Covariates:
+    """One below the other."""
+    columns = {
+        name: replace(column, values=np.concatenate([version.columns[name].values for version in versions]))
+        for name, column in versions[0].columns.items()
+    }
+    return Covariates(columns, sum(version.n_rows for version in versions))

@@ -25,7 +25,7 @@ class Rows:
     time: Array | None
     extras: dict[str, Array]
 
-    def take(self, units: Array) -> "Rows":
+    def take(self, units: Array | slice) -> "Rows":
         extras = {role: values[units] for role, values in self.extras.items()}
         return Rows(self.x[units], self.y[units], None if self.time is None else self.time[units], extras)
 

@@ -13,10 +13,12 @@ from .._common import Array, listing
 from .._regression.fit import TableFit
 from .._results.printing import small_arms
 from .._sample.sample import TwoPhaseSample
+from .._targets.estimands import STANDARD
+from .._targets.slope import SLOPE
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 
 _MOST_STRATA = 40
-_ESTIMANDS = ("ATE", "ATT", "ATU", "ATO", "slope")
+_ESTIMANDS = tuple(estimand.name for estimand in (*STANDARD, SLOPE))
 _OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept")
 # In this order: names and wording; quoted text; numbers that are wording, settings or shares; any other number.
 _PARTS = re.compile(

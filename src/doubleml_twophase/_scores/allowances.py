@@ -14,6 +14,7 @@ from .._targets.target import Target, TermFunction, Units
 # The fits show only part of how far the two models' errors go together, and nothing of shapes beyond their terms.
 # With the bound, factors from 2 to 4.5 give about the same interval score.
 BIAS_OVER_SHOWN = 3.0
+TOLERATED_BIAS = 0.5  # In standard errors. It takes a 95% interval down to 92%.
 
 
 def variance_with_allowance(variance: Array, bias: Array) -> Array:
@@ -46,11 +47,16 @@ def bias_of_terms(
     return np.concatenate([np.broadcast_to(bias, shape) for bias in target.bias(units, estimand, product)])
 
 
+def bias_of_ratios(of_numerators: Array, of_denominators: Array, theta: Array, denominators: Array) -> Array:
+    """(bias of N - theta bias of D) / D, for the ratios theta = N / D."""
+    return np.asarray((of_numerators - theta * of_denominators) / denominators)
+
+
 def implied_bias(target: Target, estimand: Estimand, units: Units, errors: Sequence[Array], weight: Array) -> Array:
     """Each effect's bias, if the treatment's and the outcome's predictions had these errors."""
     numerator, denominator = (terms @ weight for terms in target.terms(units, estimand))
     of_numerator, of_denominator = np.split(bias_of_terms(target, estimand, units, errors) @ weight, 2)
-    of_ratios = (of_numerator - numerator / denominator * of_denominator) / denominator
+    of_ratios = bias_of_ratios(of_numerator, of_denominator, numerator / denominator, denominator)
     return np.asarray(target.contrasts(len(of_ratios)) @ of_ratios)
 
 

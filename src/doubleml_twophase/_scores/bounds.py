@@ -7,15 +7,14 @@ import numpy as np
 from .._common import Array
 from .._sample.design import Design
 from .._warnings import OverlapWarning, safe_count, warn
+from .allowances import TOLERATED_BIAS
 from .enrichment import Enrichment
 from .fit import Fit
 
 _NOTICEABLE = 1.01
 _TINY_SHARE_OF_RATE = 0.05
 _MANY_TINY = 0.01
-# In standard errors. The first is a shift that happened, and is mostly noise; the second is a possible bias.
-_TOLERATED_SHIFT = 1.0
-_TOLERATED_BIAS = 0.5
+_TOLERATED_SHIFT = 1.0  # In standard errors. More than a bias, since a shift that happened is mostly noise.
 
 
 def _excess(enrichment: Enrichment) -> Array:
@@ -63,7 +62,7 @@ def review_bounds(
     share, tiny = _unlikely(design := enrichment.design)
     # As if the imputation were off by one residual standard deviation for all such units.
     spread = np.sqrt(residuals**2 @ design.weight / design.weight.sum())
-    if share > _MANY_TINY and np.any(share * spread > _TOLERATED_BIAS * standard_errors):
+    if share > _MANY_TINY and np.any(share * spread > TOLERATED_BIAS * standard_errors):
         warn(
             f"{share:.1%} of the cohort had almost no estimated chance of being sampled (below {tiny:.2g}), so the "
             "estimate extrapolates to them. Restrict the cohort to units that could have been sampled, and check "

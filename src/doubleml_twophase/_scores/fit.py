@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from itertools import compress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,9 +37,20 @@ from .score import Jackknife, Score
 class Solved(NamedTuple):
     """Some estimands' ratios, by estimand and then ratio; and what their variances and the effects' rest on."""
 
+    estimands: list[Estimand]
     ratios: Estimates
     ratio_support: Support
     effect_support: Support
+
+    def take(self, estimands: Sequence[Estimand]) -> "Solved":
+        places = [self.estimands.index(estimand) for estimand in estimands]
+
+        def rows_of(support: Support) -> Array:
+            return np.arange(len(support.n_events)).reshape(len(self.estimands), -1)[places].ravel()
+
+        ratios, effects = rows_of(self.ratio_support), rows_of(self.effect_support)
+        supports = self.ratio_support.take(ratios), self.effect_support.take(effects)
+        return Solved(list(estimands), self.ratios.take(ratios), *supports)
 
 
 @dataclass
@@ -61,9 +72,8 @@ class Fit:
     jackknife: Jackknife | None
     hazards: list[Hazards]
     own: Estimand
-    resampling: str | None = None
+    resampling: str | None
     held: dict[Estimand, list[TwoPhaseWarning]] = field(default_factory=dict)
-    _cache: dict[tuple[Estimand, ...], Solved] = field(default_factory=dict)
 
     @property
     def target(self) -> Target:
@@ -102,7 +112,7 @@ class Fit:
     def ratios(self, estimands: Sequence[Estimand], *, singly: bool = False) -> Estimates:
         """By estimand, then ratio, with any warnings. ``singly`` says that they will be reported one by one."""
         solved = self._solved(estimands)
-        self._warn_about(estimands, [estimand != self.own for estimand in estimands])
+        self._warn_of_others(solved)
         if singly:
             names = [f"{estimand.name}, {arm}" for estimand in estimands for arm in self.sample.arm_names]
             solved.ratio_support.warn_if_few(names)
@@ -110,13 +120,16 @@ class Fit:
 
     def effects(self, estimands: Sequence[Estimand]) -> Estimates:
         """By estimand, then pair of arms, with any warnings."""
-        self._warn_about(estimands, [estimand != self.own for estimand in estimands])
-        return self.quiet_effects(estimands)
+        solved = self._solved(estimands)
+        self._warn_of_others(solved)
+        return self._effects(solved)
 
     def quiet_effects(self, estimands: Sequence[Estimand]) -> Estimates:
         """For checks and plans, which report no interval."""
-        solved = self._solved(estimands)
-        effects = solved.ratios.linear(self._contrasts(estimands))
+        return self._effects(self._solved(estimands))
+
+    def _effects(self, solved: Solved) -> Estimates:
+        effects = solved.ratios.linear(self._contrasts(solved.estimands))
         return replace(effects, support_dof=solved.effect_support.dof())
 
     def log_effects(self, estimands: Sequence[Estimand], logarithms: Estimates) -> Estimates:
@@ -138,26 +151,34 @@ class Fit:
         for estimand in estimands:
             self.held.setdefault(estimand, []).extend(held)
 
-    def _warn_about(self, estimands: Sequence[Estimand], is_chosen: Sequence[bool]) -> None:
-        if not (chosen := list(compress(estimands, is_chosen))):
-            return
-        solved = self._solved(estimands)
+    def _warn_of_others(self, solved: Solved) -> None:
+        if others := [estimand for estimand in solved.estimands if estimand != self.own]:
+            self._warn_about(solved.take(others))
+
+    def _warn_about(self, solved: Solved) -> None:
+        estimands = solved.estimands
         if isinstance(self.target, ArmMeans):
-            arm_means = solved.ratios.point[np.repeat(is_chosen, self.sample.n_arms)]
-            warn_if_out_of_range(self.sample, [f"the {estimand.name}" for estimand in chosen], arm_means)
+            warn_if_out_of_range(self.sample, [f"the {estimand.name}" for estimand in estimands], solved.ratios.point)
         pairs = [f", {pair}" for pair in self.sample.contrast_names] if self.sample.n_arms > 2 else [""]
-        names = [estimand.name + pair for estimand in chosen for pair in pairs]
-        solved.effect_support.take(np.repeat(is_chosen, len(pairs))).warn_if_few(names)
-        release((None, [warning for estimand in chosen for warning in self.held.get(estimand, ())]))
+        solved.effect_support.warn_if_few([estimand.name + pair for estimand in estimands for pair in pairs])
+        release(warning for estimand in estimands for warning in self.held.get(estimand, ()))
+
+    @cached_property
+    def _kept(self) -> Solved:
+        """The standard estimands and the fit's own. Another's h may be a lambda, which could not be pickled.
+
+        Where the weights of a standard estimand do not sum to a positive number, only the first of them is kept.
+        """
+        usual = self.estimands(None)
+        try:
+            return self._solve(list(dict.fromkeys([*usual, self.own])))
+        except ValueError:
+            return self._solve(list(dict.fromkeys([usual[0], self.own])))
 
     def _solved(self, estimands: Sequence[Estimand]) -> Solved:
-        key = tuple(estimands)
-        usual = self.estimands(None)
-        # A user's own h may be a lambda, which would make the fit unpicklable if it were kept.
-        cache = self._cache if all(estimand in usual for estimand in estimands) else {}
-        if key not in cache:
-            cache[key] = self._solve(estimands)
-        return cache[key]
+        if all(estimand in self._kept.estimands for estimand in estimands):
+            return self._kept.take(estimands)
+        return self._solve(estimands)
 
     def _solve(self, estimands: Sequence[Estimand]) -> Solved:
         design, jackknife = self.sample.design, self.jackknife
@@ -174,7 +195,7 @@ class Fit:
             covariances.append(covariance)
         dof = jackknife.dof if jackknife is not None and jackknife.gives_variance else design.dof
         ratios = Estimates(np.array(values), np.array(covariances), dof, np.array(biases), supports[0].dof())
-        return Solved(ratios, *supports)
+        return Solved(list(estimands), ratios, *supports)
 
     def _supports(
         self, score: Score, estimands: Sequence[Estimand], theta: Array, parts: Parts, scale: Array
@@ -191,12 +212,9 @@ class Fit:
         return [support.take(is_ratio), support.take(~is_ratio)]
 
     def standard_errors(self) -> dict[Estimand, Array]:
-        """Of the standard effects, or of the ATE alone if the weights of another do not sum to a positive number."""
-        try:
-            usual = self.estimands(None)
-            return dict(zip(usual, self.quiet_effects(usual).se.reshape(len(usual), -1), strict=True))
-        except ValueError:
-            return {ATE: self.quiet_effects([ATE]).se}
+        """Of the standard effects that can be estimated."""
+        usual = [estimand for estimand in self.estimands(None) if estimand in self._kept.estimands]
+        return dict(zip(usual, self.quiet_effects(usual).se.reshape(len(usual), -1), strict=True))
 
     def warn_if_implausible(self) -> None:
         """Solving for its own estimand now puts any warning about that among those that the model keeps."""
@@ -211,8 +229,6 @@ class Fit:
                 warn_of_extreme_propensities(self.sample, pi, self.clip)
         if (within := (units := self.scores[0].units).within) is not None:
             warn_of_few_comparisons(self.sample, within, self.target.reach(units, ATE))
-        estimands = list(self.standard_errors())
-        estimands = estimands if self.own in estimands else [self.own]
-        self._warn_about(estimands, [estimand == self.own for estimand in estimands])
+        self._warn_about(self._solved([self.own]))
         if self.hazards:
             self.hazards[0].warn_of_heavy_censoring(self.sample)

@@ -57,6 +57,12 @@ class Estimates:
             return np.asarray(self.all_se[0])
         return np.asarray((_median(self.values + _POOLING_Z * self.all_se) - self.point) / _POOLING_Z)
 
+    def take(self, quantities: Array) -> "Estimates":
+        dof, support_dof = (one[quantities] if np.ndim(one) else one for one in (self.dof, self.support_dof))
+        bias = None if self.bias is None else self.bias[:, quantities]
+        covariance = self.covariance[:, quantities[:, None], quantities]
+        return Estimates(self.values[:, quantities], covariance, dof, bias, support_dof)
+
     def linear(self, matrix: Array) -> "Estimates":
         changed = self.transformed(self.values @ matrix.T, matrix)
         return replace(changed, dof=_fewest(self.dof, matrix), support_dof=_fewest(self.support_dof, matrix))

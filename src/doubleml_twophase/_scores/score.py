@@ -12,7 +12,7 @@ from .._models.fitted import Influential
 from .._parallel import one_thread
 from .._targets.estimands import Estimand
 from .._targets.target import Target, TermFunction, Units
-from .allowances import BIAS_OVER_SHOWN, bias_of_terms, shared_level_variance
+from .allowances import BIAS_OVER_SHOWN, bias_of_ratios, bias_of_terms, shared_level_variance
 from .enrichment import Enrichment, Predictions
 
 
@@ -95,7 +95,7 @@ class Score:
         design = self.enrichment.design
         by_estimand = [np.split(self.bias_of_terms(estimand) @ design.weight, 2) for estimand in estimands]
         of_numerators, of_denominators = np.concatenate(by_estimand, axis=1) / design.weight.sum()
-        return np.asarray((of_numerators - theta * of_denominators) / scale)
+        return bias_of_ratios(of_numerators, of_denominators, theta, scale)
 
     def solved(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
         """theta = E_n[N] / E_n[D] for each estimand and ratio, its influence (N - theta D) / E_n[D], and E_n[D]."""

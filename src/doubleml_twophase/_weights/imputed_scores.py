@@ -7,7 +7,7 @@ from .._common import Array
 from .._models.builtin import fit_one
 from .._models.design_matrix import DesignMatrix
 from .._models.glm import GLM, inverse_link, solve, variance_function, with_intercept
-from .._models.phase1 import Scaler, known_covariates, spread_rows, stratum_indicators, with_treatment
+from .._models.phase1 import Scaler, known_covariates, rows_to_fit, stratum_indicators, with_treatment
 from .._sample.sample import TwoPhaseSample
 from .treatment import ArmChances
 
@@ -71,7 +71,7 @@ def _emphasis(sample: TwoPhaseSample, q: Array, unexplained: float) -> Array:
     """
     assert sample.phase1 is not None
     known = with_treatment(sample.phase1.covariates.select(sample.phase1_names), sample.treatment, sample.n_arms)
-    rows = spread_rows(sample.n)
+    rows = rows_to_fit(sample.n)
     if not known.names:
         return np.ones(sample.n)
     log_weight = -np.log(q[rows])

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._common import Array, chunks, group_sums
 from .._models.glm import fit_glm, solve, standardize, with_intercept
-from .._models.phase1 import Scaler, spread_rows, stratum_indicators
+from .._models.phase1 import Scaler, rows_to_fit, stratum_indicators
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .treatment import ArmChances
@@ -37,7 +37,7 @@ class Phase1Scores:
         assert sample.phase1 is not None
         self._chances, self._outcome = chances, sample.phase1.outcome
         self._scaler = Scaler.of(sample.phase1.covariates)
-        rows = spread_rows(sample.n)
+        rows = rows_to_fit(sample.n)
         design, arms, weight = with_intercept(self._scaler(rows)), chances(rows), sample.design.survey_weight(rows)
         fit = partial(fit_glm, design, penalty=np.append(1e-6, np.ones(design.shape[1] - 1)))
         self._treatment_models = [fit(own, weight, not sample.is_continuous) for own in chances.expected(rows)]
@@ -92,7 +92,7 @@ class RakingFeatures:
 
     def __init__(self, sample: TwoPhaseSample, scores: Scores) -> None:
         self._sample, self.scores = sample, scores
-        self._centre, self._scale = standardize(self._raw(spread_rows(sample.n)))
+        self._centre, self._scale = standardize(self._raw(rows_to_fit(sample.n)))
 
     def _raw(self, rows: Array | slice) -> Array:
         # The few units of a thin stratum would be fitted exactly, and their variance lost.

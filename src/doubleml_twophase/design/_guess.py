@@ -11,7 +11,7 @@ import pandas as pd
 from .._common import Array
 from .._intake.propensity import read_propensity
 from .._models.builtin import fit_one
-from .._models.phase1 import spread_rows
+from .._models.phase1 import rows_to_fit
 from .._targets.arm_means import ArmMeans
 from ._cohort import Cohort, read_confidence
 from ._spread import Spread
@@ -110,7 +110,7 @@ def _arm_chances(cohort: Cohort, confidence: Array | None, guesses: Guesses) -> 
 
 def _regressed(cohort: Cohort, chances: Array) -> Array:
     """On the phase-1 covariates."""
-    covariates, rows = cohort.covariates(), cohort.rows[spread_rows(len(cohort.rows))]
+    covariates, rows = cohort.covariates(), cohort.rows[rows_to_fit(len(cohort.rows))]
     seen, weights = covariates.take(rows), cohort.weight[rows]
     found = np.array(
         [fit_one(seen, own[rows], weights, True).predict(covariates) for own in chances[cohort.n_arms == 2 :]]

@@ -12,7 +12,7 @@ from .._columns.tables import Table, check_aligned, mismatched_index, single_col
 from .._common import Array, Stream, generator, group_sums
 from .._models.builtin import fit_one
 from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
-from .._models.phase1 import known_covariates, spread_rows
+from .._models.phase1 import known_covariates, rows_to_fit
 from .._results import variance
 from .._results.fitted import AnyFit
 from .._sample.folds import OWN_FOLDS, Folds, inner_folds
@@ -135,7 +135,7 @@ def _distance(exposure: Array, covariates: Covariates) -> Array:
     covariates = covariates.select(
         name for name, own in covariates.columns.items() if not is_copy(own.values, exposure)
     )
-    rows = spread_rows(len(exposure))
+    rows = rows_to_fit(len(exposure))
     model = fit_one(covariates.take(rows), exposure[rows], np.ones(len(rows)), False)
     size = np.abs(exposure - model.predict(covariates))
     return np.asarray(np.log(size + _OFFSET * size.mean() + 1e-300))

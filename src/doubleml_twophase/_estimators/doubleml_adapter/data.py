@@ -184,7 +184,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     def _read(self, snapshot: Snapshot, columns: Columns) -> None:
         build = partial(build_sample, codes=self._coding, unknown_probabilities=self._unknown_probabilities)
         try:
-            sample, warnings = release(held := run_holding_warnings(partial(build, columns))), held[1]
+            sample, warnings = run_holding_warnings(partial(build, columns))
+            release(warnings)
             is_binary = True
         except UnclearTreatment:
             # Only a model knows whether the levels are arms or a mistake, so the rest is checked without them.

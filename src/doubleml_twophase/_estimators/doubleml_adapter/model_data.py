@@ -68,7 +68,8 @@ class ModelData(DoubleMLTwoPhaseData):
         seen = {str(one) for one in self._reading.warnings}
         if self._reads_anew:
             self._reading = replace(self._reading, sample=sample)
-        return release((sample, [one for one in raised if str(one) not in seen]))
+        release(one for one in raised if str(one) not in seen)
+        return sample
 
     def check_unedited(self) -> None:
         snapshot = self._reading.snapshot
