@@ -43,6 +43,7 @@ def rates_of(fits):
     rates = {
         "warned": measures.mean_and_error(100 * fits["warned"]),
         "coverage": measures.mean_and_error(100 * fits["covered"]),
+        "width_over_needed": measures.width_over_needed(fits),
         "unwarned_coverage": measures.mean_and_error(100 * fits["covered"][~fits["warned"]]),
     }
     extremes = {
@@ -61,6 +62,7 @@ def table():
         [
             {"Factor": row["factor"].replace("_", " ").capitalize(), "Level": row["level"].replace("_", " ")}
             | {"Fits": f"{row['replications']:,}", "Coverage (%)": with_error(row, "coverage", 1)}
+            | {"Width / needed": with_error(row, "width_over_needed", 2)}
             | {"Warned (%)": with_error(row, "warned", 0), "Largest error (SE)": f"{row['largest_z']:.1f}"}
             | {"From the cohort (SE)": f"{row['largest_gap']:.1f}", "Lowest SE ratio": f"{row['lowest_ratio']:.2f}"}
             for row in lowest.to_dict("records")

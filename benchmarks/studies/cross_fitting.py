@@ -17,6 +17,7 @@ STABILIZED, SHOWN = "_stabilized", [1000, 4000]
 # Each learner's scenarios and sizes. The first two have the paper's whole grid.
 PLAN = dict.fromkeys(["super_learner", "lightgbm"], (["linear", "nonlinear"], paper.SIZES))
 PLAN |= dict.fromkeys(["forest", "lightgbm" + STABILIZED, "auto"], (["nonlinear"], SHOWN))
+CELLS = {"RMSE": ("rmse", 3), "Mean SE": ("mean_se", 3), "Coverage (%)": ("coverage", 1)}
 
 
 def replicate(scenario, seed):
@@ -49,7 +50,7 @@ def table():
         cells = results[(results["learner"] == learner) & (results["n"] == n)].sort_values("folds").to_dict("records")
         label = LABELS[learner.removesuffix(STABILIZED)] + ", stabilised" * learner.endswith(STABILIZED)
         rows.append({"Learner": label, "n": f"{n:,}", "Runs": run_count(cells[0])})
-        for heading, cell in (("RMSE", ("rmse", 3)), ("Coverage (%)", ("coverage", 1))):
+        for heading, cell in CELLS.items():
             rows[-1] |= {f"{heading}, {row['folds']}": with_error(row, *cell) for row in cells}
     return markdown(rows)
 

@@ -99,7 +99,7 @@ def table():
         [
             {"Design": LABELS[row["setting"]], "SE": with_error(row, "emp_se")}
             | {"Predicted / simulated": with_error(row, "predicted_over_simulated", 2)}
-            | {"Coverage (%)": with_error(row, "coverage", 1)}
+            | {"Coverage (%)": with_error(row, "coverage", 1), "Mean reported SE": with_error(row, "mean_se")}
             for row in read("designs").query("estimand == 'ATE'").to_dict("records")
         ]
     )

@@ -101,7 +101,7 @@ def silenced() -> Iterator[list[TwoPhaseWarning]]:
 
 
 def run_holding_warnings(job: Callable[[], Result]) -> tuple[Result, list[TwoPhaseWarning]]:
-    """For a worker, whose warnings would reach neither the user nor the fit. Pass them on to `release`."""
+    """For a worker, whose warnings would reach neither the user nor the fit. `release` raises them later."""
     with silenced() as held:
         return job(), held
 

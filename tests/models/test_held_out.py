@@ -274,6 +274,15 @@ def test_stored_built_in_models_give_the_predictions_of_their_folds():
             np.testing.assert_allclose(stored.predict(tested[NAMES]), model.predictions[name][tested.index, 0, 0])
 
 
+def test_a_stored_outcome_model_says_why_it_cannot_predict_without_the_exposures():
+    study = confounded(n=900)
+    model = DoubleMLTwoPhasePLR(DoubleMLTwoPhaseData(study.frame, **study.roles), random_state=0)
+    model.fit(store_models=True, external_predictions={"a": {"ml_m": np.full((900, 1), 0.5)}})
+    (stored,) = model.models["ml_l"]["a"][0][0]
+    with pytest.raises(ValueError, match="ml_m has no model"):
+        stored.predict(study.frame.query("sampled")[NAMES])
+
+
 def test_some_units_of_a_census_tell_the_seeds_noise_as_all_do(monkeypatch):
     rng = np.random.default_rng(0)
     x = rng.standard_normal((6000, 3))

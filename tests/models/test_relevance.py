@@ -98,6 +98,16 @@ def test_a_treatment_by_village_is_estimated_about_as_well_as_by_least_squares(i
     assert of_default < 1.5 * of_least_squares
 
 
+def test_wild_values_in_one_half_of_matched_pairs_are_found_in_a_large_file():
+    rng, n = np.random.default_rng(0), 100_000
+    is_second = np.arange(n) % 2
+    platelets = (rng.standard_normal(n) + 5) * np.where(is_second * (rng.random(n) < 0.04), 1e6, 1)
+    with pytest.warns(UserWarning, match="'platelets' has .* far beyond the rest"):
+        ParametricTwoPhaseWATE().fit(
+            rng.standard_normal(n), is_second, phase1=pd.DataFrame({"platelets": platelets}), sampling_prob=1
+        )
+
+
 def test_a_confounder_partly_in_other_units_is_named_and_still_adjusted_for():
     rng = np.random.default_rng(0)
     w = rng.standard_normal(2000)

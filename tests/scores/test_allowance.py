@@ -57,6 +57,13 @@ def test_the_switch_leaves_the_estimate_and_gives_the_sampling_error(allowed, pl
     assert not diagnostics.standard_errors(plain)["allowance"].any()
 
 
+def test_an_effect_is_the_same_whatever_is_asked_for_beside_it(allowed):
+    """Entropy weights are no standard estimand, so with them everything is solved afresh."""
+    afresh = allowed.wate_summary(["ATO", "entropy", "ATT"])
+    pd.testing.assert_frame_equal(allowed.wate_summary(["ATO", "ATT"]), afresh.loc[["ATO", "ATT"]], rtol=1e-9)
+    pd.testing.assert_frame_equal(allowed.wate_summary().loc[["ATT"]], afresh.loc[["ATT"]], rtol=1e-9)
+
+
 def test_it_is_at_most_the_sampling_error(allowed):
     table = diagnostics.standard_errors(allowed)
     assert (table["allowance"] / table["sampling"]).max() == pytest.approx(1)

@@ -44,10 +44,13 @@ def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
     # Against learners that clearly predict better on held-out units, the baseline is no stand-in for the truth.
     if not fit.in_sample and all(judgement.beats_baseline for judgement in judgements.values()):
         return
+    # A mildly poor loss that looks like noise is forgiven, unless it implies a bias.
     if any(judgement.may_be_noise for judgement in judgements.values()) and not _may_be_biased(fit, baseline, units):
         judgements = {j: judgement for j, judgement in judgements.items() if not judgement.may_be_noise}
-    is_warned = [warn_if_poor(judgement, *doubted[j]) for j, judgement in judgements.items()]
-    if not any(is_warned):
+    is_warned = False
+    for j, judgement in judgements.items():
+        is_warned |= warn_if_poor(judgement, doubted[j].label, doubted[j].target, doubted[j].in_sample)
+    if not is_warned:
         labels = " and ".join(one.label for one in doubted.values())
         _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
 
@@ -66,20 +69,20 @@ class Doubted(NamedTuple):
     """Predictions that are checked against the baseline: whose they are, and of what."""
 
     label: str
-    subject: str
+    target: str
     in_sample: bool
 
 
 def _doubted(fit: Fit, libraries: Sequence[Library]) -> dict[int, Doubted]:
-    """By the number of their regression."""
+    """By their place in ``fit.regressions``: 0 for the treatment and 1 for the outcome."""
     doubted = {}
     for j, (library, regression) in enumerate(zip(libraries, fit.regressions, strict=True)):
-        subject = "the outcome" if regression.is_outcome else "the treatment"
+        target = "the outcome" if regression.is_outcome else "the treatment"
         # Under censoring the outcome's predictions are given too, but by the hazards' learners.
         if regression.given and not (regression.is_outcome and fit.sample.is_censored):
-            doubted[j] = Doubted(f"external_predictions for {library.argument}", subject, in_sample=False)
+            doubted[j] = Doubted(f"external_predictions for {library.argument}", target, in_sample=False)
         elif library.is_doubted(fit.in_sample):
-            doubted[j] = Doubted(library.label, subject, fit.in_sample)
+            doubted[j] = Doubted(library.label, target, fit.in_sample)
     return doubted
 
 
@@ -102,7 +105,7 @@ def _tolerated_bias(fit: Fit, baseline: Baseline) -> float:
 
 
 def compared_units(sample: TwoPhaseSample) -> Array:
-    """The sampled units for which every fold's models predict.
+    """A mask of the sampled units for which every fold's models predict.
 
     Stratum means are taken over all of them. A census needs no such means, so there they only tell the seed's noise.
     """

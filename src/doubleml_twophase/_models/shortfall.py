@@ -1,9 +1,10 @@
 """The errors that shrinkage may have left in the built-in model's predictions of the treatment and the outcome.
 
-An effect's bias is about a weighted mean of their product. Every array has the units on its last axis.
+An effect's bias is about a weighted mean of their product.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,26 +25,34 @@ class Shortfall(NamedTuple):
 
     @classmethod
     def of(cls, treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, exposure: Array | None) -> "Shortfall":
-        """The outcome is predicted at the predicted ``exposure``, so it inherits that one's error."""
-        of_treatment = _predictions(treatment, covariates, None, True) - _predictions(
-            treatment, covariates, None, False
-        )
+        """prediction(b - `Ridge.shortfall`(b)) - prediction(b): what shrinking the fitted b once more would change.
+
+        That stands for what shrinking the true coefficients did. The outcome is predicted at the predicted
+        ``exposure``, so it inherits that one's error.
+        """
+        of_treatment = _shrunk_again(treatment, covariates, None) - _as_fitted(treatment, covariates, None)
         moved = None if exposure is None else exposure + of_treatment[0]
-        of_outcome = _predictions(outcome, covariates, moved, True) - _predictions(outcome, covariates, exposure, False)
+        of_outcome = _shrunk_again(outcome, covariates, moved) - _as_fitted(outcome, covariates, exposure)
         return cls(of_treatment, of_outcome, shared_noise(treatment, outcome, covariates, exposure))
 
 
-def _predictions(model: BuiltIn, covariates: Covariates, exposure: Array | None, shrunk_again: bool) -> Array:
-    coefs = [fit.coef - fit.shortfall(fit.coef) if shrunk_again else fit.coef for _, fit in model.fits]
-    return model.predict_rows(lambda designs: _indexes(coefs, designs), covariates, exposure)
+def _as_fitted(model: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
+    coefs = [fit.coef for _, fit in model.fits]
+    return model.predict_rows(partial(_indexes, coefs), covariates, exposure)
+
+
+def _shrunk_again(model: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
+    coefs = [fit.coef - fit.shortfall(fit.coef) for _, fit in model.fits]
+    return model.predict_rows(partial(_indexes, coefs), covariates, exposure)
 
 
 def _indexes(coefs: Sequence[Array], designs: Sequence[Array]) -> Array:
+    """x'b for each response. Log odds are not moderated here, since only the change of b is wanted."""
     return np.array([coef @ design for coef, design in zip(coefs, designs, strict=True)])
 
 
-def _mean_slopes(model: BuiltIn, designs: Sequence[Array], at: Array | None) -> Array:
-    """The derivatives of the model's predictions in each response's index, as (n_responses, n_rows, n_units)."""
+def _derivatives(model: BuiltIn, designs: Sequence[Array], at: Array | None) -> Array:
+    """d prediction / d index, as (n_responses, n_prediction_rows, n_units)."""
     indexes = _indexes([fit.coef for _, fit in model.fits], designs)
     as_rows = model.problem.regression.as_rows
     steps = _STEP * np.eye(len(indexes))[:, :, None]
@@ -54,6 +63,7 @@ def _mean_slopes(model: BuiltIn, designs: Sequence[Array], at: Array | None) -> 
 def shared_noise(treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
     """sum_j e_j(x) f_j(x), where e_j and f_j are what training unit j alone adds to the two models' errors.
 
+    Each is (d prediction / d index) x' shortfall(shift_j), with shift_j what j adds to that model's coefficients.
     Under sampling on the outcome, a unit's weighted residuals in the two models go together. That adds this sum to
     the product of the errors, whatever the confounding. With clusters, j is a cluster.
     """
@@ -66,11 +76,12 @@ def shared_noise(treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, e
         for (_, fit), shifts in zip(treatment.fits, treatment.shifts, strict=True)
     ]
     ((_, treatment_designs),) = treatment.designs_by_row(covariates, None)
-    treatment_slopes = _mean_slopes(treatment, treatment_designs, None)
+    treatment_slopes = _derivatives(treatment, treatment_designs, None)
     by_outcome_row = []
     for at, (design,) in outcome.designs_by_row(covariates, exposure):
         pairs = zip(treatment_designs, covariances, strict=True)
         of_indexes = np.array([np.einsum("ti,ti->i", terms, covariance @ design) for terms, covariance in pairs])
-        outcome_slope = _mean_slopes(outcome, [design], at)[0, 0]
+        outcome_slope = _derivatives(outcome, [design], at)[0, 0]
+        # The axes are the treatment's responses r, the rows k of its predictions, and the units i.
         by_outcome_row.append(np.einsum("rki,ri->ki", treatment_slopes, of_indexes) * outcome_slope)
     return np.stack(by_outcome_row, axis=1)

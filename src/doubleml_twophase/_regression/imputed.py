@@ -137,12 +137,15 @@ class ScoreImputer:
             known = self._known_of_sampled if rows is self.sample.rows else self._known.take(rows)
             central, alternatives = self._covariates(rows, known, models, spreads)
             moved = [self.terms.changed(central, name, values) for name, values, _ in alternatives]
-            versions = self._rows_of_each([central, *moved], rows)
-            at_centre, chances = next(versions), [alternative.chance for alternative in alternatives]
+            evaluated = self._rows_of_each([central, *moved], rows)
+            at_centre, at_alternatives = next(evaluated), evaluated
+            chances = [alternative.chance for alternative in alternatives]
             if of_residual is None:
-                scores = expectation(state.scores, at_centre, versions, chances).T
+                scores = expectation(state.scores, at_centre, at_alternatives, chances).T
             else:
-                scores = expectation(attrgetter("x"), at_centre, versions, chances).T * of_residual.predict(known)
+                scores = expectation(attrgetter("x"), at_centre, at_alternatives, chances).T * of_residual.predict(
+                    known
+                )
             return np.array([scores, state.information_roots(at_centre).T])
 
         return predict
@@ -179,7 +182,7 @@ class ScoreImputer:
         return central, alternatives
 
     def _rows_of_each(self, versions: Sequence[Covariates], rows: Array) -> Iterator[Rows]:
-        """For several versions of these rows' covariates. A formula has a cost for each evaluation, so they share."""
+        """For each version of these rows' covariates. Several share one evaluation of the formula, which is slow."""
         for batch in chunks(len(versions), max(CHUNK_ROWS // len(rows), 1)):
             stacked = self._rows(_stacked(versions[batch]), np.tile(rows, len(versions[batch])))
             yield from map(stacked.take, chunks(len(stacked.y), len(rows)))
@@ -197,7 +200,7 @@ def expectation(
 ) -> Array:
     """E[f] = f(central) + sum of chance (f(alternative) - f(central)), as (n_rows, n_terms).
 
-    One costly covariate is moved at a time, which is exact for one and leaves out only how several interact.
+    One costly covariate is moved at a time, which leaves out how several interact.
     """
     at_centre = function(central)
     pairs = zip(alternatives, chances, strict=True)

@@ -43,14 +43,16 @@ class Solved(NamedTuple):
     effect_support: Support
 
     def take(self, estimands: Sequence[Estimand]) -> "Solved":
+        """For some of the estimands, in the order given."""
         places = [self.estimands.index(estimand) for estimand in estimands]
 
         def rows_of(support: Support) -> Array:
-            return np.arange(len(support.n_events)).reshape(len(self.estimands), -1)[places].ravel()
+            by_estimand = np.arange(support.n_quantities).reshape(len(self.estimands), -1)
+            return by_estimand[places].ravel()
 
-        ratios, effects = rows_of(self.ratio_support), rows_of(self.effect_support)
-        supports = self.ratio_support.take(ratios), self.effect_support.take(effects)
-        return Solved(list(estimands), self.ratios.take(ratios), *supports)
+        ratio_rows, effect_rows = rows_of(self.ratio_support), rows_of(self.effect_support)
+        supports = self.ratio_support.take(ratio_rows), self.effect_support.take(effect_rows)
+        return Solved(list(estimands), self.ratios.take(ratio_rows), *supports)
 
 
 @dataclass
@@ -164,23 +166,23 @@ class Fit:
         release(warning for estimand in estimands for warning in self.held.get(estimand, ()))
 
     @cached_property
-    def _kept(self) -> Solved:
+    def _solved_once(self) -> Solved:
         """The standard estimands and the fit's own. Another's h may be a lambda, which could not be pickled.
 
-        Where the weights of a standard estimand do not sum to a positive number, only the first of them is kept.
+        If the weights of any standard estimand do not sum to a positive number, the ATE alone stands for them.
         """
         usual = self.estimands(None)
         try:
-            return self._solve(list(dict.fromkeys([*usual, self.own])))
+            return self._solve_afresh(list(dict.fromkeys([*usual, self.own])))
         except ValueError:
-            return self._solve(list(dict.fromkeys([usual[0], self.own])))
+            return self._solve_afresh(list(dict.fromkeys([usual[0], self.own])))
 
     def _solved(self, estimands: Sequence[Estimand]) -> Solved:
-        if all(estimand in self._kept.estimands for estimand in estimands):
-            return self._kept.take(estimands)
-        return self._solve(estimands)
+        if all(estimand in self._solved_once.estimands for estimand in estimands):
+            return self._solved_once.take(estimands)
+        return self._solve_afresh(estimands)
 
-    def _solve(self, estimands: Sequence[Estimand]) -> Solved:
+    def _solve_afresh(self, estimands: Sequence[Estimand]) -> Solved:
         design, jackknife = self.sample.design, self.jackknife
         values, covariances, biases, supports = [], [], [], list[Support]()
         for score in self.scores:
@@ -212,8 +214,8 @@ class Fit:
         return [support.take(is_ratio), support.take(~is_ratio)]
 
     def standard_errors(self) -> dict[Estimand, Array]:
-        """Of the standard effects that can be estimated."""
-        usual = [estimand for estimand in self.estimands(None) if estimand in self._kept.estimands]
+        """Of the standard effects among those of `_solved_once`."""
+        usual = [estimand for estimand in self.estimands(None) if estimand in self._solved_once.estimands]
         return dict(zip(usual, self.quiet_effects(usual).se.reshape(len(usual), -1), strict=True))
 
     def warn_if_implausible(self) -> None:

@@ -39,6 +39,10 @@ class Support(NamedTuple):
         largest = np.abs(parts.terms[:, parts.counts > 0]).max(axis=1)
         return cls(leverage_dof(design, expected), n_events, largest**2 / np.maximum(variance, 1e-300))
 
+    @property
+    def n_quantities(self) -> int:
+        return len(self.n_events)
+
     def take(self, quantities: Array) -> "Support":
         return Support(*(values[quantities] for values in self))
 
