@@ -28,9 +28,9 @@ def page(tmp_path):
 
 
 def test_the_safe_form_survives_a_worker_and_pickling():
-    outcome = run_holding_warnings(lambda: warn("Ann earns 5.", SamplingWarning, safe="Someone earns."))
+    _, held = run_holding_warnings(lambda: warn("Ann earns 5.", SamplingWarning, safe="Someone earns."))
     with recording() as kept:
-        release(pickle.loads(pickle.dumps(outcome)))
+        release(pickle.loads(pickle.dumps(held)))
     assert (str(kept[0]), safe_text(kept[0], None)) == ("Ann earns 5.", "Someone earns.")
 
 

@@ -75,6 +75,28 @@ def test_phase2_groups_are_recognised_however_the_unsampled_rows_look(study):
     np.testing.assert_allclose(model.gate(mixed).coef, model.gate(mixed, phase=2).coef)
 
 
+def test_a_rare_costly_condition_in_a_groups_rule_is_seen_and_cheap_groups_keep_every_row():
+    rng = np.random.default_rng(0)
+    age, severity, noise, error = rng.standard_normal((4, 6000))
+    a, sampled = rng.integers(2, size=6000), rng.random(6000) < 0.1
+    measured = np.where(sampled, severity, np.nan)
+    model = ParametricTwoPhaseWATE(enrichment="learned")
+    model.fit(a * severity + noise, a, phase1=age, phase2=measured, sampled=sampled, sampling_prob=0.1)
+    mixed = (measured > 1.8) | (age > 0.5)
+    np.testing.assert_array_equal(model.gate(mixed).coef, model.gate(mixed, phase=2).coef)
+    for cheap in (age > 0.5, severity + 0.7 * error > 0, error > 0):
+        np.testing.assert_array_equal(model.gate(cheap).coef, model.gate(cheap, phase=1).coef)
+        assert not np.allclose(model.gate(cheap).coef, model.gate(cheap, phase=2).coef)
+
+
+def test_a_level_given_as_alpha_is_warned_of(study):
+    model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    with pytest.warns(UserWarning, match="a 5% interval.*alpha=0.05"):
+        model.summary(alpha=0.95)
+    with pytest.warns(UserWarning, match="a 5% interval.*level=0.95"):
+        model.gate(study.frame["v1"]).confint(level=0.05)
+
+
 def test_overlapping_groups_and_joint_intervals(study):
     model, frame = logit_estimator().fit(**study.fit_args), study.frame
     both = model.gate(pd.DataFrame({"all": True, "some": frame["v1"] == 1}))

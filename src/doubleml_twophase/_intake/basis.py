@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.sparse import issparse
 
 from .._checks.consistency import is_copy
+from .._checks.costly_rules import follows_costly_rule
 from .._columns import coding
 from .._columns.labels import is_missing_mark
 from .._columns.tables import Table, as_table, sampled_rows_of
@@ -118,13 +119,18 @@ def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
         return False
     centred = varying[:, sample.rows] - (varying @ sample.design.survey_weight() / sample.n)[:, None]
     spread = np.sqrt(centred**2 @ (sample.weight**2 * (1 - sample.design.q)))
-    return bool(np.all(np.abs(centred @ sample.weight) <= _IMPLAUSIBLE_Z * spread))
+    if np.any(np.abs(centred @ sample.weight) > _IMPLAUSIBLE_Z * spread):
+        return False
+    return not any(follows_costly_rule(sample, column) for column in varying[:, sample.rows])
 
 
 def _check(sample: TwoPhaseSample, basis: Basis) -> None:
     for name, column in zip(basis.names, basis.sampled, strict=True):
         if is_copy(column, sample.y) or is_copy(column, sample.a):
-            raise ValueError(f"{name!r} is the outcome or the treatment. Effects can vary by covariates only.")
+            raise ValueError(
+                f"{name!r} is the outcome or the treatment. Effects can vary by covariates only. For the effect among "
+                "the treated or the untreated, ask for the ATT or the ATU."
+            )
     if not basis.is_groups:
         length = np.maximum(np.linalg.norm(basis.sampled, axis=1, keepdims=True), 1e-300)
         if np.linalg.matrix_rank(basis.sampled / length, tol=1e-7) < len(basis.names):

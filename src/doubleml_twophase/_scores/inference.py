@@ -11,6 +11,7 @@ from scipy.special import chdtrc, fdtrc
 
 from .._common import Array, check_fraction, quantile, two_sided
 from .._models.links import LINKS
+from .._warnings import TwoPhaseWarning, warn
 from .allowances import covariance_with_allowance, variance_with_allowance
 
 _COLUMNS = ("estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper")
@@ -99,7 +100,12 @@ class Estimates:
         self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = JOINT_DRAWS
     ) -> tuple[Array, Array]:
         """Bounds for each quantity, or for each row of ``basis`` times the quantities."""
-        alpha = check_fraction(alpha, "alpha")
+        if (alpha := check_fraction(alpha, "alpha")) > 0.5:
+            warn(
+                f"You asked for a {100 * (1 - alpha):.3g}% interval. For a 95% one, set alpha=0.05 or, where the "
+                "argument is a level, level=0.95.",
+                TwoPhaseWarning,
+            )
         values, se = self._singly(basis)
         dof = _fewest(self.interval_dof, basis)
         if joint:
