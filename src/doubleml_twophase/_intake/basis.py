@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import issparse
 
+from .._checks.cheap_rules import follows_cheap_covariates
 from .._checks.consistency import is_copy
-from .._checks.costly_rules import follows_costly_rule
 from .._columns import coding
 from .._columns.labels import is_missing_mark
 from .._columns.tables import Table, as_table, sampled_rows_of
@@ -17,6 +17,7 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 
 _IMPLAUSIBLE_Z = 4.0
+_MOST_VALUES_OF_A_RULE = 5  # A score that counts conditions has a few.
 
 
 @dataclass(frozen=True)
@@ -46,14 +47,14 @@ def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int |
         raise ValueError(f"{role} {listing(table.names)} is missing or infinite for some sampled units. Fill it in.")
     if phase == 1 and (everyone is None or not np.isfinite(everyone).all()):
         raise ValueError(f"With phase=1, {role} must be known for every unit. Fill it in, or set phase=2.")
-    if phase is None and everyone is not None and not _holds_for_everyone(sample, everyone):
+    if phase is None and everyone is not None and not _holds_for_everyone(sample, table.names, everyone):
         everyone = None
     if everyone is None and is_groups and len(table.names) == 1:
         used = np.flatnonzero(sampled.any(axis=1) | ~sampled.any())
         names, sampled = [names[j] for j in used], sampled[used]
         _warn_of_unsampled_groups(sample, table, rows, in_phase2)
     basis = Basis(names, sampled, everyone, is_groups)
-    _check(sample, basis)
+    _check(sample, basis, table.names)
     return basis
 
 
@@ -75,7 +76,7 @@ def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list
     columns = list(table.columns(rows))
     first = columns[0]
     if len(columns) > 1 or (is_table and first.dtype.kind in "biu" and first.dropna().isin([0, 1]).all()):
-        remedy = "Pass one column of labels, or one 0/1 column for each group."
+        remedy = "Pass one column of labels, such as a + ' ' + b for crossed cells; or one 0/1 column for each group."
         return table.names, np.array([coding.binary(column, f"Group {column.name!r}", remedy) for column in columns])
     codes, levels = coding.factorize(first)
     if len(levels) > max(20, len(codes) / 10):
@@ -105,7 +106,7 @@ def _warn_of_unsampled_groups(sample: TwoPhaseSample, table: Table, rows: Array 
         )
 
 
-def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
+def _holds_for_everyone(sample: TwoPhaseSample, names: list[str], matrix: Array) -> bool:
     """False at any doubt, since ``w > 0`` is False, not missing, where w was not measured.
 
     Using the sampled rows alone is always valid, only less precise.
@@ -121,15 +122,26 @@ def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
     spread = np.sqrt(centred**2 @ (sample.weight**2 * (1 - sample.design.q)))
     if np.any(np.abs(centred @ sample.weight) > _IMPLAUSIBLE_Z * spread):
         return False
-    return not any(follows_costly_rule(sample, column) for column in varying[:, sample.rows])
+    return not _may_read_costly_covariates(sample, names, varying[:, sample.rows])
 
 
-def _check(sample: TwoPhaseSample, basis: Basis) -> None:
+def _may_read_costly_covariates(sample: TwoPhaseSample, names: list[str], columns: Array) -> bool:
+    """A comparison hides a missing value, and it gives a column of few values. Arithmetic leaves one missing."""
+    has_costly = len(sample.covariates.names) > len(sample.phase1_names)
+    if not has_costly or set(names) <= {*sample.phase1_names, *sample.auxiliary_names}:
+        return False
+    levels = ((column, np.unique(column)) for column in columns)
+    indicators = (column == level for column, own in levels if len(own) <= _MOST_VALUES_OF_A_RULE for level in own[1:])
+    return not all(follows_cheap_covariates(sample, indicator) for indicator in indicators)
+
+
+def _check(sample: TwoPhaseSample, basis: Basis, columns: list[str]) -> None:
     for name, column in zip(basis.names, basis.sampled, strict=True):
         if is_copy(column, sample.y) or is_copy(column, sample.a):
             raise ValueError(
-                f"{name!r} is the outcome or the treatment. Effects can vary by covariates only. For the effect among "
-                "the treated or the untreated, ask for the ATT or the ATU."
+                f"{listing(columns if len(columns) == 1 else [name])} is the outcome or the treatment. "
+                "Effects can vary by covariates only. For the effect among the treated or the untreated, ask for the "
+                "ATT or the ATU."
             )
     if not basis.is_groups:
         length = np.maximum(np.linalg.norm(basis.sampled, axis=1, keepdims=True), 1e-300)

@@ -23,6 +23,8 @@ from .._warnings import TwoPhaseWarning
 from .pairs import TREATED, UNTREATED, pair_weights
 from .printing import notes_as_html, notes_as_text
 
+_SAMPLED_ROWS_ONLY = "The columns were read on the sampled rows only. If phase 1 has them for everyone, set phase=1."
+
 
 class SubgroupEffects:
     """The result of ``gate`` or ``cate``, under the names of DoubleML's ``DoubleMLBLP``."""
@@ -31,6 +33,7 @@ class SubgroupEffects:
         self._labels, self._contrasts = sample.listed_labels, sample.contrast_names
         self._estimates, self._names, self._basis, self._index = estimates, basis.names, basis, index
         self._warnings: tuple[TwoPhaseWarning, ...] = ()
+        self._note = _SAMPLED_ROWS_ONLY if basis.everyone is None and not sample.design.is_census else ""
 
     @property
     def warnings(self) -> tuple[TwoPhaseWarning, ...]:
@@ -111,10 +114,10 @@ class SubgroupEffects:
         return pd.DataFrame(columns, index=index)
 
     def __repr__(self) -> str:
-        return str(self.summary) + notes_as_text(self._warnings)
+        return str(self.summary) + (self._note and f"\n{self._note}") + notes_as_text(self._warnings)
 
     def _repr_html_(self) -> str:
-        return str(self.summary.to_html()) + notes_as_html(self._warnings)
+        return str(self.summary.to_html()) + (self._note and f"<p>{self._note}</p>") + notes_as_html(self._warnings)
 
 
 class _Solution(NamedTuple):
