@@ -164,7 +164,9 @@ REFUSED = {
     r"Set enrichment='learned'": lambda: glm(auxiliary="level"),
     r"'g' cannot be set to 'd'.*'a', 'b', 'c'": lambda: glm().margins({"g": "d"}),
     r"'level', which is no column of the model": lambda: glm().margins({"level": 0}),
-    r"changes with the other rows": lambda: glm("sick ~ I(z - z.mean())").margins({"z": 1}),
+    r"changes with the other rows": lambda: glm(
+        "sick ~ z.cumsum()", WHOLE, sampled=None, strata=None, sampling_prob=1
+    ).margins({"z": 1}),
     r"horizon=99 is past the follow-up": lambda: cox().margins({"z": 0}, horizon=99),
     r"Give that as horizon": lambda: cox().margins({"z": 0}),
     r"horizon is for": lambda: glm().margins({"z": 0}, horizon=1),

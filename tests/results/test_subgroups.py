@@ -2,9 +2,17 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml import DoubleMLData, DoubleMLIRM
+from sklearn.linear_model import LinearRegression
 from support import LOGIT, assert_calibrated, doubleml_model, logit_estimator
 
-from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseWATE, datasets
+from doubleml_twophase import (
+    DoubleMLTwoPhaseData,
+    DoubleMLTwoPhaseWATE,
+    ParametricTwoPhaseWATE,
+    SamplingWarning,
+    TwoPhaseWATE,
+    datasets,
+)
 
 
 def test_full_measurement_equals_doubleml():
@@ -75,7 +83,7 @@ def test_phase2_groups_are_recognised_however_the_unsampled_rows_look(study):
     np.testing.assert_allclose(model.gate(mixed).coef, model.gate(mixed, phase=2).coef)
 
 
-def test_a_rare_costly_condition_in_a_groups_rule_is_seen_and_cheap_groups_keep_every_row():
+def test_a_group_is_read_on_every_row_only_if_it_follows_from_the_cheap_covariates():
     rng = np.random.default_rng(0)
     age, severity, noise, error = rng.standard_normal((4, 6000))
     a, sampled = rng.integers(2, size=6000), rng.random(6000) < 0.1
@@ -84,9 +92,11 @@ def test_a_rare_costly_condition_in_a_groups_rule_is_seen_and_cheap_groups_keep_
     model.fit(a * severity + noise, a, phase1=age, phase2=measured, sampled=sampled, sampling_prob=0.1)
     mixed = (measured > 1.8) | (age > 0.5)
     np.testing.assert_array_equal(model.gate(mixed).coef, model.gate(mixed, phase=2).coef)
-    for cheap in (age > 0.5, severity + 0.7 * error > 0, error > 0):
+    for unproven in (mixed, (measured > 1.8) | (error > 0), error > 0):
+        assert "sampled rows only" in str(model.gate(unproven))
+    for cheap in (age > 0.5, np.digitize(age, [-1, 0, 1])):
         np.testing.assert_array_equal(model.gate(cheap).coef, model.gate(cheap, phase=1).coef)
-        assert not np.allclose(model.gate(cheap).coef, model.gate(cheap, phase=2).coef)
+        assert "sampled rows only" not in str(model.gate(cheap))
 
 
 def test_a_level_given_as_alpha_is_warned_of(study):
@@ -119,3 +129,15 @@ def test_bad_groups(study):
         model.cate(frame[["w"]].assign(twice=2 * frame["w"]))
     with pytest.warns(SamplingWarning, match="fewer than 30"):
         model.gate(frame.index < 60)
+
+
+def test_a_policy_gives_no_advice_to_rows_that_lack_its_feature():
+    rng = np.random.default_rng(0)
+    (w, noise), a, sampled = rng.standard_normal((2, 2000)), rng.integers(2, size=2000), rng.random(2000) < 0.5
+    frame = pd.DataFrame({"w": np.where(sampled, w, np.nan)})
+    data = DoubleMLTwoPhaseData.from_arrays(3 * a * w + noise, a, phase2=frame, sampled=sampled, sampling_prob=0.5)
+    model = DoubleMLTwoPhaseWATE(data, LinearRegression(), LOGIT, random_state=0).fit()
+    tree = model.policy_tree(frame[["w"]], depth=1)
+    with pytest.warns(UserWarning, match="'w' is missing on .* rows, whose advice is NaN"):
+        advice = tree.predict(frame[["w"]])["pred_treatment"]
+    assert advice.isna().equals(frame["w"].isna()) and (advice[frame["w"] > 1] == 1).all()

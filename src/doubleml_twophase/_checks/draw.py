@@ -134,8 +134,9 @@ class Draw:
             f"None of the {lost.mean():.0%} of the cohort who were lost before {when} was sampled, as if controls "
             "had been drawn from those who stayed. The results are then biased, and neither more strata nor estimated "
             "probabilities repair that. Measure a random sample of the lost, as a stratum of their own. Or pass the "
-            "sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by the unit's own "
-            "time, from a model of losses in the whole cohort, and q that of being drawn if not lost.",
+            "sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by the earlier of the "
+            "unit's own time and the time of the draw, from a model of losses in the whole cohort; and q is that of "
+            "being drawn if not lost.",
             SamplingWarning,
             safe=True,
         )

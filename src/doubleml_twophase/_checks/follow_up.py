@@ -29,7 +29,7 @@ def check_times(follow_up: FollowUp, name: str) -> None:
             "indicator as event= (event_col)."
         )
     _warn_of_piled_events(follow_up, label)
-    _warn_of_fillers(follow_up, label)
+    warn_of_fillers(follow_up, label)
 
 
 def check_horizon(sample: TwoPhaseSample, follow_up: FollowUp) -> None:
@@ -88,7 +88,7 @@ def _warn_of_piled_events(follow_up: FollowUp, label: str) -> None:
         )
 
 
-def _warn_of_fillers(follow_up: FollowUp, label: str) -> None:
+def warn_of_fillers(follow_up: FollowUp, label: str) -> None:
     """Zero for the censored, or a value far beyond the others, such as 9999."""
     remedy = "Give each unit the time of its event or, without one, the time when it was last seen."
     points, counts = np.unique(follow_up.time[follow_up.status == CENSORED], return_counts=True)

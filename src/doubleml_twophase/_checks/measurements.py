@@ -38,6 +38,12 @@ def check_outcome(y: Array, name: str) -> None:
         _check_units(label, y)
 
 
+def check_source(values: Array, label: str) -> None:
+    """Of a column that an outcome is computed from."""
+    if codes := find_missing_codes(values):
+        _warn_of_codes(label, values, codes, "make it NaN, and mark those units as not sampled but as invited")
+
+
 def check_exposure(values: Array, label: str) -> None:
     if values.min() == values.max():
         raise ValueError(f"{label} is {values[0]:g} for every sampled unit, so it shows no effect. Check its coding.")

@@ -1,7 +1,7 @@
 """Covariates: cleaned once, then shown to each model in the form it can take."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -187,7 +187,7 @@ class Covariates:
         return np.array(parts).reshape(len(parts), self.n_rows).T, names
 
 
-def unused_name(name: str, taken: dict[str, Column]) -> str:
+def unused_name(name: str, taken: Container[str]) -> str:
     return unused_name(name + "_", taken) if name in taken else name
 
 

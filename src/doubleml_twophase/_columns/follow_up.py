@@ -14,7 +14,7 @@ from . import coding
 from .endings import CENSORED, COMPETING, EVENT, Endings, read_endings
 
 FEW_EVENTS = 5
-_SINGLE_PRECISION = 2e-7
+SINGLE_PRECISION = 2e-7
 # A day in a year.
 _CALENDAR_ROUNDING = 1 / 365
 _DAY = pd.Timedelta(days=1)
@@ -74,8 +74,8 @@ def time_point(value: Any, name: str, in_days: bool) -> float:
     return float(number)
 
 
-def read_times(column: pd.Series) -> tuple[Array, bool]:
-    """Floats, NaN where missing, and whether they are the days of timedeltas."""
+def read_times(column: pd.Series, is_signed: bool = False) -> tuple[Array, bool]:
+    """Floats, NaN where missing, and whether they are the days of timedeltas. An entry ``is_signed``."""
     label, first = f"The follow-up time {column.name!r}", next(iter(column.iloc[:1000].dropna()), None)
     if column.dtype.kind == "M" or hasattr(first, "toordinal"):
         raise ValueError(f"{label} holds dates. Subtract each unit's date of entry, so that it is the time followed.")
@@ -84,7 +84,7 @@ def read_times(column: pd.Series) -> tuple[Array, bool]:
         column = pd.to_timedelta(column.astype("timedelta64[us]") if column.dtype.kind == "m" else column) / _DAY
     times = coding.numbers(column, label)
     coding.refuse_infinite(times, label)
-    if (negative := times < 0).any():
+    if not is_signed and (negative := times < 0).any():
         raise ValueError(
             f"{label} is negative on {negative.sum()} rows (such as {times[negative][0]:g}). It must run from each "
             "unit's entry: correct those dates, or the codes that stand for a missing time."
@@ -106,7 +106,7 @@ def _unrounded(times: Array, status: Array, horizon: float) -> Array:
 
     The wider margin is only for losses after the last event, whose exact time makes no difference to a risk.
     """
-    times = np.where(np.abs(times / horizon - 1) <= _SINGLE_PRECISION, horizon, times)
+    times = np.where(np.abs(times / horizon - 1) <= SINGLE_PRECISION, horizon, times)
     last_event = times[(status != CENSORED) & (times < horizon)].max(initial=0)
     is_close = (times >= max(last_event, horizon * (1 - _CALENDAR_ROUNDING))) & (times < horizon)
     return np.where(is_close & (status == CENSORED), horizon, times)

@@ -20,7 +20,9 @@ def is_polars(data: Any) -> bool:
 def _from_polars(column: Any) -> pd.Series:
     # Through NumPy, since polars needs pyarrow for its own conversion.
     series = pd.Series(column.to_numpy(), name=column.name or None, copy=False)
-    return series.astype("category") if str(column.dtype).startswith(("Cat", "Enum")) else series
+    if str(column.dtype).startswith("Enum"):
+        return series.astype(pd.CategoricalDtype(column.dtype.categories.to_list()))
+    return series.astype("category") if str(column.dtype).startswith("Cat") else series
 
 
 def _is_awkward(dtype: Any) -> bool:

@@ -54,12 +54,11 @@ class Coefficients(Printed):
     def wald_test(self, terms: Any) -> pd.Series:
         """The ``statistic``, ``df`` and ``p_value`` for all coefficients of a term, or of several, being zero.
 
-        A term is named as in the formula. A single coefficient's name serves too.
+        A term is named as in the formula, or by its columns alone. A single coefficient's name serves too.
         """
         fit, chosen = table_of(self), list[str]()
         for term in [terms] if isinstance(terms, str) else terms:
-            pairs = zip(fit.terms.names, fit.terms.terms, strict=True)
-            if not (own := [pair[0] for pair in pairs if _bare(term) in map(_bare, pair)]):
+            if not (own := fit.terms.coefficients_of(term)):
                 raise ValueError(
                     f"{term!r} is no term of the formula. Those are {listing(dict.fromkeys(fit.terms.terms), 15)}."
                 )
@@ -77,7 +76,9 @@ class Coefficients(Printed):
         weights = [weights] if isinstance(weights, Mapping | pd.Series) or np.ndim(weights) < 2 else weights
         given = pd.DataFrame(weights)
         if not isinstance(given.columns, pd.RangeIndex):
-            given = pd.DataFrame(given.to_numpy(float) @ np.eye(size)[list(map(fit.place, given.columns))], given.index)
+            given = pd.DataFrame(
+                given.to_numpy(float) @ np.eye(size)[list(map(fit.terms.place, given.columns))], given.index
+            )
         if given.shape[1] != size or not np.isfinite(matrix := given.to_numpy(float)).all():
             raise ValueError(f"weights must be a dict of numbers by coefficient, or a matrix with {size} columns.")
         labels = [" ".join(f"{row[j]:+g} [{fit.terms.names[j]}]" for j in np.flatnonzero(row)) for row in matrix]
@@ -106,7 +107,3 @@ class Coefficients(Printed):
     def report(self, path: str | Path, *, title: str | None = None) -> Path:
         """Write a self-contained HTML page with the table, warnings, design, settings and versions; return its path."""
         return written(path, render_regression(self, title))
-
-
-def _bare(name: str) -> str:
-    return "".join(str(name).replace("`", "").replace('"', "'").split())

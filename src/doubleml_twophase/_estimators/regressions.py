@@ -1,9 +1,11 @@
 """Regression tables from two-phase samples."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
-from .._common import RandomState, check_choice, listing, root_seed
+from .._common import RandomState, check_choice, root_seed
 from .._intake.build import build_sample
 from .._intake.roles import Coding, check_auxiliary_is_used, picked
 from .._regression import columns
@@ -25,22 +27,38 @@ class _Regression(Coefficients):
     def _fitted(self, given: dict[str, Any], family_of: Callable[[TwoPhaseSample, columns.Reading], Family]) -> Self:
         self._fit, seed = None, root_seed(self.random_state)
         learns = check_choice(self.enrichment, "enrichment", ("strata", "learned")) == "learned"
-        unknown = self.model_sampling is not None and given["invited"] is None
         with recording() as raised:
             roles = {role: value for role, value in given.items() if role not in _NO_COLUMNS}
-            reading = columns.read(self.formula, given["data"], roles)
-            check_auxiliary_is_used(reading.columns, learns or unknown)
-            codes = picked(Coding, given | {"reads_treatment": False})
-            sample = build_sample(reading.columns, codes, keep_phase1=learns, unknown_probabilities=unknown)
+            reading = columns.read(self.formula, given["data"], roles, given["outcome_phase"] == 2)
+            sample = self._sample(reading, given, learns, seed)
             family = family_of(sample, reading)
             terms = Terms(self.formula, reading, sample, family.absorbs_constant)
-            check(
-                sample, family, terms, rows := terms.rows(sample.covariates, sample.y, sample.follow_up, terms.values)
-            )
-            sample = SamplingModel(self.model_sampling, "model_sampling").apply(sample, seed)
-            self._fit = fit_table(sample, family, terms, rows, learns, given["strata"] is not None)
+            check(sample, family, terms, terms.of_sampled(sample))
+            sample = self._weighted(sample, seed)
+            if sample.design.is_estimated and terms.formula.reads_the_cohort:
+                terms = Terms(self.formula, reading, sample, family.absorbs_constant)  # Now with the final weights.
+            self._fit = fit_table(sample, family, terms, terms.of_sampled(sample), learns, given["strata"] is not None)
         self._provenance = Provenance.of(repr(self), self._settings(), seed, distinct(raised), ("formulaic",))
         return self
+
+    def _sample(self, reading: columns.Reading, given: dict[str, Any], learns: bool, seed: int) -> TwoPhaseSample:
+        """An outcome such as scale(y) needs the weights, which need a sample. That is then built a second time."""
+        unknown = self.model_sampling is not None and given["invited"] is None
+        check_auxiliary_is_used(reading.columns, learns or unknown)
+        codes = picked(Coding, given | {"reads_treatment": False})
+        build = partial(build_sample, codes=codes, keep_phase1=learns, unknown_probabilities=unknown)
+        sample = build(reading.columns)
+        if reading.left.reads_the_cohort:
+            cohort = reading.left.cohort(self._weighted(sample, seed))
+            sample = build(replace(reading.columns, Y=reading.left.outcome(cohort)))
+        reading.left.check(sample)
+        columns.warn_if_the_dot_skips_strata(self.formula, reading, sample)
+        if sample.phase1 is not None:
+            columns.warn_of_stray_blanks(reading, sample)
+        return sample
+
+    def _weighted(self, sample: TwoPhaseSample, seed: int) -> TwoPhaseSample:
+        return SamplingModel(self.model_sampling, "model_sampling").apply(sample, seed)
 
 
 class TwoPhaseGLM(_Regression):
@@ -155,7 +173,6 @@ class TwoPhaseCox(_Regression):
             raise ValueError("Name the column that says how follow-up ended as event=..., with 1 for the event.")
 
         def family_of(sample: TwoPhaseSample, reading: columns.Reading) -> Family:
-            assert sample.follow_up is not None
-            return CoxFamily(is_efron, sample.follow_up, {role: listing(own) for role, own in reading.extras.items()})
+            return CoxFamily.of(sample, reading.extras, is_efron)
 
         return self._fitted(given, family_of)

@@ -31,6 +31,10 @@ from .propensity import read_propensity
 from .roles import Coding, Columns, check_names
 from .variables import Outcome, read_treatment, treatment_is_placeholder
 
+_MAY_BE_DERIVED = (
+    "A yes/no column that was computed from a costly one is wrong on the unsampled rows: make it missing there, and "
+    "treat it as costly."
+)
 _SURVEY_ROLES = ("clusters", "survey_strata", "survey_weight")
 
 
@@ -234,8 +238,9 @@ def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outc
     if "sampling_prob" in tables:
         column = single_column(tables["sampling_prob"], "The sampling probability")
         label = f"The sampling probability {column.name!r}"
+        cheap = tables["phase1"].columns() if "phase1" in tables and "strata" not in tables else ()
         probability = design_columns.read_probabilities(
-            column, label, drawn, sample.design.strata, sample.follow_up is not None
+            column, label, drawn, sample.design.strata, sample.follow_up is not None, cheap
         )
     sample = sample.with_design(
         q=sample.design.with_srswor_probabilities().q if probability is None else probability[sample.rows]
@@ -313,4 +318,7 @@ def _known_columns(
     for role, kind in (("phase1", "Phase-1"), ("auxiliary", "Auxiliary")):
         if role in tables:
             known |= {f"{kind} column {column.name!r}": column for column in tables[role].columns()}
+    for column in tables["phase1"].columns() if "phase1" in tables else ():
+        if coding.is_numeric(column) and column.iloc[sample.rows].isin((0, 1)).all():
+            remedies[f"Phase-1 column {column.name!r}"] = _MAY_BE_DERIVED
     return known, remedies

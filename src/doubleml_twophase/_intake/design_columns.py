@@ -1,5 +1,7 @@
 """The sampling indicator, strata and probabilities, which a left join fills on the sampled rows only."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -61,11 +63,17 @@ def read_strata(table: Table, sampled: Array) -> Strata:
 
 
 def read_probabilities(
-    column: pd.Series, label: str, sampled: Array, cells: Strata, allows_zero: bool = False
+    column: pd.Series,
+    label: str,
+    sampled: Array,
+    cells: Strata,
+    allows_zero: bool = False,
+    cheap: Iterable[pd.Series] = (),
 ) -> Array:
     """Every unit's q. An unsampled unit without one gets the q that all others in its cell share.
 
-    ``allows_zero`` is for nested case-control samples, in which some units are in no risk set.
+    ``allows_zero`` is for nested case-control samples, in which some units are in no risk set. Where q varies
+    within the cells, a ``cheap`` column whose levels fix it takes their place.
     """
     values = coding.numbers(column, label)
     if not (values.min() > coding.SAS_ZERO_BELOW and values.max() <= 1):
@@ -74,7 +82,7 @@ def read_probabilities(
         if blank.any() and not np.isnan(values[sampled]).any():
             # Weights or percentages are named as such before anything is completed from them.
             coding.probabilities(pd.Series(values[~blank]), label)
-            values[blank] = _shared_probabilities(values, blank, cells, label)[cells.codes[blank]]
+            values[blank] = _completed(values, blank, cells, cheap, label)[blank]
         if allows_zero and (never := (values == 0) & ~sampled).any():
             _warn_if_many_never(float(never.mean()), label)
             # An unsampled unit's q only picks its enrichment cell.
@@ -100,18 +108,30 @@ def _blank_probabilities(values: Array, sampled: Array) -> Array:
     return ~sampled if is_filler else np.asarray(~sampled & np.isnan(values))
 
 
-def _shared_probabilities(values: Array, blank: Array, cells: Strata, label: str) -> Array:
-    known = pd.Series(values[~blank]).groupby(cells.codes[~blank]).agg(["min", "max"])
-    # A cell with no known q has no sampled unit, and is refused for that later.
-    low, high = known.reindex(range(cells.count), fill_value=1.0).to_numpy().T
-    incomplete = np.bincount(cells.codes[blank], minlength=cells.count) > 0
-    if len(unclear := np.flatnonzero(incomplete & (high - low > _SAME_PROBABILITY * high))):
-        raise ValueError(
-            f"{label} is missing or a placeholder on {blank.sum()} unsampled rows, as a left join leaves it, and "
-            f"cannot be completed because it varies within {cells.describe(unclear)}. Give every phase-1 unit the "
-            "probability that it had of entering phase 2, or pass strata within which that is constant."
-        )
-    return np.asarray(high)
+def _range_by_cell(values: Array, blank: Array, codes: Array) -> tuple[Array, Array]:
+    """The lowest and the highest known q of each cell, or NaN."""
+    known = pd.Series(values[~blank]).groupby(codes[~blank]).agg(["min", "max"])
+    low, high = known.reindex(range(codes.max() + 1)).to_numpy().T
+    return low, high
+
+
+def _completed(values: Array, blank: Array, cells: Strata, cheap: Iterable[pd.Series], label: str) -> Array:
+    """For each unit, the q that the others of its cell share."""
+    low, high = _range_by_cell(values, blank, cells.codes)
+    incomplete = np.bincount(cells.codes[blank], minlength=len(low)) > 0
+    if not len(unclear := np.flatnonzero(incomplete & (high - low > _SAME_PROBABILITY * high))):
+        # A cell with no known q has no sampled unit, and is refused for that later.
+        return np.asarray(np.nan_to_num(high, nan=1.0)[cells.codes])
+    for column in cheap:
+        codes = pd.factorize(coding.factorize(column)[0])[0]
+        low, high = _range_by_cell(values, blank, codes)
+        if np.all(high - low <= _SAME_PROBABILITY * high):
+            return np.asarray(high[codes])
+    raise ValueError(
+        f"{label} is missing or a placeholder on {blank.sum()} unsampled rows, as a left join leaves it, and "
+        f"cannot be completed because it varies within {cells.describe(unclear)}. Give every phase-1 unit the "
+        "probability that it had of entering phase 2, or pass strata within which that is constant."
+    )
 
 
 def read_sampled(tables: dict[str, Table], is_designed: bool) -> Array:

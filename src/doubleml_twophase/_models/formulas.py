@@ -1,71 +1,89 @@
-"""A working model's formula, read as formulaic reads it."""
+"""A formula's columns for some units, as formulaic works them out."""
 
-import ast
 import builtins
 import re
-import sys
-import sysconfig
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from pathlib import Path
-from types import FrameType
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from .._columns.covariates import Covariates
-from .._common import Array, listing
+from .._common import Array, listing, suggestion
 from .._warnings import TwoPhaseWarning, warn
-from . import operators
+from . import cohort_values, operators, syntax
+from .cohort_values import Remembered
+from .names import as_in_r, other_spellings, users_values
 
-_LIBRARIES = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
-_BACKTICKED = re.compile(r"`([^`]*)`")
+Result = TypeVar("Result")
+# From some columns' names to a stand-in for the cohort that has those columns.
+Cohort = Callable[[list[str]], Covariates]
+
 _UNNAMED = {"outcome": "Y", "treatment": "T"}
 
 
 class Formula:
     """``argument`` is the name under which the user passed it. ``coded`` is as in `Operators`.
 
+    An error offers the ``suggested`` columns, which are by default the covariates.
     Once it is evaluated, ``terms`` has each column's term, and `at` gives the same columns for other rows.
+    ``loose`` then has the factors that read the other rows, and could not be frozen at the cohort's values.
     """
 
     def __init__(
-        self, text: str, covariates: Covariates, argument: str, coded: Mapping[str, Sequence[Any]] | None = None
+        self,
+        text: str,
+        covariates: Covariates,
+        argument: str,
+        coded: Mapping[str, Sequence[Any]] | None = None,
+        suggested: Sequence[str] = (),
     ) -> None:
-        import formulaic
-
+        self._suggested = list(suggested or covariates.names)
         self._text, self._covariates, self._argument, self._coded = text, covariates, argument, coded or {}
         try:
-            available = {"__formulaic_variables_available__": covariates.names}
-            parsed = formulaic.Formula(operators.with_powers(text), _context=available)
-        except (formulaic.errors.FormulaicError, SyntaxError) as error:
+            self.left_text, self.left, self._right = syntax.parse(text, covariates.names)
+        except ValueError as error:
             raise self._failure(error) from error
-        self._left, self._right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", parsed)
-        if not isinstance(self._right, formulaic.SimpleFormula):
-            raise ValueError(f"{argument}={text!r} has several parts. Give one sum of terms, without '|'.")
-        self._factors = [factor for term in self._right for factor in term.factors]
+        self._factors = list(dict.fromkeys(factor for term in self._right for factor in term.factors))
         self._scope: dict[str, Any] | None = None
+        self._remembered = Remembered()
+        self.loose: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_scope": None}
 
     @property
     def bare_names(self) -> list[str]:
-        return [factor.expr for factor in self._factors if factor.eval_method.value == "lookup"]
+        return [factor.expr for factor in self._factors if syntax.is_bare(factor)]
 
     @property
-    def left(self) -> list[tuple[str, bool]]:
-        """The left side's factors, and whether each is a bare name."""
-        factors = (factor for term in self._left or () for factor in getattr(term, "factors", ()))
-        return [(factor.expr, factor.eval_method.value == "lookup") for factor in factors]
+    def reads_the_cohort(self) -> bool:
+        """Whether any factor was frozen at the cohort's values."""
+        return not self._remembered.is_empty
+
+    def warn_of_loose_factors(self) -> None:
+        if self.loose:
+            warn(
+                f"{listing(factor.expr for factor in self.loose)} reads the other rows in a way that cannot be "
+                "weighted, so it refers to the measured units without weights, and not to the cohort. Write it with "
+                "fixed numbers or, if its columns are known for everyone, compute it as a column of the data.",
+                TwoPhaseWarning,
+                safe=True,
+            )
+
+    def add_intercept(self) -> None:
+        from formulaic.parser.types import Factor, Term
+
+        if not any(term.degree == 0 for term in self._right):
+            self._right.insert(0, Term([Factor("1", eval_method="literal")]))
 
     def check_left_side(self, roles: Sequence[str], names: dict[str, str]) -> None:
         """It may only name what the model predicts (one of ``roles``), which the estimator takes from its data."""
-        if self._left is None:
+        if not self.left_text:
             return
-        factors = [factor for term in self._left for factor in getattr(term, "factors", [None, None])]
-        if len(factors) == 1 and factors[0].eval_method.value == "lookup":
-            name = factors[0].expr
+        if self.left is not None and syntax.is_bare(self.left):
+            name = self.left.expr
             is_taken = name in self._covariates.columns or name in names.values()
             for role in roles:
                 if name == names[role] or (not is_taken and _UNNAMED[role] in (name, names[role])):
@@ -78,80 +96,116 @@ class Formula:
 
     @property
     def variables(self) -> set[str]:
-        """Every name on the right side. formulaic's own list cuts a name such as bmi.base at its dot."""
-        names = set()
-        for factor in self._factors:
-            if factor.eval_method.value == "lookup":
-                names.add(factor.expr)
-            elif factor.eval_method.value == "python":
-                names.update(_BACKTICKED.findall(factor.expr))
-                for node in ast.walk(ast.parse(_BACKTICKED.sub("(...)", factor.expr).strip(), mode="eval")):
-                    if isinstance(node, ast.Name):
-                        names.add(node.id)
-                    elif isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Q":
-                        names.update(str(given.value) for given in node.args if isinstance(given, ast.Constant))
-        return names
+        """Every name on the right side."""
+        return {name for factor in self._factors for name in syntax.names_in(factor)}
 
-    def evaluate(self, names: dict[str, str], n_units: int) -> tuple[Array, list[str], bool]:
-        """The columns (sampled units x terms) other than the intercept, their names, and whether there is one."""
-        from formulaic.transforms import TRANSFORMS
+    @property
+    def columns_of_terms(self) -> dict[str, set[str]]:
+        """For each term, the covariates that it reads."""
+        return {_label(term): {name for one in term.factors for name in self._columns_of(one)} for term in self._right}
 
+    def _columns_of(self, factor: Any) -> list[str]:
+        names = syntax.names_in(factor)
+        return [name for name in self._covariates.names if name in names]
+
+    def evaluate(
+        self, names: dict[str, str], n_units: int, cohort: Cohort | None = None
+    ) -> tuple[Array, list[str], bool]:
+        """The columns (sampled units x terms) other than the intercept, their names, and whether there is one.
+
+        With a ``cohort``, means, quantiles, ranks and knots are its own.
+        """
         free = self.variables - set(self._covariates.names)
         bare = [name for name in self.bare_names if name in free]
         if modelled := [name for role, name in names.items() if name in free and name != _UNNAMED[role]]:
             raise self._failure(f"{listing(modelled)} is no covariate. Each arm has its own outcome model already.")
         if bare:
             raise self._failure(f"{listing(bare)} is not a phase-1 or phase-2 covariate.")
+        return self._with_users_values(partial(self._columns, cohort), n_units)
+
+    def values_of_expression(self, dates: Mapping[str, pd.Series], cohort: Cohort | None = None) -> Any:
+        """The values of a formula that is one expression, as they come. ``dates`` are columns beside the covariates."""
+        (factor,) = [one for one in self._factors if one.eval_method.value == "python"]
+        frame = self._frame(self._covariates).assign(**dates)
+
+        def values(scope: dict[str, Any], is_narrowed: bool) -> Any:
+            code, own = self._code(factor, scope, is_narrowed, True), operators.Operators(frame, {})
+            try:
+                self._freeze_at_cohort({factor: code}, frame, scope, cohort or self._covariates.select)
+                found = _evaluated(scope | {operators.NAME: own}, code, frame, self._remembered)
+            except Exception as error:
+                raise self._failure(str(error).replace(code, factor.expr)) from error
+            self._warn_of(own.doubts)
+            return getattr(found, "__wrapped__", found)
+
+        def narrowed_if_needed(scope: dict[str, Any]) -> Any:
+            return _or_else(partial(values, scope, False), partial(values, scope, True))
+
+        return self._with_users_values(narrowed_if_needed, -1, dates)
+
+    def _with_users_values(
+        self, work: Callable[[dict[str, Any]], Result], n_units: int, other_columns: Collection[str] = ()
+    ) -> Result:
+        from formulaic.transforms import TRANSFORMS
+
+        free = self.variables - {*self._covariates.names, *other_columns}
         standard = {name for name in free if name in TRANSFORMS or hasattr(builtins, name)}
         scope = self._callers_values(free, standard, n_units)
         try:
-            return self._columns(scope)
+            return work(scope)
         except ValueError:
             if not (hiding := sorted(standard & set(scope))):
                 raise
         # The script uses a name such as log for something else.
-        columns = self._columns({name: value for name, value in scope.items() if name not in hiding})
+        result = work({name: value for name, value in scope.items() if name not in hiding})
         if own := [name for name in hiding if getattr(scope[name], "__module__", None) != "math"]:
             warn(
                 f"{self._argument}={self._text!r} fails with your own {listing(own)}, so the standard function of "
                 "that name was used. Rename yours.",
                 TwoPhaseWarning,
             )
-        return columns
+        return result
 
     def at(self, covariates: Covariates) -> Array:
         """With the knots and levels of the evaluated rows."""
         frame = self._frame(covariates)
-        scope = self._callers_values(self._wanted, set(), -1) if self._scope is None else self._scope
         try:
-            matrix = self._spec.get_model_matrix(
-                frame, context=scope | {operators.NAME: operators.Operators(frame, {})}
-            )
+            matrix = self._spec.get_model_matrix(frame, context=_context(self._later_scope, frame, self._remembered))
         except Exception as error:
             raise self._failure(error) from error
         return np.asarray(matrix, dtype=float)[:, self._kept]
 
+    def unseen_level(self, covariates: Covariates) -> str | None:
+        """The first factor that gives these rows a level which the evaluated ones lack. `at` would take it for none."""
+        frame = self._frame(covariates)
+        for code, written in self._as_written.items():
+            if (levels := self._spec.encoder_state.get(code, (None, {}))[1].get("categories")) is not None:
+                values = _evaluated(self._later_scope, code, frame, self._remembered)
+                if not pd.Series(getattr(values, "__wrapped__", values)).isin(levels).all():
+                    return str(written)
+        return None
+
+    @property
+    def _later_scope(self) -> dict[str, Any]:
+        return self._callers_values(self._wanted, set(), -1) if self._scope is None else self._scope
+
     @property
     def as_levels(self) -> list[str]:
-        """The numbers that C() reads as levels."""
-        found = {name for one in self._factors for name in re.findall(r"\bC\(\s*`?([^`,()]+?)`?\s*[,)]", one.expr)}
+        """The numbers that C() or factor() reads as levels."""
+        pattern = r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]"
+        found = {name for one in self._factors for name in re.findall(pattern, one.expr)}
         return [name for name, column in self._covariates.columns.items() if name in found and column.levels is None]
 
     def _frame(self, covariates: Covariates) -> pd.DataFrame:
         """Whole numbers are levels under their own names, 2 and not 2.0."""
         kinds = {name: np.dtype(self._covariates.columns[name].dtype).kind for name in self.as_levels}
         types = {name: bool if kind == "b" else np.int64 for name, kind in kinds.items() if kind in "biu"}
+        types = {name: types[name] for name in covariates.names if name in types}
         return covariates.as_categorical().astype(types).reindex(pd.RangeIndex(covariates.n_rows))
 
     def _callers_values(self, wanted: set[str], standard: set[str], n_units: int) -> dict[str, Any]:
         """Looked up during the fit and never pickled, so that the estimator can be pickled and cloned."""
-        called = set(re.findall(r"(\w+)\s*\(", self._text))
-        scope: dict[str, Any] = {}
-        for depth, frame in enumerate(_users_frames()):
-            for variables in (frame.f_locals, frame.f_globals):
-                for name in wanted - set(scope) - (standard if depth else set()):
-                    if name in variables and (name not in called or callable(variables[name])):
-                        scope[name] = variables[name]
+        scope = users_values(wanted, set(re.findall(r"(\w+)\s*\(", self._text)), standard)
         for name, value in scope.items():
             shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", None)
             if isinstance(shape, tuple) and shape[:1] in ((n_units,), (self._covariates.n_rows,)):
@@ -161,17 +215,14 @@ class Formula:
                 )
         return scope
 
-    def _columns(self, scope: dict[str, Any]) -> tuple[Array, list[str], bool]:
-        frame = self._frame(self._covariates)
-        try:
-            values, columns, doubts = self._materialise(self._right, frame, scope)
-        except ValueError as error:
-            # Some code takes no floats or categories, such as a function that looks a code up in an array.
-            failing = {factor.expr for factor in self._factors if self._fails(factor, frame, scope)}
-            try:
-                values, columns, doubts = self._materialise(self._right, frame, scope, failing)
-            except ValueError:
-                raise error from error.__cause__
+    def _columns(self, cohort: Cohort | None, scope: dict[str, Any]) -> tuple[Array, list[str], bool]:
+        materialise = partial(self._materialise, self._frame(self._covariates), scope, cohort)
+
+        def with_failing_factors_narrowed() -> tuple[Array, list[tuple[str, str]], list[str]]:
+            """Some code takes no floats or categories, such as a function that looks a code up in an array."""
+            return materialise(self._right, [factor for factor in self._factors if _fails(materialise, factor)])
+
+        values, columns, doubts = _or_else(partial(materialise, self._right), with_failing_factors_narrowed)
         # The intercept is known by its term or its ones, as a covariate may have the same name.
         keep = [
             j
@@ -182,34 +233,60 @@ class Formula:
         self._kept, self._scope, self._wanted = keep, scope, set(scope)
         if undefined := [names[j] for j in np.flatnonzero(~np.isfinite(values).all(axis=0))]:
             raise self._undefined(undefined)
-        for doubt in dict.fromkeys(doubts):
-            warn(f"{self._argument}={self._text!r} {doubt}", TwoPhaseWarning)
+        self._warn_of(doubts)
         return values, names, len(names) < len(columns)
 
-    def _fails(self, factor: Any, frame: pd.DataFrame, scope: dict[str, Any]) -> bool:
-        from formulaic.parser.types import Term
+    def _warn_of(self, doubts: Sequence[str]) -> None:
+        for doubt in dict.fromkeys(doubts):
+            warn(f"{self._argument}={self._text!r} {doubt}", TwoPhaseWarning)
 
-        try:
-            self._materialise([Term([factor])], frame, scope)
-        except ValueError:
-            return True
-        return False
+    def _code(self, factor: Any, scope: dict[str, Any], is_narrowed: bool, is_remembered: bool) -> str:
+        """What is run in place of the factor. If ``is_narrowed``, its columns are booleans, integers or text."""
+        from formulaic.transforms import TRANSFORMS
+
+        functions = (as_in_r() | TRANSFORMS | scope).items()
+        stateful = [name for name, function in functions if hasattr(function, "__is_stateful_transform__")]
+        further = partial(cohort_values.through_memory, stateful=stateful) if is_remembered else None
+        return operators.rewritten(factor.expr, self._covariates.names if is_narrowed else (), further)
+
+    def _freeze_at_cohort(
+        self, codes: Mapping[Any, str], frame: pd.DataFrame, scope: dict[str, Any], cohort: Cohort
+    ) -> None:
+        """Remember what each factor takes from the cohort. Those of fewer columns go first, as others may hold them."""
+        evaluate = partial(_evaluated, scope)
+        self._remembered, self.loose = Remembered(), []
+        for factor in sorted(codes, key=lambda factor: len(self._columns_of(factor))):
+            code, names = codes[factor], self._columns_of(factor)
+            takes_from_rows = not cohort_values.learnt(code, evaluate, frame, Remembered()).is_empty
+            # Dates are no covariates, so no stand-in has them.
+            has_dates = bool(syntax.names_in(factor) & set(frame) - set(names))
+            remembered = self._remembered
+            if takes_from_rows and not has_dates:
+                remembered = cohort_values.learnt(code, evaluate, self._frame(cohort(names)), remembered)
+            if not (takes_from_rows and has_dates) and cohort_values.is_by_row(code, evaluate, frame, remembered):
+                self._remembered = remembered
+            else:
+                self.loose.append(factor)
 
     def _materialise(
-        self, terms: Any, frame: pd.DataFrame, scope: dict[str, Any], narrowed: Collection[str] = ()
+        self,
+        frame: pd.DataFrame,
+        scope: dict[str, Any],
+        cohort: Cohort | None,
+        terms: Any,
+        narrowed: Collection[Any] = (),
     ) -> tuple[Array, list[tuple[str, str]], list[str]]:
-        """The values, each column's name and term, and what to warn of. ``narrowed`` are factors' code."""
+        """The values, each column's name and term, and what to warn of. ``narrowed`` are factors."""
         from formulaic import SimpleFormula
         from formulaic.parser.types import Factor, Term
 
-        own, as_written = operators.Operators(frame, self._coded), dict[str, str]()
+        own = operators.Operators(frame, self._coded)
+        computed = [factor for term in terms for factor in term.factors if factor.eval_method.value == "python"]
+        codes = {factor: self._code(factor, scope, factor in narrowed, cohort is not None) for factor in computed}
+        self._as_written = as_written = {code: factor.expr for factor, code in codes.items()}
 
         def rewritten(factor: Any) -> Any:
-            if factor.eval_method.value != "python":
-                return factor
-            code = operators.rewritten(factor.expr, self._covariates.names if factor.expr in narrowed else ())
-            as_written[code] = factor.expr
-            return Factor(code, eval_method="python")
+            return Factor(codes[factor], eval_method="python") if factor in codes else factor
 
         def restored(text: str) -> str:
             for code in sorted(as_written, key=len, reverse=True):
@@ -217,9 +294,12 @@ class Formula:
             return text
 
         try:
+            if cohort is not None:
+                self._freeze_at_cohort(codes, frame, scope, cohort)
             formula = SimpleFormula([Term([rewritten(factor) for factor in term.factors]) for term in terms])
-            context = scope | {operators.NAME: own}
-            matrix = formula.get_model_matrix(frame, context=context, na_action="raise", output="numpy")
+            context = _context(scope | {operators.NAME: own}, frame, self._remembered)
+            settings = {"na_action": "raise", "output": "numpy", "transform_state": dict(self._remembered.state)}
+            matrix = formula.get_model_matrix(frame, context=context, **settings)
             if len(values := np.asarray(matrix, dtype=float)) != len(frame):
                 raise ValueError("It does not give one value for each sampled unit.")
         except Exception as error:
@@ -232,14 +312,11 @@ class Formula:
         idle = [
             restored(name)
             for (name, term), column in zip(columns, values.T, strict=True)
-            if name == ":".join(factor.expr for factor in term.factors)
-            and any(factor.expr in as_written for factor in term.factors)
-            and not column.any()
+            if name == _label(term) and any(factor.expr in as_written for factor in term.factors) and not column.any()
         ]
         if idle and not own.doubts:
             own.doubts.append(f"has the term {listing(idle)}, which is zero for every sampled unit. Check its values.")
-        labels = {term: ":".join(factor.expr for factor in term.factors) * (term.degree > 0) for _, term in columns}
-        return values, [(restored(name), restored(labels[term])) for name, term in columns], own.doubts
+        return values, [(restored(name), restored(_label(term))) for name, term in columns], own.doubts
 
     def _undefined(self, terms: list[str]) -> ValueError:
         return ValueError(
@@ -247,20 +324,56 @@ class Formula:
         )
 
     def _failure(self, cause: Any) -> ValueError:
-        return ValueError(
-            f"{self._argument}={self._text!r} could not be evaluated: {cause}\nIt may use the covariates "
-            f"{listing(self._covariates.names, 15)}, and your own functions and constants; put a name with spaces, "
-            "dots or brackets in backticks."
-        )
+        return _failure(self._argument, self._text, cause, self._suggested)
 
 
-def _users_frames() -> Iterator[FrameType]:
-    """The code that called this package, then the user's code that called that, and so on."""
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES[0]):
-        frame = frame.f_back
-    caller = frame
-    while frame is not None:
-        if frame is caller or not frame.f_code.co_filename.startswith(_LIBRARIES):
-            yield frame
-        frame = frame.f_back
+def _failure(argument: str, text: str, cause: Any, columns: Sequence[str]) -> ValueError:
+    if unknown := re.search(r"name '(\w+)' is not defined", str(cause)):
+        cause = f"{unknown[1]!r} is neither a column nor a name of yours. {suggestion(unknown[1], columns)}"
+    return ValueError(
+        f"{argument}={text!r} could not be evaluated: {cause}{other_spellings(text)}\nIt may use the covariates "
+        f"{listing(columns, 15)}, and your own functions and constants; put a name with spaces, dots or brackets in "
+        "backticks."
+    )
+
+
+def _label(term: Any) -> str:
+    """The intercept's is empty."""
+    return ":".join(factor.expr for factor in term.factors) if term.degree else ""
+
+
+def _context(scope: dict[str, Any], frame: pd.DataFrame, remembered: Remembered) -> dict[str, Any]:
+    """All names but the columns' and formulaic's own."""
+    return as_in_r() | {operators.NAME: operators.Operators(frame, {}), cohort_values.NAME: remembered} | scope
+
+
+def _evaluated(scope: dict[str, Any], code: str, frame: pd.DataFrame, remembered: Remembered) -> Any:
+    """One factor's values, before any coding of its levels. What is not finite is left for the caller to refuse."""
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.layered_mapping import LayeredMapping
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    names = LayeredMapping(LayeredMapping(frame, name="data"), _context(scope, frame, remembered), TRANSFORMS)
+    with np.errstate(all="ignore"):
+        return stateful_eval(code, names, {}, remembered.state, None)
+
+
+def _fails(materialise: Callable[[Any], Any], factor: Any) -> bool:
+    from formulaic.parser.types import Term
+
+    try:
+        materialise([Term([factor])])
+    except ValueError:
+        return True
+    return False
+
+
+def _or_else(first: Callable[[], Result], second: Callable[[], Result]) -> Result:
+    """If both fail, the error is the first one's."""
+    try:
+        return first()
+    except ValueError as error:
+        try:
+            return second()
+        except ValueError:
+            raise error from error.__cause__

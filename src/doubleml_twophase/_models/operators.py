@@ -3,7 +3,7 @@
 import ast
 import operator
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -16,30 +16,34 @@ from .._common import listing
 
 # What rewritten code calls its `Operators`.
 NAME = "_operators_"
-_QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+QUOTED = r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow", ast.USub: "neg"}
 _ARITHMETIC |= {ast.FloorDiv: "floordiv", ast.Mod: "mod"}
 _LOGIC = {ast.BitAnd: "and_", ast.BitOr: "or_", ast.Invert: "invert"}
 _COMPARISONS = {ast.Eq: "eq", ast.NotEq: "ne", ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
 _KINDS: dict[str, Mapping[Any, str]] = {"calculate": _ARITHMETIC, "combine": _LOGIC, "compare": _COMPARISONS}
-_OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+OWN_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _LARGEST_EXACT_INTEGER = 2**53
 
 
 def with_powers(formula: str) -> str:
     """R's ^ as **. It is done on the text, since a parser would give ^ the low precedence of an exclusive or."""
-    return re.sub(rf"{_QUOTED}|\^", lambda found: "**" if found[0] == "^" else found[0], formula)
+    return re.sub(rf"{QUOTED}|\^", lambda found: "**" if found[0] == "^" else found[0], formula)
 
 
-def rewritten(code: str, narrowed: Collection[str] = ()) -> str:
-    """The code with each operator as a call to `Operators`, and the columns ``narrowed`` passed through it."""
+def rewritten(code: str, narrowed: Collection[str] = (), further: Callable[[ast.AST], ast.AST] | None = None) -> str:
+    """The code with each operator as a call to `Operators`, and the columns ``narrowed`` passed through it.
+
+    ``further`` is another change to make to its tree.
+    """
     backticked: dict[str, str] = {}
 
     def hide(found: re.Match[str]) -> str:
         return backticked.setdefault(found[0], f"{NAME}{len(backticked)}_") if found[0][0] == "`" else found[0]
 
-    tree = ast.parse(re.sub(_QUOTED, hide, code).strip(), mode="eval")
-    code = ast.unparse(_Rewriter({*narrowed, *(backticked.get(f"`{name}`", name) for name in narrowed)}).visit(tree))
+    tree = ast.parse(re.sub(QUOTED, hide, code).strip(), mode="eval")
+    tree = _Rewriter({*narrowed, *(backticked.get(f"`{name}`", name) for name in narrowed)}).visit(tree)
+    code = ast.unparse(tree if further is None else further(tree))
     for name, stand_in in backticked.items():
         code = code.replace(stand_in, name)
     return code
@@ -51,7 +55,7 @@ class _Rewriter(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> Any:
         # formulaic's names cannot be seen from inside these.
-        if isinstance(node, _OWN_SCOPES):
+        if isinstance(node, OWN_SCOPES):
             return node
         match node := self.generic_visit(node):
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
@@ -98,7 +102,7 @@ class Operators:
         )
 
     def combine(self, name: str, *operands: Any) -> Any:
-        if not any(map(_is_column, operands)):
+        if not any(map(is_column, operands)):
             return getattr(operator, name)(*operands)
         answers = [one if isinstance(one, bool) else _as_yes_no(one) for one in operands]
         if all(one is not None for one in answers):
@@ -107,7 +111,7 @@ class Operators:
         if not all(map(_is_whole, operands)):
             raise ValueError(f"&, | and ~ need yes/no values. {remedy}")
         self.doubts.append(f"applies &, | or ~ to numbers that are no yes/no column, so it works bit by bit. {remedy}")
-        return getattr(operator, name)(*(one.astype(np.int64) if _is_column(one) else int(one) for one in operands))
+        return getattr(operator, name)(*(one.astype(np.int64) if is_column(one) else int(one) for one in operands))
 
     def compare(self, name: str, left: Any, right: Any) -> Any:
         if isinstance(right, pd.Series) and np.isscalar(left):
@@ -168,12 +172,12 @@ def _called(column: pd.Series) -> str:
     return "a term" if column.name is None else repr(column.name)
 
 
-def _is_column(values: Any) -> bool:
+def is_column(values: Any) -> bool:
     return isinstance(values, pd.Series | np.ndarray) and values.ndim == 1
 
 
 def _is_text(values: Any) -> bool:
-    if not _is_column(values):
+    if not is_column(values):
         return isinstance(values, str)
     return values.dtype.kind not in "biuf" and _as_yes_no(values) is None
 
@@ -191,7 +195,7 @@ def _levels(column: pd.Series) -> list[Any]:
 
 def _as_yes_no(values: Any) -> Any:
     """A column as booleans, or None if it is no yes/no column."""
-    if not _is_column(values):
+    if not is_column(values):
         return None
     if values.dtype.kind in "biuf":
         return values == 1 if np.isin(values, (0, 1)).all() else None
@@ -201,7 +205,7 @@ def _as_yes_no(values: Any) -> Any:
 
 
 def _as_number(values: Any, keeps_integers: bool) -> Any:
-    if not _is_column(values) or values.dtype.kind == "f" or (keeps_integers and values.dtype == np.int64):
+    if not is_column(values) or values.dtype.kind == "f" or (keeps_integers and values.dtype == np.int64):
         return values
     return (values if values.dtype.kind in "biu" else _as_yes_no(values)).astype(float)
 

@@ -1,6 +1,7 @@
 """From a data frame and a formula to the columns of a study. The blanks say which are costly."""
 
 import re
+from collections.abc import Container
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -9,15 +10,20 @@ import numpy as np
 import pandas as pd
 
 from .._columns import coding
-from .._columns.covariates import Column, Covariates
+from .._columns.covariates import unused_name
 from .._columns.follow_up import read_times
-from .._columns.tables import Table, as_table, check_aligned
-from .._common import listing, suggestion
+from .._columns.tables import Table, as_table, check_aligned, single_column
+from .._common import Array, suggestion
 from .._intake.roles import Columns
+from .._models import syntax
 from .._models.formulas import Formula
+from .._sample.sample import TwoPhaseSample
+from .._warnings import SamplingWarning, TwoPhaseWarning, warn
+from .left_side import LeftSide, only_names
 
 # Columns that a model needs beside its terms. They are read as covariates are.
 EXTRAS = ("offset", "entry", "baseline_strata")
+_MOST_LEVELS_IN_DIGITS = 20
 _FROM_R = {
     "Surv": "Put the time of exit alone on the left side, and pass event=... and entry=... to TwoPhaseCox.fit.",
     "strata": "Pass those columns to TwoPhaseCox.fit as baseline_strata=...",
@@ -28,15 +34,23 @@ _FROM_R = {
 
 @dataclass(frozen=True)
 class Reading:
-    """``variables`` are those of the formula's right side, and ``extras`` the covariates that play each other role."""
+    """``variables`` are those of the formula's right side, and ``extras`` the covariates that play each other role.
+
+    ``all_names`` are the data's columns, for messages.
+    """
 
     columns: Columns
     variables: list[str]
     extras: dict[str, list[str]]
+    left: LeftSide
+    all_names: list[str]
 
 
-def read(formula: Any, data: Any, given: dict[str, Any]) -> Reading:
-    """``given`` has for each role a column's name, a list of names, or the values."""
+def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Reading:
+    """``given`` has for each role a column's name, a list of names, or the values.
+
+    ``is_costly`` says that the outcome was declared so, whatever the unsampled rows hold.
+    """
     if not isinstance(formula, str) or not hasattr(data, "columns"):
         raise TypeError("Pass a formula such as 'y ~ x + z', and fit it to a data frame that has those columns.")
     if found := re.search(rf"(?<![\w.`])({'|'.join(_FROM_R)})\s*\(", formula):
@@ -45,20 +59,23 @@ def read(formula: Any, data: Any, given: dict[str, Any]) -> Reading:
     table = replace(table, names=[str(key) for key in table.keys])
     roles = {role: _named(table, value, role) for role, value in given.items() if value is not None}
     check_aligned({"data": table} | {role: own for role, own in roles.items() if isinstance(own, Table)})
+    weight = coding.numbers_or_none(next(roles["survey_weight"].columns())) if "survey_weight" in roles else None
+    counted = np.ones(len(table), dtype=bool) if weight is None else weight > 0
     # A dot stands for the columns that no argument names.
     design = {name for own in roles.values() for name in getattr(own, "names", ())}
-    parsed = Formula(formula, _only_names([name for name in table.names if name not in design]), "formula")
+    parsed = Formula(formula, only_names([name for name in table.names if name not in design]), "formula")
     _named(table, parsed.bare_names, "The formula")
-    outcome, variables = _outcome(formula, parsed, table), [name for name in table.names if name in parsed.variables]
-    columns, extras = {one.name: _plain(one) for one in table.select(variables).columns()}, {}
+    left = LeftSide(_outcome_factor(formula, parsed, table), table, counted, is_costly, "sampled" in roles)
+    variables = [name for name in table.names if name in parsed.variables]
+    left.refuse_if_among(variables)
+    columns = {one.name: _with_reference_first(one, counted) for one in table.select(variables).columns()}
+    for name in parsed.bare_names:
+        _warn_of_digits(columns[name])
+    extras = {}
     for role in (role for role in EXTRAS if role in roles):
-        own = [_number(one, role) for one in roles.pop(role).columns()]
-        if len(own) > 1 and role != "baseline_strata":
-            raise ValueError(f"{role} must be one column, but has {len(own)}.")
-        extras[role] = [one.name if _are_names(given[role]) else f"{role}{j or ''}" for j, one in enumerate(own)]
-        columns = dict(zip(extras[role], map(_plain, own), strict=True)) | columns
-    weight = coding.numbers_or_none(next(roles["survey_weight"].columns())) if "survey_weight" in roles else None
-    counted = slice(None) if weight is None else weight > 0
+        own = _extra_columns(role, roles.pop(role), _are_names(given[role]), columns)
+        extras[role] = list(own)
+        columns = {name: _with_reference_first(one, counted) for name, one in own.items()} | columns
     is_cheap = {name: bool(coding.is_measured(one)[counted].all()) for name, one in columns.items()}
     for role, wanted in (("phase1", True), ("phase2", False)):
         if chosen := {name: one for name, one in columns.items() if is_cheap[name] == wanted}:
@@ -66,7 +83,7 @@ def read(formula: Any, data: Any, given: dict[str, Any]) -> Reading:
     if "auxiliary" in roles:
         others = [name for name in roles["auxiliary"].names if not is_cheap.get(name)]
         roles["auxiliary"] = roles["auxiliary"].select(others) if others else None
-    return Reading(Columns(Y=outcome, **roles), variables, extras)
+    return Reading(Columns(Y=left.outcome(), **roles), variables, extras, left, table.names)
 
 
 def _are_names(value: Any) -> bool:
@@ -84,37 +101,77 @@ def _named(table: Table, value: Any, role: str) -> Any:
     return table.select(list(dict.fromkeys(names))) if names else None
 
 
-def _only_names(names: list[str]) -> Covariates:
-    return Covariates(dict.fromkeys(names, Column(np.empty(0), None, np.dtype(float))), 0)
-
-
-def _plain(column: pd.Series) -> pd.Series:
-    """The first of a category's declared levels is the reference, as in statsmodels."""
+def _with_reference_first(column: pd.Series, counted: Array) -> pd.Series:
+    """The first of a category's declared levels is the reference, as in statsmodels. Only ``counted`` rows hold one."""
     column = column.reset_index(drop=True)
-    is_category = isinstance(column.dtype, pd.CategoricalDtype)
-    return column.cat.remove_unused_categories().cat.as_ordered() if is_category else column
-
-
-def _number(column: pd.Series, role: str) -> pd.Series:
-    if role == "baseline_strata":
+    if not isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    values = read_times(column)[0] if role == "entry" else coding.numbers(column, f"The offset {column.name!r}")
-    return pd.Series(values, name=column.name)
+    return column.where(counted).cat.remove_unused_categories().cat.as_ordered()
 
 
-def _outcome(formula: str, parsed: Formula, table: Table) -> Table:
-    """A transformed one is blank wherever one of its columns is."""
-    if len(parsed.left) != 1:
+def _outcome_factor(formula: str, parsed: Formula, table: Table) -> Any:
+    if not parsed.left_text:
         raise ValueError(f"formula={formula!r} must have one outcome on its left side, as in 'y ~ x + z'.")
-    ((code, is_bare),) = parsed.left
-    if is_bare:
-        return as_table(_named(table, code, "The left side"), "Y")
-    text = f"0 + {{{code}}}"
-    variables, y = Formula(text, _only_names([]), "formula").variables, np.full(len(table), np.nan)
-    used = table.select([name for name in table.names if name in variables])
-    rows = np.flatnonzero(np.all([np.ones(len(table), dtype=bool), *map(coding.is_measured, used.columns())], axis=0))
-    values = Formula(text, Covariates.clean(used.arrays(rows), len(rows)), "formula").evaluate({}, -1)[0]
-    if values.shape[1] != 1:
-        raise ValueError(f"The left side of formula={formula!r} must be one number, but is {listing([code])}.")
-    y[rows] = values[:, 0]
-    return as_table(pd.Series(y, table.index, name=code), "Y")
+    if parsed.left is None:
+        raise ValueError(
+            f"formula={formula!r} must have one outcome on its left side. For arithmetic there, write "
+            f"I({parsed.left_text}), with a name that has spaces or signs in backticks."
+        )
+    if syntax.is_bare(parsed.left):
+        _named(table, parsed.left.expr, "The left side")
+    return parsed.left
+
+
+def _extra_columns(role: str, table: Table, is_named: bool, taken: Container[str]) -> dict[str, pd.Series]:
+    """Columns that were given by their values are called by their role, unless a term has that name."""
+    columns = list(table.columns())
+    names = table.names if is_named else [unused_name(f"{role}{j or ''}", taken) for j in range(len(columns))]
+    if role == "baseline_strata":
+        return dict(zip(names, columns, strict=True))
+    column = single_column(table, role)
+    if role == "entry":
+        return {names[0]: pd.Series(read_times(column, is_signed=True)[0])}
+    return {names[0]: pd.Series(coding.numbers(column, f"The offset {column.name!r}"))}
+
+
+def warn_if_the_dot_skips_strata(formula: str, reading: Reading, sample: TwoPhaseSample) -> None:
+    """A column that phase 2 was stratified on is often a confounder too, unless it was made from the outcome."""
+    typed = {*syntax.tokens_of(formula), *reading.variables}
+    for column in reading.columns.strata.columns(sample.rows) if "." in typed and reading.columns.strata else ():
+        ranges = pd.Series(sample.y).groupby(coding.factorize(column)[0]).agg(["min", "max"])
+        is_of_outcome = ranges["max"].min() < ranges["min"].max()
+        if column.name in set(reading.all_names) - typed and not is_of_outcome:
+            warn(
+                f"The dot in formula={formula!r} leaves out {column.name!r}, since strata names it. To adjust for it, "
+                f"add '+ {column.name}'. To confirm that it is left out, add '- {column.name}'.",
+                TwoPhaseWarning,
+            )
+
+
+def _warn_of_digits(column: pd.Series) -> None:
+    """R would take text for levels. Here text that holds numbers is read as those, as a CSV file often needs."""
+    if coding.is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    levels = coding.without_marks(*coding.factorize(column))[1]
+    if 2 < len(levels) <= _MOST_LEVELS_IN_DIGITS and all(re.fullmatch(r"0|[1-9]\d*", str(level)) for level in levels):
+        warn(
+            f"{column.name!r} holds digits as text, which are read as numbers and get one slope. For levels, write "
+            f"C({column.name}). To confirm the slope, convert the column with pd.to_numeric.",
+            TwoPhaseWarning,
+            safe=True,
+        )
+
+
+def warn_of_stray_blanks(reading: Reading, sample: TwoPhaseSample) -> None:
+    """For learned enrichment, which ignores the unsampled rows of a column that has any blank."""
+    is_unsampled = ~sample.design.sampled & (sample.design.survey_weight() > 0)
+    for column in reading.columns.phase2.columns() if reading.columns.phase2 is not None else ():
+        is_blank = ~coding.is_measured(column)[is_unsampled]
+        if 0 < is_blank.sum() < len(is_blank) / 2:
+            warn(
+                f"{column.name!r} is blank on some unsampled rows, so it counts as costly, and its values on the "
+                "others are not used. For a narrower interval, fill in those blanks, or list a filled copy in "
+                "auxiliary.",
+                SamplingWarning,
+                safe=True,
+            )

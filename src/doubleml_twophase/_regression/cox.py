@@ -8,14 +8,17 @@ import numpy as np
 from .._checks.follow_up import check_times
 from .._columns.endings import COMPETING
 from .._columns.follow_up import FollowUp, time_point
-from .._common import Array, Stream, generator, group_sums
+from .._common import Array, Stream, generator, group_sums, listing
 from .._models.glm import information, with_intercept
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
+from .._warnings import SamplingWarning, warn
 from .solver import Family, Rows, State
+from .ties import Ties
 
-# Times that agree to so many digits of the last one are ties, however they were computed.
-_DIGITS = 9
+# Entries in years, beside exits in months or days, all lie below this share of the first exit.
+_EARLY_ENTRY = 0.25
+_MOST_EVENTS_MISSED = 0.1  # The share of all events by the horizon that may precede a baseline stratum's first entry.
 # Stands for the expected events of a unit that is in no risk set, to keep a division finite.
 _TINY = 1e-12
 _SIGN_SETS = 4  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
@@ -28,8 +31,16 @@ class CoxFamily(Family):
     is_efron: bool
     follow_up: FollowUp
     names: dict[str, str]
+    ties: Ties
     link, measure = "logit", "Hazard ratio"
     absorbs_constant = True
+
+    @classmethod
+    def of(cls, sample: TwoPhaseSample, extras: dict[str, list[str]], is_efron: bool) -> "CoxFamily":
+        assert sample.follow_up is not None
+        entries = [np.nan_to_num(sample.covariates.columns[name].values) for name in extras.get("entry", ())]
+        names = {role: listing(own) for role, own in extras.items()}
+        return cls(is_efron, sample.follow_up, names, Ties.of([sample.follow_up.time, *entries]))
 
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
         check_times(replace(self.follow_up, horizon=self.follow_up.time.max()), sample.outcome_name)
@@ -40,19 +51,36 @@ class CoxFamily(Family):
                 f"sampled rows (first at position {sample.rows[late.argmax()]}). Give both on one time scale, such as "
                 "age. For an event on the day of entry, add half a day to the exit."
             )
+        if np.ptp(entry.imag) > 0 and 0 < entry.imag.min() <= entry.imag.max() < _EARLY_ENTRY * leaving.imag.min():
+            warn(
+                f"Every entry {self.names['entry']} lies long before the first exit {sample.outcome_name!r}, so the "
+                "entries change nothing. If the two are in different units, put them on one time scale.",
+                SamplingWarning,
+                safe=True,
+            )
         return int(rows.y.sum()), "events"
-
-    def rounded(self, time: Any) -> Array:
-        return np.asarray(np.round(time / self.follow_up.time.max(), _DIGITS))
 
     def keys(self, rows: Rows) -> tuple[Array, Array]:
         """Of entry and exit. Complex numbers sort by their real part first, which here is the baseline stratum."""
-        stratum = rows.extras.get("baseline_strata", np.zeros(len(rows.x)))
-        entry = self.rounded(rows.extras["entry"]) if "entry" in rows.extras else -1.0
-        return stratum + 1j * entry, stratum + 1j * self.rounded(rows.time)
+        assert rows.time is not None
+        stratum = _stratum(rows)
+        entry = self.ties.snapped(rows.extras["entry"]) if "entry" in rows.extras else -1.0
+        return stratum + 1j * entry, stratum + 1j * self.ties.snapped(rows.time)
 
     def at(self, rows: Rows, weight: Array, coef: Array) -> State:
         return _CoxState(self, rows, weight, coef)
+
+
+def _stratum(rows: Rows) -> Array:
+    """Each row's baseline stratum, or -1 if phase 2 lacks it."""
+    return np.asarray(rows.extras.get("baseline_strata", np.zeros(len(rows.x), dtype=np.intp)))
+
+
+def _largest_by_stratum(index: Array, stratum: Array) -> Array:
+    """A stratum without rows gets the largest of all. So does the last entry, which serves the stratum -1."""
+    largest = np.full(stratum.max() + 2, -np.inf)
+    np.maximum.at(largest, stratum, index)
+    return np.where(np.isfinite(largest), largest, index.max())
 
 
 class _CoxState(State):
@@ -64,7 +92,9 @@ class _CoxState(State):
         self.times, counts = np.unique(family.keys(rows)[1][happened], return_counts=True)
         self.place = np.repeat(np.arange(len(counts)), counts)
         rank = np.arange(len(self.place)) - (np.cumsum(counts) - counts)[self.place]
-        self.lost, self.counts, self.shift = family.is_efron * rank / counts[self.place], counts, index.max()
+        self.lost, self.counts = family.is_efron * rank / counts[self.place], counts
+        # Each stratum's risks are relative to its own largest, so that none is lost in the rounding of another's.
+        self.shifts = _largest_by_stratum(index, _stratum(rows))
         first, last, _ = self._spans(rows)
         parts, size = np.vstack([np.ones(len(index)), rows.x.T]) * (weight * self._risk(rows)), len(counts) + 1
         changes = group_sums(parts, last, size) - group_sums(parts, first, size)
@@ -73,7 +103,7 @@ class _CoxState(State):
         sums = at_risk[:, self.place] - self.lost * tied[1:, self.place]
         self.total, self.means, mass = sums[0], (sums[1:] / sums[0]).T, (tied[0] / counts)[self.place]
         self.steps = mass / self.total
-        self.objective = float(weight * happened @ (index - self.shift) - mass @ np.log(self.total))
+        self.objective = float(weight * happened @ self._log_risk(rows) - mass @ np.log(self.total))
         expected = happened - self.residuals(rows)
         self.information = information(rows.x, weight * np.maximum(expected, 0)) - information(self.means, mass)
 
@@ -99,8 +129,11 @@ class _CoxState(State):
             scores.append(weight @ _CoxState(self.family, self.rows, weight, self.coef).scores(self.rows))
         return np.asarray(np.mean(scores, axis=0) - self.weight @ self.scores(self.rows))
 
+    def _log_risk(self, rows: Rows) -> Array:
+        return np.asarray(rows.x @ self.coef - self.shifts[np.minimum(_stratum(rows), len(self.shifts) - 1)])
+
     def _risk(self, rows: Rows) -> Array:
-        return np.asarray(np.exp(rows.x @ self.coef - self.shift))
+        return np.asarray(np.exp(self._log_risk(rows)))
 
     def _spans(self, rows: Rows) -> tuple[Array, Array, Array]:
         """The event times from ``first`` to before ``last`` find each unit at risk. Who has the event at the last?"""
@@ -155,11 +188,29 @@ class _CoxState(State):
             )
         ends = np.zeros(int(leaving.real.max()) + 1)
         np.maximum.at(ends, leaving.real.astype(np.intp), follow_up.time)
-        if self.family.rounded(time) > self.family.rounded(end := ends[strata].min()):
+        if self.family.ties.snapped(time) > self.family.ties.snapped(end := ends[strata].min()):
             where = f" in a level of {self.family.names['baseline_strata']}" if len(ends) > 1 else ""
             raise ValueError(
                 f"horizon={time:g} is past the follow-up, which ends at {end:g}{where}. Choose an earlier one."
             )
         if not (self.rows.y * (follow_up.time <= time)).any():
             raise ValueError(f"No sampled unit has the event by horizon={time:g}. Raise it.")
-        return self.family.rounded(time)
+        if "entry" in self.rows.extras:
+            self._check_entries(time, strata)
+        return self.family.ties.snapped(time)
+
+    def _check_entries(self, horizon: float, strata: Array) -> None:
+        """A baseline hazard counts as 0 until someone in its stratum is at risk."""
+        first_entries = -_largest_by_stratum(-self.rows.extras["entry"], _stratum(self.rows))
+        start, time = first_entries[strata].max(), self.family.follow_up.time
+        events = self.weight * self.rows.y * (time <= horizon)
+        if events @ (time <= start) <= _MOST_EVENTS_MISSED * events.sum():
+            return
+        cause = f"In a level of {self.family.names['baseline_strata']} nobody is at risk before the entry at {start:g}"
+        if horizon <= start:
+            raise ValueError(f"{cause}, so its risk by horizon={horizon:g} is unknown. Choose a later one.")
+        warn(
+            f"{cause}, while others have events earlier. Its risk is that from then on, and so is too low beside "
+            "theirs. Start everyone's follow-up at that time, or make that column a term.",
+            SamplingWarning,
+        )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._checks.support import FEW_UNITS_PER_TERM
-from .._common import Array, listing, suggestion
+from .._common import Array, listing
 from .._models.builtin import refuse_too_many_columns
 from .._models.glm import solve
 from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
@@ -23,6 +23,7 @@ from .._scores.information import Support, event_weights, largest_square
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
 from .learned import learned_solution
+from .offsets import warn_if_not_logged
 from .solver import Family, Rows, Solver, State
 from .terms import Terms
 from .weighting import Raked, by_design
@@ -90,20 +91,17 @@ class TableFit:
         by_cohort = solve(self.cohort_information, self.state.scores(self.rows).T)
         return self.enrichment.explained(gradients @ (by_cohort - self.influence))
 
-    def place(self, name: Any) -> int:
-        if name not in (names := self.terms.names):
-            raise ValueError(f"{name!r} is no coefficient of the regression. {suggestion(name, names)}")
-        return names.index(name)
-
     # A coefficient stands where an effect has its estimand, so that plans and diagnostics serve both.
     def estimands(self, given: Any) -> list[Any]:
-        return [self.terms.names[self.place(name)] for name in (self.terms.names if given is None else as_list(given))]
+        return [
+            self.terms.names[self.terms.place(name)] for name in (self.terms.names if given is None else as_list(given))
+        ]
 
     def effect_index(self, names: Sequence[Any]) -> pd.Index:
         return pd.Index(names)
 
     def effects(self, names: Sequence[Any]) -> Estimates:
-        return self.coefficients.linear(np.eye(len(self.terms.names))[[self.place(name) for name in names]])
+        return self.coefficients.linear(np.eye(len(self.terms.names))[[self.terms.place(name) for name in names]])
 
 
 def fit_table(
@@ -113,6 +111,7 @@ def fit_table(
     weight, enrichment = by_design(sample, uses_strata)
     share = weight / sample.n
     state = solver.solve(share, family.start(rows, share))
+    warn_if_not_logged(solver, share, state)
     fit = TableFit(sample, family, terms, rows, state, share, enrichment)
     # Estimated probabilities need the raking: that is what protects against their errors.
     if (learns or sample.design.is_estimated) and not sample.design.is_census:

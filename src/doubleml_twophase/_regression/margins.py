@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks.tied_columns import tied_to
+from .._columns.follow_up import SINGLE_PRECISION
 from .._columns.labels import place_of
 from .._common import Array, listing
+from .._models.syntax import names_in
 from .._scores.inference import Estimates
-from .._warnings import OverlapWarning, warn
+from .._warnings import OverlapWarning, TwoPhaseWarning, warn
 from .fit import TableFit
+from .left_side import is_on_another_scale
 from .solver import Rows
 
 
@@ -30,6 +34,8 @@ def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, 
     distinct = {tuple(point.items()): point for point in points}
     for name in dict.fromkeys(name for point in points for name in point):
         _warn_if_outside(fit, name, [point[name] for point in points if name in point])
+    _warn_of_tied_columns(fit, {name for point in points for name in point})
+    _warn_of_split_follow_up(fit)
     means = _means(fit, list(distinct.values()), horizon)
     chosen = np.eye(len(distinct))[[list(distinct).index(tuple(point.items())) for point in points]]
     link = fit.family.link
@@ -39,6 +45,7 @@ def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, 
     tables["difference"] = means.linear(contrasts := chosen[:count] - chosen[count:]).table(index, alpha, joint)
     # A ratio of means that are not all positive says nothing.
     if means.point.min() > 0:
+        _warn_if_on_another_scale(fit)
         logs = means.linked("log").linear(contrasts)
         tables["ratio"] = _table(logs.map(np.exp, np.exp), "log", index, alpha, joint)
         tables["ratio"][["z", "p_value"]] = np.column_stack([logs.z(), logs.p_value()])
@@ -65,18 +72,21 @@ def _means(fit: TableFit, points: list[dict[str, Any]], horizon: Any) -> Estimat
 
 
 def _rows_at(fit: TableFit, point: dict[str, Any]) -> Rows:
-    """The sampled units as they are go first, which shows whether a term depends on the other rows."""
-    terms, m = fit.terms, fit.sample.m
-    changed, both = terms.covariates, terms.covariates.take(np.tile(np.arange(m), 2))
+    terms = fit.terms
+    changed = terms.covariates
     for name, value in point.items():
-        changed = terms.changed(changed, name, code := _coded(fit, name, value))
-        both = terms.changed(both, name, np.append(terms.covariates.columns[name].values, np.full(m, code)))
-    before, after = np.split(terms.formula.at(both.select(terms.variables)), 2)
-    moved = ~(np.isclose(before, terms.values, rtol=1e-9, atol=1e-12) & np.isfinite(after)).all(axis=0)
-    if moved.any():
+        changed = terms.changed(changed, name, _coded(fit, name, value))
+    if loose := [factor.expr for factor in terms.formula.loose if names_in(factor) & set(point)]:
         raise ValueError(
-            f"The term {terms.formula.terms[moved.argmax()]!r} is not defined at {point}, or changes with the other "
-            "rows, as x - x.mean() does. Write it with fixed numbers or with center() and scale(), and fit again."
+            f"The term {loose[0]!r} changes with the other rows, so it is not defined at {point}. Write it with fixed "
+            "numbers, or with center() and scale(), and fit again."
+        )
+    if unseen := terms.formula.unseen_level(changed.select(terms.variables)):
+        raise ValueError(f"At {point}, the term {unseen!r} has a level that no sampled unit has. Choose other values.")
+    after = terms.formula.at(changed.select(terms.variables))
+    if (is_undefined := ~np.isfinite(after).all(axis=0)).any():
+        raise ValueError(
+            f"The term {terms.formula.terms[is_undefined.argmax()]!r} is not defined at {point}. Choose other values."
         )
     rows = terms.rows(changed, fit.rows.y, fit.sample.follow_up, after)
     if np.min(rows.extras.get("baseline_strata", 0)) < 0:
@@ -113,4 +123,51 @@ def _warn_if_outside(fit: TableFit, name: str, values: list[Any]) -> None:
             "Only the model's form speaks for the result there, and its interval does not allow for that. "
             "Keep to that range.",
             OverlapWarning,
+        )
+
+
+def _warn_of_tied_columns(fit: TableFit, changed: set[str]) -> None:
+    """An entry is no part of a prediction."""
+    terms = fit.terms
+    unused = set(terms.extras.get("entry", ())) - set(terms.variables)
+    covariates = terms.covariates.select(name for name in terms.covariates.names if name not in unused)
+    for name in sorted(changed - unused):
+        if held := [other for other in tied_to(covariates, name) if other not in changed]:
+            warn(
+                f"{listing(held)} is tied to {name!r} among the sampled units, but is held fixed while that is set. "
+                "The margins are then of units that cannot exist. Write squares, products and levels in the formula, "
+                "as in I(x^2), x * z and C(x); name an offset or baseline strata by their column; or set both in at.",
+                TwoPhaseWarning,
+                safe=True,
+            )
+
+
+def _warn_of_split_follow_up(fit: TableFit) -> None:
+    """A cluster whose rows follow one another in time is a person."""
+    design, entry, leaving = fit.sample.design, fit.rows.extras.get("entry"), fit.rows.time
+    if design.clusters is None or entry is None or leaving is None:
+        return
+    cluster = design.clusters[design.rows]
+    order = np.lexsort((entry, cluster))
+    continues = np.diff(cluster[order]) == 0
+    gaps = (entry[order][1:] - leaving[order][:-1])[continues]
+    if continues.any() and gaps.min() >= -SINGLE_PRECISION * np.abs(leaving).max():
+        warn(
+            "Each cluster's rows follow one another in time, as when a person has several rows. Margins average over "
+            "rows, so those who were followed longest count most, and risks are too low. For risks, fit to one row a "
+            "person.",
+            TwoPhaseWarning,
+            safe=True,
+        )
+
+
+def _warn_if_on_another_scale(fit: TableFit) -> None:
+    outcome = fit.sample.outcome_name
+    if fit.family.link == "identity" and not fit.sample.binary_outcome and is_on_another_scale(outcome):
+        warn(
+            f"The ratios are of the means of the transformed outcome {outcome!r}, and say nothing of the outcome "
+            "itself. For a natural logarithm, the exponential of a difference is the ratio of geometric means. For a "
+            "ratio of means, fit the outcome as it is with family='poisson'.",
+            TwoPhaseWarning,
+            safe=True,
         )

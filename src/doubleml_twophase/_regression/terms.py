@@ -2,6 +2,8 @@
 
 import re
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,8 @@ from .._columns import coding
 from .._columns.covariates import Covariates
 from .._columns.follow_up import FollowUp
 from .._columns.tables import Table
-from .._common import Array, group_sums, listing
+from .._common import Array, group_sums, listing, suggestion
+from .._models.cohort_values import stand_in
 from .._models.formulas import Formula
 from .._sample.sample import TwoPhaseSample
 from .columns import Reading
@@ -19,6 +22,7 @@ from .solver import Rows
 
 # A column is taken as a sum of the earlier ones if they leave less than this share of it, as in R.
 _LEFT_OVER = 1e-7
+_MOST_LEVELS_PER_UNIT = 0.9  # With more, nearly every unit would be fitted by a coefficient of its own.
 # These bases sum to a constant, so beside an intercept their last column is their reference.
 _SPANNING_SPLINE = re.compile(r"\b(?:cr|cs|cc)\(.*?\)\[(\d+)\]")
 
@@ -37,9 +41,14 @@ class Terms:
                 "rows. Fill it in; or mark those units as not sampled but as invited, so that their non-response is "
                 "modelled."
             )
-        self.formula = Formula(text, sample.covariates.select(reading.variables), "formula")
-        values, names, has_intercept = self.formula.evaluate({}, sample.n)
+        self.formula = Formula(text, sample.covariates.select(reading.variables), "formula", None, reading.all_names)
+        if absorbs_constant:
+            self.formula.add_intercept()
+        _refuse_measurements_as_levels(self.formula.as_levels, sample)
         self._refuse_unseen_levels(reading.columns.phase1, sample)
+        values, names, has_intercept = self.formula.evaluate({}, sample.n, partial(_cohort, reading, sample))
+        if not (sample.design.is_census and np.ptp(sample.weight) == 0):
+            self.formula.warn_of_loose_factors()
         self._leads = int(has_intercept or absorbs_constant)
         names, terms = (["Intercept"] * self._leads + own for own in (names, self.formula.terms))
         share = np.sqrt(sample.weight / sample.weight.sum())[:, None]
@@ -56,6 +65,9 @@ class Terms:
         self._strata = self._stratum_keys(sample.covariates).unique()
         if "baseline_strata" in self.extras:
             self._refuse_terms_of_the_strata(self.rows(sample.covariates, sample.y, None, values))
+
+    def of_sampled(self, sample: TwoPhaseSample) -> Rows:
+        return self.rows(sample.covariates, sample.y, sample.follow_up, self.values)
 
     def rows(self, covariates: Covariates, y: Array, follow_up: FollowUp | None, values: Array | None = None) -> Rows:
         """``values`` are the formula's columns, if they are at hand."""
@@ -93,6 +105,23 @@ class Terms:
                 "baseline hazards take its place. Leave it out of the formula."
             )
 
+    def coefficients_of(self, name: Any) -> list[str]:
+        """The coefficients of this term or name. Failing that, those of the terms that read just these columns."""
+        pairs = list(zip(self.names, self.terms, strict=True))
+        if found := [own for own, term in pairs if _spelling(name) in (_spelling(own), _spelling(term))]:
+            return found
+        columns = self.formula.columns_of_terms
+        wanted = {part.strip(" `") for part in str(name).split(":")}
+        return [own for own, term in pairs if columns.get(term) == wanted]
+
+    def place(self, name: Any) -> int:
+        spellings = list(map(_spelling, self.names))
+        if name in self.names:
+            return self.names.index(name)
+        if spellings.count(_spelling(name)) != 1:
+            raise ValueError(f"{name!r} is no coefficient of the regression. {suggestion(name, self.names)}")
+        return spellings.index(_spelling(name))
+
     def moved_by(self, directions: Array) -> list[str]:
         """The coefficients with a part in these directions of the solver's (terms x directions)."""
         sizes = np.linalg.norm(self.to_coefficients @ directions, axis=1) / np.linalg.norm(self.to_coefficients, axis=1)
@@ -100,14 +129,45 @@ class Terms:
         return [self.names[j] for j in np.flatnonzero(sizes > 0.1 * sizes.max())]
 
     def _refuse_unseen_levels(self, phase1: Table | None, sample: TwoPhaseSample) -> None:
+        """A baseline stratum has no coefficient, so phase 2 may miss some, as it does matched sets.
+
+        Learned enrichment could not then impute their units as it does the sampled ones.
+        """
         for column in () if phase1 is None else phase1.columns():
-            if self.has_levels(column.name):
-                codes, levels = coding.factorize(column)
-                if len(unseen := np.setdiff1d(codes[sample.design.counted], codes[sample.rows])):
-                    raise ValueError(
-                        f"No sampled unit has the level {listing(levels[j] for j in unseen)} of {column.name!r}, so "
-                        "phase 2 says nothing of it. Merge it with a similar level, or measure some of its units."
-                    )
+            is_term = column.name in self.variables
+            if not self.has_levels(column.name) or not (is_term or sample.phase1 is not None):
+                continue
+            codes, levels = coding.factorize(column)
+            if len(unseen := np.setdiff1d(codes[sample.design.counted], codes[sample.rows])):
+                other_way = "" if is_term else " With known probabilities, enrichment='strata' can do without it."
+                raise ValueError(
+                    f"No sampled unit has the level {listing(levels[j] for j in unseen)} of {column.name!r}, so phase "
+                    f"2 says nothing of it. Merge it with a similar level, or measure some of its units.{other_way}"
+                )
+
+
+def _refuse_measurements_as_levels(names: list[str], sample: TwoPhaseSample) -> None:
+    for name in names:
+        if (count := len(np.unique(sample.covariates.columns[name].values))) > _MOST_LEVELS_PER_UNIT * sample.m:
+            raise ValueError(
+                f"{name!r} has {count:,} different values among {sample.m:,} sampled units, so it cannot be read as "
+                f"levels. For a slope leave out C(); for groups write pd.qcut({name}, 4)."
+            )
+
+
+def _spelling(name: Any) -> list[str]:
+    """Without what may differ between two ways to write one name: spaces, quotes, ^, a level's .0, factors' order."""
+    text = "".join(str(name).replace("`", "").replace('"', "'").replace("^", "**").split())
+    return sorted(text.replace(".0]", "]").split(":"))
+
+
+def _cohort(reading: Reading, sample: TwoPhaseSample, names: list[str]) -> Covariates:
+    """A stand-in with these columns: from all of phase 1 if they are cheap, and else from the weighted phase 2."""
+    known, weights, rows = sample.covariates.select(names), sample.weight, sample.design.counted
+    of_phase1 = sample.design.survey_weight(rows)
+    if set(names) <= set(sample.phase1_names):
+        known, weights = known.recode(reading.columns.phase1.select(names).arrays(rows), len(of_phase1)), of_phase1
+    return stand_in(known, weights, len(of_phase1))
 
 
 def _independent(rooted: Array, names: list[str], terms: list[str]) -> list[int]:
@@ -118,7 +178,8 @@ def _independent(rooted: Array, names: list[str], terms: list[str]) -> list[int]
     triangle, sizes = np.asarray(np.linalg.qr(rooted, mode="r")), np.linalg.norm(rooted, axis=0)
     is_new, last = np.abs(triangle.diagonal()) > _LEFT_OVER * sizes, dict(zip(terms, names, strict=True))
     for j in np.flatnonzero(~is_new).tolist():
-        if _SPANNING_SPLINE.findall(names[j]) == (_SPANNING_SPLINE.findall(last[terms[j]]) or None):
+        pairs = zip(_SPANNING_SPLINE.findall(names[j]), _SPANNING_SPLINE.findall(last[terms[j]]), strict=True)
+        if any(number == last_number for number, last_number in pairs):
             continue
         earlier = np.flatnonzero(is_new[:j])
         parts = np.abs(np.linalg.lstsq(rooted[:, earlier], rooted[:, j], rcond=None)[0]) * sizes[earlier]

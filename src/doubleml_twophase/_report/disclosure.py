@@ -1,7 +1,7 @@
 """Keeping single units out of a report: what describes fewer than `FEWEST_UNITS` is pooled or withheld."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._columns.labels import place_of, tidy
 from .._common import Array, listing
+from .._models.glm import with_intercept
 from .._regression.fit import TableFit
 from .._results.printing import small_arms
 from .._sample.sample import TwoPhaseSample
@@ -18,6 +19,7 @@ from .._targets.slope import SLOPE
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 
 _MOST_STRATA = 40
+_ROUNDING = 1e-9
 _ESTIMANDS = tuple(estimand.name for estimand in (*STANDARD, SLOPE))
 _OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept")
 # In this order: names and wording; quoted text; numbers that are wording, settings or shares; any other number.
@@ -40,17 +42,30 @@ def rare_levels(sample: TwoPhaseSample) -> list[tuple[str, Any]]:
 
 
 def shown_coefficients(fit: TableFit) -> Array:
-    """Not those of a column that sets few units apart, nor of a category with a rare reference, nor their intercept."""
-    terms, values = np.array(fit.terms.terms), fit.terms.values[:, fit.terms.places]
-    own = terms[len(terms) - values.shape[1] :]
-    is_shown = np.append(
-        terms[: len(terms) - len(own)] != "", (values != np.median(values, axis=0)).sum(axis=0) >= FEWEST_UNITS
-    )
-    for term in np.unique(own):
-        columns = values[:, own == term]
-        if np.isin(columns, (0, 1)).all() and 0 < np.sum(~columns.any(axis=1)) < FEWEST_UNITS:
-            is_shown &= (terms != term) & (terms != "Intercept")
+    """Not those of a column that sets few units apart, nor those that move with the outcomes of a small cell alone."""
+    values = fit.terms.values[:, fit.terms.places]
+    is_common = (values != np.median(values, axis=0)).sum(axis=0) >= FEWEST_UNITS
+    is_shown = np.append(np.ones(len(fit.terms.names) - len(is_common), dtype=bool), is_common)
+    # A Cox model's baseline hazard stands for the constant.
+    x = with_intercept(fit.rows.x) if fit.family.absorbs_constant else fit.rows.x
+    projection = np.linalg.pinv(x)
+    for cell in _small_cells(fit, leverage=np.einsum("ij,ji->i", x, projection)):
+        direction = projection[:, cell].sum(axis=1)
+        if np.allclose(x[cell] @ direction, 1):
+            # The cell's indicator is a sum of the columns, so the model fits its mean exactly.
+            moves = fit.terms.to_coefficients @ direction[-len(is_shown) :]
+            is_shown &= np.abs(moves) < _ROUNDING * np.linalg.norm(fit.terms.to_coefficients, axis=1)
     return is_shown
+
+
+def _small_cells(fit: TableFit, leverage: Array) -> Iterator[Array]:
+    """Few units who agree in a term and its lower ones. A fitted cell of k has leverages of 1 / k or more."""
+    columns = fit.terms.formula.columns_of_terms
+    for own in columns.values():
+        values = fit.terms.values[:, [columns[term] <= own for term in fit.terms.formula.terms]]
+        for pattern in np.unique(values[leverage > 1 / FEWEST_UNITS], axis=0) if values.size else ():
+            if len(cell := np.flatnonzero((values == pattern).all(axis=1))) < FEWEST_UNITS:
+                yield cell
 
 
 def without_small_arms(text: str, sample: TwoPhaseSample) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._common import Array
 from .._results.fitted import AnyFit, any_fit_of, estimand_of, fit_of, table_of
-from .._results.printing import facts, small_arms, with_warnings
+from .._results.printing import amount, facts, small_arms, with_warnings
 from .._scores.fit import Fit
 from .._targets.estimands import ATE, Estimand, OneArm
 from .._warnings import FEWEST_UNITS, TwoPhaseWarning
@@ -27,7 +27,8 @@ _POPULATIONS = {
     "ATU": "the untreated",
     "ATO": "the overlap",
 }
-_NUMBER, _COUNT, _FIXED, _PERCENT = "{:#.4g}".format, "{:,.0f}".format, "{:z.2f}".format, "{:z.1%}".format
+_NUMBER = partial(amount, pattern="{:#.4g}")
+_COUNT, _FIXED, _PERCENT = "{:,.0f}".format, "{:z.2f}".format, "{:z.1%}".format
 _EFFECT: dict[str, markup.Format] = {
     "estimate": ("Effect", _NUMBER),
     "std_error": ("Std. error", _NUMBER),

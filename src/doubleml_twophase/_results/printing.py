@@ -80,7 +80,7 @@ def _of_treatment(sample: TwoPhaseSample, safe: bool) -> list[str]:
 
 
 def _number(value: float) -> str:
-    return f"{value:.4g}"
+    return amount(value, "{:.4g}")
 
 
 def _stale(changed: Sequence[str]) -> str:
@@ -119,3 +119,8 @@ def as_html(model: Recorded, summary: Callable[[], pd.DataFrame]) -> str:
         f"<div><p><strong>{escape(model._provenance.title)}</strong><br>{lines}</p>"
         f"{table.to_html(float_format=_number)}{notes_as_html(warnings, model._changed())}</div>"
     )
+
+
+def amount(value: float, pattern: str) -> str:
+    """By the ``pattern`` of four digits, but in whole numbers where that would need an exponent."""
+    return f"{value:,.0f}" if abs(value) >= 9999.5 else pattern.format(value)

@@ -62,7 +62,7 @@ class Influence:
 def by_effect(fit: AnyFit, estimands: Sequence[Any]) -> list[list[Influence]]:
     """By effect or coefficient, in the order of ``fit.effects``, and then by repetition."""
     if isinstance(fit, TableFit):
-        full_data = fit.terms.to_coefficients[list(map(fit.place, estimands))] @ fit.influence
+        full_data = fit.terms.to_coefficients[list(map(fit.terms.place, estimands))] @ fit.influence
         enriched = fit.enrichment.values(full_data)[:, fit.enrichment.positions()]
         return [[one] for one in Influence.split(fit.sample.design, enriched, full_data)]
     return [

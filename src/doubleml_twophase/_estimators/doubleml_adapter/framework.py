@@ -59,7 +59,9 @@ class TwoPhaseFramework(DoubleMLFramework):  # type: ignore[misc]
     @property
     def var_scaling_factors(self) -> Any:
         # DoubleML's concat makes its own class, and this is the one place where it can be noticed.
-        if self.dof < _FEW_DEGREES_OF_FREEDOM and sys._getframe(1).f_back.f_code.co_name == "concat":  # type: ignore[union-attr]
+        # Before Python 3.12, its list comprehension stands between as a frame of its own.
+        callers = {sys._getframe(depth).f_code.co_name for depth in (1, 2)}
+        if self.dof < _FEW_DEGREES_OF_FREEDOM and "concat" in callers:
             warn(
                 f"doubleml.concat forgets that this result has {self.dof:.0f} degrees of freedom, so its intervals "
                 "are too short. Take each framework's own confint, at the level 1 - 0.05 / k for k joint ones.",

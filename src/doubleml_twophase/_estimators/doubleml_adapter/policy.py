@@ -7,10 +7,27 @@ import pandas as pd
 from doubleml.utils import DoubleMLPolicyTree
 
 from ..._columns.tables import as_table
-from ..._common import check_count
+from ..._common import check_count, listing
 from ..._intake.basis import build_basis
 from ..._results.unit_scores import effect_scores
 from ..._scores.fit import Fit
+from ..._warnings import TwoPhaseWarning, warn
+
+
+class PolicyTree(DoubleMLPolicyTree):  # type: ignore[misc]
+    def predict(self, features: pd.DataFrame) -> pd.DataFrame:
+        """As DoubleML's, but with no advice for a row that lacks a feature which the tree splits on."""
+        advice = super().predict(features)
+        splits = self.policy_tree.tree_.feature
+        used = features[self.features.columns[np.unique(splits[splits >= 0])]]
+        if (is_blank := used.isna().any(axis=1)).any():
+            warn(
+                f"{listing(used.columns[used.isna().any()])} is missing on {is_blank.sum()} rows, whose advice is NaN. "
+                "For advice to everyone, grow the tree on phase-1 columns.",
+                TwoPhaseWarning,
+            )
+            return advice.assign(pred_treatment=advice["pred_treatment"].mask(is_blank))
+        return advice
 
 
 def policy_tree(fit: Fit, features: Any, depth: int, phase: int | None, tree_params: dict[str, Any]) -> Any:
@@ -30,4 +47,4 @@ def policy_tree(fit: Fit, features: Any, depth: int, phase: int | None, tree_par
     frame = pd.DataFrame(values.T, rows if sample.index is None else sample.index[rows], names)
     # A signal of zero has no weight in the tree, and DoubleML would take it for a third class.
     counts = signal != 0
-    return DoubleMLPolicyTree(signal[counts], frame[counts], depth, **tree_params).fit()
+    return PolicyTree(signal[counts], frame[counts], depth, **tree_params).fit()

@@ -1,0 +1,67 @@
+"""What the names in a formula stand for, beside the columns: the user's own values, and functions as in R."""
+
+import re
+import sys
+import sysconfig
+from collections.abc import Collection, Iterator
+from functools import cache
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_LIBRARIES = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
+# Functions of R that go by another spelling here.
+_SPELLINGS = {
+    "as.factor": "C(x)",
+    "as.numeric": "I(1 * x)",
+    "relevel": "C(x, contr.treatment(base=...))",
+    "ns": "cr(x, df=...)",
+    "rcs": "cr(x, df=...)",
+    "cut": "pd.cut(x, [...])",
+    "ntile": "pd.qcut(x, ...)",
+}
+
+
+@cache
+def as_in_r() -> dict[str, Any]:
+    """Used where neither the data, nor the user, nor formulaic has the name."""
+    from formulaic.transforms import C
+
+    same = {name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "floor", "mean", "median")}
+    renamed = {"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where, "quantile": np.quantile}
+    return same | renamed | {"sd": pd.Series.std, "factor": C, "TRUE": True, "FALSE": False, "pd": pd}
+
+
+def other_spellings(text: str) -> str:
+    """For a message about a formula that has failed."""
+    used = [name for name in _SPELLINGS if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", text)]
+    return "".join(f" For R's {name}(), write {_SPELLINGS[name]}." for name in used)
+
+
+def users_values(wanted: set[str], called: Collection[str], standard: Collection[str]) -> dict[str, Any]:
+    """A name that is ``called`` must be a function.
+
+    A ``standard`` one, which formulaic or Python has too, is looked for in the nearest frame alone.
+    """
+    scope: dict[str, Any] = {}
+    for depth, frame in enumerate(_users_frames()):
+        for variables in (frame.f_locals, frame.f_globals):
+            for name in wanted - set(scope) - set(standard if depth else ()):
+                if name in variables and (name not in called or callable(variables[name])):
+                    scope[name] = variables[name]
+    return scope
+
+
+def _users_frames() -> Iterator[FrameType]:
+    """The code that called this package, then the user's code that called that, and so on."""
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES[0]):
+        frame = frame.f_back
+    caller = frame
+    while frame is not None:
+        if frame is caller or not frame.f_code.co_filename.startswith(_LIBRARIES):
+            yield frame
+        frame = frame.f_back
