@@ -127,6 +127,7 @@ def test_a_term_that_is_fixed_at_the_cohort_serves_margins_learned_weights_and_p
     [
         "y ~ I(marker.groupby(stage).transform('mean'))",
         "y ~ pd.qcut(marker.rank(method='first'), 4, labels=False)",
+        "y ~ I(1 * (marker.rank(method='first') > 0.9 * len(marker)))",
         "y ~ I(1 * (np.floor(marker) > np.median(np.floor(marker).tolist())))",
         "I(marker - marker.groupby(stage).transform('mean')) ~ age",
     ],
@@ -186,7 +187,8 @@ def test_a_difference_of_dates_is_a_time():
     [
         ("sqrt(age)", "np.sqrt(age)"),
         ("factor(stage)", "C(stage)"),
-        ("ifelse(age > 50, 1, 0)", "I(1 * (age > 50))"),
+        ("ifelse(age > 50, 'old', 'mid')", "I(1 * (age > 50))"),
+        ("I(marker / IQR(marker))", "I(marker / np.ptp(np.quantile(marker, [0.25, 0.75])))"),
         ("I((marker - mean(marker)) / sd(marker))", "own_standardisation(marker)"),
     ],
 )
@@ -203,6 +205,7 @@ def test_functions_as_in_r(typed, meant):
         ("y ~ as.factor(stage)", r"write C\(x\)"),
         ("y ~ age.clip(0).round()", r"inside I\(\)"),
         ("y ~ C(marker)", "cannot be read as levels"),
+        ("y ~ (age > 50)", r"inside I\(\)"),
         ("y ~ age stage", "Missing operator"),
     ],
 )

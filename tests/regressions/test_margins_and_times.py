@@ -180,3 +180,23 @@ def test_amounts_have_no_exponents(tmp_path):
     model = glm("I(40000 * y) ~ x")
     for text in (str(model), model.report(tmp_path / "report.html").read_text(encoding="utf-8")):
         assert f"{model.params['x']:,.0f}" in text and "e+0" not in text
+
+
+def matched(size, n_cases):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"time": 2.0, "x": rng.normal(size=300 * size), "set": np.repeat(np.arange(300), size)})
+    rank = (0.3 * frame["x"] + rng.gumbel(size=len(frame))).groupby(frame["set"]).rank(ascending=False)
+    return frame.assign(died=1 * (rank <= n_cases), sampled=(rank <= n_cases) | (rng.random(len(frame)) < 0.1))
+
+
+def test_matched_sets_with_several_cases_are_warned_of():
+    cox("time ~ x", matched(4, 1), baseline_strata="set")
+    with pytest.warns(TwoPhaseWarning, match="several cases"):
+        cox("time ~ x", matched(4, 2), baseline_strata="set")
+
+
+def test_matched_sets_that_phase_2_tears_apart_are_warned_of():
+    frame = matched(20, 1)
+    frame["x"] = frame["x"].where(frame["sampled"])
+    with pytest.warns(TwoPhaseWarning, match="several times too large"):
+        TwoPhaseCox("time ~ x").fit(frame, event="died", baseline_strata="set", strata="died")

@@ -92,7 +92,9 @@ def test_a_group_is_read_on_every_row_only_if_it_follows_from_the_cheap_covariat
     model.fit(a * severity + noise, a, phase1=age, phase2=measured, sampled=sampled, sampling_prob=0.1)
     mixed = (measured > 1.8) | (age > 0.5)
     np.testing.assert_array_equal(model.gate(mixed).coef, model.gate(mixed, phase=2).coef)
-    for unproven in (mixed, (measured > 1.8) | (error > 0), error > 0):
+    with pytest.warns(SamplingWarning, match="differs between phase 1 and the weighted phase 2"):
+        model.gate(measured > 0, phase=1)
+    for unproven in (pd.Series(mixed, name="phase1"), (measured > 1.8) | (error > 0), error > 0):
         assert "sampled rows only" in str(model.gate(unproven))
     for cheap in (age > 0.5, np.digitize(age, [-1, 0, 1])):
         np.testing.assert_array_equal(model.gate(cheap).coef, model.gate(cheap, phase=1).coef)

@@ -14,16 +14,27 @@ from .._sample.sample import TwoPhaseSample
 
 _MOST_ROWS = 2_000
 _FOLDS = KFold(5, shuffle=True, random_state=0)
+_UNITS_PER_LEVEL = 5  # With so many on average, a costly condition would split some level.
 _MOST_MISTAKES = 4  # A tree misplaces about one unit at each threshold that it must estimate.
 
 
 def follows_cheap_covariates(sample: TwoPhaseSample, column: Array) -> bool:
-    """Whether a tree of the cheap covariates predicts the booleans ``column`` (m,) for all but a few held-out units."""
+    """For the booleans ``column`` (m,): one cheap covariate fixes them, or a tree predicts all but a few held out."""
     rows = some_rows(sample.m, _MOST_ROWS)
     if not sample.phase1_names or len(rows) < _FOLDS.n_splits:
         return False
-    encoded, _ = sample.covariates.select(sample.phase1_names).take(rows).encoded
+    cheap, column = sample.covariates.select(sample.phase1_names).take(rows), column[rows]
+    if any(_is_band_or_levels(one.values, column) for one in cheap.columns.values()):
+        return True
     # Ranks suit a tree as the values do, and fit its single precision.
-    ranks = rankdata(np.nan_to_num(encoded, nan=np.inf), axis=0)
-    predicted = cross_val_predict(DecisionTreeClassifier(random_state=0), ranks, column[rows], cv=_FOLDS)
-    return bool(np.sum(predicted != column[rows]) <= _MOST_MISTAKES)
+    ranks = rankdata(np.nan_to_num(cheap.encoded[0], nan=np.inf), axis=0)
+    predicted = cross_val_predict(DecisionTreeClassifier(random_state=0), ranks, column, cv=_FOLDS)
+    return bool(np.sum(predicted != column) <= _MOST_MISTAKES)
+
+
+def _is_band_or_levels(values: Array, column: Array) -> bool:
+    """Whether the column marks one range of the values, or some of their levels."""
+    distinct, first, place = np.unique(values, return_index=True, return_inverse=True)
+    by_value = column[first]
+    is_simple = np.count_nonzero(np.diff(by_value)) <= 2 or len(distinct) * _UNITS_PER_LEVEL <= len(values)
+    return is_simple and np.array_equal(by_value[place], column)

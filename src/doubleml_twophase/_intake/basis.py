@@ -47,7 +47,13 @@ def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int |
         raise ValueError(f"{role} {listing(table.names)} is missing or infinite for some sampled units. Fill it in.")
     if phase == 1 and (everyone is None or not np.isfinite(everyone).all()):
         raise ValueError(f"With phase=1, {role} must be known for every unit. Fill it in, or set phase=2.")
-    if phase is None and everyone is not None and not _holds_for_everyone(sample, table.names, everyone):
+    if phase == 1 and everyone is not None and not _agrees_with_phase2(sample, everyone):
+        warn(
+            f"{role} {listing(table.names)} differs between phase 1 and the weighted phase 2. If it was computed from "
+            "a costly column, it is wrong on the unsampled rows, and so is this result. Set phase=2.",
+            SamplingWarning,
+        )
+    if phase is None and everyone is not None and not _holds_for_everyone(sample, everyone):
         everyone = None
     if everyone is None and is_groups and len(table.names) == 1:
         used = np.flatnonzero(sampled.any(axis=1) | ~sampled.any())
@@ -106,7 +112,7 @@ def _warn_of_unsampled_groups(sample: TwoPhaseSample, table: Table, rows: Array 
         )
 
 
-def _holds_for_everyone(sample: TwoPhaseSample, names: list[str], matrix: Array) -> bool:
+def _holds_for_everyone(sample: TwoPhaseSample, matrix: Array) -> bool:
     """False at any doubt, since ``w > 0`` is False, not missing, where w was not measured.
 
     Using the sampled rows alone is always valid, only less precise.
@@ -118,17 +124,22 @@ def _holds_for_everyone(sample: TwoPhaseSample, names: list[str], matrix: Array)
     varying = matrix[np.ptp(matrix, axis=1) > 0]
     if np.any(np.ptp(varying[:, ~sample.design.sampled], axis=1) == 0):
         return False
+    return _agrees_with_phase2(sample, varying) and not _may_read_costly_covariates(sample, varying[:, sample.rows])
+
+
+def _agrees_with_phase2(sample: TwoPhaseSample, matrix: Array) -> bool:
+    """Whether each column's mean in the cohort is that of the weighted sampled rows, up to chance."""
+    if sample.design.is_census:
+        return True
+    varying = matrix[np.ptp(matrix, axis=1) > 0]
     centred = varying[:, sample.rows] - (varying @ sample.design.survey_weight() / sample.n)[:, None]
     spread = np.sqrt(centred**2 @ (sample.weight**2 * (1 - sample.design.q)))
-    if np.any(np.abs(centred @ sample.weight) > _IMPLAUSIBLE_Z * spread):
-        return False
-    return not _may_read_costly_covariates(sample, names, varying[:, sample.rows])
+    return bool(np.all(np.abs(centred @ sample.weight) <= _IMPLAUSIBLE_Z * spread))
 
 
-def _may_read_costly_covariates(sample: TwoPhaseSample, names: list[str], columns: Array) -> bool:
+def _may_read_costly_covariates(sample: TwoPhaseSample, columns: Array) -> bool:
     """A comparison hides a missing value, and it gives a column of few values. Arithmetic leaves one missing."""
-    has_costly = len(sample.covariates.names) > len(sample.phase1_names)
-    if not has_costly or set(names) <= {*sample.phase1_names, *sample.auxiliary_names}:
+    if len(sample.covariates.names) == len(sample.phase1_names):
         return False
     levels = ((column, np.unique(column)) for column in columns)
     indicators = (column == level for column, own in levels if len(own) <= _MOST_VALUES_OF_A_RULE for level in own[1:])

@@ -74,6 +74,13 @@ class Remembered:
     def is_empty(self) -> bool:
         return not (any(self.state.values()) or self.summaries or self.lookups)
 
+    def covers(self, other: "Remembered") -> bool:
+        """Whether every call that the other has learnt is known here too. A stand-in's ties defeat some."""
+        states = all(self.state.get(call) for call, state in other.state.items() if state)
+        return (
+            states and other.summaries.keys() <= self.summaries.keys() and other.lookups.keys() <= self.lookups.keys()
+        )
+
     def call(self, key: int, function: Any, /, *arguments: Any, **keywords: Any) -> Any:
         if key in self.summaries:
             return self.summaries[key]

@@ -257,13 +257,13 @@ class Formula:
         self._remembered, self.loose = Remembered(), []
         for factor in sorted(codes, key=lambda factor: len(self._columns_of(factor))):
             code, names = codes[factor], self._columns_of(factor)
-            takes_from_rows = not cohort_values.learnt(code, evaluate, frame, Remembered()).is_empty
+            of_sampled = cohort_values.learnt(code, evaluate, frame, Remembered())
             # Dates are no covariates, so no stand-in has them.
             has_dates = bool(syntax.names_in(factor) & set(frame) - set(names))
             remembered = self._remembered
-            if takes_from_rows and not has_dates:
+            if not (of_sampled.is_empty or has_dates):
                 remembered = cohort_values.learnt(code, evaluate, self._frame(cohort(names)), remembered)
-            if not (takes_from_rows and has_dates) and cohort_values.is_by_row(code, evaluate, frame, remembered):
+            if remembered.covers(of_sampled) and cohort_values.is_by_row(code, evaluate, frame, remembered):
                 self._remembered = remembered
             else:
                 self.loose.append(factor)

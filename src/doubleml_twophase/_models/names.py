@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import iqr
 
 _LIBRARIES = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 # Functions of R that go by another spelling here.
@@ -18,11 +19,17 @@ _SPELLINGS = {
     "as.factor": "C(x)",
     "as.numeric": "I(1 * x)",
     "relevel": "C(x, contr.treatment(base=...))",
-    "ns": "cr(x, df=...)",
+    "ns": "cr(x, df=...), with one more df",
     "rcs": "cr(x, df=...)",
     "cut": "pd.cut(x, [...])",
     "ntile": "pd.qcut(x, ...)",
 }
+
+
+def _ifelse(condition: Any, yes: Any, no: Any) -> pd.Series:
+    """A Series, since formulaic takes no array of text."""
+    values = np.where(condition, yes, no)
+    return pd.Series(values, dtype=object if values.dtype.kind == "U" else None)
 
 
 @cache
@@ -31,8 +38,12 @@ def as_in_r() -> dict[str, Any]:
     from formulaic.transforms import C
 
     same = {name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "floor", "mean", "median")}
-    renamed = {"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "ifelse": np.where, "quantile": np.quantile}
-    return same | renamed | {"sd": pd.Series.std, "factor": C, "TRUE": True, "FALSE": False, "pd": pd}
+    renamed = {"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "ifelse": _ifelse, "quantile": np.quantile}
+    return (
+        same
+        | renamed
+        | {"sd": pd.Series.std, "var": pd.Series.var, "IQR": iqr, "factor": C, "TRUE": True, "FALSE": False, "pd": pd}
+    )
 
 
 def other_spellings(text: str) -> str:

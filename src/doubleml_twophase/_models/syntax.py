@@ -9,6 +9,7 @@ from .operators import QUOTED, with_powers
 
 _BACKTICKED = re.compile(r"`([^`]*)`")
 _TERMINAL_MARKS = re.compile(r"\x1b\[[\d;]*m|[⧛⧚]")
+_INSIDE_I = "Arithmetic, comparisons and chains of calls go inside I(), as in I(x / 10) and I(x > 2)."
 # Between terms these cross or remove. Where that changes nothing, arithmetic was meant.
 _AS_ARITHMETIC = {"**": "^", "*": "*", ":": "*", "-": "-"}
 
@@ -34,11 +35,11 @@ def parse(text: str, columns: Sequence[str]) -> Sides:
         right = formulaic.Formula(right_text, _context=context)
         tree = DefaultFormulaParser().get_ast(right_text, context=context)
     except SyntaxError as error:
-        raise ValueError(
-            f"{(error.text or '').strip()!r} is no valid code. Put a chain of calls inside I()."
-        ) from error
+        code = (error.text or "").strip()
+        raise ValueError(f"{code!r} is no Python code. {_INSIDE_I} R's ! is ~, and na.rm is not needed.") from error
     except formulaic.errors.FormulaicError as error:
-        raise ValueError(_TERMINAL_MARKS.sub("", str(error))) from error
+        cause = _TERMINAL_MARKS.sub("", re.sub(r" \(tip: .*?\)", "", str(error)))
+        raise ValueError(f"{cause}\n{_INSIDE_I}") from error
     if not isinstance(right, formulaic.SimpleFormula):
         raise ValueError("It has several parts. Give one sum of terms, without '|'.")
     for node in _operations(tree):

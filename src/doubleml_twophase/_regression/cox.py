@@ -21,6 +21,7 @@ _EARLY_ENTRY = 0.25
 _MOST_EVENTS_MISSED = 0.1  # The share of all events by the horizon that may precede a baseline stratum's first entry.
 # Stands for the expected events of a unit that is in no risk set, to keep a division finite.
 _TINY = 1e-12
+_MOST_TIED = 0.15  # Two cases in a set of six have the share 0.17.
 _SIGN_SETS = 4  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
 
 
@@ -58,6 +59,8 @@ class CoxFamily(Family):
                 SamplingWarning,
                 safe=True,
             )
+        if "baseline_strata" in rows.extras and rows.y.any():
+            _warn_of_heavy_ties(_CoxState(self, rows, sample.weight, np.zeros(rows.x.shape[1])))
         return int(rows.y.sum()), "events"
 
     def keys(self, rows: Rows) -> tuple[Array, Array]:
@@ -69,6 +72,17 @@ class CoxFamily(Family):
 
     def at(self, rows: Rows, weight: Array, coef: Array) -> State:
         return _CoxState(self, rows, weight, coef)
+
+
+def _warn_of_heavy_ties(state: "_CoxState") -> None:
+    if state.share_tied() > _MOST_TIED:
+        warn(
+            "Within the baseline strata, many of those at risk have their event at one time, as in matched sets with "
+            "several cases. Efron's and Breslow's rules then give coefficients nearer 0 than conditional logistic "
+            "regression does. For odds ratios, split the sets so that each has one case.",
+            SamplingWarning,
+            safe=True,
+        )
 
 
 def _stratum(rows: Rows) -> Array:
@@ -128,6 +142,19 @@ class _CoxState(State):
         for weight in self.weight * (1 + np.vstack([changes, -changes])):
             scores.append(weight @ _CoxState(self.family, self.rows, weight, self.coef).scores(self.rows))
         return np.asarray(np.mean(scores, axis=0) - self.weight @ self.scores(self.rows))
+
+    def usual_number_at_risk(self) -> float:
+        return float(np.median(self._at_risk(np.ones(len(self.weight)))[self.place]))
+
+    def share_tied(self) -> float:
+        """Of those at risk at an event, the mean share who have another event at that very time."""
+        share_of_events = np.bincount(self.place, self.steps * self.total) / self._at_risk(self.weight)
+        return float(np.mean((share_of_events * (1 - 1 / self.counts))[self.place]))
+
+    def _at_risk(self, weight: Array) -> Array:
+        """The total weight at risk at each event time."""
+        (first, last, _), size = self._spans(self.rows), len(self.times) + 1
+        return np.asarray(np.cumsum(np.bincount(first, weight, size) - np.bincount(last, weight, size))[:-1])
 
     def _log_risk(self, rows: Rows) -> Array:
         return np.asarray(rows.x @ self.coef - self.shifts[np.minimum(_stratum(rows), len(self.shifts) - 1)])

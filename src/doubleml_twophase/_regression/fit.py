@@ -28,6 +28,9 @@ from .solver import Family, Rows, Solver, State
 from .terms import Terms
 from .weighting import Raked, by_design
 
+# About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
+_MOST_RISK_SET_NOISE = 0.1
+
 
 @dataclass(frozen=True)
 class TableFit:
@@ -123,19 +126,26 @@ def fit_table(
 
 
 def _warn_of_small_risk_sets(fit: TableFit) -> None:
+    """The bias can be told from the sample, unless risk sets are so small that many hold no sampled control."""
     design = fit.sample.design
     if design.is_census:
         return
     bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(design))
     relative = np.abs(bias) / np.maximum(fit.coefficients.se, 1e-300)
-    if relative.max() > TOLERATED_BIAS:
-        warn(
-            "So few sampled units are at risk at each event that the coefficient of "
-            f"{fit.terms.names[relative.argmax()]!r} is biased, by {relative.max():.1f} standard errors or more. So "
-            "are the risks. Use fewer baseline strata, or time since entry with age as a term, or measure more "
-            "controls.",
-            SamplingWarning,
-        )
+    share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - design.q, weights=design.weight)
+    if share_unsampled / fit.state.usual_number_at_risk() > _MOST_RISK_SET_NOISE:
+        effect = "the coefficients can be several times too large"
+    elif relative.max() > TOLERATED_BIAS:
+        name = fit.terms.names[relative.argmax()]
+        effect = f"the coefficient of {name!r} is biased, by {relative.max():.1f} standard errors or more"
+    else:
+        return
+    warn(
+        f"So few sampled units are at risk at each event that {effect}. The risks are biased too. Use fewer baseline "
+        "strata, or time since entry with age as a term, or measure more controls. Matched sets must be measured "
+        "whole, and given as clusters.",
+        SamplingWarning,
+    )
 
 
 def check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:

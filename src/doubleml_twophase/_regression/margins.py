@@ -83,7 +83,8 @@ def _rows_at(fit: TableFit, point: dict[str, Any]) -> Rows:
         )
     if unseen := terms.formula.unseen_level(changed.select(terms.variables)):
         raise ValueError(f"At {point}, the term {unseen!r} has a level that no sampled unit has. Choose other values.")
-    after = terms.formula.at(changed.select(terms.variables))
+    with np.errstate(all="ignore"):
+        after = terms.formula.at(changed.select(terms.variables))
     if (is_undefined := ~np.isfinite(after).all(axis=0)).any():
         raise ValueError(
             f"The term {terms.formula.terms[is_undefined.argmax()]!r} is not defined at {point}. Choose other values."

@@ -57,6 +57,10 @@ class State(ABC):
         """The mean error (n_terms,) of the weighted score, over draws of phase 2. A sum over units has none."""
         return np.zeros(len(self.coef))
 
+    def usual_number_at_risk(self) -> float:
+        """The median number of sampled units that an event is compared with. Without risk sets there is no limit."""
+        return np.inf
+
     def expected(self, rows: Rows) -> Array:
         """What the terms say of the outcome, on a scale that a proxy of it might have."""
         return np.asarray(rows.x @ self.coef)

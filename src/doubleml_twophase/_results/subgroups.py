@@ -23,7 +23,7 @@ from .._warnings import TwoPhaseWarning
 from .pairs import TREATED, UNTREATED, pair_weights
 from .printing import notes_as_html, notes_as_text
 
-_SAMPLED_ROWS_ONLY = "The columns were read on the sampled rows only. If phase 1 has them for everyone, set phase=1."
+_SAMPLED_ROWS_ONLY = "The columns were read on the sampled rows only. If no part of them is costly, set phase=1."
 
 
 class SubgroupEffects:
