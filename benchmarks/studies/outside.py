@@ -21,7 +21,7 @@ CASES = {
     "Both complex, 80% missing": Case(partial(williamson.study, "complex", "complex", 80), UNPLANNED),
 }
 STUDY = Comparison("outside", CASES)
-HEADINGS = "Data", "Analysis", "Runs", "Bias / SE", "RMSE", "Coverage (%)", "Width / needed", "Warned (%)", "Others (%)"
+HEADINGS = "Data", "Analysis", "Runs", "Bias / SE", "RMSE", "Coverage (%)", "Warned (%)", "Others (%)"
 TABLES = {
     "outside": partial(STUDY.table, *HEADINGS, data="Belloni|Sparse|Kang"),
     "happenstance": partial(STUDY.table, *HEADINGS, data="missing"),
