@@ -60,7 +60,7 @@ class TwoPhaseFramework(DoubleMLFramework):  # type: ignore[misc]
     def var_scaling_factors(self) -> Any:
         # DoubleML's concat makes its own class, and this is the one place where it can be noticed.
         # Before Python 3.12, its list comprehension stands between as a frame of its own.
-        callers = {sys._getframe(depth).f_code.co_name for depth in (1, 2)}
+        callers = sys._getframe(1).f_code.co_name, sys._getframe(2).f_code.co_name
         if self.dof < _FEW_DEGREES_OF_FREEDOM and "concat" in callers:
             warn(
                 f"doubleml.concat forgets that this result has {self.dof:.0f} degrees of freedom, so its intervals "
