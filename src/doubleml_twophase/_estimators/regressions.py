@@ -33,11 +33,13 @@ class _Regression(Coefficients):
             sample = self._sample(reading, given, learns, seed)
             family = family_of(sample, reading)
             terms = Terms(self.formula, reading, sample, family.absorbs_constant)
-            check(sample, family, terms, terms.of_sampled(sample))
+            rows = terms.of_sampled(sample)
+            check(sample, family, terms, rows)
             sample = self._weighted(sample, seed)
             if sample.design.is_estimated and terms.formula.reads_the_cohort:
                 terms = Terms(self.formula, reading, sample, family.absorbs_constant)  # Now with the final weights.
-            self._fit = fit_table(sample, family, terms, terms.of_sampled(sample), learns, given["strata"] is not None)
+                rows = terms.of_sampled(sample)
+            self._fit = fit_table(sample, family, terms, rows, learns, given["strata"] is not None)
         self._provenance = Provenance.of(repr(self), self._settings(), seed, distinct(raised), ("formulaic",))
         return self
 

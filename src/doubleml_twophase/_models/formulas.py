@@ -324,17 +324,13 @@ class Formula:
         )
 
     def _failure(self, cause: Any) -> ValueError:
-        return _failure(self._argument, self._text, cause, self._suggested)
-
-
-def _failure(argument: str, text: str, cause: Any, columns: Sequence[str]) -> ValueError:
-    if unknown := re.search(r"name '(\w+)' is not defined", str(cause)):
-        cause = f"{unknown[1]!r} is neither a column nor a name of yours. {suggestion(unknown[1], columns)}"
-    return ValueError(
-        f"{argument}={text!r} could not be evaluated: {cause}{other_spellings(text)}\nIt may use the covariates "
-        f"{listing(columns, 15)}, and your own functions and constants; put a name with spaces, dots or brackets in "
-        "backticks."
-    )
+        if unknown := re.search(r"name '(\w+)' is not defined", str(cause)):
+            cause = f"{unknown[1]!r} is neither a column nor a name of yours. {suggestion(unknown[1], self._suggested)}"
+        return ValueError(
+            f"{self._argument}={self._text!r} could not be evaluated: {cause}{other_spellings(self._text)}\nIt may use "
+            f"the covariates {listing(self._suggested, 15)}, and your own functions and constants; put a name with "
+            "spaces, dots or brackets in backticks."
+        )
 
 
 def _label(term: Any) -> str:

@@ -30,7 +30,8 @@ def parse(text: str, columns: Sequence[str]) -> Sides:
     left_text, right_text = _split(with_powers(text))
     try:
         left = _only_factor(left_text) if left_text.strip() else None
-        available = [name for name in columns if left is None or name not in names_in(left)]
+        on_the_left = set() if left is None else names_in(left)
+        available = [name for name in columns if name not in on_the_left]
         context = {"__formulaic_variables_available__": available}
         right = formulaic.Formula(right_text, _context=context)
         tree = DefaultFormulaParser().get_ast(right_text, context=context)

@@ -81,10 +81,11 @@ def _rows_at(fit: TableFit, point: dict[str, Any]) -> Rows:
             f"The term {loose[0]!r} changes with the other rows, so it is not defined at {point}. Write it with fixed "
             "numbers, or with center() and scale(), and fit again."
         )
-    if unseen := terms.formula.unseen_level(changed.select(terms.variables)):
+    variables = changed.select(terms.variables)
+    if unseen := terms.formula.unseen_level(variables):
         raise ValueError(f"At {point}, the term {unseen!r} has a level that no sampled unit has. Choose other values.")
     with np.errstate(all="ignore"):
-        after = terms.formula.at(changed.select(terms.variables))
+        after = terms.formula.at(variables)
     if (is_undefined := ~np.isfinite(after).all(axis=0)).any():
         raise ValueError(
             f"The term {terms.formula.terms[is_undefined.argmax()]!r} is not defined at {point}. Choose other values."

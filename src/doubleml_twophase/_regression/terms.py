@@ -115,9 +115,9 @@ class Terms:
         return [own for own, term in pairs if columns.get(term) == wanted]
 
     def place(self, name: Any) -> int:
-        spellings = list(map(_spelling, self.names))
         if name in self.names:
             return self.names.index(name)
+        spellings = list(map(_spelling, self.names))
         if spellings.count(_spelling(name)) != 1:
             raise ValueError(f"{name!r} is no coefficient of the regression. {suggestion(name, self.names)}")
         return spellings.index(_spelling(name))
