@@ -15,6 +15,7 @@ nav:
       - costly-treatment.md
       - missing.md
       - surveys.md
+      - subsets.md
       - censoring.md
       - labels.md
       - arms.md

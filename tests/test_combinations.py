@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.processes import combinations as processes
+from benchmarks.studies.combinations import MISSED_SITE
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 COVERING = processes.covering() + processes.covering(processes.REGRESSION)
@@ -22,7 +23,14 @@ def result(problem, seed=0, **settings):
 @pytest.mark.parametrize("seed", range(len(COVERING)))
 def test_no_pair_of_features_is_silently_wrong(seed):
     problem = processes.problem(COVERING[seed], seed)
-    model = processes.fitted(problem, seed)
+    try:
+        model = processes.fitted(problem, seed)
+    except ValueError as error:
+        # A table must refuse a site that the draw happened to miss.
+        seen = problem.columns["sampled"] & (problem.columns.get("subset", 1) == 1)
+        assert MISSED_SITE.search(str(error))
+        assert problem.columns["phase1"]["site"][seen].nunique() < problem.columns["phase1"]["site"].nunique()
+        return
     effect = processes.effect(model, problem)
     assert 0 < effect["std_error"] < np.inf
     assert model.warnings or abs(effect["estimate"] - problem.truth) < 4 * effect["std_error"], COVERING[seed]

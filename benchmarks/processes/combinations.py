@@ -35,6 +35,7 @@ FACTORS = {
     "learner": ["auto", "given", "stabilised"],
     "labels": ["counted", "words", "shuffled", "single_precision"],
     "formula": ["main_effects", "saturated", "threshold"],
+    "subset": ["none", "none", "none", "costly", "cheap"],
 }
 REGRESSION = {"analysis": "regression", "learner": "auto"}
 LABELS = {
@@ -47,6 +48,7 @@ N, N_CLUSTERS, HORIZON = 3000, 50, 1.0
 SAMPLED_SHARE = {"mixed": 0.3, "equal": 0.17}
 _STRONG_EFFECT = {"continuous": 4.0, "binary": 2.2, "censored": 1.2}
 _FEWEST_IN_A_STRATUM = 40
+_SHARE_IN_SUBSET = 0.8
 _N_SITES = {"none": 1, "crossing": 8, "cluster": N_CLUSTERS, "nested": 2 * N_CLUSTERS}
 _UNITS_FOR_THE_TRUTH = 200_000
 
@@ -213,9 +215,13 @@ def _cohort(levels, rng):
             chances = np.array([[0.7, 0.3], [0.35, 0.65]])[block].T
         a = (rng.random(N)[assigned] > chances.cumsum(axis=0)[:-1]).sum(axis=0)
     on_block = 1.0 * (levels["treatment"] == "trial")
-    index += on_block * (block - 0.5) + process.effect * a + cluster_sd * rng.standard_normal(N_CLUSTERS)[cluster]
+    # Outside a subset, the treatment has no effect.
+    member = np.ones(N, dtype=bool) if levels["subset"] == "none" else rng.random(N) < _SHARE_IN_SUBSET
+    index += on_block * (block - 0.5) + process.effect * a * member
+    index += cluster_sd * rng.standard_normal(N_CLUSTERS)[cluster]
 
     frame = pd.DataFrame(x).add_prefix("x").assign(a=a, site=site, cluster=cluster, weight=np.exp(-0.3 * oversampled))
+    frame["member"] = member
     # What censoring, strata and response follow: the first covariate, if phase 1 has it.
     frame["driver"] = x[:, 0] if _n_cheap(levels) else 0.0
     if levels["outcome"] == "censored":
@@ -312,8 +318,11 @@ def problem(levels, seed):
         in_full["clusters"] = frame["cluster"]
     if levels["phase1"] == "survey":
         in_full |= {"survey_strata": frame["cluster"] // 10, "survey_weight": frame["weight"]}
+    if levels["subset"] != "none":
+        in_full["subset"] = frame["member"]
 
     costly = {"outcome": ["Y", "event"], "treatment": ["T"], "confounders": ["phase2"]}[levels["costly"]]
+    costly += ["subset"] * (levels["subset"] == "costly")
     columns = in_full | {role: in_full[role][sampled].reindex(frame.index) for role in costly if role in in_full}
     columns |= of_phase2 | {"sampled": np.asarray(sampled)}
     if levels["proxy"]:

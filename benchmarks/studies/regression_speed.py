@@ -1,9 +1,15 @@
-"""The time of a regression with ten terms, beside R's survey if Rscript is there. Run it on an idle machine."""
+"""The time of a regression with ten terms, beside R's survey if Rscript is there; and the cost of large tables.
+
+Run it on an idle machine.
+"""
 
 import shutil
 import subprocess
 import tempfile
+import time
 import timeit
+import tracemalloc
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -53,7 +59,64 @@ def table():
     )
 
 
-TABLES = {"regression_speed": table}
+def sites(n, m, n_sites=2):
+    """A costly w among n units, and the arguments of a fit."""
+    rng = np.random.default_rng(0)
+    x, w, noise = rng.normal(size=(3, n))
+    site = pd.Categorical(rng.integers(n_sites, size=n))
+    frame = pd.DataFrame({"y": x + w + noise, "x": x, "w": np.where(rng.random(n) < m / n, w, np.nan), "site": site})
+    return {"data": frame, "sampling_prob": m / n}
+
+
+def cost(work, call):
+    """Tracing the memory slows a call, so the seconds are an upper bound."""
+    tracemalloc.start()
+    started = time.process_time()
+    call()
+    row = {
+        "work": work,
+        "seconds": time.process_time() - started,
+        "gigabytes": tracemalloc.get_traced_memory()[1] / 1e9,
+    }
+    tracemalloc.stop()
+    return row
+
+
+def large_tables(scale):
+    def curve(model, n_points):
+        return partial(model.margins, {"x": np.linspace(-2, 2, n_points // scale)})
+
+    def refusal(arguments):
+        with suppress(ValueError):
+            TwoPhaseGLM("y ~ x + C(w)").fit(**arguments)
+            raise AssertionError("A measurement was read as levels.")
+
+    learned = TwoPhaseGLM("y ~ x + w", enrichment="learned").fit(**sites(1_000_000 // scale, 2000))
+    small = TwoPhaseGLM("y ~ x + w").fit(**sites(2000, 300))
+    with_sites = TwoPhaseGLM("y ~ x + w + site", enrichment="learned")
+    works = {
+        "100 learned margins, n=1,000,000": curve(learned, 100),
+        "400 learned margins, n=1,000,000": curve(learned, 400),
+        "500 margins, n=2,000": curve(small, 500),
+        "2,000 margins, n=2,000": curve(small, 2000),
+        "A learned table with 300 levels, n=300,000": partial(
+            with_sites.fit, **sites(300_000 // scale, 6000, 300 // scale)
+        ),
+        "Refusing `C(w)` of 8,000 measurements": partial(refusal, sites(40_000, 8000)),
+    }
+    return pd.DataFrame([cost(work, call) for work, call in works.items()])
+
+
+def costs_table():
+    return markdown(
+        [
+            {"Work": row["work"], "Seconds": f"{row['seconds']:.1f}", "Peak (GB)": f"{row['gigabytes']:.2f}"}
+            for row in read("regression_costs").to_dict("records")
+        ]
+    )
+
+
+TABLES = {"regression_speed": table, "regression_costs": costs_table}
 
 
 def main(argv):
@@ -67,3 +130,4 @@ def main(argv):
                 fit = partial(model.set_params(enrichment=enrichment).fit, frame, strata="event", **more)
                 rows[-1][enrichment] = min(timeit.repeat(fit, number=1, repeat=3 if n <= 100_000 else 1))
     runner.save(pd.DataFrame(rows), options, "regression_speed")
+    runner.save(large_tables(25 if options.quick else 1), options, "regression_costs")

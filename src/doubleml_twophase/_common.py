@@ -15,6 +15,7 @@ Array: TypeAlias = NDArray[Any]
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 CHUNK_ROWS = 50_000
+_CHUNK_CELLS = 2_000_000  # 16 MB for each temporary array
 
 
 class Stream(IntEnum):
@@ -60,6 +61,11 @@ def some_rows(count: int, most: int) -> Array:
     if count <= most:
         return np.arange(count)
     return np.sort(generator(0, Stream.CHECK).choice(count, most, replace=False))
+
+
+def rows_per_chunk(width: int) -> int:
+    """For arrays of so many columns."""
+    return min(CHUNK_ROWS, _CHUNK_CELLS // max(width, 1) + 1)
 
 
 def chunks(length: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
@@ -115,6 +121,14 @@ def suggestion(name: Any, names: Iterable[Any]) -> str:
 def effective_size(weights: Array) -> float:
     """Kish's effective sample size, (sum w)^2 / sum w^2."""
     return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def phased_in(leverage: Array, start: float) -> Array:
+    """How much of a correction for leverage applies: none up to ``start``, and all of it from twice that.
+
+    Large samples thus keep the usual formula exactly, and no standard error jumps at a threshold.
+    """
+    return np.asarray(np.clip(leverage / start - 1, 0, 1))
 
 
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:

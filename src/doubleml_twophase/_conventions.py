@@ -143,3 +143,15 @@ ECONML_FIT = {
     "inference": Instead("Standard errors always come from the influence function.", ("auto", None)),
     "cache_values": Instead("Predictions are always kept.", (True, False)),
 }
+
+TABLE_FIT = {
+    "cluster": Instead("Pass that column as clusters=..."),
+    "subpop": Instead("Pass that column as subset=..."),
+    "weights": Instead(
+        "Pass the chance of being measured as sampling_prob=..., or a survey's weight as survey_weight=..."
+    ),
+}
+TABLE_MARGINS = dict.fromkeys(
+    ("over", "by", "subset", "subpop"),
+    Instead("Margins average over everyone in the fit. For a subgroup's, fit the model with subset=..."),
+)

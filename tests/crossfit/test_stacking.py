@@ -5,11 +5,13 @@ import warnings
 import numpy as np
 import pytest
 from lightgbm import LGBMClassifier
+from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyClassifier
 from sklearn.ensemble import ExtraTreesClassifier
 from support import LOGIT
 
 from doubleml_twophase import LearnerWarning, SamplingWarning, TwoPhaseWarning, TwoPhaseWATE, datasets
+from doubleml_twophase._crossfit import super_learner
 from doubleml_twophase._crossfit.losses import stacking_weights
 
 LIGHTGBM = LGBMClassifier(n_jobs=1)
@@ -81,3 +83,12 @@ def test_members_that_differ_by_rounding_leave_their_weight_to_the_first(binary)
     for _ in range(10):
         members = np.array([poor, good, good, good]) * (1 + 1e-15 * rng.standard_normal((4, 500)))
         np.testing.assert_allclose(stacking_weights(members, target, weights, binary), [*expected, 0, 0], atol=1e-6)
+
+
+def test_the_default_logit_takes_alpha_once_scikit_learn_has_it(monkeypatch):
+    class Renamed(BaseEstimator):
+        def __init__(self, alpha=1.0, solver="lbfgs"):
+            self.alpha, self.solver = alpha, solver
+
+    monkeypatch.setattr(super_learner, "LogisticRegression", Renamed)
+    assert 0 < super_learner._weakly_penalised_logit().alpha < 1e-5

@@ -104,8 +104,9 @@ def test_statsmodels_with_everyone_measured(formula, family):
 
 
 @pytest.mark.parametrize("model", ["poisson", "breslow", "entry"])
-def test_margins_variance_is_the_sum_of_squared_derivatives_in_the_weights(model):
+def test_margins_variance_is_the_sum_of_squared_derivatives_in_the_weights(model, monkeypatch):
     """So it holds the covariates' distribution, the coefficients and the baseline hazard. Efron's is approximate."""
+    monkeypatch.setattr("doubleml_twophase._scores.leverage._NEGLIGIBLE_LEVERAGE", 1)  # It is corrected on top of this.
     frame, (estimator, more), step = WHOLE.iloc[::25].reset_index(drop=True), (GLMS | COXES)[model], 1e-5
     horizon = None if model == "poisson" else 15
 

@@ -307,3 +307,33 @@ def test_risk_sets_with_few_sampled_units_are_warned_of(n_strata, of_cases, is_b
     with warnings.catch_warnings(action="ignore"):
         model = TwoPhaseCox("age ~ w").fit(frame.assign(site=np.arange(n) % n_strata), **columns)
     assert any("at risk at each event" in str(warning) for warning in model.warnings) == is_biased
+    with warnings.catch_warnings(action="ignore"):
+        model.fit(frame.assign(site=np.arange(n) % n_strata), **columns, subset=frame["w"] > -2)
+    assert any("at risk at each event" in str(warning) for warning in model.warnings) == is_biased
+
+
+@pytest.mark.parametrize(("slope", "auxiliary", "is_warned"), [(2, None, True), (2, "said", False), (0, None, False)])
+def test_an_unused_column_that_drives_response_is_named_if_it_matters(slope, auxiliary, is_warned):
+    rng, n = np.random.default_rng(0), 5000
+    said, invited = rng.random(n) < 0.3, rng.random(n) < 0.4
+    sampled = invited & (rng.random(n) < np.where(said, 0.5, 0.8))
+    y = np.where(sampled, slope * said + rng.normal(size=n), np.nan)
+    frame = pd.DataFrame({"y": y, "said": np.where(said, "yes", "no"), "id": np.arange(n), "high": y > 1})
+    frame["visits"] = [[1, 2]] * n
+    with warnings.catch_warnings(action="ignore"):
+        model = TwoPhaseGLM("y ~ 1").fit(frame, invited=invited, sampling_prob=0.4, auxiliary=auxiliary)
+    assert ["depends on 'said', which" in str(warning) for warning in model.warnings] == [True] * is_warned
+
+
+def test_habits_from_r_and_stata_work_or_are_answered():
+    frame = pd.DataFrame({"y": [0, 1, 1, 0, 1] * 20, "x": np.arange(100.0), "sex": "F"})
+    model = TwoPhaseGLM("y ~ x", "quasibinomial").fit(frame, sampling_prob=1)
+    pd.testing.assert_frame_equal(
+        model.summary(), TwoPhaseGLM("y ~ x", "binomial").fit(frame, sampling_prob=1).summary()
+    )
+    with pytest.raises(TypeError, match="subset="):
+        model.margins({"x": 1}, over="sex")
+    with pytest.raises(TypeError, match="clusters="):
+        model.fit(frame, cluster="sex")
+    with pytest.raises(ValueError, match="'sex' is the same for all"):
+        TwoPhaseGLM("y ~ x + sex").fit(frame, sampling_prob=1)

@@ -83,9 +83,9 @@ def test_zero_weights_by_a_phase2_column(design):
     def weighted(left_out):
         return said(fit(CASE_COHORT, survey_weight=1.0 - left_out, **design))
 
-    assert "use gate" in weighted(CASE_COHORT & (F.smoker == 0))
+    assert "pass subset=" in weighted(CASE_COHORT & (F.smoker == 0))
     if "outcome_phase" not in design:
-        assert "use gate" in weighted(CASE_COHORT & (F.smoker == 0) | (F.x > 1))
+        assert "pass subset=" in weighted(CASE_COHORT & (F.smoker == 0) | (F.x > 1))
     assert not weighted(F.x > 0.5)
 
 
@@ -100,7 +100,7 @@ def test_zero_weights_by_a_phase1_column_that_goes_with_being_sampled():
 def test_rows_dropped_by_a_phase2_column():
     kept = F[~CASE_COHORT | (F.smoker == 1)]
     s = CASE_COHORT[kept.index]
-    assert "use gate" in said(fit(s, kept, strata=kept.y, phase2=kept[["w", "smoker"]]))
+    assert "pass subset=" in said(fit(s, kept, strata=kept.y, phase2=kept[["w", "smoker"]]))
 
 
 def test_the_zero_of_a_sas_file_is_a_weight_of_zero():

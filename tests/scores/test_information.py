@@ -70,7 +70,7 @@ def test_a_few_exposed_units_give_about_welchs_degrees_of_freedom(n_exposed):
     frame = pd.DataFrame({"y": np.random.default_rng(0).standard_normal(2000), "t": 1 * (np.arange(2000) < n_exposed)})
     model = TwoPhaseGLM("y ~ t").fit(frame, sampling_prob=1)
     table = model.summary()
-    assert critical_value(table) == pytest.approx([1.96, student(n_exposed)], rel=0.01)
+    assert critical_value(table) == pytest.approx([1.96, student(n_exposed - 1)], rel=0.01)
     assert "rest on few units or events, and use t with as few as" in str(model)
     assert model.wald_test("t")["p_value"] == pytest.approx(table["p_value"]["t"])
 

@@ -25,8 +25,8 @@ from doubleml_twophase import (
 from doubleml_twophase._models import builtin
 from doubleml_twophase._regression.imputed import ScoreImputer
 from doubleml_twophase._regression.learned import table_folds
-from doubleml_twophase._regression.weighting import Raked
 from doubleml_twophase._results.fitted import any_fit_of, fit_of
+from doubleml_twophase._scores.weighting import Raked
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 N, Q = 1200, 0.3
@@ -224,7 +224,7 @@ def table(name, frame, costly):
 def test_a_tables_twins_get_the_same_g(name, costly):
     frame = cohort()
     fit = any_fit_of(table(name, frame, costly))
-    g = fit.enrichment.explained(fit.influence)
+    g = fit.enrichment.explained(fit.influence, np.arange(N))
     assert_twins_agree(g, arguments(frame, costly), table_folds(fit.sample, fit.rows).labels)
 
 
@@ -239,9 +239,10 @@ def test_at_given_coefficients_and_terms_a_units_costly_value_moves_no_g_in_its_
 
     def g_at_the_first_fit(fit):
         rows = first.terms.rows(fit.sample.covariates, fit.sample.y, None)
-        expected, _ = ScoreImputer(fit.sample, first.terms, rows, folds, first.state).imputed(first.state)
+        expected = ScoreImputer(fit.sample, first.terms, rows, folds, first.state).imputed(first.state).scores
         scores = first.state.scores(rows).T
-        return Raked(fit.sample, folds, scores, expected, np.empty((N, 0))).explained(scores), folds.labels
+        raked = Raked(fit.sample, folds, scores, expected, np.empty((N, 0)))
+        return raked.explained(scores, np.arange(N)), folds.labels
 
     assert_only_other_folds_move(*with_the_same_terms(g_at_the_first_fit, first, second), unit, tolerance=1e-6)
 

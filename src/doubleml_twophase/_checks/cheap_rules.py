@@ -9,6 +9,7 @@ from scipy.stats import rankdata
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.tree import DecisionTreeClassifier
 
+from .._columns.covariates import Covariates
 from .._common import Array, some_rows
 from .._sample.sample import TwoPhaseSample
 
@@ -19,11 +20,16 @@ _MOST_MISTAKES = 4  # A tree misplaces about one unit at each threshold that it 
 
 
 def follows_cheap_covariates(sample: TwoPhaseSample, column: Array) -> bool:
-    """For the booleans ``column`` (m,): one cheap covariate fixes them, or a tree predicts all but a few held out."""
-    rows = some_rows(sample.m, _MOST_ROWS)
-    if not sample.phase1_names or len(rows) < _FOLDS.n_splits:
+    """For the booleans ``column`` (m,)."""
+    return follows_from(sample.covariates.select(sample.phase1_names), column)
+
+
+def follows_from(cheap: Covariates, column: Array) -> bool:
+    """Whether one of the covariates fixes the booleans ``column``, or a tree predicts all but a few held out."""
+    rows = some_rows(len(column), _MOST_ROWS)
+    if not cheap.names or len(rows) < _FOLDS.n_splits:
         return False
-    cheap, column = sample.covariates.select(sample.phase1_names).take(rows), column[rows]
+    cheap, column = cheap.take(rows), column[rows]
     if any(_is_band_or_levels(one.values, column) for one in cheap.columns.values()):
         return True
     # Ranks suit a tree as the values do, and fit its single precision.

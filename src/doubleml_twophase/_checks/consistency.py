@@ -94,7 +94,7 @@ def check_strata(design: Design) -> None:
     few = np.flatnonzero((sampled < _VERY_FEW_SAMPLED) & (sampled < sizes))
     if len(few):
         start = f"{len(few)} strata have fewer than {_VERY_FEW_SAMPLED} sampled units"
-        end = "Their variance is estimated cautiously but from very little data. Merge each with a similar one."
+        end = "Their variance is estimated from very little data. Merge each with a similar one."
         warn(
             f"{start} ({design.strata.describe(few)}) to stand for {sizes[few].sum()} phase-1 units. {end}",
             SamplingWarning,

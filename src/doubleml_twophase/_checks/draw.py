@@ -12,7 +12,7 @@ from .._common import Array, listing
 from .._sample.design import Design
 from .._warnings import SamplingWarning, warn
 from .representation import check_represents_cohort
-from .subpopulation import USE_GATE
+from .subpopulation import USE_SUBSET
 
 # Files often hold m_k / n_k rounded to a few digits.
 _SRSWOR_RELATIVE_TOLERANCE = 1e-4
@@ -20,8 +20,8 @@ _SRSWOR_ABSOLUTE_TOLERANCE = 1e-6
 _IMPLAUSIBLE_Z = 4.0
 _IMPLAUSIBLE_P = 1e-5
 ONLY_SAMPLED_ROWS = (
-    "If the data hold only the sampled rows, put the others back; or pass survey_weight=1/q (survey_weight_col), "
-    "with no sampling indicator, probabilities or strata."
+    "If the data hold only the sampled rows, put the others back, and name any subgroup with subset=... (subset_col); "
+    "or pass survey_weight=1/q (survey_weight_col), with no sampling indicator, probabilities or strata."
 )
 
 
@@ -72,7 +72,7 @@ class Draw:
             remedy = cause or (
                 f"{label} may not be the probability with which this sample was drawn: correct it or, if it was the "
                 "same within each stratum, pass the strata alone. If some who were drawn did not respond, say who was "
-                f"invited (invited, or invited_col). If rows were dropped, put them back. {USE_GATE}"
+                f"invited (invited, or invited_col). If rows were dropped, put them back. {USE_SUBSET}"
             )
             warn(
                 f"The sum of delta/q, the sampled units' weights, is {weights.sum():,.0f} but should be near the "

@@ -12,7 +12,17 @@ from .._warnings import SamplingWarning, warn
 
 _SURE_Z = 5.0
 _IMPLAUSIBLE_P = 1e-5
-USE_GATE = "For a subpopulation that only phase 2 can tell, keep every row with its own weight, and use gate."
+USE_SUBSET = "For a subpopulation that only phase 2 can tell, keep every row and pass subset=... (subset_col)."
+
+
+def refuse_domain(sample: TwoPhaseSample, purpose: str) -> None:
+    """For what needs the subgroup's unsampled members."""
+    if sample.whole is not None:
+        raise ValueError(
+            f"{purpose} needs to know every unit of the cohort that is analysed, and the subset {sample.subset_name!r} "
+            "is read on the sampled rows only. If it is known for everyone, give the other units a survey weight of 0 "
+            "in its place. If it is costly, use a fit to the whole cohort."
+        )
 
 
 def check_zero_weights(
@@ -32,7 +42,7 @@ def check_zero_weights(
     if is_all or (not is_estimated and drawn.sum() - rate.sum() > _SURE_Z * (spread + at_once)):
         warn(
             f"The survey weight {name!r} is zero on sampled rows far more often than on unsampled ones, as if a "
-            f"phase-2 column had decided who is left out. The estimate is then biased. {USE_GATE}",
+            f"phase-2 column had decided who is left out. The estimate is then biased. {USE_SUBSET}",
             SamplingWarning,
             safe=True,
         )
@@ -51,7 +61,7 @@ def check_dropped_rows(sample: TwoPhaseSample) -> None:
     if constant and index.is_monotonic_increasing and index[-1] - index[0] >= sample.n:
         warn(
             f"The phase-2 column {listing(constant)} is constant, and the index has gaps, as if rows had been dropped "
-            f"for their value of it. The estimate is then biased. {USE_GATE} If not, leave the column out.",
+            f"for their value of it. The estimate is then biased. {USE_SUBSET} If not, leave the column out.",
             SamplingWarning,
             safe=True,
         )

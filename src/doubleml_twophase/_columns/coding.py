@@ -254,3 +254,14 @@ def probabilities(column: pd.Series, label: str) -> Array:
         f"{label} must hold probabilities in (0, 1] but runs from {low:.4g} to {high:.4g}. If these are "
         "sampling weights, pass 1 / weight; if they are percentages, divide by 100."
     )
+
+
+def first_value(column: pd.Series) -> Any:
+    """The first that is not missing, or None."""
+    is_known = column.notna().to_numpy()
+    return column.iloc[is_known.argmax()] if is_known.any() else None
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """As pandas stores them, or as Python's own objects."""
+    return column.dtype.kind == "M" or (column.dtype.kind == "O" and hasattr(first_value(column), "toordinal"))

@@ -65,7 +65,7 @@ def clean_column(name: str, column: Any) -> Column:
             coding.refuse_infinite(values, label)
         return Column(values, None, column.dtype if isinstance(column.dtype, np.dtype) else np.dtype(float))
     codes, levels = coding.factorize(column)
-    if column.dtype.kind in "mMc" or any(hasattr(level, "toordinal") for level in levels[:1]):
+    if column.dtype.kind in "mc" or coding.holds_dates(column):
         raise ValueError(f"{label} has type {column.dtype}. Convert it to a real number, such as days elapsed.")
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if not declared and (parsed := _numbers_in_text(levels, label)) is not None:

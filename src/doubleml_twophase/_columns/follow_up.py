@@ -76,10 +76,10 @@ def time_point(value: Any, name: str, in_days: bool) -> float:
 
 def read_times(column: pd.Series, is_signed: bool = False) -> tuple[Array, bool]:
     """Floats, NaN where missing, and whether they are the days of timedeltas. An entry ``is_signed``."""
-    label, first = f"The follow-up time {column.name!r}", next(iter(column.iloc[:1000].dropna()), None)
-    if column.dtype.kind == "M" or hasattr(first, "toordinal"):
+    label = f"The follow-up time {column.name!r}"
+    if coding.holds_dates(column):
         raise ValueError(f"{label} holds dates. Subtract each unit's date of entry, so that it is the time followed.")
-    in_days = column.dtype.kind == "m" or isinstance(first, timedelta | np.timedelta64)
+    in_days = column.dtype.kind == "m" or isinstance(coding.first_value(column), timedelta | np.timedelta64)
     if in_days:
         column = pd.to_timedelta(column.astype("timedelta64[us]") if column.dtype.kind == "m" else column) / _DAY
     times = coding.numbers(column, label)

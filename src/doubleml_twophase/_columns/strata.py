@@ -10,7 +10,8 @@ import pandas as pd
 from .._common import Array, listing
 from . import coding
 
-THIN_STRATUM = 10
+THIN_STRATUM = 10  # With fewer sampled units, a training fold cannot estimate the stratum's mean.
+LARGE_STRATUM = 50  # With so many, residuals around their own mean leave a standard error at most 1% short.
 _MOST_PROBABILITY_LEVELS = 100
 _SAMPLED_PER_BIN = 100
 _MOST_BINS = 5

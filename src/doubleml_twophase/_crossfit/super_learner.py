@@ -20,6 +20,14 @@ from .losses import stacking_weights
 
 # All but unpenalised: enough to keep the coefficients finite under separation.
 _WEAK_PENALTY_C = 1e4
+_WEAK_PENALTY_ALPHA = 1e-7  # The same for a thousand units, as alpha = 1 / (C n).
+
+
+def _weakly_penalised_logit() -> Any:
+    """scikit-learn is replacing C with alpha."""
+    has_alpha = "alpha" in LogisticRegression().get_params()
+    penalty = {"alpha": _WEAK_PENALTY_ALPHA} if has_alpha else {"C": _WEAK_PENALTY_C}
+    return LogisticRegression(**penalty, solver="newton-cholesky")
 
 
 class _SuperLearner(BaseEstimator):  # type: ignore[misc]
@@ -35,7 +43,7 @@ class _SuperLearner(BaseEstimator):  # type: ignore[misc]
     def _library(self) -> Library:
         learners = self.learners
         if learners is None and is_classifier(self):
-            logit = LogisticRegression(C=_WEAK_PENALTY_C, solver="newton-cholesky")
+            logit = _weakly_penalised_logit()
             learners = [make_pipeline(StandardScaler(), logit), RandomForestClassifier(min_samples_leaf=10)]
         elif learners is None:
             learners = [LinearRegression(), RandomForestRegressor(min_samples_leaf=5, max_features=1 / 3)]

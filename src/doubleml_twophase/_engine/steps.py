@@ -13,6 +13,7 @@ from .._censoring.timeline import Timeline
 from .._checks.consistency import check_arms
 from .._checks.follow_up import check_auxiliary
 from .._checks.randomisation import check_randomisation
+from .._checks.subpopulation import refuse_domain
 from .._columns.follow_up import FollowUp
 from .._common import Array, Stream, generator
 from .._crossfit.hazards import as_in_fold, with_changing_effects
@@ -26,6 +27,7 @@ from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import warn_if_bounds_matter
 from .._scores.enrichment import Enrichment, Predictions, StratumMeans
+from .._scores.final_weights import with_final_weights
 from .._scores.fit import Fit
 from .._scores.imputation import Imputation
 from .._scores.score import Jackknife, Score
@@ -63,6 +65,8 @@ class Engine:
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
         method = self.method
+        if self.jackknife is not None:
+            refuse_domain(sample, "The jackknife")
         if isinstance(method, Learning) and not sample.covariates.names and not any(self.given):
             method = _without_covariates(method, sample)
         return replace(self, target=self.target.of(sample), method=method)._fit(sample)
@@ -73,7 +77,7 @@ class Engine:
         enricher = Enricher(sample, self.enrichment, self.seed, is_cross_fitted, keeps_to_folds)
         models = self.method.models(sample, self.regressions(sample), enricher.learns)
         enricher.check()
-        sample = self.sampling.apply(sample, self.seed)
+        sample = with_final_weights(sample, self.sampling, self.seed, uses_strata=self.enriches)
         if sample.propensity is not None and sample.design.is_estimated:
             check_randomisation(sample)  # It needs the weights.
         run = _Run(self, replace(enricher, sample=sample), models)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import check_flag, listing
+from .._conventions import TABLE_MARGINS, carried_over
 from .._regression.fit import TableFit
 from .._regression.margins import margins
 from .._report.markup import written
@@ -83,8 +84,9 @@ class Coefficients(Printed):
             raise ValueError(f"weights must be a dict of numbers by coefficient, or a matrix with {size} columns.")
         labels = [" ".join(f"{row[j]:+g} [{fit.terms.names[j]}]" for j in np.flatnonzero(row)) for row in matrix]
         index = labels if isinstance(given.index, pd.RangeIndex) else given.index
-        return fit.coefficients.linear(matrix).table(index, alpha)
+        return fit.combinations(matrix, list(map(str, index))).table(index, alpha)
 
+    @carried_over(TABLE_MARGINS)
     def margins(
         self, at: Any, *, reference: Any = None, horizon: Any = None, alpha: float = 0.05, joint: bool = False
     ) -> pd.DataFrame:

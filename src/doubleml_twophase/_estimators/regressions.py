@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 from .._common import RandomState, check_choice, root_seed
+from .._conventions import TABLE_FIT, carried_over
 from .._intake.build import build_sample
 from .._intake.roles import Coding, check_auxiliary_is_used, picked
 from .._regression import columns
@@ -14,13 +15,21 @@ from .._regression.fit import check, fit_table
 from .._regression.glm import FAMILIES
 from .._regression.solver import Family
 from .._regression.terms import Terms
+from .._regression.unused_columns import warn_of_unused_predictors
 from .._results.provenance import Provenance
 from .._sample.sample import TwoPhaseSample
+from .._scores.final_weights import with_final_weights
 from .._warnings import distinct, recording
 from .._weights.sampling_model import SamplingModel
 from .coefficients import Coefficients
 
 _NO_COLUMNS = ("self", "data", "event_level", "censored_level", "outcome_phase")
+
+
+def _family_name(family: Any) -> str:
+    """R's quasi-families differ in their dispersion alone, which the design's variance does not use."""
+    name = family.lower().removeprefix("quasi") if isinstance(family, str) else family
+    return name if name in ("binomial", "poisson") else check_choice(family, "family", FAMILIES)
 
 
 class _Regression(Coefficients):
@@ -35,11 +44,14 @@ class _Regression(Coefficients):
             terms = Terms(self.formula, reading, sample, family.absorbs_constant)
             rows = terms.of_sampled(sample)
             check(sample, family, terms, rows)
-            sample = self._weighted(sample, seed)
-            if sample.design.is_estimated and terms.formula.reads_the_cohort:
+            sample = self._weighted(sample, reading, seed)
+            if (sample.design.is_estimated or sample.whole is not None) and terms.formula.reads_the_cohort:
                 terms = Terms(self.formula, reading, sample, family.absorbs_constant)  # Now with the final weights.
                 rows = terms.of_sampled(sample)
-            self._fit = fit_table(sample, family, terms, rows, learns, given["strata"] is not None)
+            self._fit = fit_table(
+                sample, family, terms, rows, learns, given["strata"] is not None and sample.whole is None
+            )
+            warn_of_unused_predictors(self._fit, reading.unused)
         self._provenance = Provenance.of(repr(self), self._settings(), seed, distinct(raised), ("formulaic",))
         return self
 
@@ -51,7 +63,7 @@ class _Regression(Coefficients):
         build = partial(build_sample, codes=codes, keep_phase1=learns, unknown_probabilities=unknown)
         sample = build(reading.columns)
         if reading.left.reads_the_cohort:
-            cohort = reading.left.cohort(self._weighted(sample, seed))
+            cohort = reading.left.cohort(self._weighted(sample, reading, seed))
             sample = build(replace(reading.columns, Y=reading.left.outcome(cohort)))
         reading.left.check(sample)
         columns.warn_if_the_dot_skips_strata(self.formula, reading, sample)
@@ -59,8 +71,9 @@ class _Regression(Coefficients):
             columns.warn_of_stray_blanks(reading, sample)
         return sample
 
-    def _weighted(self, sample: TwoPhaseSample, seed: int) -> TwoPhaseSample:
-        return SamplingModel(self.model_sampling, "model_sampling").apply(sample, seed)
+    def _weighted(self, sample: TwoPhaseSample, reading: columns.Reading, seed: int) -> TwoPhaseSample:
+        model = SamplingModel(self.model_sampling, "model_sampling")
+        return with_final_weights(sample, model, seed, uses_strata=reading.columns.strata is not None)
 
 
 class TwoPhaseGLM(_Regression):
@@ -95,6 +108,7 @@ class TwoPhaseGLM(_Regression):
         self.formula, self.family, self.enrichment = formula, family, enrichment
         self.model_sampling, self.random_state = model_sampling, random_state
 
+    @carried_over(TABLE_FIT)
     def fit(
         self,
         data: Any,
@@ -108,6 +122,7 @@ class TwoPhaseGLM(_Regression):
         survey_strata: Any = None,
         survey_weight: Any = None,
         offset: Any = None,
+        subset: Any = None,
         event_level: Any = None,
         outcome_phase: int | None = None,
     ) -> Self:
@@ -116,7 +131,7 @@ class TwoPhaseGLM(_Regression):
         Each column is given by its name, a list of names, or its values. ``offset`` is added to the linear predictor,
         as the log of the time at risk is for a rate. The other arguments are those of `TwoPhaseWATE.fit`.
         """
-        given, family = dict(locals()), FAMILIES[check_choice(self.family, "family", FAMILIES)]
+        given, family = dict(locals()), FAMILIES[_family_name(self.family)]
         return self._fitted(given, lambda *_: family)
 
 
@@ -139,6 +154,7 @@ class TwoPhaseCox(_Regression):
         self.formula, self.ties, self.enrichment = formula, ties, enrichment
         self.model_sampling, self.random_state = model_sampling, random_state
 
+    @carried_over(TABLE_FIT)
     def fit(
         self,
         data: Any,
@@ -154,6 +170,7 @@ class TwoPhaseCox(_Regression):
         survey_weight: Any = None,
         entry: Any = None,
         baseline_strata: Any = None,
+        subset: Any = None,
         event_level: Any = None,
         censored_level: Any = None,
         outcome_phase: int | None = None,

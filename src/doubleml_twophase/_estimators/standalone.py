@@ -82,6 +82,7 @@ class Standalone(Effects, Printed, ABC):
         event: Any = None,
         censored_level: Any = None,
         propensity: Any = None,
+        subset: Any = None,
     ) -> Self:
         """Fit the nuisance models. Columns may be pandas, polars or NumPy objects, with a row per unit.
 
@@ -127,6 +128,9 @@ class Standalone(Effects, Printed, ABC):
         propensity : number or column, optional
             In a trial, the known chance of treatment. It takes the place of the propensity model, and is never clipped.
             For several arms give a dict by label, or a column for each: named after the arms, or in their order.
+        subset : column, optional
+            Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design, so use
+            this in place of dropping rows.
         """
         columns, codes = picked(Columns, locals()), picked(Coding, locals())
         codes = replace(codes, **self._scale())

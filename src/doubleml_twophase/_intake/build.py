@@ -29,6 +29,7 @@ from .blank_rows import naming_blank_rows
 from .design_columns import MISSING_DESIGN, read_invited, read_sampled
 from .propensity import read_propensity
 from .roles import Coding, Columns, check_names
+from .subset import build_for_subset
 from .variables import Outcome, read_treatment, treatment_is_placeholder
 
 _MAY_BE_DERIVED = (
@@ -45,19 +46,31 @@ def build_sample(
     keep_phase1: bool = False,
     unknown_probabilities: bool = False,
     horizon: Any = None,
+    checks_variables: bool = True,
 ) -> TwoPhaseSample:
     """Validate everything that can be validated without a model.
 
-    Where probabilities are to be estimated, q holds a rough value until a model replaces it.
+    Where probabilities are to be estimated, q holds a rough value until a model replaces it. Without
+    ``checks_variables``, the sample serves for its design alone.
     """
     tables = columns.tables(("Y", "T") if codes.reads_treatment else ("Y",))
+    if "subset" in tables:
+        _check_design_is_given(tables, unknown_probabilities)
+        check_aligned({role: table for role, table in tables.items() if role != "phase2"})
+        options = {"keep_phase1": keep_phase1, "unknown_probabilities": unknown_probabilities, "horizon": horizon}
+        return build_for_subset(columns, tables, codes, build_sample, options)
     with naming_blank_rows(columns, tables):
-        sample = _checked(columns, tables, codes, unknown_probabilities, horizon)
+        sample = _checked(columns, tables, codes, unknown_probabilities, horizon, checks_variables)
     return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
 
 
 def _checked(
-    columns: Columns, tables: dict[str, Table], codes: Coding, unknown_probabilities: bool, horizon: Any
+    columns: Columns,
+    tables: dict[str, Table],
+    codes: Coding,
+    unknown_probabilities: bool,
+    horizon: Any,
+    checks_variables: bool,
 ) -> TwoPhaseSample:
     is_designed = _check_design_is_given(tables, unknown_probabilities)
     check_names(tables, codes)
@@ -101,10 +114,13 @@ def _checked(
         has_costly_outcome=outcome.is_costly,
         auxiliary_names=tables["auxiliary"].names if "auxiliary" in tables else [],
     )
-    _check_variables(sample, tables, outcome)
+    if checks_variables:
+        _check_variables(sample, tables, outcome)
     survey_columns.check_nesting(tables, sample)
     if is_designed:
         sample = _with_design(sample, tables, outcome, unknown_probabilities)
+    if not checks_variables:
+        return sample
     if treatment is not None:
         sample = _with_assignment(sample, columns.propensity, tables)
     if "auxiliary" in tables:

@@ -30,6 +30,7 @@ class Columns:
     survey_strata: Any = field(default=None, metadata={"doubleml": "survey_strata_cols"})
     survey_weight: Any = field(default=None, metadata={"doubleml": "survey_weight_col"})
     propensity: Any = field(default=None, metadata={"doubleml": "propensity_col"})
+    subset: Any = field(default=None, metadata={"doubleml": "subset_col"})
 
     def tables(self, required: tuple[str, ...]) -> dict[str, Table]:
         """Of every role but the propensity, which need not have a row for each unit."""

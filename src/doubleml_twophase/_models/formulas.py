@@ -1,32 +1,28 @@
 """A formula's columns for some units, as formulaic works them out."""
 
-import builtins
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._columns.covariates import Covariates
-from .._common import Array, listing, suggestion
+from .._common import Array, listing
 from .._warnings import TwoPhaseWarning, warn
 from . import cohort_values, operators, syntax
 from .cohort_values import Remembered
-from .names import as_in_r, other_spellings, users_values
+from .names import as_in_r
+from .typed_formula import UNNAMED, Result, TypedFormula, term_label
 
-Result = TypeVar("Result")
 # From some columns' names to a stand-in for the cohort that has those columns.
 Cohort = Callable[[list[str]], Covariates]
 
-_UNNAMED = {"outcome": "Y", "treatment": "T"}
 
+class Formula(TypedFormula):
+    """``coded`` is as in `Operators`.
 
-class Formula:
-    """``argument`` is the name under which the user passed it. ``coded`` is as in `Operators`.
-
-    An error offers the ``suggested`` columns, which are by default the covariates.
     Once it is evaluated, ``terms`` has each column's term, and `at` gives the same columns for other rows.
     ``loose`` then has the factors that read the other rows, and could not be frozen at the cohort's values.
     """
@@ -39,23 +35,14 @@ class Formula:
         coded: Mapping[str, Sequence[Any]] | None = None,
         suggested: Sequence[str] = (),
     ) -> None:
-        self._suggested = list(suggested or covariates.names)
-        self._text, self._covariates, self._argument, self._coded = text, covariates, argument, coded or {}
-        try:
-            self.left_text, self.left, self._right = syntax.parse(text, covariates.names)
-        except ValueError as error:
-            raise self._failure(error) from error
-        self._factors = list(dict.fromkeys(factor for term in self._right for factor in term.factors))
+        super().__init__(text, covariates, argument, suggested)
+        self._coded = coded or {}
         self._scope: dict[str, Any] | None = None
         self._remembered = Remembered()
         self.loose: list[Any] = []
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_scope": None}
-
-    @property
-    def bare_names(self) -> list[str]:
-        return [factor.expr for factor in self._factors if syntax.is_bare(factor)]
 
     @property
     def reads_the_cohort(self) -> bool:
@@ -72,42 +59,6 @@ class Formula:
                 safe=True,
             )
 
-    def add_intercept(self) -> None:
-        from formulaic.parser.types import Factor, Term
-
-        if not any(term.degree == 0 for term in self._right):
-            self._right.insert(0, Term([Factor("1", eval_method="literal")]))
-
-    def check_left_side(self, roles: Sequence[str], names: dict[str, str]) -> None:
-        """It may only name what the model predicts (one of ``roles``), which the estimator takes from its data."""
-        if not self.left_text:
-            return
-        if self.left is not None and syntax.is_bare(self.left):
-            name = self.left.expr
-            is_taken = name in self._covariates.columns or name in names.values()
-            for role in roles:
-                if name == names[role] or (not is_taken and _UNNAMED[role] in (name, names[role])):
-                    return
-        raise ValueError(
-            f"The left side of {self._argument}={self._text!r} must be the bare {roles[0]}, {names[roles[0]]!r}, or "
-            f"be left out: the model is always fitted to the {roles[0]} that fit() is given. To analyse another "
-            "variable or a transformed one, pass that to fit()."
-        )
-
-    @property
-    def variables(self) -> set[str]:
-        """Every name on the right side."""
-        return {name for factor in self._factors for name in syntax.names_in(factor)}
-
-    @property
-    def columns_of_terms(self) -> dict[str, set[str]]:
-        """For each term, the covariates that it reads."""
-        return {_label(term): {name for one in term.factors for name in self._columns_of(one)} for term in self._right}
-
-    def _columns_of(self, factor: Any) -> list[str]:
-        names = syntax.names_in(factor)
-        return [name for name in self._covariates.names if name in names]
-
     def evaluate(
         self, names: dict[str, str], n_units: int, cohort: Cohort | None = None
     ) -> tuple[Array, list[str], bool]:
@@ -117,7 +68,7 @@ class Formula:
         """
         free = self.variables - set(self._covariates.names)
         bare = [name for name in self.bare_names if name in free]
-        if modelled := [name for role, name in names.items() if name in free and name != _UNNAMED[role]]:
+        if modelled := [name for role, name in names.items() if name in free and name != UNNAMED[role]]:
             raise self._failure(f"{listing(modelled)} is no covariate. Each arm has its own outcome model already.")
         if bare:
             raise self._failure(f"{listing(bare)} is not a phase-1 or phase-2 covariate.")
@@ -143,34 +94,13 @@ class Formula:
 
         return self._with_users_values(narrowed_if_needed, -1, dates)
 
-    def _with_users_values(
-        self, work: Callable[[dict[str, Any]], Result], n_units: int, other_columns: Collection[str] = ()
-    ) -> Result:
-        from formulaic.transforms import TRANSFORMS
-
-        free = self.variables - {*self._covariates.names, *other_columns}
-        standard = {name for name in free if name in TRANSFORMS or hasattr(builtins, name)}
-        scope = self._callers_values(free, standard, n_units)
-        try:
-            return work(scope)
-        except ValueError:
-            if not (hiding := sorted(standard & set(scope))):
-                raise
-        # The script uses a name such as log for something else.
-        result = work({name: value for name, value in scope.items() if name not in hiding})
-        if own := [name for name in hiding if getattr(scope[name], "__module__", None) != "math"]:
-            warn(
-                f"{self._argument}={self._text!r} fails with your own {listing(own)}, so the standard function of "
-                "that name was used. Rename yours.",
-                TwoPhaseWarning,
-            )
-        return result
-
     def at(self, covariates: Covariates) -> Array:
-        """With the knots and levels of the evaluated rows."""
+        """With the knots and levels of the evaluated rows. A term that is not defined for a row is not finite."""
         frame = self._frame(covariates)
+        context = _context(self._later_scope, frame, self._remembered)
         try:
-            matrix = self._spec.get_model_matrix(frame, context=_context(self._later_scope, frame, self._remembered))
+            with np.errstate(all="ignore"):
+                matrix = self._spec.get_model_matrix(frame, context=context, na_action="ignore")
         except Exception as error:
             raise self._failure(error) from error
         return np.asarray(matrix, dtype=float)[:, self._kept]
@@ -188,32 +118,6 @@ class Formula:
     @property
     def _later_scope(self) -> dict[str, Any]:
         return self._callers_values(self._wanted, set(), -1) if self._scope is None else self._scope
-
-    @property
-    def as_levels(self) -> list[str]:
-        """The numbers that C() or factor() reads as levels."""
-        pattern = r"\b(?:C|factor)\(\s*`?([^`,()]+?)`?\s*[,)]"
-        found = {name for one in self._factors for name in re.findall(pattern, one.expr)}
-        return [name for name, column in self._covariates.columns.items() if name in found and column.levels is None]
-
-    def _frame(self, covariates: Covariates) -> pd.DataFrame:
-        """Whole numbers are levels under their own names, 2 and not 2.0."""
-        kinds = {name: np.dtype(self._covariates.columns[name].dtype).kind for name in self.as_levels}
-        types = {name: bool if kind == "b" else np.int64 for name, kind in kinds.items() if kind in "biu"}
-        types = {name: types[name] for name in covariates.names if name in types}
-        return covariates.as_categorical().astype(types).reindex(pd.RangeIndex(covariates.n_rows))
-
-    def _callers_values(self, wanted: set[str], standard: set[str], n_units: int) -> dict[str, Any]:
-        """Looked up during the fit and never pickled, so that the estimator can be pickled and cloned."""
-        scope = users_values(wanted, set(re.findall(r"(\w+)\s*\(", self._text)), standard)
-        for name, value in scope.items():
-            shape = (len(value),) if isinstance(value, list | tuple) else getattr(value, "shape", None)
-            if isinstance(shape, tuple) and shape[:1] in ((n_units,), (self._covariates.n_rows,)):
-                raise self._failure(
-                    f"{name!r} holds a row per unit but is no covariate, so its rows cannot be matched with the "
-                    "sampled units. Pass it in phase1 or phase2."
-                )
-        return scope
 
     def _columns(self, cohort: Cohort | None, scope: dict[str, Any]) -> tuple[Array, list[str], bool]:
         materialise = partial(self._materialise, self._frame(self._covariates), scope, cohort)
@@ -235,10 +139,6 @@ class Formula:
             raise self._undefined(undefined)
         self._warn_of(doubts)
         return values, names, len(names) < len(columns)
-
-    def _warn_of(self, doubts: Sequence[str]) -> None:
-        for doubt in dict.fromkeys(doubts):
-            warn(f"{self._argument}={self._text!r} {doubt}", TwoPhaseWarning)
 
     def _code(self, factor: Any, scope: dict[str, Any], is_narrowed: bool, is_remembered: bool) -> str:
         """What is run in place of the factor. If ``is_narrowed``, its columns are booleans, integers or text."""
@@ -312,30 +212,13 @@ class Formula:
         idle = [
             restored(name)
             for (name, term), column in zip(columns, values.T, strict=True)
-            if name == _label(term) and any(factor.expr in as_written for factor in term.factors) and not column.any()
+            if name == term_label(term)
+            and any(factor.expr in as_written for factor in term.factors)
+            and not column.any()
         ]
         if idle and not own.doubts:
             own.doubts.append(f"has the term {listing(idle)}, which is zero for every sampled unit. Check its values.")
-        return values, [(restored(name), restored(_label(term))) for name, term in columns], own.doubts
-
-    def _undefined(self, terms: list[str]) -> ValueError:
-        return ValueError(
-            f"The term {listing(terms)} of {self._argument} is NaN or infinite for some units. Change it."
-        )
-
-    def _failure(self, cause: Any) -> ValueError:
-        if unknown := re.search(r"name '(\w+)' is not defined", str(cause)):
-            cause = f"{unknown[1]!r} is neither a column nor a name of yours. {suggestion(unknown[1], self._suggested)}"
-        return ValueError(
-            f"{self._argument}={self._text!r} could not be evaluated: {cause}{other_spellings(self._text)}\nIt may use "
-            f"the covariates {listing(self._suggested, 15)}, and your own functions and constants; put a name with "
-            "spaces, dots or brackets in backticks."
-        )
-
-
-def _label(term: Any) -> str:
-    """The intercept's is empty."""
-    return ":".join(factor.expr for factor in term.factors) if term.degree else ""
+        return values, [(restored(name), restored(term_label(term))) for name, term in columns], own.doubts
 
 
 def _context(scope: dict[str, Any], frame: pd.DataFrame, remembered: Remembered) -> dict[str, Any]:

@@ -24,6 +24,7 @@ _SPELLINGS = {
     "cut": "pd.cut(x, [...])",
     "ntile": "pd.qcut(x, ...)",
 }
+_LOG_WITH_BASE = re.compile(r"\blog\([^(),]*,")
 
 
 def _ifelse(condition: Any, yes: Any, no: Any) -> pd.Series:
@@ -49,7 +50,10 @@ def as_in_r() -> dict[str, Any]:
 def other_spellings(text: str) -> str:
     """For a message about a formula that has failed."""
     used = [name for name in _SPELLINGS if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", text)]
-    return "".join(f" For R's {name}(), write {_SPELLINGS[name]}." for name in used)
+    hints = [f" For R's {name}(), write {_SPELLINGS[name]}." for name in used]
+    if _LOG_WITH_BASE.search(text):
+        hints.append(" For a logarithm to another base, write log2(x), log10(x) or I(log(x) / log(base)).")
+    return "".join(hints)
 
 
 def users_values(wanted: set[str], called: Collection[str], standard: Collection[str]) -> dict[str, Any]:

@@ -15,8 +15,9 @@ from .._columns.follow_up import read_times
 from .._columns.tables import Table, as_table, check_aligned, single_column
 from .._common import Array, suggestion
 from .._intake.roles import Columns
+from .._intake.subset import Subset
 from .._models import syntax
-from .._models.formulas import Formula
+from .._models.typed_formula import TypedFormula
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, TwoPhaseWarning, warn
 from .left_side import LeftSide, only_names
@@ -36,7 +37,7 @@ _FROM_R = {
 class Reading:
     """``variables`` are those of the formula's right side, and ``extras`` the covariates that play each other role.
 
-    ``all_names`` are the data's columns, for messages.
+    ``all_names`` are the data's columns, for messages, and ``unused`` those that nothing names.
     """
 
     columns: Columns
@@ -44,6 +45,7 @@ class Reading:
     extras: dict[str, list[str]]
     left: LeftSide
     all_names: list[str]
+    unused: Table
 
 
 def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Reading:
@@ -63,9 +65,10 @@ def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Rea
     counted = np.ones(len(table), dtype=bool) if weight is None else weight > 0
     # A dot stands for the columns that no argument names.
     design = {name for own in roles.values() for name in getattr(own, "names", ())}
-    parsed = Formula(formula, only_names([name for name in table.names if name not in design]), "formula")
+    parsed = TypedFormula(formula, only_names([name for name in table.names if name not in design]), "formula")
     _named(table, parsed.bare_names, "The formula")
-    left = LeftSide(_outcome_factor(formula, parsed, table), table, counted, is_costly, "sampled" in roles)
+    outside = Subset.read(roles["subset"]).values == 0 if "subset" in roles else np.zeros(len(table), dtype=bool)
+    left = LeftSide(_outcome_factor(formula, parsed, table), table, counted, outside, is_costly, "sampled" in roles)
     variables = [name for name in table.names if name in parsed.variables]
     left.refuse_if_among(variables)
     columns = {one.name: _with_reference_first(one, counted) for one in table.select(variables).columns()}
@@ -83,7 +86,8 @@ def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Rea
     if "auxiliary" in roles:
         others = [name for name in roles["auxiliary"].names if not is_cheap.get(name)]
         roles["auxiliary"] = roles["auxiliary"].select(others) if others else None
-    return Reading(Columns(Y=left.outcome(), **roles), variables, extras, left, table.names)
+    unused = table.select([name for name in table.names if name not in {*design, *variables, *left.sources}])
+    return Reading(Columns(Y=left.outcome(), **roles), variables, extras, left, table.names, unused)
 
 
 def _are_names(value: Any) -> bool:
@@ -97,7 +101,10 @@ def _named(table: Table, value: Any, role: str) -> Any:
     if not _are_names(value) or (len(names) == len(table) and not set(names) <= set(table.names)):
         return as_table(value, role)
     for name in (name for name in names if name not in table.names):
-        raise ValueError(f"{role} names {name!r}, which is no column of the data. {suggestion(name, table.names)}")
+        remedy = suggestion(name, table.names)
+        if role == "subset" and not name.isidentifier():
+            remedy = f"For a condition, pass its values: subset=data.eval({name!r})."
+        raise ValueError(f"{role} names {name!r}, which is no column of the data. {remedy}")
     return table.select(list(dict.fromkeys(names))) if names else None
 
 
@@ -109,7 +116,7 @@ def _with_reference_first(column: pd.Series, counted: Array) -> pd.Series:
     return column.where(counted).cat.remove_unused_categories().cat.as_ordered()
 
 
-def _outcome_factor(formula: str, parsed: Formula, table: Table) -> Any:
+def _outcome_factor(formula: str, parsed: TypedFormula, table: Table) -> Any:
     if not parsed.left_text:
         raise ValueError(f"formula={formula!r} must have one outcome on its left side, as in 'y ~ x + z'.")
     if parsed.left is None:

@@ -10,7 +10,6 @@ from .._columns.endings import COMPETING
 from .._columns.follow_up import FollowUp, time_point
 from .._common import Array, Stream, generator, group_sums, listing
 from .._models.glm import information, with_intercept
-from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 from .solver import Family, Rows, State
@@ -127,17 +126,17 @@ class _CoxState(State):
             return self
         return _CoxState(self.family, self.rows.take(is_kept), self.weight[is_kept], self.coef)
 
-    def score_bias(self, design: Design) -> Array:
+    def score_bias(self, sample: TwoPhaseSample) -> Array:
         """A risk set's mean is a ratio of weighted sums, which is biased where few sampled units are at risk.
 
         Weights of W (1 +- sqrt(1 - q)) add as much noise again as the draw did. Over a set of signs and its opposite,
         the score's first-order change cancels, and what is left is about its bias. The signs are a fixed rule.
         """
-        drawn = np.arange(design.m)
+        design, drawn = sample.drawn_design, np.arange(sample.m)
         if design.clusters is not None and design.drew_whole_clusters:
-            drawn = np.unique(design.clusters[design.rows], return_inverse=True)[1]
+            drawn = np.unique(design.clusters[sample.rows], return_inverse=True)[1]
         signs = generator(0, Stream.CHECK).choice([-1, 1], (_SIGN_SETS, drawn.max() + 1))[:, drawn]
-        changes = signs * np.sqrt(1 - design.q)
+        changes = signs * np.sqrt(1 - sample.as_drawn.q)
         scores = []
         for weight in self.weight * (1 + np.vstack([changes, -changes])):
             scores.append(weight @ _CoxState(self.family, self.rows, weight, self.coef).scores(self.rows))

@@ -13,20 +13,21 @@ from .._common import Array, listing
 from .._models.builtin import refuse_too_many_columns
 from .._models.glm import solve
 from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
-from .._sample.design import Parts
+from .._sample.design import Spread
 from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import TOLERATED_BIAS
 from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
 from .._scores.inference import Estimates
 from .._scores.information import Support, event_weights, largest_square
+from .._scores.leverage import Leverage
+from .._scores.weighting import Raked, by_design
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
 from .learned import learned_solution
 from .offsets import warn_if_not_logged
 from .solver import Family, Rows, Solver, State
 from .terms import Terms
-from .weighting import Raked, by_design
 
 # About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
@@ -60,39 +61,46 @@ class TableFit:
 
     def estimates(self, values: Array, gradients: Array, names: Sequence[str], other: Any = 0.0) -> Estimates:
         """Of functions of the coefficients that may have ``other`` influence too, with any warning about them."""
-        design = self.sample.design
+        design, roots = self.sample.design, self.state.information_roots(self.rows)
+        usual_terms = gradients @ self._solved(roots) * design.weight
+        leverage = Leverage.of(design, usual_terms, roots, self.enrichment.leverage)
         influence = gradients @ self.influence + other
-        enriched = self.enrichment.values(influence)
-        parts = design.independent_parts(enriched + self._cohorts_own_scale(gradients), self.enrichment)
-        support = self._support(gradients, parts)
+        spread = self._spread(influence, gradients)
+        support = Support.of(design, spread, usual_terms, leverage.corrected, self._event_squares(gradients))
         support.warn_if_few(names)
         support_dof = support.dof(on_log_scale=self.family.link != "identity")
-        estimates = Estimates(values[None], parts.covariance[None], design.dof, support_dof=support_dof)
-        if design.unbounded_q is not None:
-            review_bounds(self.enrichment, enriched, influence, names, estimates.se)
+        covariance = leverage.added_to(spread.covariance)
+        estimates = Estimates(values[None], covariance[None], design.dof, support_dof=support_dof)
+        if self.sample.drawn_design.unbounded_q is not None:
+            review_bounds(
+                self.sample, self.enrichment, self.enrichment.values(influence), influence, names, estimates.se
+            )
         return estimates
 
-    def _support(self, gradients: Array, parts: Parts) -> Support:
-        design = self.sample.design
-        expected = gradients @ self._solved(self.state.information_roots(self.rows)) * design.weight
-        event_squares = np.zeros(len(gradients))
-        if self.sample.binary_outcome:
-            without, with_event = (self.state.scores(replace(self.rows, y=np.full(design.m, y))) for y in (0.0, 1.0))
-            jumps = gradients @ self._solved(with_event - without)
-            event_squares = largest_square(design, jumps * event_weights(self.sample))
-        return Support.of(design, parts, expected, event_squares)
+    def combinations(self, matrix: Array, names: Sequence[str]) -> Estimates:
+        """Of the coefficients, with a row of weights for each. A term that cancels out has no say in its interval."""
+        return self.estimates(matrix @ self.coefficients.point, matrix @ self.terms.to_coefficients, names)
 
-    def _cohorts_own_scale(self, gradients: Array) -> Array | float:
-        """(J_cohort^-1 - J^-1) B'z, which divides what the raking explains of the scores by the cohort's information.
+    def _event_squares(self, gradients: Array) -> Array:
+        """As `Support` takes them."""
+        design = self.sample.design
+        if not self.sample.binary_outcome:
+            return np.zeros(len(gradients))
+        without, with_event = (self.state.scores(replace(self.rows, y=np.full(design.m, y))) for y in (0.0, 1.0))
+        jumps = gradients @ self._solved(with_event - without)
+        return largest_square(self.sample, jumps * event_weights(self.sample))
+
+    def _spread(self, influence: Array, gradients: Array) -> Spread:
+        """A raked fit adds (J_cohort^-1 - J^-1) B'z, to divide what the raking explains by the cohort's information.
 
         That part's spread is the whole cohort's. Over the information J of the sample, it would carry J's noise, and a
         standard error could fall below that of the cohort measured in full. Stratum means keep J, as in R's survey.
         """
         if self.cohort_information is None:
-            return 0.0
+            return self.enrichment.spread(influence)
         assert isinstance(self.enrichment, Raked)
         by_cohort = solve(self.cohort_information, self.state.scores(self.rows).T)
-        return self.enrichment.explained(gradients @ (by_cohort - self.influence))
+        return self.enrichment.spread(influence, also_explained=gradients @ (by_cohort - self.influence))
 
     # A coefficient stands where an effect has its estimand, so that plans and diagnostics serve both.
     def estimands(self, given: Any) -> list[Any]:
@@ -118,7 +126,7 @@ def fit_table(
     fit = TableFit(sample, family, terms, rows, state, share, enrichment)
     # Estimated probabilities need the raking: that is what protects against their errors.
     if (learns or sample.design.is_estimated) and not sample.design.is_census:
-        state, raked, information = learned_solution(sample, terms, solver, pilot=state)
+        state, raked, information, _ = learned_solution(sample, terms, solver, pilot=state)
         fit = TableFit(sample, family, terms, rows, state, raked.weight / sample.n, raked, information)
     _ = fit.coefficients  # Solved now, so that the model keeps any warning about them.
     _warn_of_small_risk_sets(fit)
@@ -127,12 +135,12 @@ def fit_table(
 
 def _warn_of_small_risk_sets(fit: TableFit) -> None:
     """The bias can be told from the sample, unless risk sets are so small that many hold no sampled control."""
-    design = fit.sample.design
+    sample, design = fit.sample, fit.sample.drawn_design
     if design.is_census:
         return
-    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(design))
+    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(sample))
     relative = np.abs(bias) / np.maximum(fit.coefficients.se, 1e-300)
-    share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - design.q, weights=design.weight)
+    share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - sample.as_drawn.q, weights=sample.weight)
     if share_unsampled / fit.state.usual_number_at_risk() > _MOST_RISK_SET_NOISE:
         effect = "the coefficients can be several times too large"
     elif relative.max() > TOLERATED_BIAS:

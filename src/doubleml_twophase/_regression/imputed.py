@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from .._columns.covariates import Covariates, with_number
-from .._common import CHUNK_ROWS, Array, chunks
+from .._common import Array, chunks, rows_per_chunk
 from .._models.builtin import BuiltIn
-from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
+from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor, rows_of_fold
 from .._models.phase1 import design_covariates
 from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
+from .scales import Scale
 from .solver import Rows, State
 from .terms import Terms
 
@@ -34,6 +35,14 @@ class Alternative(NamedTuple):
     chance: Array
 
 
+class Imputed(NamedTuple):
+    """With c the root of a unit's information at its imputed covariates."""
+
+    scores: OutOfFold  # (n_terms, ...)
+    information: Array  # (n_terms, n_terms) sum w c c' / n over the cohort
+    sampled_roots: Array  # (n_terms, m) the sampled units' c
+
+
 @dataclass(frozen=True)
 class ScoreImputer:
     """E[U | S], by models outside each of the ``folds``. ``measured`` are the sampled units' rows.
@@ -47,11 +56,24 @@ class ScoreImputer:
     folds: Folds
     first: State
 
-    def imputed(self, state: State) -> tuple[OutOfFold, Array]:
-        """At some coefficients: the expected scores (n_terms, ...), and the roots of the information (n_terms, n)."""
-        both = OutOfFold.of(partial(self._predictor, state), self.folds, self.sample.rows)
-        scores, roots = 0, 1
-        return OutOfFold(both.cohort[scores], both.by_fold[:, scores]), both.cohort[roots]
+    def imputed(self, state: State) -> Imputed:
+        """At some coefficients. A fold's sampled and unsampled rows get the same function, as in `OutOfFold.of`."""
+        design, n_terms = self.sample.design, len(state.coef)
+        cohort, by_fold = np.empty((n_terms, design.n)), np.empty((self.folds.count, n_terms, design.m))
+        information, sampled_roots = np.zeros((n_terms, n_terms)), np.empty((n_terms, design.m))
+        for fold, training in enumerate(self.folds.training):
+            predict = self._predictor(state, fold, training)
+            by_fold[fold], roots = predict(design.rows)
+            is_tested = self.folds.sampled_labels == fold
+            sampled_roots[:, is_tested] = roots[:, is_tested]
+            for rows in rows_of_fold(self.folds, fold, n_terms):
+                cohort[:, rows], roots = predict(rows)
+                information += (roots * design.survey_weight(rows)) @ roots.T / design.n
+        return Imputed(OutOfFold(cohort, by_fold), information, sampled_roots)
+
+    @property
+    def _rows_per_chunk(self) -> int:
+        return rows_per_chunk(len(self.first.coef))
 
     @property
     def _outcome(self) -> Array | None:
@@ -85,7 +107,7 @@ class ScoreImputer:
         known, everyone = design_covariates(self.sample), np.arange(self.sample.n)
         if self._outcome is not None:
             return known
-        parts = (everyone[part] for part in chunks(self.sample.n))
+        parts = (everyone[part] for part in chunks(self.sample.n, self._rows_per_chunk))
         means = [self.first.expected(self._rows(self._typical.take(rows), rows)) for rows in parts]
         return with_number(known, "mean", np.concatenate(means))
 
@@ -101,6 +123,12 @@ class ScoreImputer:
         )
 
     @cached_property
+    def _scales(self) -> dict[str, Scale]:
+        columns = self.sample.covariates.columns
+        costly = [name for name in columns if name not in self.sample.phase1_names]
+        return {name: Scale.in_formula(self.terms, name, columns[name].values) for name in costly}
+
+    @cached_property
     def _of_covariates(self) -> Phase1Regressions:
         """A regression for each costly covariate."""
         regressions = []
@@ -109,7 +137,7 @@ class ScoreImputer:
                 continue
             levels, codes = np.unique(column.values, return_inverse=True)
             if not self.terms.is_discrete(name):
-                regressions.append(Regression(name, column.values, "continuous"))
+                regressions.append(Regression(name, self._scales[name].scaled, "continuous"))
             elif 1 < len(levels) <= _MOST_LEVELS:
                 regressions.append(Regression(name, codes.astype(float), "arms", n_rows=len(levels)))
         return self._on_phase1(regressions)
@@ -174,8 +202,9 @@ class ScoreImputer:
                 likeliest = levels[chances.argmax(axis=0)]
                 others = [(np.full(len(rows), level), chance) for level, chance in zip(levels, chances, strict=True)]
             else:
-                likeliest = self._within_range(name, predictions)
-                nodes = (self._within_range(name, predictions + sign * _OUTER_NODE * spread) for sign in (-1, 1))
+                unscaled = self._scales[name].unscaled
+                likeliest = unscaled(predictions)
+                nodes = (unscaled(predictions + sign * _OUTER_NODE * spread) for sign in (-1, 1))
                 others = [(node, np.full(len(rows), _OUTER_MASS)) for node in nodes]
             central = self.terms.changed(central, name, likeliest)
             alternatives += [Alternative(name, values, chance) for values, chance in others]
@@ -183,7 +212,7 @@ class ScoreImputer:
 
     def _rows_of_each(self, versions: Sequence[Covariates], rows: Array) -> Iterator[Rows]:
         """For each version of these rows' covariates. Several share one evaluation of the formula, which is slow."""
-        for batch in chunks(len(versions), max(CHUNK_ROWS // len(rows), 1)):
+        for batch in chunks(len(versions), max(self._rows_per_chunk // len(rows), 1)):
             stacked = self._rows(_stacked(versions[batch]), np.tile(rows, len(versions[batch])))
             yield from map(stacked.take, chunks(len(stacked.y), len(rows)))
 

@@ -10,10 +10,10 @@ from .._models.glm import inverse_root, solve
 from .._models.phase1 import Scaler, design_covariates, distance_from_centre, known_covariates
 from .._sample.folds import Folds, systematic_folds
 from .._sample.sample import TwoPhaseSample
+from .._scores.weighting import Raked
 from .imputed import ScoreImputer
 from .solver import Rows, Solver, State
 from .terms import Terms
-from .weighting import Raked
 
 # Where the imputation would change the information by more, a few sampled units decide it, and it may turn negative.
 _MOST_INFORMATION_FACTOR = 2.0
@@ -29,6 +29,7 @@ class LearnedSolution(NamedTuple):
     state: State
     raked: Raked
     information: Array
+    has_settled: bool
 
 
 def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot: State) -> LearnedSolution:
@@ -41,22 +42,36 @@ def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot
     imputer = ScoreImputer(sample, terms, rows, table_folds(sample, rows), pilot)
     # Raking on the phase-1 columns too protects against errors of estimated probabilities.
     columns = Scaler.of(known_covariates(sample))(slice(None)) if design.is_estimated else np.empty((sample.n, 0))
-    for _ in range(_MOST_PASSES):
-        expected_scores, information_roots = imputer.imputed(pilot)
-        raked = Raked(sample, imputer.folds, pilot.scores(rows).T, expected_scores, columns)
-        share = raked.weight / sample.n
-        solution = solver.solve(share, pilot.coef)
-        unrepresented = design.survey_weight() / sample.n - design.on_all_rows(share, 0.0)
-        information = cohort_information(solution.information, information_roots, unrepresented)
-        # Raking holds g at the pilot, so its step has the sample's information. As g moves too, the cohort's applies.
-        coef = pilot.coef + solve(information, solution.information @ (solution.coef - pilot.coef))
-        pilot = solver.at(share, coef)
-        influence = solve(information, pilot.scores(rows).T)
-        standard_errors = np.sqrt(np.diag(design.covariance(raked.values(influence), raked)))
-        if np.all(np.abs(coef - solution.coef) <= _SETTLED * standard_errors):
+    solution = _one_pass(imputer, solver, columns, pilot)
+    for _ in range(_MOST_PASSES - 1):
+        if solution.has_settled:
             break
-    bias = leverage_bias(pilot.information_roots(rows), raked.residuals(influence), share, design.q, information)
-    return LearnedSolution(solver.at(share, coef - bias), raked, information)
+        pilot = solution.state
+        del solution  # Or its scores of the whole cohort would be held beside the next ones.
+        solution = _one_pass(imputer, solver, columns, pilot)
+    state, raked, information, _ = solution
+    share = raked.weight / sample.n
+    residuals = raked.residuals(solve(information, state.scores(rows).T))
+    bias = leverage_bias(state.information_roots(rows), residuals, share, design.q, information)
+    return solution._replace(state=solver.at(share, state.coef - bias))
+
+
+def _one_pass(imputer: ScoreImputer, solver: Solver, columns: Array, pilot: State) -> LearnedSolution:
+    """Impute at the pilot, rake and solve. It has settled if allowing for the pilot's error hardly moves the result."""
+    sample, rows = imputer.sample, solver.rows
+    imputed = imputer.imputed(pilot)
+    raked = Raked(sample, imputer.folds, pilot.scores(rows).T, imputed.scores, columns)
+    share = raked.weight / sample.n
+    solution = solver.solve(share, pilot.coef)
+    gap = imputed.information - (imputed.sampled_roots * share) @ imputed.sampled_roots.T
+    information = cohort_information(solution.information, gap)
+    # Raking holds g at the pilot, so its step has the sample's information. As g moves too, the cohort's applies.
+    coef = pilot.coef + solve(information, solution.information @ (solution.coef - pilot.coef))
+    state = solver.at(share, coef)
+    influence = solve(information, state.scores(rows).T)
+    standard_errors = np.sqrt(raked.spread(influence).covariance.diagonal())
+    has_settled = bool(np.all(np.abs(coef - solution.coef) <= _SETTLED * standard_errors))
+    return LearnedSolution(state, raked, information, has_settled)
 
 
 def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
@@ -68,14 +83,14 @@ def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
     return systematic_folds(sample, position, distance_from_centre(measured))
 
 
-def cohort_information(sampled: Array, roots: Array, unrepresented: Array) -> Array:
-    """J + sum (w - delta W) c c' / n: the ``sampled`` information J, less the chance error that phase 1 shows in it.
+def cohort_information(sampled: Array, gap: Array) -> Array:
+    """J + gap: the ``sampled`` information J, less the chance error that phase 1 shows in it.
 
-    ``roots`` are the imputed c, as (n_terms, n). ``unrepresented`` is (w - delta W) / n: each unit's survey weight w,
-    less its raked weight W if it was sampled. In no direction may the result differ from J by more than a set factor.
+    ``gap`` is sum (w - delta W) c c' / n: the cohort's imputed information, less that of the sampled units with their
+    raked weights W. In no direction may the result differ from J by more than a set factor.
     """
     whitening = inverse_root(sampled)
-    change = whitening @ (roots * unrepresented) @ roots.T @ whitening.T
+    change = whitening @ gap @ whitening.T
     changes, directions = np.linalg.eigh(change)
     factors = np.clip(1 + changes, 1 / _MOST_INFORMATION_FACTOR, _MOST_INFORMATION_FACTOR)
     directions = np.linalg.solve(whitening, directions)

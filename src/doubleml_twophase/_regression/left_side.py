@@ -33,13 +33,9 @@ def is_on_another_scale(outcome_name: str) -> bool:
     return bool(_OTHER_SCALE.search(outcome_name))
 
 
-def _holds_times(column: pd.Series) -> bool:
-    return column.dtype.kind in "mM" or hasattr(next(iter(column.iloc[:1000].dropna()), None), "toordinal")
-
-
 @dataclass(frozen=True)
 class LeftSide:
-    """``counted`` marks the rows of positive weight.
+    """``counted`` marks the rows of positive weight. On those ``outside`` a subset, it need not be defined.
 
     An outcome that ``is_declared_costly`` may hold anything on unsampled rows. That can be allowed for only if a column
     ``says_who_was_sampled``, since otherwise its blanks say so.
@@ -48,6 +44,7 @@ class LeftSide:
     factor: Any
     table: Table
     counted: Array
+    outside: Array
     is_declared_costly: bool
     says_who_was_sampled: bool
 
@@ -76,10 +73,11 @@ class LeftSide:
         y = pd.Series(getattr(values, "array", values), self._rows, name=self.factor.expr)
         y = y.astype(float) if coding.is_numeric(y) else y
         is_undefined = y.isna() | y.isin([np.inf, -np.inf])
-        if is_undefined.any() and not (self.is_declared_costly and self.says_who_was_sampled):
+        is_refused = is_undefined & ~self.outside[self._rows]
+        if is_refused.any() and not (self.is_declared_costly and self.says_who_was_sampled):
             raise ValueError(
-                f"The left side {self.factor.expr!r} is NaN or infinite on {is_undefined.sum()} rows (first at "
-                f"position {is_undefined.idxmax()}). Change it or, if those rows were not measured, make "
+                f"The left side {self.factor.expr!r} is NaN or infinite on {is_refused.sum()} rows (first at "
+                f"position {is_refused.idxmax()}). Change it or, if those rows were not measured, make "
                 f"{listing(self.sources)} missing there."
             )
         of_all = y.mask(is_undefined).reindex(pd.RangeIndex(len(self.table)))
@@ -130,7 +128,7 @@ class LeftSide:
     def _formula(self) -> tuple[Formula, dict[str, pd.Series]]:
         """The expression as a formula of its own, and those of its columns that hold dates or durations."""
         columns = self.table.select(self.sources).columns(self._rows)
-        dates = {column.name: column for column in columns if _holds_times(column)}
+        dates = {column.name: column for column in columns if column.dtype.kind == "m" or coding.holds_dates(column)}
         others = self.table.select([name for name in self.sources if name not in dates])
         covariates = Covariates.clean(others.arrays(self._rows), len(self._rows))
         return Formula(f"0 + {{{self.factor.expr}}}", covariates, "formula", suggested=self.table.names), dates

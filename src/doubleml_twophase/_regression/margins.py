@@ -37,16 +37,17 @@ def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, 
     _warn_of_tied_columns(fit, {name for point in points for name in point})
     _warn_of_split_follow_up(fit)
     means = _means(fit, list(distinct.values()), horizon)
-    chosen = np.eye(len(distinct))[[list(distinct).index(tuple(point.items())) for point in points]]
+    place = {key: j for j, key in enumerate(distinct)}
+    asked, compared_with = np.split(np.array([place[tuple(point.items())] for point in points]), [count])
     link = fit.family.link
-    tables = {"mean": _table(means.linear(chosen[:count]), link, index, alpha, joint)}
+    tables = {"mean": _table(means.take(asked), link, index, alpha, joint)}
     if reference is None:
         return tables["mean"]
-    tables["difference"] = means.linear(contrasts := chosen[:count] - chosen[count:]).table(index, alpha, joint)
+    tables["difference"] = means.differences(asked, compared_with).table(index, alpha, joint)
     # A ratio of means that are not all positive says nothing.
     if means.point.min() > 0:
         _warn_if_on_another_scale(fit)
-        logs = means.linked("log").linear(contrasts)
+        logs = means.linked("log").differences(asked, compared_with)
         tables["ratio"] = _table(logs.map(np.exp, np.exp), "log", index, alpha, joint)
         tables["ratio"][["z", "p_value"]] = np.column_stack([logs.z(), logs.p_value()])
     return pd.concat(tables, names=["measure"])
@@ -84,8 +85,7 @@ def _rows_at(fit: TableFit, point: dict[str, Any]) -> Rows:
     variables = changed.select(terms.variables)
     if unseen := terms.formula.unseen_level(variables):
         raise ValueError(f"At {point}, the term {unseen!r} has a level that no sampled unit has. Choose other values.")
-    with np.errstate(all="ignore"):
-        after = terms.formula.at(variables)
+    after = terms.formula.at(variables)
     if (is_undefined := ~np.isfinite(after).all(axis=0)).any():
         raise ValueError(
             f"The term {terms.formula.terms[is_undefined.argmax()]!r} is not defined at {point}. Choose other values."

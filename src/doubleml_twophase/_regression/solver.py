@@ -9,7 +9,6 @@ import numpy as np
 
 from .._common import Array
 from .._models.glm import solve
-from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 
 _MOST_STEPS = 25
@@ -53,7 +52,7 @@ class State(ABC):
         """At the same coefficients, with whatever else it takes from the fitted units taken from these alone."""
         return self
 
-    def score_bias(self, design: Design) -> Array:
+    def score_bias(self, sample: TwoPhaseSample) -> Array:
         """The mean error (n_terms,) of the weighted score, over draws of phase 2. A sum over units has none."""
         return np.zeros(len(self.coef))
 

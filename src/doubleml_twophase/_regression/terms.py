@@ -41,7 +41,8 @@ class Terms:
                 "rows. Fill it in; or mark those units as not sampled but as invited, so that their non-response is "
                 "modelled."
             )
-        self.formula = Formula(text, sample.covariates.select(reading.variables), "formula", None, reading.all_names)
+        variables = _with_seen_levels_only(sample.covariates.select(reading.variables))
+        self.formula = Formula(text, variables, "formula", None, reading.all_names)
         if absorbs_constant:
             self.formula.add_intercept()
         _refuse_measurements_as_levels(self.formula.as_levels, sample)
@@ -49,6 +50,7 @@ class Terms:
         values, names, has_intercept = self.formula.evaluate({}, sample.n, partial(_cohort, reading, sample))
         if not (sample.design.is_census and np.ptp(sample.weight) == 0):
             self.formula.warn_of_loose_factors()
+        _refuse_single_levels(self.formula.bare_names, variables)
         self._leads = int(has_intercept or absorbs_constant)
         names, terms = (["Intercept"] * self._leads + own for own in (names, self.formula.terms))
         share = np.sqrt(sample.weight / sample.weight.sum())[:, None]
@@ -70,8 +72,14 @@ class Terms:
         return self.rows(sample.covariates, sample.y, sample.follow_up, self.values)
 
     def rows(self, covariates: Covariates, y: Array, follow_up: FollowUp | None, values: Array | None = None) -> Rows:
-        """``values`` are the formula's columns, if they are at hand."""
-        values = self.formula.at(covariates.select(self.variables)) if values is None else values
+        """``values`` are the formula's columns, if they are at hand.
+
+        Imputed covariates may leave a term such as log(a - b) undefined. The sampled units' mean then stands in.
+        """
+        if values is None:
+            values = self.formula.at(covariates.select(self.variables))
+            if not (is_defined := np.isfinite(values)).all():
+                values = np.where(is_defined, values, self.values.mean(axis=0))
         x = np.column_stack([np.ones((len(values), self._leads)), values])[:, self._kept] @ self._basis
         extras = {role: covariates.columns[names[0]].values for role, names in self.extras.items()}
         if "baseline_strata" in extras:
@@ -144,6 +152,25 @@ class Terms:
                     f"No sampled unit has the level {listing(levels[j] for j in unseen)} of {column.name!r}, so phase "
                     f"2 says nothing of it. Merge it with a similar level, or measure some of its units.{other_way}"
                 )
+
+
+def _with_seen_levels_only(covariates: Covariates) -> Covariates:
+    """A category may declare levels that only units outside a subset have."""
+    columns = dict(covariates.columns)
+    for name, column in covariates.columns.items():
+        if column.order is not None and column.levels is not None:
+            columns[name] = replace(column, order=[level for level in column.order if level in column.levels])
+    return replace(covariates, columns=columns)
+
+
+def _refuse_single_levels(names: list[str], covariates: Covariates) -> None:
+    """formulaic gives such a term no column, so it would vanish without a word."""
+    for name in names:
+        if len(covariates.columns[name].levels or ()) == 1:
+            raise ValueError(
+                f"Among the sampled units, {name!r} is the same for all of them, so its coefficient cannot be "
+                "estimated. Leave it out of the formula."
+            )
 
 
 def _refuse_measurements_as_levels(names: list[str], sample: TwoPhaseSample) -> None:

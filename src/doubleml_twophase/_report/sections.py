@@ -207,10 +207,12 @@ def _design(model: Any, fit: AnyFit, estimand: Estimand | None) -> list[str]:
         "q": ("Mean probability", "{:.3g}".format),
         "variance_share": (f"Share of {estimand.name if estimand else 'the'} variance", _PERCENT),
     }
-    if fit.sample.design.stratum_invited is not None:
+    if fit.sample.drawn_design.stratum_invited is not None:
         columns |= {"invited": ("Invited", _COUNT), "response_rate": ("Responded", _PERCENT)}
     text = "Phase 1 is the whole cohort. Phase 2 is the subsample on which the costly variables were measured."
-    strata = markup.table(pooled_strata(diagnostics.strata(model, estimand), fit.sample), "Stratum", columns)
+    strata = markup.table(
+        pooled_strata(diagnostics.strata(model, estimand), fit.sample.whole or fit.sample), "Stratum", columns
+    )
     return [markup.paragraph(text), markup.paragraph(*facts(fit)), strata]
 
 
@@ -230,7 +232,7 @@ def _overlap(model: Any, fit: Fit) -> list[str]:
     columns: dict[str, markup.Format] = {name: (name.capitalize(), _FIXED) for name in _QUANTILES}
     columns["clipped"] = ("Clipped", _PERCENT)
     # Less the strata that are shown, an arm's count would leave that of a small stratum.
-    if min(sample.design.stratum_sizes.min(), table["m"].min()) >= FEWEST_UNITS:
+    if min(sample.drawn_design.stratum_sizes.min(), table["m"].min()) >= FEWEST_UNITS:
         columns |= {"m": ("Phase 2", _COUNT), "sampling_weights": ("Effective size", _COUNT)}
     text = f"The propensity score is a unit's {'estimated' if sample.propensity is None else 'known'} probability of "
     if sample.n_arms == 2:

@@ -11,7 +11,7 @@ from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._scores import bounds
 from .._scores.fit import Fit
-from .._warnings import FEWEST_UNITS, WITHHELD, Result, TwoPhaseWarning, distinct, silenced
+from .._warnings import FEWEST_UNITS, WITHHELD, Result, TwoPhaseWarning, distinct, safe_count, silenced
 from .fitted import AnyFit, Recorded, any_fit_of
 
 _NOTICEABLE_WIDENING = 0.1
@@ -25,7 +25,9 @@ def small_arms(sample: TwoPhaseSample) -> Array:
 
 def facts(fit: AnyFit, safe: bool = True) -> list[str]:
     """The design, a line for each way in which the study departs from the basic one, and the covariates."""
-    sample, lines = fit.sample, fit.sample.design.facts()
+    sample, lines = fit.sample, fit.sample.drawn_design.facts()
+    if sample.subset_name is not None:
+        lines.append(_of_subset(sample, safe))
     if sample.has_costly_treatment:
         lines.insert(1, "The treatment is measured in phase 2")
     if sample.follow_up is not None:
@@ -38,11 +40,21 @@ def facts(fit: AnyFit, safe: bool = True) -> list[str]:
     costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
     return [
         *lines,
-        *bounds.facts(fit.enrichment, safe),
+        *bounds.facts(sample, fit.enrichment, safe),
         f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
         f"Phase-2 covariates: {listing(costly) or 'none'}",
         *method_facts(fit),
     ]
+
+
+def _of_subset(sample: TwoPhaseSample, safe: bool) -> str:
+    measured = safe_count(sample.m) if safe else f"{sample.m:,}"
+    if sample.whole is None:
+        return f"These counts and the results are for the subset given by {sample.subset_name!r}"
+    return (
+        f"The results are for the subset given by {sample.subset_name!r}. It is read on the sampled rows, "
+        f"and has {measured} of them{'' if sample.whole.phase1 is None else '; their weights are raked to the phase-1 columns'}"
+    )
 
 
 def method_facts(fit: AnyFit) -> list[str]:

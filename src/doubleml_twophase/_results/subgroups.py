@@ -206,7 +206,11 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
 
     parts = sample.design.independent_parts(of_contrasts(moments) * score.widening(estimand))
     support = support_of_effects(
-        sample, lambda units: of_contrasts(np.split(all_moments(units), count)), score.units, parts
+        sample,
+        lambda units: of_contrasts(np.split(all_moments(units), count)),
+        score.units,
+        parts,
+        score.enrichment.leverage,
     )
     of_terms = score.bias_of_terms(estimand)
     bias = of_contrasts([residuals(of_terms, b, arm, beta) for arm, beta in enumerate(betas)]) @ sample.weight

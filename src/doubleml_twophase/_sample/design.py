@@ -1,13 +1,14 @@
 """The design, which alone answers for weights, independent units, variance and degrees of freedom."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._columns.strata import THIN_STRATUM, Strata
-from .._common import Array, chunks, deal, effective_size, group_sums
+from .._columns.strata import LARGE_STRATUM, THIN_STRATUM, Strata
+from .._common import Array, chunks, deal, effective_size, group_sums, phased_in, rows_per_chunk
 
 Scheme = Literal["poisson", "srswor", "estimated"]
 
@@ -43,6 +44,17 @@ class Entries(Protocol):
         """For each phase-1 row, its entry."""
 
 
+# From some phase-1 rows to their scores, as (n_scores, n_rows).
+RowScores = Callable[[Array], Array]
+
+
+class Spread(NamedTuple):
+    """The covariance of some means, and for each the largest part that one unit or cluster has in it."""
+
+    covariance: Array
+    largest_part: Array
+
+
 class Parts(NamedTuple):
     """The independent terms (rows x terms) of some means over ``n`` units, and how often each term occurs."""
 
@@ -56,6 +68,10 @@ class Parts(NamedTuple):
     @property
     def covariance(self) -> Array:
         return np.asarray((self.terms * self.counts) @ self.terms.T / self.n**2)
+
+    @property
+    def spread(self) -> Spread:
+        return Spread(self.covariance, np.abs(self.terms[:, self.counts > 0]).max(axis=1) / self.n)
 
     def dof(self) -> Array:
         """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V."""
@@ -160,14 +176,20 @@ class Design:
         return np.asarray(self.stratum_support[0] < THIN_STRATUM)
 
     @property
-    def residual_inflation(self) -> Array:
-        """By stratum, what makes up for residuals around a mean that they helped to fit.
-
-        This is m (N - 1) / ((m - 1) N), which compares a unit with the mean of the others. Its root would leave the
-        variance unbiased; the rest is caution, since a few residuals give a noisy one.
-        """
+    def bessel_factor(self) -> Array:
+        """m (N - 1) / ((m - 1) N) by stratum, which makes the squared residuals around its own mean unbiased."""
         drawn, present = self.stratum_support
         return np.where(drawn > 1, drawn * (present - 1) / np.maximum((drawn - 1) * present, 1), 1.0)
+
+    @property
+    def smallness(self) -> Array:
+        """By stratum, how far its mean's leverage is corrected for: 1 up to half a large stratum, and 0 for those."""
+        return phased_in(1 / np.maximum(self.stratum_support[0], 1), 1 / LARGE_STRATUM)
+
+    @property
+    def own_leverage(self) -> Array:
+        """For each sampled unit, the leverage that the design's variance formula makes up for by itself."""
+        return np.zeros(self.m)
 
     def stratum_means(self, values: Array, weight: Array | None = None) -> Array:
         """The mean in each stratum along the last axis, by the design's weights or these. It is 0 without weight."""
@@ -228,6 +250,15 @@ class Design:
 
     def covariance(self, scores: Array, entries: Entries | None = None) -> Array:
         return self.independent_parts(scores, entries).covariance
+
+    def spread(self, scores_of: RowScores, n_scores: int) -> Spread:
+        """Of the means sum w z / n, without ever holding z for the whole cohort."""
+        covariance, largest = np.zeros((n_scores, n_scores)), np.zeros(n_scores)
+        for part in chunks(self.n, rows_per_chunk(n_scores)):
+            scores = scores_of(np.arange(part.start, part.stop)) / self.n
+            covariance += scores @ scores.T
+            largest = np.maximum(largest, np.abs(scores).max(axis=1))
+        return Spread(covariance, largest)
 
     def variance_parts(self, score: Array) -> Array:
         """Each unit's covariance with sum w z. These add up to its variance."""
@@ -295,9 +326,10 @@ class Design:
 
     def facts(self) -> list[str]:
         scheme = _SCHEMES.get(self.scheme, "Poisson sampling")
-        facts = [f"{self.m:,} of {self.n:,} units in phase 2; {scheme}; {self.strata.count:,} strata"]
-        if self.is_census and self.m == self.n:
-            facts = [f"All {self.n:,} units are measured"]
+        n = self.stratum_sizes.sum()
+        facts = [f"{self.m:,} of {n:,} units in phase 2; {scheme}; {self.strata.count:,} strata"]
+        if self.is_census:
+            facts = [f"All {n:,} units are measured"]
         if (invited := self.stratum_invited) is not None:
             facts.append(f"{invited.sum():,} were invited, of whom {self.m / invited.sum():.0%} responded")
         return facts

@@ -13,6 +13,7 @@ from .._columns.covariates import Covariates
 from .._columns.follow_up import FollowUp
 from .._common import Array
 from .design import Design
+from .domain import Domain
 from .groupings import Grouping, find_groupings
 
 
@@ -40,6 +41,7 @@ class TwoPhaseSample:
     A continuous exposure has one arm, and its values stand in ``a`` and ``treatment``. So has a sample without a
     treatment, whose ``a`` is empty.
     ``propensity`` (arms x n) is each arm's chance in a trial, and may be NaN on unsampled rows.
+    If the design is a `Domain`, ``whole`` is the sample that it is a part of, with what phase 1 knows.
     """
 
     design: Design
@@ -61,6 +63,8 @@ class TwoPhaseSample:
     outcome_name: str = "Y"
     treatment_name: str = "T"
     has_costly_outcome: bool = False
+    subset_name: str | None = None
+    whole: "TwoPhaseSample | None" = None
 
     @property
     def n(self) -> int:
@@ -77,6 +81,16 @@ class TwoPhaseSample:
     @property
     def weight(self) -> Array:
         return self.design.weight
+
+    @property
+    def drawn_design(self) -> Design:
+        """The design by which phase 2 was drawn."""
+        return self.design if self.whole is None else self.whole.design
+
+    @cached_property
+    def as_drawn(self) -> Design:
+        """These sampled units with their weights, and with the chances and strata of the `drawn_design`."""
+        return self.design.as_drawn() if isinstance(self.design, Domain) else self.design
 
     @property
     def n_arms(self) -> int:

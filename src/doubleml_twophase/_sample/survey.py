@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import coo_array
 
-from .._columns.strata import THIN_STRATUM
-from .._common import Array, group_sums
-from .design import Design, Entries, Parts, Replicates
+from .._columns.strata import LARGE_STRATUM
+from .._common import Array, chunks, group_sums, rows_per_chunk
+from .design import Design, Entries, Parts, Replicates, RowScores, Spread
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,14 +54,13 @@ class Survey(Design):
             return np.bincount(pairs % self.strata.count, minlength=self.strata.count)
 
         drawn = count(self.rows)
-        # Only a thin stratum's size is ever asked for, and a large cohort's takes long to count.
-        thin_rows = np.flatnonzero((drawn < THIN_STRATUM)[self.strata.codes] & (self.weights > 0))
-        return drawn, np.maximum(count(thin_rows), drawn)
+        # Only a small stratum's size is ever asked for, and a large cohort's takes long to count.
+        small_rows = np.flatnonzero((drawn < LARGE_STRATUM)[self.strata.codes] & (self.weights > 0))
+        return drawn, np.maximum(count(small_rows), drawn)
 
     @property
-    def residual_inflation(self) -> Array:
-        """Student's t pays for the noise of a variance from few clusters, so they need no further caution."""
-        return np.asarray(super().residual_inflation ** (0.5 if self.is_clustered else 1))
+    def own_leverage(self) -> Array:
+        return np.asarray(1 - self._inflation[self.cluster[self.rows]] ** -2)
 
     def dof_of(self, part: Array) -> float:
         """The fewer of phase 1's, clusters less survey strata as in R's degf, and phase 2's.
@@ -99,6 +98,14 @@ class Survey(Design):
         members = coo_array((self.weights, (self.cluster, positions)), (self.n_independent, scores.shape[1]))
         totals = np.reshape(members @ scores.T, (self.n_independent, -1)).T
         return Parts(self._deviations(totals), np.ones(self.n_independent), self.n)
+
+    def spread(self, scores_of: RowScores, n_scores: int) -> Spread:
+        totals = np.zeros((n_scores, self.n_independent))
+        for part in chunks(self.n, rows_per_chunk(n_scores)):
+            rows = np.arange(part.start, part.stop)
+            present, cluster = np.unique(self.cluster[rows], return_inverse=True)
+            totals[:, present] += group_sums(scores_of(rows) * self.weights[rows], cluster, 0)
+        return Parts(self._deviations(totals), np.ones(self.n_independent), self.n).spread
 
     def variance_parts(self, score: Array) -> Array:
         deviations = self.independent_parts(score[None]).terms[0]
@@ -157,5 +164,5 @@ class Survey(Design):
     def facts(self) -> list[str]:
         parts = [f"{self.n_independent:,} clusters"] * self.is_clustered
         parts += [f"{len(self.clusters_by_stratum):,} survey strata"] * (len(self.clusters_by_stratum) > 1)
-        parts += ["survey weights"] * bool(self.weights.min() < self.weights.max())
+        parts += ["survey weights"] * bool(np.ptp(self.weights[self.counted]) > 0)
         return [*super().facts(), "; ".join([*parts, f"t with {self.dof:,.0f} degrees of freedom"]).capitalize()]

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._common import Array
 from .._sample.design import Design
+from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, safe_count, warn
 from .allowances import TOLERATED_BIAS
 from .enrichment import Enrichment
@@ -17,9 +18,9 @@ _MANY_TINY = 0.01
 _TOLERATED_SHIFT = 1.0  # In standard errors. More than a bias, since a shift that happened is mostly noise.
 
 
-def _excess(enrichment: Enrichment) -> Array:
+def _excess(sample: TwoPhaseSample, enrichment: Enrichment) -> Array:
     """For each sampled unit, its weight without the bounds over its weight with them."""
-    design = enrichment.design
+    design = sample.as_drawn
     if design.unbounded_q is None:
         return np.ones(design.m)
     # A thin stratum's weights are scaled to its size, whatever the bound.
@@ -27,9 +28,9 @@ def _excess(enrichment: Enrichment) -> Array:
     return np.asarray(ratio / enrichment.lowered)
 
 
-def bounded(enrichment: Enrichment) -> Array:
+def bounded(sample: TwoPhaseSample, enrichment: Enrichment) -> Array:
     """The sampled units whose estimated weight a bound has lowered."""
-    return _excess(enrichment) > _NOTICEABLE
+    return _excess(sample, enrichment) > _NOTICEABLE
 
 
 def _unlikely(design: Design) -> tuple[float, float]:
@@ -40,8 +41,8 @@ def _unlikely(design: Design) -> tuple[float, float]:
     return float(np.mean(design.unbounded_q[invited] < tiny * invitation.q[invited])), float(tiny)
 
 
-def facts(enrichment: Enrichment, safe: bool) -> list[str]:
-    count, (share, tiny) = bounded(enrichment).sum(), _unlikely(enrichment.design)
+def facts(sample: TwoPhaseSample, enrichment: Enrichment, safe: bool) -> list[str]:
+    count, (share, tiny) = bounded(sample, enrichment).sum(), _unlikely(sample.drawn_design)
     units = f"{safe_count(count)} measured units" if safe else f"{count:,} measured unit{'s' * int(count > 1)}"
     lines = [f"The estimated weights of {units} were bounded"] if count else []
     return lines + ([f"{share:.1%} had an estimated chance of being measured below {tiny:.2g}"] * (share > _MANY_TINY))
@@ -49,17 +50,23 @@ def facts(enrichment: Enrichment, safe: bool) -> list[str]:
 
 def warn_if_bounds_matter(fit: Fit) -> None:
     score = fit.scores[0]
-    if fit.sample.design.unbounded_q is not None:
+    if fit.sample.drawn_design.unbounded_q is not None:
         estimand, standard_errors = next(iter(fit.standard_errors().items()))
         names, residuals = [estimand.name] * len(standard_errors), score.units.y - score.units.mu_observed
-        review_bounds(score.enrichment, score.effects(estimand)[1], residuals, names, standard_errors)
+        review_bounds(fit.sample, score.enrichment, score.effects(estimand)[1], residuals, names, standard_errors)
 
 
 def review_bounds(
-    enrichment: Enrichment, influence: Array, residuals: Array, names: Sequence[str], standard_errors: Array
+    sample: TwoPhaseSample,
+    enrichment: Enrichment,
+    influence: Array,
+    residuals: Array,
+    names: Sequence[str],
+    standard_errors: Array,
 ) -> None:
     """``influence`` is enriched. ``residuals`` are the sampled units', on the scale of the estimates."""
-    share, tiny = _unlikely(design := enrichment.design)
+    design = sample.design
+    share, tiny = _unlikely(sample.drawn_design)
     # As if the imputation were off by one residual standard deviation for all such units.
     spread = np.sqrt(residuals**2 @ design.weight / design.weight.sum())
     if share > _MANY_TINY and np.any(share * spread > TOLERATED_BIAS * standard_errors):
@@ -72,11 +79,11 @@ def review_bounds(
         )
         return
     own = influence[:, enrichment.positions()[design.rows]]
-    shifts = own @ ((_excess(enrichment) - 1) * design.survey_weight(design.rows)) / design.n
+    shifts = own @ ((_excess(sample, enrichment) - 1) * design.survey_weight(design.rows)) / design.n
     for name, shift, standard_error in zip(names, shifts, standard_errors, strict=True):
-        if abs(shift) > _TOLERATED_SHIFT * standard_error > 0 and bounded(enrichment).any():
+        if abs(shift) > _TOLERATED_SHIFT * standard_error > 0 and bounded(sample, enrichment).any():
             warn(
-                f"The estimated weights of {bounded(enrichment).sum()} units were bounded, so that they cannot "
+                f"The estimated weights of {bounded(sample, enrichment).sum()} units were bounded, so that they cannot "
                 f"decide the result. Otherwise the {name} would be about {abs(shift):.2g} "
                 f"{'higher' if shift > 0 else 'lower'}, which is {abs(shift) / standard_error:.1f} standard errors. "
                 "For units like them the estimate leans on phase 1's imputation, and can be biased. Measure more of "

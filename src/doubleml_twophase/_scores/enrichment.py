@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common import Array, group_sums
-from .._sample.design import Design
+from .._sample.design import Design, Spread
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import Target, TermFunction, Units
@@ -32,10 +32,12 @@ class Predictions:
 class Enrichment:
     """g = 0: inverse probability of sampling weighting. The subclasses have better guesses.
 
-    ``lowered`` is the share of its weight that each sampled unit's correction keeps.
+    ``lowered`` is the share of its weight that each sampled unit's correction keeps. ``leverage`` is each one's on
+    its own g, as far as its residual is inflated for that.
     """
 
     lowered: Array | float = 1.0
+    leverage: Array | float = 0.0
 
     def __init__(self, design: Design) -> None:
         self.design, own = design, design.survey_weight(design.rows)
@@ -48,6 +50,10 @@ class Enrichment:
     def values(self, values: Array) -> Array:
         """Enrich values that exist for the sampled units only."""
         return np.hstack([values / self.design.q, np.zeros((len(values), len(self.counts) - self.design.m))])
+
+    def spread(self, values: Array) -> Spread:
+        """Of the means of the enriched `values`."""
+        return self.design.independent_parts(self.values(values), self).spread
 
     def correction(self, values: Array) -> Array:
         """How the working models' estimating functions, given for the sampled units, enter the influence."""
@@ -70,9 +76,8 @@ class Enrichment:
 class StratumMeans(Enrichment):
     """g is the w/q-weighted mean of the unit's stratum in the training fold.
 
-    A thin stratum has too few independent units for that. There g is the mean over all folds, the weights are scaled
-    to the stratum's size, and the residuals are inflated, which leaves their sum at zero. One unit or cluster that
-    stands for others has no peers, so it is compared with the mean of its arms in the whole sample.
+    A thin stratum has too few independent units for that, so there g is the mean over all folds. One unit or cluster
+    that stands for others has no peers, so it is compared with the mean of its arms in the whole sample.
     """
 
     def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
@@ -86,12 +91,11 @@ class StratumMeans(Enrichment):
         self._entry_of_sampled = folds.sampled_labels * n_strata + self._stratum
         shared = design.totals(self._entry_of_unsampled, folds.count * n_strata, unsampled)
         self.counts = np.concatenate([design.survey_weight(sample.rows), shared])
-        self.weight, self._inverse_q = sample.weight, 1 / design.q
-        if self._thin.any():
-            totals = np.maximum(np.bincount(self._stratum, self.weight, n_strata), 1e-300)
-            scale = np.where(self._thin, design.stratum_totals / totals, 1)
-            self.weight = self.weight * scale[self._stratum]
-            self._inverse_q *= (scale * np.where(self._thin, design.residual_inflation, 1))[self._stratum]
+        scale, inflation = _small_stratum_factors(design, is_cross_fitted=folds.count > 1)
+        self.weight = sample.weight * scale[self._stratum]
+        self._residual_weight = (scale * inflation)[self._stratum] / design.q
+        if folds.count == 1:
+            self.leverage = 1 - inflation[self._stratum] ** -2
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         values, by_fold = function(predictions.held_out), predictions.by_fold
@@ -122,7 +126,7 @@ class StratumMeans(Enrichment):
             means = [np.where(self._thin, overall, fold_means) for fold_means in means]
         shared = np.concatenate(means, axis=1)
         g = shared.take(self._entry_of_sampled, axis=1)
-        return np.concatenate([g + self._inverse_q * (values - g), shared], axis=1)
+        return np.concatenate([g + self._residual_weight * (values - g), shared], axis=1)
 
     def centred(self, values: Array, fold: int) -> Array:
         """The sampled units' values (n_terms, m) less their stratum's mean among a fold's training units."""
@@ -136,3 +140,16 @@ class StratumMeans(Enrichment):
             return np.asarray(sums / totals)
         pooled = sums.sum(axis=1, keepdims=True) / totals.sum()
         return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), pooled)
+
+
+def _small_stratum_factors(design: Design, is_cross_fitted: bool) -> tuple[Array, Array]:
+    """By stratum: what scales the weights to its size, and what makes up for residuals around their own mean.
+
+    Such residuals sum to zero, so the second factor moves no estimate. The root of Bessel's factor leaves the variance
+    unbiased. Under cross-fitting only a thin stratum has its own mean. It gets the whole factor, which compares each
+    unit with the others alone, as the folds do in larger strata. With clusters, Student's t is caution enough.
+    """
+    scale = design.stratum_totals / np.maximum(np.bincount(design.stratum, design.weight, design.strata.count), 1e-300)
+    extent = 1.0 * design.thin if is_cross_fitted else design.smallness
+    power = 1.0 if is_cross_fitted and design.clusters is None else 0.5
+    return scale**extent, design.bessel_factor ** (power * extent)

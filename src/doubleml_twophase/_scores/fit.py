@@ -209,7 +209,9 @@ class Fit:
         def influence(units: Units) -> Array:
             return np.asarray(rows / scale @ moment(units))
 
-        support = support_of_effects(self.sample, influence, score.units, parts.combined(rows))
+        support = support_of_effects(
+            self.sample, influence, score.units, parts.combined(rows), score.enrichment.leverage
+        )
         is_ratio = np.arange(len(rows)) < len(theta)
         return [support.take(is_ratio), support.take(~is_ratio)]
 

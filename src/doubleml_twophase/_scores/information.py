@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common import Array, group_sums, listing
-from .._sample.design import Design, Parts
+from .._sample.design import Design, Parts, Spread
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
 from .._warnings import SamplingWarning, warn
+from .leverage import mean_by_variance
 
 AMPLE_DOF = 15  # From here on an interval is the normal one, as in other software. It then covers 93% at worst.
-LEAST_DOF = 2  # Fewer would make an interval useless. A warning takes over.
+FEWEST_EFFECTIVE = 2  # Of fewer units or clusters, nothing tells the variance. A warning takes over.
 FEWEST_EVENTS = 0.5  # A variance that is worth fewer comes from an arm or stratum that shows none.
 MOST_OF_ONE_UNIT = 0.9  # A unit with a larger share of the variance decides the result, and may be an error.
 
@@ -27,17 +28,25 @@ MOST_OF_ONE_UNIT = 0.9  # A unit with a larger share of the variance decides the
 class Support(NamedTuple):
     """What the variance V of each of some quantities rests on. Every array is (n_quantities,)."""
 
-    leverage_dof: Array  # Satterthwaite's, were every residual of the size that the model expects
+    n_effective: Array  # how many units or clusters bear V, were every residual of the size that the model expects
+    leverage: Array  # the share of those that fitting uses up
     n_events: Array  # V / j^2, its worth in events of the size j that one more would have where that is largest
     largest_share: Array  # of one unit or cluster in V
 
     @classmethod
-    def of(cls, design: Design, parts: Parts, expected: Array, event_squares: Array) -> "Support":
-        """``expected`` (n_quantities, m) is each unit's term for a usual residual. ``event_squares`` are j^2."""
-        variance = np.einsum("ij,ij,j->i", parts.terms, parts.terms, parts.counts)
-        n_events = np.divide(variance, event_squares, out=np.full(len(variance), np.inf), where=event_squares > 0)
-        largest = np.abs(parts.terms[:, parts.counts > 0]).max(axis=1)
-        return cls(leverage_dof(design, expected), n_events, largest**2 / np.maximum(variance, 1e-300))
+    def of(cls, design: Design, spread: Spread, usual_terms: Array, leverage: Array, event_squares: Array) -> "Support":
+        """``usual_terms`` (n_quantities, m) is each unit's term for a usual residual. ``event_squares`` are (n j)^2."""
+        variance = spread.covariance.diagonal()
+        n_events = np.full(len(variance), np.inf)
+        np.divide(design.n**2 * variance, event_squares, out=n_events, where=event_squares > 0)
+        largest_share = spread.largest_part**2 / np.maximum(variance, 1e-300)
+        return cls(effective_units(design, usual_terms), leverage, n_events, largest_share)
+
+    @property
+    def leverage_dof(self) -> Array:
+        """A mean of k units has the leverage 1 / k, and so k - 1 degrees of freedom."""
+        n_units = np.maximum(self.n_effective, FEWEST_EFFECTIVE)
+        return np.asarray(n_units * (1 - np.minimum(self.leverage, 1 / FEWEST_EFFECTIVE)))
 
     @property
     def n_quantities(self) -> int:
@@ -52,7 +61,7 @@ class Support(NamedTuple):
         A variance that is worth k events gets 2 (k + 1), as the exact upper limit of a Poisson count does.
         """
         of_events = np.inf if on_log_scale else 2 * (self.n_events + 1)
-        dof = np.maximum(np.minimum(self.leverage_dof, of_events), LEAST_DOF)
+        dof = np.minimum(self.leverage_dof, of_events)
         # The result is 1 / (1 / dof - 1 / AMPLE_DOF). Only the noise beyond the ample counts, so there is no jump.
         excess_noise = 1 / dof - 1 / AMPLE_DOF
         return np.asarray(np.divide(1, excess_noise, out=np.full(len(dof), np.inf), where=excess_noise > 0))
@@ -66,11 +75,11 @@ class Support(NamedTuple):
             is_left &= ~holds
 
     def _causes(self) -> tuple[Array, Array, Array]:
-        return self.leverage_dof < LEAST_DOF, self.n_events < FEWEST_EVENTS, self.largest_share > MOST_OF_ONE_UNIT
+        return self.n_effective < FEWEST_EFFECTIVE, self.n_events < FEWEST_EVENTS, self.largest_share > MOST_OF_ONE_UNIT
 
 
 _CAUSES = (
-    "one unit or cluster has most of the leverage, by an extreme weight or an extreme value of the exposure or a term. "
+    "one unit or cluster has most of the leverage, as when it alone has some level, or has an extreme weight or value. "
     "Even with Student's t the interval may be too short. See diagnostics.influential_units(model), and consider a "
     "transformed exposure, broader categories or, for a treatment, the ATO.",
     "an arm or stratum shows next to no events, and one more would move the estimate by well over a standard error. "
@@ -81,9 +90,9 @@ _CAUSES = (
 )
 
 
-def leverage_dof(design: Design, expected: Array) -> Array:
+def effective_units(design: Design, usual_terms: Array) -> Array:
     """(sum v)^2 / sum v^2, with v the variance that each unit or cluster is expected to add (Bell and McCaffrey)."""
-    variances = expected**2
+    variances = usual_terms**2
     if design.clusters is not None:
         variances = group_sums(variances, design.clusters[design.rows], 0)
     variances = variances / np.maximum(variances.max(axis=1, keepdims=True), 1e-300)
@@ -100,7 +109,7 @@ def event_weights(sample: TwoPhaseSample) -> Array:
     holds both of its values. The event is then one more of phase 1, and has a survey weight alone. That is the unit's
     own, or the mean of those with the rarer outcome if less, since a file of cases and controls has it by outcome.
     """
-    design = sample.design
+    design = sample.as_drawn
     share = design.stratum_means(sample.y[None])
     is_mixed = np.any((share > 1e-9) & (share < 1 - 1e-9))
     if not design.is_census and (sample.has_costly_outcome or is_mixed):
@@ -110,23 +119,29 @@ def event_weights(sample: TwoPhaseSample) -> Array:
     return np.minimum(survey_weight, survey_weight[is_rarer].mean() if is_rarer.any() else np.inf)
 
 
-def largest_square(design: Design, jumps: Array) -> Array:
+def largest_square(sample: TwoPhaseSample, jumps: Array) -> Array:
     """j^2: the mean square of the sampled units' ``jumps`` (n_quantities, m) in the stratum where it is largest."""
-    return np.asarray(design.stratum_means(jumps**2).max(axis=1))
+    return np.asarray(sample.as_drawn.stratum_means(jumps**2).max(axis=1))
 
 
-def support_of_effects(sample: TwoPhaseSample, function: TermFunction, units: Units, parts: Parts) -> Support:
-    """``parts`` are those of ``function`` enriched. An event is a yes, or a costly treatment's other arm."""
+def support_of_effects(
+    sample: TwoPhaseSample, function: TermFunction, units: Units, parts: Parts, leverage: Array | float
+) -> Support:
+    """``parts`` are those of ``function`` enriched, and ``leverage`` is the enrichment's.
+
+    An event is a yes, or a costly treatment's other arm.
+    """
     design = sample.design
     units = replace(units, within=None)  # Each unit's terms then depend on that unit alone.
     terms = function(units)
     per_outcome = function(replace(units, y=units.y + 1)) - terms
     event_squares = np.zeros(len(per_outcome))
     if sample.binary_outcome:
-        event_squares = largest_square(design, per_outcome * event_weights(sample))
+        event_squares = largest_square(sample, per_outcome * event_weights(sample))
     if sample.has_costly_treatment and not sample.is_continuous:
         per_arm = function(replace(units, a=(units.a + 1) % sample.n_arms)) - terms
-        event_squares = np.maximum(event_squares, largest_square(design, per_arm * design.weight))
+        event_squares = np.maximum(event_squares, largest_square(sample, per_arm * design.weight))
     risk = np.clip(units.mu_observed, 0, 1)
     residual_sd = np.sqrt(risk * (1 - risk)) if sample.binary_outcome else 1.0
-    return Support.of(design, parts, per_outcome * design.weight * residual_sd, event_squares)
+    usual_terms = per_outcome * design.weight * residual_sd
+    return Support.of(design, parts.spread, usual_terms, mean_by_variance(usual_terms, leverage), event_squares)

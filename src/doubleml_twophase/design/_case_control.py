@@ -227,8 +227,8 @@ class _RiskSets:
 def _on_a_line(table: Table, name: str) -> tuple[Array, str]:
     """Numbers as they are, and dates and timedeltas in days; and which of the three they were."""
     column = single_column(table, name)
-    first = next(iter(column.dropna().iloc[:1]), None)
-    kind = "dates" if hasattr(first, "toordinal") else "timedeltas" if isinstance(first, _DURATION) else "numbers"
+    first = coding.first_value(column)
+    kind = "dates" if coding.holds_dates(column) else "timedeltas" if isinstance(first, _DURATION) else "numbers"
     if kind == "dates":
         column = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
     if kind != "numbers":

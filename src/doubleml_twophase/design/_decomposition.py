@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks.subpopulation import refuse_domain
 from .._common import Array, group_sums
 from .._results import variance
 from .._results.fitted import estimand_of, fit_of
 from .._sample.design import Design
-from ._pilot import warn_of_whole_clusters
+from ._pilot import check_draw
 
 
 def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
@@ -18,6 +19,7 @@ def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
     With clusters, phase 2 is taken to have drawn units one by one, unless it holds whole clusters only.
     """
     fit = fit_of(model)
+    refuse_domain(fit.sample, "A split of the variance")
     resolved = fit.estimands(estimands)
     parts = variance.split(fit, resolved).T
     table = pd.DataFrame(parts, fit.effect_index(resolved), ["full_data", "subsampling"])
@@ -44,7 +46,7 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
             "enrichment_gain splits a difference between arms, which a continuous exposure does not have. For the "
             "total gain, compare Plan.from_fit(model).predicted_se(...) with and without enriched=False."
         )
-    warn_of_whole_clusters(fit)
+    check_draw(fit)
     tables = [_gains(fit.sample.design, parts) for parts in variance.components(fit, estimand_of(model, estimand))]
     return tables[0] if len(tables) == 1 else pd.concat(tables, keys=fit.sample.contrast_names, names=["contrast"])
 

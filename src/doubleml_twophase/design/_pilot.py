@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._checks.consistency import is_copy
+from .._checks.subpopulation import refuse_domain
 from .._columns.covariates import Covariates, clean_column, unused_name, with_number
 from .._columns.tables import Table, check_aligned, mismatched_index, single_column
 from .._common import Array, Stream, generator, group_sums
@@ -28,7 +29,8 @@ _PRIOR_UNITS = 4
 _OFFSET = 0.25
 
 
-def warn_of_whole_clusters(fit: AnyFit) -> None:
+def check_draw(fit: AnyFit) -> None:
+    refuse_domain(fit.sample, "A plan, or a split of the variance,")
     if fit.sample.design.drew_whole_clusters:
         warn(
             "This fit's phase 2 holds whole clusters, but these figures are for units that are drawn one by one. Whole "
@@ -39,6 +41,7 @@ def warn_of_whole_clusters(fit: AnyFit) -> None:
 
 
 def stratum_spread(fit: AnyFit, estimands: Sequence[Any]) -> Spread:
+    check_draw(fit)
     sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
     squares = np.bincount(design.strata.codes, relative(design.survey_weight()) ** 2, design.strata.count)
     scale = squares / np.maximum(design.stratum_sizes, 1)
@@ -55,6 +58,7 @@ def unit_spread(fit: AnyFit, estimands: Sequence[Any], tables: dict[str, Table])
 
     Standard errors are predicted from the residuals themselves, so they hold however poor that regression is.
     """
+    check_draw(fit)
     sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
     weight = relative(design.survey_weight())
     covariates = _features(sample, tables)
@@ -72,7 +76,6 @@ def unit_spread(fit: AnyFit, estimands: Sequence[Any], tables: dict[str, Table])
 def _spread(
     fit: AnyFit, estimands: Sequence[Any], influences: list[list[variance.Influence]], *by_cell: Array
 ) -> Spread:
-    warn_of_whole_clusters(fit)
     design, full_data = fit.sample.design, variance.split(fit, estimands, influences)[0]
     if design.clusters is not None:
         # What a few sampled units per cluster say of the clustering is noisy, so it may only add to the variance.

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks.subpopulation import refuse_domain
 from .._columns import coding
 from .._columns.tables import Table, check_aligned, single_column
 from .._common import RandomState, check_fraction
@@ -74,6 +75,7 @@ def unit_probabilities(
         )
     else:
         fit = fit_of(pilot)
+        refuse_domain(fit.sample, "A plan")
         tables = _pilots_columns(fit.sample, T, survey_weight, columns)
         plan = Plan(*Cells.of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables), None, True), importance)
     if not 1 <= size <= (n := plan.full_cost()):

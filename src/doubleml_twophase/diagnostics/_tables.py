@@ -56,22 +56,17 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     shares of all are averaged.
     """
     fit = any_fit_of(model)
-    sample = fit.sample
-    parts = map(sample.design.variance_parts, np.concatenate(_influences(fit, chosen(model, estimand))))
+    design = fit.sample.drawn_design
+    parts = map(fit.sample.design.variance_parts, np.concatenate(_influences(fit, chosen(model, estimand))))
     squares = sum(own if isinstance(fit, Fit) else own / max(own.sum(), 1e-300) for own in parts)
-    by_stratum = np.bincount(sample.design.strata.codes, squares)
-    columns = {
-        "n": sample.design.stratum_sizes,
-        "m": sample.design.stratum_sampled,
-        "q": sample.design.stratum_means(sample.design.q),
-    }
-    if (invited := sample.design.stratum_invited) is not None:
-        columns |= {"invited": invited, "response_rate": sample.design.stratum_sampled / invited}
-    if sample.design.is_estimated:
-        columns["bounded"] = np.bincount(
-            sample.design.stratum[bounded(fit.enrichment)], minlength=sample.design.strata.count
-        )
-    return sample.design.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
+    by_stratum = np.bincount(design.strata.codes, squares)
+    columns = {"n": design.stratum_sizes, "m": design.stratum_sampled, "q": design.stratum_means(design.q)}
+    if (invited := design.stratum_invited) is not None:
+        columns |= {"invited": invited, "response_rate": design.stratum_sampled / invited}
+    if design.is_estimated:
+        of_bounded = fit.sample.as_drawn.stratum[bounded(fit.sample, fit.enrichment)]
+        columns["bounded"] = np.bincount(of_bounded, minlength=design.strata.count)
+    return design.strata.table(columns | {"variance_share": by_stratum / by_stratum.sum()})
 
 
 def standard_errors(model: Any, estimands: Any = None) -> pd.DataFrame:
@@ -140,15 +135,15 @@ def _correlations(matrix: Array, values: Array, weight: Array) -> Array:
 def effective_sizes(model: Any, estimands: Any = None) -> pd.DataFrame:
     """For each arm: its units in both phases, and Kish's effective size under each set of weights.
 
-    If the treatment is measured in phase 2, ``n`` is an estimate. The sizes take no account of clusters.
+    If the treatment or a subset is measured in phase 2, ``n`` is an estimate. The sizes take no account of clusters.
     """
     fit = fit_of(model)
     sample = fit.sample
     weights = {"sampling_weights": sample.weight} | {
         e.name: _analysis_weights(fit, e) for e in fit.estimands(estimands)
     }
-    in_arms = np.bincount(sample.arm, 1 / sample.design.q).round().astype(int)
-    if (arms := sample.arm_of_everyone) is not None:
+    in_arms = np.bincount(sample.arm, 1 / sample.as_drawn.q).round().astype(int)
+    if (arms := sample.arm_of_everyone) is not None and sample.whole is None:
         in_arms = np.bincount(arms[sample.design.counted])
     counts = {"n": in_arms, "m": np.bincount(sample.arm)}
     sizes = {name: [effective_size(own[inside]) for inside in sample.in_arm] for name, own in weights.items()}
@@ -211,7 +206,10 @@ def influential_units(model: Any, estimand: Any = None, count: int = 10) -> pd.D
     scale = 1 if isinstance(fit, Fit) else np.linalg.norm(influence, axis=1, keepdims=True) + 1e-300
     effect = (sizes := np.abs(influence[:, sample.rows]) / scale).argmax(axis=0)
     own = influence[effect, sample.rows]
-    columns: dict[str, Any] = {"outcome": sample.y, "q": sample.design.q}
+    columns: dict[str, Any] = {
+        "outcome": sample.y,
+        "q": sample.as_drawn.q,
+    }
     if not isinstance(fit, Fit):
         columns["coefficient"] = pd.Index(names)[effect]
     elif sample.is_continuous:

@@ -22,7 +22,7 @@ from ..._warnings import TwoPhaseWarning, release, run_holding_warnings, silence
 from .snapshot import Snapshot, checksum, detached_table
 
 # What learned enrichment reads again when a model is built.
-_READ_LATER = ("Y", "T", "event", "phase1", "auxiliary")
+_READ_LATER = ("Y", "T", "event", "phase1", "auxiliary", "subset")
 
 
 @dataclass(frozen=True)
@@ -88,6 +88,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     propensity_col : str or list of str, optional
         In a trial, each unit's known chance of treatment. It takes the place of ``ml_m``, and is never clipped.
         Several arms have a column each: named after the arms, or in the order in which the model lists them.
+    subset_col : str, optional
+        Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design.
     """
 
     @carried_over(DOUBLEML_DATA)
@@ -115,6 +117,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         event_col: Any = None,
         censored_level: Any = None,
         propensity_col: Any = None,
+        subset_col: Any = None,
     ) -> None:
         given = dict(locals())
         if is_polars(data):
@@ -153,6 +156,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         event: Any = None,
         censored_level: Any = None,
         propensity: Any = None,
+        subset: Any = None,
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
         given = dict(locals(), Y=as_table(y, "y"), T=as_table(d, "d"))
@@ -277,7 +281,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
             f"Phase-1 covariates: {listing(self.phase1_cols, 10)}\n"
             f"Phase-2 covariates: {listing(self.phase2_cols, 10)}\n"
             f"No. Observations: {self.n_obs}, of which {self.n_sampled} in phase 2\n"
-            f"Sampling: {self._sample.design.scheme}, {self._sample.design.strata.count} strata"
+            f"Sampling: {self._sample.drawn_design.scheme}, {self._sample.drawn_design.strata.count} strata"
         )
 
     def __str__(self) -> str:

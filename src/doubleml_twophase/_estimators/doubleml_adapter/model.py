@@ -24,6 +24,7 @@ from ..._results.provenance import Provenance, detached
 from ..._sample.folds import Folds
 from ..._sample.gaps import check_missing, with_indicators
 from ..._sample.sample import TwoPhaseSample
+from ..._scores.final_weights import with_final_weights
 from ..._scores.fit import Fit
 from ..._scores.inference import Estimates
 from ..._targets.estimands import Estimand
@@ -69,7 +70,7 @@ class TwoPhaseModel(
             data = ModelData(obj_dml_data, **scale)
             sample = data.sample_for(is_learned(enrichment), horizon)
             self._sample = with_indicators(sample) if check_missing(given["missing"]) else sample
-        if ml_q is not None and not sample.design.is_estimated and data._reading.columns.invited is None:
+        if ml_q is not None and not sample.drawn_design.is_estimated and data._reading.columns.invited is None:
             raise ValueError(
                 "ml_q estimates unknown sampling probabilities. Drop it, or give the data unknown_probabilities=True."
             )
@@ -131,7 +132,7 @@ class TwoPhaseModel(
 
     def _weighted_sample(self) -> TwoPhaseSample:
         self._dml_data.check_unedited()
-        self._tuning_sample = self._sampling.apply(self._tuning_sample or self._sample, self._seed)
+        self._tuning_sample = with_final_weights(self._tuning_sample or self._sample, self._sampling, self._seed, True)
         return self._tuning_sample
 
     def _settings(self) -> dict[str, Any]:
@@ -139,7 +140,7 @@ class TwoPhaseModel(
         params = {name: own[treatment] for name, own in self._params.items() if any(own[treatment])}
         return {
             **self._learner,
-            **({"ml_q": self._sampling.specification} if self._sample.design.is_estimated else {}),
+            **({"ml_q": self._sampling.specification} if self._sample.drawn_design.is_estimated else {}),
             **{f"parameters of {name}": _shared(own) for name, own in params.items()},
             **{name: value for name, value in self._design_settings.items() if value is not None},
             **({"treatment_levels": self._sample.listed_labels} if self._dml_data.n_coefs > 1 else {}),
@@ -227,7 +228,8 @@ class TwoPhaseModel(
     def _nuisance_est(
         self, smpls: Any, n_jobs_cv: Any, external_predictions: Any, return_models: bool = False
     ) -> tuple[dict[str, Array], dict[str, Any]]:
-        fit, design = fit_of(self), self._sample.design
+        fit = fit_of(self)
+        design = fit.sample.design
         score = fit.scores[self._i_rep]
         theta, influence, _ = score.ratios([self._estimand])
         weights = self._coefficients(len(theta))[self._i_treat]

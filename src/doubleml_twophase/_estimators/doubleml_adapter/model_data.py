@@ -49,11 +49,12 @@ class ModelData(DoubleMLTwoPhaseData):
         if (
             columns.auxiliary is not None
             and not learned_enrichment
-            and sample.phase1 is None
+            and not sample.drawn_design.is_estimated
             and columns.invited is None
         ):
             raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
-        is_as_read = horizon is None and not self._reads_anew
+        # How a subset is read depends on the enrichment.
+        is_as_read = horizon is None and not self._reads_anew and not (learned_enrichment and sample.subset_name)
         if is_as_read and (sample.phase1 is not None or not learned_enrichment):
             return sample
         if _checksum(columns) != self._reading.checksum:

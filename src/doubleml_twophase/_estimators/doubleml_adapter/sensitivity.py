@@ -21,7 +21,7 @@ class EnrichedSensitivity(DoubleML):  # type: ignore[misc]
         elements, positions = sensitivity.Elements.of(score, self._estimand), score.enrichment.positions()
         self._nu2_is_orthogonal &= elements.is_orthogonal
         representer = score.target.representer(score.units, self._estimand) / elements.mean_weight
-        design, psi = self._sample.design, {"psi_sigma2": elements.psi_sigma2, "psi_nu2": elements.psi_nu2}
+        design, psi = fit_of(self).sample.design, {"psi_sigma2": elements.psi_sigma2, "psi_nu2": elements.psi_nu2}
         found = {"sigma2": elements.sigma2, "nu2": elements.nu2, "riesz_rep": design.on_all_rows(representer)}
         return found | {name: values[positions] * design.survey_weight() for name, values in psi.items()}
 

@@ -33,10 +33,10 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
 
     def _se_causal_pars(self) -> tuple[Any, Any]:
         psi, slope = self._psi[:, self._i_rep, self._i_treat], self._psi_deriv[:, self._i_rep, self._i_treat]
-        return np.linalg.norm(self._sample.design.as_independent_rows(psi)) / abs(slope.sum()), self._sample.n
+        return np.linalg.norm(fit_of(self).sample.design.as_independent_rows(psi)) / abs(slope.sum()), self._sample.n
 
     def construct_framework(self) -> Any:
-        framework, design = super().construct_framework(), self._sample.design
+        framework, design = super().construct_framework(), fit_of(self).sample.design
         elements = framework.sensitivity_elements
         for scores in [framework.scaled_psi, *([elements["psi_max_bias"]] if elements else [])]:
             for j, r in np.ndindex(scores.shape[1:]):

@@ -1,0 +1,68 @@
+"""A table is given a whole data frame, but its model of who was measured reads only the columns that are named."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._columns import coding
+from .._columns.tables import Table
+from .._common import Array, listing
+from .._sample.design import Design
+from .._scores.allowances import TOLERATED_BIAS
+from .._warnings import SamplingWarning, warn
+from .fit import TableFit
+
+_IMPLAUSIBLE_Z = 4.0  # A frame may have hundreds of columns, and none should be named by chance.
+_MOST_LEVELS = 20  # Text with more is likely an identifier.
+
+
+def warn_of_unused_predictors(fit: TableFit, unused: Table) -> None:
+    """Of columns that the estimated weights leave unbalanced, if balancing one would move a coefficient."""
+    design = fit.sample.drawn_design
+    if not design.is_estimated:
+        return
+    influence = fit.terms.to_coefficients @ fit.influence * fit.share
+    tolerated = TOLERATED_BIAS * fit.coefficients.se
+    names = []
+    for name, values in _cheap_numbers(unused, design):
+        centred = values - np.average(values[design.rows], weights=design.weight)
+        gap, gap_se, variance = _imbalance(centred, design)
+        shift = influence @ centred[fit.sample.rows] / variance * gap
+        if abs(gap) > _IMPLAUSIBLE_Z * gap_se and np.any(np.abs(shift) > tolerated):
+            names.append(name)
+    if names:
+        warn(
+            f"Who was measured depends on {listing(dict.fromkeys(names))}, which the model of that was not given, and "
+            "the results are biased by it. Only the formula's cheap columns, the strata and auxiliary are used. If it "
+            "is known for everyone, list it in auxiliary=[...]. If it was computed from a costly column, drop it.",
+            SamplingWarning,
+            safe=True,
+        )
+
+
+def _imbalance(centred: Array, design: Design) -> tuple[float, float, float]:
+    """For values (n,) with the weighted mean 0 in phase 2: the cohort's mean, its SE, and their variance in phase 2."""
+    squares = centred[design.rows] ** 2
+    gap = design.survey_weight() @ centred / design.n
+    gap_se = np.sqrt(squares @ (design.weight**2 * (1 - design.q))) / design.n
+    return float(gap), float(gap_se), float(np.average(squares, weights=design.weight))
+
+
+def _cheap_numbers(table: Table, design: Design) -> Iterator[tuple[str, Array]]:
+    """Complete columns, or the indicators of their levels, that vary among the sampled units and among the others."""
+    for column in table.columns():
+        if coding.is_numeric(column):
+            candidates = [coding.to_float(column)]
+        else:
+            try:
+                codes, levels = coding.factorize(column)
+            except (TypeError, ValueError):
+                continue  # No model reads it, so it may hold anything.
+            candidates = (
+                [1.0 * (codes == code) for code in range(len(levels))]
+                if len(levels) <= _MOST_LEVELS and codes.min() >= 0
+                else []
+            )
+        for values in candidates:
+            if np.isfinite(values).all() and np.ptp(values[design.sampled]) > 0 and np.ptp(values[~design.sampled]) > 0:
+                yield str(column.name), values

@@ -1,0 +1,84 @@
+"""Residuals are smaller than errors, most of all where a few units or clusters fit a coefficient of their own."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._common import Array, phased_in
+from .._models.glm import information, inverse_root
+from .._sample.design import Design
+
+# With less, a standard error is at most 2.5% short. It is left as other software has it.
+_NEGLIGIBLE_LEVERAGE = 0.05
+# A mean of one cluster leaves no residual to scale up. A warning takes over.
+_MOST_LEVERAGE = 1 - 1e-6
+
+
+class Leverage(NamedTuple):
+    """For each of some quantities: the leverage that is made up for in all, and what its variance is yet to gain.
+
+    ``gain`` is relative. ``lost_terms`` (n_quantities, m) say which units each quantity's loss comes from.
+    """
+
+    corrected: Array
+    gain: Array
+    lost_terms: Array
+
+    @classmethod
+    def of(cls, design: Design, usual_terms: Array, roots: Array, of_enrichment: Array | float) -> "Leverage":
+        """Only what is lost beyond the leverage that the design or the enrichment allows for is made up here.
+
+        ``usual_terms`` and ``roots`` are as in `lost_variance`.
+        """
+        clusters = None if design.clusters is None else design.clusters[design.rows]
+        lost = lost_variance(usual_terms, roots, design.weight, clusters)
+        allowed = mean_by_variance(usual_terms, np.maximum(design.own_leverage, of_enrichment))
+        excess = np.maximum((lost - allowed) / (1 - allowed), 0)
+        excess *= phased_in(excess, _NEGLIGIBLE_LEVERAGE)
+        gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < _MOST_LEVERAGE)
+        hat_values = design.weight * np.sum(_whitened(roots, design.weight) ** 2, axis=1)
+        return cls(1 - (1 - allowed) * (1 - excess), gain, usual_terms * np.sqrt(hat_values))
+
+    def added_to(self, covariance: Array) -> Array:
+        """The gains are correlated as the losses are. So that of a small reference level cancels between two others."""
+        gaining = np.flatnonzero(self.gain > 0)
+        directions = self.lost_terms[gaining] / np.linalg.norm(self.lost_terms[gaining], axis=1, keepdims=True)
+        added = directions * np.sqrt(self.gain * covariance.diagonal())[gaining, None]
+        total = covariance.copy()
+        total[np.ix_(gaining, gaining)] += added @ added.T
+        return total
+
+
+def _whitened(roots: Array, weight: Array) -> Array:
+    """The roots (m, n_terms) on axes where the information is the identity."""
+    return np.asarray(roots @ inverse_root(information(roots, weight)).T)
+
+
+def mean_by_variance(usual_terms: Array, values: Array | float) -> Array:
+    """For each quantity, the mean of the units' ``values``, each by the variance that it is expected to add."""
+    variances = usual_terms**2
+    return np.asarray((variances * values).sum(axis=1) / np.maximum(variances.sum(axis=1), 1e-300))
+
+
+def lost_variance(usual_terms: Array, roots: Array, weight: Array, clusters: Array | None) -> Array:
+    """1 - E[sandwich] / variance for each quantity, if the errors are as the model says (Bell and McCaffrey).
+
+    A quantity's error is sum t e, with t its row of ``usual_terms`` (n_quantities, m) and e standardised errors.
+    The sandwich has residuals in their place: e - C J^-1 C' W e, with C the ``roots`` of the information (m, n_terms),
+    W the ``weight`` and J = C' W C. On axes where J is 1 and C' W^2 C is diagonal with the entries l, a cluster's
+    squared total has the mean sum t^2 - 2 b'd + b' diag(l) b, with b = sum t c and d = sum t w c over its units.
+    """
+    whitened = _whitened(roots, weight)
+    eigenvalues, axes = np.linalg.eigh(information(whitened, weight**2))
+    whitened = whitened @ axes
+    if clusters is None:
+        return mean_by_variance(usual_terms, 2 * weight * (whitened**2).sum(axis=1) - whitened**2 @ eigenvalues)
+    cluster, units = np.unique(clusters, return_inverse=True)[1], np.arange(len(clusters))
+    lost = []
+    for terms in usual_terms:
+        by_cluster = csr_array((terms, (cluster, units)))
+        b = by_cluster @ whitened
+        d = by_cluster @ (whitened * weight[:, None])
+        lost.append(np.sum(b * (2 * d - b * eigenvalues)) / max(terms @ terms, 1e-300))
+    return np.array(lost)

@@ -1,0 +1,127 @@
+"""Small strata and leverage, against textbook formulas and statsmodels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseGLM
+from doubleml_twophase._scores.leverage import lost_variance
+
+
+def stratified(drawn, count=20, size=200):
+    rng, stratum = np.random.default_rng(drawn), np.repeat(np.arange(count), size)
+    sampled = np.tile(np.arange(size) < drawn, count)
+    y = np.where(sampled, 0.02 * stratum + rng.normal(size=len(stratum)), np.nan)
+    return pd.DataFrame({"stratum": stratum, "sampled": sampled, "y": y})
+
+
+def double_sampling_se(frame, values):
+    """Rao's (1973) estimate for the mean of the values, with strata of one size."""
+    n, by_stratum = len(frame), values.groupby(frame["stratum"])
+    size = n / by_stratum.ngroups
+    within = np.sum((size - 1) / (n - 1) * size / n * by_stratum.var() / by_stratum.count())
+    between = np.sum(size / n * (by_stratum.mean() - values.mean()) ** 2) / (n - 1)
+    return np.sqrt(within + between)
+
+
+@pytest.mark.parametrize("drawn", [2, 5, 9, 10, 11, 25, 35, 49, 50, 100])
+def test_a_mean_has_the_variance_of_double_sampling_whatever_the_stratas_size(drawn):
+    frame = stratified(drawn)
+    found = TwoPhaseGLM("y ~ 1").fit(frame, sampled="sampled", strata="stratum").bse["Intercept"]
+    assert found == pytest.approx(double_sampling_se(frame, frame["y"]), rel=0.001 if drawn <= 25 else 0.011)
+
+
+@pytest.mark.parametrize("drawn", [9, 10])
+def test_so_has_an_effect_that_is_not_cross_fitted(drawn):
+    frame = stratified(drawn)
+    t = frame["stratum"] % 2
+    model = ParametricTwoPhaseWATE().fit(frame["y"], t, sampled=frame["sampled"], strata=frame["stratum"])
+    influence = 2 * (2 * t - 1) * (frame["y"] - frame.groupby(t)["y"].transform("mean"))
+    assert model.ate_inference().stderr_mean == pytest.approx(double_sampling_se(frame, influence), rel=0.002)
+
+
+def test_a_term_for_each_stratum_is_not_corrected_twice():
+    frame = stratified(8)
+    found = TwoPhaseGLM("y ~ 0 + C(stratum)").fit(frame, sampled="sampled", strata="stratum").bse
+    np.testing.assert_allclose(found, frame.groupby("stratum")["y"].sem(), rtol=0.005)
+
+
+@pytest.mark.parametrize(("size", "kind"), [(4, "HC2"), (10, "HC2"), (25, "HC0"), (100, "HC0")])
+def test_a_small_groups_mean_is_corrected_as_hc2_is_and_a_large_ones_not_at_all(size, kind):
+    frame = pd.DataFrame({"group": np.arange(400) < size, "y": np.random.default_rng(0).normal(size=400)})
+    found = TwoPhaseGLM("y ~ 0 + group").fit(frame.assign(group=1.0 * frame["group"]), sampling_prob=1).bse.item()
+    assert found == pytest.approx(smf.ols("y ~ 0 + group", frame).fit(cov_type=kind).bse["group[True]"], rel=1e-6)
+
+
+@pytest.mark.parametrize("is_clustered", [False, True])
+def test_the_lost_variance_is_that_of_the_hat_matrix(is_clustered):
+    rng, m = np.random.default_rng(0), 40
+    roots, weight, expected = rng.normal(size=(m, 3)), rng.lognormal(size=m), rng.normal(size=(2, m))
+    cluster = rng.integers(8, size=m) if is_clustered else np.arange(m)
+    to_residuals = np.eye(m) - roots @ np.linalg.solve(roots.T * weight @ roots, roots.T * weight)
+    members = cluster == np.arange(m)[:, None]
+    wanted = [1 - np.sum((members * terms @ to_residuals) ** 2) / (terms @ terms) for terms in expected]
+    np.testing.assert_allclose(lost_variance(expected, roots, weight, cluster if is_clustered else None), wanted)
+
+
+def schools(n_marked):
+    rng, school = np.random.default_rng(0), np.repeat(np.arange(50), 10)
+    y = rng.normal(size=50)[school] + rng.normal(size=500)
+    frame = pd.DataFrame({"pilot": 1 * (school < n_marked), "y": y})
+    return TwoPhaseGLM("y ~ pilot").fit(frame, sampling_prob=1, clusters=school), frame["y"].groupby(school).mean()
+
+
+@pytest.mark.parametrize("n_marked", [1, 2, 4])
+@pytest.mark.filterwarnings("ignore:The interval of")
+def test_the_variance_of_a_dummy_for_a_few_schools_is_unbiased(n_marked):
+    """The sandwich weights each group's sum of squares by 1 / k^2. That sum has the mean (k - 1) sigma^2."""
+    model, means = schools(n_marked)
+    groups = means.groupby(means.index < n_marked)
+    sizes = groups.size()
+    sigma_squared = np.sum(groups.var(ddof=0) / sizes) / np.sum((sizes - 1) / sizes**2)
+    assert model.bse["pilot"] ** 2 == pytest.approx(sigma_squared * np.sum(1 / sizes), rel=1e-6)
+
+
+def test_one_school_is_warned_of():
+    with pytest.warns(SamplingWarning, match="most of the leverage"):
+        schools(1)
+
+
+def test_two_schools_give_about_one_degree_of_freedom():
+    row = schools(2)[0].summary().loc["pilot"]
+    assert stats.t.ppf(0.975, 1.5) < (row["ci_upper"] - row["estimate"]) / row["std_error"] < stats.t.ppf(0.975, 1)
+
+
+def test_a_logged_marker_is_imputed_as_a_column_of_its_logarithms_is():
+    rng, n = np.random.default_rng(0), 3000
+    x, w, noise, error = rng.normal(size=(4, n))
+    frame = pd.DataFrame({"x": x, "y": x + w + noise, "proxy": w + 0.3 * error, "logged": w})
+    frame["logged"] = frame["logged"].where(rng.random(n) < 0.2)
+    frame["marker"] = np.exp(frame["logged"])
+    typed, made = (
+        TwoPhaseGLM(f"y ~ x + {term}", enrichment="learned").fit(frame, sampling_prob=0.2, auxiliary="proxy").summary()
+        for term in ("np.log(marker)", "logged")
+    )
+    assert np.all(np.abs(typed["estimate"].to_numpy() - made["estimate"]) < 0.3 * made["std_error"])
+    np.testing.assert_allclose(typed["std_error"], made["std_error"], rtol=0.05)
+
+
+@pytest.mark.parametrize("size", [2, 5])
+def test_a_small_reference_level_has_no_say_in_a_contrast_of_two_others(size):
+    frame = pd.DataFrame({"g": ["a"] * size + ["b", "c"] * 100, "y": np.random.default_rng(0).normal(size=size + 200)})
+    model = TwoPhaseGLM("y ~ g").fit(frame, sampling_prob=1)
+    wanted = TwoPhaseGLM("y ~ g").fit(frame[size:], sampling_prob=1).summary().loc["g[T.c]"]
+    np.testing.assert_allclose(model.contrast({"g[T.c]": 1, "g[T.b]": -1}).iloc[0], wanted)
+    weights = np.array([0, -1, 1])
+    assert np.sqrt(weights @ model.cov_params() @ weights) == pytest.approx(wanted["std_error"], rel=0.01)
+
+
+def test_a_term_that_imputed_values_leave_undefined_does_not_stop_learned_weights():
+    rng, n = np.random.default_rng(0), 2000
+    low, gap, noise = rng.normal(size=(3, n))
+    high = np.where(rng.random(n) < 0.3, 3 * low + np.exp(gap), np.nan)
+    frame = pd.DataFrame({"low": 3 * low, "high": high, "y": gap + noise})
+    model = TwoPhaseGLM("y ~ np.log(high - low)", enrichment="learned").fit(frame, sampling_prob=0.3)
+    assert abs(model.params.iloc[1] - 1) < 3 * model.bse.iloc[1] < 0.2
