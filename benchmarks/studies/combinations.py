@@ -19,8 +19,8 @@ WORST_SHOWN = 10
 MISSED_SITE = re.compile(r"No sampled unit has the level|'site \d+' (is the same for all of them|follows from)")
 
 
-def drawn_problem(data, seed):
-    fixed = processes.REGRESSION if data == "random regressions" else None
+def drawn_problem(data, seed, **fixed):
+    fixed |= processes.REGRESSION if data == "random regressions" else {}
     return processes.problem(processes.draw(np.random.default_rng([seed, 1]), fixed), seed)
 
 

@@ -146,6 +146,7 @@ ECONML_FIT = {
 
 TABLE_FIT = {
     "cluster": Instead("Pass that column as clusters=..."),
+    "exposure": Instead("Pass its logarithm as offset=np.log(...)."),
     "subpop": Instead("Pass that column as subset=..."),
     "weights": Instead(
         "Pass the chance of being measured as sampling_prob=..., or a survey's weight as survey_weight=..."

@@ -250,3 +250,10 @@ def test_an_outcome_may_have_another_label_outside():
     typed = TwoPhaseGLM("answer ~ t", "binomial").fit(frame.assign(answer=answer), **DESIGN, subset="high")
     coded = TwoPhaseGLM("I(y > 1) ~ t", "binomial").fit(frame, **DESIGN, subset="high")
     pd.testing.assert_frame_equal(typed.summary(), coded.summary())
+
+
+def test_a_level_that_only_unsampled_members_have_is_named():
+    frame = cohort().assign(female=lambda f: f["site"] % 2 == 0, region=lambda f: np.where(f["x"] > 0, "b", "c"))
+    frame.loc[~(frame["sampled"] & frame["female"]) & (frame["site"] < 2), "region"] = "a"
+    with pytest.warns(SamplingWarning, match="level 'a' of 'region'"):
+        TwoPhaseGLM("y ~ region").fit(frame, **DESIGN, subset="female")

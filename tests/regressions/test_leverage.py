@@ -125,3 +125,43 @@ def test_a_term_that_imputed_values_leave_undefined_does_not_stop_learned_weight
     frame = pd.DataFrame({"low": 3 * low, "high": high, "y": gap + noise})
     model = TwoPhaseGLM("y ~ np.log(high - low)", enrichment="learned").fit(frame, sampling_prob=0.3)
     assert abs(model.params.iloc[1] - 1) < 3 * model.bse.iloc[1] < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:The interval of")
+def test_a_term_for_each_cluster_leaves_margins_as_they_are():
+    rng, school = np.random.default_rng(0), np.repeat(np.arange(50), 20)
+    t = rng.integers(2, size=1000)
+    frame = pd.DataFrame({"school": school, "t": t, "y": t + rng.normal(size=50)[school] + rng.normal(size=1000)})
+    model = TwoPhaseGLM("y ~ t + C(school)").fit(frame, sampling_prob=1, clusters="school")
+    errors = model.margins({"t": 1}, reference=0)["std_error"]
+    assert errors["difference"].item() == pytest.approx(model.bse["t"])
+    assert errors["mean"].item() == pytest.approx(frame.groupby("school")["y"].mean().sem(), rel=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:The interval of")
+def test_a_level_of_two_clusters_leaves_a_joint_test_its_power():
+    psu = np.arange(2000) // 10
+    region = np.where(psu < 2, "tiny", np.where(psu % 2, "east", "north"))
+    frame = pd.DataFrame(
+        {"region": region, "y": 0.3 * (region == "north") + np.random.default_rng(0).normal(size=2000)}
+    )
+    model = TwoPhaseGLM("y ~ region").fit(frame, sampling_prob=1, clusters=psu)
+    of_each = stats.norm.isf(model.pvalues.iloc[1:] / 2)
+    assert stats.chi2.isf(model.wald_test("region")["p_value"], 2) == pytest.approx(of_each @ of_each, rel=0.05)
+    with pytest.raises(ValueError, match="reference level's is 0"):
+        model.contrast({"region[T.east]": 1})
+
+
+@pytest.mark.parametrize("term", ["C(site)", "name"])
+@pytest.mark.filterwarnings("ignore:The interval of")
+def test_learned_weights_gain_where_each_cluster_has_a_term(term):
+    """The outcome all but reveals the costly treatment, so little is lost beside the cohort."""
+    rng, site = np.random.default_rng(0), np.arange(3000) // 60
+    t = rng.integers(2, size=3000)
+    frame = pd.DataFrame({"site": site, "t": t, "y": 5 * t + 0.6 * rng.normal(size=50)[site] + rng.normal(size=3000)})
+    frame["name"] = frame["site"].map("site {}".format)
+    in_full = TwoPhaseGLM(f"y ~ t + {term}").fit(frame, sampling_prob=1, clusters="site")
+    part = TwoPhaseGLM(f"y ~ t + {term}", enrichment="learned")
+    part.fit(frame.assign(t=frame["t"].where(rng.random(3000) < 0.3)), sampling_prob=0.3, clusters="site")
+    assert part.bse["t"] < 1.4 * in_full.bse["t"]
+    assert abs(part.params["t"] - in_full.params["t"]) < 2 * in_full.bse["t"]

@@ -19,8 +19,8 @@ from .._scores.allowances import TOLERATED_BIAS
 from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
 from .._scores.inference import Estimates
-from .._scores.information import Support, event_weights, largest_square
-from .._scores.leverage import Leverage
+from .._scores.information import Support, effective_units, event_weights, largest_square
+from .._scores.leverage import Leverage, correlation_of_losses, lost_variance
 from .._scores.weighting import Raked, by_design
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
@@ -31,6 +31,9 @@ from .terms import Terms
 
 # About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
+# A margin's variance has the spread of the predictions too. That holds what the residuals lose to a term for each of
+# many clusters. So a margin is corrected only as far as it rests on a few: by this many, over their number.
+_MOST_UNITS_LOST_TO_A_MARGIN = 2
 
 
 @dataclass(frozen=True)
@@ -59,23 +62,47 @@ class TableFit:
         back = self.terms.to_coefficients
         return self.estimates(back @ self.state.coef, back, self.terms.names)
 
-    def estimates(self, values: Array, gradients: Array, names: Sequence[str], other: Any = 0.0) -> Estimates:
-        """Of functions of the coefficients that may have ``other`` influence too, with any warning about them."""
-        design, roots = self.sample.design, self.state.information_roots(self.rows)
-        usual_terms = gradients @ self._solved(roots) * design.weight
-        leverage = Leverage.of(design, usual_terms, roots, self.enrichment.leverage)
-        influence = gradients @ self.influence + other
+    def estimates(self, values: Array, gradients: Array, names: Sequence[str], other: Array | None = None) -> Estimates:
+        """Of functions of the coefficients, with any warning about them. A margin has ``other`` influence too."""
+        design = self.sample.design
+        usual_terms = gradients @ self._solved(self._roots) * design.weight
+        lost = lost_variance(usual_terms, self._roots, design.weight, self._clusters)
+        influence = gradients @ self.influence
+        if other is not None:
+            influence += other
+            lost = np.minimum(lost, _MOST_UNITS_LOST_TO_A_MARGIN / effective_units(design, usual_terms))
+        leverage = Leverage.of(design, usual_terms, lost, self.enrichment.leverage)
         spread = self._spread(influence, gradients)
         support = Support.of(design, spread, usual_terms, leverage.corrected, self._event_squares(gradients))
         support.warn_if_few(names)
         support_dof = support.dof(on_log_scale=self.family.link != "identity")
-        covariance = leverage.added_to(spread.covariance)
+        covariance = spread.covariance + self._gained(gradients, usual_terms, leverage.gain)
         estimates = Estimates(values[None], covariance[None], design.dof, support_dof=support_dof)
         if self.sample.drawn_design.unbounded_q is not None:
             review_bounds(
                 self.sample, self.enrichment, self.enrichment.values(influence), influence, names, estimates.se
             )
         return estimates
+
+    @cached_property
+    def _roots(self) -> Array:
+        return self.state.information_roots(self.rows)
+
+    @property
+    def _clusters(self) -> Array | None:
+        """Of the sampled units."""
+        design = self.sample.design
+        return None if design.clusters is None else design.clusters[design.rows]
+
+    def _gained(self, gradients: Array, usual_terms: Array, gain: Array) -> Array:
+        """The covariance that makes up for leverage. Only the part that comes from the coefficients gains."""
+        gained, gaining = np.zeros((len(gain), len(gain))), np.flatnonzero(gain > 0)
+        if len(gaining):
+            spread = self._spread(gradients[gaining] @ self.influence, gradients[gaining])
+            sizes = np.sqrt(gain[gaining] * spread.covariance.diagonal())
+            correlation = correlation_of_losses(usual_terms[gaining], self._roots, self.share, self._clusters)
+            gained[np.ix_(gaining, gaining)] = np.outer(sizes, sizes) * correlation
+        return gained
 
     def combinations(self, matrix: Array, names: Sequence[str]) -> Estimates:
         """Of the coefficients, with a row of weights for each. A term that cancels out has no say in its interval."""

@@ -1,5 +1,6 @@
 """A table under learned enrichment: the solution of sum W U + sum (w - delta W) g = 0, with g from phase 1."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from .._common import Array
 from .._models.glm import inverse_root, solve
 from .._models.phase1 import Scaler, design_covariates, distance_from_centre, known_covariates
 from .._sample.folds import Folds, systematic_folds
+from .._sample.groupings import Grouping, find_groupings, needs_split_clusters
 from .._sample.sample import TwoPhaseSample
 from .._scores.weighting import Raked
 from .imputed import ScoreImputer
@@ -38,6 +40,7 @@ def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot
     The pilot has phase 2's error, which a small sample passes on to the result. So the result becomes the next pilot,
     until it has settled or the passes are used up. Any pilot gives a consistent estimate.
     """
+    sample = _with_clusters_split_if_needed(sample, terms)
     design, rows = sample.design, solver.rows
     imputer = ScoreImputer(sample, terms, rows, table_folds(sample, rows), pilot)
     # Raking on the phase-1 columns too protects against errors of estimated probabilities.
@@ -54,6 +57,22 @@ def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot
     residuals = raked.residuals(solve(information, state.scores(rows).T))
     bias = leverage_bias(state.information_roots(rows), residuals, share, design.q, information)
     return solution._replace(state=solver.at(share, state.coef - bias))
+
+
+def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoPhaseSample:
+    """A level inside one cluster has no units outside that cluster's fold, so they could not make up for its imbalance.
+
+    Raking would shift that onto the other terms instead. The folds then hold units, and the variance stays clustered.
+    """
+    covariates = sample.covariates.select(terms.variables)
+    if sample.fold_clusters is None:
+        return sample
+    groupings = find_groupings(covariates)
+    for name in terms.formula.as_levels:
+        groupings.append(Grouping([name], np.unique(covariates.columns[name].values, return_inverse=True)[1]))
+    if not needs_split_clusters(groupings, sample.fold_clusters[sample.rows], np.arange(sample.m), sample.weight):
+        return sample
+    return replace(sample, covariates=replace(sample.covariates, clusters=None))
 
 
 def _one_pass(imputer: ScoreImputer, solver: Solver, columns: Array, pilot: State) -> LearnedSolution:

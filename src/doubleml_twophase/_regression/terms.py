@@ -14,9 +14,11 @@ from .._columns.covariates import Covariates
 from .._columns.follow_up import FollowUp
 from .._columns.tables import Table
 from .._common import Array, group_sums, listing, suggestion
+from .._intake.subset import Subset
 from .._models.cohort_values import stand_in
 from .._models.formulas import Formula
 from .._sample.sample import TwoPhaseSample
+from .._warnings import SamplingWarning, warn
 from .columns import Reading
 from .solver import Rows
 
@@ -47,6 +49,7 @@ class Terms:
             self.formula.add_intercept()
         _refuse_measurements_as_levels(self.formula.as_levels, sample)
         self._refuse_unseen_levels(reading.columns.phase1, sample)
+        self._warn_of_levels_missed_in_subset(reading, sample)
         values, names, has_intercept = self.formula.evaluate({}, sample.n, partial(_cohort, reading, sample))
         if not (sample.design.is_census and np.ptp(sample.weight) == 0):
             self.formula.warn_of_loose_factors()
@@ -127,7 +130,10 @@ class Terms:
             return self.names.index(name)
         spellings = list(map(_spelling, self.names))
         if spellings.count(_spelling(name)) != 1:
-            raise ValueError(f"{name!r} is no coefficient of the regression. {suggestion(name, self.names)}")
+            remedy = suggestion(name, self.names)
+            if (term := str(name).partition("[")[0]) != name and term in self.terms:
+                remedy = f"That term has {listing(self.coefficients_of(term), 15)}. Its reference level's is 0."
+            raise ValueError(f"{name!r} is no coefficient of the regression. {remedy}")
         return spellings.index(_spelling(name))
 
     def moved_by(self, directions: Array) -> list[str]:
@@ -135,6 +141,26 @@ class Terms:
         sizes = np.linalg.norm(self.to_coefficients @ directions, axis=1) / np.linalg.norm(self.to_coefficients, axis=1)
         sizes *= np.array(self.names) != "Intercept"
         return [self.names[j] for j in np.flatnonzero(sizes > 0.1 * sizes.max())]
+
+    def _warn_of_levels_missed_in_subset(self, reading: Reading, sample: TwoPhaseSample) -> None:
+        """No refusal, since what a subset holds on the unsampled rows may be wrong."""
+        if sample.whole is None or reading.columns.phase1 is None:
+            return
+        is_member = Subset.read(reading.columns.subset).values == 1
+        if is_member[~sample.whole.design.sampled].all():
+            return
+        is_member &= sample.whole.design.survey_weight() > 0
+        for column in reading.columns.phase1.columns():
+            if column.name not in self.variables or not self.has_levels(column.name):
+                continue
+            codes, levels = coding.factorize(column)
+            if len(unseen := np.setdiff1d(codes[is_member], codes[sample.rows])):
+                warn(
+                    f"No sampled unit of the subset has the level {listing(levels[j] for j in unseen)} of "
+                    f"{column.name!r}, although unsampled ones do. The table says nothing of it, and the reference "
+                    "level may be another. Merge it with a similar level, or leave it out of the subset.",
+                    SamplingWarning,
+                )
 
     def _refuse_unseen_levels(self, phase1: Table | None, sample: TwoPhaseSample) -> None:
         """A baseline stratum has no coefficient, so phase 2 may miss some, as it does matched sets.

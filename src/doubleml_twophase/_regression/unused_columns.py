@@ -12,7 +12,7 @@ from .._scores.allowances import TOLERATED_BIAS
 from .._warnings import SamplingWarning, warn
 from .fit import TableFit
 
-_IMPLAUSIBLE_Z = 4.0  # A frame may have hundreds of columns, and none should be named by chance.
+_IMPLAUSIBLE_Z = 3.3  # One column in a thousand passes this by chance.
 _MOST_LEVELS = 20  # Text with more is likely an identifier.
 
 
@@ -41,10 +41,16 @@ def warn_of_unused_predictors(fit: TableFit, unused: Table) -> None:
 
 
 def _imbalance(centred: Array, design: Design) -> tuple[float, float, float]:
-    """For values (n,) with the weighted mean 0 in phase 2: the cohort's mean, its SE, and their variance in phase 2."""
+    """For values (n,) with the weighted mean 0 in phase 2: their mean among the invited, its SE, and their variance.
+
+    The invited are the better comparison, since the luck of their own draw is in both means.
+    """
+    assert design.invitation is not None
+    invited = np.flatnonzero(design.invitation.invited)
+    gap = np.average(centred[invited], weights=design.survey_weight(invited) / design.invitation.q[invited])
     squares = centred[design.rows] ** 2
-    gap = design.survey_weight() @ centred / design.n
-    gap_se = np.sqrt(squares @ (design.weight**2 * (1 - design.q))) / design.n
+    response = np.minimum(design.q / design.draw_probability, 1)
+    gap_se = np.sqrt(squares @ (design.weight**2 * (1 - response))) / design.weight.sum()
     return float(gap), float(gap_se), float(np.average(squares, weights=design.weight))
 
 

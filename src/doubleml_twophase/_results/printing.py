@@ -51,9 +51,10 @@ def _of_subset(sample: TwoPhaseSample, safe: bool) -> str:
     measured = safe_count(sample.m) if safe else f"{sample.m:,}"
     if sample.whole is None:
         return f"These counts and the results are for the subset given by {sample.subset_name!r}"
+    raked = "" if sample.whole.phase1 is None else "; their weights are raked to the phase-1 columns"
     return (
         f"The results are for the subset given by {sample.subset_name!r}. It is read on the sampled rows, "
-        f"and has {measured} of them{'' if sample.whole.phase1 is None else '; their weights are raked to the phase-1 columns'}"
+        f"and has {measured} of them{raked}"
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtri
 
 from .._common import Array, check_fraction, quantile, two_sided
 from .._models.links import LINKS
@@ -18,6 +18,7 @@ _COLUMNS = ("estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper")
 JOINT_DRAWS = 100_000
 # DoubleML pools repetitions by the median of their upper bounds at this critical value.
 _POOLING_Z = 1.96
+_JITTER = 1e-10  # Lets a correlation matrix that is singular to rounding be factorised.
 
 
 @dataclass(frozen=True)
@@ -154,25 +155,28 @@ class Estimates:
 
     def wald_test(self, count: int) -> tuple[float, int, float]:
         """That the first ``count`` quantities are zero: the chi-square, its degrees of freedom and the p-value."""
-        statistics = []
-        for repetition, (values, covariance) in enumerate(zip(self.values, self.covariance, strict=True)):
-            covariance = covariance[:count, :count]
+        statistics, covariances = [], self.covariance[:, :count, :count].copy()
+        for repetition, values in enumerate(self.values[:, :count]):
             if self.bias is not None:
-                covariance = covariance_with_allowance(covariance, self.bias[repetition, :count])
-            statistics.append(values[:count] @ np.linalg.pinv(covariance) @ values[:count])
+                covariances[repetition] = covariance_with_allowance(
+                    covariances[repetition], self.bias[repetition, :count]
+                )
+            statistics.append(values @ np.linalg.pinv(covariances[repetition]) @ values)
         statistic = float(np.median(statistics))
-        # Korn and Graubard's adjustment for a covariance from few clusters.
         design_dof = np.min(self.dof)
         residual_dof = design_dof - count + 1
         if residual_dof < 1:
             raise ValueError(f"This test needs {count} degrees of freedom. There are too few clusters.")
-        adjustment = 1.0 if np.isinf(residual_dof) else residual_dof / design_dof
-        # The statistic adds up the quantities, so the noise of their variances, 1 / dof, is averaged.
         support_dof = np.broadcast_to(self.support_dof, self.values.shape[1])[:count]
-        inverse_dof = max(1 / residual_dof, np.mean(1 / support_dof))
-        p_value = chdtrc(count, statistic)
-        if inverse_dof > 0:
-            p_value = fdtrc(count, 1 / inverse_dof, statistic * adjustment / count)
+        if support_dof.min() < residual_dof:
+            dof = np.minimum(support_dof, residual_dof)
+            pairs = zip(self.values[:, :count], covariances, strict=True)
+            p_value = chdtrc(count, np.median([_squared_normal_scores(*pair, dof) for pair in pairs]))
+        elif np.isinf(design_dof):
+            p_value = chdtrc(count, statistic)
+        else:
+            # Korn and Graubard's adjustment for a covariance from few clusters.
+            p_value = fdtrc(count, residual_dof, statistic * residual_dof / design_dof / count)
         return statistic, count, float(p_value)
 
     def exponentiated(self, index: Sequence[Any] | pd.Index, alpha: float) -> pd.DataFrame:
@@ -196,6 +200,20 @@ def text_index(names: Sequence[str]) -> pd.Index:
 @lru_cache
 def _kept_index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
+
+
+def _squared_normal_scores(values: Array, covariance: Array, dof: Array) -> float:
+    """Wald's statistic is a sum of squared t statistics, each given those before it. This is that of their z values.
+
+    Each has its own degrees of freedom, and the best supported come first. So a level of two clusters does not take
+    away the power of the test for the others.
+    """
+    order = np.argsort(-dof, kind="stable")
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    correlation = (covariance / np.outer(scale, scale))[np.ix_(order, order)]
+    root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(order)))
+    t = np.linalg.solve(root, (values / scale)[order])
+    return float(np.sum(ndtri(np.maximum(two_sided(t, dof[order]) / 2, 1e-300)) ** 2))
 
 
 def _standard_errors(variances: Array, bias: Array | None) -> Array:

@@ -16,38 +16,37 @@ _MOST_LEVERAGE = 1 - 1e-6
 
 
 class Leverage(NamedTuple):
-    """For each of some quantities: the leverage that is made up for in all, and what its variance is yet to gain.
-
-    ``gain`` is relative. ``lost_terms`` (n_quantities, m) say which units each quantity's loss comes from.
-    """
+    """For each of some quantities: the leverage that is made up for in all, and the share that its variance gains."""
 
     corrected: Array
     gain: Array
-    lost_terms: Array
 
     @classmethod
-    def of(cls, design: Design, usual_terms: Array, roots: Array, of_enrichment: Array | float) -> "Leverage":
-        """Only what is lost beyond the leverage that the design or the enrichment allows for is made up here.
-
-        ``usual_terms`` and ``roots`` are as in `lost_variance`.
-        """
-        clusters = None if design.clusters is None else design.clusters[design.rows]
-        lost = lost_variance(usual_terms, roots, design.weight, clusters)
+    def of(cls, design: Design, usual_terms: Array, lost: Array, of_enrichment: Array | float) -> "Leverage":
+        """Only what is ``lost`` beyond the leverage that the design or the enrichment allows for is made up here."""
         allowed = mean_by_variance(usual_terms, np.maximum(design.own_leverage, of_enrichment))
         excess = np.maximum((lost - allowed) / (1 - allowed), 0)
         excess *= phased_in(excess, _NEGLIGIBLE_LEVERAGE)
         gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < _MOST_LEVERAGE)
-        hat_values = design.weight * np.sum(_whitened(roots, design.weight) ** 2, axis=1)
-        return cls(1 - (1 - allowed) * (1 - excess), gain, usual_terms * np.sqrt(hat_values))
+        return cls(1 - (1 - allowed) * (1 - excess), gain)
 
-    def added_to(self, covariance: Array) -> Array:
-        """The gains are correlated as the losses are. So that of a small reference level cancels between two others."""
-        gaining = np.flatnonzero(self.gain > 0)
-        directions = self.lost_terms[gaining] / np.linalg.norm(self.lost_terms[gaining], axis=1, keepdims=True)
-        added = directions * np.sqrt(self.gain * covariance.diagonal())[gaining, None]
-        total = covariance.copy()
-        total[np.ix_(gaining, gaining)] += added @ added.T
-        return total
+
+def correlation_of_losses(usual_terms: Array, roots: Array, weight: Array, clusters: Array | None) -> Array:
+    """Between some quantities, from the products b'b of `lost_variance`, which has the same arguments.
+
+    Two levels that are compared with one small reference level lose the same, so their difference loses nothing.
+    """
+    whitened = _whitened(roots, weight)
+    cluster = np.arange(len(weight)) if clusters is None else np.unique(clusters, return_inverse=True)[1]
+    absorbed = [np.sum(whitened * (_by_cluster(terms, cluster) @ whitened)[cluster], axis=1) for terms in usual_terms]
+    products = usual_terms @ np.transpose(absorbed)
+    sizes = np.sqrt(products.diagonal())
+    return np.asarray(products / np.outer(sizes, sizes))
+
+
+def _by_cluster(terms: Array, cluster: Array) -> csr_array:
+    """(n_clusters, m), which takes any values of the units to each cluster's sum of terms times values."""
+    return csr_array((terms, (cluster, np.arange(len(terms)))))
 
 
 def _whitened(roots: Array, weight: Array) -> Array:
@@ -74,10 +73,10 @@ def lost_variance(usual_terms: Array, roots: Array, weight: Array, clusters: Arr
     whitened = whitened @ axes
     if clusters is None:
         return mean_by_variance(usual_terms, 2 * weight * (whitened**2).sum(axis=1) - whitened**2 @ eigenvalues)
-    cluster, units = np.unique(clusters, return_inverse=True)[1], np.arange(len(clusters))
+    cluster = np.unique(clusters, return_inverse=True)[1]
     lost = []
     for terms in usual_terms:
-        by_cluster = csr_array((terms, (cluster, units)))
+        by_cluster = _by_cluster(terms, cluster)
         b = by_cluster @ whitened
         d = by_cluster @ (whitened * weight[:, None])
         lost.append(np.sum(b * (2 * d - b * eigenvalues)) / max(terms @ terms, 1e-300))
