@@ -165,3 +165,20 @@ def test_learned_weights_gain_where_each_cluster_has_a_term(term):
     part.fit(frame.assign(t=frame["t"].where(rng.random(3000) < 0.3)), sampling_prob=0.3, clusters="site")
     assert part.bse["t"] < 1.4 * in_full.bse["t"]
     assert abs(part.params["t"] - in_full.params["t"]) < 2 * in_full.bse["t"]
+
+
+def test_a_subset_is_not_corrected_twice():
+    frame = stratified(8, count=4)
+    arguments = {"sampled": "sampled", "strata": "stratum"}
+    subset = frame["y"].notna() & (frame.index != 0)
+    with pytest.warns(SamplingWarning, match="for 4 coefficients"):
+        found = TwoPhaseGLM("y ~ 0 + C(stratum)").fit(frame, **arguments, subset=subset).bse
+    np.testing.assert_allclose(found[1:], frame.groupby("stratum")["y"].sem()[1:], rtol=0.005)
+
+
+def test_a_contrast_of_single_clusters_is_warned_of():
+    frame = pd.DataFrame({"site": np.arange(1500) // 50, "y": np.random.default_rng(0).normal(size=1500)})
+    with pytest.warns(SamplingWarning, match="most of the leverage"):
+        model = TwoPhaseGLM("y ~ 0 + C(site)").fit(frame, sampling_prob=1, clusters="site")
+    with pytest.warns(SamplingWarning, match="most of the leverage"):
+        model.contrast([1, 1, -1, -1] + [0] * 26)

@@ -56,6 +56,7 @@ class Coefficients(Printed):
         """The ``statistic``, ``df`` and ``p_value`` for all coefficients of a term, or of several, being zero.
 
         A term is named as in the formula, or by its columns alone. A single coefficient's name serves too.
+        The statistic is Wald's chi-square. With few clusters or units, the p-value allows for those and is larger.
         """
         fit, chosen = table_of(self), list[str]()
         for term in [terms] if isinstance(terms, str) else terms:
@@ -66,7 +67,7 @@ class Coefficients(Printed):
             chosen += own
         if not chosen:
             raise ValueError("The list of terms is empty. Name at least one.")
-        estimates = fit.effects(list(dict.fromkeys(chosen)))
+        estimates = fit.effects([name for name in fit.terms.names if name in chosen])
         # In standard errors, so that no coefficient's unit makes the covariance look singular.
         found = estimates.linear(np.diag(1 / np.maximum(estimates.se, 1e-300))).wald_test(len(estimates.se))
         return pd.Series(found, ["statistic", "df", "p_value"])

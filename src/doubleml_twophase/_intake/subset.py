@@ -88,10 +88,10 @@ def _all_are_measured(tables: dict[str, Table]) -> bool:
 def _reads_unsampled_rows(
     subset: Subset, tables: dict[str, Table], sampled: Array, is_counted: Array, learns: bool
 ) -> bool:
-    """Whether the unsampled rows are to be read. Ignoring them is always valid, and with stratum means costs little.
+    """Whether to trust the subset's column on the unsampled rows, as one must if phase 2 was drawn within it.
 
-    They are read if phase 2 was drawn within the subgroup, or if the subgroup follows from the design's columns. Where
-    phase 1 is learnt from, it may follow from the cheap ones too.
+    Otherwise ignoring them is valid, and with stratum means costs little. So they are trusted only if the subgroup
+    follows from the design's columns or, where phase 1 is learnt from, from the cheap ones.
     """
     of_unsampled = subset.values[is_counted & ~sampled]
     if not len(of_unsampled):
@@ -150,10 +150,10 @@ def _domain(
 def _inputs_of_whole(
     subset: Subset, columns: Columns, tables: dict[str, Table], sampled: Array, codes: Coding
 ) -> tuple[Columns, Coding]:
-    """What the whole sample is built from. Outside the subgroup, the treatment and the outcome may hold anything.
+    """What the whole sample is built from. Outside the subgroup, the treatment and the outcome may be blank.
 
-    One that cannot be read there is one more auxiliary column, if it is cheap. A sample needs an outcome, so the
-    subset itself then takes that place.
+    One with blanks or further labels there is one more auxiliary column, if it is cheap. A sample needs an outcome,
+    so the subset itself then takes that place.
     """
     columns = replace(columns, phase2=None, propensity=None, sampled=sampled)
     demoted = []
@@ -181,14 +181,14 @@ def _is_complete(table: Table) -> bool:
 
 
 def _has_many_words(table: Table) -> bool:
-    """As an outcome has that is "yes" or "no" in the subgroup, and "not asked" outside."""
+    """Over two labels, as for an outcome that is "yes" or "no" in the subgroup and "not asked" outside."""
     column = next(table.columns())
     is_text = column.dtype.kind == "O" and coding.numbers_or_none(column) is None
     return is_text and len(coding.factorize(column)[1]) > 2
 
 
 def _is_readable_treatment(table: Table, codes: Coding) -> bool:
-    """A subgroup may be those in two of several arms."""
+    """Whether everyone has it, with no more levels than there are arms. A subgroup may be two arms of several."""
     if codes.treatment_phase == 2 or not _is_complete(table):
         return False
     return codes.is_continuous or len(coding.factorize(next(table.columns()))[1]) == len(codes.categories or (0, 1))

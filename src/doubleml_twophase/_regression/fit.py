@@ -109,7 +109,7 @@ class TableFit:
         return self.estimates(matrix @ self.coefficients.point, matrix @ self.terms.to_coefficients, names)
 
     def _event_squares(self, gradients: Array) -> Array:
-        """As `Support` takes them."""
+        """For each quantity, the squared change from one more event, in the stratum where that is largest."""
         design = self.sample.design
         if not self.sample.binary_outcome:
             return np.zeros(len(gradients))

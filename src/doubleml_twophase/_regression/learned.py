@@ -62,7 +62,8 @@ def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot
 def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoPhaseSample:
     """A level inside one cluster has no units outside that cluster's fold, so they could not make up for its imbalance.
 
-    Raking would shift that onto the other terms instead. The folds then hold units, and the variance stays clustered.
+    Raking would shift that onto the other terms instead. Covariates without clusters get folds of units. The variance
+    stays clustered.
     """
     covariates = sample.covariates.select(terms.variables)
     if sample.fold_clusters is None:

@@ -50,12 +50,18 @@ def _imbalance(centred: Array, design: Design) -> tuple[float, float, float]:
     gap = np.average(centred[invited], weights=design.survey_weight(invited) / design.invitation.q[invited])
     squares = centred[design.rows] ** 2
     response = np.minimum(design.q / design.draw_probability, 1)
-    gap_se = np.sqrt(squares @ (design.weight**2 * (1 - response))) / design.weight.sum()
+    noise = centred[design.rows] * design.weight * np.sqrt(1 - response)
+    if design.clusters is not None:
+        noise = np.bincount(design.clusters[design.rows], noise)  # Whole clusters may respond or not.
+    gap_se = np.linalg.norm(noise) / design.weight.sum()
     return float(gap), float(gap_se), float(np.average(squares, weights=design.weight))
 
 
 def _cheap_numbers(table: Table, design: Design) -> Iterator[tuple[str, Array]]:
-    """Complete columns, or the indicators of their levels, that vary among the sampled units and among the others."""
+    """Complete columns, or the indicators of their levels, that vary among the sampled units and among the others.
+
+    One that is constant on the unsampled rows was probably computed from a costly one.
+    """
     for column in table.columns():
         if coding.is_numeric(column):
             candidates = [coding.to_float(column)]

@@ -14,6 +14,7 @@ class Enriching(Entries, Protocol):
     """What gives every phase-1 unit of a design a value, from those of its sampled units."""
 
     design: Design
+    leverage: Array | float
 
     def values(self, values: Array) -> Array: ...
 
@@ -34,6 +35,11 @@ class Domain(Survey):
     def _enrichment(self) -> Enriching:
         assert self.enrichment is not None
         return self.enrichment
+
+    @property
+    def own_leverage(self) -> Array:
+        whole = self._enrichment.design
+        return np.asarray(np.maximum(whole.own_leverage, self._enrichment.leverage)[self.sampled[whole.rows]])
 
     def as_drawn(self) -> Survey:
         """The members with the same w / q, but with the whole design's q and strata."""

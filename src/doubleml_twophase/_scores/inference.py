@@ -154,30 +154,29 @@ class Estimates:
         return np.asarray(np.array([np.quantile(largest / own, 1 - alpha) for own in noise])[_ranks(dof)])
 
     def wald_test(self, count: int) -> tuple[float, int, float]:
-        """That the first ``count`` quantities are zero: the chi-square, its degrees of freedom and the p-value."""
-        statistics, covariances = [], self.covariance[:, :count, :count].copy()
-        for repetition, values in enumerate(self.values[:, :count]):
-            if self.bias is not None:
-                covariances[repetition] = covariance_with_allowance(
-                    covariances[repetition], self.bias[repetition, :count]
-                )
-            statistics.append(values @ np.linalg.pinv(covariances[repetition]) @ values)
-        statistic = float(np.median(statistics))
+        """That the first ``count`` quantities are zero: the chi-square, its degrees of freedom and the p-value.
+
+        The p-value is that of a smaller statistic where quantities rest on few units, and is F's with few clusters.
+        """
         design_dof = np.min(self.dof)
         residual_dof = design_dof - count + 1
         if residual_dof < 1:
             raise ValueError(f"This test needs {count} degrees of freedom. There are too few clusters.")
-        support_dof = np.broadcast_to(self.support_dof, self.values.shape[1])[:count]
-        if support_dof.min() < residual_dof:
-            dof = np.minimum(support_dof, residual_dof)
-            pairs = zip(self.values[:, :count], covariances, strict=True)
-            p_value = chdtrc(count, np.median([_squared_normal_scores(*pair, dof) for pair in pairs]))
-        elif np.isinf(design_dof):
-            p_value = chdtrc(count, statistic)
-        else:
+        # The noise of a variance is 1 / dof. F allows for the design's, so only the rest is left to the normal scores.
+        noise = np.maximum(1 / np.broadcast_to(self.support_dof, self.values.shape[1])[:count] - 1 / design_dof, 0)
+        statistics, reduced = [], []
+        for repetition, values in enumerate(self.values[:, :count]):
+            covariance = self.covariance[repetition, :count, :count]
+            if self.bias is not None:
+                covariance = covariance_with_allowance(covariance, self.bias[repetition, :count])
+            statistics.append(values @ np.linalg.pinv(covariance) @ values)
+            reduced.append(_squared_normal_scores(values, covariance, noise) if noise.any() else statistics[-1])
+        tested = np.median(np.minimum(reduced, statistics))
+        p_value = chdtrc(count, tested)
+        if np.isfinite(design_dof):
             # Korn and Graubard's adjustment for a covariance from few clusters.
-            p_value = fdtrc(count, residual_dof, statistic * residual_dof / design_dof / count)
-        return statistic, count, float(p_value)
+            p_value = fdtrc(count, residual_dof, tested * residual_dof / design_dof / count)
+        return float(np.median(statistics)), count, float(p_value)
 
     def exponentiated(self, index: Sequence[Any] | pd.Index, alpha: float) -> pd.DataFrame:
         """The table of the ratios whose logarithms these are."""
@@ -202,13 +201,14 @@ def _kept_index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-def _squared_normal_scores(values: Array, covariance: Array, dof: Array) -> float:
+def _squared_normal_scores(values: Array, covariance: Array, noise: Array) -> float:
     """Wald's statistic is a sum of squared t statistics, each given those before it. This is that of their z values.
 
-    Each has its own degrees of freedom, and the best supported come first. So a level of two clusters does not take
-    away the power of the test for the others.
+    Each has 1 / ``noise`` degrees of freedom, and the best supported come first. So a level of two clusters does not
+    take away the power of the test for the others.
     """
-    order = np.argsort(-dof, kind="stable")
+    order = np.argsort(noise, kind="stable")
+    dof = np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 0)
     scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     correlation = (covariance / np.outer(scale, scale))[np.ix_(order, order)]
     root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(order)))

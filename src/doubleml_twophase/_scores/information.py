@@ -17,7 +17,7 @@ from .._sample.design import Design, Parts, Spread
 from .._sample.sample import TwoPhaseSample
 from .._targets.target import TermFunction, Units
 from .._warnings import SamplingWarning, warn
-from .leverage import mean_by_variance
+from .leverage import MOST_LEVERAGE, mean_by_variance
 
 AMPLE_DOF = 15  # From here on an interval is the normal one, as in other software. It then covers 93% at worst.
 FEWEST_EFFECTIVE = 2  # Of fewer units or clusters, nothing tells the variance. A warning takes over.
@@ -75,7 +75,8 @@ class Support(NamedTuple):
             is_left &= ~holds
 
     def _causes(self) -> tuple[Array, Array, Array]:
-        return self.n_effective < FEWEST_EFFECTIVE, self.n_events < FEWEST_EVENTS, self.largest_share > MOST_OF_ONE_UNIT
+        has_no_residual = (self.n_effective < FEWEST_EFFECTIVE) | (self.leverage >= MOST_LEVERAGE)
+        return has_no_residual, self.n_events < FEWEST_EVENTS, self.largest_share > MOST_OF_ONE_UNIT
 
 
 _CAUSES = (

@@ -12,7 +12,7 @@ from .._sample.design import Design
 # With less, a standard error is at most 2.5% short. It is left as other software has it.
 _NEGLIGIBLE_LEVERAGE = 0.05
 # A mean of one cluster leaves no residual to scale up. A warning takes over.
-_MOST_LEVERAGE = 1 - 1e-6
+MOST_LEVERAGE = 1 - 1e-6
 
 
 class Leverage(NamedTuple):
@@ -23,16 +23,20 @@ class Leverage(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, usual_terms: Array, lost: Array, of_enrichment: Array | float) -> "Leverage":
-        """Only what is ``lost`` beyond the leverage that the design or the enrichment allows for is made up here."""
+        """Only what is ``lost`` beyond the leverage that the design or the enrichment allows for is made up here.
+
+        With a the share allowed for, the excess is e = (lost - a) / (1 - a), phased in, and the gain is e / (1 - e).
+        ``usual_terms`` (n_quantities, m) is each unit's weighted influence for an error of one standard deviation.
+        """
         allowed = mean_by_variance(usual_terms, np.maximum(design.own_leverage, of_enrichment))
         excess = np.maximum((lost - allowed) / (1 - allowed), 0)
         excess *= phased_in(excess, _NEGLIGIBLE_LEVERAGE)
-        gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < _MOST_LEVERAGE)
+        gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < MOST_LEVERAGE)
         return cls(1 - (1 - allowed) * (1 - excess), gain)
 
 
 def correlation_of_losses(usual_terms: Array, roots: Array, weight: Array, clusters: Array | None) -> Array:
-    """Between some quantities, from the products b'b of `lost_variance`, which has the same arguments.
+    """Between some quantities, from the products b'b of `lost_variance`. With equal weights those are the losses.
 
     Two levels that are compared with one small reference level lose the same, so their difference loses nothing.
     """
