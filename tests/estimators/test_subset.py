@@ -257,3 +257,10 @@ def test_a_level_that_only_unsampled_members_have_is_named():
     frame.loc[~(frame["sampled"] & frame["female"]) & (frame["site"] < 2), "region"] = "a"
     with pytest.warns(SamplingWarning, match="level 'a' of 'region'"):
         TwoPhaseGLM("y ~ region").fit(frame, **DESIGN, subset="female")
+
+
+def test_rows_outside_a_cheap_subset_are_not_judged_for_wild_values():
+    frame = cohort().assign(girl=lambda f: f["site"] % 2 == 0, proxy=lambda f: f["all_w"] + f["x"])
+    frame.loc[(frame["girl"] & ~frame["sampled"]).idxmax(), "proxy"] = 4.0
+    model = TwoPhaseGLM("y ~ w", enrichment="learned").fit(frame, **DESIGN, auxiliary=["proxy", "girl"], subset="girl")
+    assert not model.warnings

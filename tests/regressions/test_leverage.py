@@ -182,3 +182,28 @@ def test_a_contrast_of_single_clusters_is_warned_of():
         model = TwoPhaseGLM("y ~ 0 + C(site)").fit(frame, sampling_prob=1, clusters="site")
     with pytest.warns(SamplingWarning, match="most of the leverage"):
         model.contrast([1, 1, -1, -1] + [0] * 26)
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.SamplingWarning")
+def test_two_huge_schools_leave_a_difference_of_margins_equal_to_its_coefficient():
+    rng, school = np.random.default_rng(1), np.repeat(np.arange(50), [600] * 2 + [40] * 48)
+    t = rng.binomial(1, 0.4, len(school))
+    frame = pd.DataFrame({"t": t, "y": 0.3 * t + rng.normal(0, 0.5, 50)[school] + rng.normal(size=len(t))})
+    model = TwoPhaseGLM("y ~ t").fit(frame, sampling_prob=1, clusters=school)
+    np.testing.assert_allclose(model.margins({"t": 1}, reference=0).loc["difference"].iloc[0], model.summary().loc["t"])
+
+
+@pytest.mark.filterwarnings("ignore:The interval of")
+def test_a_joint_test_does_not_depend_on_the_reference_level():
+    rng, school = np.random.default_rng(0), np.arange(1500) // 30
+    kind = np.where(school < 2, "academy", np.where(school < 15, "faith", "state"))
+    frame = pd.DataFrame(
+        {"kind": kind, "y": (kind == "academy") + rng.normal(0, 0.3, 50)[school] + rng.normal(size=1500)}
+    )
+    first, second = (
+        TwoPhaseGLM(f"y ~ C(kind, contr.treatment(base='{base}'))")
+        .fit(frame, sampling_prob=1, clusters=school)
+        .wald_test("kind")
+        for base in ("academy", "state")
+    )
+    pd.testing.assert_series_equal(first, second, rtol=1e-6)

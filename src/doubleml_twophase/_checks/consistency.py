@@ -146,4 +146,5 @@ def check_phase1_columns(phase1: Covariates, sample: TwoPhaseSample) -> None:
                 "unsampled rows), or fill it in for every unit. If every unit with another value was measured, add it "
                 "to the strata."
             )
-    check_covariates(phase1.select(name for name in phase1.names if name not in sample.covariates.columns))
+    auxiliary = phase1.select(name for name in phase1.names if name not in sample.covariates.columns)
+    check_covariates(auxiliary.take(sample.design.counted))

@@ -67,7 +67,7 @@ class Coefficients(Printed):
             chosen += own
         if not chosen:
             raise ValueError("The list of terms is empty. Name at least one.")
-        estimates = fit.effects([name for name in fit.terms.names if name in chosen])
+        estimates = fit.jointly(list(dict.fromkeys(chosen)), terms if isinstance(terms, str) else ", ".join(terms))
         # In standard errors, so that no coefficient's unit makes the covariance look singular.
         found = estimates.linear(np.diag(1 / np.maximum(estimates.se, 1e-300))).wald_test(len(estimates.se))
         return pd.Series(found, ["statistic", "df", "p_value"])

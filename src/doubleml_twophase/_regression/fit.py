@@ -20,7 +20,7 @@ from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
 from .._scores.inference import Estimates
 from .._scores.information import Support, effective_units, event_weights, largest_square
-from .._scores.leverage import Leverage, correlation_of_losses, lost_variance
+from .._scores.leverage import Leverage, axes_of_leverage, correlation_of_losses, lost_variance
 from .._scores.weighting import Raked, by_design
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
@@ -62,14 +62,15 @@ class TableFit:
         back = self.terms.to_coefficients
         return self.estimates(back @ self.state.coef, back, self.terms.names)
 
-    def estimates(self, values: Array, gradients: Array, names: Sequence[str], other: Array | None = None) -> Estimates:
+    def estimates(
+        self, values: Array, gradients: Array, names: Sequence[str], other: Any = 0.0, are_means: bool = False
+    ) -> Estimates:
         """Of functions of the coefficients, with any warning about them. A margin has ``other`` influence too."""
         design = self.sample.design
         usual_terms = gradients @ self._solved(self._roots) * design.weight
         lost = lost_variance(usual_terms, self._roots, design.weight, self._clusters)
-        influence = gradients @ self.influence
-        if other is not None:
-            influence += other
+        influence = gradients @ self.influence + other
+        if are_means:
             lost = np.minimum(lost, _MOST_UNITS_LOST_TO_A_MARGIN / effective_units(design, usual_terms))
         leverage = Leverage.of(design, usual_terms, lost, self.enrichment.leverage)
         spread = self._spread(influence, gradients)
@@ -107,6 +108,12 @@ class TableFit:
     def combinations(self, matrix: Array, names: Sequence[str]) -> Estimates:
         """Of the coefficients, with a row of weights for each. A term that cancels out has no say in its interval."""
         return self.estimates(matrix @ self.coefficients.point, matrix @ self.terms.to_coefficients, names)
+
+    def jointly(self, names: Sequence[str], label: str) -> Estimates:
+        """Combinations of these coefficients that are all 0 if those are, and do not depend on the reference level."""
+        chosen = np.eye(len(self.terms.names))[[self.terms.place(name) for name in names]]
+        usual_terms = chosen @ self.terms.to_coefficients @ self._solved(self._roots) * self.sample.weight
+        return self.combinations(axes_of_leverage(usual_terms, self._clusters) @ chosen, [label] * len(names))
 
     def _event_squares(self, gradients: Array) -> Array:
         """For each quantity, the squared change from one more event, in the stratum where that is largest."""

@@ -69,16 +69,6 @@ class Estimates:
         changed = self.transformed(self.values @ matrix.T, matrix)
         return replace(changed, dof=_fewest(self.dof, matrix), support_dof=_fewest(self.support_dof, matrix))
 
-    def differences(self, first: Array, second: Array) -> "Estimates":
-        """Each quantity in ``first`` less its partner in ``second``. For many of them `linear` is too slow."""
-        rows = self.covariance[:, first] - self.covariance[:, second]
-        covariance = rows[:, :, first] - rows[:, :, second]
-        minuend, subtrahend = self.take(first), self.take(second)
-        bias = None if self.bias is None else self.bias[:, first] - self.bias[:, second]
-        dof = np.minimum(minuend.dof, subtrahend.dof)
-        support_dof = np.where(first == second, np.inf, np.minimum(minuend.support_dof, subtrahend.support_dof))
-        return Estimates(minuend.values - subtrahend.values, covariance, dof, bias, support_dof)
-
     def transformed(self, values: Array, jacobian: Array) -> "Estimates":
         """The delta method. ``jacobian`` is (n_new, n_quantities), or has one such for each repetition."""
         covariance = jacobian @ self.covariance @ jacobian.swapaxes(-1, -2)

@@ -48,6 +48,21 @@ def correlation_of_losses(usual_terms: Array, roots: Array, weight: Array, clust
     return np.asarray(products / np.outer(sizes, sizes))
 
 
+def axes_of_leverage(usual_terms: Array, clusters: Array | None) -> Array:
+    """Uncorrelated combinations (n_quantities, n_quantities), which set apart what rests on few units or clusters.
+
+    They are the eigenvectors of sum s t t' relative to sum t t', with s the share that a unit's cluster has in all the
+    quantities. So any other basis of the quantities gives the same.
+    """
+    sizes = np.linalg.norm(usual_terms, axis=1)
+    whitening = inverse_root(information(usual_terms.T / sizes, np.ones(usual_terms.shape[1]))) / sizes
+    whitened = whitening @ usual_terms
+    share = np.sum(whitened**2, axis=0)
+    if clusters is not None:
+        share = np.bincount(clusters, share)[clusters]
+    return np.asarray(np.linalg.eigh(information(whitened.T, share))[1].T @ whitening)
+
+
 def _by_cluster(terms: Array, cluster: Array) -> csr_array:
     """(n_clusters, m), which takes any values of the units to each cluster's sum of terms times values."""
     return csr_array((terms, (cluster, np.arange(len(terms)))))
