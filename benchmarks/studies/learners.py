@@ -43,10 +43,10 @@ CASES = {
         },
     ),
 }
-STUDY, QUALITY = Comparison("learners", CASES), ("Coverage (%)", "Warned (%)", "Silent miss (%)")
+STUDY, QUALITY = Comparison("learners", CASES), ("Coverage (%)", "Width / needed", "Warned (%)", "Silent miss (%)")
 TABLES = {
     "swapped": partial(STUDY.table, "Analysis", "Runs", "RMSE ratio", *QUALITY, "Seconds", data="Random"),
-    "small_sample": partial(STUDY.table, "Analysis", "Runs", "Bias / SE", "RMSE", "Mean SE", *QUALITY[:2], data="200"),
+    "small_sample": partial(STUDY.table, "Analysis", "Runs", "Bias / SE", "RMSE", *QUALITY[:3], data="200"),
 }
 
 

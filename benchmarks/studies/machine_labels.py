@@ -44,7 +44,7 @@ def cases(politeness=None, peer="PPI++"):
     }
 
 
-HEADINGS = "Data", "Analysis", "Runs", "Coverage (%)", "Width ratio", "RMSE ratio"
+HEADINGS = "Data", "Analysis", "Runs", "Coverage (%)", "Width / needed", "Width ratio", "RMSE ratio"
 TABLES = {"machine_labels": partial(Comparison("machine_labels", cases()).table, *HEADINGS)}
 
 

@@ -21,10 +21,10 @@ CASES = {
     "Both complex, 80% missing": Case(partial(williamson.study, "complex", "complex", 80), UNPLANNED),
 }
 STUDY = Comparison("outside", CASES)
-HEADINGS = "Data", "Analysis", "Runs", "Bias / SE", "RMSE", "Coverage (%)", "Warned (%)", "Others (%)"
+HEADINGS = "Data", "Analysis", "Runs", "Bias / SE", "RMSE", "Coverage (%)", "Width / needed", "Warned (%)", "Others (%)"
 TABLES = {
     "outside": partial(STUDY.table, *HEADINGS, data="Belloni|Sparse|Kang"),
-    "happenstance": partial(STUDY.table, *HEADINGS, data="missing"),
+    "happenstance": partial(STUDY.table, *(name for name in HEADINGS if "Width" not in name), data="missing"),
 }
 
 

@@ -35,7 +35,7 @@ CASES = {
     "Censored": case("censored", fitted(TwoPhaseWATE(horizon=random_problems.HORIZON, **LEARNED))),
 }
 STUDY = Comparison("random_problems", CASES)
-HEADINGS = "Data", "Runs", "Bias / SE", "Coverage (%)", "Warned (%)", "Silent miss (%)", "Others (%)"
+HEADINGS = "Data", "Runs", "Bias / SE", "Coverage (%)", "Width / needed", "Warned (%)", "Silent miss (%)", "Others (%)"
 TABLES = {"random_problems": partial(STUDY.table, *HEADINGS)}
 
 

@@ -56,6 +56,7 @@ def coverage(scenario, seed):
                 "estimate": middle["estimate"],
                 "se": middle["std_error"],
                 "error": middle["estimate"] - true.iloc[1],
+                "width": middle["ci_upper"] - middle["ci_lower"],
             }
             record["covered"] = float(covered.all() if kind == "band" else covered.mean())
             records.append(record | {"setting": enrichment, "estimand": kind})
@@ -108,12 +109,14 @@ def compare(cells, setting, estimand):
 
 
 def coverage_table():
-    """The lowest and highest coverage over the four families."""
+    """The lowest and highest over the four families. The width is that of the costly marker's coefficient."""
     results, rows = read("regressions_coverage"), []
     for (case, setting), own in results.groupby(["case", "setting"], sort=False):
         rows.append({"Case": case.capitalize(), "Enrichment": setting})
         for kind, coverage in own.groupby("estimand", sort=False)["coverage"]:
             rows[-1][kind.capitalize()] = f"{coverage.min():.1f} to {coverage.max():.1f}"
+        widths = own.loc[own["estimand"] == "coefficients", "width_over_needed"]
+        rows[-1]["Width / needed"] = f"{widths.min():.2f} to {widths.max():.2f}"
     return markdown(rows)
 
 

@@ -17,6 +17,7 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import distinct, release, run_holding_warnings
 from .design_columns import read_sampled
 from .roles import Coding, Columns
+from .survey_columns import DERIVED_WEIGHT
 
 Builder = Callable[..., TwoPhaseSample]
 _DESIGN_ROLES = ("strata", "sampling_prob")
@@ -137,8 +138,7 @@ def _domain(
     whole, of_whole = run_holding_warnings(lambda: build(*of_design, **options, checks_variables=False))
     weights = np.where(subset.values == 1, whole.design.on_all_rows(whole.weight, 0.0), 0.0)
     no_design = dict.fromkeys((*_DESIGN_ROLES, "invited", "auxiliary"))
-    weights /= whole.weight.min()  # Or weights below 1 would be taken for probabilities.
-    weighted = replace(columns, **no_design, survey_weight=as_table(weights, "1/q"))
+    weighted = replace(columns, **no_design, survey_weight=as_table(weights, DERIVED_WEIGHT))
     members, of_members = run_holding_warnings(lambda: build(weighted, codes, horizon=options["horizon"]))
     release(distinct(of_whole, of_members))
     design = Domain(**{field.name: getattr(members.design, field.name) for field in fields(members.design)})

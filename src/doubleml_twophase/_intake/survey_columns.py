@@ -20,6 +20,9 @@ from .._conventions import NO_REPLICATE_WEIGHTS
 from .._sample.sample import TwoPhaseSample
 from .._sample.survey import Survey
 
+# The name of a weight that comes from a design which was checked already, so that no slip of typing is in it.
+DERIVED_WEIGHT = "1/q in the subset"
+
 
 def read_survey(tables: dict[str, Table], is_designed: bool) -> dict[str, Any]:
     """The fields that a `Survey` adds to a design; none if phase 1 is no survey."""
@@ -79,9 +82,10 @@ def _weights(column: pd.Series, is_designed: bool) -> Array:
         )
     if weight.max() == 0:
         raise ValueError(f"{label} is zero for every unit. Check the column.")
-    warn_of_wild_weights(weight[weight > 0], label)
-    if not is_designed:
-        warn_if_probabilities(weight[weight > 0], label)
+    if column.name != DERIVED_WEIGHT:
+        warn_of_wild_weights(weight[weight > 0], label)
+        if not is_designed:
+            warn_if_probabilities(weight[weight > 0], label)
     return np.asarray(weight / weight.mean())
 
 

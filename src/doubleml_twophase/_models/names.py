@@ -53,6 +53,8 @@ def other_spellings(text: str) -> str:
     hints = [f" For R's {name}(), write {_SPELLINGS[name]}." for name in used]
     if re.search(r"#|(?<![\w.])[ic]\.\w", text):
         hints.append(" For Stata's i.x, c.x, a#b and a##b, write C(x), x, a:b and a * b.")
+    if "%in%" in text:
+        hints.append(" For R's x %in% c(a, b), write x.isin([a, b]).")
     if _LOG_WITH_BASE.search(text):
         hints.append(" For a logarithm to another base, write log2(x), log10(x) or I(log(x) / log(base)).")
     return "".join(hints)

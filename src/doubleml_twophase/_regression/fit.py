@@ -77,7 +77,7 @@ class TableFit:
         support = Support.of(design, spread, usual_terms, leverage.corrected, self._event_squares(gradients))
         support.warn_if_few(names)
         support_dof = support.dof(on_log_scale=self.family.link != "identity")
-        covariance = spread.covariance + self._gained(gradients, usual_terms, leverage.gain)
+        covariance = self._with_gains(spread.covariance, gradients, usual_terms, leverage.gain)
         estimates = Estimates(values[None], covariance[None], design.dof, support_dof=support_dof)
         if self.sample.drawn_design.unbounded_q is not None:
             review_bounds(
@@ -95,15 +95,16 @@ class TableFit:
         design = self.sample.design
         return None if design.clusters is None else design.clusters[design.rows]
 
-    def _gained(self, gradients: Array, usual_terms: Array, gain: Array) -> Array:
-        """The covariance that makes up for leverage. Only the part that comes from the coefficients gains."""
-        gained, gaining = np.zeros((len(gain), len(gain))), np.flatnonzero(gain > 0)
-        if len(gaining):
-            spread = self._spread(gradients[gaining] @ self.influence, gradients[gaining])
-            sizes = np.sqrt(gain[gaining] * spread.covariance.diagonal())
-            correlation = correlation_of_losses(usual_terms[gaining], self._roots, self.share, self._clusters)
-            gained[np.ix_(gaining, gaining)] = np.outer(sizes, sizes) * correlation
-        return gained
+    def _with_gains(self, covariance: Array, gradients: Array, usual_terms: Array, gain: Array) -> Array:
+        """The covariance made up for leverage. Only the part that comes from the coefficients gains."""
+        if not len(gaining := np.flatnonzero(gain > 0)):
+            return covariance
+        spread = self._spread(gradients[gaining] @ self.influence, gradients[gaining])
+        sizes = np.sqrt(gain[gaining] * spread.covariance.diagonal())
+        correlation = correlation_of_losses(usual_terms[gaining], self._roots, self.share, self._clusters)
+        corrected = covariance.copy()
+        corrected[np.ix_(gaining, gaining)] += np.outer(sizes, sizes) * correlation
+        return corrected
 
     def combinations(self, matrix: Array, names: Sequence[str]) -> Estimates:
         """Of the coefficients, with a row of weights for each. A term that cancels out has no say in its interval."""

@@ -67,7 +67,7 @@ class Parts(NamedTuple):
 
     @property
     def covariance(self) -> Array:
-        return np.asarray((self.terms * self.counts) @ self.terms.T / self.n**2)
+        return np.asarray((self.terms * (self.counts / self.n**2)) @ self.terms.T)
 
     @property
     def spread(self) -> Spread:

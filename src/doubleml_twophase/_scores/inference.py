@@ -83,6 +83,8 @@ class Estimates:
         return replace(self, values=function(self.values), covariance=covariance, bias=bias)
 
     def linked(self, link: str) -> "Estimates":
+        if link == "identity":
+            return self
         function, _, slope = LINKS[link]
         return self.map(function, lambda values: 1 / slope(function(values)))
 

@@ -81,8 +81,8 @@ class Support(NamedTuple):
 
 _CAUSES = (
     "one unit or cluster has most of the leverage, as when it alone has some level, or has an extreme weight or value. "
-    "Even with Student's t the interval may be too short. See diagnostics.influential_units(model), and consider a "
-    "transformed exposure, broader categories or, for a treatment, the ATO.",
+    "Even with Student's t the interval may be too short. See diagnostics.influential_units(model), and consider "
+    "broader categories, a transformed exposure or, for the effect of a treatment, the ATO.",
     "an arm or stratum shows next to no events, and one more would move the estimate by well over a standard error. "
     "Trust neither the interval nor the p-value: a count of zero leaves room for three. If that stratum was only "
     "sampled, measure more of it. Otherwise report the counts, with an exact test.",
