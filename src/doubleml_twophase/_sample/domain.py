@@ -1,7 +1,7 @@
 """A subgroup whose members only phase 2 need know: a domain, in the words of survey sampling."""
 
-from dataclasses import dataclass, fields
-from typing import Any, Protocol
+from dataclasses import dataclass, fields, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -45,9 +45,9 @@ class Domain(Survey):
         """The members with the same w / q, but with the whole design's q and strata."""
         whole = self._enrichment.design
         q = whole.on_all_rows(whole.q, 0.0)
-        survey = {field.name: getattr(self, field.name) for field in fields(Survey)}
-        draw: dict[str, Any] = {"q": q[self.rows], "strata": whole.strata, "unbounded_q": whole.unbounded_q}
-        return Survey(**survey | draw | {"weights": self.weights * q})
+        survey = Survey(**{field.name: getattr(self, field.name) for field in fields(Survey)})
+        weights = self.weights * q
+        return replace(survey, weights=weights, q=q[self.rows], strata=whole.strata, unbounded_q=whole.unbounded_q)
 
     def _enriched(self, scores: Array) -> Array:
         """From scores by row, the whole design's entries, which have the same weighted sum."""
