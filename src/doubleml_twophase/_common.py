@@ -72,6 +72,12 @@ def chunks(length: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
+def chunked_rows(is_selected: Array, width: int = 1) -> list[Array]:
+    """The positions of the selected rows, in pieces that suit arrays of ``width`` columns."""
+    rows = np.flatnonzero(is_selected)
+    return [rows[part] for part in chunks(len(rows), rows_per_chunk(width))]
+
+
 def without_caches(instance: object) -> dict[str, Any]:
     """What to pickle of a class whose private attributes are large and can be computed again."""
     return {name: value for name, value in vars(instance).items() if not name.startswith("_")}

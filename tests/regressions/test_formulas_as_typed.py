@@ -1,6 +1,7 @@
 """A table does what its formula says: for the cohort, on both sides, and under the names that people use."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -260,3 +261,28 @@ def test_a_stray_blank_is_named_where_it_costs_precision():
     table("y ~ age + marker", frame)
     with pytest.warns(TwoPhaseWarning, match="'age' is blank on some unsampled rows"):
         table("y ~ age + marker", frame, "learned")
+
+
+@pytest.mark.parametrize("function", ["C", "factor"])
+def test_a_level_that_is_left_out_of_the_list_is_not_pooled_with_the_reference(function):
+    with pytest.raises(ValueError, match="leave out 2"):
+        table(f"y ~ {function}(stage, levels=[3, 1])")
+    found = table(f"y ~ {function}(stage, levels=[3, 1])", subset=FRAME["stage"] != 2).params
+    means = COHORT.groupby("stage")["y"].mean()
+    np.testing.assert_allclose(found, [means[3], means[1] - means[3]])
+
+
+def test_a_working_model_pools_no_level_either():
+    model = ParametricTwoPhaseWATE(outcome_terms="C(stage, levels=[3, 1]) + marker")
+    design = {role: FRAME[name] for role, name in DESIGN.items()}
+    with pytest.raises(ValueError, match="leave out 2"):
+        model.fit(FRAME["y"], FRAME["age"] > 55, phase1=FRAME[["stage"]], phase2=FRAME[["marker"]], **design)
+
+
+@pytest.mark.parametrize(
+    ("formula", "hint"),
+    [("y ~ age | stage", "C(g)"), ("y ~ age + (1|stage)", "C(g)"), ("y ~ pd.Categorical(stage, [3, 2, 1])", "levels=")],
+)
+def test_other_packages_ways_to_write_groups_get_our_spelling(formula, hint):
+    with pytest.raises(ValueError, match=re.escape(hint)):
+        table(formula)

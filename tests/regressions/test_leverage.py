@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseGLM
-from doubleml_twophase._scores.leverage import lost_variance
+from doubleml_twophase._scores.leverage import Projection
 
 
 def stratified(drawn, count=20, size=200):
@@ -63,7 +63,8 @@ def test_the_lost_variance_is_that_of_the_hat_matrix(is_clustered):
     to_residuals = np.eye(m) - roots @ np.linalg.solve(roots.T * weight @ roots, roots.T * weight)
     members = cluster == np.arange(m)[:, None]
     wanted = [1 - np.sum((members * terms @ to_residuals) ** 2) / (terms @ terms) for terms in expected]
-    np.testing.assert_allclose(lost_variance(expected, roots, weight, cluster if is_clustered else None), wanted)
+    projection = Projection.of(roots, weight, cluster if is_clustered else None)
+    np.testing.assert_allclose(projection.lost_variance(expected), wanted)
 
 
 def schools(n_marked):

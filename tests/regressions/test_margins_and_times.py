@@ -107,6 +107,11 @@ def test_an_offset_without_its_logarithm_is_warned_of():
     with pytest.warns(TwoPhaseWarning, match="Pass its logarithm"):
         glm("visits ~ x", frame, "poisson", offset="years")
     glm("visits ~ x", frame, "poisson", offset=np.log(365 * frame["years"]))
+    # Around 1, a time and its logarithm differ little but for a constant.
+    years = np.random.default_rng(3).uniform(0.2, 2, 5000)
+    around_one = pd.DataFrame({"years": years, "visits": np.random.default_rng(4).poisson(2 * years)})
+    with pytest.warns(TwoPhaseWarning, match="Pass its logarithm"):
+        glm("visits ~ 1", around_one, "poisson", offset="years")
     rng, drug = np.random.default_rng(2), np.arange(5000) % 2
     log_days = 5 - 1.5 * drug + rng.normal(0, 0.2, 5000)
     short = pd.DataFrame({"drug": drug, "visits": rng.poisson(np.exp(log_days - 4 + 1.5 * drug))})

@@ -67,10 +67,9 @@ class Coefficients(Printed):
             chosen += own
         if not chosen:
             raise ValueError("The list of terms is empty. Name at least one.")
-        estimates = fit.jointly(list(dict.fromkeys(chosen)), terms if isinstance(terms, str) else ", ".join(terms))
-        # In standard errors, so that no coefficient's unit makes the covariance look singular.
-        found = estimates.linear(np.diag(1 / np.maximum(estimates.se, 1e-300))).wald_test(len(estimates.se))
-        return pd.Series(found, ["statistic", "df", "p_value"])
+        names = list(dict.fromkeys(chosen))
+        estimates = fit.jointly(names, label=terms if isinstance(terms, str) else ", ".join(terms))
+        return pd.Series(estimates.wald_test(len(names)), ["statistic", "df", "p_value"])
 
     def contrast(self, weights: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Sums of the coefficients times weights: a dict by name, or a matrix with a row for each sum."""

@@ -20,7 +20,6 @@ from .._columns.covariates import Covariates
 from .._columns.tables import Table, as_table, check_aligned, sampled_rows_of, single_column
 from .._common import Array
 from .._sample.design import Design, Invitation
-from .._sample.groupings import needs_split_clusters
 from .._sample.sample import Phase1, TwoPhaseSample
 from .._sample.survey import Survey
 from .._warnings import SamplingWarning, warn
@@ -141,10 +140,9 @@ def _with_assignment(sample: TwoPhaseSample, propensity: Any, tables: dict[str, 
         sample = replace(sample, propensity=read_propensity(propensity, sample))
         if not sample.design.is_estimated:
             check_randomisation(sample)
-    elif (clusters := sample.covariates.clusters) is not None:
+    elif sample.fold_clusters is not None:
         warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
-        if needs_split_clusters(sample.groupings, clusters, sample.a, sample.weight):
-            sample = replace(sample, covariates=replace(sample.covariates, clusters=None))
+        sample = sample.with_clusters_split_for(sample.groupings, compared=sample.a)
     consistency.check_proxies(sample)
     return sample
 

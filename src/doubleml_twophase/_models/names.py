@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import iqr
 
+from .._common import listing
+
 _LIBRARIES = (str(Path(__file__).parents[1]), *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")))
 # Functions of R that go by another spelling here.
 _SPELLINGS = {
@@ -25,6 +27,7 @@ _SPELLINGS = {
     "ntile": "pd.qcut(x, ...)",
 }
 _LOG_WITH_BASE = re.compile(r"\blog\([^(),]*,")
+_GROUP_AFTER_BAR = re.compile(r"\w\s*\|\s*[A-Za-z_]")
 
 
 def _ifelse(condition: Any, yes: Any, no: Any) -> pd.Series:
@@ -33,18 +36,29 @@ def _ifelse(condition: Any, yes: Any, no: Any) -> pd.Series:
     return pd.Series(values, dtype=object if values.dtype.kind == "U" else None)
 
 
-@cache
-def as_in_r() -> dict[str, Any]:
-    """Used where neither the data, nor the user, nor formulaic has the name."""
+def _as_levels(values: Any, *coding: Any, levels: Collection[Any] | None = None, **options: Any) -> Any:
+    """Formulaic's C(), which would pool whatever ``levels`` leaves out with the reference level."""
     from formulaic.transforms import C
 
+    if levels is not None:
+        occurring = pd.Series(getattr(values, "__wrapped__", values)).dropna().drop_duplicates()
+        left_out = occurring[~occurring.isin(levels)].tolist()
+        if left_out:
+            raise ValueError(
+                f"Its levels leave out {listing(left_out)}. List every level, the reference first. To analyse only "
+                "some of them, pass subset."
+            )
+    return C(values, *coding, levels=levels, **options)
+
+
+@cache
+def as_in_r() -> dict[str, Any]:
+    """Used where neither the data nor the user has the name."""
     same = {name: getattr(np, name) for name in ("sqrt", "log1p", "expm1", "sin", "cos", "floor", "mean", "median")}
     renamed = {"ceiling": np.ceil, "pmin": np.minimum, "pmax": np.maximum, "ifelse": _ifelse, "quantile": np.quantile}
-    return (
-        same
-        | renamed
-        | {"sd": pd.Series.std, "var": pd.Series.var, "IQR": iqr, "factor": C, "TRUE": True, "FALSE": False, "pd": pd}
-    )
+    spreads = {"sd": pd.Series.std, "var": pd.Series.var, "IQR": iqr}
+    others = {"C": _as_levels, "factor": _as_levels, "TRUE": True, "FALSE": False, "pd": pd}
+    return same | renamed | spreads | others
 
 
 def other_spellings(text: str) -> str:
@@ -55,6 +69,10 @@ def other_spellings(text: str) -> str:
         hints.append(" For Stata's i.x, c.x, a#b and a##b, write C(x), x, a:b and a * b.")
     if "%in%" in text:
         hints.append(" For R's x %in% c(a, b), write x.isin([a, b]).")
+    if "Categorical(" in text:
+        hints.append(" To put levels in an order, write C(x, levels=[...]).")
+    if _GROUP_AFTER_BAR.search(text):
+        hints.append(" For y ~ x | g or (1 | g), write + C(g) for fixed effects, or pass g as clusters.")
     if _LOG_WITH_BASE.search(text):
         hints.append(" For a logarithm to another base, write log2(x), log10(x) or I(log(x) / log(base)).")
     return "".join(hints)

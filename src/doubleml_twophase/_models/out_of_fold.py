@@ -23,19 +23,13 @@ from functools import cached_property
 import numpy as np
 
 from .._columns.covariates import Covariates
-from .._common import Array, chunks, rows_per_chunk, without_caches
+from .._common import Array, chunked_rows, without_caches
 from .._sample.folds import Folds
 from .._sample.regression import Regression
 from .builtin import BuiltIn, fit_together
 
 # From some phase-1 rows to their predictions, with the rows on the last axis. It is not told who was sampled.
 Predictor = Callable[[Array], Array]
-
-
-def rows_of_fold(folds: Folds, fold: int, width: int) -> list[Array]:
-    """The fold's phase-1 rows, in pieces that suit ``width`` predictions for each."""
-    rows = np.flatnonzero(folds.labels == fold)
-    return [rows[part] for part in chunks(len(rows), rows_per_chunk(width))]
 
 
 @dataclass(frozen=True)
@@ -58,7 +52,7 @@ class OutOfFold:
             by_fold.append(predict(sampled_rows))
             if cohort is None:
                 cohort = np.empty((*by_fold[0].shape[:-1], len(folds.labels)))
-            for rows in rows_of_fold(folds, fold, width=cohort[..., 0].size):
+            for rows in chunked_rows(folds.labels == fold, width=cohort[..., 0].size):
                 cohort[..., rows] = predict(rows)
         assert cohort is not None
         return cls(cohort, np.array(by_fold))

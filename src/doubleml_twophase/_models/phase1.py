@@ -6,8 +6,9 @@ import numpy as np
 
 from .._columns.covariates import Column, Covariates, unused_name, with_number
 from .._columns.endings import EVENT
-from .._common import Array, chunks, some_rows
+from .._common import Array, some_rows
 from .._models.levels import Pooling
+from .._sample.folds import Folds, systematic_folds
 from .._sample.sample import TwoPhaseSample
 
 # Raking takes three features for each column.
@@ -78,12 +79,6 @@ def distance_from_centre(covariates: Covariates) -> Array:
     return total
 
 
-def chunked_rows(selected: Array) -> list[Array]:
-    """The positions where ``selected`` holds, in pieces of bounded size."""
-    rows = np.flatnonzero(selected)
-    return [rows[part] for part in chunks(len(rows))]
-
-
 def with_treatment(covariates: Covariates, arms: Array | None, n_arms: int) -> Covariates:
     """With an indicator for each arm but the first."""
     for arm in range(1, n_arms) if arms is not None else ():
@@ -100,3 +95,11 @@ def design_covariates(sample: TwoPhaseSample) -> Covariates:
     if n_strata := stratum_indicators(sample, slice(0)).shape[1]:
         columns[unused_name("stratum", columns)] = Column(sample.design.strata.codes, list(range(n_strata)), "category")
     return replace(known, columns=columns)
+
+
+def folds_without_seed(sample: TwoPhaseSample, tie_break: Array) -> Folds:
+    """The rows take turns in the order of their distance from phase 1's means. ``tie_break`` is for the sampled."""
+    counted = sample.design.counted
+    position = np.zeros(sample.n)
+    position[counted] = distance_from_centre(design_covariates(sample).take(counted))
+    return systematic_folds(sample, position, tie_break)

@@ -37,7 +37,8 @@ _FROM_R = {
 class Reading:
     """``variables`` are those of the formula's right side, and ``extras`` the covariates that play each other role.
 
-    ``all_names`` are the data's columns, for messages, and ``unused`` those that nothing names.
+    ``all_names`` are the data's columns, for messages, and ``unused`` those that nothing names. ``is_member`` marks
+    the rows that are known to be in the subset, which without one are all.
     """
 
     columns: Columns
@@ -46,6 +47,7 @@ class Reading:
     left: LeftSide
     all_names: list[str]
     unused: Table
+    is_member: Array
 
 
 def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Reading:
@@ -67,7 +69,8 @@ def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Rea
     design = {name for own in roles.values() for name in getattr(own, "names", ())}
     parsed = TypedFormula(formula, only_names([name for name in table.names if name not in design]), "formula")
     _named(table, parsed.bare_names, "The formula")
-    outside = Subset.read(roles["subset"]).values == 0 if "subset" in roles else np.zeros(len(table), dtype=bool)
+    membership = Subset.read(roles["subset"]).values if "subset" in roles else np.ones(len(table))
+    outside = membership == 0
     left = LeftSide(_outcome_factor(formula, parsed, table), table, counted, outside, is_costly, "sampled" in roles)
     variables = [name for name in table.names if name in parsed.variables]
     left.refuse_if_among(variables)
@@ -87,7 +90,7 @@ def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Rea
         others = [name for name in roles["auxiliary"].names if not is_cheap.get(name)]
         roles["auxiliary"] = roles["auxiliary"].select(others) if others else None
     unused = table.select([name for name in table.names if name not in {*design, *variables, *left.sources}])
-    return Reading(Columns(Y=left.outcome(), **roles), variables, extras, left, table.names, unused)
+    return Reading(Columns(Y=left.outcome(), **roles), variables, extras, left, table.names, unused, membership == 1)
 
 
 def _are_names(value: Any) -> bool:

@@ -20,7 +20,7 @@ from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
 from .._scores.inference import Estimates
 from .._scores.information import Support, effective_units, event_weights, largest_square
-from .._scores.leverage import Leverage, axes_of_leverage, correlation_of_losses, lost_variance
+from .._scores.leverage import Leverage, Projection, axes_of_leverage
 from .._scores.weighting import Raked, by_design
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, safe_count, warn
@@ -67,44 +67,45 @@ class TableFit:
     ) -> Estimates:
         """Of functions of the coefficients, with any warning about them. A margin has ``other`` influence too."""
         design = self.sample.design
-        usual_terms = gradients @ self._solved(self._roots) * design.weight
-        lost = lost_variance(usual_terms, self._roots, design.weight, self._clusters)
         influence = gradients @ self.influence + other
-        if are_means:
-            lost = np.minimum(lost, _MOST_UNITS_LOST_TO_A_MARGIN / effective_units(design, usual_terms))
-        leverage = Leverage.of(design, usual_terms, lost, self.enrichment.leverage)
         spread = self._spread(influence, gradients)
+        usual_terms = self._usual_terms(gradients)
+        leverage = self._leverage(usual_terms, are_means)
+        covariance = spread.covariance + self._gained_covariance(leverage, gradients, usual_terms)
         support = Support.of(design, spread, usual_terms, leverage.corrected, self._event_squares(gradients))
         support.warn_if_few(names)
         support_dof = support.dof(on_log_scale=self.family.link != "identity")
-        covariance = self._with_gains(spread.covariance, gradients, usual_terms, leverage.gain)
         estimates = Estimates(values[None], covariance[None], design.dof, support_dof=support_dof)
         if self.sample.drawn_design.unbounded_q is not None:
-            review_bounds(
-                self.sample, self.enrichment, self.enrichment.values(influence), influence, names, estimates.se
-            )
+            enriched = self.enrichment.of_sampled(influence)
+            review_bounds(self.sample, self.enrichment, enriched, influence, names, estimates.se)
         return estimates
 
+    def _usual_terms(self, gradients: Array) -> Array:
+        """(n_quantities, m) each unit's weighted influence for an error of one standard deviation."""
+        return np.asarray(gradients @ self._solved(self.state.information_roots(self.rows)) * self.sample.weight)
+
     @cached_property
-    def _roots(self) -> Array:
-        return self.state.information_roots(self.rows)
-
-    @property
-    def _clusters(self) -> Array | None:
-        """Of the sampled units."""
+    def _projection(self) -> Projection:
         design = self.sample.design
-        return None if design.clusters is None else design.clusters[design.rows]
+        clusters = None if design.clusters is None else design.clusters[design.rows]
+        return Projection.of(self.state.information_roots(self.rows), design.weight, clusters)
 
-    def _with_gains(self, covariance: Array, gradients: Array, usual_terms: Array, gain: Array) -> Array:
-        """The covariance made up for leverage. Only the part that comes from the coefficients gains."""
-        if not len(gaining := np.flatnonzero(gain > 0)):
-            return covariance
+    def _leverage(self, usual_terms: Array, are_means: bool) -> Leverage:
+        design = self.sample.design
+        lost = self._projection.lost_variance(usual_terms)
+        if are_means:
+            lost = np.minimum(lost, _MOST_UNITS_LOST_TO_A_MARGIN / effective_units(design, usual_terms))
+        return Leverage.of(design, usual_terms, lost, self.enrichment.leverage)
+
+    def _gained_covariance(self, leverage: Leverage, gradients: Array, usual_terms: Array) -> Array | float:
+        """What makes up for leverage. Only the part of a variance that comes from the coefficients gains."""
+        gaining = leverage.gaining
+        if not len(gaining):
+            return 0.0
         spread = self._spread(gradients[gaining] @ self.influence, gradients[gaining])
-        sizes = np.sqrt(gain[gaining] * spread.covariance.diagonal())
-        correlation = correlation_of_losses(usual_terms[gaining], self._roots, self.share, self._clusters)
-        corrected = covariance.copy()
-        corrected[np.ix_(gaining, gaining)] += np.outer(sizes, sizes) * correlation
-        return corrected
+        correlation = self._projection.correlation_of_losses(usual_terms[gaining])
+        return leverage.added_covariance(spread.covariance.diagonal(), correlation)
 
     def combinations(self, matrix: Array, names: Sequence[str]) -> Estimates:
         """Of the coefficients, with a row of weights for each. A term that cancels out has no say in its interval."""
@@ -113,8 +114,8 @@ class TableFit:
     def jointly(self, names: Sequence[str], label: str) -> Estimates:
         """Combinations of these coefficients that are all 0 if those are, and do not depend on the reference level."""
         chosen = np.eye(len(self.terms.names))[[self.terms.place(name) for name in names]]
-        usual_terms = chosen @ self.terms.to_coefficients @ self._solved(self._roots) * self.sample.weight
-        return self.combinations(axes_of_leverage(usual_terms, self._clusters) @ chosen, [label] * len(names))
+        axes = axes_of_leverage(self._usual_terms(chosen @ self.terms.to_coefficients), self._projection.cluster)
+        return self.combinations(axes @ chosen, [label] * len(names))
 
     def _event_squares(self, gradients: Array) -> Array:
         """For each quantity, the squared change from one more event, in the stratum where that is largest."""

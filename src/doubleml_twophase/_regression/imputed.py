@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._columns.covariates import Covariates, with_number
-from .._common import Array, chunks, rows_per_chunk
+from .._common import Array, chunked_rows, chunks, rows_per_chunk
 from .._models.builtin import BuiltIn
-from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor, rows_of_fold
+from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
 from .._models.phase1 import design_covariates
 from .._sample.folds import Folds
 from .._sample.regression import Regression
@@ -66,7 +66,7 @@ class ScoreImputer:
             by_fold[fold], roots = predict(design.rows)
             is_tested = self.folds.sampled_labels == fold
             sampled_roots[:, is_tested] = roots[:, is_tested]
-            for rows in rows_of_fold(self.folds, fold, n_terms):
+            for rows in chunked_rows(self.folds.labels == fold, n_terms):
                 cohort[:, rows], roots = predict(rows)
                 information += (roots * design.survey_weight(rows)) @ roots.T / design.n
         return Imputed(OutOfFold(cohort, by_fold), information, sampled_roots)
@@ -137,7 +137,7 @@ class ScoreImputer:
                 continue
             levels, codes = np.unique(column.values, return_inverse=True)
             if not self.terms.is_discrete(name):
-                regressions.append(Regression(name, self._scales[name].scaled, "continuous"))
+                regressions.append(Regression(name, self._scales[name].scaled(column.values), "continuous"))
             elif 1 < len(levels) <= _MOST_LEVELS:
                 regressions.append(Regression(name, codes.astype(float), "arms", n_rows=len(levels)))
         return self._on_phase1(regressions)

@@ -1,6 +1,5 @@
 """A table under learned enrichment: the solution of sum W U + sum (w - delta W) g = 0, with g from phase 1."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from .._columns.covariates import with_number
 from .._common import Array
 from .._models.glm import inverse_root, solve
-from .._models.phase1 import Scaler, design_covariates, distance_from_centre, known_covariates
-from .._sample.folds import Folds, systematic_folds
-from .._sample.groupings import Grouping, find_groupings, needs_split_clusters
+from .._models.phase1 import Scaler, distance_from_centre, folds_without_seed, known_covariates
+from .._sample.folds import Folds
+from .._sample.groupings import Grouping, find_groupings
 from .._sample.sample import TwoPhaseSample
 from .._scores.weighting import Raked
 from .imputed import ScoreImputer
@@ -62,18 +61,15 @@ def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot
 def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoPhaseSample:
     """A level inside one cluster has no units outside that cluster's fold, so they could not make up for its imbalance.
 
-    Raking would shift that onto the other terms instead. Covariates without clusters get folds of units. The variance
-    stays clustered.
+    Raking would shift that onto the other terms instead.
     """
-    covariates = sample.covariates.select(terms.variables)
     if sample.fold_clusters is None:
         return sample
+    covariates = sample.covariates.select(terms.variables)
     groupings = find_groupings(covariates)
     for name in terms.formula.as_levels:
         groupings.append(Grouping([name], np.unique(covariates.columns[name].values, return_inverse=True)[1]))
-    if not needs_split_clusters(groupings, sample.fold_clusters[sample.rows], np.arange(sample.m), sample.weight):
-        return sample
-    return replace(sample, covariates=replace(sample.covariates, clusters=None))
+    return sample.with_clusters_split_for(groupings, compared=None)
 
 
 def _one_pass(imputer: ScoreImputer, solver: Solver, columns: Array, pilot: State) -> LearnedSolution:
@@ -95,12 +91,9 @@ def _one_pass(imputer: ScoreImputer, solver: Solver, columns: Array, pilot: Stat
 
 
 def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
-    """A table has no seed, so the rows take turns in the order of their distance from the columns' means."""
-    counted = sample.design.counted
-    position = np.zeros(sample.n)
-    position[counted] = distance_from_centre(design_covariates(sample).take(counted))
+    """A table has no seed. Ties among the sampled units are broken by their measurements."""
     measured = with_number(sample.covariates, "outcome", sample.y if rows.time is None else rows.time)
-    return systematic_folds(sample, position, distance_from_centre(measured))
+    return folds_without_seed(sample, distance_from_centre(measured))
 
 
 def cohort_information(sampled: Array, gap: Array) -> Array:

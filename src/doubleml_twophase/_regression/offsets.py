@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import xlogy
 from scipy.stats import skew
 
 from .._common import Array
@@ -11,11 +10,11 @@ from .._warnings import TwoPhaseWarning, warn
 from .solver import Solver, State
 
 _SKEW_OF_LOGS = -0.5  # Logarithms of times have a long lower tail. That of an exponential time has the skew -1.1.
-_SURE_Z = 4.0
+_SURE_Z = 3.0  # Rejects a right offset in about one fit of 700.
 
 
 def warn_if_not_logged(solver: Solver, share: Array, as_given: State) -> None:
-    """If a Poisson table's offset is not shaped like a logarithm, and its logarithm fits clearly better (Vuong's z)."""
+    """If a Poisson table's offset is not shaped like a logarithm, and the counts speak for its logarithm."""
     rows = solver.rows
     if solver.family.link != "log" or (offset := rows.extras.get("offset")) is None:
         return
@@ -23,8 +22,7 @@ def warn_if_not_logged(solver: Solver, share: Array, as_given: State) -> None:
         return
     logged = replace(rows, extras=rows.extras | {"offset": np.log(offset)})
     if_logged = replace(solver, rows=logged).solve(share, solver.family.start(logged, share))
-    gains = _log_likelihoods(rows.y, if_logged.expected(logged)) - _log_likelihoods(rows.y, as_given.expected(rows))
-    if share @ gains > _SURE_Z * np.linalg.norm(share * gains):
+    if _speak_for_rival(rows.y, as_given.expected(rows), if_logged.expected(logged), share):
         warn(
             "The counts follow the offset's logarithm far better than the offset, so it looks like the time at risk "
             "itself. An offset is added to the log of the rate, and the table is then wrong. Pass its logarithm: "
@@ -34,6 +32,15 @@ def warn_if_not_logged(solver: Solver, share: Array, as_given: State) -> None:
         )
 
 
-def _log_likelihoods(counts: Array, means: Array) -> Array:
-    """y log(mu) - mu."""
-    return np.asarray(xlogy(counts, means) - means)
+def _speak_for_rival(counts: Array, means: Array, rival_means: Array, share: Array) -> bool:
+    """Whether the rival has the higher likelihood, and Cox's test of non-nested models rejects the ``means`` for it.
+
+    That test sets the log likelihood ratio against its expectation under the ``means``. The difference is the sum of
+    (y - mean) log(rival / mean).
+    """
+    log_ratio = np.log(np.maximum(rival_means, 1e-300) / np.maximum(means, 1e-300))
+    gain = share @ (counts * log_ratio - (rival_means - means))
+    surprises = share * (counts - means) * log_ratio
+    # Residuals around the worse fit would count its misfit as noise.
+    noise = share * (counts - rival_means) * log_ratio
+    return bool(gain > 0 and surprises.sum() > _SURE_Z * np.linalg.norm(noise))

@@ -1,6 +1,7 @@
 """A regression's terms: their columns for any units, on a scale that suits the solver, and what makes them unusable."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -12,9 +13,7 @@ from scipy.linalg import solve_triangular
 from .._columns import coding
 from .._columns.covariates import Covariates
 from .._columns.follow_up import FollowUp
-from .._columns.tables import Table
 from .._common import Array, group_sums, listing, suggestion
-from .._intake.subset import Subset
 from .._models.cohort_values import stand_in
 from .._models.formulas import Formula
 from .._sample.sample import TwoPhaseSample
@@ -48,7 +47,7 @@ class Terms:
         if absorbs_constant:
             self.formula.add_intercept()
         _refuse_measurements_as_levels(self.formula.as_levels, sample)
-        self._refuse_unseen_levels(reading.columns.phase1, sample)
+        self._refuse_unseen_levels(reading, sample)
         self._warn_of_levels_missed_in_subset(reading, sample)
         values, names, has_intercept = self.formula.evaluate({}, sample.n, partial(_cohort, reading, sample))
         if not (sample.design.is_census and np.ptp(sample.weight) == 0):
@@ -144,40 +143,40 @@ class Terms:
 
     def _warn_of_levels_missed_in_subset(self, reading: Reading, sample: TwoPhaseSample) -> None:
         """No refusal, since what a subset holds on the unsampled rows may be wrong."""
-        if sample.whole is None or reading.columns.phase1 is None:
+        if sample.whole is None or reading.is_member[~sample.whole.design.sampled].all():
             return
-        is_member = Subset.read(reading.columns.subset).values == 1
-        if is_member[~sample.whole.design.sampled].all():
-            return
-        is_member &= sample.whole.design.survey_weight() > 0
-        for column in reading.columns.phase1.columns():
-            if column.name not in self.variables or not self.has_levels(column.name):
-                continue
-            codes, levels = coding.factorize(column)
-            if len(unseen := np.setdiff1d(codes[is_member], codes[sample.rows])):
+        is_member = reading.is_member & (sample.whole.design.survey_weight() > 0)
+        for name, levels in self._unseen_levels(reading, is_member, sample.rows):
+            if name in self.variables:
                 warn(
-                    f"No sampled unit of the subset has the level {listing(levels[j] for j in unseen)} of "
-                    f"{column.name!r}, although unsampled ones do. The table says nothing of it, and the reference "
-                    "level may be another. Merge it with a similar level, or leave it out of the subset.",
+                    f"No sampled unit of the subset has the level {listing(levels)} of {name!r}, although unsampled "
+                    "ones do. The table says nothing of it, and the reference level may be another. Merge it with a "
+                    "similar level, or leave it out of the subset.",
                     SamplingWarning,
                 )
 
-    def _refuse_unseen_levels(self, phase1: Table | None, sample: TwoPhaseSample) -> None:
+    def _refuse_unseen_levels(self, reading: Reading, sample: TwoPhaseSample) -> None:
         """A baseline stratum has no coefficient, so phase 2 may miss some, as it does matched sets.
 
         Learned enrichment could not then impute their units as it does the sampled ones.
         """
-        for column in () if phase1 is None else phase1.columns():
-            is_term = column.name in self.variables
-            if not self.has_levels(column.name) or not (is_term or sample.phase1 is not None):
-                continue
-            codes, levels = coding.factorize(column)
-            if len(unseen := np.setdiff1d(codes[sample.design.counted], codes[sample.rows])):
+        for name, levels in self._unseen_levels(reading, sample.design.counted, sample.rows):
+            is_term = name in self.variables
+            if is_term or sample.phase1 is not None:
                 other_way = "" if is_term else " With known probabilities, enrichment='strata' can do without it."
                 raise ValueError(
-                    f"No sampled unit has the level {listing(levels[j] for j in unseen)} of {column.name!r}, so phase "
-                    f"2 says nothing of it. Merge it with a similar level, or measure some of its units.{other_way}"
+                    f"No sampled unit has the level {listing(levels)} of {name!r}, so phase 2 says nothing of it. "
+                    f"Merge it with a similar level, or measure some of its units.{other_way}"
                 )
+
+    def _unseen_levels(self, reading: Reading, rows: Array | slice, sampled: Array) -> Iterator[tuple[str, list[Any]]]:
+        """For each cheap column of levels, those that occur in these rows but not in the ``sampled`` ones, if any."""
+        phase1 = reading.columns.phase1
+        for column in () if phase1 is None else phase1.columns():
+            if self.has_levels(column.name):
+                codes, levels = coding.factorize(column)
+                if len(unseen := np.setdiff1d(codes[rows], codes[sampled])):
+                    yield column.name, [levels[code] for code in unseen]
 
 
 def _with_seen_levels_only(covariates: Covariates) -> Covariates:

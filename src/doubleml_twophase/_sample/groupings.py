@@ -81,10 +81,13 @@ def _rarer_of_two(column: Column) -> Array | None:
     return min(high, low, key=np.count_nonzero) if (low != high).all() else None
 
 
-def needs_split_clusters(groupings: Sequence[Grouping], clusters: Array, treatment: Array, weight: Array) -> bool:
-    """Whether there are levels inside single clusters, within which the treatment can be compared."""
-    inside = ((one.distinct(clusters) == 1) & (one.distinct(treatment) > 1) for one in groupings)
-    return any(np.average(units, weights=weight) > TOLERATED_HIDDEN for units in inside)
+def needs_split_clusters(groupings: Sequence[Grouping], clusters: Array, compared: Array | None, weight: Array) -> bool:
+    """Whether there are levels inside single clusters, within which the values of ``compared`` differ."""
+    for grouping in groupings:
+        is_hidden = (grouping.distinct(clusters) == 1) & (grouping.distinct(compared) > 1)
+        if np.average(is_hidden, weights=weight) > TOLERATED_HIDDEN:
+            return True
+    return False
 
 
 @dataclass(frozen=True)

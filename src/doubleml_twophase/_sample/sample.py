@@ -1,6 +1,6 @@
 """The validated two-phase sample on which every estimator works."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
@@ -14,7 +14,7 @@ from .._columns.follow_up import FollowUp
 from .._common import Array
 from .design import Design
 from .domain import Domain
-from .groupings import Grouping, find_groupings
+from .groupings import Grouping, find_groupings, needs_split_clusters
 
 
 @dataclass(frozen=True)
@@ -168,6 +168,16 @@ class TwoPhaseSample:
     def fold_clusters(self) -> Array | None:
         """Of every phase-1 row, if folds should hold whole clusters."""
         return None if self.covariates.clusters is None else self.design.clusters
+
+    def with_clusters_split_for(self, groupings: Sequence[Grouping], compared: Array | None) -> "TwoPhaseSample":
+        """With folds of units, if folds of whole clusters would hide these levels. The variance stays clustered.
+
+        Only levels count within which the values of ``compared`` (m,) differ. None stands for any two units.
+        """
+        clusters = self.covariates.clusters
+        if clusters is None or not needs_split_clusters(groupings, clusters, compared, self.weight):
+            return self
+        return replace(self, covariates=replace(self.covariates, clusters=None))
 
     def with_design(self, **changes: Any) -> "TwoPhaseSample":
         return replace(self, design=replace(self.design, **changes))

@@ -52,8 +52,10 @@ def warn_if_bounds_matter(fit: Fit) -> None:
     score = fit.scores[0]
     if fit.sample.drawn_design.unbounded_q is not None:
         estimand, standard_errors = next(iter(fit.standard_errors().items()))
-        names, residuals = [estimand.name] * len(standard_errors), score.units.y - score.units.mu_observed
-        review_bounds(fit.sample, score.enrichment, score.effects(estimand)[1], residuals, names, standard_errors)
+        names = [estimand.name] * len(standard_errors)
+        residuals = score.units.y - score.units.mu_observed
+        influence = score.effects(estimand)[1][:, score.enrichment.positions()[fit.sample.rows]]
+        review_bounds(fit.sample, score.enrichment, influence, residuals, names, standard_errors)
 
 
 def review_bounds(
@@ -64,7 +66,7 @@ def review_bounds(
     names: Sequence[str],
     standard_errors: Array,
 ) -> None:
-    """``influence`` is enriched. ``residuals`` are the sampled units', on the scale of the estimates."""
+    """Both the enriched ``influence`` and the ``residuals``, on the estimates' scale, are the sampled units'."""
     design = sample.design
     share, tiny = _unlikely(sample.drawn_design)
     # As if the imputation were off by one residual standard deviation for all such units.
@@ -78,8 +80,7 @@ def review_bounds(
             safe=True,
         )
         return
-    own = influence[:, enrichment.positions()[design.rows]]
-    shifts = own @ ((_excess(sample, enrichment) - 1) * design.survey_weight(design.rows)) / design.n
+    shifts = influence @ ((_excess(sample, enrichment) - 1) * design.survey_weight(design.rows)) / design.n
     for name, shift, standard_error in zip(names, shifts, standard_errors, strict=True):
         if abs(shift) > _TOLERATED_SHIFT * standard_error > 0 and bounded(sample, enrichment).any():
             warn(

@@ -51,6 +51,10 @@ class Enrichment:
         """Enrich values that exist for the sampled units only."""
         return np.hstack([values / self.design.q, np.zeros((len(values), len(self.counts) - self.design.m))])
 
+    def of_sampled(self, values: Array) -> Array:
+        """The sampled units' entries of the enriched `values`."""
+        return self.values(values)[:, self.positions()[self.design.rows]]
+
     def spread(self, values: Array) -> Spread:
         """Of the means of the enriched `values`."""
         return self.design.independent_parts(self.values(values), self).spread

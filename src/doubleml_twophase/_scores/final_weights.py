@@ -7,16 +7,8 @@ import numpy as np
 from .._common import Array
 from .._models.builtin import refuse_too_many_columns
 from .._models.out_of_fold import OutOfFold
-from .._models.phase1 import (
-    MOST_PHASE1_COLUMNS,
-    Scaler,
-    design_covariates,
-    distance_from_centre,
-    known_covariates,
-    with_treatment,
-)
+from .._models.phase1 import MOST_PHASE1_COLUMNS, Scaler, folds_without_seed, known_covariates, with_treatment
 from .._sample.domain import Domain
-from .._sample.folds import systematic_folds
 from .._sample.sample import TwoPhaseSample
 from .._weights.sampling_model import SamplingModel
 from .enrichment import Enrichment
@@ -46,10 +38,7 @@ def with_final_weights(sample: TwoPhaseSample, model: SamplingModel, seed: int, 
 
 def _calibrated(sample: TwoPhaseSample) -> tuple[Array, Enrichment]:
     """Weights that reproduce the cohort's totals of the phase-1 columns. No scores are imputed."""
-    counted = sample.design.counted
-    position = np.zeros(sample.n)
-    position[counted] = distance_from_centre(design_covariates(sample).take(counted))
-    folds = systematic_folds(sample, position, np.zeros(sample.m))
+    folds = folds_without_seed(sample, tie_break=np.zeros(sample.m))
     columns = Scaler.of(with_treatment(known_covariates(sample), sample.treatment, sample.n_arms))(slice(None))
     # Scores without any spread have no say in the raking.
     no_scores = OutOfFold(np.zeros((1, sample.n)), np.zeros((folds.count, 1, sample.m)))

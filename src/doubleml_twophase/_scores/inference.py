@@ -161,7 +161,7 @@ class Estimates:
             covariance = self.covariance[repetition, :count, :count]
             if self.bias is not None:
                 covariance = covariance_with_allowance(covariance, self.bias[repetition, :count])
-            statistics.append(values @ np.linalg.pinv(covariance) @ values)
+            statistics.append(_wald_statistic(values, covariance))
             reduced.append(_squared_normal_scores(values, covariance, noise) if noise.any() else statistics[-1])
         tested = np.median(np.minimum(reduced, statistics))
         p_value = chdtrc(count, tested)
@@ -193,6 +193,18 @@ def _kept_index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
+def _wald_statistic(values: Array, covariance: Array) -> float:
+    """v' C^-1 v. It is taken in standard errors, so that no quantity's unit makes the covariance look singular."""
+    standardised, correlation = _in_standard_errors(values, covariance)
+    return float(standardised @ np.linalg.pinv(correlation) @ standardised)
+
+
+def _in_standard_errors(values: Array, covariance: Array) -> tuple[Array, Array]:
+    """The values over their standard errors, and their correlation."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    return values / scale, covariance / np.outer(scale, scale)
+
+
 def _squared_normal_scores(values: Array, covariance: Array, noise: Array) -> float:
     """Wald's statistic is a sum of squared t statistics, each given those before it. This is that of their z values.
 
@@ -201,10 +213,9 @@ def _squared_normal_scores(values: Array, covariance: Array, noise: Array) -> fl
     """
     order = np.argsort(noise, kind="stable")
     dof = np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 0)
-    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    correlation = (covariance / np.outer(scale, scale))[np.ix_(order, order)]
+    standardised, correlation = _in_standard_errors(values[order], covariance[np.ix_(order, order)])
     root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(order)))
-    t = np.linalg.solve(root, (values / scale)[order])
+    t = np.linalg.solve(root, standardised)
     return float(np.sum(ndtri(np.maximum(two_sided(t, dof[order]) / 2, 1e-300)) ** 2))
 
 

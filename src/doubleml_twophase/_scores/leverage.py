@@ -15,6 +15,58 @@ _NEGLIGIBLE_LEVERAGE = 0.05
 MOST_LEVERAGE = 1 - 1e-6
 
 
+class Projection(NamedTuple):
+    """A weighted fit takes standardised errors e to the residuals e - C J^-1 C' W e.
+
+    C has the roots of each unit's information, W the weights, and J = C' W C. ``roots`` is C on the axes where J is
+    the identity and C' W^2 C is diagonal, with the ``eigenvalues`` on its diagonal.
+
+    A quantity's error is sum t e. Its t is a row of ``usual_terms`` (n_quantities, m): each unit's weighted influence
+    for an error of one standard deviation.
+    """
+
+    roots: Array  # (m, n_terms)
+    eigenvalues: Array  # (n_terms,)
+    weight: Array  # (m,)
+    cluster: Array | None  # (m,) numbered from 0
+
+    @classmethod
+    def of(cls, roots: Array, weight: Array, clusters: Array | None) -> "Projection":
+        whitened = roots @ inverse_root(information(roots, weight)).T
+        eigenvalues, axes = np.linalg.eigh(information(whitened, weight**2))
+        cluster = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
+        return cls(whitened @ axes, eigenvalues, weight, cluster)
+
+    def lost_variance(self, usual_terms: Array) -> Array:
+        """1 - E[sandwich] / variance for each quantity, if the errors are as the model says (Bell and McCaffrey).
+
+        The sandwich has residuals in the errors' place. A cluster's squared total then has the mean
+        sum t^2 - 2 b'd + b' diag(eigenvalues) b, with b = sum t c and d = sum t w c over its units.
+        """
+        if self.cluster is None:
+            squares = self.roots**2
+            return mean_by_variance(usual_terms, 2 * self.weight * squares.sum(axis=1) - squares @ self.eigenvalues)
+        lost = []
+        for terms in usual_terms:
+            by_cluster = _by_cluster(terms, self.cluster)
+            b = by_cluster @ self.roots
+            d = by_cluster @ (self.roots * self.weight[:, None])
+            lost.append(np.sum(b * (2 * d - b * self.eigenvalues)) / max(terms @ terms, 1e-300))
+        return np.array(lost)
+
+    def correlation_of_losses(self, usual_terms: Array) -> Array:
+        """(n_quantities, n_quantities) from the clusters' products b'b, which are the losses if the weights are equal.
+
+        Two levels that are compared with one small reference level lose the same, so their difference loses nothing.
+        """
+        cluster = np.arange(len(self.weight)) if self.cluster is None else self.cluster
+        b_by_quantity = (_by_cluster(terms, cluster) @ self.roots for terms in usual_terms)
+        c_times_b = [np.sum(self.roots * b[cluster], axis=1) for b in b_by_quantity]
+        products = usual_terms @ np.transpose(c_times_b)
+        sizes = np.sqrt(products.diagonal())
+        return np.asarray(products / np.outer(sizes, sizes))
+
+
 class Leverage(NamedTuple):
     """For each of some quantities: the leverage that is made up for in all, and the share that its variance gains."""
 
@@ -26,7 +78,6 @@ class Leverage(NamedTuple):
         """Only what is ``lost`` beyond the leverage that the design or the enrichment allows for is made up here.
 
         With a the share allowed for, the excess is e = (lost - a) / (1 - a), phased in, and the gain is e / (1 - e).
-        ``usual_terms`` (n_quantities, m) is each unit's weighted influence for an error of one standard deviation.
         """
         allowed = mean_by_variance(usual_terms, np.maximum(design.own_leverage, of_enrichment))
         excess = np.maximum((lost - allowed) / (1 - allowed), 0)
@@ -34,18 +85,17 @@ class Leverage(NamedTuple):
         gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < MOST_LEVERAGE)
         return cls(1 - (1 - allowed) * (1 - excess), gain)
 
+    @property
+    def gaining(self) -> Array:
+        """The positions of the quantities whose variance gains."""
+        return np.flatnonzero(self.gain > 0)
 
-def correlation_of_losses(usual_terms: Array, roots: Array, weight: Array, clusters: Array | None) -> Array:
-    """Between some quantities, from the products b'b of `lost_variance`. With equal weights those are the losses.
-
-    Two levels that are compared with one small reference level lose the same, so their difference loses nothing.
-    """
-    whitened = _whitened(roots, weight)
-    cluster = np.arange(len(weight)) if clusters is None else np.unique(clusters, return_inverse=True)[1]
-    absorbed = [np.sum(whitened * (_by_cluster(terms, cluster) @ whitened)[cluster], axis=1) for terms in usual_terms]
-    products = usual_terms @ np.transpose(absorbed)
-    sizes = np.sqrt(products.diagonal())
-    return np.asarray(products / np.outer(sizes, sizes))
+    def added_covariance(self, variances: Array, correlation: Array) -> Array:
+        """(n_quantities, n_quantities), from the `gaining` quantities' variances and their losses' correlation."""
+        sizes = np.sqrt(self.gain[self.gaining] * variances)
+        added = np.zeros((len(self.gain), len(self.gain)))
+        added[np.ix_(self.gaining, self.gaining)] = np.outer(sizes, sizes) * correlation
+        return added
 
 
 def axes_of_leverage(usual_terms: Array, clusters: Array | None) -> Array:
@@ -68,35 +118,7 @@ def _by_cluster(terms: Array, cluster: Array) -> csr_array:
     return csr_array((terms, (cluster, np.arange(len(terms)))))
 
 
-def _whitened(roots: Array, weight: Array) -> Array:
-    """The roots (m, n_terms) on axes where the information is the identity."""
-    return np.asarray(roots @ inverse_root(information(roots, weight)).T)
-
-
 def mean_by_variance(usual_terms: Array, values: Array | float) -> Array:
     """For each quantity, the mean of the units' ``values``, each by the variance that it is expected to add."""
     variances = usual_terms**2
     return np.asarray((variances * values).sum(axis=1) / np.maximum(variances.sum(axis=1), 1e-300))
-
-
-def lost_variance(usual_terms: Array, roots: Array, weight: Array, clusters: Array | None) -> Array:
-    """1 - E[sandwich] / variance for each quantity, if the errors are as the model says (Bell and McCaffrey).
-
-    A quantity's error is sum t e, with t its row of ``usual_terms`` (n_quantities, m) and e standardised errors.
-    The sandwich has residuals in their place: e - C J^-1 C' W e, with C the ``roots`` of the information (m, n_terms),
-    W the ``weight`` and J = C' W C. On axes where J is 1 and C' W^2 C is diagonal with the entries l, a cluster's
-    squared total has the mean sum t^2 - 2 b'd + b' diag(l) b, with b = sum t c and d = sum t w c over its units.
-    """
-    whitened = _whitened(roots, weight)
-    eigenvalues, axes = np.linalg.eigh(information(whitened, weight**2))
-    whitened = whitened @ axes
-    if clusters is None:
-        return mean_by_variance(usual_terms, 2 * weight * (whitened**2).sum(axis=1) - whitened**2 @ eigenvalues)
-    cluster = np.unique(clusters, return_inverse=True)[1]
-    lost = []
-    for terms in usual_terms:
-        by_cluster = _by_cluster(terms, cluster)
-        b = by_cluster @ whitened
-        d = by_cluster @ (whitened * weight[:, None])
-        lost.append(np.sum(b * (2 * d - b * eigenvalues)) / max(terms @ terms, 1e-300))
-    return np.array(lost)

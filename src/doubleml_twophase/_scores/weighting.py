@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, chunks, rows_per_chunk
+from .._common import Array, chunked_rows
 from .._models.glm import information, solve, with_intercept
 from .._models.out_of_fold import OutOfFold
 from .._sample.design import RowScores, Spread
@@ -96,7 +96,7 @@ class Raked(_ByRow):
         unrepresented = self.counts - design.on_all_rows(scaled, 0.0)
         excess = self._excess.copy()
         for fold, features in self._folds.items():
-            pieces = self._pieces(np.flatnonzero(folds.labels == fold))
+            pieces = chunked_rows(folds.labels == fold, self._n_features)
             gap = sum(self._features(fold, rows) @ unrepresented[rows] for rows in pieces)
             excess[features.is_training] = _raked_by(np.append(0, gap), features.training, excess[features.is_training])
         self.weight = scaled - self._excess + excess
@@ -118,9 +118,9 @@ class Raked(_ByRow):
         bounded = _bounded(self._expected[:, rows] / features.scale, self._columns[rows])
         return np.asarray(bounded - features.means[:, self.design.strata.codes[rows]])
 
-    def _pieces(self, rows: Array) -> list[Array]:
-        width = len(self._expected) + self._columns.shape[1]
-        return [rows[part] for part in chunks(len(rows), rows_per_chunk(width))]
+    @property
+    def _n_features(self) -> int:
+        return int(len(self._expected) + self._columns.shape[1])
 
     def _slopes(self, values: Array) -> dict[int, Array]:
         """For each fold B' (n_values, n_features): the values' regression on z among the sampled units outside it."""
@@ -135,7 +135,7 @@ class Raked(_ByRow):
         """B' z for some phase-1 rows, each with the slopes of its own fold."""
         explained = np.zeros((n_values, len(rows)))
         for fold, slope in slopes.items():
-            for places in self._pieces(np.flatnonzero(self._labels[rows] == fold)):
+            for places in chunked_rows(self._labels[rows] == fold, self._n_features):
                 explained[:, places] = slope @ self._features(fold, rows[places])
         return explained
 
@@ -156,6 +156,9 @@ class Raked(_ByRow):
 
     def values(self, values: Array) -> Array:
         return self._enriched(values, 0.0)(np.arange(self.design.n))
+
+    def of_sampled(self, values: Array) -> Array:
+        return self._enriched(values, 0.0)(self.design.rows)
 
     def spread(self, values: Array, also_explained: Array | float = 0.0) -> Spread:
         """What z explains of ``also_explained`` is added to the enriched values."""

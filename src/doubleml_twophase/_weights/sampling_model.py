@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._common import Array, Stream, effective_size, generator, small_seed
+from .._common import Array, Stream, chunked_rows, effective_size, generator, small_seed
 from .._learners.inspection import is_auto
 from .._learners.learners import Learner
 from .._models.builtin import fit_one
-from .._models.phase1 import chunked_rows, design_covariates, with_treatment
+from .._models.phase1 import design_covariates, with_treatment
 from .._sample.design import Design, Invitation
 from .._sample.folds import own_folds
 from .._sample.sample import TwoPhaseSample
