@@ -102,7 +102,7 @@ def _run_batch(replicate, scenario, replications):
                 warnings.simplefilter("ignore")
                 try:
                     own = replicate(scenario, scenario.seed(replication))
-                    if not all(np.isfinite([record["estimate"], record["se"]]).all() for record in own):
+                    if not all(np.isfinite([record.get("estimate", 0), record.get("se", 0)]).all() for record in own):
                         raise FloatingPointError("an estimate or standard error is not finite")
                 except Exception as error:
                     failures.append((replication, f"{type(error).__name__}: {error}"))

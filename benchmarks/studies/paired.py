@@ -3,11 +3,6 @@
 For example: python -m benchmarks paired --commit 6a15064 083cce1
 """
 
-import io
-import os
-import subprocess
-import sys
-import tarfile
 import time
 from functools import partial
 from pathlib import Path
@@ -15,8 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-import doubleml_twophase
-from benchmarks.harness import measures, runner
+from benchmarks.harness import measures, runner, versions
 from benchmarks.harness.cells import markdown, read, with_error
 from benchmarks.processes import labels, outside, random_problems, scenarios, study_designs
 from benchmarks.processes.combinations import FACTORS
@@ -153,41 +147,25 @@ def fits_of(options, runs, variant="", package=runner.PACKAGE):
     return pd.concat([records.assign(family=scenario.factors["problems"]) for scenario, records, _ in results])
 
 
-def _unpacked(commit, options):
-    """The src folder of a commit."""
-    folder = options.checkpoints / "commits" / commit
-    archive = subprocess.run(["git", "archive", commit, "src"], cwd=runner.HERE.parent, capture_output=True, check=True)
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    return (folder / "src").resolve()
-
-
 def _runs(options):
     return RUNS if options.default_only else RUNS | COMBINATION_RUNS
 
 
 def _fits_of_version(source, argv, options):
-    """Another process fills the checkpoints, with the package imported from ``source``."""
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(source), str(runner.HERE.parent)])}
-    command = [sys.executable, "-m", "benchmarks", "paired", *argv, "--imported-from", str(source)]
-    subprocess.run(command, env=environment, check=True)
-    package = source / "doubleml_twophase"
+    package = versions.fill_checkpoints("paired", source, argv)
     return fits_of(options, _runs(options), package=package)[[*KEYS, "estimate", "error", "se", "covered", "cost"]]
 
 
 def main(argv):
     parser = runner.arguments(__doc__)
-    parser.add_argument("--commit", nargs="+", default=[], help="the earlier commits")
+    versions.add_arguments(parser)
     parser.add_argument("--source", type=Path, help="the src folder of another version that is no commit")
     parser.add_argument("--default-only", action="store_true", help="leave out the random combinations")
-    parser.add_argument("--imported-from", help="internal: only run the fits, with the package of this src folder")
     options = parser.parse_args(argv)
-    if options.imported_from:
-        if not doubleml_twophase.__file__.startswith(options.imported_from):
-            raise RuntimeError(f"The package came from {doubleml_twophase.__file__}, not {options.imported_from}.")
+    if versions.is_other_version(options):
         fits_of(options, _runs(options))
         return
-    sources = {commit: _unpacked(commit, options) for commit in options.commit}
+    sources = {commit: versions.unpacked(commit, options) for commit in options.commit}
     sources |= {} if options.source is None else {options.source.resolve().parent.name: options.source.resolve()}
     if not sources:
         print("The paired study is left out, since no --commit was given.")
