@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 Array: TypeAlias = NDArray[Any]
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
+TINY = 1e-300  # A floor for a divisor that may be zero. It changes no other number.
 CHUNK_ROWS = 50_000
 _CHUNK_CELLS = 2_000_000  # 16 MB for each temporary array
 
@@ -142,10 +143,9 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     return np.array([np.bincount(groups, row, n_groups) for row in values])
 
 
-def along_diagonal(block: Array, count: int) -> Array:
-    """The matrix that applies ``block`` to each of ``count`` parts of a vector. ``np.kron`` is slow for this."""
-    rows, columns = (block := np.atleast_2d(block)).shape
-    return np.asarray(np.eye(count)[:, None, :, None] * block[:, None]).reshape(count * rows, count * columns)
+def block_diagonal(block: Array, count: int) -> Array:
+    """The matrix that applies ``block`` to each of ``count`` parts of a vector."""
+    return np.kron(np.eye(count), block)
 
 
 def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import along_diagonal
+from .._common import block_diagonal
 from .._results import survival
 from .._results.fitted import estimand_of, fit_of
 from .._results.hazard_ratio import log_hazards
@@ -54,7 +54,7 @@ class ArmEffects(Effects):
         fit = fit_of(self)
         sample, resolved = fit.sample, fit.estimands(estimands)
         index = pd.MultiIndex.from_product([[e.name for e in resolved], sample.listed_arms], names=["estimand", "arm"])
-        as_listed = along_diagonal(np.eye(sample.n_arms)[list(sample.arm_order)], len(resolved))
+        as_listed = block_diagonal(np.eye(sample.n_arms)[list(sample.arm_order)], len(resolved))
         return (
             fit.ratios(resolved, singly=True)
             .linear(as_listed)

@@ -1,6 +1,5 @@
 """A scikit-learn estimator that shows its summary once it is fitted."""
 
-from inspect import isfunction, signature
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -10,12 +9,6 @@ from .._results.fitted import Recorded
 
 
 class Printed(Recorded, BaseEstimator):  # type: ignore[misc]
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if isfunction(constructor := vars(cls).get("__init__")):
-            # scikit-learn would work it out anew for every get_params and repr, which shows in a small fit.
-            vars(constructor)["__signature__"] = signature(constructor)
-
     def _settings(self) -> dict[str, Any]:
         return dict(self.get_params(deep=False))
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 import pandas as pd
 
 from .._columns.arms import check_categories
-from .._common import along_diagonal, root_seed
+from .._common import block_diagonal, root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR, arguments_of, carried_over
 from .._engine.enriching import is_learned
 from .._engine.steps import Engine
@@ -211,7 +211,7 @@ class Standalone(Effects, Printed, ABC):
             weights = pair_weights(fit.sample.listed_labels, REFERENCE, T)
             if not weights.any():
                 raise ValueError(f"T={T!r} would be compared with itself. Give a number of units, or leave T out.")
-            effects = effects.linear(along_diagonal(weights, len(resolved)))
+            effects = effects.linear(block_diagonal(weights, len(resolved)))
             index = index[weights.argmax() :: len(weights)] if weights.max() == 1 else pd.Index([f"{T} against 0"])
         table = effects.table(index, alpha, joint, value)
         return styled(table, decimals, treatment_names, output_names)

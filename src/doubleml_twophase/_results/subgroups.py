@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._checks.support import check_support_of_parts
 from .._columns.tables import as_table
-from .._common import Array, along_diagonal, check_count, check_fraction, group_sums, listing
+from .._common import Array, block_diagonal, check_count, check_fraction, group_sums, listing
 from .._intake.basis import Basis, read_basis
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
@@ -107,7 +107,7 @@ class SubgroupEffects:
         if basis is not None:
             matrix, index = read_basis(basis, self._names)
         index = self._by_contrast(pd.RangeIndex(len(matrix)) if index is None else index)
-        matrix = along_diagonal(matrix, max(len(self._contrasts), 1))
+        matrix = block_diagonal(matrix, max(len(self._contrasts), 1))
         lower, upper = self._estimates.interval(alpha, joint, matrix, draws)
         effect = np.median(self._estimates.values @ matrix.T, axis=0)
         columns = {f"{50 * alpha:.1f} %": lower, "effect": effect, f"{100 - 50 * alpha:.1f} %": upper}

@@ -10,7 +10,7 @@ from scipy.optimize import isotonic_regression
 
 from .._censoring.hazards import Hazards
 from .._columns.follow_up import FEW_EVENTS, FollowUp, time_point
-from .._common import Array, along_diagonal, check_fraction, quantile
+from .._common import Array, block_diagonal, check_fraction, quantile
 from .._crossfit.held_out import HeldOut
 from .._models.fitted import Influential
 from .._sample.sample import TwoPhaseSample
@@ -71,7 +71,7 @@ def arm_means_at(
         covariances.append(parts.covariance)
         biases.append(bias)
         of_first = curves @ np.eye(curves.shape[1], len(theta) // len(times))
-        dofs.append(parts.combined(along_diagonal(of_first, len(times))).dof().reshape(len(times), -1))
+        dofs.append(parts.combined(block_diagonal(of_first, len(times))).dof().reshape(len(times), -1))
     return Estimates(np.array(values), np.array(covariances), design.dof, np.array(biases)), np.mean(dofs, axis=0).T
 
 
@@ -88,7 +88,7 @@ def restricted_mean(fit: Fit, estimands: list[Estimand], alpha: float) -> pd.Dat
     means = lost.map(lambda share: horizon * (1 - share), lambda share: np.full_like(share, -horizon))
     names, curves = _curves(fit)
     index = pd.MultiIndex.from_product([[one.name for one in estimands], names], names=["estimand", "arm"])
-    table = means.linear(along_diagonal(curves, len(estimands))).table(index, alpha)
+    table = means.linear(block_diagonal(curves, len(estimands))).table(index, alpha)
     return table[["estimate", "std_error", "ci_lower", "ci_upper"]]
 
 
@@ -101,7 +101,7 @@ def risk_curve(fit: Fit, estimand: Estimand, times: Any, alpha: float) -> pd.Dat
     projected = np.apply_along_axis(lambda curve: np.clip(isotonic_regression(curve).x, 0, 1), 1, by_arm)
     risks = replace(raw, values=projected.reshape(raw.values.shape))
     tables = {
-        name: _with_bands(risks.linear(along_diagonal(row, len(points))), dof, alpha, is_risk=row.min() == 0)
+        name: _with_bands(risks.linear(block_diagonal(row, len(points))), dof, alpha, is_risk=row.min() == 0)
         for name, row, dof in zip(*_curves(fit), dofs, strict=True)
     }
     index = pd.to_timedelta(points, unit="D") if follow_up.in_days else pd.Index(points)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._censoring.hazards import Hazards
-from .._common import Array, along_diagonal
+from .._common import Array, block_diagonal
 from .._crossfit.quality import Baseline
 from .._models.fitted import Fitted
 from .._sample.design import Parts
@@ -140,7 +140,7 @@ class Fit:
         return replace(logarithms.linear(self._contrasts(estimands)), support_dof=support_dof)
 
     def _contrasts(self, estimands: Sequence[Estimand]) -> Array:
-        return along_diagonal(self.target.contrasts(self.target.n_ratios(self.scores[0].units)), len(estimands))
+        return block_diagonal(self.target.contrasts(self.target.n_ratios(self.scores[0].units)), len(estimands))
 
     @contextmanager
     def warning_of(self, estimands: Sequence[Estimand]) -> Iterator[None]:
