@@ -281,7 +281,13 @@ def test_a_working_model_pools_no_level_either():
 
 @pytest.mark.parametrize(
     ("formula", "hint"),
-    [("y ~ age | stage", "C(g)"), ("y ~ age + (1|stage)", "C(g)"), ("y ~ pd.Categorical(stage, [3, 2, 1])", "levels=")],
+    [
+        ("y ~ age | stage", "C(g)"),
+        ("y ~ I(marker > 0 & age > 60)", "in brackets"),
+        ("y ~ C(stage, ref=2)", "levels="),
+        ("y ~ age + (1|stage)", "C(g)"),
+        ("y ~ pd.Categorical(stage, [3, 2, 1])", "levels="),
+    ],
 )
 def test_other_packages_ways_to_write_groups_get_our_spelling(formula, hint):
     with pytest.raises(ValueError, match=re.escape(hint)):

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from sklearn.base import clone
 
-from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseGLM
+from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseCox, TwoPhaseGLM
 from doubleml_twophase._scores.leverage import Projection
+from doubleml_twophase._warnings import silenced
 
 
 def stratified(drawn, count=20, size=200):
@@ -179,10 +181,12 @@ def test_a_subset_is_not_corrected_twice():
 
 def test_a_contrast_of_single_clusters_is_warned_of():
     frame = pd.DataFrame({"site": np.arange(1500) // 50, "y": np.random.default_rng(0).normal(size=1500)})
-    with pytest.warns(SamplingWarning, match="most of the leverage"):
-        model = TwoPhaseGLM("y ~ 0 + C(site)").fit(frame, sampling_prob=1, clusters="site")
-    with pytest.warns(SamplingWarning, match="most of the leverage"):
+    model = TwoPhaseGLM("y ~ 0 + C(site)").fit(frame, sampling_prob=1, clusters="site")
+    np.testing.assert_allclose(model.bse, frame.groupby("site")["y"].sem(ddof=0))
+    with pytest.warns(SamplingWarning, match="these very clusters"):
         model.contrast([1, 1, -1, -1] + [0] * 26)
+    with pytest.warns(SamplingWarning, match="these very clusters"):
+        TwoPhaseGLM("y ~ C(treated)").fit(frame.assign(treated=frame["site"] % 3), sampling_prob=1, clusters="treated")
 
 
 @pytest.mark.filterwarnings("ignore::doubleml_twophase.SamplingWarning")
@@ -208,3 +212,48 @@ def test_a_joint_test_does_not_depend_on_the_reference_level():
         for base in ("academy", "state")
     )
     pd.testing.assert_series_equal(first, second, rtol=1e-6)
+
+
+def hospitals(n=6000):
+    """Patients are independent, so the fit without clusters has the right standard errors."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"h": rng.integers(30, size=n), "x": rng.normal(size=n)})
+    onset = rng.exponential(8 * np.exp(-frame["x"] / 2))
+    frame = frame.assign(time=np.minimum(onset, 2), died=1 * (onset < 2))
+    frame["sampled"] = rng.random(n) < np.where(frame["died"], 0.8, 0.25)
+    return frame.assign(x=frame["x"].where(frame["sampled"]))
+
+
+@pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
+@pytest.mark.parametrize(
+    ("estimator", "ending"),
+    [
+        (TwoPhaseCox("time ~ x + C(h)"), {"event": "died"}),
+        (TwoPhaseGLM("died ~ x + C(h)", "binomial"), {}),
+        (TwoPhaseGLM("died ~ x + C(h)", "binomial", enrichment="learned"), {}),
+    ],
+)
+def test_the_clusters_own_terms_have_the_errors_of_independent_units(estimator, ending):
+    design = {"sampled": "sampled", "strata": "died"} | ending
+    independent = clone(estimator).set_params(enrichment="strata").fit(hospitals(), **design)
+    clustered = clone(estimator).fit(hospitals(), clusters="h", **design)
+    np.testing.assert_allclose(clustered.bse.filter(like="C(h)"), independent.bse.filter(like="C(h)"), rtol=0.25)
+    with pytest.warns(SamplingWarning, match="these very clusters"):
+        assert clustered.wald_test("h")["statistic"] < 1.25 * independent.wald_test("h")["statistic"]
+
+
+def test_a_joint_test_of_equal_groups_does_not_depend_on_the_reference_either():
+    group = np.repeat(np.arange(4), 6)
+    frame = pd.DataFrame({"g": group, "y": np.random.default_rng(1).normal(size=24) * (1 + group) + group})
+    with silenced():
+        fits = [TwoPhaseGLM(f"y ~ C(g, contr.treatment(base={g}))").fit(frame, sampling_prob=1) for g in range(4)]
+        p_values = [fit.wald_test("g")["p_value"] for fit in fits]
+    np.testing.assert_allclose(p_values, p_values[0], rtol=1e-6)
+
+
+def test_a_difference_of_risks_allows_for_few_events_whatever_the_link():
+    frame = pd.DataFrame({"drug": np.repeat([0, 1], 200), "y": 1 * np.isin(np.arange(400), [0, 200, 201])})
+    with silenced():
+        fits = [TwoPhaseGLM("y ~ drug", family).fit(frame, sampling_prob=1) for family in ("binomial", "gaussian")]
+        logistic, linear = (fit.margins({"drug": 1}, reference=0).loc["difference", "ci_upper"] for fit in fits)
+    np.testing.assert_allclose(logistic, linear, rtol=1e-3)

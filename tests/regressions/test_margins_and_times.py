@@ -205,3 +205,22 @@ def test_matched_sets_that_phase_2_tears_apart_are_warned_of():
     frame["x"] = frame["x"].where(frame["sampled"])
     with pytest.warns(TwoPhaseWarning, match="several times too large"):
         TwoPhaseCox("time ~ x").fit(frame, event="died", baseline_strata="set", strata="died")
+
+
+def test_an_offset_in_days_or_cut_off_by_the_end_of_the_study_is_no_logarithm_either():
+    rng = np.random.default_rng(0)
+    years = np.minimum(rng.exponential(15, 3000), 5)
+    frame = pd.DataFrame({"years": years, "visits": rng.poisson(years / 4)})
+    with pytest.warns(TwoPhaseWarning, match="Pass its logarithm"):
+        glm("visits ~ 1", frame, "poisson", offset="years")
+    with pytest.raises(ValueError, match="Pass its logarithm"):
+        glm("visits ~ 1", frame, "poisson", offset=365 * years)
+    glm("visits ~ 1", frame, "poisson", offset=np.log(1 + 365 * years))
+
+
+def test_a_contrast_gives_an_odds_ratio_and_a_linear_model_none():
+    logistic = glm("died ~ drug", FRAME, "binomial")
+    odds = FRAME.groupby("drug")["died"].mean().pipe(lambda risk: risk / (1 - risk))
+    assert logistic.contrast({"drug": 1}, exponentiate=True)["estimate"].item() == pytest.approx(odds[1] / odds[0])
+    with pytest.warns(TwoPhaseWarning, match="no odds ratios"):
+        glm("died ~ drug", FRAME, "gaussian").summary(exponentiate=True)

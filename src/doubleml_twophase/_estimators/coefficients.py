@@ -14,7 +14,21 @@ from .._regression.margins import margins
 from .._report.markup import written
 from .._report.sections import render_regression
 from .._results.fitted import table_of
+from .._scores.inference import Estimates
+from .._warnings import TwoPhaseWarning, warn
 from .printed import Printed
+
+
+def _table(fit: TableFit, estimates: Estimates, index: Any, alpha: float, exponentiate: Any) -> pd.DataFrame:
+    if not check_flag(exponentiate, "exponentiate"):
+        return estimates.table(index, alpha)
+    if fit.family.link == "identity" and fit.sample.binary_outcome:
+        warn(
+            f"This is a linear model of the yes/no outcome {fit.sample.outcome_name!r}, so its exponentiated "
+            "coefficients are no odds ratios. For those, set family='binomial'.",
+            TwoPhaseWarning,
+        )
+    return estimates.exponentiated(index, alpha)
 
 
 class Coefficients(Printed):
@@ -25,8 +39,7 @@ class Coefficients(Printed):
     def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """One row for each coefficient. ``exponentiate`` gives odds, rate or hazard ratios."""
         fit = table_of(self)
-        table = fit.coefficients.exponentiated if check_flag(exponentiate, "exponentiate") else fit.coefficients.table
-        return table(fit.terms.names, alpha)
+        return _table(fit, fit.coefficients, fit.terms.names, alpha, exponentiate)
 
     @property
     def params(self) -> pd.Series:
@@ -48,7 +61,7 @@ class Coefficients(Printed):
         return self.summary(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """Their covariance."""
+        """Their covariance. For a sum or a test use ``contrast`` or ``wald_test``, which correct its own leverage."""
         fit = table_of(self)
         return pd.DataFrame(fit.coefficients.covariance[0].copy(), fit.terms.names, fit.terms.names)
 
@@ -71,7 +84,7 @@ class Coefficients(Printed):
         estimates = fit.jointly(names, label=terms if isinstance(terms, str) else ", ".join(terms))
         return pd.Series(estimates.wald_test(len(names)), ["statistic", "df", "p_value"])
 
-    def contrast(self, weights: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def contrast(self, weights: Any, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Sums of the coefficients times weights: a dict by name, or a matrix with a row for each sum."""
         fit, size = table_of(self), len(table_of(self).terms.names)
         weights = [weights] if isinstance(weights, Mapping | pd.Series) or np.ndim(weights) < 2 else weights
@@ -84,7 +97,7 @@ class Coefficients(Printed):
             raise ValueError(f"weights must be a dict of numbers by coefficient, or a matrix with {size} columns.")
         labels = [" ".join(f"{row[j]:+g} [{fit.terms.names[j]}]" for j in np.flatnonzero(row)) for row in matrix]
         index = labels if isinstance(given.index, pd.RangeIndex) else given.index
-        return fit.combinations(matrix, list(map(str, index))).table(index, alpha)
+        return _table(fit, fit.combinations(matrix, list(map(str, index))), index, alpha, exponentiate)
 
     @carried_over(TABLE_MARGINS)
     def margins(

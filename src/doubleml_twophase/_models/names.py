@@ -26,8 +26,18 @@ _SPELLINGS = {
     "cut": "pd.cut(x, [...])",
     "ntile": "pd.qcut(x, ...)",
 }
-_LOG_WITH_BASE = re.compile(r"\blog\([^(),]*,")
-_GROUP_AFTER_BAR = re.compile(r"\w\s*\|\s*[A-Za-z_]")
+# Other syntax that people bring along, as patterns.
+_HINTS = {
+    r"#|(?<![\w.])[ic]\.\w": "For Stata's i.x, c.x, a#b and a##b, write C(x), x, a:b and a * b.",
+    r"%in%": "For R's x %in% c(a, b), write x.isin([a, b]).",
+    r"(?<![\w.])c\(": "For R's c(a, b), write [a, b].",
+    r"Categorical\(|\bref\s*=": "To put levels in an order, with the reference first, write C(x, levels=[...]).",
+    r"\(1\s*\||\|[^()]*$": "For y ~ x | g or (1 | g), write + C(g) for fixed effects, or pass g as clusters.",
+    r"[<>=]\s*[\w.]+\s*[&|]": "Put each comparison beside & or | in brackets, as in I((x > 1) & (z > 2)).",
+    r"\blog\((?:[^(),]|\([^()]*\))*,": (
+        "For a logarithm to another base, write log2(x), log10(x) or I(log(x) / log(base))."
+    ),
+}
 
 
 def _ifelse(condition: Any, yes: Any, no: Any) -> pd.Series:
@@ -62,20 +72,12 @@ def as_in_r() -> dict[str, Any]:
 
 
 def other_spellings(text: str) -> str:
-    """For a message about a formula that has failed."""
-    used = [name for name in _SPELLINGS if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", text)]
-    hints = [f" For R's {name}(), write {_SPELLINGS[name]}." for name in used]
-    if re.search(r"#|(?<![\w.])[ic]\.\w", text):
-        hints.append(" For Stata's i.x, c.x, a#b and a##b, write C(x), x, a:b and a * b.")
-    if "%in%" in text:
-        hints.append(" For R's x %in% c(a, b), write x.isin([a, b]).")
-    if "Categorical(" in text:
-        hints.append(" To put levels in an order, write C(x, levels=[...]).")
-    if _GROUP_AFTER_BAR.search(text):
-        hints.append(" For y ~ x | g or (1 | g), write + C(g) for fixed effects, or pass g as clusters.")
-    if _LOG_WITH_BASE.search(text):
-        hints.append(" For a logarithm to another base, write log2(x), log10(x) or I(log(x) / log(base)).")
-    return "".join(hints)
+    """Hints for a message about a formula that has failed."""
+    code = re.sub(r"`[^`]*`", "name", text)
+    used = [name for name in _SPELLINGS if re.search(rf"(?<![\w.]){re.escape(name)}\s*\(", code)]
+    of_functions = [f" For R's {name}(), write {_SPELLINGS[name]}." for name in used]
+    of_syntax = [f" {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, code)]
+    return "".join(of_functions + of_syntax)
 
 
 def users_values(wanted: set[str], called: Collection[str], standard: Collection[str]) -> dict[str, Any]:

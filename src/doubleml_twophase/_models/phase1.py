@@ -98,7 +98,7 @@ def design_covariates(sample: TwoPhaseSample) -> Covariates:
 
 
 def folds_without_seed(sample: TwoPhaseSample, tie_break: Array) -> Folds:
-    """The rows take turns in the order of their distance from phase 1's means. ``tie_break`` is for the sampled."""
+    """`systematic_folds`, in the order of the distance from phase 1's means. ``tie_break`` is for the sampled."""
     counted = sample.design.counted
     position = np.zeros(sample.n)
     position[counted] = distance_from_centre(design_covariates(sample).take(counted))

@@ -1,9 +1,10 @@
 """The cohort's mean prediction with some columns set to given values."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from itertools import product
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,27 +15,10 @@ from .._columns.labels import place_of
 from .._common import Array, listing
 from .._models.syntax import names_in
 from .._scores.inference import Estimates
-from .._warnings import OverlapWarning, TwoPhaseWarning, silenced, warn
-from .fit import TableFit
+from .._warnings import OverlapWarning, TwoPhaseWarning, recording, silenced, warn
+from .fit import Quantities, TableFit
 from .left_side import is_on_another_scale
 from .solver import Rows
-
-
-class _Linearised(NamedTuple):
-    """Some quantities, as `TableFit.estimates` takes them. Each gets its own correction for leverage there."""
-
-    values: Array  # (n_quantities,)
-    gradients: Array  # (n_quantities, n_terms)
-    names: list[str]
-    other: Array  # (n_quantities, m) the influence that does not pass through the coefficients
-
-    def logarithms(self) -> "_Linearised":
-        by_row = self.values[:, None]
-        return _Linearised(np.log(self.values), self.gradients / by_row, self.names, self.other / by_row)
-
-    def differences(self, first: Array, second: Array) -> "_Linearised":
-        values, gradients, other = (part[first] - part[second] for part in (self.values, self.gradients, self.other))
-        return _Linearised(values, gradients, [self.names[j] for j in first], other)
 
 
 def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, joint: bool) -> pd.DataFrame:
@@ -56,18 +40,20 @@ def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, 
     distinct_means = _means(fit, list(distinct.values()), horizon)
     place = {key: j for j, key in enumerate(distinct)}
     asked, compared_with = np.split(np.array([place[tuple(point.items())] for point in points]), [count])
-    means = fit.estimates(*distinct_means, are_means=True)
+    with recording() as said_of_means:
+        means = fit.estimates(distinct_means)
     tables = {"mean": _table(means.take(asked), fit.family.link, index, alpha, joint)}
     if reference is None:
         return tables["mean"]
-    with silenced():  # What a difference rests on was said of its means.
-        differences = fit.estimates(*distinct_means.differences(asked, compared_with))
+    # A doubt about the means is one about their differences too, and need not be said twice.
+    with silenced() if said_of_means else nullcontext():
+        differences = fit.estimates(distinct_means.differences(asked, compared_with), link="identity")
     tables["difference"] = differences.table(index, alpha, joint)
     # A ratio of means that are not all positive says nothing.
     if means.point.min() > 0:
         _warn_if_on_another_scale(fit)
         with silenced():
-            logs = fit.estimates(*distinct_means.logarithms().differences(asked, compared_with))
+            logs = fit.estimates(distinct_means.logarithms().differences(asked, compared_with))
         tables["ratio"] = _table(logs.map(np.exp, np.exp), "log", index, alpha, joint)
         tables["ratio"][["z", "p_value"]] = np.column_stack([logs.z(), logs.p_value()])
     return pd.concat(tables, names=["measure"])
@@ -83,13 +69,15 @@ def _table(estimates: Estimates, link: str, index: pd.Index, alpha: float, joint
     return estimates.table(index, alpha).assign(ci_lower=lower, ci_upper=upper)
 
 
-def _means(fit: TableFit, points: list[dict[str, Any]], horizon: Any) -> _Linearised:
+def _means(fit: TableFit, points: list[dict[str, Any]], horizon: Any) -> Quantities:
     share, outcome = fit.share / fit.share.sum(), fit.sample.outcome_name
     found = [fit.state.predictions(_rows_at(fit, point), share, horizon) for point in points]
-    predictions, gradients, other = map(np.array, zip(*found, strict=True))
+    predictions, gradients, through_baseline = map(np.array, zip(*found, strict=True))
     names = [", ".join(f"{name}={value}" for name, value in point.items()) or outcome for point in points]
-    spread = (predictions - (values := predictions @ share)[:, None]) / fit.share.sum()
-    return _Linearised(values, gradients, names, spread + other.reshape(len(points), -1))
+    means = predictions @ share
+    through_units = (predictions - means[:, None]) / fit.share.sum()
+    direct_influence = through_units + through_baseline.reshape(len(points), -1)
+    return Quantities(means, gradients, names, direct_influence, are_means=True)
 
 
 def _rows_at(fit: TableFit, point: dict[str, Any]) -> Rows:

@@ -7,10 +7,30 @@ from scipy.stats import skew
 
 from .._common import Array
 from .._warnings import TwoPhaseWarning, warn
-from .solver import Solver, State
+from .solver import Family, Rows, Solver, State
 
 _SKEW_OF_LOGS = -0.5  # Logarithms of times have a long lower tail. That of an exponential time has the skew -1.1.
+_LOWER_TAIL = 0.2  # The share of the distinct values that shows it, whatever the end of follow-up does to the rest.
+_WIDEST_LOGS = 30  # Logarithms this far apart are of times that differ ten trillion times.
 _SURE_Z = 3.0  # Rejects a right offset in about one fit of 700.
+
+
+def refuse_if_not_logged(family: Family, rows: Rows) -> None:
+    """An offset too wide to be a logarithm would overflow the fit."""
+    offset = rows.extras.get("offset")
+    if family.link == "log" and offset is not None and offset.min() >= 0 and np.ptp(offset) > _WIDEST_LOGS:
+        raise ValueError(
+            f"The offset runs from {offset.min():g} to {offset.max():g}, so it looks like the time at risk itself. An "
+            "offset is added to the log of the rate. Pass its logarithm: offset=np.log(...)."
+        )
+
+
+def _is_shaped_like_logs(offset: Array) -> bool:
+    """Times that are cut off by the end of a study are skewed to the left too, but their lower tail is short."""
+    distinct = np.unique(offset)
+    lower_tail = distinct[: int(_LOWER_TAIL * len(distinct))]
+    has_long_tail = len(lower_tail) < 3 or skew(lower_tail) < _SKEW_OF_LOGS
+    return bool(skew(offset) < _SKEW_OF_LOGS and has_long_tail)
 
 
 def warn_if_not_logged(solver: Solver, share: Array, as_given: State) -> None:
@@ -18,7 +38,7 @@ def warn_if_not_logged(solver: Solver, share: Array, as_given: State) -> None:
     rows = solver.rows
     if solver.family.link != "log" or (offset := rows.extras.get("offset")) is None:
         return
-    if offset.min() <= 0 or np.ptp(offset) < 1e-9 * offset.max() or skew(offset) < _SKEW_OF_LOGS:
+    if offset.min() <= 0 or np.ptp(offset) < 1e-9 * offset.max() or _is_shaped_like_logs(offset):
         return
     logged = replace(rows, extras=rows.extras | {"offset": np.log(offset)})
     if_logged = replace(solver, rows=logged).solve(share, solver.family.start(logged, share))

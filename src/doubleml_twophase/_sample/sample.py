@@ -170,9 +170,10 @@ class TwoPhaseSample:
         return None if self.covariates.clusters is None else self.design.clusters
 
     def with_clusters_split_for(self, groupings: Sequence[Grouping], compared: Array | None) -> "TwoPhaseSample":
-        """With folds of units, if folds of whole clusters would hide these levels. The variance stays clustered.
+        """With folds of units, if folds of whole clusters would leave these levels out of their own training folds.
 
-        Only levels count within which the values of ``compared`` (m,) differ. None stands for any two units.
+        The variance stays clustered. Only levels count within which the values of ``compared`` (m,) differ. None stands
+        for any two units.
         """
         clusters = self.covariates.clusters
         if clusters is None or not needs_split_clusters(groupings, clusters, compared, self.weight):
