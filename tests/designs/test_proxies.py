@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from benchmarks.processes import labels
-from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWarning, TwoPhaseWATE
+from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWarning, TwoPhaseWATE, diagnostics
 
 ESTIMATORS = {
     "auto": TwoPhaseWATE(enrichment="learned", random_state=0),
@@ -34,10 +34,12 @@ def test_a_difference_in_means_has_the_regression_estimators_variance(name, corr
 @pytest.mark.parametrize("binary", [False, True])
 @pytest.mark.parametrize("name", ["auto", "edr"])
 def test_with_confounding_a_good_proxy_comes_near_the_true_functions(name, binary):
-    studies = [labels.confounded(seed, binary) for seed in range(12)]
-    ratios = [standard_error(ESTIMATORS[name], **one.fit_args) / one.frame["oracle_score"].sem() for one in studies]
-    # The default's allowance for bias is usually small here, but large in a few samples.
-    assert np.median(ratios) == pytest.approx(1, abs=0.15)
+    for seed in range(3):
+        study = labels.confounded(seed, binary)
+        model = ESTIMATORS[name].fit(**study.fit_args)
+        sampling = diagnostics.standard_errors(model, "ATE")["sampling"].item()
+        assert sampling == pytest.approx(study.frame["oracle_score"].sem(), rel=0.15)
+        assert 1 <= model.ate_inference().stderr_mean / sampling <= np.sqrt(2) + 1e-12
 
 
 def test_a_label_in_words_and_a_score_help_under_clusters_and_non_response():

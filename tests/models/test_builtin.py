@@ -92,7 +92,7 @@ def test_skewed_column_is_fitted_on_either_scale_and_not_extrapolated(shape):
     x, new = rng.lognormal(size=(600, 1)), np.array([[0.5], [1.0], [3.0], [1e6]])
     y = shape(x[:, 0]) + 0.1 * rng.standard_normal(600)
     found = predictions(x, y, new)
-    assert found[:3] == pytest.approx(shape(new[:3, 0]), abs=0.1)
+    assert found[:3] == pytest.approx(shape(new[:3, 0]), abs=0.06)
     assert found[3] < 1.6 * y.max()
 
 
@@ -117,7 +117,7 @@ def test_wild_training_value_does_not_hide_the_slope():
     x = rng.standard_normal((500, 1))
     y = x[:, 0] + 0.3 * rng.standard_normal(500)
     x[0] = 99_999
-    assert slope(x, y, 0) == pytest.approx(1, abs=0.1)
+    assert slope(x, y, 0) == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize("factor", [1e2, 1e6, -1e6])
