@@ -52,6 +52,12 @@ def files():
     leaves = np.minimum(rng.exponential(1 / (0.04 * np.exp(0.5 * frame["smoker"]))), 8)
     followed = frame.assign(years=np.minimum(onset, leaves).round(2), died=(onset <= leaves).astype(int))
     found["follow_up"] = _blanked(followed, (followed["died"] == 1) | (rng.random(n) < 0.15))
+
+    is_admitted = rng.random(n) < expit(index - 0.5)
+    cost = is_admitted * rng.lognormal(8 + 0.2 * index, 0.5)
+    found["costs"] = (
+        found["cohort"].drop(columns="died").assign(cost=cost.round(), stratum=2 * frame["drug"] + frame["died"])
+    )
     return found
 
 

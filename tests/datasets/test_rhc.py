@@ -122,6 +122,6 @@ def test_command_prints_four_effects_beside_the_full_cohorts(capsys):
 def test_default_predicts_death_as_well_as_the_baseline(enrichment):
     model = TwoPhaseWATE(enrichment=enrichment, random_state=0)
     fit = fit_of(model.fit(**datasets.rhc_study(0.25, random_state=0).fit_args))
-    judgement = fit.baseline().judge(1, fit.scores[0].units.mu)
+    judgement = fit.baseline().judge("outcome", fit.scores[0].units.mu)
     assert judgement.excess < 0.03
     assert 0.85 < judgement.calibration_slope < 1.15

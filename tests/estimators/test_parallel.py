@@ -19,8 +19,8 @@ from xgboost import XGBClassifier
 from benchmarks.studies import sensitivity
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseWATE, datasets
 from doubleml_twophase import _parallel as parallel
-from doubleml_twophase._crossfit import crossfit
-from doubleml_twophase._engine import steps
+from doubleml_twophase._crossfit import members
+from doubleml_twophase._engine import jackknife
 
 FOREST = RandomForestClassifier(3, min_samples_leaf=20)
 
@@ -37,7 +37,7 @@ def test_local_workers_match_and_boosters_share_the_cores(study):
 
 @pytest.mark.parametrize(
     ("module", "estimator"),
-    [(crossfit, logit_estimator(enrichment="learned")), (steps, ParametricTwoPhaseWATE(jackknife_groups=3))],
+    [(members, logit_estimator(enrichment="learned")), (jackknife, ParametricTwoPhaseWATE(jackknife_groups=3))],
 )
 def test_jobs_carry_phase2_rows_only(monkeypatch, module, estimator):
     sizes = []

@@ -27,7 +27,7 @@ from doubleml_twophase._results.fitted import fit_of
 from doubleml_twophase._scores.allowances import implied_bias
 from doubleml_twophase._targets.arm_means import ArmMeans
 from doubleml_twophase._targets.estimands import resolve_many
-from doubleml_twophase._targets.target import Units
+from doubleml_twophase._targets.units import Units
 from doubleml_twophase.datasets import Study
 
 EFFECT = 0.5
@@ -78,22 +78,25 @@ def test_the_sandwich_is_the_derivative_of_the_held_out_predictions(design):
     cv = {"own folds": KFold(3), "one fold": 1}.get(design, 3)
     clusters = np.arange(1000) // 10 if design == "clusters" else None
     fit = fit_of(TwoPhaseWATE(cv=cv, random_state=0).fit(**study.fit_args | {"clusters": clusters}))
-    models, y, unit = fit.scores[0].linearised[1], fit.sample.y, 7
+    models, y = fit.scores[0].linearised["outcome"], fit.sample.y
     slopes = np.random.default_rng(0).standard_normal((2, 1, len(y)))
-    moved = models.for_outcome(y + (np.arange(len(y)) == unit)).predictions() - models.predictions()
-    total = 0
-    for part in (part for part in models if unit in part.training):
-        seen, place = part.model, np.searchsorted(part.training, unit)
+    by_sandwich = np.zeros(len(y))
+    for part in models:
+        seen = part.model
         left_out = seen.indexes(seen.training_designs(), seen.groups)
-        residual = y[unit] - seen.means(left_out, seen.problem.treatment)[place]
-        total += part.influence(slopes)[0, place] * fit.sample.weight[unit] / residual
+        residuals = y[part.training] - seen.means(left_out, seen.problem.treatment)
+        by_sandwich[part.training] += part.influence(slopes)[0] * fit.sample.weight[part.training] / residuals
+    units, before = np.arange(0, len(y), 15), models.predictions()
+    moved = [models.for_outcome(y + (np.arange(len(y)) == unit)).predictions() - before for unit in units]
+    derivatives = np.sum(slopes[:, 0] * moved, axis=(1, 2))
+    error = np.linalg.norm(by_sandwich[units] - derivatives) / np.linalg.norm(derivatives)
     # With a unit or cluster left out, the others' say grows a little, which the sandwich ignores.
-    assert total == pytest.approx(np.sum(slopes[:, 0] * moved), abs=0.15 if design in ("units", "clusters") else 1e-6)
+    assert error < (0.2 if design in ("units", "clusters") else 1e-6)
 
 
 def test_a_units_own_outcome_is_held_out(model):
     fit = fit_of(model)
-    models, y = fit.scores[0].linearised[1], fit.sample.y
+    models, y = fit.scores[0].linearised["outcome"], fit.sample.y
     moved = models.for_outcome(y + (np.arange(len(y)) == 0)).predictions() - models.predictions()
     assert np.abs(moved[:, 0]).max() < 1e-6 < np.abs(moved[:, 1]).max()
 
@@ -101,7 +104,7 @@ def test_a_units_own_outcome_is_held_out(model):
 def test_errors_are_those_of_a_fit_to_noiseless_values_of_the_expected_size():
     study = confounded(n=600)
     dose = study.frame["a"] + np.random.default_rng(0).standard_normal(600)
-    outcome = fit_of(TwoPhasePLR(random_state=0).fit(**study.fit_args | {"T": dose})).scores[0].linearised[1]
+    outcome = fit_of(TwoPhasePLR(random_state=0).fit(**study.fit_args | {"T": dose})).scores[0].linearised["outcome"]
     model = outcome.parts[0].treatment
     ((_, fit),), (products,) = model.fits, model.products(model.covariates)
     design = np.vstack([np.ones(products.shape[1]), products])
@@ -121,14 +124,14 @@ def test_the_implied_bias_is_what_such_errors_cause(estimand):
     target, estimand, weight = ArmMeans(), resolve_many(estimand)[0], np.where(a, pi, 1 - pi)
 
     def units(pi, mu_hat):
-        return Units(mu[a, np.arange(6)], a, np.array([1 - pi, pi]), mu_hat)
+        return Units(mu[a, np.arange(6)], a, {"treatment": np.array([1 - pi, pi]), "outcome": mu_hat})
 
     def effect(*predictions):
         numerators, denominators = target.terms(units(*predictions), estimand)
         return np.diff(numerators @ weight / (denominators @ weight))
 
     bias = effect(pi + of_pi, mu + of_mu) - effect(pi + of_pi, mu)
-    errors = [np.array([-of_pi, of_pi]), of_mu]
+    errors = {"treatment": np.array([-of_pi, of_pi]), "outcome": of_mu}
     assert implied_bias(target, estimand, units(pi, mu), errors, weight) == pytest.approx(bias, rel=0.01)
 
 

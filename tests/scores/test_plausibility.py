@@ -12,7 +12,7 @@ from support import LOGIT, logit_estimator
 from doubleml_twophase import LearnerWarning, OverlapWarning, ParametricTwoPhaseWATE, TwoPhaseWATE
 from doubleml_twophase._targets.arm_means import ArmMeans
 from doubleml_twophase._targets.estimands import STANDARD
-from doubleml_twophase._targets.target import Units
+from doubleml_twophase._targets.units import Units
 
 
 def arguments(y, a, w, q, rng):
@@ -59,17 +59,14 @@ def test_cross_derivatives_match_differences_of_the_expected_term(estimand):
     pi, mu, step = 0.3, np.array([0.2, 0.6]), 1e-4
 
     def expected(pi_error, mu_error):
-        units = Units(
-            mu,
-            np.array([0.0, 1.0]),
-            np.outer([1 - pi - pi_error, pi + pi_error], [1, 1]),
-            np.tile(mu[:, None] + mu_error, 2),
-        )
+        chances = np.outer([1 - pi - pi_error, pi + pi_error], [1, 1])
+        units = Units(mu, np.array([0.0, 1.0]), {"treatment": chances, "outcome": np.tile(mu[:, None] + mu_error, 2)})
         return ArmMeans().terms(units, estimand)[0] @ [1 - pi, pi]
 
     mixed = (expected(step, step) - expected(step, 0) - expected(0, step) + expected(0, 0)) / step**2
-    unit, product = Units(*np.zeros((2, 1)), np.array([[1 - pi], [pi]]), mu[:, None]), np.array([[-1, -1], [1, 1]])
-    assert ArmMeans().bias(unit, estimand, product[:, :, None])[0][:, 0] == pytest.approx(mixed, abs=5e-3)
+    unit = Units(*np.zeros((2, 1)), {"treatment": np.array([[1 - pi], [pi]]), "outcome": mu[:, None]})
+    products = {"outcome": np.array([[-1, -1], [1, 1]])[:, :, None]}
+    assert ArmMeans().bias(unit, estimand, products)[0][:, 0] == pytest.approx(mixed, abs=5e-3)
 
 
 def sparse_study(n_columns):

@@ -1,59 +1,23 @@
-"""The cross-fitting loop, for any list of regressions."""
+"""The cross-fitting loop, for any number of named regressions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import product
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from .._columns.covariates import Covariates
-from .._common import Array, Stream, generator, small_seed
-from .._learners.learners import Learner
+from .._common import Array, Stream, generator
 from .._models.fitted import Fitted
 from .._models.selection import QUICK, Budget
-from .._parallel import Execution, run_jobs, threads_per_job
+from .._parallel import Execution
 from .._sample.folds import Training
 from .._sample.regression import Regression
+from .exposure import PredictedExposure, slope_on_exposure, without_exposure
 from .held_out import HeldOut, hold_out, plain_predictions
 from .library import Library
 from .losses import stacking_weights
-
-# A learner's parameters, by (regression, part), repetition and fold.
-Params = Mapping[tuple[int, int], Sequence[Sequence[Any] | None]]
-
-
-@dataclass(frozen=True)
-class _Job:
-    """One fit of a user's learner. It holds sampled rows only, so nothing else of phase 1 travels to a worker."""
-
-    covariates: Covariates
-    regression: Regression
-    weights: Array
-    training: Array
-    wanted: Array
-    learner: Learner
-    seed: int
-    threads: int | None
-    params: Any
-    keep_model: bool
-
-    def __call__(self) -> tuple[Array, Any]:
-        """The predictions (rows x wanted units) and the model."""
-        rows = np.flatnonzero(self.training)
-        wanted = self.covariates if self.wanted.all() else self.covariates.take(np.flatnonzero(self.wanted))
-        seen = self.covariates.take(rows), self.regression.values[rows], self.weights[rows]
-        fitted = self.learner.fit(*seen, self.seed, self.threads, self.params)
-        return self.regression.as_rows(fitted.predict(wanted)), fitted if self.keep_model else None
-
-
-@dataclass(frozen=True)
-class _Members:
-    """Of one regression: its learners' predictions (folds x learners x rows x m), and their models by fold and part."""
-
-    training: Training
-    predictions: Array
-    models: list[list[list[Any]]]
+from .members import MemberFitter, Members, Params, Round
 
 
 @dataclass(frozen=True)
@@ -61,13 +25,12 @@ class CrossFitter:
     """``libraries`` has one for each regression. ``split`` draws folds for stacking where there is no cross-fitting.
 
     Each fold's learners predict for their test rows, and for the ``compared`` ones. Any other row keeps its held-out
-    prediction in every fold.
-    ``budget`` is for the built-in model.
+    prediction in every fold. ``budget`` is for the built-in model.
     """
 
     covariates: Covariates
-    regressions: Sequence[Regression]
-    libraries: Sequence[Library]
+    regressions: Mapping[str, Regression]
+    libraries: Mapping[str, Library]
     split: Callable[[np.random.Generator], Array]
     compared: Array
     seed: int
@@ -75,133 +38,162 @@ class CrossFitter:
     params: Params = field(default_factory=dict)
     budget: Budget = QUICK
 
-    def run(self, trainings: Sequence[Training]) -> list[list[Fitted]]:
-        """By repetition and regression."""
+    def run(self, trainings: Sequence[Training]) -> list[dict[str, Fitted]]:
+        """By repetition and name."""
         built_in = [self._built_in(trainings[0])]
-        # Unless it must keep to the folds, the built-in model is the same in every repetition.
-        built_in += [self._built_in(one) if one.whole is None else built_in[0] for one in trainings[1:]]
-        slopes, regressions = self._without_the_exposure(built_in[0])
-        members, fits = self._members(regressions, trainings), list[list[Fitted]]()
-        for r, (training, models) in enumerate(zip(trainings, built_in, strict=True)):
-            fits.append([])
-            for j, regression in enumerate(self.regressions):
-                if regression.is_given:
-                    fits[r].append(Fitted.given(regression, r, training.count))
-                    continue
-                exposure = None if regression.exposure is None else training.held_out(fits[r][0].by_fold)[0]
-                own = members[r, 0, j], members.get((r, 1, j), members[r, 0, j])
-                held_out = models[j].refitted_on(training) if j in models else None
-                fitted = self._stack(r, j, *own, held_out, exposure, slopes[j])
-                if training.serves_enrichment:
-                    exposures = None if exposure is None else fits[r][0].outside
-                    fitted = replace(fitted, outside=self._outside(fitted, own[0], held_out, exposures))
-                fits[r].append(fitted)
-        return fits
+        for training in trainings[1:]:
+            # Unless it must keep to the folds, the built-in model is the same in every repetition.
+            built_in.append(self._built_in(training) if training.whole is None else built_in[0])
+        slopes = {
+            name: slope_on_exposure(regression, built_in[0].get(name), self.covariates)
+            for name, regression in self.regressions.items()
+        }
+        members = self._member_fitter(slopes).fit(self._rounds(trainings))
+        return [
+            self._stacks(repetition, training, members, built_in[repetition], slopes)
+            for repetition, training in enumerate(trainings)
+        ]
 
-    def _outside(self, fitted: Fitted, members: _Members, built_in: HeldOut | None, exposures: Array | None) -> Array:
-        """The stack's predictions for all units by each fold's own models, as (n_folds, n_rows, m).
+    @property
+    def _learnt(self) -> dict[str, Regression]:
+        return {name: regression for name, regression in self.regressions.items() if not regression.is_given}
 
-        ``exposures`` are the same of the treatment, for models that hold the exposure fixed.
-        """
+    def _built_in(self, training: Training) -> dict[str, HeldOut]:
+        """A treatment whose chances are given is not learnt, but one with a learner still shows what is relevant."""
+        wanted = [name for name in self._learnt if self.libraries[name].has_built_in]
+        if not wanted:
+            return {}
+        models = hold_out(self.covariates, self._learnt, training, self.budget)
+        return {name: models[name] for name in wanted}
+
+    def _member_fitter(self, slopes: Mapping[str, float]) -> MemberFitter:
+        regressions = {name: without_exposure(regression, slopes[name]) for name, regression in self._learnt.items()}
+        return MemberFitter(
+            self.covariates, regressions, self.libraries, self.compared, self.seed, self.execution, self.params
+        )
+
+    def _rounds(self, trainings: Sequence[Training]) -> dict[Round, Training]:
+        """Those of cross-fitting. Without it, a stack needs inner folds to judge its members on."""
+        rounds: dict[Round, Training] = {}
+        for repetition, training in enumerate(trainings):
+            rounds |= {Round(repetition, name): training for name in self._learnt}
+        stacked = [name for name in self._learnt if len(self.libraries[name].names) > 1]
+        for repetition, training in enumerate(trainings):
+            if training.count == 1 and stacked:
+                inner = _inner_training(training, self.split(generator(self.seed, Stream.INNER_FOLDS, repetition)))
+                rounds |= {Round(repetition, name, is_inner=True): inner for name in stacked}
+        return rounds
+
+    def _stacks(
+        self,
+        repetition: int,
+        training: Training,
+        members: Mapping[Round, Members],
+        built_in: Mapping[str, HeldOut],
+        slopes: Mapping[str, float],
+    ) -> dict[str, Fitted]:
+        """One repetition's. The treatment's comes first, since a response may be predicted at its predictions."""
+        fitted: dict[str, Fitted] = {}
+        for name, regression in self.regressions.items():
+            if regression.is_given:
+                fitted[name] = Fitted.given(regression, repetition, training.count)
+                continue
+            stack = _Stacking(
+                self.covariates,
+                regression,
+                self.libraries[name],
+                members[Round(repetition, name)],
+                members.get(Round(repetition, name, is_inner=True)),
+                built_in[name].refitted_on(training) if name in built_in else None,
+                PredictedExposure.of(regression, slopes[name], fitted, training),
+                self.compared,
+            )
+            fitted[name] = stack.fitted(repetition, self.execution.keep_models)
+        return fitted
+
+
+def _inner_training(training: Training, labels: Array) -> Training:
+    """Folds with these labels among the units of a single one."""
+    rows = (labels != np.arange(int(labels.max()) + 1)[:, None]) & training.rows
+    return Training(labels, rows, np.repeat(training.weights, len(rows), axis=0), training.weight)
+
+
+@dataclass(frozen=True)
+class _Stacking:
+    """Mixes one regression's learners, and then the built-in model, by their loss on held-out units.
+
+    ``inner`` has the learners on the inner folds, if nothing is cross-fitted.
+    """
+
+    covariates: Covariates
+    regression: Regression
+    library: Library
+    members: Members
+    inner: Members | None
+    built_in: HeldOut | None
+    exposure: PredictedExposure
+    compared: Array
+
+    def fitted(self, repetition: int, keeps_models: bool) -> Fitted:
+        training = self.members.training
+        built_in = None if self.built_in is None else self.built_in.at(self.exposure.held_out)
+        of_members, held_out = self._predictions(built_in)
+        mix = np.ones(1)
+        if len(held_out) > 1:
+            mix = stacking_weights(*self.regression.observed(held_out), training.weight, self.regression.binary)
+        by_fold = np.tensordot(mix, of_members, (0, 1))
+        by_fold = np.where(self.compared, by_fold, training.held_out(by_fold))
+        for row, values in self.regression.given.items():
+            by_fold[:, row] = values[repetition]
+        # Given the treatment's model the estimate is linear in the outcomes, so only their noise has to be followed.
+        is_followed = self.regression.is_outcome and not self.regression.given
+        return Fitted(
+            by_fold,
+            linearised=built_in.changed(share=float(mix[-1]), refits=()) if built_in and is_followed else (),
+            shares=dict(zip(self.library.names, mix.tolist(), strict=True)),
+            models=self._models() if keeps_models else [],
+            slope=self.exposure.slope,
+            outside=self._outside(mix) if training.serves_enrichment else None,
+        )
+
+    def _predictions(self, built_in: HeldOut | None) -> tuple[Array, Array]:
+        """The members' by fold (n_folds, n_members, n_rows, m), and their held-out ones (n_members, n_rows, m)."""
+        exposure = self.exposure
+        judged = self.inner or self.members
+        by_fold = exposure.added_back(self.members.predictions, exposure.held_out)
+        held_out = exposure.added_back(judged.training.held_out(judged.predictions), exposure.held_out)
+        if built_in is None:
+            return by_fold, held_out
+        predictions = built_in.predictions()
+        left_out = predictions if self.inner is None else built_in.changed(leaves_out=True).predictions()
+        by_fold = np.concatenate([by_fold, self._built_in_by_fold(built_in, predictions)[:, None]], axis=1)
+        return by_fold, np.concatenate([held_out, left_out[None]])
+
+    def _built_in_by_fold(self, built_in: HeldOut, predictions: Array) -> Array:
+        """(n_folds, n_rows, m). Only on the user's own folds has the built-in model a fit for each."""
+        training = self.members.training
+        if training.whole is not None or not self.compared.any():
+            return np.broadcast_to(predictions, (training.count, *predictions.shape))
+        everyone = np.arange(self.covariates.n_rows)
+        parts = built_in.changed(test=everyone, covariates=self.covariates, exposure=self.exposure.held_out)
+        return np.array([part.predictions() for part in parts])
+
+    def _outside(self, mix: Array) -> Array:
+        """The stack's predictions for all units by each fold's own models, as (n_folds, n_rows, m)."""
         by_fold = []
-        for fold, predictions in enumerate(members.predictions):
-            exposure = None if exposures is None else exposures[fold, 0]
-            if exposure is not None:
-                predictions = predictions + fitted.slope * exposure
-            if built_in is not None:
-                of_built_in = plain_predictions(built_in.of_fold(fold), self.covariates, exposure)
+        for fold, of_learners in enumerate(self.members.predictions):
+            exposure = self.exposure.of_fold(fold)
+            predictions = self.exposure.added_back(of_learners, exposure)
+            if self.built_in is not None:
+                of_built_in = plain_predictions(self.built_in.of_fold(fold), self.covariates, exposure)
                 predictions = np.concatenate([predictions, of_built_in[None]])
-            by_fold.append(np.tensordot(list(fitted.shares.values()), predictions, 1))
+            by_fold.append(np.tensordot(mix, predictions, 1))
         return np.array(by_fold)
 
-    def _built_in(self, training: Training) -> dict[int, HeldOut]:
-        """A treatment whose chances are given is not learnt, but one with a learner still shows what is relevant."""
-        learnt = [j for j, one in enumerate(self.regressions) if not one.is_given]
-        if not any(self.libraries[j].has_built_in for j in learnt):
-            return {}
-        found = hold_out(self.covariates, [self.regressions[j] for j in learnt], training, self.budget)
-        return {j: own for j, own in zip(learnt, found, strict=True) if self.libraries[j].has_built_in}
-
-    def _without_the_exposure(self, built_in: dict[int, HeldOut]) -> tuple[list[float], list[Regression]]:
-        """Beside the built-in model, learners get a continuous outcome less that model's slope times the exposure.
-
-        They would otherwise shrink the exposure's part of the outcome differently from the exposure itself.
-        """
-        slopes, regressions = [0.0] * len(self.regressions), list(self.regressions)
-        for j, models in built_in.items():
-            if (one := regressions[j]).exposure is not None and not one.binary:
-                first, at = self.covariates.take(np.zeros(2, dtype=np.intp)), np.array([0, np.ptp(one.exposure)])
-                slopes[j] = float(np.diff(models.of_fold(0).predict(first, at))[0] / at[1])
-                regressions[j] = replace(one, values=one.values - slopes[j] * one.exposure)
-        return slopes, regressions
-
-    def _members(
-        self, regressions: Sequence[Regression], trainings: Sequence[Training]
-    ) -> dict[tuple[int, int, int], _Members]:
-        """By repetition, level and regression. Level 0 is the cross-fitting, and 1 the folds of stacking."""
-        needed = [j for j, regression in enumerate(regressions) if not regression.is_given]
-        levels = {(r, 0, j): training for (r, training), j in product(enumerate(trainings), needed)}
-        for r, training in enumerate(trainings):
-            if training.count == 1 and (stacks := [j for j in needed if len(self.libraries[j].names) > 1]):
-                labels = self.split(generator(self.seed, Stream.INNER_FOLDS, r))
-                rows = (labels != np.arange(int(labels.max()) + 1)[:, None]) & training.rows
-                inner = Training(labels, rows, training.weights[[0] * len(rows)], training.weight)
-                levels |= {(r, 1, j): inner for j in stacks}
-        found, plan, threads = {}, [], threads_per_job(self.execution.n_jobs)
-        for (r, level, j), training in levels.items():
-            regression, library, m = regressions[j], self.libraries[j], len(training.labels)
-            shape = training.count, len(library.learners), regression.n_rows, m
-            models: list[list[list[Any]]] = [[[] for _ in regression.parts] for _ in range(training.count)]
-            found[r, level, j] = own = _Members(training, np.zeros(shape), models)
-            parts = [one for one in enumerate(regression.parts) if library.is_stack or one[0] not in regression.given]
-            for k, (part, rows), (i, learner) in product(range(training.count), parts, enumerate(library.learners)):
-                wanted = (training.labels == k) | (self.compared & (level == 0))
-                seed = small_seed(self.seed, Stream.LEARNERS, r, level, k, regression.is_outcome + part, i)
-                by_fold = self.params[j, part][r] if (j, part) in self.params else None
-                settings = threads, by_fold and by_fold[k % len(by_fold)], self.execution.keep_models and not level
-                data = self.covariates, regression, training.weights[k], training.rows[k] & rows, wanted
-                plan.append((own, k, part, i, _Job(*data, learner, seed, *settings)))
-        results = run_jobs([entry[-1] for entry in plan], self.execution, "Fitting learners") if plan else []
-        for (own, k, part, i, job), (block, model) in zip(plan, results, strict=True):
-            own.predictions[k, i][part : part + len(block), job.wanted] = block
-            own.models[k][part].append(model)
-        return found
-
-    def _stack(
-        self,
-        r: int,
-        j: int,
-        members: _Members,
-        judged: _Members,
-        built_in: HeldOut | None,
-        exposure: Array | None,
-        slope: float,
-    ) -> Fitted:
-        """Mix the members by their loss on held-out units."""
-        regression, library, training, mix = self.regressions[j], self.libraries[j], members.training, np.ones(1)
-        added = 0.0 if exposure is None else slope * exposure
-        predictions, held_out = members.predictions + added, judged.training.held_out(judged.predictions) + added
-        if built_in is not None:
-            built_in = built_in.at(exposure)
-            own = built_in.predictions()
-            left_out = own if judged is members else built_in.changed(leaves_out=True).predictions()
-            by_fold = np.broadcast_to(own, (training.count, *own.shape))
-            if training.whole is None and self.compared.any():
-                everyone = built_in.changed(test=np.arange(own.shape[1]), covariates=self.covariates, exposure=exposure)
-                by_fold = np.array([part.predictions() for part in everyone])
-            predictions = np.concatenate([predictions, by_fold[:, None]], axis=1)
-            held_out = np.concatenate([held_out, left_out[None]])
-        if len(held_out) > 1:
-            mix = stacking_weights(*regression.observed(held_out), training.weight, regression.binary)
-        by_fold = np.tensordot(mix, predictions, (0, 1))
-        by_fold = np.where(self.compared, by_fold, training.held_out(by_fold))
-        for row, values in regression.given.items():
-            by_fold[:, row] = values[r]
-        models = [
-            [[*learners, *([] if built_in is None else [built_in.of_fold(k)])] for learners in parts]
-            for k, parts in enumerate(members.models if self.execution.keep_models else [])
-        ]
-        # Given the treatment's model the estimate is linear in the outcomes, so only their noise has to be followed.
-        is_followed = built_in is not None and regression.is_outcome and not regression.given
-        linearised = built_in.changed(share=float(mix[-1]), refits=()) if built_in is not None and is_followed else ()
-        return Fitted(by_fold, linearised, dict(zip(library.names, mix.tolist(), strict=True)), models, slope)
+    def _models(self) -> list[list[list[Any]]]:
+        """By fold and part: the learners, then the built-in model."""
+        by_fold = []
+        for fold, parts in enumerate(self.members.models):
+            built_in = [] if self.built_in is None else [self.built_in.of_fold(fold)]
+            by_fold.append([[*learners, *built_in] for learners in parts])
+        return by_fold

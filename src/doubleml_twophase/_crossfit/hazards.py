@@ -95,11 +95,12 @@ def learn_hazard(
     in_sample, rows = trainings[0].count == 1, np.flatnonzero(exposure > 0)
     compares_folds = review and not in_sample and (bool(library.learners) or trainings[0].whole is None)
     fits = CrossFitter(
-        covariates, [regression], [library], split, compared[unit] & compares_folds, seed, execution
+        covariates, {name: regression}, {name: library}, split, compared[unit] & compares_folds, seed, execution
     ).run(by_row)
 
     found = []
-    for (fitted,), training in zip(fits, by_row, strict=True):
+    for by_name, training in zip(fits, by_row, strict=True):
+        fitted = by_name[name]
         own = training.held_out(fitted.by_fold)
         chances = np.zeros((1 + compares_folds * training.count, n_arms, *periods.happened.shape))
         chances[0][:, active] = _calibrated(own.reshape(n_arms, -1, m), periods, weight)
@@ -112,8 +113,10 @@ def learn_hazard(
             joint_effect[:, active] = _log_odds(by_whole_folds).reshape(n_arms, -1, m)
         found.append(Fitted(chances, shares=fitted.shares, models=fitted.models, joint_effect=joint_effect))
     if review and library.is_doubted(in_sample):
-        baseline = Baseline.of(covariates.take(rows), [regression.take(rows)], row_weight[rows], _MOST_ROWS_JUDGED)
-        judgement = baseline.judge(0, found[0].by_fold[0][:, active].reshape(n_arms, -1)[:, rows])
+        baseline = Baseline.of(
+            covariates.take(rows), {name: regression.take(rows)}, row_weight[rows], _MOST_ROWS_JUDGED
+        )
+        judgement = baseline.judge(name, found[0].by_fold[0][:, active].reshape(n_arms, -1)[:, rows])
         warn_if_poor(replace(judgement, effective_size=m), library.label, _DESCRIPTIONS[name], in_sample)
     return found
 

@@ -1,6 +1,6 @@
 """The built-in model's predictions for units that it was not fitted to."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from .._models.selection import ROUGH, Budget
 from .._models.shortfall import Shortfall
 from .._parallel import one_thread
 from .._sample.folds import Training
-from .._sample.regression import Regression
+from .._sample.regression import TREATMENT, Regression
 
 
 @dataclass(frozen=True)
@@ -173,33 +173,45 @@ class HeldOut:
 
 
 def hold_out(
-    covariates: Covariates, regressions: Sequence[Regression], training: Training, budget: Budget
-) -> list[HeldOut]:
+    covariates: Covariates, regressions: Mapping[str, Regression], training: Training, budget: Budget
+) -> dict[str, HeldOut]:
     """Each unit or cluster is left out alone, unless the folds are the user's, or there is one and nothing is."""
-    everyone, groups, by_split = np.arange(covariates.n_rows), _groups(covariates), []
-    splits = [(training.rows[k], everyone[training.labels == k], own) for k, own in enumerate(training.weights)]
+    groups = _groups(covariates)
+    leaves_out = training.whole is not None and training.count > 1
+    parts: dict[str, list[Part]] = {name: [] for name in regressions}
+    for is_training, test, weights in _splits(training):
+        rows = np.flatnonzero(is_training)
+        seen = covariates if is_training.all() else covariates.take(rows)
+        wanted = covariates if len(test) == covariates.n_rows else covariates.take(test)
+        of_rows = [regression.take(rows) for regression in regressions.values()]
+        models = dict(zip(regressions, fit_together(seen, of_rows, weights[rows], groups[rows], budget), strict=True))
+        for name, model in models.items():
+            parts[name].append(Part(model, rows, test, wanted, groups[test], leaves_out, models.get(TREATMENT)))
+    return {name: HeldOut(of_name) for name, of_name in parts.items()}
+
+
+def _splits(training: Training) -> list[tuple[Array, Array, Array]]:
+    """For each fit of the built-in model: a mask of its training units, the units that it predicts, and the weights."""
+    everyone = np.arange(len(training.labels))
     if training.whole is not None:
-        splits = [(training.rows.any(axis=0), everyone, training.whole)]
-    for inside, test, weights in splits:
-        rows = np.flatnonzero(inside)
-        seen = covariates if inside.all() else covariates.take(rows)
-        wanted = covariates if len(test) == len(everyone) else covariates.take(test)
-        models = fit_together(seen, [one.take(rows) for one in regressions], weights[rows], groups[rows], budget)
-        leaves_out = training.whole is not None and training.count > 1
-        treatment = None if regressions[0].is_outcome else models[0]
-        by_split.append([Part(model, rows, test, wanted, groups[test], leaves_out, treatment) for model in models])
-    return [HeldOut(parts) for parts in zip(*by_split, strict=True)]
+        return [(np.asarray(training.rows.any(axis=0)), everyone, training.whole)]
+    return [
+        (training.rows[fold], everyone[training.labels == fold], weights)
+        for fold, weights in enumerate(training.weights)
+    ]
 
 
-def leave_one_out(covariates: Covariates, regressions: Sequence[Regression], weights: Array) -> list[Array]:
-    """Each regression's predictions. An outcome's are made at the exposure that the first one predicts."""
-    everyone, groups, found = np.arange(covariates.n_rows), _groups(covariates), list[Array]()
-    for model in fit_together(covariates, regressions, weights, groups, ROUGH):
-        exposure = None if model.problem.regression.exposure is None else found[0][0]
-        found.append(
-            HeldOut([Part(model, everyone, everyone, covariates, groups, True, exposure=exposure)]).predictions()
-        )
-    return found
+def leave_one_out(covariates: Covariates, regressions: Mapping[str, Regression], weights: Array) -> dict[str, Array]:
+    """Each regression's predictions. One that holds the exposure fixed predicts at the predicted exposure."""
+    everyone = np.arange(covariates.n_rows)
+    groups = _groups(covariates)
+    models = fit_together(covariates, list(regressions.values()), weights, groups, ROUGH)
+    predictions: dict[str, Array] = {}
+    for (name, regression), model in zip(regressions.items(), models, strict=True):
+        exposure = None if regression.exposure is None else predictions[TREATMENT][0]
+        part = Part(model, everyone, everyone, covariates, groups, leaves_out=True, exposure=exposure)
+        predictions[name] = HeldOut([part]).predictions()
+    return predictions
 
 
 def _groups(covariates: Covariates) -> Array:

@@ -5,7 +5,8 @@ from scipy.optimize import minimize
 from scipy.special import logit
 
 from .._common import Array
-from .._models.glm import fit_glm, standardize, with_intercept
+from .._models.glm import fit_glm
+from .._models.linear_algebra import standardize, with_intercept
 
 _SMALLEST_PROBABILITY = 1e-6
 _ROUNDING = 1e-9

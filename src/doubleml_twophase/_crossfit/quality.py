@@ -1,6 +1,6 @@
 """Judge the learners' predictions against a cheap baseline, and say so when they are poor."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,23 +62,23 @@ class Baseline:
 
     rows: Array
     weight: Array
-    regressions: list[Regression]
-    predictions: list[Array]
+    regressions: dict[str, Regression]
+    predictions: dict[str, Array]
 
     @classmethod
     def of(
-        cls, covariates: Covariates, regressions: Sequence[Regression], weight: Array, most_rows: int = _MOST_ROWS
+        cls, covariates: Covariates, regressions: Mapping[str, Regression], weight: Array, most_rows: int = _MOST_ROWS
     ) -> "Baseline":
         refuse_too_many_columns(covariates, "The baseline that learners are compared with")
         rows = some_rows(len(weight), most_rows)
-        own = [one.take(rows) for one in regressions]
-        return cls(rows, weight, own, leave_one_out(covariates.take(rows), own, weight[rows]))
+        of_rows = {name: regression.take(rows) for name, regression in regressions.items()}
+        return cls(rows, weight, of_rows, leave_one_out(covariates.take(rows), of_rows, weight[rows]))
 
     @property
     def share(self) -> Array:
         return np.asarray(self.weight[self.rows] / self.weight[self.rows].sum())
 
-    def judge(self, nuisance: int, predictions: Array, values: Array | None = None) -> Judgement:
+    def judge(self, nuisance: str, predictions: Array, values: Array | None = None) -> Judgement:
         """Compare the loss of these predictions of one regression, which cover all units, as do any new ``values``."""
         regression, share, own = self.regressions[nuisance], self.share, predictions[:, self.rows]
         regression = regression if values is None else replace(regression, values=values[self.rows])

@@ -1,6 +1,6 @@
 """One fold's fitted models as a function of the covariates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from .._columns.covariates import Covariates
 from .._common import Array
 from .._models.builtin import BuiltIn
 from .._models.fitted import Fitted
-from .._sample.regression import Regression
+from .._sample.regression import TREATMENT, Regression
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,14 @@ class Stack:
         return self.regression.as_rows(np.tensordot(list(self.fitted.shares.values()), members, 1))
 
 
-def stacks_of(regressions: Sequence[Regression], fitted: Sequence[Fitted], fold: int) -> list[Stack | None]:
-    """The treatment's and the outcome's, where models were kept."""
-    pairs = zip(regressions, fitted, strict=True)
-    treatment, outcome = (Stack(one, own, fold) if own.models and not one.given else None for one, own in pairs)
-    if outcome is not None and regressions[1].exposure is not None and "auto" in fitted[1].shares:
-        outcome = treatment and Stack(regressions[1], fitted[1], fold, treatment)
-    return [treatment, outcome]
+def stacks_of(regressions: Mapping[str, Regression], fitted: Mapping[str, Fitted], fold: int) -> dict[str, Stack]:
+    """Of the nuisances whose models were kept, and can predict without anything that was given."""
+    stacks: dict[str, Stack] = {}
+    for name, regression in regressions.items():
+        if regression.given or not fitted[name].models:
+            continue
+        if regression.exposure is None or "auto" not in fitted[name].shares:
+            stacks[name] = Stack(regression, fitted[name], fold)
+        elif TREATMENT in stacks:
+            stacks[name] = Stack(regression, fitted[name], fold, exposure=stacks[TREATMENT])
+    return stacks

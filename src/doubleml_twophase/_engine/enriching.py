@@ -1,13 +1,12 @@
 """Turn the ``enrichment`` argument into training weights and an enrichment."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._censoring.hazards import Hazards
 from .._common import Array, Stream, generator, listing, small_seed
 from .._crossfit.stack import Stack
 from .._learners.inspection import is_estimator
@@ -21,6 +20,7 @@ from .._sample.folds import OWN_FOLDS, Folds, Training, no_folds, own_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Enrichment, Predictions
+from .._scores.final_weights import Weighting
 from .._scores.imputation import Imputation, Layout
 from .._scores.imputer import Imputer
 from .._scores.learned import LearnedEnrichment
@@ -52,7 +52,7 @@ class Enricher:
 
     sample: TwoPhaseSample
     specification: Any
-    seed: int
+    weighting: Weighting
     is_cross_fitted: bool
     keeps_to_folds: bool
     scores: Scores | None = None
@@ -60,9 +60,11 @@ class Enricher:
 
     @property
     def learns(self) -> bool:
-        """Estimated probabilities need a learned g: that is what protects against their errors."""
-        wanted = is_learned(self.specification) or self.sample.design.is_estimated
-        return wanted and not self.sample.design.is_census
+        return self.weighting.learns(self.sample.design)
+
+    @property
+    def seed(self) -> int:
+        return self.weighting.seed
 
     @cached_property
     def _costly_treatment(self) -> CostlyTreatment:
@@ -157,28 +159,24 @@ class Enricher:
 
     def impute(
         self,
-        regressions: Sequence[Regression],
+        regressions: Mapping[str, Regression],
         folds: Folds,
         predictions: Predictions,
         repetition: int,
-        hazards: Hazards | None,
-        stacks: Sequence[Sequence[Stack | None]],
+        outcome: Array | None,
+        stacks: Sequence[Mapping[str, Stack]],
     ) -> Imputation:
-        """``folds`` are the nuisances'. ``hazards`` are given if the outcome is censored."""
+        """``folds`` are the nuisances'. ``outcome`` is everyone's, or its stand-in, unless it is costly."""
         sample = self.sample
-        assert sample.phase1 is not None
         # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
         folds = folds if folds.count > 1 else self._own_folds(repetition, OWN_FOLDS)
-        outcome = sample.phase1.outcome
-        if hazards is not None and sample.follow_up is not None:
-            outcome = hazards.phase1_outcome(sample, sample.follow_up.horizon)
         # Only a proxy or an exposure says more of a costly outcome than its model does. But with estimated weights,
         # g must be right.
         has_proxy = bool(sample.auxiliary_names) or sample.has_costly_treatment or sample.is_continuous
         layout = Layout(
             regressions,
             has_outcome=outcome is None and (has_proxy or sample.design.is_estimated),
-            has_exposure=sample.has_costly_treatment and sample.is_continuous,
+            has_exposure=sample.has_costly_exposure,
         )
         known = design_covariates(sample) if layout.has_outcome or layout.has_exposure else known_covariates(sample)
         units_by_fold = predictions.outside or [predictions.held_out] * folds.count

@@ -1,69 +1,39 @@
 """Nuisances from cross-fitted learners."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from sklearn.isotonic import IsotonicRegression
 
-from .._censoring.periods import Periods, person_periods
-from .._censoring.timeline import Timeline
+from .._censoring.periods import Periods
 from .._checks.levels import refuse_levels_that_fix_the_treatment, warn_if_folds_hide_levels
-from .._columns.covariates import with_number
 from .._common import Array, Stream, small_seed
-from .._crossfit.crossfit import CrossFitter, Params
+from .._crossfit.crossfit import CrossFitter
 from .._crossfit.hazards import learn_hazard
 from .._crossfit.library import Library
+from .._crossfit.members import Params
 from .._models.fitted import Fitted
 from .._models.levels import MOST_LEVELS
 from .._models.selection import QUICK, THOROUGH
 from .._parallel import Execution
 from .._sample.folds import Folds, Training, check_arms_in_training, own_folds
 from .._sample.groupings import TOLERATED_HIDDEN, Grouping, WithinLevels
-from .._sample.regression import Regression
+from .._sample.regression import OUTCOME, TREATMENT, Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
-from .._targets.target import Units
+from .._targets.units import Units
 from .._warnings import LearnerWarning, warn
+from .arm_chances import PropensityProcessing
+from .censoring_learners import HazardLearners
 from .review import compared_units, review_learners, review_seed
 
 
 @dataclass(frozen=True)
-class PropensityProcessing:
-    clip: float
-    isotonic: bool = False
-    cross_validated: bool = False
-
-    def apply(self, by_fold: Array, a: Array, training: Training) -> Array:
-        """Of the chances of the arms, as folds x arms x m."""
-        if self.isotonic:
-            held_out, by_fold = training.held_out(by_fold)[1], by_fold.copy()
-            for own, rows in zip(by_fold, training.rows | (not self.cross_validated), strict=True):
-                calibrator = IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip")
-                own[1] = calibrator.fit(held_out[rows], a[rows], training.weight[rows]).predict(own[1])
-                own[0] = 1 - own[1]
-        return self.clipped(by_fold)
-
-    def clipped(self, by_fold: Array) -> Array:
-        if by_fold.shape[1] == 2:
-            return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
-        # What an arm is raised by comes out of the others' chances above the limit, so that their sum stays.
-        spare, raised = (
-            np.maximum(by_fold - self.clip, 0),
-            np.maximum(self.clip - by_fold, 0).sum(axis=1, keepdims=True),
-        )
-        return np.asarray(self.clip + spare * (1 - raised / np.maximum(spare.sum(axis=1, keepdims=True), 1e-300)))
-
-
-@dataclass(frozen=True)
 class Learning:
-    """``libraries`` are the treatment's and the outcome's; the latter also serves the hazards of events.
-
-    With a continuous exposure the outcome's library regresses the stand-in, and ``censoring`` serves every hazard.
-    """
+    """``libraries`` are the nuisances' by name, and ``censoring`` is as in `HazardLearners`."""
 
     sample: TwoPhaseSample
-    libraries: tuple[Library, Library]
+    libraries: Mapping[str, Library]
     all_folds: Sequence[Folds]
     processing: PropensityProcessing
     seed: int
@@ -78,153 +48,180 @@ class Learning:
 
     @property
     def has_learners(self) -> bool:
-        return any(library.learners for library in (*self.libraries, self.censoring or self.libraries[1]))
+        """Whether the user brought any."""
+        return any(library.learners for library in (*self.libraries.values(), self.censoring) if library is not None)
 
     @property
     def compares_folds(self) -> bool:
         """Whether each fold's models predict beyond their fold: for stratum means, or to tell the seed's noise."""
-        return (self.has_learners or self.all_folds[0].is_given) and (
-            self.check_learners or not self.sample.design.is_census
-        )
+        has_models_by_fold = self.has_learners or self.all_folds[0].is_given
+        return has_models_by_fold and (self.check_learners or not self.sample.design.is_census)
+
+    @property
+    def n_folds_kept(self) -> int:
+        """For how many folds the fit keeps the models: those that were asked for, or none."""
+        return self.all_folds[0].count if self.execution.keep_models else 0
+
+    @property
+    def _hazard_learners(self) -> HazardLearners:
+        return HazardLearners(self.sample, self.libraries, self.censoring)
 
     def describe(self, training: Training) -> str | None:
         """What the models left out, where that need not be the folds that were asked for."""
         if training.count == 1:
             return "Nothing is cross-fitted: the models predict for the units that they were fitted to"
-        if not any(library.has_built_in for library in self.libraries) or training.whole is None:
+        if not any(library.has_built_in for library in self.libraries.values()) or training.whole is None:
             return None
         if training.serves_enrichment:
             return f"The built-in model is cross-fitted on {training.count} folds"
         unit = "unit" if self.sample.covariates.clusters is None else "cluster"
         return f"The built-in model leaves out one {unit} at a time, whatever the number of folds"
 
-    def hazard_library(self, name: str) -> Library:
-        if self.sample.is_continuous:
-            return self.censoring or Library.of("auto", self.libraries[1].argument)
-        return self.censoring if name == "censoring" and self.censoring else self.libraries[1]
-
-    def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> "Learning":
+    def models(self, sample: TwoPhaseSample, regressions: Mapping[str, Regression], is_raked: bool) -> "Learning":
         """Refuse what cannot be fitted, before anything is."""
-
-        def check(library: Library, binary: bool, weights: Iterable[Array], needs_probabilities: bool) -> None:
-            weighted = is_raked or any(np.ptp(own[own > 0]) > 0 for own in weights)
-            library.check(sample.covariates, binary=binary, weighted=weighted, needs_probabilities=needs_probabilities)
-
-        if self.clip * sample.n_arms >= 1 or (self.processing.isotonic and sample.n_arms > 2):
-            raise ValueError(
-                f"The chances of {sample.n_arms} arms must add up to 1, so they cannot be calibrated one by one, or "
-                f"clipped at {1 / sample.n_arms:.3g} or more. Leave calibration off, and clip lower."
-            )
-        for library, one in zip(self.libraries, regressions, strict=True):
-            if not one.is_given:
-                check(library, one.binary, (sample.weight[rows] for rows in one.parts), one.kind == "arms")
-        if sample.follow_up is not None:
-            timeline = Timeline.of(sample.follow_up, sample.arm, sample.weight)
-            for name, periods in person_periods(timeline, sample.follow_up, sample.arm).items():
-                check(self.hazard_library(name), True, [sample.weight * periods.exposure[periods.active]], True)
-        if not all(one.is_given for one in regressions):
+        self.processing.check(sample.n_arms)
+        self._check_libraries(sample, regressions, is_raked)
+        if not all(regression.is_given for regression in regressions.values()):
             refuse_levels_that_fix_the_treatment(sample)
         for folds in self.all_folds:
             check_arms_in_training(folds, sample)
             warn_if_folds_hide_levels(sample, folds)
-        for name, inside in sample.arms() if sample.binary_outcome else ():
-            if any(np.ptp(sample.y[rows & inside]) == 0 for folds in self.all_folds for rows in folds.training):
-                warn(
-                    f"In a training fold, every sampled {name} unit has the same outcome, so that arm's outcome "
-                    "model learns nothing and the interval is unreliable. Sample more units with the rarer outcome.",
-                    LearnerWarning,
-                    safe="In a training fold, an arm's outcome model has too little to learn from, so the interval is "
-                    "unreliable. Sample more units.",
-                )
+        if sample.binary_outcome:
+            _warn_of_constant_outcomes(sample, self.all_folds)
         return replace(self, sample=sample if is_raked else replace(sample, phase1=None))
 
-    def within_levels(self, sample: TwoPhaseSample) -> WithinLevels | None:
-        """For the groupings that the models cannot adjust for in full.
+    def _check_libraries(self, sample: TwoPhaseSample, regressions: Mapping[str, Regression], is_raked: bool) -> None:
+        for name, regression in regressions.items():
+            if not regression.is_given:
+                self.libraries[name].check(
+                    sample.covariates,
+                    binary=regression.binary,
+                    weighted=is_raked or _any_unequal(sample.weight[rows] for rows in regression.parts),
+                    needs_probabilities=regression.kind == "arms",
+                )
+        learners = HazardLearners(sample, self.libraries, self.censoring)
+        for hazard, weights in learners.weights().items():
+            is_weighted = is_raked or _any_unequal([weights])
+            learners.library(hazard).check(
+                sample.covariates, binary=True, weighted=is_weighted, needs_probabilities=True
+            )
 
-        Those are the ones that clusters can hide from a training fold, and for models that shrink also the crowded:
-        L levels among m independent units leave a bias of order L / m, against an error of order 1 / sqrt(m).
-        """
+    def within_levels(self, sample: TwoPhaseSample) -> WithinLevels | None:
+        """For the groupings that the models cannot adjust for in full. A trial needs no adjustment."""
         if sample.propensity is not None:
             return None
+        needed = [grouping for grouping in self.sample.groupings if self._is_beyond_the_models(grouping, sample)]
+        return WithinLevels.of(needed, sample.covariates, sample.weight)
+
+    def _is_beyond_the_models(self, grouping: Grouping, sample: TwoPhaseSample) -> bool:
+        """Whether clusters can hide its levels from a training fold or, for a model that shrinks, they are too many.
+
+        L levels among m independent units leave a bias of order L / m, against an error of order 1 / sqrt(m).
+        """
         clusters = None if sample.design.clusters is None else sample.design.clusters[sample.rows]
-        count = sample.m if clusters is None else len(np.unique(clusters))
+        n_independent = sample.m if clusters is None else len(np.unique(clusters))
+        if self.libraries[OUTCOME].has_built_in and len(grouping.sizes) > min(np.sqrt(n_independent), MOST_LEVELS):
+            return True
+        if clusters is None or self.all_folds[0].count == 1:
+            return False
+        return bool(np.average(grouping.hidden_by(clusters), weights=sample.weight) > TOLERATED_HIDDEN)
 
-        def is_needed(one: Grouping) -> bool:
-            if self.libraries[1].has_built_in and len(one.sizes) > min(np.sqrt(count), MOST_LEVELS):
-                return True
-            if clusters is None or self.all_folds[0].count == 1:
-                return False
-            return bool(np.average(one.hidden_by(clusters), weights=sample.weight) > TOLERATED_HIDDEN)
-
-        return WithinLevels.of(list(filter(is_needed, self.sample.groupings)), sample.covariates, sample.weight)
-
-    def _cross_fitter(self, regressions: Sequence[Regression], libraries: Sequence[Library]) -> CrossFitter:
-        def split(rng: np.random.Generator) -> Array:
-            return own_folds(self.sample, rng).sampled_labels
-
+    def _cross_fitter(self, regressions: Mapping[str, Regression], libraries: Mapping[str, Library]) -> CrossFitter:
+        sample = self.sample
         # Where phase 1 has every covariate, the models themselves will predict for the unsampled units.
-        keeps = self.execution.keep_models or self.sample.covariates_of_everyone is not None
-        execution = replace(self.execution, keep_models=keeps)
-        compared = compared_units(self.sample) & self.compares_folds
-        budget = THOROUGH if self.sample.propensity is None else replace(THOROUGH, easing=1.0)
-        data = self.sample.covariates, regressions, libraries
-        return CrossFitter(*data, split, compared, self.seed, execution, self.params, budget)
+        keeps_models = self.execution.keep_models or sample.covariates_of_everyone is not None
+        return CrossFitter(
+            sample.covariates,
+            regressions,
+            libraries,
+            split=lambda rng: own_folds(sample, rng).sampled_labels,
+            compared=compared_units(sample) & self.compares_folds,
+            seed=self.seed,
+            execution=replace(self.execution, keep_models=keeps_models),
+            params=self.params,
+            budget=THOROUGH if sample.propensity is None else replace(THOROUGH, easing=1.0),
+        )
 
-    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
-        treatment, outcome = self.libraries
-        if self.sample.is_censored and not self.sample.is_continuous:
-            # The learners have served the hazards, and cannot take a stand-in for the outcome as a class.
-            outcome = replace(outcome, learners=())
-        fits = self._cross_fitter(regressions, (treatment, outcome)).run(trainings)
-        has_chances = regressions[0].kind == "arms" and self.sample.propensity is None
-        for own, training in zip(fits, trainings, strict=True) if has_chances else ():
-            own[0] = replace(own[0], by_fold=self.processing.apply(own[0].by_fold, self.sample.a, training))
+    def _has_learnt_chances(self, regressions: Mapping[str, Regression]) -> bool:
+        return regressions[TREATMENT].kind == "arms" and self.sample.propensity is None
+
+    def fit(self, regressions: Mapping[str, Regression], trainings: Sequence[Training]) -> list[dict[str, Fitted]]:
+        """By repetition and name."""
+        fits = self._cross_fitter(regressions, self._hazard_learners.libraries_of_nuisances()).run(trainings)
+        if self._has_learnt_chances(regressions):
+            for fitted, training in zip(fits, trainings, strict=True):
+                chances = self.processing.apply(fitted[TREATMENT].by_fold, self.sample.a, training)
+                fitted[TREATMENT] = replace(fitted[TREATMENT], by_fold=chances)
         return fits
 
     def to_impute(
-        self, regressions: Sequence[Regression], fitted: Sequence[Fitted], training: Training
-    ) -> list[Fitted]:
+        self, regressions: Mapping[str, Regression], fitted: Mapping[str, Fitted], training: Training
+    ) -> dict[str, Fitted]:
         """The fits whose ``outside`` predictions learned enrichment imputes.
 
         External predictions, and the risks from hazards, exist only as held-out values. Those of the other units have
         seen this one, so the built-in model takes their place. A trial's chances have seen nobody.
         """
-        is_trial = self.sample.propensity is not None
-        is_replaced = [bool(regressions[0].given) and not is_trial, bool(regressions[1].given)]
-        # With a continuous exposure, the outcome is predicted at the predicted exposure.
-        is_replaced[1] |= is_replaced[0] and self.sample.is_continuous
-        substitutes = self._substitutes(regressions, training) if any(is_replaced) else fitted
-        treatment, outcome = (substitutes[j] if replaced else fitted[j] for j, replaced in enumerate(is_replaced))
-        if regressions[0].kind == "arms" and not is_trial:
-            assert treatment.outside is not None
-            treatment = replace(treatment, outside=self.processing.clipped(treatment.outside))
-        return [treatment, outcome]
+        replaced = {name for name in self._learnable(regressions) if regressions[name].given}
+        if TREATMENT in replaced:
+            replaced |= {name for name, regression in regressions.items() if regression.exposure is not None}
+        imputed = dict(fitted)
+        if replaced:
+            substitutes = self._substitutes(regressions, training)
+            imputed |= {name: substitutes[name] for name in replaced}
+        if self._has_learnt_chances(regressions):
+            chances = imputed[TREATMENT].outside
+            assert chances is not None
+            imputed[TREATMENT] = replace(imputed[TREATMENT], outside=self.processing.clipped(chances))
+        return imputed
 
-    def _substitutes(self, regressions: Sequence[Regression], training: Training) -> list[Fitted]:
-        """A quick fit of the built-in model to every nuisance but a trial's chances."""
-        treatment, outcome = regressions
-        learnt = [
-            replace(treatment, given={}) if self.sample.propensity is None else treatment,
-            replace(outcome, given={}),
-        ]
-        libraries = [Library.of("auto", library.argument) for library in self.libraries]
-        return replace(self._cross_fitter(learnt, libraries), budget=QUICK).run([training])[0]
+    def _learnable(self, regressions: Mapping[str, Regression]) -> list[str]:
+        """Every nuisance but a trial's chances."""
+        return [name for name in regressions if name != TREATMENT or self.sample.propensity is None]
+
+    def _substitutes(self, regressions: Mapping[str, Regression], training: Training) -> dict[str, Fitted]:
+        """A quick fit of the built-in model."""
+        not_given = {name: replace(regressions[name], given={}) for name in self._learnable(regressions)}
+        libraries = {name: Library.of("auto", library.argument) for name, library in self.libraries.items()}
+        return replace(self._cross_fitter({**regressions, **not_given}, libraries), budget=QUICK).run([training])[0]
 
     def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
-        settings = self.hazard_library(name), small_seed(self.seed, Stream.HAZARDS, periods.number), self.execution
-        covariates = self.sample.covariates
-        if self.sample.is_continuous:
-            covariates = with_number(covariates, "exposure", self.sample.a)
         return learn_hazard(
-            name, periods, covariates, trainings, *settings, self.check_learners, compared_units(self.sample)
+            name,
+            periods,
+            self._hazard_learners.covariates(),
+            trainings,
+            self._hazard_learners.library(name),
+            small_seed(self.seed, Stream.HAZARDS, periods.number),
+            self.execution,
+            review=self.check_learners,
+            compared=compared_units(self.sample),
         )
 
     def review(self, fit: Fit, by_fold: Sequence[Units]) -> None:
+        if not self.check_learners:
+            return
         # With known chances of treatment a poor learner costs only precision, unless it has memorised the data.
-        if self.check_learners and (fit.sample.propensity is None or fit.in_sample):
+        if fit.sample.propensity is None or fit.in_sample:
             review_learners(fit, self.libraries)
-        if self.check_learners:
-            review_seed(fit, by_fold)
+        review_seed(fit, by_fold)
 
     def for_benchmark(self, sample: TwoPhaseSample) -> "Learning":
         return replace(self, check_learners=False, execution=replace(self.execution, keep_models=False))
+
+
+def _any_unequal(weights_by_fit: Iterable[Array]) -> bool:
+    """Whether any fit has units of different positive weights."""
+    return any(np.ptp(weights[weights > 0]) > 0 for weights in weights_by_fit)
+
+
+def _warn_of_constant_outcomes(sample: TwoPhaseSample, all_folds: Sequence[Folds]) -> None:
+    for name, is_in_arm in sample.arms():
+        if any(np.ptp(sample.y[rows & is_in_arm]) == 0 for folds in all_folds for rows in folds.training):
+            warn(
+                f"In a training fold, every sampled {name} unit has the same outcome, so that arm's outcome "
+                "model learns nothing and the interval is unreliable. Sample more units with the rarer outcome.",
+                LearnerWarning,
+                safe="In a training fold, an arm's outcome model has too little to learn from, so the interval is "
+                "unreliable. Sample more units.",
+            )

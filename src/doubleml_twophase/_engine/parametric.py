@@ -1,18 +1,19 @@
 """Nuisances from working models, fitted to all sampled units."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from .._checks.levels import refuse_levels_that_fix_the_treatment
 from .._checks.support import warn_if_crowded
-from .._models.design_matrix import build_censoring_design, build_designs, build_pooled_designs
+from .._common import Array
+from .._models.design_matrix import DesignMatrix, build_censoring_design, build_designs, build_pooled_designs
 from .._models.working_models import WorkingModels
 from .._sample.folds import Folds
-from .._sample.regression import Regression
+from .._sample.regression import OUTCOME, TREATMENT, Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
-from .._targets.target import Units
+from .._targets.units import Units
 from .review import review_ridge, review_standardisation
 
 
@@ -31,17 +32,20 @@ class Parametric:
     all_folds: Sequence[Folds] = ()
     clip = 0.0
 
-    def models(self, sample: TwoPhaseSample, regressions: Sequence[Regression], is_raked: bool) -> WorkingModels:
-        if self.penalty == "firth" and regressions[0].is_multinomial and not regressions[0].is_given:
+    def models(self, sample: TwoPhaseSample, regressions: Mapping[str, Regression], is_raked: bool) -> WorkingModels:
+        """Any further nuisance gets the outcome's terms."""
+        treatment = regressions[TREATMENT]
+        if self.penalty == "firth" and treatment.is_multinomial and not treatment.is_given:
             raise NotImplementedError("penalty='firth' is for two arms. With more, use penalty='ridge'.")
         build = build_pooled_designs if self.pools_arms else build_designs
-        designs = build(sample, self.propensity_terms, self.outcome_terms)
-        used = designs[self.pools_arms : 1 + self.uses_outcome]
-        terms = (one.matrix if one.by_arm is None else one.by_arm[0] for one in used)
-        refuse_levels_that_fix_the_treatment(sample, *terms)
+        built = build(sample, self.propensity_terms, self.outcome_terms)
+        designs = {name: built.get(name, built[OUTCOME]) for name in regressions}
+        refuse_levels_that_fix_the_treatment(sample, *self._adjusting_terms(built))
         if self.uses_outcome and not self.jackknifes:
-            warn_if_crowded(sample, designs[1].matrix, self.pools_arms)
-        censoring = designs[1] if self.censoring_terms is None else build_censoring_design(sample, self.censoring_terms)
+            warn_if_crowded(sample, designs[OUTCOME].matrix, self.pools_arms)
+        censoring = designs[OUTCOME]
+        if self.censoring_terms is not None:
+            censoring = build_censoring_design(sample, self.censoring_terms)
         models = WorkingModels(
             designs, censoring, sample.arm_names, self.penalty, self.with_sandwich, self.uses_outcome
         )
@@ -49,6 +53,13 @@ class Parametric:
             return models
         # Without covariates, only these weights make up for chances of treatment that vary.
         return replace(models, emphasis=1 / sample.propensity[sample.arm, sample.rows])
+
+    def _adjusting_terms(self, designs: Mapping[str, DesignMatrix]) -> list[Array]:
+        """The matrices of the models that the estimate rests on, without the treatment itself."""
+        outcome = designs[OUTCOME]
+        if outcome.by_arm is not None:
+            return [outcome.by_arm[0]]
+        return [designs[TREATMENT].matrix, outcome.matrix] if self.uses_outcome else [designs[TREATMENT].matrix]
 
     def review(self, fit: Fit, by_fold: Sequence[Units]) -> None:
         if fit.sample.propensity is not None:

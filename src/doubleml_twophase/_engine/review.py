@@ -1,7 +1,6 @@
 """The check of a finished fit's learners: first by their loss, then by what they do to the effect."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,12 +10,13 @@ from .._common import Array, effective_size, some_rows
 from .._crossfit.library import Library
 from .._crossfit.quality import Baseline, warn_if_poor
 from .._models.builtin import MOST_COLUMNS, encoded_width
+from .._sample.regression import OUTCOME
 from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import TOLERATED_BIAS, implied_bias
 from .._scores.fit import Fit
 from .._targets.arm_means import InverseWeighted
 from .._targets.estimands import ATE, Estimand
-from .._targets.target import Units
+from .._targets.units import Units
 from .._warnings import LearnerWarning, SamplingWarning, warn
 
 _SMALL_EFFECTIVE_SIZE = 80  # With fewer, the built-in model can learn little beyond a few lines.
@@ -33,25 +33,25 @@ def _has_baseline(fit: Fit, subject: str, more: str = "") -> bool:
     return is_narrow
 
 
-def review_learners(fit: Fit, libraries: Sequence[Library]) -> None:
-    if libraries[1].has_built_in:
+def review_learners(fit: Fit, libraries: Mapping[str, Library]) -> None:
+    if libraries[OUTCOME].has_built_in:
         _warn_if_too_small(fit.sample)
     doubted = _doubted(fit, libraries)
     if not (doubted and _has_baseline(fit, "The learners were", ", and set check_learners=False to silence this")):
         return
     baseline, units = fit.baseline(), fit.scores[0].units
-    judgements = {j: baseline.judge(j, units.predictions[j]) for j in doubted}
+    judgements = {name: baseline.judge(name, units.predictions[name]) for name in doubted}
     # Against learners that clearly predict better on held-out units, the baseline is no stand-in for the truth.
     if not fit.in_sample and all(judgement.beats_baseline for judgement in judgements.values()):
         return
     # A mildly poor loss that looks like noise is forgiven, unless it implies a bias.
     if any(judgement.may_be_noise for judgement in judgements.values()) and not _may_be_biased(fit, baseline, units):
-        judgements = {j: judgement for j, judgement in judgements.items() if not judgement.may_be_noise}
+        judgements = {name: judgement for name, judgement in judgements.items() if not judgement.may_be_noise}
     is_warned = False
-    for j, judgement in judgements.items():
-        is_warned |= warn_if_poor(judgement, doubted[j].label, doubted[j].target, doubted[j].in_sample)
+    for name, judgement in judgements.items():
+        is_warned |= warn_if_poor(judgement, doubted[name].label, doubted[name].target, doubted[name].in_sample)
     if not is_warned:
-        labels = " and ".join(one.label for one in doubted.values())
+        labels = " and ".join(predictions.label for predictions in doubted.values())
         _warn_if_biased(fit, baseline, units, labels, "Set stabilize=True, use 'auto', or tune the learners.")
 
 
@@ -73,29 +73,28 @@ class Doubted(NamedTuple):
     in_sample: bool
 
 
-def _doubted(fit: Fit, libraries: Sequence[Library]) -> dict[int, Doubted]:
-    """By their place in ``fit.regressions``: 0 for the treatment and 1 for the outcome."""
+def _doubted(fit: Fit, libraries: Mapping[str, Library]) -> dict[str, Doubted]:
+    """By the nuisance's name."""
     doubted = {}
-    for j, (library, regression) in enumerate(zip(libraries, fit.regressions, strict=True)):
-        target = "the outcome" if regression.is_outcome else "the treatment"
-        # Under censoring the outcome's predictions are given too, but by the hazards' learners.
-        if regression.given and not (regression.is_outcome and fit.sample.is_censored):
-            doubted[j] = Doubted(f"external_predictions for {library.argument}", target, in_sample=False)
+    for name, regression in fit.regressions.items():
+        library = libraries[name]
+        if regression.given and not regression.from_hazards:
+            doubted[name] = Doubted(f"external_predictions for {library.argument}", f"the {name}", in_sample=False)
         elif library.is_doubted(fit.in_sample):
-            doubted[j] = Doubted(library.label, target, fit.in_sample)
+            doubted[name] = Doubted(library.label, f"the {name}", fit.in_sample)
     return doubted
 
 
 def _may_be_biased(fit: Fit, baseline: Baseline, units: Units) -> bool:
     """For learners with a poor loss. That is a reason for doubt already, so half the usual bias suffices."""
-    bias = _bias_by_baseline(fit, baseline, units, fit.own)
-    return bool(np.any(np.abs(bias) > _tolerated_bias(fit, baseline) / 2 * fit.quiet_effects([fit.own]).se))
+    bias = _bias_by_baseline(fit, baseline, units, fit.first_estimand)
+    return bool(np.any(np.abs(bias) > _tolerated_bias(fit, baseline) / 2 * fit.quiet_effects([fit.first_estimand]).se))
 
 
 def _bias_by_baseline(fit: Fit, baseline: Baseline, units: Units, estimand: Estimand) -> Array:
     """Each effect's bias if the baseline were the truth. That has none of the residuals' noise."""
     judged = units.take(baseline.rows)
-    errors = [ours - theirs for ours, theirs in zip(judged.predictions, baseline.predictions, strict=True)]
+    errors = {name: values - baseline.predictions[name] for name, values in judged.predictions.items()}
     return implied_bias(fit.target, estimand, judged, errors, baseline.share)
 
 
@@ -132,7 +131,7 @@ def review_seed(fit: Fit, by_fold: Sequence[Units]) -> None:
     """``by_fold`` has the units with each fold's predictions. A variance needs two folds that saw a unit."""
     if len(by_fold) < 3:
         return
-    score, estimand = fit.scores[0], fit.own
+    score, estimand = fit.scores[0], fit.first_estimand
     numerators, denominators = (terms @ fit.sample.weight for terms in fit.target.terms(score.units, estimand))
     moment = score.moment([estimand], numerators / denominators)
     to_effects = fit.target.contrasts(len(numerators)) / denominators
@@ -158,25 +157,25 @@ def review_ridge(fit: Fit) -> None:
     score, units = fit.scores[0], fit.scores[0].units
     if isinstance(fit.target, InverseWeighted):
         # Weighting alone behaves like a doubly robust estimator whose outcome models are constants.
-        units = replace(units, mu=np.broadcast_to(score.point_estimates([ATE])[:, None], units.mu.shape))
+        units = units.predicting(OUTCOME, np.broadcast_to(score.point_estimates([ATE])[:, None], units.mu.shape))
     advice = "Use TwoPhaseWATE(), which keeps strong confounders unshrunk, or name fewer terms."
     _warn_if_biased(fit, fit.baseline(), units, "penalty='ridge'", advice)
 
 
 def review_standardisation(fit: Fit) -> None:
     """Standardisation has only its outcome model. Warn if the data contradict that, and it matters to an effect."""
-    if fit.sample.is_censored or encoded_width(fit.sample.covariates) > MOST_COLUMNS:
+    if encoded_width(fit.sample.covariates) > MOST_COLUMNS:
         return
     baseline, units = fit.baseline(), fit.scores[0].units
     # The model is judged on its own training units and the baseline is not, which favours the model.
-    judgement = baseline.judge(1, units.mu)
+    judgement = baseline.judge(OUTCOME, units.mu)
     if not judgement.excess > _CONTRADICTION_Z * judgement.excess_se:
         return
     own = units.take(baseline.rows)
 
     def shift(estimand: Estimand) -> Array:
         before, total = (terms @ baseline.share for terms in fit.target.terms(own, estimand))
-        after = fit.target.terms(replace(own, mu=baseline.predictions[1]), estimand)[0] @ baseline.share
+        after = fit.target.terms(own.predicting(OUTCOME, baseline.predictions[OUTCOME]), estimand)[0] @ baseline.share
         return np.asarray(fit.target.contrasts(len(before)) @ ((after - before) / np.maximum(total, 1e-300)))
 
     def message(name: str, size: str, in_standard_errors: str) -> str:
@@ -207,12 +206,12 @@ def _warn_of_large(
 
     ``message`` takes, in words: the estimand, its bias, and that in standard errors.
     """
-    for estimand in dict.fromkeys([fit.own, *fit.standard_errors()]):
+    for estimand in dict.fromkeys([fit.first_estimand, *fit.standard_errors()]):
         bias = biases(estimand)
         relative = np.abs(bias) / np.maximum(fit.quiet_effects([estimand]).se, 1e-300)
         if relative[worst := relative.argmax()] > _tolerated_bias(fit, baseline):
             size = f"{abs(bias[worst]):.2g} {'higher' if bias[worst] > 0 else 'lower'}"
             with fit.warning_of([estimand]):
                 warn(message(estimand.name, size, f"{relative[worst]:.1f} standard errors"), LearnerWarning)
-            if estimand == fit.own:
+            if estimand == fit.first_estimand:
                 return

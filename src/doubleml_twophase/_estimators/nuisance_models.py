@@ -9,10 +9,11 @@ from .._columns.tables import as_table
 from .._common import Array, listing
 from .._crossfit.library import Library
 from .._crossfit.stack import Stack, stacks_of
+from .._engine.engine import Engine
 from .._engine.learning import Learning
-from .._engine.steps import Engine
 from .._models.builtin import BuiltIn
 from .._models.fitted import Fitted
+from .._sample.regression import TREATMENT
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import LearnerWarning, silenced, warn
@@ -71,7 +72,7 @@ def built_in_model(fit: Fit, repetition: int, fitted: Fitted, fold: int, part: i
     regression = model.problem.regression
     exposure = None
     if regression.exposure is not None:
-        treatment = fit.regressions[0]
+        treatment = fit.regressions[TREATMENT]
         of_treatment = fit.fitted[repetition][treatment.name]
         exposure = Stack(treatment, of_treatment, fold) if of_treatment.models else None
     alone = Fitted(fitted.by_fold, shares={"auto": 1.0}, models=[[[model]] * len(regression.parts)])
@@ -80,12 +81,12 @@ def built_in_model(fit: Fit, repetition: int, fitted: Fitted, fold: int, part: i
 
 
 class NuisanceModels:
-    _models: list[list[list[tuple[Any, ...]]]] | None = None
+    _models: dict[str, list[list[tuple[Any, ...]]]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {}
 
-    def of(self, engine: Engine, fit: Fit) -> list[list[list[tuple[Any, ...]]]]:
+    def of(self, engine: Engine, fit: Fit) -> dict[str, list[list[tuple[Any, ...]]]]:
         """By nuisance, repetition, fold and arm."""
         if fit.sample.is_censored:
             raise NotImplementedError(
@@ -101,25 +102,23 @@ class NuisanceModels:
             with silenced():  # The fit has raised these warnings already.
                 again = replace(engine, method=keeping).fit(fit.sample)
             _warn_if_not_reproduced(fit, again)
-            stacks = []
-            for own, folds in zip(again.fitted, method.all_folds, strict=True):
-                fitted = fit.regressions, [own[one.name] for one in fit.regressions]
-                stacks.append([stacks_of(*fitted, fold) for fold in range(folds.count)])
-            self._models = [
-                [[_shown(pair[j], library, fit.sample) for pair in folds if pair[j]] for folds in stacks]
-                for j, library in enumerate(method.libraries)
-            ]
+            self._models = {name: [] for name in fit.regressions}
+            for by_label, folds in zip(again.fitted, method.all_folds, strict=True):
+                fitted = {name: by_label[regression.name] for name, regression in fit.regressions.items()}
+                by_fold = [stacks_of(fit.regressions, fitted, fold) for fold in range(folds.count)]
+                for name, library in method.libraries.items():
+                    shown = [_shown(stacks[name], library, fit.sample) for stacks in by_fold if name in stacks]
+                    self._models[name].append(shown)
         return self._models
 
 
-def _shown(stack: Stack | None, library: Library, sample: TwoPhaseSample) -> tuple[Any, ...]:
-    assert stack is not None
+def _shown(stack: Stack, library: Library, sample: TwoPhaseSample) -> tuple[Any, ...]:
     models = (StackedModel(stack, part, sample) for part in range(len(stack.regression.parts)))
     return tuple(one if library.is_stack or stack.regression.is_multinomial else one.learners[0] for one in models)
 
 
 def _warn_if_not_reproduced(fit: Fit, again: Fit) -> None:
-    used, new = ([own for score in one.scores for own in score.units.predictions] for one in (fit, again))
+    used, new = ([own for score in one.scores for own in score.units.predictions.values()] for one in (fit, again))
     if any(np.abs(after - before).max() > 1e-6 * np.abs(before).max() for before, after in zip(used, new, strict=True)):
         warn(
             "These models were fitted again with the same folds and seeds, but predict differently from those "

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._common import RandomState, check_choice, check_count, check_flag, root_seed
+from .._engine.engine import Engine
 from .._engine.enriching import is_learned
 from .._engine.parametric import Parametric
-from .._engine.steps import Engine
 from .._models.working_models import PENALTIES
 from .._parallel import Execution
 from .._sample.sample import TwoPhaseSample

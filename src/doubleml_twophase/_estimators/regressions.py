@@ -5,20 +5,19 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+from .. import _pipeline
 from .._common import RandomState, check_choice, root_seed
 from .._conventions import TABLE_FIT, carried_over
 from .._intake.build import build_sample
 from .._intake.roles import Coding, check_auxiliary_is_used, picked
 from .._regression import columns
 from .._regression.cox import CoxFamily
-from .._regression.fit import check, fit_table
 from .._regression.glm import FAMILIES
 from .._regression.solver import Family
-from .._regression.terms import Terms
-from .._regression.unused_columns import warn_of_unused_predictors
+from .._regression.steps import TableSteps
 from .._results.provenance import Provenance
 from .._sample.sample import TwoPhaseSample
-from .._scores.final_weights import with_final_weights
+from .._scores.final_weights import Weighting, with_final_weights
 from .._warnings import distinct, recording
 from .._weights.sampling_model import SamplingModel
 from .coefficients import Coefficients
@@ -39,41 +38,30 @@ class _Regression(Coefficients):
         with recording() as raised:
             roles = {role: value for role, value in given.items() if role not in _NO_COLUMNS}
             reading = columns.read(self.formula, given["data"], roles, given["outcome_phase"] == 2)
-            sample = self._sample(reading, given, learns, seed)
-            family = family_of(sample, reading)
-            terms = Terms(self.formula, reading, sample, family.absorbs_constant)
-            rows = terms.of_sampled(sample)
-            check(sample, family, terms, rows)
-            sample = self._weighted(sample, reading, seed)
-            if (sample.design.is_estimated or sample.whole is not None) and terms.formula.reads_the_cohort:
-                terms = Terms(self.formula, reading, sample, family.absorbs_constant)  # Now with the final weights.
-                rows = terms.of_sampled(sample)
-            self._fit = fit_table(
-                sample, family, terms, rows, learns, given["strata"] is not None and sample.whole is None
-            )
-            warn_of_unused_predictors(self._fit, reading.unused)
+            model = SamplingModel(self.model_sampling, "model_sampling")
+            weighting = Weighting(model, seed, uses_strata=reading.columns.strata is not None, wants_learned=learns)
+            sample = self._sample(reading, given, weighting)
+            steps = TableSteps.checked(sample, weighting, self.formula, reading, family_of(sample, reading))
+            self._fit = _pipeline.run(steps)
         self._provenance = Provenance.of(repr(self), self._settings(), seed, distinct(raised), ("formulaic",))
         return self
 
-    def _sample(self, reading: columns.Reading, given: dict[str, Any], learns: bool, seed: int) -> TwoPhaseSample:
+    def _sample(self, reading: columns.Reading, given: dict[str, Any], weighting: Weighting) -> TwoPhaseSample:
         """An outcome such as scale(y) needs the weights, which need a sample. That is then built a second time."""
+        learns = weighting.wants_learned
         unknown = self.model_sampling is not None and given["invited"] is None
         check_auxiliary_is_used(reading.columns, learns or unknown)
         codes = picked(Coding, given | {"reads_treatment": False})
         build = partial(build_sample, codes=codes, keep_phase1=learns, unknown_probabilities=unknown)
         sample = build(reading.columns)
         if reading.left.reads_the_cohort:
-            cohort = reading.left.cohort(self._weighted(sample, reading, seed))
+            cohort = reading.left.cohort(with_final_weights(sample, weighting))
             sample = build(replace(reading.columns, Y=reading.left.outcome(cohort)))
         reading.left.check(sample)
         columns.warn_if_the_dot_skips_strata(self.formula, reading, sample)
         if sample.phase1 is not None:
             columns.warn_of_stray_blanks(reading, sample)
         return sample
-
-    def _weighted(self, sample: TwoPhaseSample, reading: columns.Reading, seed: int) -> TwoPhaseSample:
-        model = SamplingModel(self.model_sampling, "model_sampling")
-        return with_final_weights(sample, model, seed, uses_strata=reading.columns.strata is not None)
 
 
 class TwoPhaseGLM(_Regression):

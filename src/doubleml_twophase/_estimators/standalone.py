@@ -12,8 +12,8 @@ import pandas as pd
 from .._columns.arms import check_categories
 from .._common import block_diagonal, root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR, arguments_of, carried_over
+from .._engine.engine import Engine
 from .._engine.enriching import is_learned
-from .._engine.steps import Engine
 from .._intake.build import build_sample
 from .._intake.roles import Coding, Columns, check_auxiliary_is_used, check_horizon_is_given, picked
 from .._results.fitted import fit_of

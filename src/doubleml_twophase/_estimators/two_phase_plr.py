@@ -1,9 +1,11 @@
 """The partially linear model in EconML's conventions."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from .._common import RandomState
 from .._conventions import ECONML_PLR, carried_over
+from .._sample.regression import OUTCOME, TREATMENT
 from .._targets.slope import Slope
 from .cross_fitted import CrossFitted
 
@@ -26,7 +28,7 @@ class TwoPhasePLR(CrossFitted):
     """
 
     _target = Slope()
-    _learner_names = "model_t", "model_y"
+    _learner_names: ClassVar[Mapping[str, str]] = {TREATMENT: "model_t", OUTCOME: "model_y"}
 
     @carried_over(ECONML_PLR)
     def __init__(
@@ -70,9 +72,9 @@ class TwoPhasePLR(CrossFitted):
     @property
     def models_t(self) -> list[list[Any]]:
         """The fitted models of the exposure, by repetition and fold. They are fitted again on first use."""
-        return [[model for (model,) in folds] for folds in self._models(0)]
+        return [[model for (model,) in folds] for folds in self._models(TREATMENT)]
 
     @property
     def models_y(self) -> list[list[Any]]:
         """The same for the outcome."""
-        return [[model for (model,) in folds] for folds in self._models(1)]
+        return [[model for (model,) in folds] for folds in self._models(OUTCOME)]

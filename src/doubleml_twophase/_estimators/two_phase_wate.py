@@ -1,10 +1,12 @@
 """Double machine learning in EconML's conventions."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 from .._common import RandomState, check_fraction
 from .._conventions import ECONML_MODEL, carried_over
 from .._results.fitted import fit_of
+from .._sample.regression import OUTCOME, TREATMENT
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
 from .arm_effects import ArmEffects
@@ -59,7 +61,7 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
     """
 
     _target: Target = ArmMeans()
-    _learner_names = "model_propensity", "model_regression"
+    _learner_names: ClassVar[Mapping[str, str]] = {TREATMENT: "model_propensity", OUTCOME: "model_regression"}
 
     @carried_over(ECONML_MODEL)
     def __init__(
@@ -110,10 +112,10 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
 
         To keep the estimator small, the nuisance models are fitted again on first use, and are never pickled.
         """
-        return [[model for (model,) in folds] for folds in self._models(0)]
+        return [[model for (model,) in folds] for folds in self._models(TREATMENT)]
 
     @property
     def models_regression(self) -> list[list[tuple[Any, ...]]]:
         """The fitted outcome models, by repetition and fold, each a tuple with one for every listed arm."""
         order = fit_of(self).sample.arm_order
-        return [[tuple(arms[k] for k in order) for arms in folds] for folds in self._models(1)]
+        return [[tuple(arms[k] for k in order) for arms in folds] for folds in self._models(OUTCOME)]

@@ -10,9 +10,10 @@ from .._columns.covariates import Column, Covariates, unused_name
 from .._columns.labels import tidy
 from .._common import Array, listing
 from .._sample.gaps import REMEDY
+from .._sample.regression import OUTCOME, TREATMENT
 from .._sample.sample import TwoPhaseSample
 from .formulas import Formula
-from .glm import standardize, with_intercept
+from .linear_algebra import standardize, with_intercept
 
 
 @dataclass(frozen=True)
@@ -30,22 +31,18 @@ class DesignMatrix:
         return DesignMatrix(self.matrix[rows], self.names, None if self.by_arm is None else self.by_arm[:, rows])
 
 
-def build_designs(
-    sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any
-) -> tuple[DesignMatrix, DesignMatrix]:
+def build_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> dict[str, DesignMatrix]:
     """The propensity model's and the outcome model's."""
     if propensity_terms is outcome_terms or (isinstance(outcome_terms, str) and outcome_terms == str(propensity_terms)):
         shared = _build_design(sample, propensity_terms, "propensity_terms", ("treatment", "outcome"))
-        return shared, shared
-    return (
-        _build_design(sample, propensity_terms, "propensity_terms", ("treatment",)),
-        _build_design(sample, outcome_terms, "outcome_terms", ("outcome",)),
-    )
+        return {TREATMENT: shared, OUTCOME: shared}
+    return {
+        TREATMENT: _build_design(sample, propensity_terms, "propensity_terms", ("treatment",)),
+        OUTCOME: _build_design(sample, outcome_terms, "outcome_terms", ("outcome",)),
+    }
 
 
-def build_pooled_designs(
-    sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any
-) -> tuple[DesignMatrix, DesignMatrix]:
+def build_pooled_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> dict[str, DesignMatrix]:
     """The outcome's has the treatment as a term: 0 and 1 for two arms, and a category for more."""
     propensity = _build_design(sample, propensity_terms, "propensity_terms", ("treatment",))
     units, arms = np.arange(sample.m), np.arange(sample.n_arms)
@@ -59,7 +56,7 @@ def build_pooled_designs(
     in_every_arm = replace(sample, covariates=covariates, treatment_name="")
     outcome = _build_design(in_every_arm, _with_terms(outcome_terms, [name]), "outcome_terms", ("outcome",), coded)
     by_arm = outcome.matrix.reshape(len(arms), sample.m, -1)
-    return propensity, DesignMatrix(by_arm[sample.arm, units], outcome.names, by_arm)
+    return {TREATMENT: propensity, OUTCOME: DesignMatrix(by_arm[sample.arm, units], outcome.names, by_arm)}
 
 
 def build_censoring_design(sample: TwoPhaseSample, terms: Any) -> DesignMatrix:

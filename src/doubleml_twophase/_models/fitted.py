@@ -8,7 +8,7 @@ import numpy as np
 
 from .._common import Array
 from .._sample.regression import Regression
-from .glm import solve
+from .linear_algebra import solve
 
 
 @dataclass(frozen=True)

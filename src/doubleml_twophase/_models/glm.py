@@ -4,20 +4,25 @@ Ours rather than a library's because the sandwich needs the Hessian, the jackkni
 penalties differ by block, and a rank-deficient or separated design must still give finite predictions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from scipy.linalg.lapack import dposv, dpotrf, dtrtri
 from scipy.special import expit
 
 from .._common import Array, effective_size
+from .linear_algebra import information, solve
+from .newton import newton, share_within
 
-_MOST_STEPS = 30
-_MOST_FIRTH_STEPS = 100
-_TOLERANCE = 1e-5
+_MOST_STEPS = 30  # A logit that has a solution needs under ten. One that is still moving then is separated.
+_MOST_FIRTH_STEPS = 100  # Firth's steps have only an approximate Hessian, so they converge more slowly.
+_TOLERANCE = 1e-5  # Of the log odds. The step that falls below it leaves an error of about its square.
+_SAFE_STEP = 2  # Up to this change of the log odds, the quadratic approximation holds well enough.
+_LEAST_STEP_SHARE = 1e-6  # Halving a step stops here.
 # Added to the Hessian but not the gradient: unidentified directions stay put, and the solution is unchanged.
 _DAMPING = 1e-11
-_LARGEST_INDEX = 30.0
+_LARGEST_INDEX = 30.0  # Of the log odds, so that no probability is exactly 0 or 1.
 
 
 @dataclass(frozen=True)
@@ -52,54 +57,109 @@ def variance_function(mean: Array, binary: bool) -> Array:
     return mean * (1 - mean) if binary else np.ones_like(mean)
 
 
-def solve(hessian: Array, right: Array) -> Array:
-    _, solution, failed = dposv(hessian, right)
-    return np.asarray(np.linalg.lstsq(hessian, right)[0] if failed else solution)
-
-
-def inverse_root(hessian: Array) -> Array:
-    """A lower triangle R with R'R = H^-1."""
-    factor, failed = dpotrf(hessian, lower=True)
-    if not failed:
-        return np.asarray(dtrtri(factor, lower=True, overwrite_c=True)[0])
-    values, vectors = np.linalg.eigh(hessian)
-    root = (vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))).T
-    return np.flip(np.linalg.qr(root[:, ::-1], mode="r"))
-
-
-def standardize(matrix: Array, weights: Array | None = None) -> tuple[Array, Array]:
-    """Centre and scale of each column. A constant column gets an infinite scale, so it becomes zero."""
-    share = np.full(len(matrix), 1 / len(matrix)) if weights is None else weights / weights.sum()
-    centre = share @ matrix
-    scale = np.sqrt(share @ (matrix - centre) ** 2)
-    return centre, np.where(scale > 1e-12 * np.abs(centre), scale, np.inf)
-
-
-def with_intercept(*blocks: Array) -> Array:
-    return np.column_stack([np.ones(len(blocks[0])), *blocks])
-
-
-def information(design: Array, curvature: Array, penalty: Array | float = 0.0) -> Array:
-    rooted = design * np.sqrt(curvature)[:, None]
-    hessian: Array = rooted.T @ rooted
-    hessian.ravel()[:: len(hessian) + 1] += penalty
-    return hessian
-
-
-def _objective(index: Array, y: Array, weights: Array, coef: Array, penalty: Array) -> float:
+def _penalised_loss(index: Array, y: Array, weights: Array, coef: Array, penalty: Array) -> float:
+    """Minus a logit's weighted log likelihood, plus sum penalty coef^2 / 2."""
     return float(weights @ (np.logaddexp(0, index) - y * index) + penalty @ coef**2 / 2)
 
 
 def step_length(
     index: Array, change: Array, y: Array, weights: Array, coef: Array, step: Array, penalty: Array
 ) -> float:
-    """The share of a logistic Newton step to take: a long one is halved until it improves the fit."""
+    """The share of a logistic Newton step to take: a long one is halved until it improves the fit.
+
+    The whole ``step`` of the coefficients would move the ``index`` by ``change``.
+    """
     length = 1.0
-    if np.abs(change).max() > 2:
-        before = _objective(index, y, weights, coef, penalty)
-        while length > 1e-6 and _objective(index + length * change, y, weights, coef + length * step, penalty) > before:
-            length /= 2
+    if np.abs(change).max() <= _SAFE_STEP:
+        return length
+    before = _penalised_loss(index, y, weights, coef, penalty)
+    while length > _LEAST_STEP_SHARE:
+        after = _penalised_loss(index + length * change, y, weights, coef + length * step, penalty)
+        if not after > before:
+            break
+        length /= 2
     return length
+
+
+@dataclass(frozen=True)
+class _Logit:
+    """A penalised logistic regression at ``coef``. ``design`` is (n_rows, n_terms), and ``index`` = design @ coef."""
+
+    design: Array
+    y: Array
+    weights: Array
+    penalty: Array
+    coef: Array
+    index: Array
+
+    @cached_property
+    def mean(self) -> Array:
+        return inverse_link(self.index, binary=True)
+
+    @property
+    def curvature(self) -> Array:
+        return np.asarray(self.weights * self.mean * (1 - self.mean))
+
+    @cached_property
+    def hessian(self) -> Array:
+        return information(self.design, self.curvature, _damped(self.penalty, self.weights))
+
+    @property
+    def information(self) -> Array:
+        return self.hessian
+
+    @property
+    def residuals(self) -> Array:
+        return np.asarray(self.weights * (self.y - self.mean))
+
+    @property
+    def gradient(self) -> Array:
+        return np.asarray(self.residuals @ self.design - self.penalty * self.coef)
+
+    def size_of(self, step: Array) -> float:
+        return float(np.abs(self.design @ step).max())
+
+    def _length(self, step: Array, change: Array, size: float) -> float:
+        return step_length(self.index, change, self.y, self.weights, self.coef, step, self.penalty)
+
+    def moved(self, step: Array, size: float) -> Self:
+        change = self.design @ step
+        length = self._length(step, change, size)
+        return replace(self, coef=self.coef + length * step, index=self.index + length * change)
+
+
+class _FirthLogit(_Logit):
+    """Firth's (1993) correction adds h (1/2 - mean) to each row's residual, with h its leverage."""
+
+    @cached_property
+    def leverage(self) -> Array:
+        inverse = solve(self.hessian, np.eye(len(self.coef)))
+        return np.asarray(self.curvature * np.einsum("ij,ij->i", self.design @ inverse, self.design))
+
+    @property
+    def residuals(self) -> Array:
+        return np.asarray(super().residuals + self.leverage * (0.5 - self.mean))
+
+    @property
+    def information(self) -> Array:
+        """With the leverages held fixed."""
+        curvature = self.curvature + self.leverage * self.mean * (1 - self.mean)
+        return information(self.design, curvature, _damped(self.penalty, self.weights))
+
+    def _length(self, step: Array, change: Array, size: float) -> float:
+        return share_within(size, _SAFE_STEP)
+
+
+def _damped(penalty: Array, weights: Array) -> Array:
+    return np.asarray(penalty + _DAMPING * weights.sum())
+
+
+def _least_squares(design: Array, y: Array, weights: Array, penalty: Array, coef: Array) -> GLM:
+    hessian = information(design, weights, _damped(penalty, weights))
+    for _ in range(2):  # The second pass removes what the damping left.
+        gradient = (weights * (y - design @ coef)) @ design - penalty * coef
+        coef = coef + solve(hessian, gradient)
+    return GLM(coef, hessian, binary=False, penalty=penalty)
 
 
 def fit_glm(
@@ -112,33 +172,17 @@ def fit_glm(
     firth: bool = False,
     start: Array | None = None,
 ) -> GLM:
-    """Solve sum_i w_i x_i (y_i - mean_i) = penalty * coef, for a design with columns of unit scale."""
+    """Solve sum_i w_i x_i (y_i - mean_i) = penalty * coef, for a design (n_rows, n_terms) of unit scale."""
     penalty = np.zeros(design.shape[1]) if penalty is None else penalty
     coef = np.zeros(design.shape[1]) if start is None else start
-    ridge = penalty + _DAMPING * weights.sum()
-    index = design @ coef
     if not binary:
-        hessian = information(design, weights, ridge)
-        for _ in range(2):  # The second pass removes what the damping left.
-            coef = coef + solve(hessian, (weights * (y - design @ coef)) @ design - penalty * coef)
-        return GLM(coef, hessian, binary, penalty)
-    for _ in range(_MOST_FIRTH_STEPS if firth else _MOST_STEPS):
-        mean = inverse_link(index, binary)
-        curvature = weights * mean * (1 - mean)
-        hessian = information(design, curvature, ridge)
-        residual = weights * (y - mean)
-        if firth:
-            leverage = curvature * np.einsum("ij,ij->i", design @ solve(hessian, np.eye(len(hessian))), design)
-            residual += leverage * (0.5 - mean)
-            step_matrix = information(design, curvature + leverage * mean * (1 - mean), ridge)
-        step = solve(step_matrix if firth else hessian, residual @ design - penalty * coef)
-        change = design @ step
-        size = np.abs(change).max()
-        length = 2 / max(size, 2) if firth else step_length(index, change, y, weights, coef, step, penalty)
-        coef, index = coef + length * step, index + length * change
-        if size < _TOLERANCE:
-            return GLM(coef, hessian, binary, penalty)
-    return GLM(coef, hessian, binary, penalty, None if firth else step)
+        return _least_squares(design, y, weights, penalty, coef)
+    logit = _FirthLogit if firth else _Logit
+    most_steps = _MOST_FIRTH_STEPS if firth else _MOST_STEPS
+    result = newton(logit(design, y, weights, penalty, coef, design @ coef), _TOLERANCE, most_steps)
+    # Firth's estimate is finite even under separation.
+    drift = None if result.has_converged or firth else result.last_step
+    return GLM(result.solution.coef, result.previous.hessian, binary, penalty, drift)
 
 
 def information_weights(weights: Array) -> Array:

@@ -1,13 +1,15 @@
 """Multinomial logistic regression: the chances of three or more arms, from one model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
+from typing import Self
 
 import numpy as np
 from scipy.linalg import helmert
 
 from .._common import Array
-from .glm import solve
+from .newton import newton, share_within
 
 _MOST_STEPS = 30
 _DAMPING = 1e-11
@@ -65,6 +67,41 @@ def chances_of(index: Array) -> Array:
     return np.asarray(odds / odds.sum(axis=-2, keepdims=True))
 
 
+@dataclass(frozen=True)
+class _Likelihood:
+    """The penalised log likelihood at a model's coefficients. Its gradient and steps have those in one row."""
+
+    design: Array  # (n_rows, n_terms)
+    a: Array  # (n_rows,)
+    weights: Array  # (n_rows,)
+    penalty: Array  # (n_terms,)
+    model: Multinomial
+
+    @property
+    def gradient(self) -> Array:
+        scores = (self.model.residuals(self.design, self.a).T * self.weights) @ self.design
+        return np.ravel(scores - self.penalty * self.model.coef)
+
+    @cached_property
+    def information(self) -> Array:
+        """sum_i w_i C_i (x) x_i x_i' plus the penalty, with C_i the covariance of row i's contrasts."""
+        n_contrasts, n_terms = self.model.coef.shape
+        curvatures = self.model.curvatures(self.design)
+        hessian = np.diag(np.tile(self.penalty + _DAMPING * self.weights.sum(), n_contrasts))
+        blocks = hessian.reshape(n_contrasts, n_terms, n_contrasts, n_terms)
+        for k, j in combinations_with_replacement(range(n_contrasts), 2):
+            blocks[k, :, j] += (self.design.T * (self.weights * curvatures[:, k, j])) @ self.design
+            blocks[j, :, k] = blocks[k, :, j].T
+        return hessian
+
+    def size_of(self, step: Array) -> float:
+        return float(np.abs(step.reshape(self.model.coef.shape) @ self.design.T).max())
+
+    def moved(self, step: Array, size: float) -> Self:
+        coef = self.model.coef + step.reshape(self.model.coef.shape) * share_within(size, _LONGEST_STEP)
+        return replace(self, model=Multinomial(coef, self.information))
+
+
 def fit_multinomial(
     design: Array,
     a: Array,
@@ -75,21 +112,12 @@ def fit_multinomial(
     tolerance: float = 1e-5,
 ) -> Multinomial:
     """``penalty`` has an entry for each column, which all arms share. ``start`` is a ``coef``."""
-    count, width = n_arms - 1, design.shape[1]
-    model = Multinomial(np.zeros((count, width)) if start is None else start, np.empty(0))
-    for _ in range(_MOST_STEPS):
-        curvatures, hessian = model.curvatures(design), np.diag(np.tile(penalty + _DAMPING * weights.sum(), count))
-        blocks = hessian.reshape(count, width, count, width)
-        for k, j in combinations_with_replacement(range(count), 2):
-            blocks[k, :, j] += (design.T * (weights * curvatures[:, k, j])) @ design
-            blocks[j, :, k] = blocks[k, :, j].T
-        gradient = (model.residuals(design, a).T * weights) @ design - penalty * model.coef
-        step = solve(hessian, gradient.ravel()).reshape(count, width)
-        size = np.abs(step @ design.T).max()
-        model = Multinomial(model.coef + step * min(_LONGEST_STEP / max(size, 1e-300), 1), hessian)
-        if size < tolerance:
-            return model
-    return replace(model, drift=np.abs(step).max(axis=0))
+    coef = np.zeros((n_arms - 1, design.shape[1])) if start is None else start
+    at_start = _Likelihood(design, a, weights, penalty, Multinomial(coef, hessian=np.empty(0)))
+    result = newton(at_start, tolerance, _MOST_STEPS)
+    if result.has_converged:
+        return result.solution.model
+    return replace(result.solution.model, drift=np.abs(result.last_step.reshape(coef.shape)).max(axis=0))
 
 
 def shared_penalty(penalties: Array) -> Array:

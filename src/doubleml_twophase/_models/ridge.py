@@ -11,7 +11,8 @@ from scipy.linalg.blas import dtrmm
 from scipy.special import logit
 
 from .._common import Array, without_caches
-from .glm import information, inverse_link, inverse_root, step_length, variance_function
+from .glm import inverse_link, step_length, variance_function
+from .linear_algebra import information, inverse_root
 
 MOST_STEPS = 20  # Of Newton's method, which usually needs three.
 SETTLED_CHANGE = 1e-4  # The mean squared change of the log odds at which it stops.

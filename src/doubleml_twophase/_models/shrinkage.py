@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._common import Array
-from .glm import GLM, information, inverse_link, inverse_root, step_length, variance_function
+from .glm import GLM, inverse_link, step_length, variance_function
+from .linear_algebra import information, inverse_root
 
 _ROUNDS = 15
 _PENALTY_RANGE = (1e-6, 1e8)

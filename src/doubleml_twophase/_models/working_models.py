@@ -1,7 +1,7 @@
 """The parametric estimators' logistic and linear models: of the treatment, the outcome and the hazards."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from .._censoring.periods import Periods
 from .._common import Array, listing
 from .._sample.folds import Training
-from .._sample.regression import Regression
+from .._sample.regression import OUTCOME, Regression
 from .._warnings import LearnerWarning, SeparationWarning, warn
 from .design_matrix import DesignMatrix
 from .fitted import Fitted, Linearised, by_row
@@ -25,65 +25,86 @@ PENALTIES = ("ridge", "firth")
 class WorkingModels:
     """Everything needed to fit the models, none of it about an unsampled unit.
 
-    ``designs`` are the treatment's and the outcome's; the latter also serves the hazards of events. ``emphasis``
-    multiplies the outcome model's weights, and ``start`` has a nearby fit's models to begin from.
+    ``designs`` are the nuisances' by name; the outcome's also serves the hazards of events. ``emphasis`` multiplies the
+    outcome model's weights, and ``start`` has a nearby fit's models to begin from, by name and part.
     """
 
-    designs: tuple[DesignMatrix, DesignMatrix]
+    designs: Mapping[str, DesignMatrix]
     censoring: DesignMatrix
     arm_names: tuple[str, ...]
     penalty: str | None = None
     with_sandwich: bool = True
     uses_outcome: bool = True
     emphasis: Array | float = 1.0
-    start: Sequence[Sequence[Any]] = ()
+    start: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
     def take(self, rows: Array) -> "WorkingModels":
-        """For a jackknife replicate."""
-        taken = {id(design): design.take(rows) for design in (*self.designs, self.censoring)}
-        first, second, censoring = (taken[id(design)] for design in (*self.designs, self.censoring))
-        emphasis = self.emphasis[rows] if isinstance(self.emphasis, np.ndarray) else self.emphasis
-        return replace(self, designs=(first, second), censoring=censoring, with_sandwich=False, emphasis=emphasis)
+        """For a jackknife replicate. Models that share a design go on sharing it, since every replicate is held."""
+        distinct = {id(design): design for design in (*self.designs.values(), self.censoring)}
+        taken = {key: design.take(rows) for key, design in distinct.items()}
+        return replace(
+            self,
+            designs={name: taken[id(design)] for name, design in self.designs.items()},
+            censoring=taken[id(self.censoring)],
+            with_sandwich=False,
+            emphasis=self.emphasis[rows] if isinstance(self.emphasis, np.ndarray) else self.emphasis,
+        )
 
-    def fit(self, regressions: Sequence[Regression], trainings: Sequence[Training]) -> list[list[Fitted]]:
-        fitted = [
-            Fitted.given(one, 0, 1) if one.is_given else self.fit_one(j, one, trainings[0].weights[0])
-            for j, one in enumerate(regressions)
-        ]
+    def fit(self, regressions: Mapping[str, Regression], trainings: Sequence[Training]) -> list[dict[str, Fitted]]:
+        """By repetition and name. Nothing is random, so the repetitions are alike."""
+        fitted = {}
+        for name, regression in regressions.items():
+            if regression.is_given:
+                fitted[name] = Fitted.given(regression, repetition=0, n_folds=1)
+            else:
+                fitted[name] = self.fit_one(name, regression, trainings[0].weights[0])
         return [fitted] * len(trainings)
 
-    def fit_one(self, nuisance: int, regression: Regression, weights: Array) -> Fitted:
+    def fit_one(self, nuisance: str, regression: Regression, weights: Array) -> Fitted:
         """A model for each arm, unless the design has the arm as a term."""
-        design, predictions, linearised, models = self.designs[nuisance], [], [], []
+        design = self.designs[nuisance]
         parts = regression.parts if design.by_arm is None else [np.ones(len(weights), dtype=bool)]
         emphasised = weights * self.emphasis if regression.is_outcome else weights
+        is_used = self.uses_outcome or not regression.is_outcome
+        predictions, linearised, models = [], [], []
         for part, rows in enumerate(parts):
-            trained, values, scaled = design.take(rows), regression.values[rows], information_weights(emphasised[rows])
+            trained = design.take(rows)
+            values = regression.values[rows]
+            scaled = information_weights(emphasised[rows])
             start = self.start[nuisance][part] if self.start else None
-            settings = self.penalty, weights, not regression.is_outcome
-            model: GLM | Multinomial
-            if regression.is_multinomial:
-                model = _fit_arms(trained, values, regression.n_rows, scaled, self.penalty, weights, start)
-            else:
-                model = fit_working_model(trained, values, scaled, regression.binary, *settings, start)
-            if self.uses_outcome or not regression.is_outcome:
+            model = self._fit_part(regression, trained, values, scaled, weights, start)
+            models.append(model)
+            if is_used:
                 arm = f" of the {self.arm_names[part]}" if len(parts) > 1 else ""
                 warn_if_separated(model, design.names, f"{regression.name} model{arm}")
-            models.append(model)
-            jacobians: dict[int, Array] = {}
-            for row, matrix in [(part, design.matrix)] if design.by_arm is None else enumerate(design.by_arm):
-                predictions.append(regression.as_rows(model.predict(matrix)))
-                jacobians |= by_row(regression, model.jacobian(matrix), row) if self.with_sandwich else {}
+            matrices = {part: design.matrix} if design.by_arm is None else dict(enumerate(design.by_arm))
+            predictions += [regression.as_rows(model.predict(matrix)) for matrix in matrices.values()]
             if self.with_sandwich:
                 scores = model.scores(trained.matrix, values) * (scaled / weights[rows])[:, None]
-                linearised.append(Linearised(jacobians, rows, scores, model.hessian))
+                linearised.append(Linearised(_jacobians(model, regression, matrices), rows, scores, model.hessian))
         if self.uses_outcome and not regression.binary and self.penalty != "ridge":
             _warn_if_saturated(min(int(rows.sum()) for rows in parts), len(design.names))
         return Fitted(np.concatenate(predictions)[None], linearised, models=[models])
 
+    def _fit_part(
+        self,
+        regression: Regression,
+        design: DesignMatrix,
+        values: Array,
+        weights: Array,
+        all_weights: Array,
+        start: Any,
+    ) -> GLM | Multinomial:
+        if regression.is_multinomial:
+            return _fit_arms(design, values, regression.n_rows, weights, self.penalty, all_weights, start)
+        is_propensity = not regression.is_outcome
+        return fit_working_model(
+            design, values, weights, regression.binary, self.penalty, all_weights, is_propensity, start
+        )
+
     def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
         """For each arm, a logistic model with an intercept for every period."""
-        design = self.censoring if name == "censoring" else self.designs[1]
+        design = self.censoring if name == "censoring" else self.designs[OUTCOME]
         hazard = partial(self._hazard, design, periods, trainings[0].weights[0], name)
         chances = [hazard(arm) for arm in range(len(self.arm_names))]
         return [Fitted(np.array([chances]))] * len(trainings)
@@ -105,6 +126,14 @@ class WorkingModels:
         warn_if_separated(model, names, f"{name} hazard of the {self.arm_names[arm]}")
         chances[fitted] = inverse_link(model.coef[: len(fitted), None] + matrix @ model.coef[len(fitted) :], True)
         return chances
+
+
+def _jacobians(model: GLM | Multinomial, regression: Regression, matrices: Mapping[int, Array]) -> dict[int, Array]:
+    """The derivatives of each row of the predictions, from the design ``matrices`` at which they are made."""
+    jacobians: dict[int, Array] = {}
+    for row, matrix in matrices.items():
+        jacobians |= by_row(regression, model.jacobian(matrix), row)
+    return jacobians
 
 
 def _warn_if_saturated(n_units: int, n_terms: int) -> None:

@@ -9,7 +9,7 @@ from .._checks.follow_up import check_times
 from .._columns.endings import COMPETING
 from .._columns.follow_up import FollowUp, time_point
 from .._common import Array, Stream, generator, group_sums, listing
-from .._models.glm import information, with_intercept
+from .._models.linear_algebra import information, with_intercept
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 from .solver import Family, Rows, State

@@ -2,36 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._checks.support import FEW_UNITS_PER_TERM
 from .._common import Array, listing
-from .._models.builtin import refuse_too_many_columns
-from .._models.glm import solve
-from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
-from .._sample.design import Design, Parts, Spread
+from .._models.linear_algebra import solve
+from .._sample.design import Parts, Spread
 from .._sample.sample import TwoPhaseSample
-from .._scores.allowances import TOLERATED_BIAS
 from .._scores.bounds import review_bounds
 from .._scores.enrichment import Enrichment
+from .._scores.infer import Solution, infer
 from .._scores.inference import Estimates
-from .._scores.information import Support, effective_units, event_weights, largest_square
+from .._scores.information import Footing, effective_units, event_weights, largest_square
 from .._scores.leverage import Leverage, Projection, axes_of_leverage, has_term_for_each_cluster
-from .._scores.weighting import Raked, by_design
+from .._scores.weighting import Raked
 from .._targets.estimands import as_list
-from .._warnings import SamplingWarning, safe_count, warn
-from .learned import learned_solution
-from .offsets import refuse_if_not_logged, warn_if_not_logged
-from .solver import Family, Rows, Solver, State
+from .._warnings import SamplingWarning, warn
+from .solver import Family, Rows, State
 from .terms import Terms
 
-# About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
-_MOST_RISK_SET_NOISE = 0.1
 # A margin's variance has the spread of the predictions too. That holds what the residuals lose to a term for each of
 # many clusters. So a margin is corrected only as far as it rests on a few: by this many, over their number.
 _MOST_UNITS_LOST_TO_A_MARGIN = 2
@@ -66,16 +59,20 @@ class Quantities(NamedTuple):
 
 @dataclass(frozen=True)
 class TableFit:
-    """``share`` is each sampled unit's weight over n. A raked fit has the ``cohort_information`` too."""
+    """``state`` is at the solution under the enrichment's weights. A raked fit has the ``cohort_information`` too."""
 
     sample: TwoPhaseSample
     family: Family
     terms: Terms
     rows: Rows
     state: State
-    share: Array
     enrichment: Enrichment
     cohort_information: Array | None = None
+
+    @cached_property
+    def share(self) -> Array:
+        """Each sampled unit's weight over n."""
+        return self.enrichment.weight / self.sample.n
 
     def _solved(self, scores: Array) -> Array:
         return solve(self.state.information, scores.T)
@@ -98,13 +95,16 @@ class TableFit:
         usual_terms = self._usual_terms(gradients)
         leverage = self._leverage(usual_terms, quantities.are_means)
         covariance = spread.covariance + self._gained_covariance(leverage, gradients, usual_terms)
-        support = self._support(spread, usual_terms, leverage, gradients)
+        estimates, support = infer(
+            design,
+            [Solution(quantities.values, spread, covariance)],
+            self._footing(usual_terms, leverage, gradients),
+            dof=np.where(leverage.compares_clusters, np.inf, design.dof),
+            on_log_scale=(link or self.family.link) != "identity",
+        )
         support.warn_if_few(quantities.names)
         if not are_coefficients or design.n_independent < _FEWEST_FOR_FIXED_EFFECTS:
             _warn_if_clusters_are_compared(quantities.names, leverage)
-        support_dof = support.dof(on_log_scale=(link or self.family.link) != "identity")
-        dof = np.where(leverage.compares_clusters, np.inf, design.dof)
-        estimates = Estimates(quantities.values[None], covariance[None], dof, support_dof=support_dof)
         if self.sample.drawn_design.unbounded_q is not None:
             enriched = self.enrichment.of_sampled(influence)
             review_bounds(self.sample, self.enrichment, enriched, influence, quantities.names, estimates.se)
@@ -143,16 +143,13 @@ class TableFit:
         correlation = self._projection.correlation_of_losses(usual_terms[gaining])
         return leverage.added_covariance(variances, if_independent, correlation)
 
-    def _support(self, spread: Spread, usual_terms: Array, leverage: Leverage, gradients: Array) -> Support:
+    def _footing(self, usual_terms: Array, leverage: Leverage, gradients: Array) -> Footing:
         """The variance of a comparison of single clusters rests on their units."""
-        design, event_squares = self.sample.design, self._event_squares(gradients)
-        support = Support.of(design, spread, usual_terms, leverage.corrected, event_squares)
+        footing = Footing(usual_terms, leverage.corrected, self._event_squares(gradients))
         if not leverage.compares_clusters.any():
-            return support
-        of_units = Parts(gradients @ self.influence * self.share, np.ones(design.m), 1).spread
-        independent = Design(design.sampled, design.strata, design.q)
-        by_units = Support.of(independent, of_units, usual_terms, leverage.corrected, event_squares)
-        return Support(*np.where(leverage.compares_clusters, by_units, support))
+            return footing
+        of_units = Parts(gradients @ self.influence * self.share, np.ones(self.sample.m), 1).spread
+        return footing._replace(by_units=(leverage.compares_clusters, of_units))
 
     def combinations(self, matrix: Array, names: Sequence[str]) -> Estimates:
         """Of the coefficients, with a row of weights for each. A term that cancels out has no say in its interval."""
@@ -209,68 +206,3 @@ def _warn_if_clusters_are_compared(names: Sequence[str], leverage: Leverage) -> 
             "put the kind in the formula in place of the cluster.",
             SamplingWarning,
         )
-
-
-def fit_table(
-    sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows, learns: bool, uses_strata: bool
-) -> TableFit:
-    solver = Solver(family, rows, partial(_separation, terms, sample.outcome_name))
-    weight, enrichment = by_design(sample, uses_strata)
-    share = weight / sample.n
-    state = solver.solve(share, family.start(rows, share))
-    warn_if_not_logged(solver, share, state)
-    fit = TableFit(sample, family, terms, rows, state, share, enrichment)
-    # Estimated probabilities need the raking: that is what protects against their errors.
-    if (learns or sample.design.is_estimated) and not sample.design.is_census:
-        state, raked, information, _ = learned_solution(sample, terms, solver, pilot=state)
-        fit = TableFit(sample, family, terms, rows, state, raked.weight / sample.n, raked, information)
-    _ = fit.coefficients  # Solved now, so that the model keeps any warning about them.
-    _warn_of_small_risk_sets(fit)
-    return fit
-
-
-def _warn_of_small_risk_sets(fit: TableFit) -> None:
-    """The bias can be told from the sample, unless risk sets are so small that many hold no sampled control."""
-    sample, design = fit.sample, fit.sample.drawn_design
-    if design.is_census:
-        return
-    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(sample))
-    relative = np.abs(bias) / np.maximum(fit.coefficients.se, 1e-300)
-    share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - sample.as_drawn.q, weights=sample.weight)
-    if share_unsampled / fit.state.usual_number_at_risk() > _MOST_RISK_SET_NOISE:
-        effect = "the coefficients can be several times too large"
-    elif relative.max() > TOLERATED_BIAS:
-        name = fit.terms.names[relative.argmax()]
-        effect = f"the coefficient of {name!r} is biased, by {relative.max():.1f} standard errors or more"
-    else:
-        return
-    warn(
-        f"So few sampled units are at risk at each event that {effect}. The risks are biased too. Use fewer baseline "
-        "strata, or time since entry with age as a term, or measure more controls. Matched sets must be measured "
-        "whole, and given as clusters.",
-        SamplingWarning,
-    )
-
-
-def check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:
-    """What can be refused before any model is fitted."""
-    (count, kind), size = family.check(sample, rows), len(terms.names)
-    refuse_if_not_logged(family, rows)
-    if sample.phase1 is not None and not sample.design.is_census:
-        refuse_too_many_columns(known_covariates(sample), "Learned enrichment", MOST_PHASE1_COLUMNS)
-    if count < FEW_UNITS_PER_TERM * size:
-        text = (
-            f"Phase 2 has {{}} {kind} of {{!r}} for {size} coefficients. With fewer than {FEW_UNITS_PER_TERM} for "
-            "each, estimates can be biased and intervals too short. Name fewer terms, or measure more units."
-        )
-        shown, safe = (text.format(own, sample.outcome_name) for own in (count, safe_count(count)))
-        warn(shown, SamplingWarning, safe=safe)
-
-
-def _separation(terms: Terms, outcome: str, drift: Array) -> ValueError:
-    names = terms.moved_by(drift[:, None])
-    return ValueError(
-        f"Separation: among the sampled units, {listing(names)} predicts {outcome!r} perfectly for some, as when a "
-        "level has no event. Its coefficient is then infinite. Merge that level with another, leave the term out, or "
-        "measure more units."
-    )

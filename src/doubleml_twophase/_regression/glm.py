@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._common import Array
-from .._models.glm import information, solve
+from .._models.linear_algebra import information, solve
 from .._models.links import LINKS, Function
 from .._sample.sample import TwoPhaseSample
 from .solver import Family, Rows, State

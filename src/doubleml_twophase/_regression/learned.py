@@ -6,7 +6,7 @@ import numpy as np
 
 from .._columns.covariates import with_number
 from .._common import Array
-from .._models.glm import inverse_root, solve
+from .._models.linear_algebra import inverse_root, solve
 from .._models.phase1 import Scaler, distance_from_centre, folds_without_seed, known_covariates
 from .._sample.folds import Folds
 from .._sample.groupings import Grouping, find_groupings
@@ -24,38 +24,60 @@ _SETTLED = 0.3
 _MOST_PASSES = 3
 
 
-class LearnedSolution(NamedTuple):
-    """``state`` is at the estimate, under the raked weights. ``information`` is the cohort's."""
+class RakedOnScores(Raked):
+    """Weights that are raked on a table's scores, as imputed at the ``pilot`` estimate.
+
+    ``information_gap`` is the cohort's imputed information less that of the sampled units with these weights.
+    """
+
+    def __init__(self, imputer: ScoreImputer, rows: Rows, columns: Array, pilot: State) -> None:
+        imputed = imputer.imputed(pilot)
+        super().__init__(imputer.sample, imputer.folds, pilot.scores(rows).T, imputed.scores, columns)
+        self.pilot = pilot
+        self.share = self.weight / self.design.n
+        self.information_gap = imputed.information - (imputed.sampled_roots * self.share) @ imputed.sampled_roots.T
+
+
+class RakedSolution(NamedTuple):
+    """``state`` is at the estimate, under the raked weights. ``information`` is the cohort's.
+
+    ``correction`` is how far the coefficients were moved for the error of the pilot.
+    """
 
     state: State
-    raked: Raked
     information: Array
-    has_settled: bool
+    correction: Array
 
 
-def learned_solution(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot: State) -> LearnedSolution:
-    """Impute the scores at the ``pilot`` estimate, rake on them, and solve.
+def raked_on_scores(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot: State) -> RakedOnScores:
+    """Impute the scores at the ``pilot`` estimate, and rake on them.
 
     The pilot has phase 2's error, which a small sample passes on to the result. So the result becomes the next pilot,
     until it has settled or the passes are used up. Any pilot gives a consistent estimate.
     """
     sample = _with_clusters_split_if_needed(sample, terms)
-    design, rows = sample.design, solver.rows
-    imputer = ScoreImputer(sample, terms, rows, table_folds(sample, rows), pilot)
-    # Raking on the phase-1 columns too protects against errors of estimated probabilities.
-    columns = Scaler.of(known_covariates(sample))(slice(None)) if design.is_estimated else np.empty((sample.n, 0))
-    solution = _one_pass(imputer, solver, columns, pilot)
+    imputer = ScoreImputer(sample, terms, solver.rows, table_folds(sample, solver.rows), pilot)
+    columns = np.empty((sample.n, 0))
+    if sample.design.is_estimated:
+        # Raking on the phase-1 columns too protects against errors of estimated probabilities.
+        columns = Scaler.of(known_covariates(sample))(slice(None))
     for _ in range(_MOST_PASSES - 1):
-        if solution.has_settled:
-            break
+        raked = RakedOnScores(imputer, solver.rows, columns, pilot)
+        solution = _solve(solver, raked)
+        if _has_settled(solution, raked, solver.rows):
+            return raked
         pilot = solution.state
-        del solution  # Or its scores of the whole cohort would be held beside the next ones.
-        solution = _one_pass(imputer, solver, columns, pilot)
-    state, raked, information, _ = solution
-    share = raked.weight / sample.n
-    residuals = raked.residuals(solve(information, state.scores(rows).T))
-    bias = leverage_bias(state.information_roots(rows), residuals, share, design.q, information)
-    return solution._replace(state=solver.at(share, state.coef - bias))
+        del raked  # Or its scores of the whole cohort would be held beside the next ones.
+    return RakedOnScores(imputer, solver.rows, columns, pilot)
+
+
+def solve_raked(solver: Solver, raked: RakedOnScores) -> RakedSolution:
+    """The solution under these weights, less its `leverage_bias`."""
+    solution = _solve(solver, raked)
+    state, information = solution.state, solution.information
+    residuals = raked.residuals(solve(information, state.scores(solver.rows).T))
+    bias = leverage_bias(state.information_roots(solver.rows), residuals, raked.share, raked.design.q, information)
+    return solution._replace(state=solver.at(raked.share, state.coef - bias))
 
 
 def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoPhaseSample:
@@ -72,22 +94,20 @@ def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoP
     return sample.with_clusters_split_for(groupings, compared=None)
 
 
-def _one_pass(imputer: ScoreImputer, solver: Solver, columns: Array, pilot: State) -> LearnedSolution:
-    """Impute at the pilot, rake and solve. It has settled if allowing for the pilot's error hardly moves the result."""
-    sample, rows = imputer.sample, solver.rows
-    imputed = imputer.imputed(pilot)
-    raked = Raked(sample, imputer.folds, pilot.scores(rows).T, imputed.scores, columns)
-    share = raked.weight / sample.n
-    solution = solver.solve(share, pilot.coef)
-    gap = imputed.information - (imputed.sampled_roots * share) @ imputed.sampled_roots.T
-    information = cohort_information(solution.information, gap)
-    # Raking holds g at the pilot, so its step has the sample's information. As g moves too, the cohort's applies.
-    coef = pilot.coef + solve(information, solution.information @ (solution.coef - pilot.coef))
-    state = solver.at(share, coef)
-    influence = solve(information, state.scores(rows).T)
+def _solve(solver: Solver, raked: RakedOnScores) -> RakedSolution:
+    """Raking holds g at the pilot, so its step has the sample's information. As g moves too, the cohort's applies."""
+    pilot = raked.pilot.coef
+    weighted = solver.solve(raked.share, pilot)
+    information = cohort_information(weighted.information, raked.information_gap)
+    coef = pilot + solve(information, weighted.information @ (weighted.coef - pilot))
+    return RakedSolution(solver.at(raked.share, coef), information, correction=coef - weighted.coef)
+
+
+def _has_settled(solution: RakedSolution, raked: Raked, rows: Rows) -> bool:
+    """Whether allowing for the pilot's error has hardly moved the result."""
+    influence = solve(solution.information, solution.state.scores(rows).T)
     standard_errors = np.sqrt(raked.spread(influence).covariance.diagonal())
-    has_settled = bool(np.all(np.abs(coef - solution.coef) <= _SETTLED * standard_errors))
-    return LearnedSolution(state, raked, information, has_settled)
+    return bool(np.all(np.abs(solution.correction) <= _SETTLED * standard_errors))
 
 
 def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:

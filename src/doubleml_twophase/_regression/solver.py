@@ -1,18 +1,20 @@
-"""What a kind of regression must say, and Newton's method for sum (w / q) U = 0."""
+"""What a kind of regression must say, and the solution of sum (w / q) U = 0."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from .._common import Array
-from .._models.glm import solve
+from .._models.newton import newton
 from .._sample.sample import TwoPhaseSample
 
-_MOST_STEPS = 25
+_MOST_STEPS = 25  # As in R's glm. A fit that is still moving then is separated.
 _TOLERANCE = 1e-8
+_MOST_HALVINGS = 40  # Leaves a trillionth of the step.
+_ROUNDING = 1e-10  # An objective that falls by a smaller share of itself has not fallen.
 
 
 @dataclass(frozen=True)
@@ -102,18 +104,40 @@ class Solver:
         return self.family.at(self.rows, weight, coef)
 
     def solve(self, weight: Array, start: Array) -> State:
-        """Newton's method, with each step halved until it raises the objective."""
-        rows, state = self.rows, self.at(weight, start)
-        for _ in range(_MOST_STEPS):
-            step = solve(state.information, weight @ state.scores(rows))
-            is_last = np.abs(rows.x @ step).max() <= _TOLERANCE * (1 + np.abs(rows.x @ state.coef).max())
-            floor = state.objective - 1e-10 * abs(state.objective)
-            for length in 0.5 ** np.arange(40):
-                with np.errstate(all="ignore"):
-                    trial = self.at(weight, state.coef + length * step)
-                if is_last or trial.objective >= floor:
-                    break
-            state = trial
-            if is_last:
-                return state
-        raise self.separation(step)
+        """The state at which the weighted score is zero."""
+        result = newton(_Iterate(self, weight, self.at(weight, start)), _TOLERANCE, _MOST_STEPS)
+        if not result.has_converged:
+            raise self.separation(result.last_step)
+        return result.solution.state
+
+
+@dataclass(frozen=True)
+class _Iterate:
+    """A regression's state, as Newton's method sees it."""
+
+    solver: Solver
+    weight: Array
+    state: State
+
+    @property
+    def gradient(self) -> Array:
+        return np.asarray(self.weight @ self.state.scores(self.solver.rows))
+
+    @property
+    def information(self) -> Array:
+        return self.state.information
+
+    def size_of(self, step: Array) -> float:
+        """Relative to the linear predictor, which in a linear model has the outcome's unit."""
+        x = self.solver.rows.x
+        return float(np.abs(x @ step).max() / (1 + np.abs(x @ self.state.coef).max()))
+
+    def moved(self, step: Array, size: float) -> Self:
+        """The step is halved until it raises the objective. The last one is too short for that to be told."""
+        floor = self.state.objective - _ROUNDING * abs(self.state.objective)
+        for length in 0.5 ** np.arange(_MOST_HALVINGS):
+            with np.errstate(all="ignore"):
+                trial = self.solver.at(self.weight, self.state.coef + length * step)
+            if size < _TOLERANCE or trial.objective >= floor:
+                break
+        return replace(self, state=trial)

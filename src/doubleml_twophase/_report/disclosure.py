@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._columns.labels import place_of, tidy
 from .._common import Array, listing
-from .._models.glm import with_intercept
+from .._models.linear_algebra import with_intercept
 from .._regression.fit import TableFit
 from .._results.printing import small_arms
 from .._sample.sample import TwoPhaseSample

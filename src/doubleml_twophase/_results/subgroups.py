@@ -11,14 +11,15 @@ from .._common import Array, block_diagonal, check_count, check_fraction, group_
 from .._intake.basis import Basis, read_basis
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
+from .._scores.arms import warn_if_out_of_range
 from .._scores.fit import Fit
+from .._scores.infer import Solution, infer
 from .._scores.inference import JOINT_DRAWS, Estimates
-from .._scores.information import Support, support_of_effects
-from .._scores.plausibility import warn_if_out_of_range
+from .._scores.information import Footing, footing_of_effects
 from .._scores.score import Score
 from .._targets.arm_means import ArmMeans
 from .._targets.estimands import Estimand
-from .._targets.target import Units
+from .._targets.units import Units
 from .._warnings import TwoPhaseWarning
 from .pairs import TREATED, UNTREATED, pair_weights
 from .printing import notes_as_html, notes_as_text
@@ -124,26 +125,24 @@ class _Solution(NamedTuple):
     """Of one repetition. All but the first describe the contrasts, by pair of arms and then column of the basis."""
 
     by_arm: Array  # (n_arms, n_columns) beta_a
-    covariance: Array
-    bias: Array
-    support: Support
+    of_contrasts: Solution
+    footing: Footing
 
 
 def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffects:
     solutions = [_solve(fit.sample, score, estimand, basis) for score in fit.scores]
-    by_arm, covariances, biases, (support, *_) = zip(*solutions, strict=True)
-    values = [(fit.target.contrasts(len(betas)) @ betas).ravel() for betas in by_arm]
+    by_arm, of_contrasts, footings = zip(*solutions, strict=True)
     if basis.is_groups and isinstance(fit.target, ArmMeans):
         warn_if_out_of_range(fit.sample, [repr(name) for name in basis.names], np.median(by_arm, axis=0).T.ravel())
     index = pd.RangeIndex(fit.sample.n) if fit.sample.index is None else fit.sample.index
     used = index[fit.sample.rows] if basis.everyone is None else index
     shares = _shares(basis)
     remedy = "Merge it with another group." if basis.is_groups else "Use a simpler basis."
-    n_pairs = len(values[0]) // len(shares)
+    n_pairs = len(of_contrasts[0].values) // len(shares)
+    dof = np.tile([fit.sample.design.dof_of(share > 0) for share in shares], n_pairs)
+    estimates, support = infer(fit.sample.design, of_contrasts, footings[0], dof)
     if check_support_of_parts(fit.sample, basis.names, shares, remedy):
         support.warn_if_few(list(basis.names) * n_pairs)
-    dof = np.tile([fit.sample.design.dof_of(share > 0) for share in shares], n_pairs)
-    estimates = Estimates(np.array(values), np.array(covariances), dof, np.array(biases), support.dof())
     return SubgroupEffects(estimates, basis, used, fit.sample)
 
 
@@ -196,7 +195,7 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
         terms = function(units)
         return np.concatenate([residuals(terms, b, arm, beta) for arm, beta in enumerate(betas)])
 
-    if any(score.linearised):
+    if score.linearised:
         terms = np.split(score.nuisance_term(all_moments)[:, positions], count)
         moments = [moment + term for moment, term in zip(moments, terms, strict=True)]
 
@@ -205,17 +204,18 @@ def _solve(sample: TwoPhaseSample, score: Score, estimand: Estimand, basis: Basi
         return np.tensordot(score.target.contrasts(count), solved, 1).reshape(-1, by_arm[0].shape[1])
 
     parts = sample.design.independent_parts(of_contrasts(moments) * score.widening(estimand))
-    support = support_of_effects(
+    footing = footing_of_effects(
         sample,
         lambda units: of_contrasts(np.split(all_moments(units), count)),
         score.units,
-        parts,
         score.enrichment.leverage,
     )
     of_terms = score.bias_of_terms(estimand)
     bias = of_contrasts([residuals(of_terms, b, arm, beta) for arm, beta in enumerate(betas)]) @ sample.weight
     bias *= sample.n / sample.weight.sum()
-    return _Solution(np.array(betas), sample.n**2 * parts.covariance, bias, support)
+    values = (score.target.contrasts(count) @ np.array(betas)).ravel()
+    spread = parts.spread
+    return _Solution(np.array(betas), Solution(values, spread, sample.n**2 * spread.covariance, bias), footing)
 
 
 def _given_stratum_counts(design: Design, moment: Array, full_data: Array) -> Array:

@@ -1,6 +1,6 @@
 """Results for a censored outcome beyond the risk by the horizon: the risk at any time, and the restricted mean."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,10 +12,11 @@ from .._censoring.hazards import Hazards
 from .._columns.follow_up import FEW_EVENTS, FollowUp, time_point
 from .._common import Array, block_diagonal, check_fraction, quantile
 from .._crossfit.held_out import HeldOut
-from .._models.fitted import Influential
+from .._sample.regression import OUTCOME, TREATMENT
 from .._sample.sample import TwoPhaseSample
 from .._scores.enrichment import Predictions
 from .._scores.fit import Fit
+from .._scores.infer import Solution, pooled
 from .._scores.inference import Estimates
 from .._scores.learned import LearnedEnrichment
 from .._scores.score import Score
@@ -43,16 +44,16 @@ def _score_at(sample: TwoPhaseSample, score: Score, hazards: Hazards, time: floa
         return score
     y, mu = hazards.outcomes(sample.follow_up, sample.arm, time, time_lost)
     # Of a working model's sandwich, only the propensity's part holds for another outcome.
-    linearised: list[Iterable[Influential]] = [score.linearised[0], ()]
-    if isinstance(built_in := score.linearised[1], HeldOut):
-        linearised[1] = built_in = built_in.for_outcome(y)
+    linearised = {name: models for name, models in score.linearised.items() if name == TREATMENT}
+    if isinstance(built_in := score.linearised.get(OUTCOME), HeldOut):
+        linearised[OUTCOME] = built_in = built_in.for_outcome(y)
         mu = built_in.predictions()
     enrichment, outside = score.enrichment, None
     if isinstance(enrichment, LearnedEnrichment):
         scale = np.sum(mu @ sample.weight) / np.sum(score.units.mu @ sample.weight)
         enrichment = enrichment.for_outcome(hazards.phase1_outcome(sample, time, time_lost), float(scale))
-        outside = [replace(units, y=y, mu=scale * units.mu) for units in score.predictions.outside or ()]
-    predictions = Predictions(replace(score.units, y=y, mu=mu), outside=outside)
+        outside = [units.with_outcome(y, scale * units.mu) for units in score.predictions.outside or ()]
+    predictions = Predictions(score.units.with_outcome(y, mu), outside=outside)
     return replace(score, predictions=predictions, enrichment=enrichment, linearised=linearised)
 
 
@@ -62,17 +63,15 @@ def arm_means_at(
     """By time, then estimand, then arm; and the degrees of freedom of each arm's and the difference's variance."""
     design = fit.sample.design
     _, curves = _curves(fit)
-    values, covariances, biases, dofs = [], [], [], []
+    solutions, dofs = [], []
     for score, hazards in zip(fit.scores, fit.hazards, strict=True):
         by_time = [_solved(_score_at(fit.sample, score, hazards, time, time_lost), estimands) for time in times]
         theta, influence, bias = map(np.concatenate, zip(*by_time, strict=True))
         parts = design.independent_parts(influence, score.enrichment)
-        values.append(theta)
-        covariances.append(parts.covariance)
-        biases.append(bias)
+        solutions.append(Solution(theta, parts.spread, bias=bias))
         of_first = curves @ np.eye(curves.shape[1], len(theta) // len(times))
         dofs.append(parts.combined(block_diagonal(of_first, len(times))).dof().reshape(len(times), -1))
-    return Estimates(np.array(values), np.array(covariances), design.dof, np.array(biases)), np.mean(dofs, axis=0).T
+    return pooled(solutions, design.dof), np.mean(dofs, axis=0).T
 
 
 def _solved(score: Score, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:

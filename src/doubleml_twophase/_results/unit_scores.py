@@ -28,7 +28,8 @@ def effect_scores(fit: Fit) -> tuple[Array, Array]:
 
 def score_table(fit: Fit) -> pd.DataFrame:
     sample = fit.sample
-    pi, mu = (np.mean([score.units.predictions[j] for score in fit.scores], axis=0) for j in (0, 1))
+    pi = np.mean([score.units.pi for score in fit.scores], axis=0)
+    mu = np.mean([score.units.mu for score in fit.scores], axis=0)
     columns = (_residual_columns if sample.is_continuous else _score_columns)(fit, pi, mu)
     columns = {"sampled": sample.design.sampled} | columns | sample.design.columns()
     return pd.DataFrame(columns, index=None if sample.index is None else sample.index.copy())

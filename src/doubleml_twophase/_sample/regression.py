@@ -11,6 +11,10 @@ from .._common import Array
 
 Kind = Literal["arms", "binary", "continuous"]
 
+# The names of the two nuisances that every effect has: what the covariates predict of the treatment and the outcome.
+TREATMENT = "treatment"
+OUTCOME = "outcome"
+
 # Keeps an index finite where a probability is 0 or 1.
 _SMALLEST_PROBABILITY = 1e-4
 
@@ -19,8 +23,9 @@ _SMALLEST_PROBABILITY = 1e-4
 class Regression:
     """Its predictions have a row for each arm's chance (kind "arms"), for its mean in each ``arm``, or else one row.
 
-    ``given`` has, by row, predictions (repetitions x m) that need no model. ``exposure`` is each unit's, for a model
-    that holds it fixed while it learns the rest.
+    ``name`` is for messages. ``is_outcome`` is said of every response but the treatment. ``given`` has, by row,
+    predictions (repetitions x m) that need no model; with ``from_hazards`` they are the hazards' risks, and not the
+    user's. ``exposure`` is each unit's, for a model that holds it fixed while it learns the rest.
     """
 
     name: str
@@ -31,6 +36,7 @@ class Regression:
     is_outcome: bool = False
     given: Mapping[int, Array] = field(default_factory=dict)
     exposure: Array | None = None
+    from_hazards: bool = False
 
     @property
     def binary(self) -> bool:

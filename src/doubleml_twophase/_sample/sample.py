@@ -105,6 +105,24 @@ class TwoPhaseSample:
         return self.n_arms == 1
 
     @property
+    def exposure(self) -> Array | None:
+        """The sampled units' values of a continuous exposure."""
+        return self.a if self.is_continuous else None
+
+    @property
+    def discrete_arm(self) -> Array | None:
+        """The sampled units' arms, unless the treatment is a continuous exposure."""
+        return None if self.is_continuous else self.arm
+
+    @property
+    def has_costly_exposure(self) -> bool:
+        return self.has_costly_treatment and self.is_continuous
+
+    @property
+    def has_costly_arm(self) -> bool:
+        return self.has_costly_treatment and not self.is_continuous
+
+    @property
     def has_treatment(self) -> bool:
         return len(self.a) > 0
 
@@ -143,6 +161,11 @@ class TwoPhaseSample:
     def is_censored(self) -> bool:
         """Whether some sampled unit's outcome at the horizon is unknown."""
         return self.follow_up is not None and bool(self.follow_up.is_censored.any())
+
+    @property
+    def has_yes_no_outcome(self) -> bool:
+        """The stand-in for a censored outcome has the mean of one, but may be any number."""
+        return self.binary_outcome and not self.is_censored
 
     @cached_property
     def cheap_covariates(self) -> Covariates:

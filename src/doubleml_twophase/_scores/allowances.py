@@ -1,6 +1,6 @@
 """What errors in the predictions would do to the effects, and the variance that shared levels add."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -8,8 +8,10 @@ import numpy as np
 
 from .._common import Array, group_sums
 from .._sample.design import Design
+from .._sample.regression import TREATMENT
 from .._targets.estimands import Estimand
-from .._targets.target import Target, TermFunction, Units
+from .._targets.target import Target
+from .._targets.units import TermFunction, Units
 
 # The fits show only part of how far the two models' errors go together, and nothing of shapes beyond their terms.
 # With the bound, factors from 2 to 4.5 give about the same interval score.
@@ -32,19 +34,19 @@ def covariance_with_allowance(covariance: Array, bias: Array) -> Array:
 
 
 def bias_of_terms(
-    target: Target, estimand: Estimand, units: Units, errors: Sequence[Array], noise: Array | float = 0.0
+    target: Target, estimand: Estimand, units: Units, errors: Mapping[str, Array], noise: Mapping[str, Array]
 ) -> Array:
-    """What these errors of the treatment's and the outcome's predictions add to the mean of each unit's terms.
+    """What these errors of the nuisances' predictions add to the mean of each unit's terms.
 
     Each of ``errors`` is (n_rows, m), as its predictions are. The rows of the result are those of `Target.stacked`:
-    each ratio's numerator, then its denominator. ``noise`` (n_treatment_rows, n_outcome_rows, m) is taken off the
-    product of the treatment's errors and the outcome's.
+    each ratio's numerator, then its denominator. Any ``noise`` (n_treatment_rows, n_rows, m) of a nuisance is taken off
+    the product of the treatment's errors and its own.
     """
-    of_treatment, of_outcome = errors
-    products = of_treatment[:, None] * of_treatment, of_treatment[:, None] * of_outcome - noise
-    product = np.concatenate([products[nuisance] for nuisance in target.multiplied_errors], axis=1)
+    products = {
+        name: errors[TREATMENT][:, None] * errors[name] - noise.get(name, 0.0) for name in target.multiplied_errors
+    }
     shape = target.n_ratios(units), len(units.y)
-    return np.concatenate([np.broadcast_to(bias, shape) for bias in target.bias(units, estimand, product)])
+    return np.concatenate([np.broadcast_to(bias, shape) for bias in target.bias(units, estimand, products)])
 
 
 def bias_of_ratios(of_numerators: Array, of_denominators: Array, theta: Array, denominators: Array) -> Array:
@@ -52,10 +54,10 @@ def bias_of_ratios(of_numerators: Array, of_denominators: Array, theta: Array, d
     return np.asarray((of_numerators - theta * of_denominators) / denominators)
 
 
-def implied_bias(target: Target, estimand: Estimand, units: Units, errors: Sequence[Array], weight: Array) -> Array:
-    """Each effect's bias, if the treatment's and the outcome's predictions had these errors."""
+def implied_bias(target: Target, estimand: Estimand, units: Units, errors: Mapping[str, Array], weight: Array) -> Array:
+    """Each effect's bias, if the nuisances' predictions had these errors."""
     numerator, denominator = (terms @ weight for terms in target.terms(units, estimand))
-    of_numerator, of_denominator = np.split(bias_of_terms(target, estimand, units, errors) @ weight, 2)
+    of_numerator, of_denominator = np.split(bias_of_terms(target, estimand, units, errors, noise={}) @ weight, 2)
     of_ratios = bias_of_ratios(of_numerator, of_denominator, numerator / denominator, denominator)
     return np.asarray(target.contrasts(len(of_ratios)) @ of_ratios)
 

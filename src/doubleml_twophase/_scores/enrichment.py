@@ -7,6 +7,8 @@ entries after them.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -14,7 +16,8 @@ from .._common import Array, group_sums
 from .._sample.design import Design, Spread
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
-from .._targets.target import Target, TermFunction, Units
+from .._targets.target import Target
+from .._targets.units import TermFunction, Units
 
 
 @dataclass(frozen=True)
@@ -40,8 +43,14 @@ class Enrichment:
     leverage: Array | float = 0.0
 
     def __init__(self, design: Design) -> None:
-        self.design, own = design, design.survey_weight(design.rows)
-        self.counts = np.append(own, design.n - own.sum())
+        self.design = design
+        of_sampled = design.survey_weight(design.rows)
+        self.counts = np.append(of_sampled, design.n - of_sampled.sum())
+
+    @cached_property
+    def weight(self) -> Array:
+        """Of each sampled unit, for an estimating function that is weighted and has no g added, as a table's is."""
+        return self.design.weight
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         """Enrich a function of the outcome, the treatment and the nuisance predictions."""
@@ -68,13 +77,35 @@ class Enrichment:
         """How far the sample understates the variance of each term's enriched mean, as far as phase 1 can tell."""
         return np.zeros(1)
 
-    def imbalance_left(self, target: Target, units: Units) -> Array:
-        """For each nuisance, the share of phase 2's chance imbalance in its slopes that enrichment leaves."""
-        return np.ones(2)
+    def imbalance_left(self, target: Target, units: Units, nuisance: str) -> float:
+        """The share of phase 2's chance imbalance in the slopes on this nuisance that enrichment leaves."""
+        return 1.0
 
     def positions(self) -> Array:
         """For each phase-1 row, its entry in an enriched array."""
         return np.where(self.design.sampled, np.cumsum(self.design.sampled) - 1, self.design.m)
+
+
+class Enrichable(Protocol):
+    """Terms of the sampled units, with their two ways to take help from phase 1."""
+
+    @property
+    def sample(self) -> TwoPhaseSample: ...
+
+    def stratum_means(self) -> Enrichment: ...
+
+    def learned_enrichment(self) -> Enrichment: ...
+
+
+def enrich(terms: Enrichable, learns: bool, uses_strata: bool) -> Enrichment:
+    """The one choice between learned enrichment, stratum means and weighting alone."""
+    design = terms.sample.design
+    if learns:
+        return terms.learned_enrichment()
+    # With fixed numbers, weighting alone equals enrichment by stratum, and only the latter has the right variance.
+    if uses_strata or design.fixes_counts:
+        return terms.stratum_means()
+    return Enrichment(design)
 
 
 class StratumMeans(Enrichment):
@@ -96,7 +127,7 @@ class StratumMeans(Enrichment):
         shared = design.totals(self._entry_of_unsampled, folds.count * n_strata, unsampled)
         self.counts = np.concatenate([design.survey_weight(sample.rows), shared])
         scale, inflation = _small_stratum_factors(design, is_cross_fitted=folds.count > 1)
-        self.weight = sample.weight * scale[self._stratum]
+        self._scaled_weight = sample.weight * scale[self._stratum]
         self._residual_weight = (scale * inflation)[self._stratum] / design.q
         if folds.count == 1:
             self.leverage = 1 - inflation[self._stratum] ** -2
@@ -112,7 +143,7 @@ class StratumMeans(Enrichment):
         return self.enrich(values, lambda _: values)
 
     def positions(self) -> Array:
-        m = len(self.weight)
+        m = len(self._scaled_weight)
         positions = np.empty(len(self._sampled), dtype=np.int32)
         positions[self._sampled] = np.arange(m)
         positions[~self._sampled] = m + self._entry_of_unsampled
@@ -120,13 +151,15 @@ class StratumMeans(Enrichment):
 
     def enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
         """``of_fold`` gives the sampled units' values by a fold's own models, whose means make that fold's g."""
-        means = [self._means(of_fold(k), self.weight * rows) for k, rows in enumerate(self._training)]
+        means = [self._means(of_fold(k), self._scaled_weight * rows) for k, rows in enumerate(self._training)]
         if self._thin.any():
-            overall = self._means(values, self.weight)
+            overall = self._means(values, self._scaled_weight)
             drawn, present = self.design.stratum_support
             if (alone := (drawn == 1) & (present > 1)).any():
-                arm_means = group_sums(values * self.weight, self._a, 0) / np.bincount(self._a, self.weight)
-                overall = np.where(alone, self._means(arm_means[:, self._a], self.weight), overall)
+                arm_means = group_sums(values * self._scaled_weight, self._a, 0) / np.bincount(
+                    self._a, self._scaled_weight
+                )
+                overall = np.where(alone, self._means(arm_means[:, self._a], self._scaled_weight), overall)
             means = [np.where(self._thin, overall, fold_means) for fold_means in means]
         shared = np.concatenate(means, axis=1)
         g = shared.take(self._entry_of_sampled, axis=1)
@@ -134,7 +167,7 @@ class StratumMeans(Enrichment):
 
     def centred(self, values: Array, fold: int) -> Array:
         """The sampled units' values (n_terms, m) less their stratum's mean among a fold's training units."""
-        return np.asarray(values - self._means(values, self.weight * self._training[fold])[:, self._stratum])
+        return np.asarray(values - self._means(values, self._scaled_weight * self._training[fold])[:, self._stratum])
 
     def _means(self, values: Array, weights: Array) -> Array:
         n_strata = len(self._thin)

@@ -5,7 +5,7 @@ imputed from phase 1, with a costly outcome or exposure, and the score is averag
 if that is costly too, over the arm. One imputation thus serves every estimand.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,40 +15,46 @@ import numpy as np
 from .._common import Array
 from .._models.out_of_fold import OutOfFold
 from .._sample.folds import Folds
-from .._sample.regression import Regression
+from .._sample.regression import OUTCOME, TREATMENT, Regression
 from .._sample.sample import TwoPhaseSample
-from .._targets.target import TermFunction, Units
+from .._targets.units import TermFunction, Units
 
 
 class Layout(NamedTuple):
     """The numbers that are imputed for a unit, called its indexes.
 
-    They are the treatment's predictions and the outcome's, both on a scale without bounds, and then the outcome itself
-    and a continuous exposure, where those are imputed.
+    They are each nuisance's predictions, on a scale without bounds, and then the outcome itself and a continuous
+    exposure, where those are imputed.
     """
 
-    regressions: Sequence[Regression]
+    regressions: Mapping[str, Regression]
     has_outcome: bool
     has_exposure: bool
 
     @property
     def nuisance_sizes(self) -> list[int]:
-        """How many indexes each nuisance has."""
-        return [regression.n_rows - (regression.kind == "arms") for regression in self.regressions]
+        """How many indexes each nuisance has. The arms' chances sum to 1, so they need one fewer."""
+        return [regression.n_rows - (regression.kind == "arms") for regression in self.regressions.values()]
 
     def indexes(self, units: Units) -> Array:
         """Of measured units, as (n_indexes, n_units)."""
-        pairs = zip(self.regressions, units.predictions, strict=True)
-        nuisances = [regression.to_indexes(predictions) for regression, predictions in pairs]
-        return np.vstack([*nuisances, *[units.y] * self.has_outcome, *[units.a] * self.has_exposure])
+        indexes = [regression.to_indexes(units.predictions[name]) for name, regression in self.regressions.items()]
+        if self.has_outcome:
+            indexes.append(units.y)
+        if self.has_exposure:
+            indexes.append(units.a)
+        return np.vstack(indexes)
 
     def units(self, indexes: Array, arm: Array) -> Units:
         """The inverse of `indexes`. An outcome that is not imputed stands at its predicted mean."""
-        treatment, outcome = self.regressions
-        pi, mu, variables = np.split(indexes, np.cumsum(self.nuisance_sizes))
+        *by_nuisance, variables = np.split(indexes, np.cumsum(self.nuisance_sizes))
+        predictions = {
+            name: regression.from_indexes(of_nuisance)
+            for (name, regression), of_nuisance in zip(self.regressions.items(), by_nuisance, strict=True)
+        }
         a = variables[-1] if self.has_exposure else arm
-        units = Units(a, a, treatment.from_indexes(pi), outcome.from_indexes(mu))
-        return replace(units, y=variables[0] if self.has_outcome else units.mu_observed)
+        without_outcome = Units(np.empty(0), a, predictions)
+        return Units(variables[0] if self.has_outcome else without_outcome.mu_observed, a, predictions)
 
 
 def error_points(errors: Array, weight: Array) -> Array:
@@ -180,5 +186,6 @@ class Imputation:
         for point in range(n_points):
             units = self.layout.units(indexes + given.errors[:, point], treatment)
             y = self.scale * units.y if given.outcome is None else given.outcome
-            total = total + function(Units(y, units.a, np.clip(units.pi, *given.pi_range), self.scale * units.mu))
+            adjusted = {TREATMENT: np.clip(units.pi, *given.pi_range), OUTCOME: self.scale * units.mu}
+            total = total + function(Units(y, units.a, {**units.predictions, **adjusted}))
         return np.asarray(total / n_points)

@@ -1,6 +1,6 @@
 """The regressions on phase 1 that impute each unit's indexes, fold by fold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,13 +16,11 @@ from .._models.phase1 import with_treatment
 from .._sample.folds import Folds, inner_folds
 from .._sample.regression import Kind, Regression
 from .._sample.sample import TwoPhaseSample
-from .._targets.target import Units
+from .._targets.units import Units
 from .imputation import Layout
 
 # From the phase-1 columns and the arms of some units to their predictions, as (n_responses, n_units).
 Regressed = Callable[[Covariates, Array], Array]
-# The place of the outcome itself among the parts of the indexes.
-_OUTCOME = 2
 
 
 @dataclass(frozen=True)
@@ -38,7 +36,7 @@ class Imputer:
     known: Covariates
     folds: Folds
     units_by_fold: Sequence[Units]
-    stacks: Sequence[Sequence[Stack | None]]
+    stacks: Sequence[Mapping[str, Stack]]
     regressor: Learner | None
     seed: Callable[[int], int]
 
@@ -52,15 +50,15 @@ class Imputer:
 
     @cached_property
     def _parts(self) -> Array:
-        """What each index belongs to: the treatment's predictions, the outcome's, the outcome or the exposure."""
+        """What each index belongs to, as a number: each nuisance in turn, then the outcome, then the exposure."""
         sizes = [*self.layout.nuisance_sizes, int(self.layout.has_outcome), int(self.layout.has_exposure)]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @cached_property
     def _is_regressed(self) -> Array:
         """For each index, whether it needs a regression: all do but those of a nuisance with a stack."""
-        stacks = self.stacks[0] if self.stacks else ()
-        return ~np.isin(self._parts, [part for part, stack in enumerate(stacks) if stack is not None])
+        stacked = self.stacks[0] if self.stacks else {}
+        return ~np.isin(self._parts, [part for part, name in enumerate(self.layout.regressions) if name in stacked])
 
     @cached_property
     def _known_of_sampled(self) -> Covariates:
@@ -78,11 +76,11 @@ class Imputer:
         """
         sample, parts = self.sample, self._parts[self._is_regressed]
         responses = np.mean([self._responses(fold) for fold in range(self.folds.count)], axis=0)
-        arm = None if sample.is_continuous else sample.arm
-        is_yes_no = sample.binary_outcome and not sample.is_censored
+        arm = sample.discrete_arm
+        part_of_outcome = len(self.layout.regressions)
         by_part = {}
         for part in np.unique(parts).tolist():
-            kind: Kind = "binary" if part == _OUTCOME and is_yes_no else "continuous"
+            kind: Kind = "binary" if part == part_of_outcome and sample.has_yes_no_outcome else "continuous"
             regressions = [Regression("", response, kind, arm, sample.n_arms) for response in responses[parts == part]]
             by_part[part] = Phase1Regressions(self._known_of_sampled, regressions, sample.weight, self.folds.is_given)
         return by_part
@@ -113,7 +111,7 @@ class Imputer:
 
     def _predictor(self, fold: int, training: Array) -> Predictor:
         regressed = self._regressed(fold, training)
-        stacks = [stack for stack in self.stacks[fold] if stack is not None] if self.stacks else []
+        stacks = list(self.stacks[fold].values()) if self.stacks else []
 
         def predict(rows: Array) -> Array:
             from_regressions = self._for_each_arm(regressed, rows)

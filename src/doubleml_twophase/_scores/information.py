@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, group_sums, listing
-from .._sample.design import Design, Parts, Spread
+from .._common import TINY, Array, group_sums, listing
+from .._sample.design import Design, Spread
 from .._sample.sample import TwoPhaseSample
-from .._targets.target import TermFunction, Units
+from .._targets.units import TermFunction, Units
 from .._warnings import SamplingWarning, warn
 from .leverage import MOST_LEVERAGE, mean_by_variance
 
@@ -23,6 +23,19 @@ AMPLE_DOF = 15  # From here on an interval is the normal one, as in other softwa
 FEWEST_EFFECTIVE = 2  # Of fewer units or clusters, nothing tells the variance. A warning takes over.
 FEWEST_EVENTS = 0.5  # A variance that is worth fewer comes from an arm or stratum that shows none.
 MOST_OF_ONE_UNIT = 0.9  # A unit with a larger share of the variance decides the result, and may be an error.
+
+
+class Footing(NamedTuple):
+    """What the sampled units could have added to the variance of each of some quantities.
+
+    ``by_units`` is for a table in which some quantities compare single clusters. It marks those, and has their spread
+    with the units taken as independent.
+    """
+
+    usual_terms: Array  # (n_quantities, m) each unit's weighted influence, were its residual one SD of the model
+    leverage: Array  # (n_quantities,) the share of the variance that fitting takes from the residuals
+    event_squares: Array  # (n_quantities,) (n j)^2, with j the largest change that one more event would make
+    by_units: tuple[Array, Spread] | None = None
 
 
 class Support(NamedTuple):
@@ -34,13 +47,18 @@ class Support(NamedTuple):
     largest_share: Array  # of one unit or cluster in V
 
     @classmethod
-    def of(cls, design: Design, spread: Spread, usual_terms: Array, leverage: Array, event_squares: Array) -> "Support":
-        """``usual_terms`` (n_quantities, m) is each unit's term for a usual residual. ``event_squares`` are (n j)^2."""
+    def of(cls, design: Design, spread: Spread, footing: Footing) -> "Support":
         variance = spread.covariance.diagonal()
         n_events = np.full(len(variance), np.inf)
-        np.divide(design.n**2 * variance, event_squares, out=n_events, where=event_squares > 0)
-        largest_share = spread.largest_part**2 / np.maximum(variance, 1e-300)
-        return cls(effective_units(design, usual_terms), leverage, n_events, largest_share)
+        np.divide(design.n**2 * variance, footing.event_squares, out=n_events, where=footing.event_squares > 0)
+        largest_share = spread.largest_part**2 / np.maximum(variance, TINY)
+        support = cls(effective_units(design, footing.usual_terms), footing.leverage, n_events, largest_share)
+        if footing.by_units is None:
+            return support
+        compares_clusters, spread_of_units = footing.by_units
+        without_clusters = Design(design.sampled, design.strata, design.q)
+        of_units = cls.of(without_clusters, spread_of_units, footing._replace(by_units=None))
+        return cls(*np.where(compares_clusters, of_units, support))
 
     @property
     def leverage_dof(self) -> Array:
@@ -125,24 +143,24 @@ def largest_square(sample: TwoPhaseSample, jumps: Array) -> Array:
     return np.asarray(sample.as_drawn.stratum_means(jumps**2).max(axis=1))
 
 
-def support_of_effects(
-    sample: TwoPhaseSample, function: TermFunction, units: Units, parts: Parts, leverage: Array | float
-) -> Support:
-    """``parts`` are those of ``function`` enriched, and ``leverage`` is the enrichment's.
+def footing_of_effects(
+    sample: TwoPhaseSample, function: TermFunction, units: Units, leverage: Array | float
+) -> Footing:
+    """``function`` gives the effects' full-data influence, and ``leverage`` is the enrichment's.
 
     An event is a yes, or a costly treatment's other arm.
     """
     design = sample.design
-    units = replace(units, within=None)  # Each unit's terms then depend on that unit alone.
+    units = units.without_levels()
     terms = function(units)
     per_outcome = function(replace(units, y=units.y + 1)) - terms
+    usual_terms = per_outcome * design.weight
     event_squares = np.zeros(len(per_outcome))
     if sample.binary_outcome:
+        risk = np.clip(units.mu_observed, 0, 1)
+        usual_terms = usual_terms * np.sqrt(risk * (1 - risk))
         event_squares = largest_square(sample, per_outcome * event_weights(sample))
-    if sample.has_costly_treatment and not sample.is_continuous:
+    if sample.has_costly_arm:
         per_arm = function(replace(units, a=(units.a + 1) % sample.n_arms)) - terms
         event_squares = np.maximum(event_squares, largest_square(sample, per_arm * design.weight))
-    risk = np.clip(units.mu_observed, 0, 1)
-    residual_sd = np.sqrt(risk * (1 - risk)) if sample.binary_outcome else 1.0
-    usual_terms = per_outcome * design.weight * residual_sd
-    return Support.of(design, parts.spread, usual_terms, mean_by_variance(usual_terms, leverage), event_squares)
+    return Footing(usual_terms, mean_by_variance(usual_terms, leverage), event_squares)

@@ -7,13 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from .._common import Array, chunks
-from .._models.glm import solve, with_intercept
+from .._common import TINY, Array, chunks
+from .._models.linear_algebra import solve, with_intercept
 from .._models.phase1 import Scaler, known_covariates, stratum_indicators
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .._targets.estimands import ATE
-from .._targets.target import Target, TermFunction, Units
+from .._targets.target import Target
+from .._targets.units import TermFunction, Units
 from .._weights.raking import RakingFeatures
 from .enrichment import Enrichment, Predictions, StratumMeans
 from .imputation import Imputation
@@ -127,21 +128,20 @@ class LearnedEnrichment(Enrichment):
         shortfall = sum(moments(part)[2].sum(axis=1) for part in chunks(design.n)) - seen @ (1 / design.q)
         return np.asarray(scale * np.maximum(shortfall, 0) / design.n**2)
 
-    def imbalance_left(self, target: Target, units: Units) -> Array:
+    def imbalance_left(self, target: Target, units: Units, nuisance: str) -> float:
         """With predictions for every unit it is the cohort's, as far as phase 1 tells the slopes."""
         if not self.imputation.is_exact:
-            return super().imbalance_left(target, units)
-        design, shares = self.design, []
-        for nuisance in range(2):
+            return super().imbalance_left(target, units, nuisance)
+        design = self.design
 
-            def slopes(some: Units, nuisance: int = nuisance) -> Array:
-                return some.slopes(partial(target.stacked, [ATE]), nuisance).reshape(-1, len(some.y))
+        def slopes(of_units: Units) -> Array:
+            return of_units.slopes(partial(target.stacked, [ATE]), nuisance).reshape(-1, len(of_units.y))
 
-            actual = slopes(units)
-            missed = actual - self._explained(slopes, design.rows)
-            left = (design.q * actual**2 + (1 - design.q) * missed**2).sum(axis=0) @ design.weight**2
-            shares.append(left / max((actual**2).sum(axis=0) @ design.weight**2, 1e-300))
-        return np.asarray(np.sqrt(np.minimum(shares, 1)))
+        actual = slopes(units)
+        missed = actual - self._explained(slopes, design.rows)
+        left = (design.q * actual**2 + (1 - design.q) * missed**2).sum(axis=0) @ design.weight**2
+        whole = (actual**2).sum(axis=0) @ design.weight**2
+        return float(np.sqrt(min(left / max(whole, TINY), 1)))
 
     def for_outcome(self, outcome: Array | None, scale: float) -> "LearnedEnrichment":
         """For another outcome of the same units, whose regressions are about ``scale`` times this one's."""

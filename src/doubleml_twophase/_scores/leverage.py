@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .._common import TINY, Array, phased_in
-from .._models.glm import information, inverse_root, solve, with_intercept
+from .._models.linear_algebra import information, inverse_root, solve, with_intercept
 from .._sample.design import Design
 
 # With less, a standard error is at most 2.5% short. It is left as other software has it.

@@ -1,6 +1,6 @@
 """From enriched terms to ratios, with their influence functions or their jackknife."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,9 +9,12 @@ import numpy as np
 from .._common import CHUNK_ROWS, Array, chunks
 from .._crossfit.held_out import HeldOut
 from .._models.fitted import Influential
+from .._models.shortfall import Shortfall
 from .._parallel import one_thread
+from .._sample.regression import TREATMENT
 from .._targets.estimands import Estimand
-from .._targets.target import Target, TermFunction, Units
+from .._targets.target import Target
+from .._targets.units import TermFunction, Units
 from .allowances import BIAS_OVER_SHOWN, bias_of_ratios, bias_of_terms, shared_level_variance
 from .enrichment import Enrichment, Predictions
 
@@ -20,15 +23,15 @@ from .enrichment import Enrichment, Predictions
 class Score:
     """A target's estimating equations under one set of nuisance predictions, for any estimand.
 
-    ``linearised`` has each nuisance's models, as far as the variance allows for them, and ``slope_weight`` the
-    weights that average the terms' slopes in it. ``allows_for_bias`` is the user's switch.
+    ``linearised`` has by name the models that the variance allows for, and ``slope_weight`` the weights (m,) that
+    average the terms' slopes on each. ``allows_for_bias`` is the user's switch.
     """
 
     target: Target
     predictions: Predictions
     enrichment: Enrichment
-    slope_weight: Array
-    linearised: Sequence[Iterable[Influential]] = ((), ())
+    slope_weight: Mapping[str, Array]
+    linearised: Mapping[str, Iterable[Influential]]
     allows_for_bias: bool = True
 
     @property
@@ -83,12 +86,27 @@ class Score:
 
         It is not scaled by that model's share of a stack, since the other members shrink too.
         """
-        built_in = self.linearised[1]
-        shortfall = built_in.shortfall if self.allows_for_bias and isinstance(built_in, HeldOut) else None
-        if shortfall is None:
+        shortfalls = self._shortfalls()
+        if not shortfalls:
             return np.zeros((2 * self.target.n_ratios(self.units), len(self.units.y)))
-        errors = shortfall.of_treatment, shortfall.of_outcome
-        return BIAS_OVER_SHOWN * bias_of_terms(self.target, estimand, self.units, errors, shortfall.shared_noise)
+        errors = {name: shortfall.of_outcome for name, shortfall in shortfalls.items()}
+        errors[TREATMENT] = next(iter(shortfalls.values())).of_treatment
+        noise = {name: shortfall.shared_noise for name, shortfall in shortfalls.items()}
+        return BIAS_OVER_SHOWN * bias_of_terms(self.target, estimand, self.units, errors, noise)
+
+    def _shortfalls(self) -> dict[str, Shortfall]:
+        """Of the responses whose errors bias the terms. There are none unless each was learnt beside the treatment."""
+        if not self.allows_for_bias:
+            return {}
+        shortfalls = {}
+        for name in self.target.multiplied_errors:
+            if name == TREATMENT:
+                continue
+            built_in = self.linearised.get(name)
+            if not isinstance(built_in, HeldOut) or built_in.shortfall is None:
+                return {}
+            shortfalls[name] = built_in.shortfall
+        return shortfalls
 
     def bias(self, estimands: Sequence[Estimand], theta: Array, scale: Array) -> Array:
         """The bias to allow for in the ratios ``theta``, whose mean denominators are ``scale``."""
@@ -139,17 +157,16 @@ class Score:
         """
         total = np.zeros((1, len(self.units.y)))
         with one_thread():
-            for nuisance in (j for j, models in enumerate(self.linearised) if models):
-                are_chances = nuisance == 0 and len(self.units.pi) > 1
-                slopes = self.units.slopes(moment, nuisance, keeps_sum=are_chances) * self.slope_weight[nuisance]
+            for name, models in self.linearised.items():
+                slopes = self.units.slopes(moment, name, self.units.are_chances(name)) * self.slope_weight[name]
                 total = total + np.zeros(slopes.shape[1:])
-                for model in self.linearised[nuisance]:
+                for model in models:
                     total[:, model.training] += model.influence(slopes)
         return total
 
     def nuisance_term(self, moment: TermFunction) -> Array:
         """What estimating the nuisances adds to the enriched ``moment``."""
-        if not any(self.linearised):
+        if not self.linearised:
             return np.zeros((1, 1))
         term = self.enrichment.correction(self.sandwich(moment))
         # A penalised model's estimating functions do not sum to zero.

@@ -1,12 +1,13 @@
 """The weights of the estimating function, each with the enrichment that its variance calls for."""
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Array, chunked_rows
-from .._models.glm import information, solve, with_intercept
+from .._models.linear_algebra import information, solve, with_intercept
 from .._models.out_of_fold import OutOfFold
 from .._sample.design import RowScores, Spread
 from .._sample.folds import Folds, no_folds
@@ -21,14 +22,19 @@ _BOUND = 12.0
 _NO_SPREAD = 1e-8
 
 
-def by_design(sample: TwoPhaseSample, uses_strata: bool) -> tuple[Array, Enrichment]:
-    """w / q, as in R's survey. Where coins were tossed and ``uses_strata``, it is scaled to the strata's sizes."""
+def post_stratified(sample: TwoPhaseSample) -> Enrichment:
+    """Stratum means for terms that are weighted, as in R's survey."""
     design = sample.design
     if design.fixes_counts and isinstance(design, Survey):
-        return sample.weight, _FixedNumbers(sample, design)
-    if design.fixes_counts or uses_strata:
-        return design.scaled_to_strata(sample.weight), StratumMeans(sample, no_folds(sample))
-    return sample.weight, Enrichment(design)
+        return _FixedNumbers(sample, design)
+    return _ScaledToStrata(sample, no_folds(sample))
+
+
+class _ScaledToStrata(StratumMeans):
+    @cached_property
+    def weight(self) -> Array:
+        """w / q, scaled to the strata's sizes."""
+        return self.design.scaled_to_strata(self.design.weight)
 
 
 class _ByRow(Enrichment):

@@ -1,15 +1,19 @@
 """Each arm's mean outcome in an estimand's population, in three ways."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._common import Array
+from .._sample.regression import OUTCOME, TREATMENT
 from .._sample.sample import TwoPhaseSample
 from .estimands import Estimand, among_arms
-from .target import Nuisance, Target, Units
+from .nuisance import Nuisance, OutcomeMean, Propensity
+from .target import Target
+from .units import Units
 
 
 def denominator(units: Units, estimand: Estimand) -> tuple[Array, Array]:
@@ -22,7 +26,7 @@ def denominator(units: Units, estimand: Estimand) -> tuple[Array, Array]:
 class ArmMeans(Target):
     """Doubly robust: N_k = h 1{A = k} (Y - mu_k) / pi_k + D mu_k. The paper's N_F is N_1 - N_0."""
 
-    nuisances = Nuisance("propensity", "a"), Nuisance("outcome", "y", by_arm=True)
+    nuisances: ClassVar[Mapping[str, Nuisance]] = {TREATMENT: Propensity(), OUTCOME: OutcomeMean(by_arm=True)}
     inverts_propensity = True
     is_trial: bool = False
     # Each arm's number and label, as they were listed.
@@ -44,7 +48,7 @@ class ArmMeans(Target):
         h, d = self._denominator(units, estimand)
         if units.within is not None:
             left = units.within(units.y - units.mu_observed) / self.reach(units, estimand)
-            units = Units(units.y, units.a, units.pi, units.mu + (units.y - units.mu_observed - left))
+            units = units.predicting(OUTCOME, units.mu + (units.y - units.mu_observed - left))
         return h * units.weighted_residual + d * units.mu, np.broadcast_to(d, units.mu.shape)
 
     def reach(self, units: Units, estimand: Estimand) -> float:
@@ -59,11 +63,13 @@ class ArmMeans(Target):
         arms = np.eye(n_ratios)[[arm for arm, _ in self.listed]]
         return np.array([arms[later] - arms[earlier] for earlier, later in combinations(range(n_ratios), 2)])
 
-    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> tuple[Array, float]:
+    def bias(self, units: Units, estimand: Estimand, error_products: Mapping[str, Array]) -> tuple[Array, float]:
         """E[d^2 N_k / d pi_j d mu_k | X] is 1{j = k} h / pi_k - dh/dpi_j."""
         h, slopes = estimand._tilt(units.pi)
-        own = h / units.pi * np.einsum("kki->ki", error_product)
-        return np.asarray(own - sum(slope * error_product[arm] for arm, slope in slopes.items())), 0.0
+        product = error_products[OUTCOME]
+        of_same_arm = h / units.pi * np.einsum("kki->ki", product)
+        through_h = sum(slope * product[arm] for arm, slope in slopes.items())
+        return np.asarray(of_same_arm - through_h), 0.0
 
     def representer(self, units: Units, estimand: Estimand) -> Array:
         """h (A / pi - (1 - A) / (1 - pi))."""

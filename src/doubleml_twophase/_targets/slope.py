@@ -1,12 +1,16 @@
 """The effect per unit of a continuous exposure, in the partially linear model."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._common import Array
+from .._sample.regression import OUTCOME, TREATMENT
 from .estimands import ATE, Estimand, as_list
-from .target import Nuisance, Target, Units
+from .nuisance import ExposureMean, Nuisance, OutcomeMean
+from .target import Target
+from .units import Units
 
 SLOPE = Estimand("slope", ATE.h, ATE.h_prime)
 
@@ -14,8 +18,8 @@ SLOPE = Estimand("slope", ATE.h, ATE.h_prime)
 class Slope(Target):
     """N = (Y - l)(T - e) and D = (T - e)^2, where ``mu`` is l = E[Y | X] and ``pi`` is e = E[T | X]."""
 
-    nuisances = Nuisance("exposure", "a"), Nuisance("outcome", "y")
-    multiplied_errors = (1, 0)
+    nuisances: ClassVar[Mapping[str, Nuisance]] = {TREATMENT: ExposureMean(), OUTCOME: OutcomeMean()}
+    multiplied_errors = (OUTCOME, TREATMENT)
 
     def estimands(self, given: Any) -> list[Estimand]:
         for one in [] if given is None else as_list(given):
@@ -31,8 +35,8 @@ class Slope(Target):
         centred = residual if units.within is None else units.within.centred(residual)
         return units.unexplained(units.y - units.mu) * centred, units.unexplained(residual) * centred + 0 * units.mu
 
-    def bias(self, units: Units, estimand: Estimand, error_product: Array) -> tuple[Array, Array]:
-        return error_product[:, 0], error_product[:, 1]
+    def bias(self, units: Units, estimand: Estimand, error_products: Mapping[str, Array]) -> tuple[Array, Array]:
+        return error_products[OUTCOME][:, 0], error_products[TREATMENT][:, 0]
 
     def representer(self, units: Units, estimand: Estimand) -> Array:
         return units.unexplained(units.a - units.pi[0])

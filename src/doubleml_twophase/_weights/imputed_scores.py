@@ -6,7 +6,8 @@ from scipy.special import roots_hermitenorm
 from .._common import Array
 from .._models.builtin import fit_one
 from .._models.design_matrix import DesignMatrix
-from .._models.glm import GLM, inverse_link, solve, variance_function, with_intercept
+from .._models.glm import GLM, inverse_link, variance_function
+from .._models.linear_algebra import solve, with_intercept
 from .._models.phase1 import Scaler, known_covariates, rows_to_fit, stratum_indicators, with_treatment
 from .._sample.sample import TwoPhaseSample
 from .treatment import ArmChances

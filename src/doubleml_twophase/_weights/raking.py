@@ -4,20 +4,24 @@ The weights are tilted until the sampled units reproduce the cohort's totals of 
 Any model trained with them then inherits phase 1's precision in those directions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from .._common import Array, chunks, group_sums
-from .._models.glm import fit_glm, solve, standardize, with_intercept
+from .._models.glm import fit_glm
+from .._models.linear_algebra import solve, standardize, with_intercept
+from .._models.newton import newton, share_within
 from .._models.phase1 import Scaler, rows_to_fit, stratum_indicators
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .treatment import ArmChances
 
 _MOST_STEPS = 50
+_TOLERANCE = 1e-7  # Of a log weight.
+_LONGEST_STEP = 1.0  # No step multiplies a weight by more than e, so that exp() cannot overshoot.
 
 
 class Scores(Protocol):
@@ -138,15 +142,39 @@ def slack(features: Array) -> Array:
     return np.append(0.0, np.full(n_columns - 1, n_columns / n_rows))
 
 
+@dataclass(frozen=True)
+class _Tilt:
+    """The dual of raking, lambda' target - sum share exp(z' lambda) - sum ridge lambda^2 / 2, at ``tilt`` = lambda."""
+
+    features: Array  # (n_units, n_features) z
+    share: Array  # (n_units,)
+    target: Array  # (n_features,)
+    ridge: Array  # (n_features,)
+    tilt: Array  # (n_features,)
+
+    @cached_property
+    def raked(self) -> Array:
+        return np.asarray(self.share * np.exp(self.features @ self.tilt))
+
+    @property
+    def gradient(self) -> Array:
+        return np.asarray(self.target - self.raked @ self.features - self.ridge * self.tilt)
+
+    @property
+    def information(self) -> Array:
+        return np.asarray((self.features.T * self.raked) @ self.features + np.diag(self.ridge))
+
+    def size_of(self, step: Array) -> float:
+        return float(np.abs(self.features @ step).max())
+
+    def moved(self, step: Array, size: float) -> Self:
+        return replace(self, tilt=self.tilt + step * share_within(size, _LONGEST_STEP))
+
+
 def rake(features: Array, weights: Array, target: Array) -> Array:
-    """Shares proportional to w exp(z'lambda) whose feature means come close to the target."""
-    share, ridge, tilt = weights / weights.sum(), slack(features), np.zeros(features.shape[1])
-    for _ in range(_MOST_STEPS):
-        raked = share * np.exp(features @ tilt)
-        hessian = (features.T * raked) @ features + np.diag(ridge)
-        step = solve(hessian, target - raked @ features - ridge * tilt)
-        size = np.abs(features @ step).max()
-        tilt += step / max(size, 1.0)
-        if size < 1e-7:
-            break
-    return np.asarray(share * np.exp(features @ tilt))
+    """Shares proportional to w exp(z'lambda) whose feature means come close to the target.
+
+    Should the steps run out, the last shares serve: they are positive, and only their calibration is incomplete.
+    """
+    untilted = _Tilt(features, weights / weights.sum(), target, slack(features), np.zeros(features.shape[1]))
+    return newton(untilted, _TOLERANCE, _MOST_STEPS).solution.raked

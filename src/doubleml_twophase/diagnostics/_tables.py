@@ -9,6 +9,7 @@ import pandas as pd
 from .._common import Array, check_count, effective_size
 from .._results import variance
 from .._results.fitted import AnyFit, any_fit_of, chosen, estimand_of, fit_of
+from .._sample.regression import OUTCOME
 from .._scores.bounds import bounded
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand
@@ -184,8 +185,11 @@ def learners(model: Any) -> pd.DataFrame:
     """
     fit = fit_of(model)
     baseline, rows = fit.baseline(most_rows=fit.sample.m), {}
-    for j, regression in enumerate(fit.regressions):
-        found = [baseline.judge(j, score.units.predictions[j], score.units.y if j else None) for score in fit.scores]
+    for name, regression in fit.regressions.items():
+        found = [
+            baseline.judge(name, score.units.predictions[name], score.units.y if name == OUTCOME else None)
+            for score in fit.scores
+        ]
         rows[regression.name] = np.mean(
             [(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0
         )

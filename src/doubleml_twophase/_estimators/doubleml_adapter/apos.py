@@ -14,6 +14,7 @@ from ..._conventions import DOUBLEML_MODEL, carried_over
 from ..._learners.learners import Learner
 from ..._results.fitted import fit_of
 from ..._results.pairs import pair_weights
+from ..._sample.regression import OUTCOME, TREATMENT
 from ..._scores.inference import Estimates
 from ..._targets.arm_means import ArmMeans
 from ..._targets.estimands import ATE, Estimand
@@ -74,8 +75,8 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         self._set_up(locals(), categories=self._levels)
 
     @property
-    def _slots(self) -> dict[str, tuple[int, Sequence[int]]]:  # type: ignore[override]
-        return {"ml_g": (1, self._sample.arm_order), "ml_m": (0, self._sample.arm_order)}
+    def _slots(self) -> dict[str, tuple[str, Sequence[int]]]:  # type: ignore[override]
+        return {"ml_g": (OUTCOME, self._sample.arm_order), "ml_m": (TREATMENT, self._sample.arm_order)}
 
     @property
     def treatment_levels(self) -> list[Any]:

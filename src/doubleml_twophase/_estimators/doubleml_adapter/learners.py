@@ -16,6 +16,7 @@ from ..._crossfit.losses import unit_losses
 from ..._learners.learners import Learner
 from ..._results.fitted import fit_of
 from ..._results.provenance import detached
+from ..._sample.regression import TREATMENT
 from ..._sample.sample import TwoPhaseSample
 from ..._targets.target import Target
 from .tuning import Seen, Tuner
@@ -42,7 +43,7 @@ def _call(metric: Callable[..., float], target: Array, prediction: Array, weight
 class WeightedLearners(DoubleML):  # type: ignore[misc]
     _target: Target
     # For each of DoubleML's names: the nuisance, and the row of its predictions for each coefficient.
-    _slots: dict[str, tuple[int, Sequence[int]]]
+    _slots: dict[str, tuple[str, Sequence[int]]]
     _outcome_learner = "ml_g"
     _stabilize: bool
     _seed: int
@@ -156,7 +157,8 @@ class WeightedLearners(DoubleML):  # type: ignore[misc]
         fit, learners = fit_of(self), self._libraries[self._outcome_learner].learners
         of_outcome = not fit.sample.is_censored and all(learner.gives_probabilities for learner in learners)
         self._is_classifier = {
-            name: fit.regressions[j].binary and (j == 0 or of_outcome) for name, (j, _) in self._slots.items()
+            name: fit.regressions[nuisance].binary and (nuisance == TREATMENT or of_outcome)
+            for name, (nuisance, _) in self._slots.items()
         }
         for name, binary in self._is_classifier.items():
             target, prediction, weights = self._held_out(name, self._i_rep, self._i_treat)

@@ -2,7 +2,6 @@
 
 from copy import copy
 from dataclasses import replace
-from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
@@ -13,9 +12,10 @@ from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorC
 from ..._common import Array, check_count, check_flag, root_seed
 from ..._conventions import DOUBLEML_MODEL, arguments_of, refused_assignment
 from ..._crossfit.hazards import censoring_library
+from ..._engine.arm_chances import PropensityProcessing
+from ..._engine.engine import Engine
 from ..._engine.enriching import is_learned
-from ..._engine.learning import Learning, PropensityProcessing
-from ..._engine.steps import Engine
+from ..._engine.learning import Learning
 from ..._models.builtin import BuiltIn
 from ..._parallel import Execution
 from ..._results import printing, sensitivity
@@ -23,8 +23,9 @@ from ..._results.fitted import estimand_of, fit_of, only_estimand
 from ..._results.provenance import Provenance, detached
 from ..._sample.folds import Folds
 from ..._sample.gaps import check_missing, with_indicators
+from ..._sample.regression import OUTCOME, TREATMENT
 from ..._sample.sample import TwoPhaseSample
-from ..._scores.final_weights import with_final_weights
+from ..._scores.final_weights import Weighting, with_final_weights
 from ..._scores.fit import Fit
 from ..._scores.inference import Estimates
 from ..._targets.estimands import Estimand
@@ -45,6 +46,11 @@ def _shared(params: list[Any]) -> Any:
     """Parameters by repetition and fold, as one dict if they are all alike."""
     each = [one for folds in params for one in folds or []]
     return each[0] if all(str(one) == str(each[0]) for one in each) else params
+
+
+def _part(nuisance: str, row: int) -> int:
+    """Which of a nuisance's models predicts this row. One model has all the arms' chances."""
+    return 0 if nuisance == TREATMENT else row
 
 
 class TwoPhaseModel(
@@ -132,7 +138,8 @@ class TwoPhaseModel(
 
     def _weighted_sample(self) -> TwoPhaseSample:
         self._dml_data.check_unedited()
-        self._tuning_sample = with_final_weights(self._tuning_sample or self._sample, self._sampling, self._seed, True)
+        weighting = Weighting(self._sampling, self._seed)
+        self._tuning_sample = with_final_weights(self._tuning_sample or self._sample, weighting)
         return self._tuning_sample
 
     def _settings(self) -> dict[str, Any]:
@@ -189,16 +196,21 @@ class TwoPhaseModel(
         treatment, processor = self._dml_data.d_cols[0], self.ps_processor
         isotonic = processor.calibration_method == "isotonic"
         processing = PropensityProcessing(processor.clipping_threshold, isotonic, processor.cv_calibration)
-        params = {(j, j and rows[0]): self._params[name][treatment] for name, (j, rows) in self._slots.items()}
-        libraries = itemgetter("ml_m", self._outcome_learner)(self._libraries)
+        params = {
+            (nuisance, _part(nuisance, rows[0])): self._params[name][treatment]
+            for name, (nuisance, rows) in self._slots.items()
+        }
+        by_argument = self._libraries
+        libraries = {TREATMENT: by_argument["ml_m"], OUTCOME: by_argument[self._outcome_learner]}
         settings = self._seed, self._checks_learners, Execution(n_jobs, self._progress, keep_models), self._censoring
         method = Learning(self._sample, libraries, self._all_folds, processing, *settings, params)
         given = self._externals(external_predictions)
         engine = Engine(self._target, method, self._enrichment, self._seed, self._sampling, given=given)
         return replace(engine, estimand=self._estimand, allows_for_bias=self._allows_for_bias)
 
-    def _externals(self, external_predictions: Any) -> tuple[dict[int, Array], dict[int, Array]]:
-        given: tuple[dict[int, Array], dict[int, Array]] = {}, {}
+    def _externals(self, external_predictions: Any) -> dict[str, dict[int, Array]]:
+        """By nuisance and row."""
+        given: dict[str, dict[int, Array]] = {}
         for coef, treatment in enumerate(self._dml_data.d_cols):
             for name, values in (external_predictions or {}).get(treatment, {}).items():
                 if self._sample.follow_up is not None and name != "ml_m":
@@ -207,11 +219,12 @@ class TwoPhaseModel(
                         "external_predictions for ml_m only."
                     )
                 nuisance, rows = self._slots[name]
-                given[nuisance][rows[coef]] = self._external(name, values)
-        if len(given[0]) == 1 and self._sample.n_arms == 2:
-            ((row, chance),) = given[0].items()
-            given[0][1 - row] = 1 - chance
-        if 0 < len(given[0]) < self._sample.n_arms:
+                given.setdefault(nuisance, {})[rows[coef]] = self._external(name, values)
+        chances = given.get(TREATMENT, {})
+        if len(chances) == 1 and self._sample.n_arms == 2:
+            ((row, chance),) = chances.items()
+            chances[1 - row] = 1 - chance
+        if 0 < len(chances) < self._sample.n_arms:
             raise ValueError(
                 "The arms' chances are one model's. Give external_predictions of ml_m for every level, or none."
             )
@@ -251,13 +264,13 @@ class TwoPhaseModel(
     def _stored_models(self, fit: Fit, name: str) -> list[Any]:
         """For each fold the model, or a stack's members. Under censoring the outcome's are the event hazard's."""
         (nuisance, rows), fitted = self._slots[name], fit.fitted[self._i_rep]
-        of_hazards = nuisance and fit.sample.is_censored and not fit.sample.is_continuous
+        of_hazards = nuisance == OUTCOME and fit.sample.is_censored and not fit.sample.is_continuous
         own = fitted["event hazard" if of_hazards else fit.regressions[nuisance].name]
-        part = nuisance and rows[self._i_treat]
+        part = _part(nuisance, rows[self._i_treat])
         folds = []
         for fold, parts in enumerate(own.models):
             members = [member.model for member in parts[part] if not isinstance(member, BuiltIn)]
-            if nuisance == 0 and not fit.sample.is_continuous:
+            if nuisance == TREATMENT and not fit.sample.is_continuous:
                 members = [with_labels(member, fit.sample) for member in members]
             if "auto" in own.shares:
                 members.append(built_in_model(fit, self._i_rep, own, fold, part))
@@ -273,7 +286,7 @@ class TwoPhaseModel(
         external = arguments.get("external_predictions")
         self._check_fit(arguments.get("n_jobs_cv"), True, external, False)
         engine = self._fitted_engine
-        if any(engine.given) and not external:
+        if engine.given and not external:
             raise ValueError(
                 "The fit used external predictions, so the benchmark needs ones made without its covariates: pass "
                 "fit_args={'external_predictions': ...}."

@@ -4,6 +4,7 @@ from typing import Any
 
 from ..._common import RandomState
 from ..._conventions import DOUBLEML_MODEL, Instead, carried_over
+from ..._sample.regression import OUTCOME, TREATMENT
 from ..._targets.slope import Slope
 from .data import DoubleMLTwoPhaseData
 from .model import TwoPhaseModel
@@ -57,5 +58,5 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
     ) -> None:
         if score != "partialling out":
             raise ValueError(f"score={score!r} is not supported. {_PARTIALLING_OUT}")
-        self._slots = {"ml_l": (1, [0]), "ml_m": (0, [0])}
+        self._slots = {"ml_l": (OUTCOME, [0]), "ml_m": (TREATMENT, [0])}
         self._set_up(locals(), is_continuous=True)

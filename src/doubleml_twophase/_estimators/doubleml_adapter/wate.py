@@ -5,6 +5,7 @@ from typing import Any
 from ..._common import RandomState, Stream, small_seed
 from ..._conventions import DOUBLEML_MODEL, carried_over
 from ..._results.fitted import fit_of
+from ..._sample.regression import OUTCOME, TREATMENT
 from ..._targets.arm_means import ArmMeans
 from ..arm_effects import ArmEffects
 from . import policy
@@ -82,7 +83,7 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         ml_c: Any = None,
         bias_allowance: bool = True,
     ) -> None:
-        self._slots = {"ml_g0": (1, [0]), "ml_g1": (1, [1]), "ml_m": (0, [1])}
+        self._slots = {"ml_g0": (OUTCOME, [0]), "ml_g1": (OUTCOME, [1]), "ml_m": (TREATMENT, [1])}
         self._set_up(locals())
 
     def policy_tree(self, features: Any, depth: int = 2, *, phase: int | None = None, **tree_params: Any) -> Any:

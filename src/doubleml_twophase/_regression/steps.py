@@ -1,0 +1,146 @@
+"""The steps of the pipeline for a regression table, whose estimating function is its model's score."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._checks.support import FEW_UNITS_PER_TERM
+from .._common import TINY, Array, listing
+from .._models.builtin import refuse_too_many_columns
+from .._models.linear_algebra import solve
+from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
+from .._sample.sample import TwoPhaseSample
+from .._scores.allowances import TOLERATED_BIAS
+from .._scores.enrichment import Enrichment, enrich
+from .._scores.final_weights import Weighting
+from .._scores.weighting import post_stratified
+from .._warnings import SamplingWarning, safe_count, warn
+from .columns import Reading
+from .fit import TableFit
+from .learned import RakedOnScores, raked_on_scores, solve_raked
+from .offsets import refuse_if_not_logged, warn_if_not_logged
+from .solver import Family, Rows, Solver
+from .terms import Terms
+from .unused_columns import warn_of_unused_predictors
+
+# About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
+_MOST_RISK_SET_NOISE = 0.1
+
+
+@dataclass(frozen=True)
+class TableEquation:
+    """sum W U = 0, with U the model's score and W the enrichment's weights."""
+
+    sample: TwoPhaseSample
+    terms: Terms
+    solver: Solver
+    uses_strata: bool
+
+    def stratum_means(self) -> Enrichment:
+        # The weights of a subset have had the strata's help already.
+        return post_stratified(self.sample) if self.sample.whole is None else Enrichment(self.sample.design)
+
+    def learned_enrichment(self) -> Enrichment:
+        pilot = self.solve(enrich(self, learns=False, uses_strata=self.uses_strata))
+        return raked_on_scores(self.sample, self.terms, self.solver, pilot.state)
+
+    def solve(self, enrichment: Enrichment) -> TableFit:
+        family, rows = self.solver.family, self.solver.rows
+        if isinstance(enrichment, RakedOnScores):
+            state, information, _ = solve_raked(self.solver, enrichment)
+            return TableFit(self.sample, family, self.terms, rows, state, enrichment, information)
+        share = enrichment.weight / self.sample.n
+        state = self.solver.solve(share, family.start(rows, share))
+        warn_if_not_logged(self.solver, share, state)
+        return TableFit(self.sample, family, self.terms, rows, state, enrichment)
+
+
+@dataclass(frozen=True)
+class TableSteps:
+    """``terms`` are the formula's, and ``rows`` their values for the sampled units, under the design's weights."""
+
+    sample: TwoPhaseSample
+    weighting: Weighting
+    formula: str
+    reading: Reading
+    family: Family
+    terms: Terms
+    rows: Rows
+
+    @classmethod
+    def checked(
+        cls, sample: TwoPhaseSample, weighting: Weighting, formula: str, reading: Reading, family: Family
+    ) -> "TableSteps":
+        terms = Terms(formula, reading, sample, family.absorbs_constant)
+        rows = terms.of_sampled(sample)
+        _check(sample, family, terms, rows)
+        return cls(sample, weighting, formula, reading, family, terms, rows)
+
+    def fit_nuisances(self, sample: TwoPhaseSample) -> None:
+        """A table has none."""
+
+    def equations(self, sample: TwoPhaseSample, nuisances: None) -> list[TableEquation]:
+        terms, rows = self.terms, self.rows
+        has_new_weights = sample.design.is_estimated or sample.whole is not None
+        if has_new_weights and terms.formula.reads_the_cohort:
+            terms = Terms(self.formula, self.reading, sample, self.family.absorbs_constant)
+            rows = terms.of_sampled(sample)
+        solver = Solver(self.family, rows, partial(_separation, terms, sample.outcome_name))
+        return [TableEquation(sample, terms, solver, self.weighting.uses_strata)]
+
+    def infer(self, nuisances: None, solutions: list[TableFit]) -> TableFit:
+        (fit,) = solutions
+        _ = fit.coefficients  # Made now, so that the model keeps any warning about them.
+        return fit
+
+    def review(self, fit: TableFit, nuisances: None) -> None:
+        _warn_of_small_risk_sets(fit)
+        warn_of_unused_predictors(fit, self.reading.unused)
+
+
+def _warn_of_small_risk_sets(fit: TableFit) -> None:
+    """The bias can be told from the sample, unless risk sets are so small that many hold no sampled control."""
+    sample, design = fit.sample, fit.sample.drawn_design
+    if design.is_census:
+        return
+    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(sample))
+    relative = np.abs(bias) / np.maximum(fit.coefficients.se, TINY)
+    share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - sample.as_drawn.q, weights=sample.weight)
+    if share_unsampled / fit.state.usual_number_at_risk() > _MOST_RISK_SET_NOISE:
+        effect = "the coefficients can be several times too large"
+    elif relative.max() > TOLERATED_BIAS:
+        name = fit.terms.names[relative.argmax()]
+        effect = f"the coefficient of {name!r} is biased, by {relative.max():.1f} standard errors or more"
+    else:
+        return
+    warn(
+        f"So few sampled units are at risk at each event that {effect}. The risks are biased too. Use fewer baseline "
+        "strata, or time since entry with age as a term, or measure more controls. Matched sets must be measured "
+        "whole, and given as clusters.",
+        SamplingWarning,
+    )
+
+
+def _check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:
+    """What can be refused before any model is fitted."""
+    (count, kind), size = family.check(sample, rows), len(terms.names)
+    refuse_if_not_logged(family, rows)
+    if sample.phase1 is not None and not sample.design.is_census:
+        refuse_too_many_columns(known_covariates(sample), "Learned enrichment", MOST_PHASE1_COLUMNS)
+    if count < FEW_UNITS_PER_TERM * size:
+        text = (
+            f"Phase 2 has {{}} {kind} of {{!r}} for {size} coefficients. With fewer than {FEW_UNITS_PER_TERM} for "
+            "each, estimates can be biased and intervals too short. Name fewer terms, or measure more units."
+        )
+        shown, safe = (text.format(own, sample.outcome_name) for own in (count, safe_count(count)))
+        warn(shown, SamplingWarning, safe=safe)
+
+
+def _separation(terms: Terms, outcome: str, drift: Array) -> ValueError:
+    names = terms.moved_by(drift[:, None])
+    return ValueError(
+        f"Separation: among the sampled units, {listing(names)} predicts {outcome!r} perfectly for some, as when a "
+        "level has no event. Its coefficient is then infinite. Merge that level with another, leave the term out, or "
+        "measure more units."
+    )

@@ -1,0 +1,69 @@
+"""The functions of the covariates that a target needs, and the regression that estimates each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from .._common import Array
+from .._sample.regression import Kind, Regression
+from .._sample.sample import TwoPhaseSample
+
+
+class Nuisance(Protocol):
+    def regression(self, sample: TwoPhaseSample) -> Regression: ...
+
+
+@dataclass(frozen=True)
+class Propensity:
+    """Each arm's chance given the covariates."""
+
+    def regression(self, sample: TwoPhaseSample) -> Regression:
+        return Regression("propensity", sample.a, "arms", n_rows=sample.n_arms)
+
+
+@dataclass(frozen=True)
+class ExposureMean:
+    """The mean of a continuous exposure given the covariates."""
+
+    def regression(self, sample: TwoPhaseSample) -> Regression:
+        return Regression("exposure", sample.a, _kind_of(sample.a))
+
+
+@dataclass(frozen=True)
+class OutcomeMean:
+    """The outcome's mean given the covariates and, with ``by_arm``, the arm."""
+
+    by_arm: bool = False
+
+    def regression(self, sample: TwoPhaseSample) -> Regression:
+        # Under censoring, hazards give the risk in each arm. Any other mean is regressed on the outcome's stand-in.
+        is_binary = sample.binary_outcome if self.by_arm else sample.has_yes_no_outcome
+        return _of_response("outcome", sample.y, "binary" if is_binary else "continuous", sample, self.by_arm)
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The mean of any other ``response`` of the sampled units, given the covariates and, with ``by_arm``, the arm.
+
+    ``label`` is what messages and tables call it.
+    """
+
+    label: str
+    response: Callable[[TwoPhaseSample], Array]
+    by_arm: bool = False
+
+    def regression(self, sample: TwoPhaseSample) -> Regression:
+        values = np.asarray(self.response(sample), dtype=float)
+        return _of_response(self.label, values, _kind_of(values), sample, self.by_arm)
+
+
+def _kind_of(values: Array) -> Kind:
+    return "binary" if np.isin(values, (0, 1)).all() else "continuous"
+
+
+def _of_response(label: str, values: Array, kind: Kind, sample: TwoPhaseSample, by_arm: bool) -> Regression:
+    if by_arm:
+        return Regression(label, values, kind, sample.arm, sample.n_arms, is_outcome=True)
+    return Regression(label, values, kind, is_outcome=True, exposure=sample.exposure)

@@ -1,0 +1,108 @@
+"""Fully measured units, with the predictions of a target's nuisances."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._common import Array
+from .._sample.groupings import WithinLevels
+from .._sample.regression import OUTCOME, TREATMENT
+
+# An imaginary step gives a derivative that is exact to rounding, however small the step.
+_STEP = 1e-30
+
+
+@dataclass(frozen=True)
+class Units:
+    """Some units' outcome ``y`` and treatment ``a``, and each nuisance's predictions by name, as (n_rows, n_units).
+
+    A nuisance has a row for each arm, or a single one. With ``within``, residuals are compared within the levels of
+    some covariates.
+    """
+
+    y: Array
+    a: Array
+    predictions: Mapping[str, Array]
+    within: WithinLevels | None = None
+
+    @property
+    def pi(self) -> Array:
+        """Each arm's chance given the covariates, or the mean of a continuous exposure."""
+        return self.predictions[TREATMENT]
+
+    @property
+    def mu(self) -> Array:
+        """The outcome's mean given the covariates and, if it has several rows, the arm."""
+        return self.predictions[OUTCOME]
+
+    @cached_property
+    def in_arm(self) -> Array:
+        """1{A = k} for each arm."""
+        return np.asarray(self.a == np.arange(len(self.pi))[:, None])
+
+    @cached_property
+    def surprise(self) -> Array:
+        """1{A = k} - pi_k for each arm."""
+        return np.asarray(self.in_arm - self.pi)
+
+    @cached_property
+    def inverse_propensity(self) -> Array:
+        """1{A = k} / pi_k for each arm."""
+        return np.asarray(self.in_arm / self.pi)
+
+    @cached_property
+    def weighted_residual(self) -> Array:
+        """1{A = k} (Y - mu_k) / pi_k for each arm."""
+        return np.asarray(self.inverse_propensity * (self.y - self.mu))
+
+    @property
+    def mu_observed(self) -> Array:
+        """Each unit's predicted outcome in its own arm, as (n_units,)."""
+        if len(self.mu) == 1:
+            return np.asarray(self.mu[0])
+        return np.asarray((self.in_arm * self.mu).sum(axis=0))
+
+    def predicting(self, nuisance: str, predictions: Array) -> "Units":
+        """The same units with other predictions of one nuisance."""
+        return replace(self, predictions={**self.predictions, nuisance: predictions})
+
+    def with_outcome(self, y: Array, mu: Array) -> "Units":
+        """The same units with another outcome and its predictions."""
+        return replace(self.predicting(OUTCOME, mu), y=y)
+
+    def without_levels(self) -> "Units":
+        """Each unit's terms then depend on that unit alone."""
+        return replace(self, within=None)
+
+    def take(self, rows: Array | slice) -> "Units":
+        predictions = {name: values[:, rows] for name, values in self.predictions.items()}
+        return Units(self.y[rows], self.a[rows], predictions)
+
+    def unexplained(self, residuals: Array) -> Array:
+        """What the levels leave of the residuals, along the last axis."""
+        return residuals if self.within is None else self.within(residuals)
+
+    def are_chances(self, nuisance: str) -> bool:
+        """Whether the rows of its predictions sum to 1."""
+        return nuisance == TREATMENT and len(self.pi) > 1
+
+    def slopes(self, function: "TermFunction", nuisance: str, keeps_sum: bool = False) -> Array:
+        """The derivatives of each unit's terms with respect to its predictions, as (n_rows, n_terms, n_units).
+
+        With ``keeps_sum`` they are for the rows after the first, which gives up what each of them gains.
+        """
+        predictions = self.predictions[nuisance]
+        directions = np.eye(len(predictions))
+        if keeps_sum:
+            directions = directions[1:] - directions[0]
+        slopes = []
+        for direction in directions:
+            moved = self.without_levels().predicting(nuisance, predictions + 1j * _STEP * direction[:, None])
+            slopes.append(function(moved).imag / _STEP)
+        return self.unexplained(np.array(slopes))
+
+
+# From some units to their terms, as (n_terms, n_units).
+TermFunction = Callable[[Units], Array]
