@@ -1,4 +1,8 @@
-"""Numbers and yes/no codes from columns as people store them."""
+"""Numbers and yes/no codes from columns as people store them.
+
+A column's *levels* are its distinct values. Its *codes* give each row's position among them, and are -1 where the
+row is missing. ``label`` is how a message names the column.
+"""
 
 import re
 from collections.abc import Iterable
@@ -13,10 +17,13 @@ from .labels import is_missing_mark, parse_number, place_of, tidy
 
 _BINARY_WORDS = {"0": 0.0, "no": 0.0, "false": 0.0, "n": 0.0, "1": 1.0, "yes": 1.0, "true": 1.0, "y": 1.0}
 _COMMA_NUMBER = re.compile(r"[+-]?[\d.]*\d,[\d,.]*\d")
-# pandas reads the zeros of a SAS transport file as 16 ** -65.
-_SAS_ZERO_ABOVE, SAS_ZERO_BELOW = 5.39e-79, 5.4e-79
+# pandas reads the zeros of a SAS transport file as 16 ** -65, which lies between these two bounds.
+_SAS_ZERO_ABOVE = 5.39e-79
+SAS_ZERO_BELOW = 5.4e-79
 # Unless told otherwise, pandas makes room for a level on every row, which is slow in a large cohort.
 FEW_LEVELS = 64
+_PROBABILITY_ROUNDING = 1e-9  # A probability that exceeds 1 by less than this is taken for a rounded 1.
+_TOO_MANY_LEVELS = "must have two levels"  # `treatment_codes` knows that refusal of `binary` by these words.
 
 
 class UnclearTreatment(ValueError):
@@ -35,7 +42,7 @@ def to_float(column: pd.Series) -> Array:
 
 
 def with_true_zeros(values: Array) -> Array:
-    """The same array, with the zeros of a SAS transport file set to 0."""
+    """Set the zeros of a SAS transport file to 0 in place, and return the same array."""
     values[(values > _SAS_ZERO_ABOVE) & (values < SAS_ZERO_BELOW)] = 0
     return values
 
@@ -44,47 +51,58 @@ def factorize(column: pd.Series) -> tuple[Array, list[Any]]:
     """Codes (-1 where missing or blank) and levels, in order of first appearance. Text is decoded and stripped."""
     if isinstance(column.dtype, np.dtype) and is_numeric(column):
         codes, uniques = pd.factorize(column.to_numpy(), size_hint=FEW_LEVELS)
-        return codes, (with_true_zeros(uniques) if uniques.dtype == float else uniques).tolist()
+        if uniques.dtype == float:
+            uniques = with_true_zeros(uniques)
+        return codes, uniques.tolist()
     try:
         codes, uniques = pd.factorize(column)
     except TypeError:
         # Stata's missing-value objects cannot be hashed.
         codes, uniques = pd.factorize(column.map(tidy))
     levels = list(uniques)
-    return (codes, levels) if is_numeric(column) else _relabel(codes, levels, [tidy(level) for level in levels])
+    if is_numeric(column):
+        return codes, levels
+    return _relabel(codes, levels, [tidy(level) for level in levels])
 
 
 def _relabel(codes: Array, old: list[Any], new: list[Any]) -> tuple[Array, list[Any]]:
-    if all(
-        before is after or (type(before) is type(after) and before == after)
-        for before, after in zip(old, new, strict=True)
-    ):
+    """Codes and levels once old[j] is renamed new[j]. Levels with the same new name merge, and None is missing."""
+    if all(_is_unchanged(before, after) for before, after in zip(old, new, strict=True)):
         return codes, old
-    merged, uniques = pd.factorize(pd.Series(new, dtype=object))
-    return np.append(merged, -1)[codes], list(uniques)
+    new_codes, uniques = pd.factorize(pd.Series(new, dtype=object))
+    # The code -1 picks the last entry, so missing rows stay missing.
+    return np.append(new_codes, -1)[codes], list(uniques)
+
+
+def _is_unchanged(before: Any, after: Any) -> bool:
+    return before is after or (type(before) is type(after) and before == after)
 
 
 def without_marks(codes: Array, levels: list[Any]) -> tuple[Array, list[Any]]:
-    """With "." and the like as missing. Among labels they may be a category, so ``factorize`` keeps them."""
+    """Codes and levels with ".", "NA" and the like as missing. `factorize` keeps them, since they may be a category."""
     return _relabel(codes, levels, [None if is_missing_mark(level) else level for level in levels])
 
 
 def is_measured(column: pd.Series) -> Array:
+    """Which rows hold a value. Marks such as "NA" count as missing only in a column that has no blanks."""
     if is_numeric(column):
         return np.asarray(pd.notna(column.values))
     codes, levels = factorize(column)
-    return (codes if np.any(codes < 0) else without_marks(codes, levels)[0]) >= 0
+    if not np.any(codes < 0):
+        codes, _ = without_marks(codes, levels)
+    return codes >= 0
 
 
 def declared_ranks(column: pd.Series) -> dict[Any, int]:
-    """The order of a categorical column's levels."""
-    categories = column.dtype.categories if isinstance(column.dtype, pd.CategoricalDtype) else []
-    levels = dict.fromkeys(tidy(level) for level in categories)
-    return {level: rank for rank, level in enumerate(levels) if level is not None}
+    """The rank of each level in a categorical column's declared order. Any other column has none."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return {}
+    distinct_levels = dict.fromkeys(tidy(level) for level in column.dtype.categories)
+    return {level: rank for rank, level in enumerate(distinct_levels) if level is not None}
 
 
 def sort_keys(levels: Iterable[Any], ranks: dict[Any, int]) -> list[tuple[int, bool, Any]]:
-    """Declared order first, then numbers before text, then by value."""
+    """A key for each level that sorts by the declared ``ranks``, then numbers before text, then by value."""
     return [(ranks.get(level, 0), isinstance(level, str), level) for level in levels]
 
 
@@ -102,11 +120,17 @@ def spread(level_values: list[Any], codes: Array) -> Array:
     return np.asarray(np.array([*level_values, np.nan], dtype=float)[codes])
 
 
+def _levels_without_marks(column: pd.Series) -> tuple[Array, list[Any]]:
+    """`factorize` for a column in which "NA" and the like can only mean missing."""
+    codes, levels = factorize(column)
+    return without_marks(codes, levels)
+
+
 def numbers(column: pd.Series, label: str) -> Array:
     """A column that must be numeric, whether stored as numbers or as text."""
     if is_numeric(column):
         return to_float(column)
-    codes, levels = without_marks(*factorize(column))
+    codes, levels = _levels_without_marks(column)
     refuse_decimal_commas(levels, label)
     parsed = [parse_number(level) for level in levels]
     if None in parsed:
@@ -124,41 +148,66 @@ def numbers_or_none(column: pd.Series) -> Array | None:
 
 
 def binary_code(level: Any) -> float | None:
+    """0 or 1 for a level that plainly means one of them, such as 1, "0", True or "no". Otherwise None."""
     number = parse_number(level)
-    if number is not None:
-        return 0.0 if _SAS_ZERO_ABOVE < number < SAS_ZERO_BELOW else number if number in (0, 1) else None
-    return _BINARY_WORDS.get(str(level).lower())
+    if number is None:
+        return _BINARY_WORDS.get(str(level).lower())
+    if _SAS_ZERO_ABOVE < number < SAS_ZERO_BELOW:
+        return 0.0
+    return number if number in (0, 1) else None
+
+
+def number_of(level: Any) -> float | None:
+    """The number that a level stands for, with "yes", "no" and the like as 1 and 0. None for any other label."""
+    code = binary_code(level)
+    return parse_number(level) if code is None else code
 
 
 def binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> Array:
-    """0, 1 or NaN for each row. ``positive`` names the level that counts as 1."""
+    """0, 1 or NaN for each row.
+
+    ``positive`` names the level that counts as 1. ``remedy`` is the advice for when it is needed but not given.
+    """
     if positive is None and is_numeric(column):
         values = to_float(column)
         if not np.any((values != 0) & (values != 1) & ~np.isnan(values)):
             return values
-    codes, levels = factorize(column)
     positive = tidy(positive)
+    codes, levels = _binary_levels(column, label, positive)
+    return spread(_level_indicators(levels, label, remedy, positive), codes)
+
+
+def _binary_levels(column: pd.Series, label: str, positive: Any) -> tuple[Array, list[Any]]:
+    """Codes and levels. A mark such as "NA" is missing, unless there are two levels and the positive one is named."""
+    codes, levels = factorize(column)
     if positive is None or len(levels) != 2:
-        codes, levels = without_marks(codes, levels)
-    elif marks := [level for level in levels if is_missing_mark(level) and level != positive]:
+        return without_marks(codes, levels)
+    marks = [level for level in levels if is_missing_mark(level) and level != positive]
+    if marks:
         warn(
             f"{label} is {marks[0]!r} on some rows, which counts as 0. If it means missing, correct it.",
             TwoPhaseWarning,
         )
-    known = [binary_code(level) for level in levels]
-    if positive is None and None not in known:
-        return spread(known, codes)
-    identities = known if None not in known else levels
-    if len(set(identities)) > 2:
-        raise ValueError(
-            f"{label} must have two levels but has {len(levels)}: {listing(levels)}. Recode it to 0 and 1."
-        )
+    return codes, levels
+
+
+def _level_indicators(levels: list[Any], label: str, remedy: str, positive: Any) -> list[Any]:
+    """1 or 0 for each level of a binary column."""
+    binary_codes = [binary_code(level) for level in levels]
+    is_plainly_binary = None not in binary_codes
+    if positive is None and is_plainly_binary:
+        return binary_codes
+    # Spellings of one code, such as "yes" and "Y", are one level.
+    meanings = binary_codes if is_plainly_binary else levels
+    if len(set(meanings)) > 2:
+        raise ValueError(f"{label} {_TOO_MANY_LEVELS} but has {len(levels)}: {listing(levels)}. Recode it to 0 and 1.")
     if positive is None:
         raise ValueError(f"{label} has the levels {listing(levels)}, so it is unclear which is 1. {remedy}")
-    wanted = binary_code(positive) if None not in known else positive
-    if (place := place_of(wanted, identities)) is None:
+    positive_meaning = binary_code(positive) if is_plainly_binary else positive
+    place = place_of(positive_meaning, meanings)
+    if place is None:
         raise ValueError(f"{label} has no level {positive!r}. Name one of {listing(levels)}.")
-    return spread([identity == identities[place] for identity in identities], codes)
+    return [meaning == meanings[place] for meaning in meanings]
 
 
 def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = None) -> Array:
@@ -174,20 +223,23 @@ def complete_binary(column: pd.Series, label: str, remedy: str, positive: Any = 
 
 
 def treatment_codes(column: pd.Series, treated_level: Any) -> Array:
+    """1 for the treated, 0 for the untreated, and NaN where the treatment is missing."""
     remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
     try:
         return binary(column, f"The treatment {column.name!r}", remedy, treated_level)
     except ValueError as error:
-        if "must have two levels" not in str(error):
-            raise (UnclearTreatment if treated_level is None else ValueError)(str(error)) from None
-        raise UnclearTreatment(
-            f"{error} If each level is an arm, list them all: categories=[...], or treatment_levels of "
-            "DoubleMLTwoPhaseAPOS. For a dose or a measurement, use TwoPhasePLR or DoubleMLTwoPhasePLR."
-        ) from None
+        if _TOO_MANY_LEVELS in str(error):
+            raise UnclearTreatment(
+                f"{error} If each level is an arm, list them all: categories=[...], or treatment_levels of "
+                "DoubleMLTwoPhaseAPOS. For a dose or a measurement, use TwoPhasePLR or DoubleMLTwoPhasePLR."
+            ) from None
+        if treated_level is None:
+            raise UnclearTreatment(str(error)) from None
+        raise ValueError(str(error)) from None
 
 
 def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice = slice(None)) -> Array:
-    """A binary or continuous outcome as floats. What the other rows hold does not matter."""
+    """A binary or continuous outcome on ``rows``, as floats. What the other rows hold does not matter."""
     if event_level is None and isinstance(column.dtype, np.dtype) and is_numeric(column):
         return with_true_zeros(np.array(column.to_numpy()[rows], dtype=float))
     column = column.iloc[rows]
@@ -198,27 +250,34 @@ def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice
         return binary(column, label, remedy, event_level)
     if is_numeric(column):
         return with_true_zeros(to_float(column).copy())
-    _, levels = without_marks(*factorize(column))
+    _, levels = _levels_without_marks(column)
     refuse_decimal_commas(levels, label)
     if len(levels) <= 2 or all(binary_code(level) is not None for level in levels):
         return binary(column, label, remedy)
     return numbers(column, label)
 
 
-def _any_of(column: pd.Series, label: str, wanted: list[Any]) -> Array:
-    """1 for the listed levels and 0 for the one other. With more others, a code for "unknown" could pass as 0."""
-    codes, levels = without_marks(*factorize(column))
+def _meaning(level: Any) -> Any:
+    """The number that a level stands for, or else the level itself."""
+    number = number_of(level)
+    return level if number is None else number
 
-    def identity(level: Any) -> Any:
-        return next((own for own in (binary_code(level), parse_number(level)) if own is not None), level)
 
-    keys, events = [identity(level) for level in levels], {identity(tidy(level)) for level in wanted}
-    if not events <= set(keys) or len(set(keys) - events) != 1:
+def _any_of(column: pd.Series, label: str, event_levels: list[Any]) -> Array:
+    """1 for the listed levels, 0 for the single level that is left, and NaN where missing.
+
+    If more levels could be left, a code for "unknown" could pass as 0.
+    """
+    codes, levels = _levels_without_marks(column)
+    meanings = [_meaning(level) for level in levels]
+    events = {_meaning(tidy(level)) for level in event_levels}
+    non_events = set(meanings) - events
+    if not events <= set(meanings) or len(non_events) != 1:
         raise ValueError(
             f"{label} has the levels {listing(levels)}, and event_level must list all of them but one. Otherwise "
             "recode it to 0 and 1."
         )
-    return spread([key in events for key in keys], codes)
+    return spread([meaning in events for meaning in meanings], codes)
 
 
 def refuse_infinite(values: Array, label: str) -> None:
@@ -231,8 +290,10 @@ def refuse_infinite(values: Array, label: str) -> None:
 
 
 def probabilities(column: pd.Series, label: str) -> Array:
+    """Each unit's probability of entering phase 2, which must lie in (0, 1]."""
     values = numbers(column, label)
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     if low > 0 and high <= 1:
         return values
     if np.isnan(low):
@@ -248,7 +309,7 @@ def probabilities(column: pd.Series, label: str) -> Array:
             "or pass the strata alone. If those units truly could not be drawn, nothing can be said of them: leave "
             "them out of the data, and report the result for the units that were eligible."
         )
-    if high < 1 + 1e-9:
+    if high < 1 + _PROBABILITY_ROUNDING:
         return np.minimum(values, 1.0)
     raise ValueError(
         f"{label} must hold probabilities in (0, 1] but runs from {low:.4g} to {high:.4g}. If these are "
@@ -257,11 +318,13 @@ def probabilities(column: pd.Series, label: str) -> Array:
 
 
 def first_value(column: pd.Series) -> Any:
-    """The first that is not missing, or None."""
+    """The first value that is not missing, or None if all are."""
     is_known = column.notna().to_numpy()
     return column.iloc[is_known.argmax()] if is_known.any() else None
 
 
 def holds_dates(column: pd.Series) -> bool:
-    """As pandas stores them, or as Python's own objects."""
-    return column.dtype.kind == "M" or (column.dtype.kind == "O" and hasattr(first_value(column), "toordinal"))
+    """Whether a column holds dates, as pandas stores them or as Python's own objects."""
+    if column.dtype.kind == "O":
+        return hasattr(first_value(column), "toordinal")
+    return bool(column.dtype.kind == "M")
