@@ -15,7 +15,12 @@ CREDIT = (
     "Connors et al. (1996), JAMA 276:889-897. Data obtained from http://hbiostat.org/data courtesy of the "
     "Vanderbilt University Department of Biostatistics."
 )
-_N_PATIENTS, _N_TREATED, _N_DEATHS = 5735, 2184, 1918
+_REMEDY = f"Use the unchanged file from {URL}."
+# The totals of the original file, by which an altered copy is known.
+_N_PATIENTS = 5735
+_N_TREATED = 2184
+_N_DEATHS = 1918
+_DECIMALS = 12  # Measures are rounded beyond the file's own digits, since parsers differ in the last bit.
 _MEASURES = [
     *("age", "edu", "adld3p", "aps1", "scoma1", "surv2md1", "meanbp1", "wblc1", "hrt1", "resp1", "temp1"),
     *("pafi1", "alb1", "hema1", "bili1", "crea1", "sod1", "pot1", "paco21", "ph1", "wtkilo1", "urin1"),
@@ -26,10 +31,17 @@ _FLAGS = [
     *("trauma", "ortho", "dnr1"),
 ]
 _CATEGORIES = ["ca", "ninsclas", "income", "race"]
+# The columns of text, each with its number of levels in the original file.
 _N_LEVELS = {"sex": 2, "cat1": 9, "ca": 3, "ninsclas": 6, "income": 4, "race": 3}
 _OFTEN_MISSING = ("adld3p", "urin1")
-_CLUSTERS = dict.fromkeys(("ARF", "MOSF w/Sepsis", "MOSF w/Malignancy"), "Sepsis/MOSF")
-_CLUSTERS |= dict.fromkeys(("CHF", "COPD"), "Cardiac/Resp")
+# The cluster of each primary disease, ``cat1``. The rest are "Other".
+_DISEASE_CLUSTERS = {
+    "ARF": "Sepsis/MOSF",
+    "MOSF w/Sepsis": "Sepsis/MOSF",
+    "MOSF w/Malignancy": "Sepsis/MOSF",
+    "CHF": "Cardiac/Resp",
+    "COPD": "Cardiac/Resp",
+}
 _STRATA = ["swang1", "dth30", "age_group"]
 
 
@@ -53,39 +65,55 @@ def load_rhc(
         Where to download from. The file's checksum is verified.
     """
     raw = read_raw(path, cache_dir, url, download).reset_index(drop=True)
-    remedy = f"Use the unchanged file from {URL}."
-    needed = ["swang1", "dth30", "sex", "cat1", *_MEASURES, *_FLAGS, *_CATEGORIES]
-    if absent := [name for name in needed if name not in raw.columns]:
-        raise ValueError(f"The RHC file lacks the columns {listing(absent)}. {remedy}")
-    if len(raw) != _N_PATIENTS:
-        raise ValueError(f"The RHC file has {len(raw)} rows, not {_N_PATIENTS}. {remedy}")
-    if gaps := [name for name in needed if name not in _OFTEN_MISSING and raw[name].isna().any()]:
-        raise ValueError(f"The RHC file has missing values in {listing(gaps)}. {remedy}")
-
-    def flag(name: str, positive: str | None = None) -> pd.Series:
-        return pd.Series(coding.complete_binary(raw[name], f"Column {name!r}", remedy, positive), dtype="int64")
-
-    # Rounded beyond the file's own digits, since parsers differ in the last bit.
-    measures = pd.DataFrame({name: coding.numbers(raw[name], f"Column {name!r}") for name in _MEASURES}).round(12)
-    text = pd.DataFrame({name: raw[name].astype(str).str.strip() for name in _N_LEVELS})
-    odd = [name for name, count in _N_LEVELS.items() if text[name].nunique() != count]
-    if odd := odd + list(measures.columns[np.isinf(measures).any()]):
-        raise ValueError(f"The RHC file has altered values in {listing(odd)}. {remedy}")
-    frame = pd.DataFrame(
-        {
-            "swang1": flag("swang1", "RHC"),
-            "dth30": flag("dth30"),
-            "age_group": pd.cut(measures["age"], [0, 55, 70, np.inf], right=False, labels=["<55", "55-70", ">=70"]),
-            "cluster": text["cat1"].map(_CLUSTERS).fillna("Other").astype("category"),
-            **text.astype("category"),
-            **measures.fillna(measures.median()),
-            **{name: flag(name) for name in _FLAGS},
-        }
-    )
-    if (frame["swang1"].sum(), frame["dth30"].sum()) != (_N_TREATED, _N_DEATHS):
-        raise ValueError(f"The RHC file does not have {_N_TREATED} treated patients and {_N_DEATHS} deaths. {remedy}")
+    _check_complete(raw)
+    frame = _analysis_frame(raw)
+    if frame["swang1"].sum() != _N_TREATED or frame["dth30"].sum() != _N_DEATHS:
+        raise ValueError(f"The RHC file does not have {_N_TREATED} treated patients and {_N_DEATHS} deaths. {_REMEDY}")
     frame.attrs["credit"] = CREDIT
     return frame
+
+
+def _check_complete(raw: pd.DataFrame) -> None:
+    """Refuse a file that lacks columns, rows or values that the original has."""
+    needed = ["swang1", "dth30", "sex", "cat1", *_MEASURES, *_FLAGS, *_CATEGORIES]
+    if absent := [name for name in needed if name not in raw.columns]:
+        raise ValueError(f"The RHC file lacks the columns {listing(absent)}. {_REMEDY}")
+    if len(raw) != _N_PATIENTS:
+        raise ValueError(f"The RHC file has {len(raw)} rows, not {_N_PATIENTS}. {_REMEDY}")
+    if incomplete := [name for name in needed if name not in _OFTEN_MISSING and raw[name].isna().any()]:
+        raise ValueError(f"The RHC file has missing values in {listing(incomplete)}. {_REMEDY}")
+
+
+def _check_unaltered(measures: pd.DataFrame, text: pd.DataFrame) -> None:
+    """Refuse a category with another number of levels than in the original, or an infinite measure."""
+    relabelled = [name for name, n_levels in _N_LEVELS.items() if text[name].nunique() != n_levels]
+    infinite = list(measures.columns[np.isinf(measures).any()])
+    if relabelled or infinite:
+        raise ValueError(f"The RHC file has altered values in {listing(relabelled + infinite)}. {_REMEDY}")
+
+
+def _flag(raw: pd.DataFrame, name: str, positive: str | None = None) -> pd.Series:
+    """A yes/no column as 0 and 1."""
+    return pd.Series(coding.complete_binary(raw[name], f"Column {name!r}", _REMEDY, positive), dtype="int64")
+
+
+def _analysis_frame(raw: pd.DataFrame) -> pd.DataFrame:
+    """The paper's variables, from the raw columns."""
+    measures = pd.DataFrame({name: coding.numbers(raw[name], f"Column {name!r}") for name in _MEASURES})
+    measures = measures.round(_DECIMALS)
+    text = pd.DataFrame({name: raw[name].astype(str).str.strip() for name in _N_LEVELS})
+    _check_unaltered(measures, text)
+    return pd.DataFrame(
+        {
+            "swang1": _flag(raw, "swang1", positive="RHC"),
+            "dth30": _flag(raw, "dth30"),
+            "age_group": pd.cut(measures["age"], [0, 55, 70, np.inf], right=False, labels=["<55", "55-70", ">=70"]),
+            "cluster": text["cat1"].map(_DISEASE_CLUSTERS).fillna("Other").astype("category"),
+            **text.astype("category"),
+            **measures.fillna(measures.median()),
+            **{name: _flag(raw, name) for name in _FLAGS},
+        }
+    )
 
 
 def rhc_study(
@@ -111,10 +139,16 @@ def rhc_study(
         The seed.
     """
     frame = load_rhc() if frame is None else frame
-    equal = check_choice(allocation, "allocation", ("equal", "proportional")) == "equal"
+    allocation = check_choice(allocation, "allocation", ("equal", "proportional"))
     stratum = frame.groupby(_STRATA, observed=True).ngroup().to_numpy()
-    q = (equal_probabilities if equal else proportional_probabilities)(np.bincount(stratum), fraction)[stratum]
-    sampled = generator(root_seed(random_state), Stream.DRAW).random(len(frame)) < q
+    stratum_sizes = np.bincount(stratum)
+    if allocation == "equal":
+        stratum_q = equal_probabilities(stratum_sizes, fraction)
+    else:
+        stratum_q = proportional_probabilities(stratum_sizes, fraction)
+    q = stratum_q[stratum]
+    rng = generator(root_seed(random_state), Stream.DRAW)
+    sampled = rng.random(len(frame)) < q
     phase2 = [*_MEASURES, *_FLAGS, *_CATEGORIES]
     blanked = {name: frame[name].where(sampled) for name in phase2}
     roles = {

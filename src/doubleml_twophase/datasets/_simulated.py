@@ -18,7 +18,10 @@ from ._study import Study
 
 @dataclass(frozen=True)
 class Draw:
-    """A simulated cohort, and who enters phase 2 under equal allocation."""
+    """A simulated cohort, and who enters phase 2 under equal allocation. Every array is (n_units,).
+
+    ``truth`` holds the nuisance functions and the potential outcomes, and ``q`` the sampling probabilities.
+    """
 
     covariates: dict[str, Any]
     truth: dict[str, Array]
@@ -31,28 +34,51 @@ class Draw:
 
 @cache
 def _poisson_probabilities(process: Process, column: str, outcome_dependent: bool, fraction: float) -> Array:
+    """Each stratum's sampling probability under equal allocation, from the population's shares, as (n_strata,)."""
     return equal_probabilities(stratum_shares(process, column, outcome_dependent), fraction)
+
+
+def _bernoulli(chance: Array, rng: np.random.Generator) -> Array:
+    """Independent draws of 0 or 1, with the (n_units,) chances of a 1."""
+    return (rng.random(len(chance)) < chance).astype(np.int8)
+
+
+def _sample_without_replacement(stratum: Array, m: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Draw m units, with as nearly the same number m_s from each stratum as its size n_s allows.
+
+    Returns who is sampled, and each unit's sampling probability m_s / n_s. Like ``stratum``, both are (n_units,).
+    """
+    stratum_sizes = np.bincount(stratum)
+    sample_sizes = allocate(stratum_sizes, 1 / np.maximum(stratum_sizes, 1), m, minimum=1)
+    q = sample_sizes[stratum] / stratum_sizes[stratum]
+    is_eligible = np.ones(len(stratum), dtype=bool)
+    return choose_within_strata(stratum, sample_sizes, is_eligible, rng), q
 
 
 def draw(
     process: Process, n: int, m: int, column: str, outcome_dependent: bool, scheme: str, random_state: RandomState
 ) -> Draw:
+    """Simulate a cohort of n units, and a phase 2 of m (in expectation, under Poisson sampling).
+
+    The strata cross the treatment, the binary covariate ``column`` and, if ``outcome_dependent``, the outcome.
+    """
     if check_count(m, "m", minimum=1) > check_count(n, "n", minimum=1):
         raise ValueError(f"The phase-2 size m={m} cannot exceed the phase-1 size n={n}.")
     rng = generator(root_seed(random_state), Stream.SIMULATION)
     covariates = process.draw(n, rng)
     pi, mu0, mu1 = process.nuisances(covariates)
-    a, y0, y1 = ((rng.random(n) < chance).astype(np.int8) for chance in (pi, mu0, mu1))
+    a = _bernoulli(pi, rng)
+    y0 = _bernoulli(mu0, rng)
+    y1 = _bernoulli(mu1, rng)
     y = y0 + a * (y1 - y0)
-    stratum = (4 * y * outcome_dependent + 2 * a + covariates[column]).astype(np.intp)
+    # The strata are numbered as in `stratum_shares`, with Y as 0 if sampling does not depend on it.
+    stratifying_y = y * outcome_dependent
+    stratum = (4 * stratifying_y + 2 * a + covariates[column]).astype(np.intp)
     if check_choice(scheme, "scheme", ("poisson", "srswor")) == "poisson":
         q = _poisson_probabilities(process, column, outcome_dependent, m / n)[stratum]
         sampled = rng.random(n) < q
     else:
-        sizes = np.bincount(stratum)
-        wanted = allocate(sizes, 1 / np.maximum(sizes, 1), m, minimum=1)
-        q = wanted[stratum] / sizes[stratum]
-        sampled = choose_within_strata(stratum, wanted, np.ones(n, dtype=bool), rng)
+        sampled, q = _sample_without_replacement(stratum, m, rng)
     truth = {"true_pi": pi, "true_mu0": mu0, "true_mu1": mu1, "y0": y0, "y1": y1}
     return Draw(covariates, truth, a, y, stratum, sampled, q)
 
@@ -60,9 +86,11 @@ def draw(
 def _study(
     process: Process, cohort: Draw, covariates: dict[str, Any], phase1: list[str], outcome_dependent: bool
 ) -> Study:
+    """The cohort as an analyst would get it, with what phase 2 measures blanked for the unsampled units."""
     frame = pd.DataFrame({"y": cohort.y, "a": cohort.a} | covariates)
     phase2 = [name for name in covariates if name not in phase1]
-    for name in phase2 + ([] if outcome_dependent else ["y"]):
+    blanked = phase2 if outcome_dependent else [*phase2, "y"]
+    for name in blanked:
         frame[name] = frame[name].where(cohort.sampled)
     frame = frame.assign(sampled=cohort.sampled.astype(np.int8), q=cohort.q, **cohort.truth)
     roles = {
@@ -124,13 +152,22 @@ def make_dgp2(
     With ``nonlinear``, the confounders are seen through five categorical pair codes and five products.
     The other arguments are those of `make_dgp1`.
     """
-    cohort = draw(DGP2, n, n // 4 if m is None else m, "v", True, scheme, random_state)
-    z = [cohort.covariates[name] for name in Z_NAMES]
-    if nonlinear:
-        pairs = [pd.Categorical(z[2 * k] + 2 * z[2 * k + 1]) for k in range(5)]
-        z = [*pairs, z[0] * z[2], z[1] * z[3], z[4] * z[6], z[0] * z[4] * z[8], z[1] * z[5] * z[9]]
-    covariates = {"v": cohort.covariates["v"]} | {f"w{j}": values for j, values in enumerate(z, start=1)}
-    return _study(DGP2, cohort, covariates, ["v"], True)
+    if m is None:
+        m = n // 4
+    cohort = draw(DGP2, n, m, column="v", outcome_dependent=True, scheme=scheme, random_state=random_state)
+    confounders = [cohort.covariates[name] for name in Z_NAMES]
+    observed = _pair_codes_and_products(confounders) if nonlinear else confounders
+    covariates = {"v": cohort.covariates["v"]}
+    for j, values in enumerate(observed, start=1):
+        covariates[f"w{j}"] = values
+    return _study(DGP2, cohort, covariates, phase1=["v"], outcome_dependent=True)
+
+
+def _pair_codes_and_products(z: list[Array]) -> list[Any]:
+    """The ten binary confounders as five categories, each of which codes a pair of them, and five products."""
+    pair_codes = [pd.Categorical(z[2 * k] + 2 * z[2 * k + 1]) for k in range(5)]
+    products = [z[0] * z[2], z[1] * z[3], z[4] * z[6], z[0] * z[4] * z[8], z[1] * z[5] * z[9]]
+    return [*pair_codes, *products]
 
 
 def make_rough(n: int = 10_000, m: int = 1_500, *, scheme: str = "poisson", random_state: RandomState = None) -> Study:
@@ -138,5 +175,5 @@ def make_rough(n: int = 10_000, m: int = 1_500, *, scheme: str = "poisson", rand
 
     The arguments are those of `make_dgp1`.
     """
-    cohort = draw(ROUGH, n, m, "v", True, scheme, random_state)
-    return _study(ROUGH, cohort, cohort.covariates, ["v"], True)
+    cohort = draw(ROUGH, n, m, column="v", outcome_dependent=True, scheme=scheme, random_state=random_state)
+    return _study(ROUGH, cohort, cohort.covariates, phase1=["v"], outcome_dependent=True)

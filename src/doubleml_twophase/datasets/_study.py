@@ -30,7 +30,11 @@ class Study:
     @property
     def fit_args(self) -> dict[str, Any]:
         """The same columns for the other estimators: ``estimator.fit(**study.fit_args)``."""
-        return {argument: self.frame[self.roles[role]] for role, argument in ROLES.items() if self.roles.get(role)}
+        arguments = {}
+        for role, argument in ROLES.items():
+            if names := self.roles.get(role):
+                arguments[argument] = self.frame[names]
+        return arguments
 
 
 def read_survset(name: str) -> pd.DataFrame:

@@ -10,7 +10,8 @@ CREDIT = (
     "The National Wilms Tumor Study, as analysed by Breslow and Chatterjee (1999), Applied Statistics 48:457-468. "
     "The data are nwtco of R's package survival, read from the Python package SurvSet."
 )
-_UNFAVOURABLE = 2
+_UNFAVOURABLE = 2  # nwtco codes histology as 1 for favourable and 2 for unfavourable.
+_MONTHS_PER_YEAR = 12  # nwtco gives age in months.
 
 
 def load_wilms() -> pd.DataFrame:
@@ -39,7 +40,7 @@ def load_wilms() -> pd.DataFrame:
         }
     ).astype("int64")
     frame["stage"] = frame["stage"].astype("category")
-    frame.insert(5, "age", raw["num_age"] / 12)
+    frame.insert(frame.columns.get_loc("study"), "age", raw["num_age"] / _MONTHS_PER_YEAR)
     frame.attrs["credit"] = CREDIT
     return frame
 
@@ -59,4 +60,5 @@ def wilms_study() -> Study:
         "sampled_col": "sampled",
         "strata_cols": ["relapse", "local_unfavourable"],
     }
-    return Study(frame.assign(unfavourable=frame["unfavourable"].where(sampled == 1), sampled=sampled), roles)
+    central_reading = frame["unfavourable"].where(sampled == 1)
+    return Study(frame.assign(unfavourable=central_reading, sampled=sampled), roles)
