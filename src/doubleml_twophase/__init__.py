@@ -41,7 +41,8 @@ __all__ = [
     "design",
     "diagnostics",
 ]
-_NEED_DOUBLEML = {
+# The module of each class that needs DoubleML. It is imported on first use, so importing the package skips DoubleML.
+_ADAPTER_MODULES = {
     "DoubleMLTwoPhaseData": "data",
     "DoubleMLTwoPhaseWATE": "wate",
     "DoubleMLTwoPhaseAPOS": "apos",
@@ -52,8 +53,9 @@ _NEED_DOUBLEML = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return version("doubleml-twophase")
-    if name in _NEED_DOUBLEML:
-        return getattr(import_module(f"._estimators.doubleml_adapter.{_NEED_DOUBLEML[name]}", __name__), name)
+    if name in _ADAPTER_MODULES:
+        module = import_module(f"._estimators.doubleml_adapter.{_ADAPTER_MODULES[name]}", __name__)
+        return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -1,4 +1,4 @@
-"""Type aliases, seeding and argument checks that every layer uses."""
+"""Type aliases, seeding, chunking, argument checks and small formulas that every layer uses."""
 
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
@@ -15,8 +15,10 @@ Array: TypeAlias = NDArray[Any]
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 TINY = 1e-300  # A floor for a divisor that may be zero. It changes no other number.
-CHUNK_ROWS = 50_000
-_CHUNK_CELLS = 2_000_000  # 16 MB for each temporary array
+CHUNK_ROWS = 50_000  # A cohort is worked through so many rows at a time, so that temporary arrays do not grow with it.
+_CHUNK_CELLS = 2_000_000  # Wide arrays get fewer rows, so that a temporary array of floats takes about 16 MB at most.
+_SMALL_SEED_LIMIT = 2**31 - 1  # The largest signed 32-bit integer, which is as much as some learners take for a seed.
+_SEED_BITS = 63  # A root seed fits a signed 64-bit integer.
 
 
 class Stream(IntEnum):
@@ -39,23 +41,26 @@ class Stream(IntEnum):
 def root_seed(random_state: RandomState) -> int:
     """One integer from which all streams derive. NumPy's global generator is never touched."""
     if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
+        return int(random_state.randint(_SMALL_SEED_LIMIT))
     if isinstance(random_state, np.random.Generator):
-        return int(random_state.integers(2**63))
-    return randbits(63) if random_state is None else check_count(random_state, "random_state", minimum=0)
+        return int(random_state.integers(2**_SEED_BITS))
+    if random_state is None:
+        return randbits(_SEED_BITS)
+    return check_count(random_state, "random_state", minimum=0)
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:
+    """The generator of one stream. Each ``key``, such as the number of a fold, gives independent draws within it."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *key)))
 
 
 def small_seed(seed: int, stream: Stream, *key: int) -> int:
     """A seed in the range that every learner accepts."""
-    return int(generator(seed, stream, *key).integers(2**31 - 1))
+    return int(generator(seed, stream, *key).integers(_SMALL_SEED_LIMIT))
 
 
 def some_rows(count: int, most: int) -> Array:
-    """All of ``count`` rows or, if there are more than ``most``, always the same random ones, in order.
+    """The sorted positions of all ``count`` rows or, if there are more than ``most``, of a fixed random subsample.
 
     Every k-th row would not do: in a file of matched pairs, those are all of one arm.
     """
@@ -65,11 +70,12 @@ def some_rows(count: int, most: int) -> Array:
 
 
 def rows_per_chunk(width: int) -> int:
-    """For arrays of so many columns."""
+    """How many rows to handle at a time in arrays of ``width`` columns."""
     return min(CHUNK_ROWS, _CHUNK_CELLS // max(width, 1) + 1)
 
 
 def chunks(length: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
+    """Consecutive slices of at most ``size`` rows that cover ``length`` rows."""
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
@@ -120,51 +126,71 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
 
 
 def suggestion(name: Any, names: Iterable[Any]) -> str:
-    """What to say after a name was not found among these."""
-    close = get_close_matches(str(name), list(map(str, names := list(names))), n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"Choose among {listing(names, 15)}."
+    """Advice for a ``name`` that is not among ``names``: the closest spelling, or else a list to choose from."""
+    names = list(names)
+    closest = get_close_matches(str(name), [str(known) for known in names], n=1)
+    if closest:
+        return f"Did you mean {closest[0]!r}?"
+    return f"Choose among {listing(names, 15)}."
 
 
 def effective_size(weights: Array) -> float:
-    """Kish's effective sample size, (sum w)^2 / sum w^2."""
+    """Kish's effective sample size, (sum w)^2 / sum w^2, of the (n_units,) weights."""
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
 def phased_in(leverage: Array, start: float) -> Array:
-    """How much of a correction for leverage applies: none up to ``start``, and all of it from twice that.
+    """The share of a correction for leverage that applies, clip(leverage / start - 1, 0, 1), element by element.
 
-    Large samples thus keep the usual formula exactly, and no standard error jumps at a threshold.
+    It is 0 up to ``start`` and 1 from twice that. Large samples thus keep the usual formula exactly, and no standard
+    error jumps at a threshold.
     """
     return np.asarray(np.clip(leverage / start - 1, 0, 1))
 
 
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
-    """Sums of each row of ``values`` by group, without an indicator matrix."""
+    """S[r, g] = the sum of values[r, i] over the units i of group g, without an indicator matrix.
+
+    ``values`` is (n_rows, n_units), ``groups`` is (n_units,), and S is (n_rows, n_groups).
+    """
     return np.array([np.bincount(groups, row, n_groups) for row in values])
 
 
 def block_diagonal(block: Array, count: int) -> Array:
-    """The matrix that applies ``block`` to each of ``count`` parts of a vector."""
+    """diag(block, ..., block) with ``count`` copies of the (r, c) block, as (count * r, count * c)."""
     return np.kron(np.eye(count), block)
 
 
 def deal(keys: Array, count: int, rng: np.random.Generator, offset: int = 0) -> Array:
-    """Deal rows to ``count`` groups like cards, so that every key is spread evenly."""
-    order = rng.permutation(len(keys))
+    """A stratified random split: the group, from 0 to ``count`` - 1, of each row, as (n_rows,).
+
+    The rows are shuffled, sorted by their integer ``keys`` (n_rows,), and dealt out in turn like cards, so that every
+    key is spread evenly. The first row goes to group ``offset`` modulo ``count``.
+    """
+    n_rows = len(keys)
+    order = rng.permutation(n_rows)
     # Small integer types get a radix sort, which keeps the time linear.
-    keys = keys.astype(np.min_scalar_type(int(keys.max(initial=0))))
+    largest_key = int(keys.max(initial=0))
+    keys = keys.astype(np.min_scalar_type(largest_key))
     order = order[np.argsort(keys[order], kind="stable")]
     cycle = np.roll(np.arange(count, dtype=np.min_scalar_type(count)), -offset)
-    labels = np.empty(len(keys), dtype=cycle.dtype)
-    labels[order] = np.tile(cycle, len(keys) // count + 1)[: len(keys)]
+    n_cycles = n_rows // count + 1
+    labels = np.empty(n_rows, dtype=cycle.dtype)
+    labels[order] = np.tile(cycle, n_cycles)[:n_rows]
     return labels
 
 
 def quantile(level: float, dof: Any) -> Any:
-    """Of Student's t, or of the normal distribution where ``dof`` is infinite. It has the shape of ``dof``."""
-    return np.where(np.isinf(dof), ndtri(level), stdtrit(dof, level))[()]
+    """F^-1(level), with the shape of ``dof``.
+
+    F is Student's t distribution with ``dof`` degrees of freedom, or the normal distribution where ``dof`` is infinite.
+    """
+    quantiles = np.where(np.isinf(dof), ndtri(level), stdtrit(dof, level))
+    return quantiles[()]  # A scalar if ``dof`` is one, and otherwise the array.
 
 
 def two_sided(statistic: Array, dof: Any) -> Array:
-    """The p-value under the same distributions."""
-    return np.asarray(2 * np.where(np.isinf(dof), ndtr(-np.abs(statistic)), stdtr(dof, -np.abs(statistic))))
+    """The two-sided p-value 2 F(-|statistic|), with F as in `quantile`. The arguments broadcast against each other."""
+    lower = -np.abs(statistic)
+    tail_probability = np.where(np.isinf(dof), ndtr(lower), stdtr(dof, lower))
+    return np.asarray(2 * tail_probability)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, wraps
-from inspect import signature
+from inspect import Parameter, signature
 from typing import Any, ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
@@ -12,31 +12,46 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class Instead:
-    """``harmless`` are the values that ask for what happens here anyway."""
+    """What to do instead of passing another package's argument.
+
+    ``harmless`` are the values that ask for what happens here anyway. They are accepted and ignored.
+    """
 
     advice: str
     harmless: tuple[Any, ...] = (None,)
 
     def accepts(self, value: Any) -> bool:
-        return any(type(value) is type(one) and value == one for one in self.harmless)
+        # The types must match too, since 0 equals False and an array cannot be compared as a whole.
+        return any(type(value) is type(harmless) and value == harmless for harmless in self.harmless)
+
+
+def _name_in_messages(function: Callable[..., Any]) -> str:
+    """A constructor goes by its class. A method that the estimators inherit goes without its private base class."""
+    name = function.__qualname__.removesuffix(".__init__")
+    return name.removeprefix("Standalone.").removeprefix("Effects.")
 
 
 def carried_over(
     foreign: Mapping[str, Instead], surplus: str = ""
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Answer another package's keywords with advice. ``surplus`` is the advice for too many positional arguments."""
+    """A decorator that answers another package's keywords, those in ``foreign``, with advice.
+
+    ``surplus`` is the advice for too many positional arguments.
+    """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         parameters = signature(function).parameters
-        n_positional = sum(one.kind is one.POSITIONAL_OR_KEYWORD for one in parameters.values())
-        label = function.__qualname__.removesuffix(".__init__").removeprefix("Standalone.").removeprefix("Effects.")
+        n_positional = sum(parameter.kind is Parameter.POSITIONAL_OR_KEYWORD for parameter in parameters.values())
+        label = _name_in_messages(function)
 
         @wraps(function)
         def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if surplus and len(args) > n_positional:
                 raise TypeError(f"{label} got too many positional arguments. {surplus}")
-            for name in [name for name in kwargs if name in foreign and name not in parameters]:
-                if not foreign[name].accepts(kwargs.pop(name)):
+            foreign_names = [name for name in kwargs if name in foreign and name not in parameters]
+            for name in foreign_names:
+                value = kwargs.pop(name)
+                if not foreign[name].accepts(value):
                     raise TypeError(f"{label} does not take {name}. {foreign[name].advice}")
             return function(*args, **kwargs)
 

@@ -6,13 +6,15 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import chain
 from pathlib import Path
+from types import FrameType
 from typing import TypeVar
 
 Result = TypeVar("Result")
 
 _PACKAGE = str(Path(__file__).parent)
-# A report says nothing of a group smaller than this.
+# A report says nothing of a group smaller than this, so that it cannot identify anyone.
 FEWEST_UNITS = 10
 WITHHELD = "[withheld]"
 
@@ -39,9 +41,10 @@ class SeparationWarning(TwoPhaseWarning):
     """A logistic working model has no finite maximum-likelihood estimate."""
 
 
-# Not warnings.catch_warnings, which obeys the user's filters and is shared between threads.
+# The lists that are collecting warnings, outermost first. warnings.catch_warnings would not do, since it obeys the
+# user's filters and is shared between threads.
 _recorders: ContextVar[tuple[list[TwoPhaseWarning], ...]] = ContextVar("recorders", default=())
-_in_job: ContextVar[bool] = ContextVar("in_job", default=False)
+_is_silenced: ContextVar[bool] = ContextVar("is_silenced", default=False)
 
 
 def warn(message: str, category: type[TwoPhaseWarning], *, safe: str | bool = False) -> None:
@@ -51,25 +54,40 @@ def warn(message: str, category: type[TwoPhaseWarning], *, safe: str | bool = Fa
     the message is that already. Without it, a report withholds the message's figures and labels.
     """
     warning = category(message)
-    warning._safe = message if safe is True else safe or None
+    if safe is True:
+        warning._safe = message
+    elif safe:
+        warning._safe = safe
+    else:
+        warning._safe = None
     _raise(warning)
 
 
 def safe_count(count: int) -> str:
+    """A number of units as a report may give it."""
     return f"{count:,}" if count >= FEWEST_UNITS else f"fewer than {FEWEST_UNITS}"
 
 
 def _raise(warning: TwoPhaseWarning) -> None:
+    """Hand the warning to every recorder, and show it unless it is a repeat or warnings are silenced."""
     recorders = _recorders.get()
     # A column that is read twice would say the same thing twice.
-    is_repeated = bool(recorders) and any(str(one) == str(warning) for one in recorders[-1])
+    already_recorded = recorders[-1] if recorders else []
+    is_repeated = any(str(earlier) == str(warning) for earlier in already_recorded)
     for recorder in recorders:
         recorder.append(warning)
-    if is_repeated or _in_job.get():
+    if is_repeated or _is_silenced.get():
         return
-    frames = enumerate(traceback.walk_stack(sys._getframe()), 1)
-    outermost = max(level for level, (frame, _) in frames if frame.f_code.co_filename.startswith(_PACKAGE))
-    warnings.warn(str(warning), type(warning), stacklevel=outermost + 1)
+    warnings.warn(str(warning), type(warning), stacklevel=_user_stack_level(sys._getframe()))
+
+
+def _user_stack_level(start: FrameType) -> int:
+    """The stack level just beyond the outermost frame of the package, where ``start`` is level 1."""
+    outermost = 0
+    for level, (frame, _) in enumerate(traceback.walk_stack(start), start=1):
+        if frame.f_code.co_filename.startswith(_PACKAGE):
+            outermost = level
+    return outermost + 1
 
 
 @contextmanager
@@ -85,23 +103,28 @@ def recording() -> Iterator[list[TwoPhaseWarning]]:
 
 def distinct(*groups: Iterable[TwoPhaseWarning]) -> tuple[TwoPhaseWarning, ...]:
     """Each warning once, in order."""
-    return tuple({(type(one), str(one)): one for group in groups for one in group}.values())
+    by_class_and_text = {(type(warning), str(warning)): warning for warning in chain.from_iterable(groups)}
+    return tuple(by_class_and_text.values())
 
 
 @contextmanager
 def silenced() -> Iterator[list[TwoPhaseWarning]]:
     """Collect the warnings of this thread in place of raising them."""
     held: list[TwoPhaseWarning] = []
-    recorders, in_job = _recorders.set((held,)), _in_job.set(True)
+    recorders_token = _recorders.set((held,))
+    silenced_token = _is_silenced.set(True)
     try:
         yield held
     finally:
-        _recorders.reset(recorders)
-        _in_job.reset(in_job)
+        _recorders.reset(recorders_token)
+        _is_silenced.reset(silenced_token)
 
 
 def run_holding_warnings(job: Callable[[], Result]) -> tuple[Result, list[TwoPhaseWarning]]:
-    """For a worker, whose warnings would reach neither the user nor the fit. `release` raises them later."""
+    """The job's result and its warnings, which `release` raises later.
+
+    Raised in a worker, they would reach neither the user nor the fit.
+    """
     with silenced() as held:
         return job(), held
 
