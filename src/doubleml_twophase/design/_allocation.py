@@ -5,9 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._common import Array, check_count
-from ._inputs import counts, per_stratum, stratum_mask
+from ._inputs import per_stratum, stratum_mask, whole_numbers
 
+# Enough halvings to narrow the search below a float's precision, so that only tied units are left undecided.
 _BISECTIONS = 100
+# As a share of the largest merit. It keeps the logarithm of a zero merit finite.
+_SMALLEST_MERIT = 1e-100
+# Where the search starts. With merits of at most 1, no stratum's second unit passes at this level.
+_LOWEST_LOG_LEVEL = -10.0
 
 
 def allocate(
@@ -36,51 +41,86 @@ def allocate(
     numpy.ndarray
         The phase-2 size of each stratum, units already measured included.
     """
-    upper, done = counts(sizes, "sizes", sizes), counts(measured, "measured", sizes)
-    total = check_count(int(total) if isinstance(total, float) and total.is_integer() else total, "total", 0)
-    if np.any(done > upper):
-        raise ValueError(f"measured exceeds the size of stratum {(done > upper).argmax()}. Check their order.")
-    lower = np.maximum(np.minimum(counts(minimum, "minimum", sizes), upper), done)
-    lower = np.where(stratum_mask(take_all, sizes), upper, lower)
-    if total > upper.sum():
-        raise ValueError(f"total={total} exceeds the {upper.sum()} units of phase 1. Lower it.")
-    if total < lower.sum():
+    available = whole_numbers(sizes, "sizes", sizes)
+    n_measured = whole_numbers(measured, "measured", sizes)
+    if isinstance(total, float) and total.is_integer():
+        total = int(total)
+    total = check_count(total, "total", 0)
+    is_overfull = n_measured > available
+    if is_overfull.any():
+        raise ValueError(f"measured exceeds the size of stratum {is_overfull.argmax()}. Check their order.")
+
+    fewest = np.minimum(whole_numbers(minimum, "minimum", sizes), available)
+    fewest = np.maximum(fewest, n_measured)
+    fewest = np.where(stratum_mask(take_all, sizes), available, fewest)
+    _check_total(total, fewest, available)
+
+    merit = available * per_stratum(sd, "sd", sizes)
+    most_useful = np.where(merit > 0, available, fewest)
+    if most_useful.sum() <= total:
+        # Every stratum that has any variance is full. The others share the rest by their sizes.
+        return _neyman_counts(available.astype(float), most_useful, available, total)
+    return _neyman_counts(merit, fewest, most_useful, total)
+
+
+def _check_total(total: int, fewest: Array, available: Array) -> None:
+    if total > available.sum():
+        raise ValueError(f"total={total} exceeds the {available.sum()} units of phase 1. Lower it.")
+    if total < fewest.sum():
         raise ValueError(
-            f"total={total} is below the {lower.sum()} units that the minimums, the take-all strata and the "
+            f"total={total} is below the {fewest.sum()} units that the minimums, the take-all strata and the "
             "units already measured need. Raise it, lower the minimum, or merge strata."
         )
-    merit = upper * per_stratum(sd, "sd", sizes)
-    all_useful = np.where(merit > 0, upper, lower)
-    if all_useful.sum() <= total:
-        return _best(upper.astype(float), all_useful, upper, total)
-    return _best(merit, lower, all_useful, total)
 
 
-def _best(merit: Array, lower: Array, upper: Array, total: int) -> Array:
-    """The j-th unit of a stratum lowers the variance by merit^2 / (j (j - 1)), so the best units win.
+def _neyman_counts(merit: Array, lower: Array, upper: Array, total: int) -> Array:
+    """The whole numbers lower <= m <= upper that minimise sum merit^2 / m and add up to ``total``.
 
-    Bisection finds the threshold that all but the tied units pass.
+    The j-th unit of a stratum lowers that sum by merit^2 / (j (j - 1)), so the optimum takes the units that lower it
+    most. Bisection finds the threshold that they pass. All arrays are (n_strata,).
     """
     if total == lower.sum():
         return lower
-    merit = np.maximum(merit / merit.max(), 1e-100)
+    merit = np.maximum(merit / merit.max(), _SMALLEST_MERIT)
+    low = _LOWEST_LOG_LEVEL
+    # At this level, even the stratum of least merit is full.
+    high = float(np.log(upper.max() + 1.0) - np.log(merit.min()) + 1)
 
-    def passing(log_level: float) -> Array:
-        units = np.floor(0.5 + np.hypot(0.5, merit * np.exp(log_level)))
-        return np.asarray(np.clip(units, lower, upper).astype(np.int64))
-
-    low, high = -10.0, float(np.log(upper.max() + 1.0) - np.log(merit.min()) + 1)
-    if passing(low).sum() > total:
+    one_each = _counts_at_level(low, merit, lower, upper)
+    if one_each.sum() > total:
         # Too few units to reach every stratum once: the largest merits go first.
-        waiting = np.flatnonzero(passing(low) > lower)
-        chosen = waiting[np.argsort(-merit[waiting], kind="stable")[: total - lower.sum()]]
-        return np.asarray(lower + np.isin(np.arange(len(lower)), chosen))
+        waiting = np.flatnonzero(one_each > lower)
+        by_merit = waiting[np.argsort(-merit[waiting], kind="stable")]
+        return _topped_up(lower, by_merit, total)
+
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        spent = (allocation := passing(middle)).sum()
-        if spent == total:
+        allocation = _counts_at_level(middle, merit, lower, upper)
+        if allocation.sum() == total:
             return allocation
-        low, high = (middle, high) if spent < total else (low, middle)
-    allocation = passing(low)
-    allocation[np.flatnonzero(passing(high) > allocation)[: total - allocation.sum()]] += 1
+        if allocation.sum() < total:
+            low = middle
+        else:
+            high = middle
+
+    too_few = _counts_at_level(low, merit, lower, upper)
+    too_many = _counts_at_level(high, merit, lower, upper)
+    tied = np.flatnonzero(too_many > too_few)
+    return _topped_up(too_few, tied, total)
+
+
+def _counts_at_level(log_level: float, merit: Array, lower: Array, upper: Array) -> Array:
+    """For each stratum, the largest j with j (j - 1) <= (t merit)^2 at t = exp(log_level), kept within its bounds.
+
+    That is j = floor(1/2 + sqrt(1/4 + (t merit)^2)). All arrays are (n_strata,).
+    """
+    counts = np.floor(0.5 + np.hypot(0.5, merit * np.exp(log_level)))
+    return np.asarray(np.clip(counts, lower, upper).astype(np.int64))
+
+
+def _topped_up(counts: Array, queue: Array, total: int) -> Array:
+    """With one more unit for each of the first strata in ``queue``, until the counts add up to ``total``."""
+    shortfall = total - counts.sum()
+    allocation = counts.copy()
+    allocation[queue[:shortfall]] += 1
     return allocation

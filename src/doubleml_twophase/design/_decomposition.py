@@ -10,6 +10,8 @@ from .._common import Array, group_sums
 from .._results import variance
 from .._results.fitted import estimand_of, fit_of
 from .._sample.design import Design
+from ._arms import stack_contrasts
+from ._exposure import refuse_gain_of_exposure
 from ._pilot import check_draw
 
 
@@ -41,23 +43,17 @@ def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
     three or more arms, the table has the strata of each pair in turn.
     """
     fit = fit_of(model)
-    if fit.sample.is_continuous:
-        raise NotImplementedError(
-            "enrichment_gain splits a difference between arms, which a continuous exposure does not have. For the "
-            "total gain, compare Plan.from_fit(model).predicted_se(...) with and without enriched=False."
-        )
+    refuse_gain_of_exposure(fit.sample)
     check_draw(fit)
-    tables = [_gains(fit.sample.design, parts) for parts in variance.components(fit, estimand_of(model, estimand))]
-    return tables[0] if len(tables) == 1 else pd.concat(tables, keys=fit.sample.contrast_names, names=["contrast"])
+    parts_by_contrast = variance.components(fit, estimand_of(model, estimand))
+    tables = [_gain_table(fit.sample.design, parts) for parts in parts_by_contrast]
+    return stack_contrasts(tables, fit.sample.contrast_names)
 
 
-def _gains(design: Design, parts: Array) -> pd.DataFrame:
-    codes, count, squares = design.stratum, design.strata.count, design.weight**2 * design.q
-    total, odds, *sums = group_sums(np.vstack([np.ones(design.m), 1 / design.q - 1, parts]) * squares, codes, count)
-    factor = np.bincount(design.strata.codes, design.survey_weight() ** 2, count) * odds / total / design.n**2
-    # Taking g from phi saves g (2 phi - g). g is a mean under the weights, but the saving goes by their squares.
+def _gain_table(design: Design, parts: Array) -> pd.DataFrame:
+    """One contrast's rows. ``parts`` is (2, n_sampled): the residual and the heterogeneity part of its influence."""
     means = design.stratum_means(parts)
-    saved = factor * means[:, None] * (2 * np.array(sums) / total - means)
+    saved = _variance_saved(design, parts, means)
     columns = {
         "residual_mean": means[0],
         "heterogeneity_mean": means[1],
@@ -67,3 +63,20 @@ def _gains(design: Design, parts: Array) -> pd.DataFrame:
         "gain": saved.sum(axis=(0, 1)),
     }
     return design.strata.table(columns)
+
+
+def _variance_saved(design: Design, parts: Array, means: Array) -> Array:
+    """saved[i, j, k] = (sum_k w^2) E_k[1/q - 1] g_ik (2 E_k[phi_j] - g_jk) / n^2, as (2, 2, n_strata).
+
+    Subtracting g from phi lowers its square by g (2 phi - g). ``parts`` holds the phi_j, as (2, n_sampled), and
+    ``means`` their stratum means g, as (2, n_strata). Those are means under the survey weights w, but the saving goes
+    by w^2, so E_k is the mean in stratum k under w^2.
+    """
+    n_strata = design.strata.count
+    squared_weight = design.weight**2 * design.q  # w^2 / q
+    total = np.bincount(design.stratum, squared_weight, n_strata)
+    total_odds = np.bincount(design.stratum, (1 / design.q - 1) * squared_weight, n_strata)
+    part_means = group_sums(parts * squared_weight, design.stratum, n_strata) / total
+    cohort_total = np.bincount(design.strata.codes, design.survey_weight() ** 2, n_strata)
+    factor = cohort_total * total_odds / total / design.n**2
+    return np.asarray(factor * means[:, None] * (2 * part_means - means))

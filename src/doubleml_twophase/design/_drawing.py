@@ -9,8 +9,7 @@ from .._columns import coding
 from .._columns.tables import as_table, mismatched_index, single_column
 from .._common import Array, RandomState, Stream, generator, listing, root_seed
 from .._warnings import SamplingWarning, warn
-from ._inputs import counts as whole_numbers
-from ._inputs import per_stratum
+from ._inputs import per_stratum, whole_numbers
 from ._strata import read_strata
 
 
@@ -39,22 +38,38 @@ def draw_poisson(
     """
     if strata is None:
         table = as_table(probabilities, "probabilities")
-        column, index = single_column(table, "probabilities"), table.index
+        column = single_column(table, "probabilities")
+        index = table.index
     else:
         codes, sizes, index = read_strata(strata)
         column = pd.Series(per_stratum(probabilities, "probabilities", sizes)[codes])
     q = coding.probabilities(column, "probabilities")
-    wave, earlier = _earlier_waves(previous, len(q), index)
-    q = np.maximum(q, earlier)
-    top_up = np.divide(q - earlier, 1 - earlier, out=np.zeros(len(q)), where=earlier < 1)
-    chosen = _generator(random_state, wave).random(len(q)) < top_up
-    if strata is not None and len(empty := np.flatnonzero(np.bincount(codes, chosen | (wave > 0)) == 0)):
+    wave, earlier_q = _read_earlier_waves(previous, len(q), index)
+    q = np.maximum(q, earlier_q)
+    top_up = _top_up_probabilities(q, earlier_q)
+    rng = _next_waves_generator(random_state, wave)
+    chosen = rng.random(len(q)) < top_up
+    if strata is not None:
+        _warn_of_empty_strata(codes, sizes.index, chosen | (wave > 0))
+    return _with_new_wave(wave, chosen, q, index)
+
+
+def _top_up_probabilities(q: Array, earlier_q: Array) -> Array:
+    """(q - earlier_q) / (1 - earlier_q): the chance in this wave that brings a unit's chance over all waves to q.
+
+    It is 0 for a unit that was already certain to be drawn. All arrays are (n_units,).
+    """
+    return np.asarray(np.divide(q - earlier_q, 1 - earlier_q, out=np.zeros(len(q)), where=earlier_q < 1))
+
+
+def _warn_of_empty_strata(codes: Array, labels: pd.Index, sampled: Array) -> None:
+    is_empty = np.bincount(codes, sampled) == 0
+    if is_empty.any():
         warn(
-            f"No unit was drawn from the strata {listing(sizes.index[empty])}, so they cannot be estimated. Set a "
+            f"No unit was drawn from the strata {listing(labels[is_empty])}, so they cannot be estimated. Set a "
             "floor on the probabilities, merge strata, or use draw_stratified.",
             SamplingWarning,
         )
-    return _result(wave, chosen, q, index)
 
 
 def draw_stratified(
@@ -66,13 +81,15 @@ def draw_stratified(
     arguments, and the result, are those of `draw_poisson`. Every wave must use the same strata.
     """
     codes, sizes, index = read_strata(strata)
-    wave, earlier = _earlier_waves(previous, len(codes), index)
-    if np.any(pd.Series(earlier).groupby(codes).nunique() > 1):
+    wave, earlier_q = _read_earlier_waves(previous, len(codes), index)
+    n_probabilities = pd.Series(earlier_q).groupby(codes).nunique()
+    if np.any(n_probabilities > 1):
         raise ValueError(
             "The earlier probabilities vary within these strata, so m_k / n_k would be wrong. Use the same strata "
             "in every wave, or add this one with draw_poisson."
         )
-    return stratified_wave(codes, sizes, whole_numbers(counts, "counts", sizes), wave, index, random_state)
+    wanted = whole_numbers(counts, "counts", sizes)
+    return stratified_wave(codes, sizes, wanted, wave, index, random_state)
 
 
 def stratified_wave(
@@ -84,35 +101,49 @@ def stratified_wave(
     random_state: RandomState,
     eligible: Array | bool = True,
 ) -> pd.DataFrame:
-    done, available = np.bincount(codes[wave > 0], minlength=len(sizes)), sizes.to_numpy()
-    for wrong, cause in (
-        (wanted > available, "exceeds the size of"),
-        (wanted < done, "is below the units already measured, which it must include, in"),
-        (wanted < 1, "is zero, which leaves nothing to estimate from, in"),
-    ):
-        if wrong.any():
-            raise ValueError(f"counts {cause} the strata {listing(sizes.index[wrong])}. Use design.allocate.")
-    chosen = choose_within_strata(codes, wanted - done, (wave == 0) & eligible, _generator(random_state, wave))
-    return _result(wave, chosen, (wanted / available)[codes], index)
+    """Draw ``eligible`` units at random until stratum k has ``wanted[k]`` over all waves.
+
+    ``codes`` has each unit's stratum, and ``wave`` the wave in which it was drawn, or 0.
+    """
+    available = sizes.to_numpy()
+    n_drawn = np.bincount(codes[wave > 0], minlength=len(sizes))
+    _refuse_counts(wanted > available, sizes, "exceeds the size of")
+    _refuse_counts(wanted < n_drawn, sizes, "is below the units already measured, which it must include, in")
+    _refuse_counts(wanted < 1, sizes, "is zero, which leaves nothing to estimate from, in")
+    rng = _next_waves_generator(random_state, wave)
+    chosen = choose_within_strata(codes, wanted - n_drawn, (wave == 0) & eligible, rng)
+    sampling_fraction = wanted / available
+    return _with_new_wave(wave, chosen, sampling_fraction[codes], index)
+
+
+def _refuse_counts(is_wrong: Array, sizes: pd.Series, cause: str) -> None:
+    if is_wrong.any():
+        raise ValueError(f"counts {cause} the strata {listing(sizes.index[is_wrong])}. Use design.allocate.")
 
 
 def choose_within_strata(codes: Array, wanted: Array, eligible: Array, rng: np.random.Generator) -> Array:
     """A simple random sample of ``wanted[k]`` eligible units from each stratum k, as a mask."""
-    order = rng.permutation(np.flatnonzero(eligible))
-    order = order[np.argsort(codes[order].astype(np.min_scalar_type(len(wanted))), kind="stable")]
-    available = np.bincount(codes[order], minlength=len(wanted))
-    last = np.cumsum(available) - available + wanted
+    # The eligible units queue by stratum, in random order within each, and the first of each stratum are taken.
+    queue = rng.permutation(np.flatnonzero(eligible))
+    # Small integer types get a radix sort, which keeps the time linear.
+    small_type = np.min_scalar_type(len(wanted))
+    queue = queue[np.argsort(codes[queue].astype(small_type), kind="stable")]
+    available = np.bincount(codes[queue], minlength=len(wanted))
+    stratum_start = np.cumsum(available) - available
+    cutoff = stratum_start + wanted
+    is_taken = np.arange(len(queue)) < cutoff[codes[queue]]
     chosen = np.zeros(len(codes), dtype=bool)
-    chosen[order[np.arange(len(order)) < last[codes[order]]]] = True
+    chosen[queue[is_taken]] = True
     return chosen
 
 
-def _generator(random_state: RandomState, wave: Array) -> np.random.Generator:
+def _next_waves_generator(random_state: RandomState, wave: Array) -> np.random.Generator:
     # Keyed by wave: with one seed for all, a Poisson wave would meet the very numbers that the last one refused.
     return generator(root_seed(random_state), Stream.DRAW, int(wave.max()) + 1)
 
 
-def _earlier_waves(previous: pd.DataFrame | None, n: int, index: pd.Index | None) -> tuple[Array, Array]:
+def _read_earlier_waves(previous: pd.DataFrame | None, n: int, index: pd.Index | None) -> tuple[Array, Array]:
+    """For each of the n units, the wave in which it was drawn (0 for none), and its probability so far."""
     if previous is None:
         return np.zeros(n, dtype=int), np.zeros(n)
     if not isinstance(previous, pd.DataFrame) or len(previous) != n or not {"sampled", "q"} <= set(previous.columns):
@@ -120,10 +151,14 @@ def _earlier_waves(previous: pd.DataFrame | None, n: int, index: pd.Index | None
     if index is not None and not index.equals(previous.index):
         raise mismatched_index("previous", "the phase-1 data")
     sampled = coding.complete_binary(previous["sampled"], "previous['sampled']", "Recode it to 0 and 1.")
-    wave = np.maximum(coding.numbers(previous["wave"], "previous['wave']"), 1) if "wave" in previous else 1
-    return np.where(sampled, wave, 0).astype(int), coding.probabilities(previous["q"], "previous['q']")
+    wave_if_sampled: Array | int = 1
+    if "wave" in previous:
+        wave_if_sampled = np.maximum(coding.numbers(previous["wave"], "previous['wave']"), 1)
+    wave = np.where(sampled, wave_if_sampled, 0).astype(int)
+    return wave, coding.probabilities(previous["q"], "previous['q']")
 
 
-def _result(wave: Array, chosen: Array, q: Array, index: pd.Index | None) -> pd.DataFrame:
+def _with_new_wave(wave: Array, chosen: Array, q: Array, index: pd.Index | None) -> pd.DataFrame:
+    """The table of all waves. A ``chosen`` unit joins the new wave unless it is in an earlier one."""
     wave = np.where(chosen & (wave == 0), wave.max() + 1, wave)
     return pd.DataFrame({"sampled": wave > 0, "q": q, "wave": wave}, index=index)

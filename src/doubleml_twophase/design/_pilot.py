@@ -1,35 +1,30 @@
 """The spread that a pilot shows, by stratum or by unit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._checks.consistency import is_copy
 from .._checks.subpopulation import refuse_domain
-from .._columns.covariates import Covariates, clean_column, unused_name, with_number
-from .._columns.tables import Table, check_aligned, mismatched_index, single_column
-from .._common import Array, Stream, generator, group_sums
-from .._models.builtin import fit_one
-from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
-from .._models.phase1 import known_covariates, rows_to_fit
+from .._columns.tables import Table
+from .._common import Array
 from .._results import variance
 from .._results.fitted import AnyFit
-from .._sample.folds import OWN_FOLDS, Folds, inner_folds
-from .._sample.regression import Regression
+from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import SamplingWarning, warn
-from ._cohort import read_confidence, relative, with_stand_ins
+from ._cohort import relative_weights
+from ._residual_size import predicted_size, size_predictors
 from ._spread import Spread
 
+# A stratum's variance is shrunk toward its arm's by the weight of this many units. So a stratum whose few pilot units
+# happen to agree still gets a share of the sample, and one with many keeps nearly its own variance.
 _PRIOR_UNITS = 4
-# Added to the residuals' sizes, as a share of their mean, so that those near zero do not dominate the logarithm.
-_OFFSET = 0.25
 
 
 def check_draw(fit: AnyFit) -> None:
+    """Refuse a fit to a subset, and warn if phase 2 drew whole clusters."""
     refuse_domain(fit.sample, "A plan, or a split of the variance,")
     if fit.sample.design.drew_whole_clusters:
         warn(
@@ -41,126 +36,126 @@ def check_draw(fit: AnyFit) -> None:
 
 
 def stratum_spread(fit: AnyFit, estimands: Sequence[Any]) -> Spread:
+    """The influence function's moments in each stratum, times the stratum's mean squared survey weight."""
     check_draw(fit)
-    sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
-    squares = np.bincount(design.strata.codes, relative(design.survey_weight()) ** 2, design.strata.count)
-    scale = squares / np.maximum(design.stratum_sizes, 1)
-    variances, second_moments = [], []
-    for own in influences:
-        variances.append(np.mean([_shrunk_variances(sample, one.residual) for one in own], axis=0))
-        means = np.mean([design.stratum_means(one.full_data) for one in own], axis=0)
-        second_moments.append(means**2 + np.mean([_shrunk_variances(sample, one.full_data) for one in own], axis=0))
-    return _spread(fit, estimands, influences, scale * variances, scale * variances, scale * second_moments)
+    influences = variance.by_effect(fit, estimands)
+    mean_squared_weight = _mean_squared_weights(fit.sample.design)
+    variances, second_moments = np.zeros((2, len(influences), len(mean_squared_weight)))
+    for effect, repetitions in enumerate(influences):
+        variances[effect], second_moments[effect] = _stratum_moments(fit.sample, repetitions)
+    variances = variances * mean_squared_weight
+    second_moments = second_moments * mean_squared_weight
+    return _as_spread(fit, estimands, influences, variances, variances, second_moments)
+
+
+def _mean_squared_weights(design: Design) -> Array:
+    """E[w^2 | stratum] over the phase-1 units of positive weight, as (n_strata,)."""
+    weight = relative_weights(design.survey_weight())
+    sums = np.bincount(design.strata.codes, weight**2, design.strata.count)
+    return np.asarray(sums / np.maximum(design.stratum_sizes, 1))
+
+
+def _stratum_moments(sample: TwoPhaseSample, repetitions: list[variance.Influence]) -> tuple[Array, Array]:
+    """Var(r | stratum) and E[phi^2 | stratum] for one effect, each (n_strata,) and averaged over the repetitions.
+
+    phi is the full-data influence function, and r is the part of it that the enrichment leaves unexplained.
+    """
+    residual_variance = np.mean([_shrunk_variances(sample, influence.residual) for influence in repetitions], axis=0)
+    phi_mean = np.mean([sample.design.stratum_means(influence.full_data) for influence in repetitions], axis=0)
+    phi_variance = np.mean([_shrunk_variances(sample, influence.full_data) for influence in repetitions], axis=0)
+    return residual_variance, phi_mean**2 + phi_variance
+
+
+def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
+    """(SS_k + p v_k) / (dof_k + p): the variance of ``values`` (n_sampled,) in each stratum k, as (n_strata,).
+
+    p is _PRIOR_UNITS. The prior variance v_k is that of the arms, mixed by their shares of the stratum. An arm's pools
+    the sums of squares SS of its strata, with one more degree of freedom at the mean square of all values.
+    """
+    design = sample.design
+    squared_weight = design.weight**2 * design.q  # w^2 / q, since a unit adds to the variance by w^2
+    sum_of_squares, dof = _sums_of_squares(design, values, squared_weight)
+    arm_share = design.stratum_means(sample.in_arm)  # (n_arms, n_strata)
+    mean_square = np.average(values**2, weights=squared_weight)
+    arm_variance = (arm_share @ sum_of_squares + mean_square) / (arm_share @ dof + 1)
+    prior_variance = arm_variance @ arm_share
+    return np.asarray((sum_of_squares + _PRIOR_UNITS * prior_variance) / (dof + _PRIOR_UNITS))
+
+
+def _sums_of_squares(design: Design, values: Array, weight: Array) -> tuple[Array, Array]:
+    """SS = m E[(values - stratum mean)^2] and its m - 1 degrees of freedom, each (n_strata,).
+
+    E is the stratum's mean under ``weight``, and m its effective sample size (Kish). The arguments are (n_sampled,).
+    """
+    stratum = design.stratum
+    n_strata = design.strata.count
+    centred = values - design.stratum_means(values)[stratum]
+    total_weight = np.bincount(stratum, weight, n_strata)
+    effective_size = total_weight**2 / np.bincount(stratum, weight**2, n_strata)
+    weighted_squares = np.bincount(stratum, centred**2 * weight, n_strata)
+    return effective_size * weighted_squares / total_weight, effective_size - 1
 
 
 def unit_spread(fit: AnyFit, estimands: Sequence[Any], tables: dict[str, Table]) -> Spread:
-    """Designs follow a regression of the residuals' size on phase 1.
+    """Each unit's spread. Designs follow a regression of the residuals' size on phase 1 and the ``tables``.
 
     Standard errors are predicted from the residuals themselves, so they hold however poor that regression is.
     """
     check_draw(fit)
-    sample, design, influences = fit.sample, fit.sample.design, variance.by_effect(fit, estimands)
-    weight = relative(design.survey_weight())
-    covariates = _features(sample, tables)
-    arm = None if sample.is_continuous else sample.treatment
-    variances, expected, second_moments = np.zeros((3, len(influences), sample.n))
-    for j, own in enumerate(influences):
-        size = np.mean([np.abs(one.residual) for one in own], axis=0)
-        expected[j, sample.rows] = np.mean([one.residual**2 for one in own], axis=0) / design.q
-        second_moments[j, sample.rows] = np.mean([one.full_data**2 for one in own], axis=0) / design.q
-        shape = _regressed_size(sample, size, covariates, arm) ** 2
-        variances[j] = shape * (expected[j] @ weight) / (shape @ weight)
-    return _spread(fit, estimands, influences, variances, expected, second_moments).map(lambda own: own * weight**2)
+    sample = fit.sample
+    influences = variance.by_effect(fit, estimands)
+    weight = relative_weights(sample.design.survey_weight())
+    predictors = size_predictors(sample, tables)
+    variances, variances_for_se, second_moments = np.zeros((3, len(influences), sample.n))
+    for effect, repetitions in enumerate(influences):
+        residuals = np.array([influence.residual for influence in repetitions])
+        # Horvitz-Thompson terms: zero outside the pilot, and divided by q within it.
+        variances_for_se[effect, sample.rows] = np.mean(residuals**2, axis=0) / sample.design.q
+        second_moments[effect, sample.rows] = _squared_influence(repetitions) / sample.design.q
+        # The regression gives the variances up to a factor, and the residuals set their total.
+        relative_variance = predicted_size(sample, np.mean(np.abs(residuals), axis=0), predictors) ** 2
+        total = variances_for_se[effect] @ weight
+        variances[effect] = relative_variance * total / (relative_variance @ weight)
+    spread = _as_spread(fit, estimands, influences, variances, variances_for_se, second_moments)
+    return spread.map(lambda by_unit: by_unit * weight**2)
 
 
-def _spread(
-    fit: AnyFit, estimands: Sequence[Any], influences: list[list[variance.Influence]], *by_cell: Array
+def _squared_influence(repetitions: list[variance.Influence]) -> Array:
+    """phi^2 for one effect's full-data influence function phi, averaged over the repetitions, as (n_sampled,)."""
+    return np.asarray(np.mean([influence.full_data**2 for influence in repetitions], axis=0))
+
+
+def _as_spread(
+    fit: AnyFit,
+    estimands: Sequence[Any],
+    influences: list[list[variance.Influence]],
+    variances: Array,
+    variances_for_se: Array,
+    second_moments: Array,
 ) -> Spread:
-    design, full_data = fit.sample.design, variance.split(fit, estimands, influences)[0]
-    if design.clusters is not None:
-        # What a few sampled units per cluster say of the clustering is noisy, so it may only add to the variance.
-        squares = np.array([np.mean([one.full_data**2 for one in own], axis=0) for own in influences])
-        full_data = np.maximum(full_data, squares @ (design.weight**2 * design.q) / design.n**2)
-    variances, expected, second_moments = by_cell
+    """The cells' moments, together with what the fit says of its effects as a whole."""
+    full_data = _full_data_variances(fit, estimands, influences)
     return Spread(
-        fit.target if isinstance(fit, Fit) else None,
-        fit.effect_index(estimands),
-        variances,
-        expected,
-        second_moments,
-        full_data,
-        design.dof,
+        target=fit.target if isinstance(fit, Fit) else None,
+        effects=fit.effect_index(estimands),
+        variances=variances,
+        variances_for_se=variances_for_se,
+        second_moments=second_moments,
+        full_data=full_data,
+        dof=fit.sample.design.dof,
     )
 
 
-def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
-    """E[w^2 (values - stratum mean)^2] / E[w^2] by stratum, pulled toward its arm's as if by a few more units."""
-    design = sample.design
-    count, weight, stratum = design.strata.count, design.weight**2 * design.q, design.stratum
-    centred = values - design.stratum_means(values)[stratum]
-    total, second, spread = group_sums(np.array([weight, centred**2 * weight, weight**2]), stratum, count)
-    size = total**2 / spread
-    squares, freedom = size * second / total, size - 1
-    arm_share = design.stratum_means(sample.in_arm)
-    overall = np.average(values**2, weights=weight)
-    pooled = (arm_share @ squares + overall) / (arm_share @ freedom + 1)
-    return np.asarray((squares + _PRIOR_UNITS * pooled @ arm_share) / (freedom + _PRIOR_UNITS))
+def _full_data_variances(fit: AnyFit, estimands: Sequence[Any], influences: list[list[variance.Influence]]) -> Array:
+    """Each effect's variance if everyone were measured, as (n_effects,).
 
-
-def _features(sample: TwoPhaseSample, tables: dict[str, Table]) -> Covariates:
-    """``phase1`` or else what the pilot kept of it, with the confidences, and an exposure or the proxy ``T``."""
-    if tables:
-        index, (role, first) = check_aligned(tables), next(iter(tables.items()))
-        if len(first) != sample.n:
-            raise ValueError(f"{role} has {len(first)} rows but the pilot has {sample.n}. Use the same cohort.")
-        if index is not None and sample.index is not None and not index.equals(sample.index):
-            raise mismatched_index(role, "the pilot")
-    tables = with_stand_ins(tables, sample.design.survey_weight())
-    if "phase1" in tables:
-        covariates = Covariates.clean(tables["phase1"].arrays(), sample.n)
-    else:
-        covariates = Covariates({}, sample.n) if sample.phase1 is None else known_covariates(sample)
-    if sample.has_costly_treatment and "T" in tables:
-        proxy = clean_column("T", single_column(tables["T"], "The treatment"))
-        covariates = replace(covariates, columns=covariates.columns | {unused_name("T", covariates.columns): proxy})
-    if sample.treatment is not None and sample.is_continuous:
-        # The slope's influence grows with the distance from the exposure that the covariates predict.
-        covariates = with_number(covariates, "distance", _distance(sample.treatment, covariates))
-    for argument in ("confidence", "treatment_confidence"):
-        if (confidence := read_confidence(tables, argument)) is not None:
-            covariates = with_number(covariates, argument, confidence)
-            covariates = with_number(covariates, "doubt", np.sqrt(confidence * (1 - confidence)))
-    return covariates
-
-
-def _distance(exposure: Array, covariates: Covariates) -> Array:
-    """log |T - E[T | phase 1]|, roughly. A column that copies the exposure is left out."""
-    covariates = covariates.select(
-        name for name, own in covariates.columns.items() if not is_copy(own.values, exposure)
-    )
-    rows = rows_to_fit(len(exposure))
-    model = fit_one(covariates.take(rows), exposure[rows], np.ones(len(rows)), False)
-    size = np.abs(exposure - model.predict(covariates))
-    return np.asarray(np.log(size + _OFFSET * size.mean() + 1e-300))
-
-
-def _regressed_size(sample: TwoPhaseSample, size: Array, covariates: Covariates, arm: Array | None) -> Array:
-    """Cross-fitted, so that no unit's probability depends on its own phase-2 values.
-
-    The folds divide the whole cohort, blind to the pilot. If each measured unit were left out alone, its probability
-    would differ from that of its unmeasured twins, and the final fit's strata, which follow q, would set it apart.
+    With clusters it is at least that of independent units, sum w^2 phi^2 / (q n^2). What a few sampled units per
+    cluster say of the clustering is noisy, so it may only add to the variance.
     """
-    target = np.log(size + _OFFSET * np.average(size, weights=sample.weight) + 1e-300)
-    rng = generator(0, Stream.FOLDS)
-    labels = inner_folds(np.zeros(sample.n, dtype=np.uint8), sample.fold_clusters, OWN_FOLDS, rng)
-    own_arm, n_arms = (None, 1) if arm is None else (sample.arm, sample.n_arms)
-    regression = Regression("", target, "continuous", own_arm, n_arms)
-    regressions = Phase1Regressions(covariates.take(sample.rows), [regression], np.ones(sample.m))
-
-    def fit(_: int, training: Array) -> Predictor:
-        # A pilot of very few clusters may lie in one fold.
-        (model,) = regressions.fitted(training if training.any() else ~training)
-        return lambda rows: model.predict(covariates.take(rows), None if arm is None else arm[rows])
-
-    predicted = OutOfFold.of(fit, Folds.from_labels(labels, sample.rows, OWN_FOLDS), sample.rows).cohort
-    return np.asarray(np.exp(np.clip(predicted, target.min(), target.max()) - target.max()))
+    design = fit.sample.design
+    full_data, _ = variance.split(fit, estimands, influences)
+    if design.clusters is None:
+        return np.asarray(full_data)
+    squares = np.array([_squared_influence(repetitions) for repetitions in influences])
+    if_independent = squares @ (design.weight**2 * design.q) / design.n**2
+    return np.asarray(np.maximum(full_data, if_independent))

@@ -1,6 +1,7 @@
 """A study's strata or units with their variances, and the designs and precision that follow."""
 
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,20 +11,27 @@ import pandas as pd
 from .._common import Array, RandomState, check_choice
 from .._results.fitted import any_fit_of
 from ._allocation import allocate
+from ._arms import effect_names
 from ._cells import Cells
-from ._cohort import Cohort, read_tables
+from ._cohort import Cohort
 from ._drawing import stratified_wave
 from ._guess import Guesses, guessed_spread
-from ._inputs import per_stratum, stratum_mask
+from ._inputs import per_stratum, read_tables, stratum_mask
 from ._pilot import stratum_spread, unit_spread
-from ._precision import least_budget, smallest, standard_errors, target_se
-from ._probabilities import equal_probabilities, neyman_probabilities, proportional_probabilities
-from ._spread import Spread, compromise
+from ._precision import least_budget, smallest_budget, standard_errors, target_se
+from ._probabilities import ROUNDING, equal_probabilities, neyman_probabilities, proportional_probabilities
+from ._spread import Spread, compromise_sd
 
 RULES = ("neyman", "ipsw", "equal", "proportional")
+# The default floor of a plan by unit, as a share of the average probability. However wrong the guessed variances are,
+# no design weight is then more than four times that of a simple random sample.
 _FLOOR_SHARE_OF_RATE = 0.25
-# For a unit of weight zero, since every probability must be positive.
+# The probability of a unit of weight zero, since every probability must be positive.
 _NEVER = 1e-12
+# An expected size that exceeds a whole number by less than this does so by numerical error, and is not rounded up.
+_SIZE_ROUNDING = 1e-6
+# A plan by unit has a row for everyone in the cohort, so a notebook shows only this many.
+_UNIT_ROWS_SHOWN = 10
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,11 +113,19 @@ class Plan:
             The share of the invited who are expected to respond, overall or for each stratum.
         """
         guesses = Guesses(outcome_sd, propensity, proxy_accuracy, proxy_correlation, design_effect)
-        columns = {"confidence": confidence, "treatment_confidence": treatment_confidence}
         cohort = Cohort.read(
-            T, treated_level, categories, phase1=phase1, strata=strata, survey_weight=survey_weight, **columns
+            T,
+            treated_level,
+            categories,
+            phase1=phase1,
+            strata=strata,
+            survey_weight=survey_weight,
+            confidence=confidence,
+            treatment_confidence=treatment_confidence,
         )
-        return cls(*Cells.of_cohort(cohort, guessed_spread(cohort, estimands, guesses), response_rate), importance)
+        spread = guessed_spread(cohort, estimands, guesses)
+        cells, spread = Cells.of_cohort(cohort, spread, response_rate)
+        return cls(cells, spread, importance)
 
     @classmethod
     def from_fit(
@@ -146,22 +162,31 @@ class Plan:
         fit = any_fit_of(model)
         resolved = fit.estimands(estimands)
         tables = read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence)
-        spread = unit_spread(fit, resolved, tables) if tables else stratum_spread(fit, resolved)
-        return cls(*Cells.of_pilot(fit, spread, response_rate, by_unit=bool(tables)), importance)
+        by_unit = len(tables) > 0
+        spread = unit_spread(fit, resolved, tables) if by_unit else stratum_spread(fit, resolved)
+        cells, spread = Cells.of_pilot(fit, spread, response_rate, by_unit)
+        return cls(cells, spread, importance)
 
     @property
     def table(self) -> pd.DataFrame:
         """For each stratum: its size, the units measured (or invited) so far, and the sd for each effect."""
-        names = [": ".join(effect) if isinstance(effect, tuple) else effect for effect in self._spread.effects]
-        spreads = {f"sd_{name}": np.sqrt(own) for name, own in zip(names, self._spread.variances, strict=True)}
-        drawn = {"invited": self._cells.done, "response_rate": self._cells.response}
-        return self._cells.sizes.to_frame().assign(
-            **(drawn if self._cells.response.min() < 1 else {"measured": self._cells.done}), **spreads
-        )
+        cells = self._cells
+        if cells.response_rate.min() < 1:
+            columns = {"invited": cells.n_drawn, "response_rate": cells.response_rate}
+        else:
+            columns = {"measured": cells.n_drawn}
+        for name, variances in zip(effect_names(self._spread.effects), self._spread.variances, strict=True):
+            columns[f"sd_{name}"] = np.sqrt(variances)
+        return cells.sizes.to_frame().assign(**columns)
 
     def _sd(self, variances: Array) -> Array:
-        weights = self._spread.weights(self._importance)
-        return compromise(variances / self._cells.response, self._cells.sizes.to_numpy() / self._cells.n, weights)
+        """The standard deviation to design for, (n_cells,), from the effects' ``variances``, (n_effects, n_cells).
+
+        With the response rate r, an invitation is worth r measurements, so each variance is divided by r.
+        """
+        importance = self._spread.importance_by_effect(self._importance)
+        shares = self._cells.sizes.to_numpy() / self._cells.n
+        return compromise_sd(variances / self._cells.response_rate, shares, importance)
 
     def full_cost(self, costs: Any = 1.0) -> float:
         """The cost of measuring everyone."""
@@ -182,8 +207,26 @@ class Plan:
             As in `neyman_probabilities`. In a plan by unit the floor is by default a quarter of the average
             probability, so that a wrong guess costs little.
         """
-        rule, full_cost = check_choice(rule, "rule", RULES), self.full_cost(costs)
-        if not isinstance(budget, Real) or not 0 < budget <= full_cost * (1 + 1e-12):
+        rule = check_choice(rule, "rule", RULES)
+        full_cost = self.full_cost(costs)
+        self._check_budget(budget, full_cost, costs)
+        fraction = min(budget / full_cost, 1.0)
+        if floor is None:
+            floor = self._default_floor(budget, full_cost, costs, take_all)
+        sizes = self._cells.sizes
+        if rule == "equal":
+            q = equal_probabilities(sizes, fraction, floor=floor, costs=costs, take_all=take_all)
+        elif rule == "proportional":
+            q = proportional_probabilities(sizes, fraction, floor=floor, costs=costs, take_all=take_all)
+        else:
+            if rule == "ipsw" and self._cells.are_units:
+                raise ValueError("The rule 'ipsw' needs a plan by stratum. Use 'neyman', and an enriched estimator.")
+            sd = self._sd(self._spread.variances if rule == "neyman" else self._spread.second_moments)
+            q = neyman_probabilities(sizes, sd, fraction, floor=floor, costs=costs, take_all=take_all)
+        return pd.Series(np.where(sizes > 0, q, _NEVER), sizes.index, name="q")
+
+    def _check_budget(self, budget: float, full_cost: float, costs: Any) -> None:
+        if not isinstance(budget, Real) or not 0 < budget <= full_cost * (1 + ROUNDING):
             raise ValueError(
                 f"budget must be positive and at most {full_cost:g}, the cost of measuring everyone, not {budget!r}."
             )
@@ -191,36 +234,23 @@ class Plan:
             raise ValueError(
                 f"budget is a number of units, not a fraction like {budget}. Multiply it by {self._cells.n}."
             )
-        fraction = min(budget / full_cost, 1.0)
-        if floor is None and self._cells.are_units:
-            taken = self.full_cost(
-                per_stratum(costs, "costs", self._cells.sizes) * stratum_mask(take_all, self._cells.sizes)
-            )
-            floor = _FLOOR_SHARE_OF_RATE * max(budget - taken, 0) / full_cost
-        constraints = {"floor": 0.0 if floor is None else floor, "costs": costs, "take_all": take_all}
-        if rule in ("equal", "proportional"):
-            q = (equal_probabilities if rule == "equal" else proportional_probabilities)(
-                self._cells.sizes, fraction, **constraints
-            )
-        else:
-            if rule == "ipsw" and self._cells.are_units:
-                raise ValueError("The rule 'ipsw' needs a plan by stratum. Use 'neyman', and an enriched estimator.")
-            sd = self._sd(self._spread.variances if rule == "neyman" else self._spread.second_moments)
-            q = neyman_probabilities(self._cells.sizes, sd, fraction, **constraints)
-        return pd.Series(np.where(self._cells.sizes > 0, q, _NEVER), self._cells.sizes.index, name="q")
+
+    def _default_floor(self, budget: float, full_cost: float, costs: Any, take_all: Any) -> float:
+        """Zero for strata. For units, a share of the probability that the budget buys after the take-all units."""
+        if not self._cells.are_units:
+            return 0.0
+        unit_costs = per_stratum(costs, "costs", self._cells.sizes)
+        is_taken = stratum_mask(take_all, self._cells.sizes)
+        take_all_cost = self.full_cost(np.where(is_taken, unit_costs, 0.0))
+        return _FLOOR_SHARE_OF_RATE * max(budget - take_all_cost, 0) / full_cost
 
     def allocate(self, total: int, minimum: Any = 2, *, take_all: Any = None) -> pd.Series:
         """Each stratum's optimal whole number of units. ``total`` and the result include those already measured."""
-        self._cells.strata()
-        counts = allocate(
-            self._cells.sizes,
-            self._sd(self._spread.variances),
-            total,
-            minimum,
-            measured=self._cells.done,
-            take_all=take_all,
-        )
-        return pd.Series(counts, self._cells.sizes.index, name="m")
+        cells = self._cells
+        cells.require_strata()
+        sd = self._sd(self._spread.variances)
+        counts = allocate(cells.sizes, sd, total, minimum, measured=cells.n_drawn, take_all=take_all)
+        return pd.Series(counts, cells.sizes.index, name="m")
 
     def next_wave(
         self, total: int, minimum: Any = 2, *, take_all: Any = None, random_state: RandomState = None
@@ -229,23 +259,20 @@ class Plan:
 
         The result has ``sampled`` and ``q`` for the analysis of all waves, and ``new`` for the units to measure.
         """
-        codes = self._cells.strata()
-        if not self._cells.is_self_weighting:
+        cells = self._cells
+        codes = cells.require_strata()
+        if not cells.is_self_weighting:
             raise ValueError(
                 "The fit's sampling probabilities vary within its strata, so m_k / n_k would be wrong after another "
                 "wave. Add the wave with draw_poisson(..., previous=...)."
             )
         counts = self.allocate(total, minimum, take_all=take_all).to_numpy()
-        drawn = stratified_wave(
-            codes,
-            self._cells.sizes,
-            counts,
-            self._cells.drawn.astype(int),
-            self._cells.index,
-            random_state,
-            self._cells.counts,
+        earlier_wave = cells.drawn.astype(int)
+        all_waves = stratified_wave(
+            codes, cells.sizes, counts, earlier_wave, cells.index, random_state, eligible=cells.has_weight
         )
-        return drawn.drop(columns="wave").assign(new=drawn["sampled"].to_numpy() & ~self._cells.drawn)
+        is_new = all_waves["sampled"].to_numpy() & ~cells.drawn
+        return all_waves.drop(columns="wave").assign(new=is_new)
 
     def predicted_se(self, probabilities: Any = None, *, counts: Any = None, enriched: bool = True) -> pd.Series:
         """Each effect's standard error under per-stratum ``probabilities`` or ``counts``.
@@ -280,28 +307,37 @@ class Plan:
         even measuring everyone falls short, a ValueError says what can be reached. The result has the phase-2 ``size``,
         its ``cost``, its ``fraction`` of phase 1 and the predicted ``se``.
         """
-        target, wanted = target_se(se, effect, power, alpha, self._spread.dof), self._spread.of_estimand(estimand)
+        target = target_se(se, effect, power, alpha, self._spread.dof)
+        is_wanted = self._spread.of_estimand(estimand)
+        probabilities_at = partial(self.probabilities, rule=rule, floor=floor, costs=costs, take_all=take_all)
 
-        def design(budget: float) -> pd.Series:
-            return self.probabilities(budget, rule, floor=floor, costs=costs, take_all=take_all)
-
-        def reached(budget: float) -> float:
-            return float(self.predicted_se(design(budget), enriched=rule.lower() != "ipsw")[wanted].max())
+        def largest_se_at(budget: float) -> float:
+            q = probabilities_at(budget)
+            errors = self.predicted_se(q, enriched=rule.lower() != "ipsw")
+            return float(errors[is_wanted].max())
 
         most = self.full_cost(costs)
-        if (best := reached(most)) > target:
+        best_se = largest_se_at(most)
+        if best_se > target:
             raise ValueError(
                 f"The target needs a standard error of {target:.4g}, but even measuring all {self._cells.n:,} units "
-                f"gives {best:.4g}. Enlarge phase 1, or relax the target."
+                f"gives {best_se:.4g}. Enlarge phase 1, or relax the target."
             )
-        budget = smallest(reached, target, min(least_budget(self._cells, floor, costs, take_all), most), most)
-        size = float(self._cells.sizes @ design(budget))
+        least = min(least_budget(self._cells, floor, costs, take_all), most)
+        budget = smallest_budget(largest_se_at, target, least, most)
+        size = float(self._cells.sizes @ probabilities_at(budget))
         return pd.Series(
-            {"size": np.ceil(size - 1e-6), "cost": budget, "fraction": size / self._cells.n, "se": reached(budget)}
+            {
+                "size": np.ceil(size - _SIZE_ROUNDING),
+                "cost": budget,
+                "fraction": size / self._cells.n,
+                "se": largest_se_at(budget),
+            }
         )
 
     def __repr__(self) -> str:
         return str(self.table)
 
     def _repr_html_(self) -> str:
-        return str(self.table.to_html(max_rows=10 if self._cells.are_units else None))
+        max_rows = _UNIT_ROWS_SHOWN if self._cells.are_units else None
+        return str(self.table.to_html(max_rows=max_rows))

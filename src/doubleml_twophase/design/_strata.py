@@ -15,10 +15,11 @@ def read_strata(strata: Any) -> tuple[Array, pd.Series, pd.Index | None]:
     table = as_table(strata, "strata")
     if not len(table):
         raise ValueError("strata has no rows. Pass the stratum of every phase-1 unit.")
-    found = sample_strata.from_columns(table.columns())
-    order = found.sorted_order()
-    codes = np.argsort(order)[found.codes]
-    return codes, pd.Series(np.bincount(codes), found.labels()[order], name="n"), table.index
+    unsorted = sample_strata.from_columns(table.columns())
+    order = unsorted.sorted_order()
+    codes = np.argsort(order)[unsorted.codes]
+    sizes = pd.Series(np.bincount(codes), unsorted.labels()[order], name="n")
+    return codes, sizes, table.index
 
 
 def stratum_sizes(strata: Any) -> pd.Series:

@@ -12,9 +12,13 @@ from .._common import RandomState, check_fraction
 from .._results.fitted import fit_of
 from .._sample.sample import TwoPhaseSample
 from ._cells import Cells
-from ._cohort import read_tables, read_weights, refuse_missing, relative, with_stand_ins
+from ._cohort import read_weights, refuse_missing, relative_weights, with_stand_ins
+from ._exposure import is_pilots_treatment
+from ._inputs import read_tables
 from ._pilot import unit_spread
 from ._plan import Plan
+
+_OTHER_UNITS = "The pilot was fitted on other units, or in another order, than T. Use the same cohort."
 
 
 def unit_probabilities(
@@ -60,11 +64,12 @@ def unit_probabilities(
     random_state : int, optional
         Has no effect, since nothing here is drawn at random.
     """
-    columns = {"phase1": phase1, "confidence": confidence, "treatment_confidence": treatment_confidence}
     if pilot is None:
         plan = Plan.from_phase1(
             T,
-            **columns,
+            phase1=phase1,
+            confidence=confidence,
+            treatment_confidence=treatment_confidence,
             propensity=propensity,
             survey_weight=survey_weight,
             estimands=estimands,
@@ -76,32 +81,37 @@ def unit_probabilities(
     else:
         fit = fit_of(pilot)
         refuse_domain(fit.sample, "A plan")
-        tables = _pilots_columns(fit.sample, T, survey_weight, columns)
-        plan = Plan(*Cells.of_pilot(fit, unit_spread(fit, fit.estimands(estimands), tables), None, True), importance)
-    if not 1 <= size <= (n := plan.full_cost()):
-        raise ValueError(f"size must be a number of units from 1 to {n:.0f}, not {size!r}.")
-    return plan.probabilities(size, floor=floor and check_fraction(floor, "floor"))
+        tables = read_tables(
+            T=T,
+            phase1=phase1,
+            confidence=confidence,
+            treatment_confidence=treatment_confidence,
+            survey_weight=survey_weight,
+        )
+        _check_pilots_cohort(fit.sample, tables)
+        spread = unit_spread(fit, fit.estimands(estimands), tables)
+        cells, spread = Cells.of_pilot(fit, spread, response_rate=None, by_unit=True)
+        plan = Plan(cells, spread, importance)
+    n_units = plan.full_cost()
+    if not 1 <= size <= n_units:
+        raise ValueError(f"size must be a number of units from 1 to {n_units:.0f}, not {size!r}.")
+    # None asks for the default floor, and 0 for none at all.
+    if floor:
+        floor = check_fraction(floor, "floor")
+    return plan.probabilities(size, floor=floor)
 
 
-def _pilots_columns(sample: TwoPhaseSample, T: Any, survey_weight: Any, columns: dict[str, Any]) -> dict[str, Table]:
-    """The columns, checked to be those of the pilot's cohort."""
-    other_units = ValueError("The pilot was fitted on other units, or in another order, than T. Use the same cohort.")
-    tables, weight = read_tables(T=T, **columns, survey_weight=survey_weight), relative(sample.design.survey_weight())
+def _check_pilots_cohort(sample: TwoPhaseSample, tables: dict[str, Table]) -> None:
+    """Refuse columns whose length, survey weights or treatment are not those that the pilot was fitted with."""
     if len(tables["T"]) != sample.n:
-        raise other_units
+        raise ValueError(_OTHER_UNITS)
     check_aligned(tables)
-    if survey_weight is not None and not np.allclose(read_weights(tables), weight):
+    weight = relative_weights(sample.design.survey_weight())
+    if "survey_weight" in tables and not np.allclose(read_weights(tables), weight):
         raise ValueError("survey_weight is not what the pilot was fitted with. Fit the pilot with these weights.")
-    treatment = single_column(with_stand_ins({"T": tables["T"]}, weight)["T"], "The treatment")
+    filled_in = with_stand_ins({"T": tables["T"]}, weight)
+    treatment = single_column(filled_in["T"], "The treatment")
     codes = coding.factorize(treatment)[0]
     refuse_missing(treatment, codes < 0)
-    if sample.treatment is None:
-        return tables
-    if sample.is_continuous:
-        is_same = np.allclose(sample.treatment[weight > 0], coding.numbers(treatment, "T")[weight > 0])
-    else:
-        # However the arms are spelt, the units must fall into the same groups.
-        is_same = np.array_equal(pd.factorize(sample.treatment[weight > 0])[0], pd.factorize(codes[weight > 0])[0])
-    if not is_same:
-        raise other_units
-    return tables
+    if not is_pilots_treatment(sample, treatment, codes, has_weight=weight > 0):
+        raise ValueError(_OTHER_UNITS)
