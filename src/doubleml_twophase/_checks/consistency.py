@@ -5,25 +5,28 @@ from itertools import product
 
 import numpy as np
 
-from .._columns.covariates import Covariates
-from .._common import Array, listing
+from .._columns.covariates import Column, Covariates
+from .._common import TINY, Array, listing
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import WITHHELD, OverlapWarning, SamplingWarning, warn
 from .measurements import check_covariates
 
-_VERY_FEW_SAMPLED = 5
-_FEWEST_TO_CORRELATE = 30
-_MOST_PROXY_LEVELS = 5
-_PROXY_CORRELATION = 0.5
-_CONTINUOUS_PROXY_CORRELATION = 0.7
-_IMPLAUSIBLE_ABSENCE = 10
-_ROWS_TRIED_FIRST = 20
+_VERY_FEW_SAMPLED = 5  # A stratum with fewer has at most three degrees of freedom for its variance.
+_FEWEST_TO_CORRELATE = 30  # With fewer units, chance alone can give a correlation as high as a proxy's.
+_MOST_PROXY_LEVELS = 5  # Up to so many values are compared as levels. Each level raises the correlation by chance.
+# Above these correlations a covariate counts as a proxy of the treatment. Lower ones would flag more true confounders.
+_PROXY_CORRELATION = 0.5  # Its levels explain a quarter of the treatment's variance.
+_CONTINUOUS_PROXY_CORRELATION = 0.7  # A line in it explains about half.
+_IMPLAUSIBLE_ABSENCE = 10  # Where so many units are expected, chance gives none about once in e^10 = 22,000 times.
+_ROWS_TRIED_FIRST = 20  # Most columns differ within these, which spares a pass over the whole cohort.
 
 
 def check_arms(a: Array, names: Sequence[str], label: str) -> None:
+    """Refuse an arm with fewer than two sampled units. ``a`` (m,) numbers the arms in the order of ``names``."""
     for arm, name in enumerate(names):
-        if (count := int((a == arm).sum())) < 2:
+        count = int((a == arm).sum())
+        if count < 2:
             raise ValueError(
                 f"{label} has {count} {name} units in phase 2, and an effect needs at least two in each arm. "
                 "Check its coding, or sample more units from that arm."
@@ -31,7 +34,7 @@ def check_arms(a: Array, names: Sequence[str], label: str) -> None:
 
 
 def check_role(covariates: Covariates, role: str, name: str, values: Array) -> None:
-    """The outcome or the treatment among the covariates, under its own name or as a copy."""
+    """Refuse the outcome or the treatment among the covariates, under its own name or as a copy."""
     for covariate, column in covariates.columns.items():
         if covariate == name or (is_copy(column.values, values) and np.ptp(values) > 0):
             raise ValueError(
@@ -40,25 +43,22 @@ def check_role(covariates: Covariates, role: str, name: str, values: Array) -> N
             )
 
 
+def is_copy(column: Array, values: Array) -> bool:
+    """Whether the column equals ``values`` or their complement, 1 - ``values``."""
+    first_values = values[:_ROWS_TRIED_FIRST]
+    if column[:_ROWS_TRIED_FIRST].tolist() not in (first_values.tolist(), (1 - first_values).tolist()):
+        return False
+    return bool(np.array_equal(column, values) or np.array_equal(column, 1 - values))
+
+
 def check_proxies(sample: TwoPhaseSample) -> None:
-    """A cheap reading of a costly treatment is easily listed with the other cheap columns."""
+    """Warn of a covariate that is a cheap reading of a costly treatment. It is easily listed with the cheap columns."""
     if sample.treatment is not None:
         return
     share = sample.weight / sample.weight.sum()
-    for (name, column), inside in product(sample.covariates.columns.items(), sample.in_arm[sample.n_arms == 2 :]):
-        known = ~column.missing
-        values, a, own = column.values[known], 1.0 * inside[known], share[known] / max(share[known].sum(), 1e-300)
-        if len(values) < _FEWEST_TO_CORRELATE or np.ptp(values) == 0 or np.ptp(a) == 0:
-            continue
-        a, levels = a - own @ a, np.unique(values, return_inverse=True)[1]
-        if levels.max() < _MOST_PROXY_LEVELS:
-            explained, bar = np.sum(np.bincount(levels, own * a) ** 2 / np.bincount(levels, own)), _PROXY_CORRELATION
-        elif column.levels is None:
-            centred = values - own @ values
-            explained, bar = (own @ (a * centred)) ** 2 / (own @ centred**2), _CONTINUOUS_PROXY_CORRELATION
-        else:
-            continue
-        if (correlation := np.sqrt(explained / (own @ a**2))) > bar:
+    for (name, column), arm in product(sample.covariates.columns.items(), sample.free_arms):
+        correlation = _correlation_if_proxy(column, sample.arm == arm, share)
+        if correlation is not None:
             warn(
                 f"Covariate {name!r} is a near-copy of the treatment {sample.treatment_name!r} (correlation "
                 f"{correlation:.2f}). If it is a proxy, it is no confounder, and adjusting for it ruins the overlap: "
@@ -69,77 +69,135 @@ def check_proxies(sample: TwoPhaseSample) -> None:
             return
 
 
-def is_copy(column: Array, values: Array) -> bool:
-    first = values[:_ROWS_TRIED_FIRST]
-    if column[:_ROWS_TRIED_FIRST].tolist() not in (first.tolist(), (1 - first).tolist()):
-        return False
-    return bool(np.array_equal(column, values) or np.array_equal(column, 1 - values))
+def _correlation_if_proxy(column: Column, in_arm: Array, weight: Array) -> float | None:
+    """The column's weighted correlation with being in the arm, if it is as high as a proxy's. The arrays are (m,)."""
+    known = ~column.missing
+    values = column.values[known]
+    a = in_arm[known].astype(float)
+    if len(values) < _FEWEST_TO_CORRELATE or np.ptp(values) == 0 or np.ptp(a) == 0:
+        return None
+    share = weight[known] / max(weight[known].sum(), TINY)
+    levels, level_of_unit = np.unique(values, return_inverse=True)
+    if len(levels) <= _MOST_PROXY_LEVELS:
+        correlation = _correlation_ratio(level_of_unit, a, share)
+        threshold = _PROXY_CORRELATION
+    elif column.levels is None:
+        correlation = _absolute_correlation(values, a, share)
+        threshold = _CONTINUOUS_PROXY_CORRELATION
+    else:
+        return None
+    return correlation if correlation > threshold else None
+
+
+def _correlation_ratio(level: Array, a: Array, share: Array) -> float:
+    """eta = sqrt(Var E[a | level] / Var a). All are (n_units,), and the weights ``share`` add up to 1."""
+    a = a - share @ a
+    variance_between = np.sum(np.bincount(level, share * a) ** 2 / np.bincount(level, share))
+    return float(np.sqrt(variance_between / (share @ a**2)))
+
+
+def _absolute_correlation(x: Array, a: Array, share: Array) -> float:
+    """|r| = sqrt(Cov(x, a)^2 / (Var x Var a)). All are (n_units,), and the weights ``share`` add up to 1."""
+    a = a - share @ a
+    x = x - share @ x
+    variance_explained = (share @ (a * x)) ** 2 / (share @ x**2)
+    return float(np.sqrt(variance_explained / (share @ a**2)))
 
 
 def check_strata(design: Design) -> None:
-    sizes, sampled = design.stratum_sizes, design.stratum_sampled
-    empty = np.flatnonzero(sampled == 0)
-    if len(empty) and sizes[empty].sum() == design.n - design.m and design.strata.count > 2 * len(empty):
-        raise ValueError(
-            f"No unit was sampled in the strata {design.strata.describe(empty)}, which hold every unsampled unit, so "
-            "this looks like a placeholder from a join. The weights need each unit's true stratum: pass as strata "
-            "the phase-1 columns from which they were built."
-        )
-    if len(empty):
-        raise ValueError(
-            f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({design.strata.describe(empty)}; "
-            f"{sizes[empty].sum()} phase-1 units), so phase 2 says nothing about them. Merge each such stratum "
-            "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column."
-        )
-    few = np.flatnonzero((sampled < _VERY_FEW_SAMPLED) & (sampled < sizes))
-    if len(few):
-        start = f"{len(few)} strata have fewer than {_VERY_FEW_SAMPLED} sampled units"
+    """Refuse a sampling stratum without a sampled unit, and warn of those with very few."""
+    _refuse_empty_strata(design)
+    sizes = design.stratum_sizes
+    n_sampled = design.stratum_sampled
+    sparse = np.flatnonzero((n_sampled < _VERY_FEW_SAMPLED) & (n_sampled < sizes))
+    if len(sparse):
+        start = f"{len(sparse)} strata have fewer than {_VERY_FEW_SAMPLED} sampled units"
         end = "Their variance is estimated from very little data. Merge each with a similar one."
         warn(
-            f"{start} ({design.strata.describe(few)}) to stand for {sizes[few].sum()} phase-1 units. {end}",
+            f"{start} ({design.strata.describe(sparse)}) to stand for {sizes[sparse].sum()} phase-1 units. {end}",
             SamplingWarning,
             safe=f"{start} ({WITHHELD}). {end}",
         )
 
 
+def _refuse_empty_strata(design: Design) -> None:
+    sizes = design.stratum_sizes
+    empty = np.flatnonzero(design.stratum_sampled == 0)
+    if len(empty) == 0:
+        return
+    hold_all_unsampled = sizes[empty].sum() == design.n - design.m
+    are_a_minority = 2 * len(empty) < design.strata.count
+    if hold_all_unsampled and are_a_minority:
+        raise ValueError(
+            f"No unit was sampled in the strata {design.strata.describe(empty)}, which hold every unsampled unit, so "
+            "this looks like a placeholder from a join. The weights need each unit's true stratum: pass as strata "
+            "the phase-1 columns from which they were built."
+        )
+    raise ValueError(
+        f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({design.strata.describe(empty)}; "
+        f"{sizes[empty].sum()} phase-1 units), so phase 2 says nothing about them. Merge each such stratum "
+        "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column."
+    )
+
+
 def check_phase2_is_measured(covariates: Covariates, names: list[str]) -> None:
-    """A learner that takes missing values would quietly leave such rows unadjusted."""
-    blank = np.full(covariates.n_rows, bool(names))
+    """Look for sampled rows that lack all the phase-2 columns ``names``.
+
+    A learner that takes missing values would quietly leave such rows unadjusted.
+    """
+    # Where no row is sampled at all, the error below points to the sampling indicator.
+    if not names and covariates.n_rows > 0:
+        return
+    is_blank = np.ones(covariates.n_rows, dtype=bool)
     for name in names:
-        if not (blank := blank & covariates.columns[name].missing).any():
+        is_blank &= covariates.columns[name].missing
+        if not is_blank.any():
             return
-    if blank.all():
+    if is_blank.all():
         raise ValueError(
             f"The phase-2 columns {listing(names)} are missing on every sampled row. Check that the sampling "
             "indicator is 1 for the units that were measured."
         )
-    if blank.any():
-        warn(
-            f"{blank.sum()} sampled rows lack every phase-2 column ({listing(names)}), so nothing adjusts them for "
-            "those confounders. If they were never measured, mark them as not sampled but as invited (invited, or "
-            "invited_col).",
-            SamplingWarning,
-        )
+    warn(
+        f"{is_blank.sum()} sampled rows lack every phase-2 column ({listing(names)}), so nothing adjusts them for "
+        "those confounders. If they were never measured, mark them as not sampled but as invited (invited, or "
+        "invited_col).",
+        SamplingWarning,
+    )
 
 
 def is_placeholder(values: Array, sample: TwoPhaseSample) -> bool:
-    """Whether all unsampled units share one value, although the design says that many should differ."""
-    rest = values[~sample.design.sampled]
-    if len(rest) == 0:
+    """Whether all unsampled units share one of the ``values`` (n,), although the design says that many should differ.
+
+    If the value were real, each sampled unit that differs from it would have been left out with the chance 1 - q.
+    """
+    unsampled_values = values[~sample.design.sampled]
+    if len(unsampled_values) == 0:
         return False
-    if np.isnan(rest[0]):
-        same, differing = np.isnan(rest).all(), ~np.isnan(values[sample.rows])
+    filler = unsampled_values[0]
+    if np.isnan(filler):
+        all_share_it = np.isnan(unsampled_values).all()
+        differs = ~np.isnan(values[sample.rows])
     else:
-        same, differing = (rest == rest[0]).all(), values[sample.rows] != rest[0]
-    return bool(same and np.sum(1 - sample.design.q[differing]) > _IMPLAUSIBLE_ABSENCE)
+        all_share_it = (unsampled_values == filler).all()
+        differs = values[sample.rows] != filler
+    return bool(all_share_it and np.sum(1 - sample.design.q[differs]) > _IMPLAUSIBLE_ABSENCE)
+
+
+def _is_missing_only_if_unsampled(column: Column, sample: TwoPhaseSample) -> bool:
+    """Whether no sampled unit lacks the phase-1 column, although a random sample would hold many that do."""
+    missing = column.missing
+    expected_in_sample = missing.sum() * sample.m / sample.n
+    return bool(expected_in_sample > _IMPLAUSIBLE_ABSENCE and not missing[sample.rows].any())
 
 
 def check_phase1_columns(phase1: Covariates, sample: TwoPhaseSample) -> None:
-    """A column that reveals who was sampled would bias any g that is learned from it."""
+    """Refuse a phase-1 column that reveals who was sampled, and check the values of the auxiliary columns.
+
+    Such a column would bias any enrichment g that is learned from it.
+    """
     for name, column in phase1.columns.items():
-        missing = column.missing
-        only_when_unsampled = missing.sum() * sample.m / sample.n > _IMPLAUSIBLE_ABSENCE
-        if (only_when_unsampled and not missing[sample.rows].any()) or is_placeholder(column.values, sample):
+        if _is_missing_only_if_unsampled(column, sample) or is_placeholder(column.values, sample):
             raise ValueError(
                 f"Phase-1 column {name!r} is missing or constant on unsampled units but not on sampled ones, "
                 "so it looks like a phase-2 column. List it under phase 2 (in a regression, make it missing on the "

@@ -8,16 +8,19 @@ from scipy.special import pdtr, pdtrc
 
 from .._columns import coding
 from .._columns.follow_up import FollowUp
-from .._common import Array, listing
+from .._common import TINY, Array, listing
 from .._sample.design import Design
 from .._warnings import SamplingWarning, warn
+from .follow_up import warn_if_lost_were_not_drawn
 from .representation import check_represents_cohort
 from .subpopulation import USE_SUBSET
 
 # Files often hold m_k / n_k rounded to a few digits.
 _SRSWOR_RELATIVE_TOLERANCE = 1e-4
 _SRSWOR_ABSOLUTE_TOLERANCE = 1e-6
-_IMPLAUSIBLE_Z = 4.0
+_SUM_TOLERANCE = 1e-6  # Relative. It allows for rounding where the sum of the weights has next to no variance.
+# A right design should hardly ever be doubted.
+_IMPLAUSIBLE_Z = 4.0  # A normal deviate lies further out about once in 16,000 times.
 _IMPLAUSIBLE_P = 1e-5
 ONLY_SAMPLED_ROWS = (
     "If the data hold only the sampled rows, put the others back, and name any subgroup with subset=... (subset_col); "
@@ -26,130 +29,152 @@ ONLY_SAMPLED_ROWS = (
 
 
 class Draw:
-    """Who was drawn, whether or not they responded, among the units of positive weight. ``shares`` are m_k / n_k."""
+    """Who was drawn, whether or not they responded.
+
+    ``units`` are the phase-1 rows of positive weight, and ``drawn``, ``stratum``, ``probability`` and ``cluster``
+    cover those. ``counts`` are the numbers m_k drawn in each stratum, and ``shares`` are m_k / n_k.
+    """
 
     def __init__(self, design: Design, drawn: Array, probability: Array | None) -> None:
-        self.design, self.units = design, design.counted
-        self.drawn, self.stratum = drawn[self.units], design.strata.codes[self.units]
-        self.probability, self.cluster = (
-            None if own is None else own[self.units] for own in (probability, design.clusters)
-        )
-        self.shares = np.bincount(self.stratum[self.drawn], minlength=design.strata.count) / design.stratum_sizes
+        self.design = design
+        self.units = design.counted
+        self.drawn = drawn[self.units]
+        self.stratum = design.strata.codes[self.units]
+        self.probability = None if probability is None else probability[self.units]
+        self.cluster = None if design.clusters is None else design.clusters[self.units]
+        self.counts = np.bincount(self.stratum[self.drawn], minlength=design.strata.count)
+        self.shares = self.counts / design.stratum_sizes
 
     def is_srswor(self) -> bool:
+        """Whether any declared probabilities are m_k / n_k, as when a fixed number is drawn from each stratum."""
         if self.probability is None:
             return True
-        shares = self.shares
-        tolerance = np.maximum(_SRSWOR_RELATIVE_TOLERANCE * shares, _SRSWOR_ABSOLUTE_TOLERANCE)
-        return all(
-            np.all(np.abs(self.probability[rows] - shares[self.stratum[rows]]) <= tolerance[self.stratum[rows]])
-            for rows in (self.drawn, slice(None))
-        )
+        tolerance = np.maximum(_SRSWOR_RELATIVE_TOLERANCE * self.shares, _SRSWOR_ABSOLUTE_TOLERANCE)
+        # The drawn units go first: they usually settle it, without a pass over the whole cohort.
+        for rows in (self.drawn, slice(None)):
+            stratum = self.stratum[rows]
+            if not np.all(np.abs(self.probability[rows] - self.shares[stratum]) <= tolerance[stratum]):
+                return False
+        return True
+
+    def _chances(self, group: Array) -> Array:
+        """q for the units that ``group`` marks: as declared, or else their stratum's sampling fraction."""
+        if self.probability is None:
+            return np.asarray(self.shares[self.stratum[group]])
+        return np.asarray(self.probability[group])
 
     def _weights(self) -> Array:
-        own = self.shares[self.stratum[self.drawn]] if self.probability is None else self.probability[self.drawn]
-        return np.asarray(1 / own)
+        """The design weights 1 / q of the drawn units."""
+        return 1 / self._chances(self.drawn)
 
     def _design_effect(self, weights: Array) -> float:
-        """How much the draw can inflate a variance: about 1 if it took units, and their size if it took clusters."""
+        """How much the draw can inflate a variance: about 1 if it took units, and their size if it took clusters.
+
+        With r = delta / q - 1, it is sum over the clusters of (sum r)^2, divided by sum r^2, and at least 1.
+        """
         if self.cluster is None:
             return 1.0
-        surprise = np.full(len(self.drawn), -1.0)
-        surprise[self.drawn] += weights
-        return float(max(np.sum(np.bincount(self.cluster, surprise) ** 2) / max(surprise @ surprise, 1e-300), 1.0))
+        residual = np.full(len(self.drawn), -1.0)
+        residual[self.drawn] += weights
+        variance_by_cluster = np.sum(np.bincount(self.cluster, residual) ** 2)
+        variance_by_unit = max(residual @ residual, TINY)
+        return float(max(variance_by_cluster / variance_by_unit, 1.0))
 
     def check_probabilities(self, label: str, drivers: Sequence[pd.Series]) -> bool:
         """Warn if this sample could hardly have been drawn with these probabilities, and say if the cause is plain.
 
+        The sum of delta / q has the mean n and the variance sum (1 / q - 1), times the design effect.
         ``drivers`` are the columns by which a design may have taken some units for certain.
         """
         assert self.probability is not None
-        weights, n = self._weights(), len(self.drawn)
-        effect = self._design_effect(weights)
-        spread = np.sqrt(effect * max(np.sum(1 / self.probability) - n, 0.0))
-        if abs(weights.sum() - n) > _IMPLAUSIBLE_Z * spread + 1e-6 * n:
-            cause = self._plain_cause(drivers, weights, effect) if weights.sum() > n else None
-            remedy = cause or (
+        n = len(self.drawn)
+        weights = self._weights()
+        total = weights.sum()
+        design_effect = self._design_effect(weights)
+        sd = np.sqrt(design_effect * max(np.sum(1 / self.probability) - n, 0.0))
+        if abs(total - n) > _IMPLAUSIBLE_Z * sd + _SUM_TOLERANCE * n:
+            cause = self._cause_of_excess(drivers, weights, design_effect) if total > n else None
+            general_remedy = (
                 f"{label} may not be the probability with which this sample was drawn: correct it or, if it was the "
                 "same within each stratum, pass the strata alone. If some who were drawn did not respond, say who was "
                 f"invited (invited, or invited_col). If rows were dropped, put them back. {USE_SUBSET}"
             )
+            remedy = general_remedy if cause is None else cause
             warn(
-                f"The sum of delta/q, the sampled units' weights, is {weights.sum():,.0f} but should be near the "
-                f"{n:,} phase-1 units (give or take {spread:,.0f}). {remedy}",
+                f"The sum of delta/q, the sampled units' weights, is {total:,.0f} but should be near the "
+                f"{n:,} phase-1 units (give or take {sd:,.0f}). {remedy}",
                 SamplingWarning,
                 safe=True,
             )
             return cause is not None
-        expected = np.bincount(self.stratum, self.probability, self.design.strata.count)
-        sizes, counts = (
-            self.design.stratum_sizes,
-            np.bincount(self.stratum[self.drawn], minlength=self.design.strata.count),
-        )
+        self._check_stratum_counts(label, design_effect)
+        return False
+
+    def _check_stratum_counts(self, label: str, design_effect: float) -> None:
+        """Warn of strata in which the number drawn is far from the sum of q, with Bonferroni's bound over them."""
+        strata = self.design.strata
+        sizes = self.design.stratum_sizes
+        expected = np.bincount(self.stratum, self.probability, strata.count)
         # Poisson tails bound those of a sum of Bernoulli draws, for the sampled and for the unsampled.
-        tail = np.minimum(
-            _poisson_tail(counts / effect, expected / effect),
-            _poisson_tail((sizes - counts) / effect, (sizes - expected) / effect),
-        )
-        if len(odd := np.flatnonzero(tail < _IMPLAUSIBLE_P / len(tail))):
+        p_of_sampled = _poisson_tail(self.counts / design_effect, expected / design_effect)
+        p_of_unsampled = _poisson_tail((sizes - self.counts) / design_effect, (sizes - expected) / design_effect)
+        p_values = np.minimum(p_of_sampled, p_of_unsampled)
+        odd = np.flatnonzero(p_values < _IMPLAUSIBLE_P / len(p_values))
+        if len(odd):
             warn(
-                f"In the strata {self.design.strata.describe(odd)}, {listing(counts[odd])} units were sampled. "
+                f"In the strata {strata.describe(odd)}, {listing(self.counts[odd])} units were sampled. "
                 f"{label} implies {listing(expected[odd].round(1))}, so the sum of delta/q misses their size. Check "
                 "the probabilities, and that the strata use phase-1 columns only.",
                 SamplingWarning,
             )
-        return False
 
-    def _plain_cause(self, drivers: Sequence[pd.Series], weights: Array, effect: float) -> str | None:
-        """Of weights that add up to too much."""
+    def _cause_of_excess(self, drivers: Sequence[pd.Series], weights: Array, design_effect: float) -> str | None:
+        """Why the weights add up to too much, with the remedy, if the data show it plainly."""
         if self.drawn.all():
             return f"Every row is sampled, although some had a probability below 1. {ONLY_SAMPLED_ROWS}"
         for column in drivers:
-            codes = coding.factorize(column)[0][self.units]
-            is_certain = np.bincount(codes[~self.drawn] + 1, minlength=codes.max() + 2)[codes[self.drawn] + 1] == 0
-            mended = np.where(is_certain, 1, weights)
-            miss = abs(mended.sum() - len(codes))
-            if not is_certain.all() and miss < _IMPLAUSIBLE_Z * np.sqrt(effect * mended @ (mended - 1)):
+            is_certain = self._has_level_drawn_in_full(column)
+            if is_certain.all():
+                continue
+            corrected = np.where(is_certain, 1, weights)
+            sd = np.sqrt((design_effect * corrected) @ (corrected - 1))
+            if abs(corrected.sum() - len(self.drawn)) < _IMPLAUSIBLE_Z * sd:
                 return (
                     f"Every unit with some value of {column.name!r} was sampled, as the cases of a case-cohort study "
                     "are, so their probability is 1. Give them that, and the subcohort's fraction to the others only."
                 )
         return None
 
+    def _has_level_drawn_in_full(self, column: pd.Series) -> Array:
+        """For each drawn unit, whether everyone who shares its value of the phase-1 column was drawn too."""
+        codes, _ = coding.factorize(column)
+        codes = codes[self.units]
+        # A missing value has the code -1, and counts as one more level.
+        n_undrawn = np.bincount(codes[~self.drawn] + 1, minlength=codes.max() + 2)
+        return np.asarray(n_undrawn[codes[self.drawn] + 1] == 0)
+
+    def _could_miss(self, group: Array) -> bool:
+        """Whether chance could leave all of the ``group`` undrawn: exp(-sum q / design effect) is not tiny."""
+        expected = self._chances(group).sum()
+        return bool(expected < -np.log(_IMPLAUSIBLE_P) * self._design_effect(self._weights()))
+
     def misses_the_lost(self, follow_up: FollowUp | None) -> bool:
-        """Warn if controls were drawn only from the units that stayed, which no model of sampling can repair."""
-        if follow_up is None:
-            return False
-        lost, time = follow_up.is_censored[self.units], follow_up.time[self.units]
-        first_drawn = time[lost & self.drawn].min(initial=follow_up.horizon)
-        lost, controls = lost & (time < first_drawn), follow_up.event_seen[self.units] == 0
-        # One filler on the unsampled rows is a placeholder, which has its own warning.
-        if not (controls & ~lost & ~self.drawn).any() or np.ptp(time[~self.drawn]) == 0:
-            return False
-        chances = self.shares[self.stratum[lost]] if self.probability is None else self.probability[lost]
-        if chances.sum() < -np.log(_IMPLAUSIBLE_P) * self._design_effect(self._weights()):
-            return False
-        when = "the horizon" if first_drawn == follow_up.horizon else f"time {first_drawn:.3g}"
-        warn(
-            f"None of the {lost.mean():.0%} of the cohort who were lost before {when} was sampled, as if controls "
-            "had been drawn from those who stayed. The results are then biased, and neither more strata nor estimated "
-            "probabilities repair that. Measure a random sample of the lost, as a stratum of their own. Or pass the "
-            "sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by the earlier of the "
-            "unit's own time and the time of the draw, from a model of losses in the whole cohort; and q is that of "
-            "being drawn if not lost.",
-            SamplingWarning,
-            safe=True,
-        )
-        return True
+        """Warn if controls were drawn only from the units that stayed, and say whether they were."""
+        return warn_if_lost_were_not_drawn(follow_up, self.units, self.drawn, self._could_miss)
 
     def check_represents(self, known: Mapping[str, pd.Series], remedy: dict[str, str]) -> None:
+        """Warn if the weighted draw differs from the cohort in a ``known`` column. Both arguments are by label."""
+        if not isinstance(self.units, slice):
+            known = {label: column.iloc[self.units] for label, column in known.items()}
+        rows = np.flatnonzero(self.drawn)
         weights = self._weights()
-        values = known if isinstance(self.units, slice) else {key: own.iloc[self.units] for key, own in known.items()}
-        rows, effect = np.flatnonzero(self.drawn), self._design_effect(weights)
-        check_represents_cohort(values, rows, weights, self.stratum, self.probability, remedy, effect)
+        design_effect = self._design_effect(weights)
+        check_represents_cohort(known, rows, weights, self.stratum, self.probability, remedy, design_effect)
 
 
 def _poisson_tail(count: Array, mean: Array) -> Array:
+    """min(P(X <= count), P(X >= count)) for X ~ Poisson(mean), as (n_strata,). Rounding a count enlarges each tail."""
     mean = np.maximum(mean, 0.0)
+    at_most = pdtr(np.ceil(count), mean)
     at_least = np.where(count >= 1, pdtrc(np.maximum(np.floor(count) - 1, 0), mean), 1.0)
-    return np.asarray(np.minimum(pdtr(np.ceil(count), mean), at_least))
+    return np.asarray(np.minimum(at_most, at_least))

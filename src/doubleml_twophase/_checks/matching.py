@@ -4,29 +4,27 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._columns.tables import Table, has_identifiers
-from .._common import listing
+from .._common import Array, listing
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 
-# With fewer units, real but weak confounding often goes unseen too.
-_FEWEST_TO_JUDGE = 400
-_MISSED_SHUFFLES = 0.05
+_FEWEST_TO_JUDGE = 400  # With fewer units, real but weak confounding often goes unseen too.
+_MISSED_SHUFFLES = 0.05  # At most this share of shuffled tables pass by chance, by Bonferroni's bound.
 
 
 def check_phase2_belongs(phase2: Table | None, sample: TwoPhaseSample) -> None:
-    """Confounders in the wrong order are related to neither the treatment nor the outcome."""
+    """Warn if no phase-2 column is related to the treatment or the outcome, as with confounders in the wrong order."""
     if phase2 is None or not phase2.names or sample.m < _FEWEST_TO_JUDGE or not _is_by_position(phase2, sample):
         return
+    targets = np.array([_standardised(sample.a), _standardised(sample.y)])
     columns = [sample.covariates.columns[name] for name in phase2.names]
-    n_checks = 2 * sum(1 if column.levels is None else len(column.levels) for column in columns)
-    bound = -ndtri(_MISSED_SHUFFLES / 2 / max(n_checks, 1))
-    targets = np.array([(values - values.mean()) / values.std() for values in (sample.a, sample.y)])
+    n_terms = sum(1 if column.levels is None else len(column.levels) for column in columns)
+    n_tests = max(len(targets) * n_terms, 1)
+    critical_z = -ndtri(_MISSED_SHUFFLES / 2 / n_tests)
     for name in phase2.names:
-        for values in sample.covariates.select([name]).encode(drop_first=False)[0].T:
-            known = ~np.isnan(values)
-            centred = values[known] - values[known].mean() if known.any() else values[known]
-            if np.any(np.abs(targets[:, known] @ centred) > bound * np.linalg.norm(centred)):
-                return
+        terms, _ = sample.covariates.select([name]).encode(drop_first=False)
+        if any(_is_correlated(term, targets, critical_z) for term in terms.T):
+            return
     warn(
         f"The rows of phase2 were matched to the units by position, and its columns ({listing(phase2.names)}) are "
         "related to neither the treatment nor the outcome, as happens when rows are in another order. Index both "
@@ -36,7 +34,24 @@ def check_phase2_belongs(phase2: Table | None, sample: TwoPhaseSample) -> None:
     )
 
 
+def _standardised(values: Array) -> Array:
+    return np.asarray((values - values.mean()) / values.std())
+
+
+def _is_correlated(x: Array, targets: Array, critical_z: float) -> bool:
+    """Whether |z| = |sum t (x - xbar)| / sqrt(sum (x - xbar)^2) exceeds ``critical_z`` for some target t.
+
+    ``x`` is (m,), and its missing values are left out. ``targets`` is (n_targets, m), and standardised.
+    """
+    known = ~np.isnan(x)
+    if not known.any():
+        return False
+    centred = x[known] - x[known].mean()
+    return bool(np.any(np.abs(targets[:, known] @ centred) > critical_z * np.linalg.norm(centred)))
+
+
 def _is_by_position(phase2: Table, sample: TwoPhaseSample) -> bool:
+    """Whether the rows were matched without identifiers, although their order may differ from that of phase 1."""
     if len(phase2) == sample.n:
         return has_identifiers(phase2.index) != has_identifiers(sample.index)
     return not has_identifiers(phase2.index)

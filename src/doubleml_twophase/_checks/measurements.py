@@ -9,15 +9,18 @@ from .._common import Array, listing, some_rows
 from .._warnings import WITHHELD, TwoPhaseWarning, safe_count, warn
 from .missing_codes import find_missing_codes
 
-_MOST_NUMBERED_LEVELS = 20
-_MOST_NUMBERED_SITES = 100
-_RARE_SHARE = 0.1
-_FEWEST_IN_OTHER_UNITS = 5
-_MOST_ROWS_SORTED = 50_000
+_MOST_NUMBERED_LEVELS = 20  # Up to so many distinct numbers pass as labels. More are likelier to be a measurement.
+_MOST_NUMBERED_SITES = 100  # The same for unordered whole numbers, since a study may well have so many sites.
+_RARE_SHARE = 0.1  # Beside 0 and 1, a rarer -1 is taken for a code. A commoner one may be a point of a scale.
+_FEWEST_IN_OTHER_UNITS = 5  # Fewer values beyond a gap may be the tail of a skewed column.
+_MOST_ROWS_SORTED = 50_000  # Bounds the time of sorting.
 
 
 def check_outcome(y: Array, name: str) -> None:
-    label, low, high = f"The outcome {name!r}", y.min(), y.max()
+    """Warn of two values other than 0 and 1, of codes for a missing value, or of values in other units."""
+    label = f"The outcome {name!r}"
+    low = y.min()
+    high = y.max()
     if np.all((y == low) | (y == high)):
         if (low, high) != (0, 1):
             warn(
@@ -28,7 +31,8 @@ def check_outcome(y: Array, name: str) -> None:
             )
         return
     is_binary_but_for_minus_one = np.isin(y, (-1, 0, 1)).all() and np.mean(y == -1) < _RARE_SHARE
-    if codes := [-1.0] if is_binary_but_for_minus_one else find_missing_codes(y):
+    codes = [-1.0] if is_binary_but_for_minus_one else find_missing_codes(y)
+    if codes:
         remedy = (
             "fill in the true outcomes; or make them NaN, and mark those units as not sampled but as invited (invited, "
             "or invited_col)"
@@ -39,12 +43,13 @@ def check_outcome(y: Array, name: str) -> None:
 
 
 def check_source(values: Array, label: str) -> None:
-    """Of a column that an outcome is computed from."""
+    """Warn of codes for a missing value in a column that an outcome is computed from."""
     if codes := find_missing_codes(values):
         _warn_of_codes(label, values, codes, "make it NaN, and mark those units as not sampled but as invited")
 
 
 def check_exposure(values: Array, label: str) -> None:
+    """Refuse a constant exposure, and warn of codes for a missing value or of values in other units."""
     if values.min() == values.max():
         raise ValueError(f"{label} is {values[0]:g} for every sampled unit, so it shows no effect. Check its coding.")
     if codes := find_missing_codes(values):
@@ -54,6 +59,7 @@ def check_exposure(values: Array, label: str) -> None:
 
 
 def warn_if_unordered(column: pd.Series, values: Array, label: str, remedy: str) -> None:
+    """Warn if an unordered category is analysed as the numbers ``values``. With two levels, order does not matter."""
     is_unordered = isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered
     if is_unordered and 2 < len(np.unique(values)) <= _MOST_NUMBERED_LEVELS:
         warn(
@@ -65,6 +71,7 @@ def warn_if_unordered(column: pd.Series, values: Array, label: str, remedy: str)
 
 
 def check_covariates(covariates: Covariates) -> None:
+    """Warn of measurements that are read as levels, of codes for a missing value, and of values in other units."""
     for name, column in covariates.columns.items():
         label = f"Covariate {name!r}"
         if column.levels is not None:
@@ -76,15 +83,17 @@ def check_covariates(covariates: Covariates) -> None:
 
 
 def _check_units(label: str, values: Array) -> None:
-    seen = values[~np.isnan(values)]
-    ordered = np.sort(seen[some_rows(len(seen), _MOST_ROWS_SORTED)])
+    """Warn of a group of values beyond a wide gap, such as some weights in grams among others in kilograms."""
+    known = values[~np.isnan(values)]
+    ordered = np.sort(known[some_rows(len(known), _MOST_ROWS_SORTED)])
     if len(ordered) < 2:
         return
-    below, above = count_wild(ordered)
-    if max(below, above) < _FEWEST_IN_OTHER_UNITS:
+    n_below, n_above = count_wild(ordered)
+    if max(n_below, n_above) < _FEWEST_IN_OTHER_UNITS:
         return
-    low, high = ordered[below], ordered[-1 - above]
-    start = f"{label} has {(below + above) / len(ordered):.1%} of its values far beyond the rest"
+    low = ordered[n_below]
+    high = ordered[-1 - n_above]
+    start = f"{label} has {(n_below + n_above) / len(ordered):.1%} of its values far beyond the rest"
     end = (
         "They may be in other units. They are analysed as they stand, which can hide what the rest of the column says. "
         "Convert them; or, if they are right, use the column's logarithm or ranks."
@@ -92,12 +101,12 @@ def _check_units(label: str, values: Array) -> None:
     warn(f"{start}, which lie between {low:.4g} and {high:.4g}. {end}", TwoPhaseWarning, safe=f"{start}. {end}")
 
 
-def _numbers_clusters(column: Column, clusters: Array | None) -> bool:
+def _levels_are_clusters(column: Column, clusters: Array | None) -> bool:
     """Whether each level is one cluster. Its numbers are then labels, beyond doubt."""
     if clusters is None:
         return False
-    n_pairs = len(np.unique(np.array([column.values, clusters]), axis=1).T)
-    return n_pairs == len(np.unique(column.values)) == len(np.unique(clusters))
+    pairs = np.unique(np.column_stack([column.values, clusters]), axis=0)
+    return len(pairs) == len(np.unique(column.values)) == len(np.unique(clusters))
 
 
 def _warn_of_codes(label: str, values: Array, codes: list[float], remedy: str) -> None:
@@ -113,12 +122,13 @@ def _warn_of_codes(label: str, values: Array, codes: list[float], remedy: str) -
 
 
 def _check_numbered_levels(label: str, column: Column, clusters: Array | None) -> None:
+    """Warn of a category with so many numbers among its levels that it is probably a measurement."""
     levels = column.levels or []
     numbers = [level for level in levels if isinstance(level, int | float | np.number)]
     # What .astype("category") makes of site numbers. Stata's reader gives ordered levels, and SPSS's floats.
     like_sites = column.order is None and all(isinstance(level, int | np.integer) for level in levels)
-    most = _MOST_NUMBERED_SITES if like_sites else _MOST_NUMBERED_LEVELS
-    if len(numbers) > most and not _numbers_clusters(column, clusters):
+    most_levels = _MOST_NUMBERED_SITES if like_sites else _MOST_NUMBERED_LEVELS
+    if len(numbers) > most_levels and not _levels_are_clusters(column, clusters):
         warn(
             f"{label} is categorical with {len(numbers)} numbers among its levels ({listing(numbers, 3)}), so each "
             f"is analysed as a group of its own. {VALUE_LABEL_REMEDY} If they are labels, confirm it with "

@@ -15,14 +15,19 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 from .consistency import is_placeholder
 from .copies import filled_from
+from .follow_up import matches_unsampled_time, unsampled_times_vary
 
-_SURE_Z = 5.0
-_STRONG_ODDS_RATIO = 2.0
+_SURE_Z = 5.0  # A normal deviate lies further out less than once in a million times.
+_STRONG_ODDS_RATIO = 2.0  # A large sample shows smaller differences surely, such as those of a noisy stand-in.
+_CUT_QUANTILES = (0.2, 0.8)  # A measurement is compared in each tail, since a design may have favoured both.
 
 
 @dataclass(frozen=True)
 class Variable:
-    """``values`` and a censored outcome's ``time`` cover phase 1. ``argument`` is the one that declares its phase."""
+    """The outcome or the treatment, whose phase the user's ``argument`` declares.
+
+    ``values`` and a censored outcome's ``time`` cover phase 1.
+    """
 
     label: str
     argument: str
@@ -30,20 +35,18 @@ class Variable:
     is_discrete: bool
     time: Array | None = None
 
-    def _times_vary(self, sample: TwoPhaseSample) -> bool:
-        return self.time is not None and bool(np.ptp(self.time[~sample.design.sampled]) > 0)
-
     def _could_be_real(self, sample: TwoPhaseSample) -> bool:
         """Whether what the unsampled rows share is a value that measured units have too."""
-        first = sample.design.sampled.argmin()
-        alike = self.values[sample.rows] == self.values[first]
-        if self.time is not None and not self._times_vary(sample):
-            alike &= self.time[sample.rows] == self.time[first]
-        return self.is_discrete and bool(alike.any())
+        if not self.is_discrete:
+            return False
+        first_unsampled = sample.design.sampled.argmin()
+        has_same_value = self.values[sample.rows] == self.values[first_unsampled]
+        return bool((has_same_value & matches_unsampled_time(self.time, sample.design)).any())
 
     def holds_placeholder(self, sample: TwoPhaseSample, cheap: Iterable[Table]) -> bool:
         """Whether the unsampled rows hold one filler, or what one of the ``cheap`` columns says."""
-        if (proxy := filled_from(self.values, cheap, sample)) is not None:
+        proxy = filled_from(self.values, cheap, sample)
+        if proxy is not None:
             warn(
                 f"{self.label} follows from {proxy!r} on every unsampled row, but not on the sampled ones, as if that "
                 "had filled its gaps. So it is taken as measured in phase 2 only. Make it missing on the unsampled "
@@ -54,9 +57,10 @@ class Variable:
             return True
         if not is_placeholder(self.values, sample):
             return False
-        could_be_real, design = self._could_be_real(sample), sample.design
+        design = sample.design
+        could_be_real = self._could_be_real(sample)
         if could_be_real and design.is_estimated and design.invitation is None:
-            if not self._times_vary(sample):
+            if not unsampled_times_vary(self.time, design):
                 warn(
                     f"{self.label} has one value on all unsampled rows. It is taken as real, so every unit with "
                     f"another value was measured: set {self.argument}=1 to confirm this. If it only stands for "
@@ -65,43 +69,72 @@ class Variable:
                     safe=True,
                 )
             return False
-        weights = 1 / design.q
-        if could_be_real and weights.sum() - design.stratum_sizes.sum() > _SURE_Z * np.sqrt(weights @ (weights - 1)):
+        if could_be_real and _weights_exceed_cohort(1 / design.q, design.stratum_sizes.sum()):
             return False  # Then it is the probabilities that are wrong, which their own check says.
         warn_of_placeholder(self.label, self.argument, could_be_real)
         return True
 
     def warn_if_it_drove_sampling(self, sample: TwoPhaseSample) -> None:
-        """For a variable declared to be of phase 2, which estimated probabilities therefore leave out."""
-        known, unsampled = ~np.isnan(self.values), ~sample.design.sampled
-        rest = self.values[unsampled & known]
-        if 2 * len(rest) <= unsampled.sum() or (np.ptp(rest) == 0 and not self._could_be_real(sample)):
+        """Warn if a variable declared to be of phase 2 seems to have decided who was measured.
+
+        Estimated probabilities leave such a variable out.
+        """
+        if not self._unsampled_rows_seem_real(sample):
             return
-        own, weights = self.values[sample.rows], 1 / sample.design.q
-        if self.is_discrete and not np.isin(rest, own).all():
-            return
-        for cut in np.unique(own)[:-1] if self.is_discrete else np.quantile(own, [0.2, 0.8]):
-            cohort, seen = np.mean(self.values[known] > cut), np.average(own > cut, weights=weights)
-            error = np.sqrt(max(cohort * (1 - cohort), seen * (1 - seen)) * (weights @ weights)) / weights.sum()
-            low, high = sorted((cohort * (1 - seen), seen * (1 - cohort)))
-            if abs(seen - cohort) > _SURE_Z * error and high > _STRONG_ODDS_RATIO * low:
-                warn(
-                    f"{self.label} is very different on the unsampled rows, as if it had decided who was measured. "
-                    f"With {self.argument}=2 the estimated probabilities ignore that, which biases the estimate. If "
-                    f"those rows hold real values, set {self.argument}=1; if not, make them missing.",
-                    SamplingWarning,
-                    safe=True,
-                )
-                return
+        cohort_values = self.values[~np.isnan(self.values)]
+        sampled_values = self.values[sample.rows]
+        weights = 1 / sample.design.q
+        cuts = np.unique(sampled_values)[:-1] if self.is_discrete else np.quantile(sampled_values, _CUT_QUANTILES)
+        if any(_shares_differ(cohort_values > cut, sampled_values > cut, weights) for cut in cuts):
+            warn(
+                f"{self.label} is very different on the unsampled rows, as if it had decided who was measured. "
+                f"With {self.argument}=2 the estimated probabilities ignore that, which biases the estimate. If "
+                f"those rows hold real values, set {self.argument}=1; if not, make them missing.",
+                SamplingWarning,
+                safe=True,
+            )
+
+    def _unsampled_rows_seem_real(self, sample: TwoPhaseSample) -> bool:
+        """Whether most of them hold a value, and those are neither a filler nor levels that no sampled unit has."""
+        unsampled = ~sample.design.sampled
+        unsampled_values = self.values[unsampled & ~np.isnan(self.values)]
+        if 2 * len(unsampled_values) <= unsampled.sum():
+            return False
+        if np.ptp(unsampled_values) == 0 and not self._could_be_real(sample):
+            return False
+        return not self.is_discrete or bool(np.isin(unsampled_values, self.values[sample.rows]).all())
+
+
+def _weights_exceed_cohort(weights: Array, n: int) -> bool:
+    """Whether the design weights w (m,) surely add up to more than n. Their sum has the variance sum w (w - 1)."""
+    return bool(weights.sum() - n > _SURE_Z * np.sqrt(weights @ (weights - 1)))
+
+
+def _shares_differ(in_cohort: Array, in_sample: Array, weights: Array) -> bool:
+    """Whether the share p of a yes/no variable differs, surely and strongly, between the cohort and phase 2.
+
+    ``in_sample`` and its ``weights`` are (m,). The standard error is sqrt(p (1 - p) sum w^2) / sum w, with the share
+    that makes it larger.
+    """
+    cohort_share = np.mean(in_cohort)
+    sample_share = np.average(in_sample, weights=weights)
+    unit_variance = max(cohort_share * (1 - cohort_share), sample_share * (1 - sample_share))
+    standard_error = np.sqrt(unit_variance * (weights @ weights)) / weights.sum()
+    is_sure = abs(sample_share - cohort_share) > _SURE_Z * standard_error
+    # The odds ratio is the quotient of these two, of which one may be zero.
+    cross_products = [cohort_share * (1 - sample_share), sample_share * (1 - cohort_share)]
+    is_strong = max(cross_products) > _STRONG_ODDS_RATIO * min(cross_products)
+    return bool(is_sure and is_strong)
 
 
 def warn_of_placeholder(label: str, argument: str, could_be_real: bool = False) -> None:
-    remedy = f"Set {argument}=2 to confirm this, or correct those rows."
     if could_be_real:
         remedy = (
             "If instead every unit with another value was measured, the estimate is biased: add it to the strata, "
             f"and give those units the probability 1. Otherwise set {argument}=2 to confirm the placeholder."
         )
+    else:
+        remedy = f"Set {argument}=2 to confirm this, or correct those rows."
     warn(
         f"{label} seems to hold a placeholder on the unsampled rows, so it is taken as measured in phase 2 only. "
         f"{remedy}",

@@ -1,43 +1,51 @@
 """Whether the treatment looks as if it had been assigned with its declared chances."""
 
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from .._common import Array, quantile
+from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 
-_FALSE_ALARM_RATE = 0.002
+_FALSE_ALARM_RATE = 0.002  # Of all the tests together, by Bonferroni's bound: one sound trial in 500.
+_ROUNDING = 1e-12  # A column whose range is a smaller share of its size varies only by rounding error.
+
+
+class _Units(NamedTuple):
+    """Those on whom a test is made: phase 2, or the whole cohort."""
+
+    rows: Array  # (n_units,) their positions in phase 1
+    in_arm: Array  # (n_arms, n_units)
+    inverse_q: Array  # (n_units,)
+
+
+class _Test(NamedTuple):
+    """Of whether the treatment departs from its chances along ``column`` (n_units,) or, without one, on average."""
+
+    where: str  # For the message.
+    units: _Units
+    column: Array | None
 
 
 def check_randomisation(sample: TwoPhaseSample) -> None:
-    """Under the declared chances, 1{A = k} - pi_k has mean zero, whatever pi_k and the covariates are."""
+    """Warn of the first test in which an arm's share departs from its declared chance pi_k.
+
+    Under the declared chances, 1{A = k} - pi_k has mean zero, whatever pi_k and the covariates are.
+    """
     assert sample.propensity is not None
-    design, pi, treatment = sample.design, sample.propensity, sample.treatment
-    sampled = sample.rows, sample.in_arm, 1 / design.q
-    everyone = sampled
-    if treatment is not None and not np.isnan(pi).any():
-        everyone = np.arange(sample.n), treatment == np.arange(sample.n_arms)[:, None], np.ones(sample.n)
-    matrix, names = sample.covariates.encoded
-    tests = [("in all", everyone, None), ("where its declared chance is high or low", everyone, pi[-1, everyone[0]])]
-    tests += [
-        (f"by the covariate {name.partition('=')[0]!r}", sampled, x) for name, x in zip(names, matrix.T, strict=True)
-    ]
-    arms = range(int(sample.n_arms == 2), sample.n_arms)
-    bound = quantile(1 - _FALSE_ALARM_RATE / 2 / len(tests) / len(arms), design.dof)
-    for (where, (rows, in_arm, inverse_q), column), arm in product(tests, arms):
-        weight, chance = design.survey_weight(rows) * inverse_q, pi[arm, rows]
-        loading = np.ones(len(rows)) if column is None else _centred(column, weight)
-        total = weight * loading @ (in_arm[arm] - chance)
-        # The larger of two variances, so that neither a rare column nor randomised clusters raise a false alarm.
-        scores = np.zeros((1, sample.n))
-        scores[0, rows] = inverse_q * loading * (in_arm[arm] - chance)
-        variance = (weight * loading) ** 2 @ (chance * (1 - chance))
-        if design.clusters is not None or not design.is_census:
-            variance = max(variance, sample.n**2 * design.covariance(scores - total / sample.n)[0, 0])
-        if abs(total) > bound * np.sqrt(variance) > 0:
-            seen, declared = np.average([in_arm[arm], chance], axis=1, weights=weight)
+    design = sample.design
+    tests = _tests(sample, sample.propensity)
+    critical_t = quantile(1 - _FALSE_ALARM_RATE / 2 / len(tests) / len(sample.free_arms), design.dof)
+    for (where, units, column), arm in product(tests, sample.free_arms):
+        weight = design.survey_weight(units.rows) * units.inverse_q
+        chance = sample.propensity[arm, units.rows]
+        x = np.ones(len(weight)) if column is None else _centred(column, weight)
+        score, variance = _score_and_variance(design, units, arm, chance, x, weight)
+        if variance > 0 and abs(score) > critical_t * np.sqrt(variance):
+            seen, declared = np.average([units.in_arm[arm], chance], axis=1, weights=weight)
             warn(
                 f"The treatment {sample.treatment_name!r} departs from its declared chances {where}, by more than "
                 f"chance explains ({seen:.1%} are {sample.arm_names[arm]}, for {declared:.1%} declared). The estimate "
@@ -49,8 +57,46 @@ def check_randomisation(sample: TwoPhaseSample) -> None:
             return
 
 
+def _tests(sample: TwoPhaseSample, propensity: Array) -> list[_Test]:
+    """On average, along the last arm's chance, and along each covariate. The first two use all units that they can."""
+    sampled = _Units(sample.rows, sample.in_arm, 1 / sample.design.q)
+    if sample.treatment is None or np.isnan(propensity).any():
+        known = sampled
+    else:
+        in_arm = sample.treatment == np.arange(sample.n_arms)[:, None]
+        known = _Units(np.arange(sample.n), in_arm, np.ones(sample.n))
+    tests = [
+        _Test("in all", known, None),
+        _Test("where its declared chance is high or low", known, propensity[-1, known.rows]),
+    ]
+    matrix, term_names = sample.covariates.encoded
+    for term_name, column in zip(term_names, matrix.T, strict=True):
+        covariate, _, _ = term_name.partition("=")
+        tests.append(_Test(f"by the covariate {covariate!r}", sampled, column))
+    return tests
+
+
+def _score_and_variance(
+    design: Design, units: _Units, arm: int, chance: Array, x: Array, weight: Array
+) -> tuple[float, float]:
+    """U = sum w x (1{A = k} - pi_k) for the arm k, and its variance. ``chance`` is pi_k, and all three are (n_units,).
+
+    The variance is the larger of two, so that neither a rare column nor randomised clusters raise a false alarm:
+    sum (w x)^2 pi_k (1 - pi_k), which holds if units were assigned independently, and the design's own estimate.
+    """
+    score = (weight * x) @ (units.in_arm[arm] - chance)
+    variance = (weight * x) ** 2 @ (chance * (1 - chance))
+    if design.clusters is not None or not design.is_census:
+        unit_scores = np.zeros((1, design.n))
+        unit_scores[0, units.rows] = units.inverse_q * x * (units.in_arm[arm] - chance)
+        design_variance = design.n**2 * design.covariance(unit_scores - score / design.n)[0, 0]
+        variance = max(variance, design_variance)
+    return float(score), float(variance)
+
+
 def _centred(column: Array, weight: Array) -> Array:
+    """The column less its weighted mean, (n_units,). It is zero where missing, and throughout if it is constant."""
     known = ~np.isnan(column)
-    if not known.any() or np.ptp(column[known]) < 1e-12 * np.abs(column[known]).max():
+    if not known.any() or np.ptp(column[known]) < _ROUNDING * np.abs(column[known]).max():
         return np.zeros(len(column))
     return np.where(known, column - np.average(column[known], weights=weight[known]), 0)

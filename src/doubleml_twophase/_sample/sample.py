@@ -96,6 +96,11 @@ class TwoPhaseSample:
     def n_arms(self) -> int:
         return len(self.arm_names)
 
+    @property
+    def free_arms(self) -> range:
+        """The arms that say something of their own. Of two, the untreated are only the complement."""
+        return range(1, 2) if self.n_arms == 2 else range(self.n_arms)
+
     @cached_property
     def arm(self) -> Array:
         return np.zeros(self.m, dtype=np.intp) if self.is_continuous else self.a.astype(np.intp)
