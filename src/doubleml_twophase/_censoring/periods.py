@@ -1,6 +1,6 @@
 """Person-period rows, on which any classifier can learn a hazard."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,15 +13,12 @@ from .timeline import Timeline
 
 @dataclass(frozen=True)
 class Periods:
-    """Whether it happened, and for what share of the period the unit was at risk of it: both periods x units.
+    """The person-periods for one hazard: of the event, of a competing event or of censoring."""
 
-    ``number`` counts the hazards of one sample, for their seeds.
-    """
-
-    happened: Array
-    exposure: Array
-    arm: Array
-    number: int = 0
+    happened: Array  # (n_periods, n_units) whether it happened to the unit in that period
+    exposure: Array  # (n_periods, n_units) the share of the period for which the unit was at risk of it
+    arm: Array  # (n_units,)
+    number: int = 0  # Counts the hazards of one sample, for their seeds.
 
     @cached_property
     def active(self) -> Array:
@@ -31,21 +28,31 @@ class Periods:
 
 def person_periods(timeline: Timeline, follow_up: FollowUp, a: Array) -> dict[str, Periods]:
     """The rows for each hazard that is not zero throughout: of the event, a competing event and censoring."""
-    time, lost = follow_up.time, follow_up.status == CENSORED
-    # The period in which follow-up ends, by the clock of events and by that of losses.
-    last, period = np.searchsorted(timeline.edges, time), np.arange(len(timeline.edges))[:, None]
-    last_for_loss = np.where(lost, np.searchsorted(timeline.edges, time, "right"), last)
-    for_events, for_losses = 1.0 * (period <= last), 1.0 * (period <= last_for_loss)
+    time = follow_up.time
+    is_lost = follow_up.status == CENSORED
+    period = np.arange(len(timeline.edges))[:, None]
+    # The period in which follow-up ends. An event on an edge closes a period, but a loss there opens the next.
+    last_period = np.searchsorted(timeline.edges, time)
+    last_period_for_loss = np.where(is_lost, np.searchsorted(timeline.edges, time, "right"), last_period)
+
+    # Those who leave a period in one way were at risk of the other way for only a part of it.
+    event_exposure = (period <= last_period).astype(float)
+    loss_exposure = (period <= last_period_for_loss).astype(float)
     for j in range(len(timeline.edges)):
-        rows = np.flatnonzero(last == j)
-        progress = timeline.progress(j, time[rows], a[rows])
-        for_events[j, rows] = np.where(lost[rows], progress.events, 1.0)
-        for_losses[j, rows] = np.where(lost[rows], 1.0, progress.losses)
-    event, competing = ((period == last) & (follow_up.status == kind) for kind in (EVENT, COMPETING))
-    found = {
-        "event": Periods(event, for_events, a),
-        "competing": Periods(competing, for_events * ~event, a),
-        "censoring": Periods((period == last_for_loss) & lost, for_losses, a),
-    }
-    names = [name for name, periods in found.items() if len(periods.active)]
-    return {name: replace(found[name], number=number) for number, name in enumerate(names)}
+        leavers = np.flatnonzero(last_period == j)
+        progress = timeline.progress(j, time[leavers], a[leavers])
+        event_exposure[j, leavers] = np.where(is_lost[leavers], progress.events, 1.0)
+        loss_exposure[j, leavers] = np.where(is_lost[leavers], 1.0, progress.losses)
+
+    has_event = (period == last_period) & (follow_up.status == EVENT)
+    has_competing_event = (period == last_period) & (follow_up.status == COMPETING)
+    has_loss = (period == last_period_for_loss) & is_lost
+    by_name: dict[str, Periods] = {}
+    for name, happened, exposure in (
+        ("event", has_event, event_exposure),
+        ("competing", has_competing_event, event_exposure * ~has_event),
+        ("censoring", has_loss, loss_exposure),
+    ):
+        if happened.any():
+            by_name[name] = Periods(happened, exposure, a, number=len(by_name))
+    return by_name
