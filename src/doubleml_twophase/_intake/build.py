@@ -8,34 +8,31 @@ import numpy as np
 import pandas as pd
 
 from .._checks import consistency, copies, matching, measurements
-from .._checks.draw import ONLY_SAMPLED_ROWS, Draw
-from .._checks.follow_up import check_horizon
 from .._checks.levels import warn_of_numbered_clusters
 from .._checks.randomisation import check_randomisation
 from .._checks.subpopulation import check_dropped_rows
 from .._checks.support import check_support
-from .._checks.surveys import warn_if_weights_hold_q
 from .._columns import coding, strata
 from .._columns.covariates import Covariates
 from .._columns.tables import Table, as_table, check_aligned, sampled_rows_of, single_column
 from .._common import Array
-from .._sample.design import Design, Invitation
+from .._sample.design import Design
 from .._sample.sample import Phase1, TwoPhaseSample
 from .._sample.survey import Survey
-from .._warnings import SamplingWarning, warn
-from . import design_columns, survey_columns
+from .._warnings import distinct, release, silenced
+from . import domain, zero_weights
+from .arms import TreatmentFields, stratifying_column
 from .blank_rows import naming_blank_rows
-from .design_columns import MISSING_DESIGN, read_invited, read_sampled
+from .censored_outcome import outcome_from
+from .continuous_exposure import treatment_kind
+from .design_columns import MISSING_DESIGN, read_sampled, read_strata
+from .options import Options
 from .propensity import read_propensity
 from .roles import Coding, Columns, check_names
-from .subset import build_for_subset
-from .variables import Outcome, read_treatment, treatment_is_placeholder
-
-_MAY_BE_DERIVED = (
-    "A yes/no column that was computed from a costly one is wrong on the unsampled rows: make it missing there, and "
-    "treat it as costly."
-)
-_SURVEY_ROLES = ("clusters", "survey_strata", "survey_weight")
+from .sampling_design import check_design_is_given, with_sampling_design
+from .subset import Subset, counted_and_sampled
+from .survey_columns import check_nesting, read_survey
+from .variables import Outcome, read_treatment
 
 
 def build_sample(
@@ -45,83 +42,112 @@ def build_sample(
     keep_phase1: bool = False,
     unknown_probabilities: bool = False,
     horizon: Any = None,
-    checks_variables: bool = True,
 ) -> TwoPhaseSample:
     """Validate everything that can be validated without a model.
 
-    Where probabilities are to be estimated, q holds a rough value until a model replaces it. Without
-    ``checks_variables``, the sample serves for its design alone.
+    Where probabilities are to be estimated, q holds a rough value until a model replaces it.
     """
-    tables = columns.tables(("Y", "T") if codes.reads_treatment else ("Y",))
-    if "subset" in tables:
-        _check_design_is_given(tables, unknown_probabilities)
-        check_aligned({role: table for role, table in tables.items() if role != "phase2"})
-        options = {"keep_phase1": keep_phase1, "unknown_probabilities": unknown_probabilities, "horizon": horizon}
-        return build_for_subset(columns, tables, codes, build_sample, options)
+    options = Options(keep_phase1, unknown_probabilities, horizon)
+    if columns.subset is None:
+        return _build_for_cohort(columns, codes, options)
+    return _build_for_subset(columns, codes, options)
+
+
+def _build_for_cohort(columns: Columns, codes: Coding, options: Options) -> TwoPhaseSample:
+    tables = _tables(columns, codes)
     with naming_blank_rows(columns, tables):
-        sample = _checked(columns, tables, codes, unknown_probabilities, horizon, checks_variables)
-    return with_phase1(sample, columns, codes, horizon) if keep_phase1 or sample.design.is_estimated else sample
+        sample = _read_and_check(tables, columns.propensity, codes, options)
+    if options.keep_phase1 or sample.design.is_estimated:
+        return with_phase1(sample, columns, codes, options.horizon)
+    return sample
 
 
-def _checked(
-    columns: Columns,
-    tables: dict[str, Table],
-    codes: Coding,
-    unknown_probabilities: bool,
-    horizon: Any,
-    checks_variables: bool,
+def _build_for_subset(columns: Columns, codes: Coding, options: Options) -> TwoPhaseSample:
+    """A subgroup that is known for everyone is a survey weight of 0 for the other units. Any other is a domain."""
+    tables = _tables(columns, codes)
+    check_design_is_given(tables, options.unknown_probabilities)
+    check_aligned(_without_phase2(tables))
+    subset = Subset.read(tables["subset"])
+    columns = replace(columns, subset=None)
+    is_counted, sampled = counted_and_sampled(tables, options)
+    subset.check(sampled, is_counted)
+    if subset.is_known_for_everyone(tables, sampled, is_counted, options):
+        weighted = replace(columns, survey_weight=subset.survey_weight(tables))
+        sample = _build_for_cohort(weighted, codes, options)
+    elif subset.values[sampled].all():
+        sample = _build_for_cohort(columns, codes, options)  # By the sampled rows, the subgroup is the cohort.
+    else:
+        sample = _build_for_domain(subset, columns, tables, sampled, codes, options)
+    return replace(sample, subset_name=subset.name)
+
+
+def _build_for_domain(
+    subset: Subset, columns: Columns, tables: dict[str, Table], sampled: Array, codes: Coding, options: Options
 ) -> TwoPhaseSample:
-    is_designed = _check_design_is_given(tables, unknown_probabilities)
+    """Two samples: the whole one, whose design is checked, and the sampled members, whose variables are checked."""
+    whole_columns, whole_codes = domain.inputs_of_whole(subset, columns, tables, sampled, codes)
+    with silenced() as whole_warnings:
+        whole = _build_for_cohort(whole_columns, whole_codes, replace(options, checks_variables=False))
+    member_columns = domain.columns_of_members(subset, columns, whole)
+    with silenced() as member_warnings:
+        members = _build_for_cohort(member_columns, codes, Options(horizon=options.horizon, checks_survey_weight=False))
+    release(distinct(whole_warnings, member_warnings))
+    return domain.joined(members, whole, tables, codes)
+
+
+def _read_and_check(tables: dict[str, Table], propensity: Any, codes: Coding, options: Options) -> TwoPhaseSample:
+    """The order of the steps decides which of several faults in the data is reported."""
+    # The rows, and the survey that they come from.
+    is_designed = check_design_is_given(tables, options.unknown_probabilities)
     check_names(tables, codes)
-    first = "T" if "T" in tables else "Y"
-    if (n := len(tables[first])) == 0:
-        raise ValueError("The data have no rows. Pass one row for every phase-1 unit.")
-    index = check_aligned({first: tables[first]} | {role: t for role, t in tables.items() if role != "phase2"})
+    index = _common_index(tables)
     copies.warn_of_repeated_rows(tables.values(), index)
-    survey = survey_columns.read_survey(tables, is_designed)
+    survey = read_survey(tables, is_designed, checks_weight=options.checks_survey_weight)
 
-    live = survey["weights"] > 0 if survey and survey["weights"].min() == 0 else None
-    is_short = "phase2" in tables and len(tables["phase2"]) != n
-    listed = read_sampled(tables if is_short else _stand_ins(tables, live), is_designed)
-    sampled = listed if live is None else listed & live
-    if not is_designed and not (sampled if live is None else sampled[live]).all():
-        raise ValueError(MISSING_DESIGN)
-    if is_designed and live is not None:
-        survey_columns.refuse_subsample_weights(tables, sampled, live)
-    covariates = _sampled_covariates(tables, listed, sampled, index)
-    if is_designed and live is not None:
-        survey_columns.check_who_is_left_out(
-            tables, live, survey["cluster"], unknown_probabilities or "invited" in tables
-        )
-    tables = _stand_ins(tables, live, sampled)
+    # Who is in phase 2, and their covariates.
+    is_counted = zero_weights.counted_units(survey)
+    marked, sampled = _phase2_units(tables, is_counted, is_designed)
+    covariates = _sampled_covariates(tables, marked, sampled, index)
+    if is_designed and is_counted is not None:
+        is_estimated = options.estimates_probabilities(tables)
+        zero_weights.check_who_is_left_out(tables, is_counted, survey["cluster"], is_estimated)
+    tables = zero_weights.with_stand_ins(tables, is_counted, sampled)
 
-    treatment = single_column(tables["T"], "The treatment") if codes.reads_treatment else None
-    outcome = Outcome.of(tables, codes, horizon)
-    arms = {} if treatment is None else read_treatment(treatment, sampled, codes) | {"treatment_name": treatment.name}
+    # The treatment and the outcome.
+    treatment_column = single_column(tables["T"], "The treatment") if codes.reads_treatment else None
+    outcome = outcome_from(tables, codes, options.horizon)
+    treatment = read_treatment(treatment_column, sampled, codes)
     y, follow_up = outcome.of_sampled(np.flatnonzero(sampled))
-    design = (Survey if survey else Design)(sampled, _given_strata(tables, sampled, arms), np.ones(len(y)), **survey)
+    design = _design_without_probabilities(tables, sampled, treatment, survey)
+    if design.clusters is not None:
+        covariates = replace(covariates, clusters=design.clusters[sampled])
     sample = TwoPhaseSample(
         design=design,
-        **arms,
+        **treatment._asdict(),
         y=y,
-        covariates=replace(covariates, clusters=None if design.clusters is None else design.clusters[sampled]),
+        covariates=covariates,
         binary_outcome=bool(np.all((y == 0) | (y == 1))),
-        phase1_names=tables["phase1"].names if "phase1" in tables else [],
+        phase1_names=_names(tables, "phase1"),
         index=index,
         follow_up=follow_up,
         outcome_name=outcome.column.name,
         has_costly_outcome=outcome.is_costly,
-        auxiliary_names=tables["auxiliary"].names if "auxiliary" in tables else [],
+        auxiliary_names=_names(tables, "auxiliary"),
     )
-    if checks_variables:
+    if options.checks_variables:
         _check_variables(sample, tables, outcome)
-    survey_columns.check_nesting(tables, sample)
+
+    # How phase 2 was drawn.
+    check_nesting(tables, sample)
     if is_designed:
-        sample = _with_design(sample, tables, outcome, unknown_probabilities)
-    if not checks_variables:
+        sample = with_sampling_design(sample, tables, outcome, options.unknown_probabilities)
+    if not options.checks_variables:
         return sample
-    if treatment is not None:
-        sample = _with_assignment(sample, columns.propensity, tables)
+
+    # What can be checked only with the design weights.
+    if codes.reads_treatment:
+        sample = _with_assignment(sample, propensity, tables, codes)
+        consistency.check_proxies(sample)
     if "auxiliary" in tables:
         copies.warn_of_corrected_proxies(tables["auxiliary"], _costly_columns(sample, outcome), sample)
     check_dropped_rows(sample)
@@ -129,71 +155,70 @@ def _checked(
     return sample
 
 
-def _with_assignment(sample: TwoPhaseSample, propensity: Any, tables: dict[str, Table]) -> TwoPhaseSample:
-    """With a trial's chances of treatment, or else with the folds that its confounders need."""
-    if propensity is not None:
-        if sample.is_continuous:
-            raise ValueError(
-                "propensity is the known chance of an arm, and a continuous exposure has none. Leave it out; if the "
-                "dose was assigned at random, the exposure's model will find that nothing predicts it."
-            )
-        sample = replace(sample, propensity=read_propensity(propensity, sample))
-        if not sample.design.is_estimated:
-            check_randomisation(sample)
-    elif sample.fold_clusters is not None:
-        warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
-        sample = sample.with_clusters_split_for(sample.groupings, compared=sample.a)
-    consistency.check_proxies(sample)
-    return sample
-
-
 def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding, horizon: Any = None) -> TwoPhaseSample:
     """The sample with every unit's phase-1 columns, which only learned enrichment needs."""
     given = {role: getattr(columns, role) for role in ("Y", "event", "phase1", "auxiliary", "strata")}
     tables = {role: as_table(data, role) for role, data in given.items() if data is not None}
-    if not isinstance(sample.design.counted, slice):
-        tables = _stand_ins(tables, sample.design.survey_weight() > 0, sample.design.sampled)
+    has_zero_weights = not isinstance(sample.design.counted, slice)
+    if has_zero_weights:
+        tables = zero_weights.with_stand_ins(tables, sample.design.survey_weight() > 0, sample.design.sampled)
     cheap = (tables[role].arrays() for role in ("phase1", "auxiliary") if role in tables)
     known = Covariates.clean(chain.from_iterable(cheap), sample.n)
     consistency.check_phase1_columns(known, sample)
     proxies = [tables[role] for role in ("auxiliary", "strata") if role in tables]
     copies.warn_of_filled_covariates(known.select(sample.phase1_names), proxies, sample)
-    return replace(sample, phase1=Phase1(known, *Outcome.of(tables, codes, horizon).of_everyone(sample)))
+    y, follow_up = outcome_from(tables, codes, horizon).of_everyone(sample)
+    return replace(sample, phase1=Phase1(known, y, follow_up))
 
 
-def _check_design_is_given(tables: dict[str, Table], unknown_probabilities: bool) -> bool:
-    """False for a file of phase-2 rows with their final weights, which has no phase 2 of its own."""
-    has_design = "sampling_prob" in tables or "strata" in tables
-    if "invited" in tables and (unknown_probabilities or not has_design):
-        raise ValueError(
-            "invited goes with a known design: pass the probabilities of being invited (sampling_prob, or prob_col) "
-            "or the strata. If nobody designed the subsample, drop invited and have the probabilities estimated."
-        )
-    if unknown_probabilities and "sampling_prob" in tables:
-        raise ValueError(
-            "Sampling probabilities were both given and declared unknown. Known probabilities are better: drop the "
-            "model for them or, if it is meant for non-response, say who was invited (invited, or invited_col)."
-        )
-    if not (has_design or unknown_probabilities or "survey_weight" in tables):
+def _tables(columns: Columns, codes: Coding) -> dict[str, Table]:
+    required = ("Y", "T") if codes.reads_treatment else ("Y",)
+    return columns.tables(required)
+
+
+def _without_phase2(tables: dict[str, Table]) -> dict[str, Table]:
+    """The tables that need a row for every unit. That of phase 2 may have the sampled rows alone."""
+    return {role: table for role, table in tables.items() if role != "phase2"}
+
+
+def _names(tables: dict[str, Table], role: str) -> list[str]:
+    return tables[role].names if role in tables else []
+
+
+def _common_index(tables: dict[str, Table]) -> pd.Index | None:
+    """Refuses tables whose rows do not match the treatment's or, without a treatment, the outcome's."""
+    reference = "T" if "T" in tables else "Y"
+    if len(tables[reference]) == 0:
+        raise ValueError("The data have no rows. Pass one row for every phase-1 unit.")
+    return check_aligned({reference: tables[reference]} | _without_phase2(tables))
+
+
+def _phase2_units(tables: dict[str, Table], is_counted: Array | None, is_designed: bool) -> tuple[Array, Array]:
+    """Two masks (n,): the units that the data mark as sampled, and those of them whose survey weight is positive."""
+    has_short_phase2 = "phase2" in tables and len(tables["phase2"]) != len(tables["Y"])
+    if has_short_phase2:
+        # It has rows for the sampled units of weight zero too, so their marks must stay.
+        marked = read_sampled(tables, is_designed)
+    else:
+        marked = read_sampled(zero_weights.with_stand_ins(tables, is_counted), is_designed)
+
+    if is_counted is None:
+        sampled = marked
+        all_are_sampled = sampled.all()
+    else:
+        sampled = marked & is_counted
+        all_are_sampled = sampled[is_counted].all()
+    if not is_designed and not all_are_sampled:
         raise ValueError(MISSING_DESIGN)
-    return has_design or unknown_probabilities
+    if is_designed and is_counted is not None and all_are_sampled:
+        zero_weights.refuse_subsample_weights(tables, is_counted)
+    return marked, sampled
 
 
-def _stand_ins(tables: dict[str, Table], live: Array | None, sampled: Array | None = None) -> dict[str, Table]:
-    """Units of weight zero count for nothing and may hold anything, so each gets the values of one unsampled unit."""
-    if live is None:
-        return tables
-    donors = live if sampled is None or sampled[live].all() else live & ~sampled
-    source = np.where(live, np.arange(len(live)), donors.argmax())
-    return {
-        role: table.take(source) if len(table) == len(live) and role not in _SURVEY_ROLES else table
-        for role, table in tables.items()
-    }
-
-
-def _sampled_covariates(tables: dict[str, Table], listed: Array, sampled: Array, index: pd.Index | None) -> Covariates:
-    """``listed`` includes the sampled units of weight zero, for which a short phase-2 table has rows too."""
-    columns, rows, n = [], np.flatnonzero(sampled), len(sampled)
+def _sampled_covariates(tables: dict[str, Table], marked: Array, sampled: Array, index: pd.Index | None) -> Covariates:
+    """The covariates of both phases on the sampled rows. ``marked`` and ``sampled`` are those of `_phase2_units`."""
+    rows = np.flatnonzero(sampled)
+    columns = []
     if "phase1" in tables:
         for name, column in tables["phase1"].arrays():
             if isinstance(column, np.ndarray):
@@ -201,138 +226,73 @@ def _sampled_covariates(tables: dict[str, Table], listed: Array, sampled: Array,
                 columns.append((name, column[rows]))
             else:
                 columns.append((name, column.iloc[rows]))
-    if (phase2 := tables.get("phase2")) is not None:
-        own = rows if listed is sampled or len(phase2) in (n, len(rows)) else np.flatnonzero(listed)
-        positions = sampled_rows_of(phase2, "phase2", n, own, index)
-        columns += phase2.arrays(positions if own is rows else np.arange(len(phase2))[positions][sampled[own]])
+    if "phase2" in tables:
+        phase2 = tables["phase2"]
+        columns += phase2.arrays(_positions_in_phase2(phase2, marked, sampled, index))
     return Covariates.clean(columns, len(rows))
 
 
+def _positions_in_phase2(phase2: Table, marked: Array, sampled: Array, index: pd.Index | None) -> Array | slice:
+    """Where the sampled units are in a table with a row for every unit, every sampled one or every marked one."""
+    n = len(sampled)
+    rows = np.flatnonzero(sampled)
+    if len(phase2) in (n, len(rows)):
+        return sampled_rows_of(phase2, "phase2", n, rows, index)
+    marked_rows = np.flatnonzero(marked)
+    marked_positions = np.arange(len(phase2))[sampled_rows_of(phase2, "phase2", n, marked_rows, index)]
+    return np.asarray(marked_positions[sampled[marked_rows]])
+
+
+def _design_without_probabilities(
+    tables: dict[str, Table], sampled: Array, treatment: TreatmentFields, survey: dict[str, Any]
+) -> Design:
+    """A design with q = 1, in the caller's strata or else in those of the arms."""
+    if "strata" in tables:
+        cells = read_strata(tables["strata"], sampled)
+    else:
+        cells = strata.from_columns([stratifying_column(treatment.treatment, treatment.arm_labels, len(sampled))])
+    q = np.ones(np.count_nonzero(sampled))
+    if survey:
+        return Survey(sampled, cells, q, **survey)
+    return Design(sampled, cells, q)
+
+
 def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome) -> None:
-    covariates, follow_up = sample.covariates, sample.follow_up
-    consistency.check_phase2_is_measured(covariates, tables["phase2"].names if "phase2" in tables else [])
-    consistency.check_role(
-        covariates, "outcome", sample.outcome_name, sample.y if follow_up is None else follow_up.time
-    )
+    """Whether the covariates were measured, are no copies of the outcome or treatment, and belong to these units."""
+    covariates = sample.covariates
+    consistency.check_phase2_is_measured(covariates, _names(tables, "phase2"))
+    consistency.check_role(covariates, "outcome", sample.outcome_name, outcome.column_values(sample))
     if sample.has_treatment:
         consistency.check_role(covariates, "treatment", sample.treatment_name, sample.a)
-    if follow_up is not None and outcome.event is not None:
-        consistency.check_role(covariates, "event indicator", outcome.event.name, follow_up.status)
-        check_horizon(sample, follow_up)
+    outcome.check_follow_up(sample)
     measurements.check_covariates(covariates)
     if sample.has_treatment:
         matching.check_phase2_belongs(tables.get("phase2"), sample)
 
 
-def _labelled(treatment: Array, labels: tuple[Any, ...]) -> pd.Series:
-    values = pd.Categorical.from_codes(treatment, pd.Index(labels)) if len(labels) > 2 else treatment
-    return pd.Series(values, name="treatment", copy=False)
-
-
-def _by_arm(treatment: Array | None, labels: tuple[Any, ...], n: int) -> list[pd.Series]:
-    if treatment is None or len(labels) == 1:
-        return [pd.Series(np.ones(n, dtype=np.int8), name="cohort")]
-    return [_labelled(treatment, labels)]
-
-
-def _given_strata(tables: dict[str, Table], sampled: Array, arms: dict[str, Any]) -> strata.Strata:
-    if "strata" in tables:
-        return design_columns.read_strata(tables["strata"], sampled)
-    return strata.from_columns(
-        _by_arm(arms.get("treatment"), arms.get("arm_labels", TwoPhaseSample.arm_labels), len(sampled))
-    )
-
-
-def _with_design(sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome, unknown: bool) -> TwoPhaseSample:
-    """The sample with its probabilities, scheme and enrichment cells."""
-    drawn = sample.design.sampled
-    if "invited" in tables:
-        drawn = read_invited(tables["invited"], sample.design.sampled) & (sample.design.survey_weight() > 0)
-    probability, label = None, ""
-    if "sampling_prob" in tables:
-        column = single_column(tables["sampling_prob"], "The sampling probability")
-        label = f"The sampling probability {column.name!r}"
-        cheap = tables["phase1"].columns() if "phase1" in tables and "strata" not in tables else ()
-        probability = design_columns.read_probabilities(
-            column, label, drawn, sample.design.strata, sample.follow_up is not None, cheap
-        )
-    sample = sample.with_design(
-        q=sample.design.with_srswor_probabilities().q if probability is None else probability[sample.rows]
-    )
-    judged = sample
-    if unknown:
-        sample = judged = sample.with_design(scheme="estimated")
-        outcome.warn_if_it_drove_sampling(sample)
-        if "strata" not in tables:
-            # Each arm's own share would explain any treatment on the unsampled rows.
-            judged = sample.with_design(q=np.full(sample.m, sample.m / sample.design.stratum_sizes.sum()))
-    if sample.has_treatment and treatment_is_placeholder(judged, tables, outcome.codes):
-        sample = replace(sample, treatment=None)
-    if "strata" not in tables:
-        cells = _by_arm(sample.treatment, sample.arm_labels, sample.n)
-        if sample.binary_outcome and (known := outcome.of_everyone(sample)[0]) is not None:
-            cells.append(pd.Series(known.astype(np.int8), name="outcome"))
-        sample = sample.with_design(strata=strata.derive(cells, probability, sample.rows))
-    consistency.check_strata(sample.design)
-
-    draw = Draw(sample.design, drawn, probability)
-    is_explained = draw.misses_the_lost(outcome.follow_up_of_everyone())
-    if "strata" in tables and draw.is_srswor():
-        sample = sample.with_design(scheme="srswor", q=sample.design.with_srswor_probabilities().q)
-    elif probability is not None:
-        drivers = [column for role in ("T", "strata") if role in tables for column in tables[role].columns()]
-        is_explained |= draw.check_probabilities(label, [*outcome.columns, *drivers])
-    if probability is None and draw.drawn.all() and drawn is sample.design.sampled:
-        warn(
-            "Every row is sampled, so the data are taken as a whole cohort. If the unsampled units were dropped, "
-            f"the estimate is biased. {ONLY_SAMPLED_ROWS} To confirm a whole cohort, give a sampling probability of 1.",
-            SamplingWarning,
-            safe=True,
-        )
-    if unknown:
-        return sample.with_design(scheme="estimated")
-    if not is_explained:
-        draw.check_represents(*_known_columns(sample, tables, outcome))
-    if "survey_weight" in tables or drawn.sum() > sample.m:
-        design_q = draw.shares[sample.design.strata.codes] if probability is None else probability
-        if "survey_weight" in tables:
-            warn_if_weights_hold_q(sample.design, design_q, tables["survey_weight"].names[0])
-        if drawn.sum() > sample.m:
-            return sample.with_design(scheme="estimated", invitation=Invitation(drawn, design_q))
+def _with_assignment(
+    sample: TwoPhaseSample, propensity: Any, tables: dict[str, Table], codes: Coding
+) -> TwoPhaseSample:
+    """The sample with a trial's chances of treatment, or else with the folds that its confounders need."""
+    if propensity is not None:
+        treatment_kind(codes).check_takes_propensity()
+        sample = replace(sample, propensity=read_propensity(propensity, sample))
+        if not sample.design.is_estimated:
+            check_randomisation(sample)
+    elif sample.fold_clusters is not None:
+        warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
+        sample = sample.with_clusters_split_for(sample.groupings, compared=sample.a)
     return sample
 
 
 def _costly_columns(sample: TwoPhaseSample, outcome: Outcome) -> dict[str, Array]:
     """By label, the sampled units' values of what phase 1 does not know."""
-    columns = sample.covariates.columns
-    costly = {f"the covariate {name!r}": columns[name].values for name in columns if name not in sample.phase1_names}
+    costly = {}
+    for name, column in sample.covariates.columns.items():
+        if name not in sample.phase1_names:
+            costly[f"the covariate {name!r}"] = column.values
     if sample.has_costly_treatment:
         costly[f"the treatment {sample.treatment_name!r}"] = sample.a
     if sample.has_costly_outcome:
-        ending = sample.y if sample.follow_up is None else sample.follow_up.status
-        costly[f"the outcome {outcome.columns[-1].name!r}"] = ending
+        costly[f"the outcome {outcome.result_column.name!r}"] = outcome.result_values(sample)
     return costly
-
-
-def _known_columns(
-    sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome
-) -> tuple[dict[str, pd.Series], dict[str, str]]:
-    """By label: the columns that phase 1 knows, and a remedy for those that may not belong to it."""
-    known, remedies = {}, {}
-    if sample.treatment is not None:
-        label = f"The treatment {sample.treatment_name!r}"
-        known[label] = _labelled(sample.treatment, sample.arm_labels)
-        remedies[label] = "Only if the unsampled rows hold no real treatments, set treatment_phase=2."
-    for column in outcome.columns if outcome.codes.outcome_phase != 2 else []:
-        # An outcome that most unsampled units lack belongs to phase 2.
-        if coding.is_measured(column).sum() > (sample.n + sample.m) / 2:
-            label = f"The outcome {column.name!r}"
-            known[label] = column / pd.Timedelta(days=1) if column.dtype.kind == "m" else column
-            remedies[label] = "Only if the unsampled rows hold no real outcomes, set outcome_phase=2."
-    for role, kind in (("phase1", "Phase-1"), ("auxiliary", "Auxiliary")):
-        if role in tables:
-            known |= {f"{kind} column {column.name!r}": column for column in tables[role].columns()}
-    for column in tables["phase1"].columns() if "phase1" in tables else ():
-        if coding.is_numeric(column) and column.iloc[sample.rows].isin((0, 1)).all():
-            remedies[f"Phase-1 column {column.name!r}"] = _MAY_BE_DERIVED
-    return known, remedies

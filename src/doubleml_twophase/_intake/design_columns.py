@@ -1,6 +1,6 @@
 """The sampling indicator, strata and probabilities, which a left join fills on the sampled rows only."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from .._columns.tables import Table, single_column
 from .._common import Array
 from .._warnings import SamplingWarning, warn
 
+# Probabilities that differ by at most this share of the larger count as one, so that rounding splits no cell.
 _SAME_PROBABILITY = 1e-6
+# Units with q = 0 draw a warning only above this share of the cohort.
 _MANY_NEVER_DRAWN = 0.01
 MISSING_DESIGN = (
     "The sampling design is missing. Pass the probabilities of entering phase 2 (sampling_prob, or prob_col), the "
@@ -28,11 +30,13 @@ def read_indicator(column: pd.Series, phase2: Table | None, kind: str = "samplin
     label = f"The {kind} indicator {column.name!r}"
     remedy = f"Recode it to 1 for the units {who} and 0 for the rest."
     values = coding.binary(column, label, remedy)
-    sampled, blank = np.asarray(values == 1), np.isnan(values)
+    sampled = np.asarray(values == 1)
+    blank = np.isnan(values)
     if not blank.any():
         return sampled
     blank_is_the_only_no = np.all(sampled | blank)
-    if not sampled.any() or not (blank_is_the_only_no or _were_not_measured(blank, sampled, phase2)):
+    blank_means_no = sampled.any() and (blank_is_the_only_no or _were_not_measured(blank, sampled, phase2))
+    if not blank_means_no:
         raise ValueError(
             f"{label} is missing on {blank.sum()} rows (first at position {blank.argmax()}), and the data do not "
             f"show whether those units were sampled. {remedy} Every phase-1 unit must stay in the data."
@@ -41,6 +45,7 @@ def read_indicator(column: pd.Series, phase2: Table | None, kind: str = "samplin
 
 
 def _were_not_measured(units: Array, sampled: Array, phase2: Table | None) -> bool:
+    """Whether the phase-2 table shows that none of ``units`` (n,) was measured: by its length, or by its blanks."""
     if phase2 is None or not phase2.names:
         return False
     if len(phase2) != len(units):
@@ -49,6 +54,7 @@ def _were_not_measured(units: Array, sampled: Array, phase2: Table | None) -> bo
 
 
 def read_strata(table: Table, sampled: Array) -> Strata:
+    """The sampling strata. A column that only the sampled rows have is refused with its likely cause."""
     try:
         return strata.from_columns(table.columns())
     except ValueError:
@@ -76,21 +82,23 @@ def read_probabilities(
     within the cells, a ``cheap`` column whose levels fix it takes their place.
     """
     values = coding.numbers(column, label)
-    if not (values.min() > coding.SAS_ZERO_BELOW and values.max() <= 1):
+    all_are_valid = values.min() > coding.SAS_ZERO_BELOW and values.max() <= 1
+    if not all_are_valid:
         values = coding.with_true_zeros(values.copy())
         blank = _blank_probabilities(values, sampled)
         if blank.any() and not np.isnan(values[sampled]).any():
-            # Weights or percentages are named as such before anything is completed from them.
+            # Weights or percentages are refused as such before anything is completed from them.
             coding.probabilities(pd.Series(values[~blank]), label)
-            values[blank] = _completed(values, blank, cells, cheap, label)[blank]
-        if allows_zero and (never := (values == 0) & ~sampled).any():
-            _warn_if_many_never(float(never.mean()), label)
+            values[blank] = _shared_probabilities(values, blank, cells, cheap, label)[blank]
+        never_drawn = (values == 0) & ~sampled
+        if allows_zero and never_drawn.any():
+            _warn_if_many_never_drawn(float(never_drawn.mean()), label)
             # An unsampled unit's q only picks its enrichment cell.
-            values[never] = values[~never].min()
+            values[never_drawn] = values[~never_drawn].min()
     return coding.probabilities(pd.Series(values, copy=False), label)
 
 
-def _warn_if_many_never(share: float, label: str) -> None:
+def _warn_if_many_never_drawn(share: float, label: str) -> None:
     if share > _MANY_NEVER_DRAWN:
         warn(
             f"{label} is zero for {share:.1%} of the cohort, so phase 2 says nothing of these units. They stay in "
@@ -102,28 +110,36 @@ def _warn_if_many_never(share: float, label: str) -> None:
 
 
 def _blank_probabilities(values: Array, sampled: Array) -> Array:
-    """A zero is a blank only if no unsampled unit has a probability: otherwise it means "could not be drawn"."""
-    rest = values[~sampled & ~np.isnan(values)]
-    is_filler = len(rest) > 0 and rest.min() == rest.max() and not 0 < rest[0] <= 1
-    return ~sampled if is_filler else np.asarray(~sampled & np.isnan(values))
+    """The unsampled units (n,) without a q: those with NaN, or all if they share one number that is no probability.
+
+    So a zero is a blank only if no unsampled unit has a probability. Otherwise it means "could not be drawn".
+    """
+    of_unsampled = values[~sampled & ~np.isnan(values)]
+    is_constant = len(of_unsampled) > 0 and of_unsampled.min() == of_unsampled.max()
+    if is_constant and not 0 < of_unsampled[0] <= 1:
+        return ~sampled
+    return np.asarray(~sampled & np.isnan(values))
 
 
 def _range_by_cell(values: Array, blank: Array, codes: Array) -> tuple[Array, Array]:
-    """The lowest and the highest known q of each cell, or NaN."""
+    """The lowest and the highest known q of each cell, or NaN. The arguments are (n,), and the results (n_cells,)."""
     known = pd.Series(values[~blank]).groupby(codes[~blank]).agg(["min", "max"])
     low, high = known.reindex(range(codes.max() + 1)).to_numpy().T
     return low, high
 
 
-def _completed(values: Array, blank: Array, cells: Strata, cheap: Iterable[pd.Series], label: str) -> Array:
-    """For each unit, the q that the others of its cell share."""
+def _shared_probabilities(values: Array, blank: Array, cells: Strata, cheap: Iterable[pd.Series], label: str) -> Array:
+    """For each unit (n,), the q that the others of its cell share, or else those of its level of a cheap column."""
     low, high = _range_by_cell(values, blank, cells.codes)
-    incomplete = np.bincount(cells.codes[blank], minlength=len(low)) > 0
-    if not len(unclear := np.flatnonzero(incomplete & (high - low > _SAME_PROBABILITY * high))):
+    has_blanks = np.bincount(cells.codes[blank], minlength=len(low)) > 0
+    varies = high - low > _SAME_PROBABILITY * high
+    unclear = np.flatnonzero(has_blanks & varies)
+    if not len(unclear):
         # A cell with no known q has no sampled unit, and is refused for that later.
         return np.asarray(np.nan_to_num(high, nan=1.0)[cells.codes])
     for column in cheap:
-        codes = pd.factorize(coding.factorize(column)[0])[0]
+        codes, _ = coding.factorize(column)
+        codes, _ = pd.factorize(codes)  # Blanks, whose code is -1, become a level.
         low, high = _range_by_cell(values, blank, codes)
         if np.all(high - low <= _SAME_PROBABILITY * high):
             return np.asarray(high[codes])
@@ -135,20 +151,21 @@ def _completed(values: Array, blank: Array, cells: Strata, cheap: Iterable[pd.Se
 
 
 def read_sampled(tables: dict[str, Table], is_designed: bool) -> Array:
+    """Who is in phase 2 (n,): by the sampling indicator or, without one, by who has the costly columns."""
     if "sampled" in tables:
         column = single_column(tables["sampled"], "The sampling indicator")
         return read_indicator(column, tables.get("phase2"))
     if not is_designed:
         return np.ones(len(tables["Y"]), dtype=bool)
+    return _measured_units(tables)
+
+
+def _measured_units(tables: dict[str, Table]) -> Array:
+    """The units (n,) that have the costly columns, if those show without doubt who was sampled."""
     remedy = "Pass the sampling indicator (sampled, or sampled_col)."
-    phase2 = tables.get("phase2")
-    if phase2 is not None and len(phase2) != len(tables["Y"]):
+    if "phase2" in tables and len(tables["phase2"]) != len(tables["Y"]):
         raise ValueError(f"phase2 has no rows for some units, so it does not show who was sampled. {remedy}")
-    if phase2 is not None and phase2.names:
-        costly = phase2.columns()
-    else:
-        both = [column for role in "YT" if role in tables for column in tables[role].columns()]
-        costly = iter([column for column in both if not coding.is_measured(column).all()] or both[:1])
+    costly = _costly_columns(tables)
     first = next(costly)
     measured = coding.is_measured(first)
     for column in costly:
@@ -157,9 +174,7 @@ def read_sampled(tables: dict[str, Table], is_designed: bool) -> Array:
                 f"The phase-2 columns {first.name!r} and {column.name!r} are missing on different rows, so "
                 f"they do not show without doubt who was sampled. {remedy}"
             )
-    if measured.all() and (
-        "sampling_prob" not in tables or coding.numbers(next(tables["sampling_prob"].columns()), "q").min() < 1
-    ):
+    if measured.all() and _may_have_unsampled_units(tables):
         raise ValueError(
             f"No phase-2 value is missing, so the data do not show who was sampled. {ONLY_SAMPLED_ROWS} If they hold "
             "the whole cohort, pass the sampling indicator (sampled, or sampled_col)."
@@ -167,10 +182,33 @@ def read_sampled(tables: dict[str, Table], is_designed: bool) -> Array:
     return measured
 
 
+def _costly_columns(tables: dict[str, Table]) -> Iterator[pd.Series]:
+    """The phase-2 covariates. Without any, the outcome and the treatment if they have gaps, or else the outcome."""
+    if "phase2" in tables and tables["phase2"].names:
+        return tables["phase2"].columns()
+    variables = list(tables["Y"].columns())
+    if "T" in tables:
+        variables += tables["T"].columns()
+    with_gaps = [column for column in variables if not coding.is_measured(column).all()]
+    if with_gaps:
+        return iter(with_gaps)
+    return iter(variables[:1])
+
+
+def _may_have_unsampled_units(tables: dict[str, Table]) -> bool:
+    """True unless the caller gave probabilities, and none is below 1."""
+    if "sampling_prob" not in tables:
+        return True
+    q = coding.numbers(next(tables["sampling_prob"].columns()), "q")
+    return bool(q.min() < 1)
+
+
 def read_invited(table: Table, sampled: Array) -> Array:
+    """Who was drawn for phase 2 (n,), whether or not they responded."""
     column = single_column(table, "The invitation indicator")
     invited = read_indicator(column, None, "invitation", "that were drawn")
-    if (uninvited := sampled & ~invited).any():
+    uninvited = sampled & ~invited
+    if uninvited.any():
         raise ValueError(
             f"{uninvited.sum()} units were measured but not invited according to {column.name!r} (first at position "
             f"{uninvited.argmax()}). invited marks everyone who was drawn, and sampled those of them who were "

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import takewhile
 from numbers import Real
 from typing import Any, Protocol
 
@@ -10,11 +9,15 @@ import numpy as np
 import pandas as pd
 
 from .._columns.coding import numbers
-from .._columns.labels import parse_number, place_of
+from .._columns.labels import place_of
 from .._columns.tables import Table, as_table, mismatched_index
 from .._common import Array, listing
+from .arms import are_enough_chances, chances_from_single_row, chances_in_arm_order, names_untreated_arm
 
+# The chances may miss a sum of 1 by this much for each arm, so three times 0.333 will do.
 _ROUNDING = 1e-3
+# The pieces of a column's name: a number, a word that ends before the next capital, or any other character.
+_WORD = re.compile(r"\d+(?:\.\d+)?|[A-Z]*[^\W\dA-Z_]+|.")
 
 
 class Assigned(Protocol):
@@ -36,37 +39,66 @@ class Assigned(Protocol):
 
 def is_constant(given: Any) -> bool:
     """Whether it is one number for all units, or one for each arm by its label."""
-    return isinstance(given, Real) or (isinstance(given, Mapping) and all(isinstance(x, Real) for x in given.values()))
+    if isinstance(given, Mapping):
+        return all(isinstance(chance, Real) for chance in given.values())
+    return isinstance(given, Real)
 
 
 def read_propensity(given: Any, sample: Assigned) -> Array:
-    """Each arm's chance, as arms x n. Only the sampled units need one."""
+    """Each arm's chance, as (n_arms, n). Only the sampled units need one, and it is NaN for another without."""
     label, chances = _as_given(given, sample)
     if len(chances) == 1:
-        chances = np.vstack([1 - chances, chances]) if sample.n_arms == 2 else np.tile(chances, (sample.n_arms, 1))
-    own = np.broadcast_to(chances, (len(chances), sample.n))[:, sample.rows]
-    if np.isnan(own).any():
-        raise ValueError(f"{label} is missing on {np.isnan(own).any(axis=0).sum()} sampled rows. Fill it in.")
-    if (outside := ((own <= 0) | (own >= 1)).any(axis=0)).any():
+        chances = chances_from_single_row(chances, sample.n_arms)
+    of_sampled = np.broadcast_to(chances, (len(chances), sample.n))[:, sample.rows]
+    _check_chances(of_sampled, label, sample.n_arms)
+    chances = np.where((chances > 0).all(axis=0), chances, np.nan)
+    return np.broadcast_to(chances / chances.sum(axis=0), (sample.n_arms, sample.n))
+
+
+def _check_chances(chances: Array, label: str, n_arms: int) -> None:
+    """Refuse the sampled units' chances unless they are (n_arms, m), lie between 0 and 1, and add up to 1."""
+    missing = np.isnan(chances).any(axis=0)
+    if missing.any():
+        raise ValueError(f"{label} is missing on {missing.sum()} sampled rows. Fill it in.")
+    outside = ((chances <= 0) | (chances >= 1)).any(axis=0)
+    if outside.any():
         raise ValueError(
             f"{label} must lie strictly between 0 and 1, but does not on {outside.sum()} sampled rows. Give the chance "
             "that each unit had before it was assigned, and divide percentages by 100. Leave out of the cohort any "
             "units that were not randomised."
         )
-    if len(own) != sample.n_arms or np.abs(own.sum(axis=0) - 1).max() > _ROUNDING * len(own):
+    if len(chances) != n_arms or np.abs(chances.sum(axis=0) - 1).max() > _ROUNDING * n_arms:
         raise ValueError(
-            f"{label} must give each of the {sample.n_arms} arms a chance, and these must add up to 1. Pass a dict by "
+            f"{label} must give each of the {n_arms} arms a chance, and these must add up to 1. Pass a dict by "
             "label, or one column for each arm in the order in which they are listed."
         )
-    chances = np.where((chances > 0).all(axis=0), chances, np.nan)
-    return np.broadcast_to(chances / chances.sum(axis=0), (sample.n_arms, sample.n))
 
 
 def _as_given(given: Any, sample: Assigned) -> tuple[str, Array]:
+    """What messages call the chances, and their values.
+
+    These have a row for each arm in the sample's order, or a single row; and a column for each unit, or one for all.
+    """
     if isinstance(given, Real):
         return f"propensity={given!r}", np.full((1, 1), float(given))
     if is_constant(given):
-        return "propensity", _by_key(given, np.array([[one] for one in given.values()], dtype=float), sample)
+        chances = np.array([[chance] for chance in given.values()], dtype=float)
+        return "propensity", _by_key(given, chances, sample)
+
+    table = _aligned_table(given, sample)
+    label = f"The chance of treatment {listing(table.names)}"
+    chances = np.array([numbers(column, label) for column in table.columns()])
+    if isinstance(given, Mapping) and any(place_of(key, sample.arm_labels) is not None for key in given):
+        return label, _by_key(given, chances, sample)
+    if len(chances) == sample.n_arms:
+        return label, chances[np.argsort(_arms_of_columns(table, sample))]
+    if len(chances) == 1 and names_untreated_arm(table.names[0], sample.arm_labels):
+        return label, 1 - chances
+    return label, chances
+
+
+def _aligned_table(given: Any, sample: Assigned) -> Table:
+    """The chances as a table, which must have the treatment's rows."""
     table = as_table(given, "propensity")
     if len(table) != sample.n:
         raise ValueError(
@@ -75,43 +107,30 @@ def _as_given(given: Any, sample: Assigned) -> tuple[str, Array]:
         )
     if table.index is not None and sample.index is not None and not table.index.equals(sample.index):
         raise mismatched_index("propensity", "T")
-    label = f"The chance of treatment {listing(table.names)}"
-    chances = np.array([numbers(column, label) for column in table.columns()])
-    if isinstance(given, Mapping) and any(place_of(key, sample.arm_labels) is not None for key in given):
-        return label, _by_key(given, chances, sample)
-    if len(chances) == sample.n_arms:
-        return label, chances[np.argsort(_arms_of_columns(table, sample))]
-    # A column that is named after the untreated arm holds that arm's chance.
-    is_untreated = sample.n_arms == 2 and len(chances) == 1 and place_of(table.names[0], sample.arm_labels) == 0
-    return label, 1 - chances if is_untreated and parse_number(table.names[0]) is None else chances
+    return table
 
 
 def _by_key(given: Mapping[Any, Any], chances: Array, sample: Assigned) -> Array:
-    """Of two arms, one says all."""
-    arms = [arm for key in given if (arm := place_of(key, sample.arm_labels)) is not None]
-    if len(set(arms)) < len(given) or len(arms) not in (sample.n_arms, 1 if sample.n_arms == 2 else None):
+    """The rows of ``chances``, one for each key, in the order of the arms that the keys name."""
+    places = [place_of(key, sample.arm_labels) for key in given]
+    arms = [place for place in places if place is not None]
+    each_key_has_its_arm = len(set(arms)) == len(given)
+    if not each_key_has_its_arm or not are_enough_chances(len(arms), sample.n_arms):
         raise ValueError(f"propensity has the keys {listing(given)}, but the arms are {listing(sample.arm_labels)}.")
-    return 1 - chances if arms == [0] else chances[np.argsort(arms)]
+    return chances_in_arm_order(chances, arms)
 
 
 def _arms_of_columns(table: Table, sample: Assigned) -> Sequence[Any]:
-    """By their names where those are the labels, bare or as in "p_low"; otherwise in the order of the list."""
+    """Each column's arm: by its name where the names are the labels, and otherwise in the order of the list."""
     if isinstance(table.source, np.ndarray):
         return sample.arm_order
-    is_numbered = isinstance(getattr(table.source, "columns", None), pd.RangeIndex)
-    names = [str(key) for key in table.keys]
-    named = [place_of(name, sample.arm_labels) for name in names]
-    if None in named:
-        cores = _without_shared_words(names)
-        inside = [place_of(core, sample.arm_labels) for core in cores]
-        if inside.count(None) < named.count(None):
-            # "p1" may be the first column as well as the arm 1.
-            named, is_numbered = inside, all(core.isdigit() for core in cores)
-    if None not in named and len(set(named)) == len(named) and not is_numbered:
+    named, is_numbered = _arms_in_names(table, sample.arm_labels)
+    all_are_labels = None not in named
+    if all_are_labels and len(set(named)) == len(named) and not is_numbered:
         return named
-    is_misplaced = any(arm not in (None, listed) for arm, listed in zip(named, sample.arm_order, strict=True))
-    # Numbers that are not all labels just count the columns.
-    if is_misplaced and not (is_numbered and None in named):
+    if is_numbered and not all_are_labels:
+        return sample.arm_order  # The numbers just count the columns.
+    if any(arm not in (None, listed) for arm, listed in zip(named, sample.arm_order, strict=True)):
         raise ValueError(
             f"The columns {listing(table.keys, 10)} of propensity could be matched to the arms "
             f"{listing([sample.arm_labels[arm] for arm in sample.arm_order], 10)} by name or by position, and the two "
@@ -120,11 +139,32 @@ def _arms_of_columns(table: Table, sample: Assigned) -> Sequence[Any]:
     return sample.arm_order
 
 
+def _arms_in_names(table: Table, labels: tuple[Any, ...]) -> tuple[list[int | None], bool]:
+    """The arm that each column names, bare or as in "p_low", and whether the names may just number the columns."""
+    names = [str(key) for key in table.keys]
+    by_name = [place_of(name, labels) for name in names]
+    if None in by_name:
+        cores = _without_shared_words(names)
+        by_core = [place_of(core, labels) for core in cores]
+        if by_core.count(None) < by_name.count(None):
+            # "p1" may be the first column as well as the arm 1.
+            return by_core, all(core.isdigit() for core in cores)
+    has_default_names = isinstance(getattr(table.source, "columns", None), pd.RangeIndex)
+    return by_name, has_default_names
+
+
 def _without_shared_words(names: list[str]) -> list[str]:
-    """Without a prefix or suffix that they share, as far as it ends at a separator, a capital or a number."""
-    words = [re.findall(r"\d+(?:\.\d+)?|[A-Z]*[^\W\dA-Z_]+|.", name) for name in names]
-    start, end = (
-        len(list(takewhile(lambda column: len(set(column)) == 1, zip(*own, strict=False))))
-        for own in (words, [one[::-1] for one in words])
-    )
-    return ["".join(own[start : len(own) - end]) for own in words]
+    """The names without a prefix or suffix that they share, as far as it ends at a separator, a capital or a number."""
+    split_names = [_WORD.findall(name) for name in names]
+    n_leading = _count_shared_leading_words(split_names)
+    n_trailing = _count_shared_leading_words([words[::-1] for words in split_names])
+    return ["".join(words[n_leading : len(words) - n_trailing]) for words in split_names]
+
+
+def _count_shared_leading_words(split_names: list[list[str]]) -> int:
+    count = 0
+    for words_at_position in zip(*split_names, strict=False):
+        if len(set(words_at_position)) > 1:
+            break
+        count += 1
+    return count
