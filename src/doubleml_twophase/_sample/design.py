@@ -1,4 +1,7 @@
-"""The design, which alone answers for weights, independent units, variance and degrees of freedom."""
+"""The design, which alone answers for weights, independent units, variance and degrees of freedom.
+
+Phase 1 has n units, of which m are sampled. A unit has the survey weight w, the sampling probability q and a score z.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,11 +11,13 @@ from typing import Any, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from .._columns.strata import LARGE_STRATUM, THIN_STRATUM, Strata
-from .._common import Array, chunks, deal, effective_size, group_sums, phased_in, rows_per_chunk
+from .._common import TINY, Array, chunks, deal, effective_size, group_sums, phased_in, rows_per_chunk
 
 Scheme = Literal["poisson", "srswor", "estimated"]
 
 _SCHEMES = {"srswor": "fixed numbers per stratum", "estimated": "estimated probabilities"}
+# Satterthwaite's count is raised to this, so that a variance which rests on one unit still gives a usable t quantile.
+_FEWEST_DOF = 2
 
 
 @dataclass(frozen=True)
@@ -56,32 +61,41 @@ class Spread(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """The independent terms (rows x terms) of some means over ``n`` units, and how often each term occurs."""
+    """The independent ``terms`` (n_means, n_terms) of some means over ``n`` units, and how often each one occurs."""
 
     terms: Array
     counts: Array
     n: int
 
     def combined(self, matrix: Array) -> "Parts":
+        """The parts of linear combinations of the means, with one combination in each row of ``matrix``."""
         return self._replace(terms=matrix @ self.terms)
 
     @property
     def covariance(self) -> Array:
+        """sum_j c_j t_j t_j' / n^2, as (n_means, n_means), for the terms t_j and their counts c_j."""
         return np.asarray((self.terms * (self.counts / self.n**2)) @ self.terms.T)
 
     @property
     def spread(self) -> Spread:
-        return Spread(self.covariance, np.abs(self.terms[:, self.counts > 0]).max(axis=1) / self.n)
+        covariance = self.covariance
+        largest_term = np.abs(self.terms[:, self.counts > 0]).max(axis=1)
+        return Spread(covariance, largest_term / self.n)
 
     def dof(self) -> Array:
-        """Satterthwaite's 2 V^2 / Var(V) for each row: few if a few units make up the variance V."""
-        second, fourth = np.zeros((2, len(self.terms)))
+        """Satterthwaite's 2 V^2 / Var(V) for each mean, which is small if a few units make up its variance V.
+
+        Up to a factor that cancels, V = sum c t^2 and Var(V) = sum c t^4 - V^2 / sum c.
+        """
+        variance = np.zeros(len(self.terms))
+        fourth_powers = np.zeros(len(self.terms))
         for part in chunks(len(self.counts)):
             squares = np.square(self.terms[:, part])
-            second += squares @ self.counts[part]
-            fourth += np.square(squares) @ self.counts[part]
-        noise = fourth - second**2 / self.counts.sum()
-        return np.asarray(np.maximum(2 * second**2 / np.maximum(noise, 1e-300), 2))
+            variance += squares @ self.counts[part]
+            fourth_powers += np.square(squares) @ self.counts[part]
+        variance_of_variance = fourth_powers - variance**2 / self.counts.sum()
+        dof = 2 * variance**2 / np.maximum(variance_of_variance, TINY)
+        return np.asarray(np.maximum(dof, _FEWEST_DOF))
 
 
 @dataclass(frozen=True)
@@ -119,19 +133,21 @@ class Design:
 
     def survey_weight(self, rows: Array | slice = slice(None)) -> Array:
         """w of some phase-1 rows. Over all of them it sums to n."""
-        return np.broadcast_to(1.0, len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows))
+        n_rows = len(range(self.n)[rows]) if isinstance(rows, slice) else len(rows)
+        return np.broadcast_to(1.0, n_rows)
 
     def totals(self, codes: Array, count: int, rows: Array | slice = slice(None)) -> Array:
-        """The sum of w for each of the codes that these rows have."""
+        """The sum of w for each of ``count`` groups. ``codes`` has the group of each of the ``rows``."""
         return np.bincount(codes, minlength=count)
 
     @cached_property
     def weight(self) -> Array:
-        """w / q: how much of the cohort each sampled unit stands for."""
+        """The design weight w / q (m,): how much of the cohort each sampled unit stands for."""
         return self.survey_weight(self.rows) / self.q
 
     @property
     def is_census(self) -> bool:
+        """Whether every unit of positive weight was sampled, and for certain."""
         return bool(self.q.min() == 1 and self.m == self.stratum_sizes.sum())
 
     @property
@@ -140,27 +156,32 @@ class Design:
 
     @property
     def fixes_counts(self) -> bool:
+        """Whether each stratum is a simple random sample without replacement (SRSWOR)."""
         return self.scheme == "srswor"
 
     @cached_property
     def stratum(self) -> Array:
+        """The stratum of each sampled unit (m,)."""
         return self.strata.codes[self.rows].astype(np.intp)
 
     @cached_property
     def stratum_sizes(self) -> Array:
+        """n_k, the units of positive weight in each stratum."""
         return np.bincount(self.strata.codes[self.counted], minlength=self.strata.count)
 
     @cached_property
     def stratum_totals(self) -> Array:
+        """The sum of w in each stratum."""
         return self.totals(self.strata.codes, self.strata.count)
 
     @cached_property
     def stratum_sampled(self) -> Array:
+        """m_k, the sampled units in each stratum."""
         return np.bincount(self.stratum, minlength=self.strata.count)
 
     @property
     def stratum_invited(self) -> Array | None:
-        """None unless the design had non-response."""
+        """The invited units in each stratum, or None unless the design had non-response."""
         if self.invitation is None or not self.invitation.is_designed:
             return None
         return np.bincount(self.strata.codes[self.invitation.invited], minlength=self.strata.count)
@@ -173,18 +194,28 @@ class Design:
     @cached_property
     def thin(self) -> Array:
         """Strata with too few independent units in phase 2 for a training fold to estimate their mean."""
-        return np.asarray(self.stratum_support[0] < THIN_STRATUM)
+        n_drawn, _ = self.stratum_support
+        return np.asarray(n_drawn < THIN_STRATUM)
 
     @property
     def bessel_factor(self) -> Array:
-        """m (N - 1) / ((m - 1) N) by stratum, which makes the squared residuals around its own mean unbiased."""
-        drawn, present = self.stratum_support
-        return np.where(drawn > 1, drawn * (present - 1) / np.maximum((drawn - 1) * present, 1), 1.0)
+        """m (N - 1) / ((m - 1) N) by stratum, which makes the squared residuals around its own mean unbiased.
+
+        m of the stratum's N independent units are in phase 2. The factor is 1 where m is below 2.
+        """
+        n_drawn, n_present = self.stratum_support
+        factor = n_drawn * (n_present - 1) / np.maximum((n_drawn - 1) * n_present, 1)
+        return np.where(n_drawn > 1, factor, 1.0)
 
     @property
     def smallness(self) -> Array:
-        """By stratum, how far its mean's leverage is corrected for: 1 up to half a large stratum, and 0 for those."""
-        return phased_in(1 / np.maximum(self.stratum_support[0], 1), 1 / LARGE_STRATUM)
+        """By stratum, how much of the correction for its mean's leverage 1 / m applies.
+
+        That is all of it up to m = LARGE_STRATUM / 2 independent units in phase 2, and none from LARGE_STRATUM on.
+        """
+        n_drawn, _ = self.stratum_support
+        leverage = 1 / np.maximum(n_drawn, 1)
+        return phased_in(leverage, 1 / LARGE_STRATUM)
 
     @property
     def own_leverage(self) -> Array:
@@ -192,19 +223,27 @@ class Design:
         return np.zeros(self.m)
 
     def stratum_means(self, values: Array, weight: Array | None = None) -> Array:
-        """The mean in each stratum along the last axis, by the design's weights or these. It is 0 without weight."""
-        weight = self.weight if weight is None else weight
+        """The weighted mean in each stratum, from (m,) to (n_strata,) or from (n_rows, m) to (n_rows, n_strata).
+
+        ``weight`` (m,) is the design weight by default. A stratum without any weight has the mean 0.
+        """
+        if weight is None:
+            weight = self.weight
         sums = group_sums(np.vstack([weight, values * weight]), self.stratum, self.strata.count)
-        return np.asarray(sums[1:] / np.maximum(sums[0], 1e-300)).reshape(*values.shape[:-1], -1)
+        total_weight = sums[0]
+        means = sums[1:] / np.maximum(total_weight, TINY)
+        return np.asarray(means).reshape(*values.shape[:-1], -1)
 
     def scaled_to_strata(self, weight: Array) -> Array:
-        """The sampled units' weights, made to add up to each stratum's total."""
-        return np.asarray(weight * (self.stratum_totals / np.bincount(self.stratum, weight))[self.stratum])
+        """Post-stratification: the sampled units' weights (m,), scaled to add up to each stratum's total of w."""
+        scale = self.stratum_totals / np.bincount(self.stratum, weight)
+        return np.asarray(weight * scale[self.stratum])
 
     def on_all_rows(self, values: Array, elsewhere: float = np.nan) -> Array:
-        spread = np.full(self.n, elsewhere)
-        spread[self.rows] = values
-        return spread
+        """From the sampled units' values (m,) to (n,), with ``elsewhere`` on the unsampled rows."""
+        of_everyone = np.full(self.n, elsewhere)
+        of_everyone[self.rows] = values
+        return of_everyone
 
     @property
     def clusters(self) -> Array | None:
@@ -221,47 +260,54 @@ class Design:
         """Whether each cluster was drawn in full or not at all, and not by the luck of a few small ones."""
         if self.clusters is None:
             return False
-        is_drawn = (self.sampled if self.invitation is None else self.invitation.invited)[self.counted]
+        drawn = self.sampled if self.invitation is None else self.invitation.invited
+        is_drawn = drawn[self.counted]
         cluster = self.clusters[self.counted]
         n_drawn = np.bincount(cluster, is_drawn)
-        is_whole = (n_drawn == 0) | (n_drawn == np.bincount(cluster))
-        return bool(is_whole.all() and not is_drawn.all() and (n_drawn > 1).sum() > 1)
+        is_all_or_none = (n_drawn == 0) | (n_drawn == np.bincount(cluster))
+        n_with_several_drawn = (n_drawn > 1).sum()
+        return bool(is_all_or_none.all() and not is_drawn.all() and n_with_several_drawn > 1)
 
     @property
     def n_independent(self) -> int:
+        """The number of phase 1's independent units: its rows, or its clusters."""
         return self.n
 
     @cached_property
     def dof(self) -> float:
+        """The degrees of freedom of a variance that rests on all sampled units."""
         return self.dof_of(np.ones(self.m, dtype=bool))
 
     def dof_of(self, part: Array) -> float:
-        """The degrees of freedom of a variance that rests on these sampled units."""
+        """The degrees of freedom of a variance that rests on the sampled units that ``part`` (m,) marks."""
         return np.inf
 
     def support(self, shares: Array) -> float:
-        """In effect, how many independent units bear a quantity in which the sampled units have these shares."""
+        """Kish's effective number of independent units in a sum to which the sampled units add ``shares`` (m,)."""
         totals = shares if self.clusters is None else np.bincount(self.clusters[self.rows], shares)
         return effective_size(totals) if totals.any() else 0.0
 
     def independent_parts(self, scores: Array, entries: Entries | None = None) -> Parts:
-        """From scores z (rows x units, or x entries), those of the rows' means, sum w z / n."""
-        return Parts(scores, self.survey_weight() if entries is None else entries.counts, self.n)
+        """The independent terms of the means sum w z / n. The scores z are (n_scores, n) or (n_scores, n_entries)."""
+        counts = self.survey_weight() if entries is None else entries.counts
+        return Parts(scores, counts, self.n)
 
     def covariance(self, scores: Array, entries: Entries | None = None) -> Array:
+        """The covariance (n_scores, n_scores) of the means sum w z / n, for scores as in `independent_parts`."""
         return self.independent_parts(scores, entries).covariance
 
     def spread(self, scores_of: RowScores, n_scores: int) -> Spread:
-        """Of the means sum w z / n, without ever holding z for the whole cohort."""
-        covariance, largest = np.zeros((n_scores, n_scores)), np.zeros(n_scores)
+        """The `Spread` of the means sum w z / n, without ever holding z for the whole cohort."""
+        covariance = np.zeros((n_scores, n_scores))
+        largest_part = np.zeros(n_scores)
         for part in chunks(self.n, rows_per_chunk(n_scores)):
-            scores = scores_of(np.arange(part.start, part.stop)) / self.n
-            covariance += scores @ scores.T
-            largest = np.maximum(largest, np.abs(scores).max(axis=1))
-        return Spread(covariance, largest)
+            terms = scores_of(np.arange(part.start, part.stop)) / self.n
+            covariance += terms @ terms.T
+            largest_part = np.maximum(largest_part, np.abs(terms).max(axis=1))
+        return Spread(covariance, largest_part)
 
     def variance_parts(self, score: Array) -> Array:
-        """Each unit's covariance with sum w z. These add up to its variance."""
+        """From z (n,), the covariance of each unit's w z with sum w z. These add up to the sum's variance."""
         return score**2
 
     def as_independent_rows(self, weighted_scores: Array) -> Array:
@@ -273,51 +319,63 @@ class Design:
         return {}
 
     def deal(self, sampled_keys: Array, other_keys: Array, count: int, rng: np.random.Generator) -> Array:
-        """A group for every row, such that each phase's keys are spread evenly."""
+        """One of ``count`` groups for every row (n,), such that each phase's keys are spread evenly.
+
+        ``sampled_keys`` is (m,), and ``other_keys`` (n - m,) belongs to the unsampled rows.
+        """
         labels = np.empty(self.n, dtype=np.min_scalar_type(count))
         labels[self.rows] = deal(sampled_keys, count, rng)
         labels[~self.sampled] = deal(other_keys, count, rng, offset=self.m)
         return labels
 
     def replicates(self, count: int, rng: np.random.Generator) -> Replicates:
+        """The delete-a-group jackknife, with ``count`` random groups."""
         self._check_groups(count)
         # Balancing the groups by stratum would hide the variation of the strata's sizes from the variance.
         # Only thin strata are spread out, so that no replicate loses one.
-        groups = self.deal(
-            np.where(self.thin[self.stratum], self.stratum + 1, 0), np.zeros(self.n - self.m), count, rng
-        )
+        sampled_keys = np.where(self.thin[self.stratum], self.stratum + 1, 0)
+        groups = self.deal(sampled_keys, np.zeros(self.n - self.m), count, rng)
         kept = [groups != group for group in range(count)]
-        return Replicates(kept, [self.subset(keep) for keep in kept], count - 1)
+        designs = [self.subset(keep) for keep in kept]
+        return Replicates(kept, designs, count - 1)
 
     def _check_groups(self, count: int) -> None:
         if count > self.m:
             raise ValueError(f"jackknife_groups={count} exceeds the {self.m} sampled units. Use fewer groups.")
-        if len(single := np.flatnonzero((self.stratum_sampled < 2) & (self.stratum_sizes > 1))):
+        single = np.flatnonzero((self.stratum_sampled < 2) & (self.stratum_sizes > 1))
+        if len(single):
             raise ValueError(
                 f"The jackknife needs two sampled units in every stratum, but {self.strata.describe(single)} "
                 "has one. Merge it with a similar stratum."
             )
 
     def unseen_by_replicates(self, scores: Array, entries: Entries) -> Array:
-        """The covariance that groups with a fixed share of sampled units cannot see."""
-        total = scores[:, entries.positions()[self.rows]].sum(axis=1)
-        rest = scores @ entries.counts - total
-        return np.asarray(
-            (np.outer(total, total) / self.m + np.outer(rest, rest) / max(self.n - self.m, 1)) / self.n**2
-        )
+        """The covariance that jackknife groups cannot see, since each has a fixed share of the sampled units.
+
+        It is (S S' / m + U U' / (n - m)) / n^2, where S and U are the totals of the scores (n_scores, n_entries) over
+        the sampled and the unsampled units.
+        """
+        sampled_total = scores[:, entries.positions()[self.rows]].sum(axis=1)
+        unsampled_total = scores @ entries.counts - sampled_total
+        of_sampled = np.outer(sampled_total, sampled_total) / self.m
+        of_unsampled = np.outer(unsampled_total, unsampled_total) / max(self.n - self.m, 1)
+        return np.asarray((of_sampled + of_unsampled) / self.n**2)
 
     def with_srswor_probabilities(self) -> Self:
+        """The design with q = m_k / n_k, the sampled share of each unit's stratum."""
         return replace(self, q=self.stratum_sampled[self.stratum] / self.stratum_sizes[self.stratum])
 
     def subset(self, keep: Array, **changes: Any) -> Self:
-        """Without some phase-1 units. Under SRSWOR, m_k / n_k is worked out again."""
+        """The design of the phase-1 units that ``keep`` (n,) marks. Under SRSWOR, m_k / n_k is worked out again."""
         invitation = self.invitation
+        if invitation is not None:
+            invitation = replace(invitation, invited=invitation.invited[keep], q=invitation.q[keep])
         smaller = replace(
             self,
             sampled=self.sampled[keep],
             strata=replace(self.strata, codes=self.strata.codes[keep]),
             q=self.q[keep[self.rows]],
-            invitation=invitation and replace(invitation, invited=invitation.invited[keep], q=invitation.q[keep]),
+            invitation=invitation,
             estimated_q=None if self.estimated_q is None else self.estimated_q[keep],
             unbounded_q=None if self.unbounded_q is None else self.unbounded_q[keep],
             **changes,
@@ -325,11 +383,14 @@ class Design:
         return smaller.with_srswor_probabilities() if self.fixes_counts else smaller
 
     def facts(self) -> list[str]:
-        scheme = _SCHEMES.get(self.scheme, "Poisson sampling")
-        n = self.stratum_sizes.sum()
-        facts = [f"{self.m:,} of {n:,} units in phase 2; {scheme}; {self.strata.count:,} strata"]
+        """The lines that describe the design in a printout."""
+        n_counted = self.stratum_sizes.sum()
         if self.is_census:
-            facts = [f"All {n:,} units are measured"]
-        if (invited := self.stratum_invited) is not None:
+            facts = [f"All {n_counted:,} units are measured"]
+        else:
+            scheme = _SCHEMES.get(self.scheme, "Poisson sampling")
+            facts = [f"{self.m:,} of {n_counted:,} units in phase 2; {scheme}; {self.strata.count:,} strata"]
+        invited = self.stratum_invited
+        if invited is not None:
             facts.append(f"{invited.sum():,} were invited, of whom {self.m / invited.sum():.0%} responded")
         return facts

@@ -38,8 +38,11 @@ class Domain(Survey):
 
     @property
     def own_leverage(self) -> Array:
+        """For each sampled member, the larger of the whole design's own leverage and that of its enrichment."""
         whole = self._enrichment.design
-        return np.asarray(np.maximum(whole.own_leverage, self._enrichment.leverage)[self.sampled[whole.rows]])
+        leverage = np.maximum(whole.own_leverage, self._enrichment.leverage)
+        is_member = self.sampled[whole.rows]
+        return np.asarray(leverage[is_member])
 
     def as_drawn(self) -> Survey:
         """The members with the same w / q, but with the whole design's q and strata."""
@@ -50,12 +53,15 @@ class Domain(Survey):
         return replace(survey, weights=weights, q=q[self.rows], strata=whole.strata, unbounded_q=whole.unbounded_q)
 
     def _enriched(self, scores: Array) -> Array:
-        """From scores by row, the whole design's entries, which have the same weighted sum."""
+        """From scores (n_scores, n) to the whole design's entries (n_scores, n_entries), with the same weighted sum."""
         rows = self._enrichment.design.rows
-        return self._enrichment.values(self.scale * scores[:, rows] * self.sampled[rows])
+        is_member = self.sampled[rows]
+        return self._enrichment.values(self.scale * scores[:, rows] * is_member)
 
     def _enriched_by_row(self, score: Array) -> Array:
-        return np.asarray(self._enriched(score[None])[0, self._enrichment.positions()])
+        """From one score (n,), its enriched value (n,) for every phase-1 unit."""
+        by_entry = self._enriched(score[None])[0]
+        return np.asarray(by_entry[self._enrichment.positions()])
 
     def independent_parts(self, scores: Array, entries: Entries | None = None) -> Parts:
         by_row = scores if entries is None else scores[:, entries.positions()]
@@ -69,11 +75,12 @@ class Domain(Survey):
 
     def as_independent_rows(self, weighted_scores: Array) -> Array:
         score = np.divide(weighted_scores, self.weights, out=np.zeros(self.n), where=self.sampled)
-        design = self._enrichment.design
-        return design.as_independent_rows(design.survey_weight() * self._enriched_by_row(score))
+        whole = self._enrichment.design
+        return whole.as_independent_rows(whole.survey_weight() * self._enriched_by_row(score))
 
     def dof_of(self, part: Array) -> float:
         if self.enrichment is None:
             return super().dof_of(part)
-        design = self.enrichment.design
-        return design.dof_of(np.isin(design.rows, self.rows[part]))
+        whole = self.enrichment.design
+        part_of_whole = np.isin(whole.rows, self.rows[part])
+        return whole.dof_of(part_of_whole)
