@@ -11,108 +11,74 @@ from .._results import sensitivity
 from .._results.fitted import chosen, estimand_of, fit_of
 from .._results.subgroups import SubgroupEffects
 from ..design import Plan
-from ._tables import balance, exposure_spreads, propensity_scores
+from ._axes import axis_label, new_axes
+from ._tables import BALANCE_LIMIT, balance
+from ._treatment import treatment_diagnostics
 
 _MARKERS = "osD^vP"
-_LONGEST_LABEL = 40
-_BALANCED = 0.1
+_ROW_SHARE = 0.7  # The intervals of one row spread over this share of its height, so that a gap parts the rows.
+_POINTS_PER_INCH = 72
+_LARGEST_FONT = 9  # In points. A covariate's label is smaller if its row is too low for this.
+# The default budgets, as shares of the cost of measuring everyone. They are closest where the curves are steepest.
+_BUDGET_SHARES = np.geomspace(0.05, 1, 40)
+_LINE_STYLES = {"neyman": "-", "equal": "--", "proportional": "-."}
+_BENCHMARK_ROOM = 1.25  # The axes reach this multiple of the strongest benchmark, so that its mark lies inside them.
+_STRONGEST_CONFOUNDING = 0.99  # The axes end here at the latest, since the bound is infinite at cf_d = 1.
+_CONTOUR_POINTS = 120  # The bound is evaluated at so many points along each axis.
 
 
-def new_axes(ax: Any, height: float = 4.0) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError("Figures need Matplotlib: pip install matplotlib.", name=error.name) from error
-    return plt.subplots(figsize=(7, height), layout="constrained")[1]
+def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Estimates with intervals, from a fitted model, one of its tables, a ``gate`` result, or a dict of those."""
+    if not isinstance(results, Mapping):
+        results = {"": results}
+    tables = {name: _interval_table(result, alpha) for name, result in results.items()}
+    rows = _distinct_rows(tables)
+    row_height = 0.25 + 0.15 * len(tables)
+    ax = new_axes(ax, height=1.4 + len(rows) * row_height)
+    for j, (name, table) in enumerate(tables.items()):
+        offset = _ROW_SHARE * ((j + 0.5) / len(tables) - 0.5)
+        y = np.array([rows.index(row) for row in table.index]) + offset
+        marker = _MARKERS[j % len(_MARKERS)]
+        (points,) = ax.plot(table["estimate"], y, marker, label=axis_label(name))
+        ax.hlines(y, table["ci_lower"], table["ci_upper"], color=points.get_color())
+    is_ratio = all("std_error_of_log" in table for table in tables.values())
+    no_effect = 1 if is_ratio else 0
+    measure = "Ratio" if is_ratio else "Estimate"
+    ax.axvline(no_effect, color="grey", linewidth=0.8)
+    ax.set_yticks(range(len(rows)), [axis_label(row) for row in rows])
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"{measure} with confidence interval")
+    if len(tables) > 1:
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(tables), 3), frameon=False)
+    return ax
 
 
-def axis_label(name: Any) -> str:
-    """Short enough to fit, and with dollar signs that Matplotlib will not read as mathematics."""
-    text = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
-    return (text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…").replace("$", r"\$")
-
-
-def _intervals(result: Any, alpha: float) -> pd.DataFrame:
+def _interval_table(result: Any, alpha: float) -> pd.DataFrame:
+    """Any result that `plot_effects` takes, as a table with the columns estimate, ci_lower and ci_upper."""
     if isinstance(result, SubgroupEffects):
         return result.confint(level=1 - alpha).set_axis(["ci_lower", "estimate", "ci_upper"], axis=1)
     if not isinstance(result, pd.DataFrame):
-        fit_of(result)
+        fit_of(result)  # Refuses anything but a fitted estimator of effects.
         return result.wate_summary(alpha=alpha)
     if not {"estimate", "ci_lower", "ci_upper"} <= set(result.columns):
         raise ValueError("A table needs the columns estimate, ci_lower and ci_upper, as wate_summary() has.")
     return result
 
 
-def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
-    """Estimates with intervals, from a fitted model, one of its tables, a ``gate`` result, or a dict of those."""
-    tables = {
-        name: _intervals(one, alpha)
-        for name, one in (results if isinstance(results, Mapping) else {"": results}).items()
-    }
-    rows = list(dict.fromkeys(row for table in tables.values() for row in table.index))
-    ax = new_axes(ax, 1.4 + len(rows) * (0.25 + 0.15 * len(tables)))
-    for j, (name, table) in enumerate(tables.items()):
-        y = np.array([rows.index(row) for row in table.index]) + 0.7 * ((j + 0.5) / len(tables) - 0.5)
-        (points,) = ax.plot(table["estimate"], y, _MARKERS[j % len(_MARKERS)], label=axis_label(name))
-        ax.hlines(y, table["ci_lower"], table["ci_upper"], color=points.get_color())
-    is_ratio = all("std_error_of_log" in table for table in tables.values())
-    ax.axvline(1 if is_ratio else 0, color="grey", linewidth=0.8)
-    ax.set_yticks(range(len(rows)), [axis_label(row) for row in rows])
-    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"{'Ratio' if is_ratio else 'Estimate'} with confidence interval")
-    if len(tables) > 1:
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=min(len(tables), 3), frameon=False)
-    return ax
-
-
-def plot_risk_curves(
-    model: Any,
-    estimand: Any = None,
-    *,
-    times: Any = None,
-    difference: bool = False,
-    alpha: float = 0.05,
-    ax: Any = None,
-) -> Any:
-    """Each arm's adjusted risk over time, or their difference, with pointwise limits and the joint band."""
-    fit_of(model)
-    table, ax = model.risk_curve(times, estimand, alpha), new_axes(ax)
-    names, n_arms = list(table.index.unique("curve")), fit_of(model).sample.n_arms
-    for name in names[n_arms:] if difference else names[:n_arms]:
-        curve = table.loc[name]
-        in_days = isinstance(curve.index, pd.TimedeltaIndex)
-        time = curve.index / pd.Timedelta(days=1) if in_days else curve.index
-        (line,) = ax.plot(time, curve["estimate"], "o-", markersize=3, label=axis_label(name))
-        for kind, opacity in (("band", 0.12), ("ci", 0.2)):
-            limits = curve[f"{kind}_lower"], curve[f"{kind}_upper"]
-            ax.fill_between(time, *limits, color=line.get_color(), alpha=opacity, linewidth=0)
-    ax.axhline(0, color="grey", linewidth=0.8)
-    ax.set(xlim=(0, None), xlabel="Days" if in_days else "Time", ylabel="Risk difference" if difference else "Risk")
-    ax.set_title(f"{1 - alpha:.0%} limits: pointwise (dark) and joint (light)", fontsize="medium")
-    ax.legend(frameon=False)
-    return ax
+def _distinct_rows(tables: dict[Any, pd.DataFrame]) -> list[Any]:
+    """The labels of the tables' rows, each once, in the order in which they first appear."""
+    labels = []
+    for table in tables.values():
+        labels.extend(table.index)
+    return list(dict.fromkeys(labels))
 
 
 def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
     """The propensity score's distribution in each arm of the cohort, as in `overlap`."""
-    fit, ax = fit_of(model), new_axes(ax)
-    pi, edges = propensity_scores(fit), np.linspace(0, 1, check_count(bins, "bins", minimum=1) + 1)
-    if fit.sample.is_continuous:
-        weight = fit.sample.weight
-        for name, values in exposure_spreads(fit).items():
-            ax.hist(
-                values - np.average(values, weights=weight), bins, weights=weight, density=True, alpha=0.55, label=name
-            )
-        ax.set(
-            xlabel=f"{axis_label(fit.sample.treatment_name)}, less its mean", ylabel="Density, weighted to the cohort"
-        )
-        ax.legend(frameon=False)
-        return ax
-    for name, inside in fit.sample.arms():
-        ax.hist(pi[inside], edges, weights=fit.sample.weight[inside], density=True, alpha=0.55, label=axis_label(name))
-    label = "Propensity score" if fit.sample.n_arms == 2 else "Propensity score of the unit's own arm"
-    ax.set(xlim=(0, 1), xlabel=label, ylabel="Density, weighted to the cohort")
+    fit = fit_of(model)
+    ax = new_axes(ax)
+    bins = check_count(bins, "bins", minimum=1)
+    treatment_diagnostics(fit).draw_overlap(ax, fit, bins)
+    ax.set(ylabel="Density, weighted to the cohort")
     ax.legend(frameon=False)
     return ax
 
@@ -121,20 +87,26 @@ def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax
     """Absolute standardised differences before and after weighting. ``top`` keeps the largest ones."""
     table = balance(model, estimand)[["before", "after"]].abs()
     if top is not None:
-        table = table.loc[table.max(axis=1).nlargest(check_count(top, "top", minimum=1)).index]
+        largest = table.max(axis=1).nlargest(check_count(top, "top", minimum=1))
+        table = table.loc[largest.index]
     table = table.sort_values("before")
-    ax, y = new_axes(ax, 1.5 + 0.17 * len(table)), np.arange(len(table))
+    ax = new_axes(ax, height=1.5 + 0.17 * len(table))
+    y = np.arange(len(table))
     ax.plot(table["before"], y, "o", markerfacecolor="none", markersize=5, label="before weighting")
-    ax.plot(
-        table["after"], y, "o", markersize=5, label=f"after {axis_label(estimand_of(model, estimand).name)} weighting"
-    )
-    ax.axvline(_BALANCED, color="grey", linestyle="--", linewidth=0.8)
-    points_per_row = 72 * ax.bbox.height / ax.figure.dpi / len(table)
-    ax.set_yticks(y, [axis_label(name) for name in table.index], fontsize=min(9, 0.9 * points_per_row))
+    estimand_name = axis_label(estimand_of(model, estimand).name)
+    ax.plot(table["after"], y, "o", markersize=5, label=f"after {estimand_name} weighting")
+    ax.axvline(BALANCE_LIMIT, color="grey", linestyle="--", linewidth=0.8)
+    ax.set_yticks(y, [axis_label(name) for name in table.index], fontsize=_font_size(ax, len(table)))
     ax.set(ylim=(-0.7, len(table) - 0.3), xlim=(0, None), xlabel="Absolute standardised mean difference")
     ax.grid(axis="y", linewidth=0.4, alpha=0.5)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
+
+
+def _font_size(ax: Any, n_rows: int) -> float:
+    """A size in points at which the labels of so many rows do not overlap."""
+    points_per_row: float = _POINTS_PER_INCH * ax.bbox.height / ax.figure.dpi / n_rows
+    return min(_LARGEST_FONT, 0.9 * points_per_row)
 
 
 def plot_precision(source: Any, estimand: Any = None, *, budgets: Any = None, costs: Any = 1.0, ax: Any = None) -> Any:
@@ -143,21 +115,34 @@ def plot_precision(source: Any, estimand: Any = None, *, budgets: Any = None, co
     For a regression, ``estimand`` names a coefficient; by default the last.
     """
     is_plan = isinstance(source, Plan)
-    plan = source if is_plan else Plan.from_fit(source, chosen(source, estimand)[-1:])
-    best = plan.predicted_se(1.0)
-    name = best.index[0] if estimand is None or not is_plan else estimand
-    if name not in best.index and (name := estimand_of(source, estimand).name) not in best.index:
-        raise ValueError(f"The plan is not for the {name}. Make one with estimands={name!r}.")
-    budgets = np.geomspace(0.05, 1, 40) * plan.full_cost(costs) if budgets is None else np.sort(budgets)
+    plan = source if is_plan else Plan.from_fit(source, [chosen(source, estimand)[-1]])
+    census_se = plan.predicted_se(1.0)
+    name = census_se.index[0]
+    if is_plan and estimand is not None:
+        name = _name_in_plan(plan, estimand, census_se.index)
+    budgets = _BUDGET_SHARES * plan.full_cost(costs) if budgets is None else np.sort(budgets)
     ax = new_axes(ax)
-    for rule, style in (("neyman", "-"), ("equal", "--"), ("proportional", "-.")):
-        errors = [plan.predicted_se(plan.probabilities(budget, rule, costs=costs))[name] for budget in budgets]
-        ax.plot(budgets, errors, style, label=f"{rule.capitalize()} allocation")
-    ax.axhline(best[name], color="grey", linestyle=":", label="Everyone measured")
+    for rule, style in _LINE_STYLES.items():
+        standard_errors = []
+        for budget in budgets:
+            probabilities = plan.probabilities(budget, rule, costs=costs)
+            standard_errors.append(plan.predicted_se(probabilities)[name])
+        ax.plot(budgets, standard_errors, style, label=f"{rule.capitalize()} allocation")
+    ax.axhline(census_se[name], color="grey", linestyle=":", label="Everyone measured")
     unit = "Phase-2 size" if np.all(np.asarray(costs) == 1) else "Cost of phase 2"
     ax.set(xlabel=unit, ylabel=f"Predicted standard error of the {axis_label(name)}", ylim=(0, None))
     ax.legend(frameon=False)
     return ax
+
+
+def _name_in_plan(plan: Plan, estimand: Any, planned_names: pd.Index) -> Any:
+    """What the plan calls an estimand or a coefficient, which the user may have named in another way."""
+    if estimand in planned_names:
+        return estimand
+    name = estimand_of(plan, estimand).name
+    if name not in planned_names:
+        raise ValueError(f"The plan is not for the {name}. Make one with estimands={name!r}.")
+    return name
 
 
 def plot_sensitivity(
@@ -167,27 +152,42 @@ def plot_sensitivity(
 
     ``benchmarks`` maps names to results of ``sensitivity_benchmark``, which are marked.
     """
-    resolved, points = (
-        estimand_of(model, estimand),
-        {name: table.iloc[0] for name, table in (benchmarks or {}).items()},
-    )
-    pair, ax = sensitivity.effect_and_max_bias(fit_of(model), resolved), new_axes(ax, 5)
-    limit = min(max([limit, *(1.25 * point[["cf_d", "cf_y"]].max() for point in points.values())]), 0.99)
-    cf_d, cf_y = np.meshgrid(*[np.linspace(0, limit, 120)] * 2)
-    side = -1.0 if pair.point[0] > 0 else 1.0
-    values = sensitivity.bound(pair, side * sensitivity.strength(cf_y, cf_d, rho), 0.5)
-    ax.clabel(ax.contour(cf_d, cf_y, values, colors="grey", linewidths=0.8, linestyles="solid"), fontsize=8)
-    if values.min() < 0 < values.max():
-        ax.contour(cf_d, cf_y, values, [0], colors="C3", linewidths=2)
+    estimand = estimand_of(model, estimand)
+    points = {name: table.iloc[0] for name, table in (benchmarks or {}).items()}
+    effect_and_bias = sensitivity.effect_and_max_bias(fit_of(model), estimand)
+    ax = new_axes(ax, height=5)
+    limit = _axis_limit(limit, points)
+    grid = np.linspace(0, limit, _CONTOUR_POINTS)
+    cf_d, cf_y = np.meshgrid(grid, grid)
+    is_positive = effect_and_bias.point[0] > 0
+    towards_zero = -1.0 if is_positive else 1.0
+    # At a level of 0.5 this is the bound itself, and not a confidence limit for it.
+    bound = sensitivity.bound(effect_and_bias, towards_zero * sensitivity.strength(cf_y, cf_d, rho), 0.5)
+    contours = ax.contour(cf_d, cf_y, bound, colors="grey", linewidths=0.8, linestyles="solid")
+    ax.clabel(contours, fontsize=8)
+    if bound.min() < 0 < bound.max():
+        ax.contour(cf_d, cf_y, bound, [0], colors="C3", linewidths=2)
     for name, point in points.items():
-        ax.plot(point["cf_d"], point["cf_y"], "D", color="C0", clip_on=False)
-        ax.annotate(
-            axis_label(name),
-            (point["cf_d"], point["cf_y"]),
-            xytext=(0, 7),
-            textcoords="offset points",
-            ha="right" if point["cf_d"] > limit / 2 else "left",
-        )
+        _mark_benchmark(ax, name, point, limit)
     ax.set(xlabel="cf_d: confounding of the treatment", ylabel="cf_y: confounding of the outcome")
-    ax.set_title(f"{'Lower' if side < 0 else 'Upper'} bound of the {axis_label(resolved.name)}")
+    ax.set_title(f"{'Lower' if is_positive else 'Upper'} bound of the {axis_label(estimand.name)}")
     return ax
+
+
+def _axis_limit(limit: float, points: dict[Any, pd.Series]) -> float:
+    """The largest cf_d and cf_y to draw: the user's ``limit``, or more if a benchmark needs it."""
+    for point in points.values():
+        limit = max(limit, _BENCHMARK_ROOM * point[["cf_d", "cf_y"]].max())
+    return min(limit, _STRONGEST_CONFOUNDING)
+
+
+def _mark_benchmark(ax: Any, name: Any, point: pd.Series, limit: float) -> None:
+    """A diamond under the benchmark's name, which runs towards the middle of the figure."""
+    ax.plot(point["cf_d"], point["cf_y"], "D", color="C0", clip_on=False)
+    ax.annotate(
+        axis_label(name),
+        (point["cf_d"], point["cf_y"]),
+        xytext=(0, 7),
+        textcoords="offset points",
+        ha="right" if point["cf_d"] > limit / 2 else "left",
+    )

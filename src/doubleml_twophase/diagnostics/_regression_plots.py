@@ -6,21 +6,36 @@ from typing import Any
 import pandas as pd
 
 from .._results.fitted import table_of
-from ._plots import axis_label, new_axes, plot_effects
+from ._axes import axis_label, new_axes
+from ._plots import plot_effects
 
 
 def plot_coefficients(models: Any, *, exponentiate: bool = False, alpha: float = 0.05, ax: Any = None) -> Any:
     """A forest plot of a fitted regression, or of a dict of them. The intercept is left out."""
+    if not isinstance(models, Mapping):
+        models = {"": models}
     tables = {}
-    for name, model in (models if isinstance(models, Mapping) else {"": models}).items():
-        kept = [term for term in table_of(model).terms.names if term != "Intercept"] or ["Intercept"]
-        tables[name] = model.summary(alpha, exponentiate).loc[kept]
+    for name, model in models.items():
+        terms = _plotted_terms(model)
+        tables[name] = model.summary(alpha, exponentiate).loc[terms]
     ax = plot_effects(tables, ax=ax)
     if exponentiate:
         ax.set_xscale("log")
         ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in "25" else "")
+        ax.xaxis.set_minor_formatter(_minor_tick_label)
     return ax
+
+
+def _plotted_terms(model: Any) -> list[str]:
+    """All terms but the intercept, unless that is the only one."""
+    terms = [term for term in table_of(model).terms.names if term != "Intercept"]
+    return terms or ["Intercept"]
+
+
+def _minor_tick_label(value: float, position: int | None) -> str:
+    """Between the powers of ten on a logarithmic axis, only twice and five times a power get a label."""
+    leading_digit = f"{value:e}"[0]
+    return f"{value:g}" if leading_digit in ("2", "5") else ""
 
 
 def plot_margins(table: pd.DataFrame, *, ax: Any = None) -> Any:
@@ -30,17 +45,40 @@ def plot_margins(table: pd.DataFrame, *, ax: Any = None) -> Any:
     """
     if not isinstance(table, pd.DataFrame) or "ci_lower" not in table or "measure" in table.index.names:
         raise TypeError("Pass the table of model.margins(...) or, if it has a reference, table.loc['difference'].")
-    ax, (along, *others) = new_axes(ax), table.index.names
-    for key, own in table.groupby(level=others if others[1:] else others[0], sort=False) if others else [("", table)]:
-        places = own.index.get_level_values(0)
-        if places.dtype.kind in "iuf" and len(own) > 2:
-            own, places = own.iloc[places.argsort()], places.sort_values()
-            (line,) = ax.plot(places, own["estimate"], label=axis_label(key))
-            ax.fill_between(places, own["ci_lower"], own["ci_upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+    ax = new_axes(ax)
+    x_name, *group_names = table.index.names
+    for key, margins in _grouped(table, group_names):
+        is_numeric = margins.index.get_level_values(0).dtype.kind in "iuf"
+        # A line between two values, such as 0 and 1, would suggest that there are others between them.
+        if is_numeric and len(margins) > 2:
+            _draw_curve(ax, margins, axis_label(key))
         else:
-            (line,) = ax.plot(places := list(map(axis_label, places)), own["estimate"], "o", label=axis_label(key))
-            ax.vlines(places, own["ci_lower"], own["ci_upper"], color=line.get_color())
-    ax.set(xlabel=axis_label(along or ""), ylabel="Estimate with confidence band")
-    if others:
-        ax.legend(title=axis_label(tuple(others)), frameon=False)
+            _draw_points(ax, margins, axis_label(key))
+    ax.set(xlabel=axis_label(x_name or ""), ylabel="Estimate with confidence band")
+    if group_names:
+        ax.legend(title=axis_label(tuple(group_names)), frameon=False)
     return ax
+
+
+def _grouped(table: pd.DataFrame, levels: list[Any]) -> Any:
+    """Pairs of a key and its rows, for each combination of these levels of the index. Without levels, one pair."""
+    if not levels:
+        return [("", table)]
+    if len(levels) == 1:
+        return table.groupby(level=levels[0], sort=False)
+    return table.groupby(level=levels, sort=False)
+
+
+def _draw_curve(ax: Any, margins: pd.DataFrame, label: str) -> None:
+    """A line with its band, along the numbers in the first level of the index."""
+    margins = margins.iloc[margins.index.get_level_values(0).argsort()]
+    x = margins.index.get_level_values(0)
+    (line,) = ax.plot(x, margins["estimate"], label=label)
+    ax.fill_between(x, margins["ci_lower"], margins["ci_upper"], color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def _draw_points(ax: Any, margins: pd.DataFrame, label: str) -> None:
+    """A point with its interval, for each category in the first level of the index."""
+    categories = [axis_label(value) for value in margins.index.get_level_values(0)]
+    (points,) = ax.plot(categories, margins["estimate"], "o", label=label)
+    ax.vlines(categories, margins["ci_lower"], margins["ci_upper"], color=points.get_color())
