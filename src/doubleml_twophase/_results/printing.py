@@ -6,134 +6,155 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from .._columns.labels import place_of, tidy
-from .._common import Array, listing
+from .._common import listing
 from .._sample.sample import TwoPhaseSample
 from .._scores import bounds
 from .._scores.fit import Fit
-from .._warnings import FEWEST_UNITS, WITHHELD, Result, TwoPhaseWarning, distinct, safe_count, silenced
+from .._scores.inference import Estimates
+from .._warnings import Result, TwoPhaseWarning, distinct, safe_count, silenced
 from .fitted import AnyFit, Recorded, any_fit_of
+from .follow_up_facts import follow_up_facts
+from .treatment_facts import measurement_facts, treatment_facts
 
-_NOTICEABLE_WIDENING = 0.1
+_NOTICEABLE_WIDENING = 0.1  # An allowance for bias is mentioned if it adds more than this share to a standard error.
 _NOTICEABLE_DOF = 100  # With more, Student's interval is within about 1% of the normal one.
-
-
-def small_arms(sample: TwoPhaseSample) -> Array:
-    """For each listed arm, whether it has too few sampled units for a report."""
-    return np.asarray(np.bincount(sample.arm)[list(sample.arm_order)] < FEWEST_UNITS)
+_NEEDS_EXPONENT = 9999.5  # From here on a number rounds to five digits, which a format of four writes as 1e+04.
 
 
 def facts(fit: AnyFit, safe: bool = True) -> list[str]:
-    """The design, a line for each way in which the study departs from the basic one, and the covariates."""
-    sample, lines = fit.sample, fit.sample.drawn_design.facts()
-    if sample.subset_name is not None:
-        lines.append(_of_subset(sample, safe))
-    if sample.has_costly_treatment:
-        lines.insert(1, "The treatment is measured in phase 2")
-    if sample.follow_up is not None:
-        lines += sample.follow_up.facts(safe)
-    if sample.has_treatment:
-        lines += _of_treatment(sample, safe)
-    if sample.auxiliary_names:
-        idle = " (not needed, since everyone is measured)" if sample.design.is_census else ""
-        lines.append(f"Auxiliary columns: {listing(sample.auxiliary_names)}{idle}")
-    costly = [name for name in sample.covariates.names if name not in sample.phase1_names]
+    """The design, a line for each way in which the study departs from the basic one, and the covariates.
+
+    ``safe`` gives the form for a report, which withholds the labels and sizes of small groups.
+    """
+    sample = fit.sample
+    phase_sizes, *design_facts = sample.drawn_design.facts()
     return [
-        *lines,
+        phase_sizes,
+        *measurement_facts(sample),
+        *design_facts,
+        *_subset_facts(sample, safe),
+        *follow_up_facts(sample, safe),
+        *treatment_facts(sample, safe),
+        *_auxiliary_facts(sample),
         *bounds.facts(sample, fit.enrichment, safe),
-        f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
-        f"Phase-2 covariates: {listing(costly) or 'none'}",
+        *_covariate_facts(sample),
         *method_facts(fit),
     ]
 
 
-def _of_subset(sample: TwoPhaseSample, safe: bool) -> str:
-    measured = safe_count(sample.m) if safe else f"{sample.m:,}"
+def _subset_facts(sample: TwoPhaseSample, safe: bool) -> list[str]:
+    """A line if the results are for a subset of the cohort."""
+    if sample.subset_name is None:
+        return []
     if sample.whole is None:
-        return f"These counts and the results are for the subset given by {sample.subset_name!r}"
-    raked = "" if sample.whole.phase1 is None else "; their weights are raked to the phase-1 columns"
-    return (
+        return [f"These counts and the results are for the subset given by {sample.subset_name!r}"]
+    n_measured = safe_count(sample.m) if safe else f"{sample.m:,}"
+    line = (
         f"The results are for the subset given by {sample.subset_name!r}. It is read on the sampled rows, "
-        f"and has {measured} of them{raked}"
+        f"and has {n_measured} of them"
     )
+    if sample.whole.phase1 is not None:
+        line += "; their weights are raked to the phase-1 columns"
+    return [line]
+
+
+def _auxiliary_facts(sample: TwoPhaseSample) -> list[str]:
+    if not sample.auxiliary_names:
+        return []
+    line = f"Auxiliary columns: {listing(sample.auxiliary_names)}"
+    if sample.design.is_census:
+        line += " (not needed, since everyone is measured)"
+    return [line]
+
+
+def _covariate_facts(sample: TwoPhaseSample) -> list[str]:
+    phase2_names = [name for name in sample.covariates.names if name not in sample.phase1_names]
+    return [
+        f"Phase-1 covariates: {listing(sample.phase1_names) or 'none'}",
+        f"Phase-2 covariates: {listing(phase2_names) or 'none'}",
+    ]
 
 
 def method_facts(fit: AnyFit) -> list[str]:
     """What the models left out, and what has noticeably widened the intervals of the usual estimands."""
-    if isinstance(fit, Fit):
-        estimates = fit.quiet_effects(list(fit.standard_errors()))
-        lines = [fit.resampling] if fit.resampling else []
-    else:
-        estimates, lines = fit.coefficients, []
-    added = np.median(estimates.stretch, axis=0).max() - 1
-    if added > _NOTICEABLE_WIDENING:
-        lines.append(f"An allowance for bias adds up to {added:.0%} to a standard error (diagnostics.standard_errors)")
-    if (fewest := np.min(estimates.support_dof)) < min(np.min(estimates.dof), _NOTICEABLE_DOF):
+    if not isinstance(fit, Fit):
+        return _interval_facts(fit.coefficients)
+    usual_estimands = list(fit.standard_errors())
+    lines = [fit.resampling] if fit.resampling else []
+    return lines + _interval_facts(fit.quiet_effects(usual_estimands))
+
+
+def _interval_facts(estimates: Estimates) -> list[str]:
+    """A line for a large allowance for bias, and one for few degrees of freedom."""
+    lines = []
+    widening = np.median(estimates.stretch, axis=0).max() - 1
+    if widening > _NOTICEABLE_WIDENING:
         lines.append(
-            f"Some intervals rest on few units or events, and use t with as few as {fewest:.0f} degrees of freedom"
+            f"An allowance for bias adds up to {widening:.0%} to a standard error (diagnostics.standard_errors)"
+        )
+    fewest_dof = np.min(estimates.support_dof)
+    design_dof = np.min(estimates.dof)
+    if fewest_dof < min(design_dof, _NOTICEABLE_DOF):
+        lines.append(
+            f"Some intervals rest on few units or events, and use t with as few as {fewest_dof:.0f} degrees of freedom"
         )
     return lines
 
 
-def _of_treatment(sample: TwoPhaseSample, safe: bool) -> list[str]:
-    lines = []
-    if sample.is_continuous:
-        lines.append(f"The slope is the effect of one more unit of {sample.treatment_name!r}")
-    pairs = zip(sample.listed_labels, small_arms(sample), strict=True)
-    labels = [WITHHELD if safe and is_small else listing([tidy(label)]) for label, is_small in pairs]
-    if sample.n_arms > 2:
-        lines.append(f"Arms: {', '.join(labels)}")
-    elif sample.n_arms == 2 and [place_of(arm, sample.arm_labels) for arm in (0, 1)] != [0, 1]:
-        lines.append(f"The treated have {sample.treatment_name} = {labels[1]}, and the untreated {labels[0]}")
-    if sample.propensity is not None:
-        lines.append("The chances of treatment are known")
-    elif not sample.covariates.names:
-        lines.append("There are no covariates, so nothing is adjusted for")
-    return lines
+def amount(value: float, pattern: str) -> str:
+    """The value in a ``pattern`` of four significant digits, or as a whole number if it is too large for that."""
+    return f"{value:,.0f}" if abs(value) >= _NEEDS_EXPONENT else pattern.format(value)
 
 
 def _number(value: float) -> str:
     return amount(value, "{:.4g}")
 
 
-def _stale(changed: Sequence[str]) -> str:
+def _changed_settings_note(changed: Sequence[str]) -> str:
     return f"{listing(changed)} changed after this fit, which used the earlier settings. Call fit again."
 
 
 def notes_as_text(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = ()) -> str:
-    """What goes under a table of estimates."""
-    items = [f"- {type(one).__name__}: {one}" for one in warnings]
-    return ("\n\nWarnings:\n" + "\n".join(items) if items else "") + (f"\n\n{_stale(changed)}" if changed else "")
+    """What goes under a table of estimates: the warnings, and the settings that have ``changed`` since the fit."""
+    notes = ""
+    if warnings:
+        items = [f"- {type(warning).__name__}: {warning}" for warning in warnings]
+        notes += "\n\nWarnings:\n" + "\n".join(items)
+    if changed:
+        notes += f"\n\n{_changed_settings_note(changed)}"
+    return notes
 
 
 def notes_as_html(warnings: Sequence[TwoPhaseWarning], changed: Sequence[str] = ()) -> str:
-    items = "".join(f"<li><strong>{type(one).__name__}</strong>: {escape(str(one))}</li>" for one in warnings)
-    return (f"<p>Warnings:</p><ul>{items}</ul>" if items else "") + (
-        f"<p>{escape(_stale(changed))}</p>" if changed else ""
-    )
+    notes = ""
+    if warnings:
+        items = [f"<li><strong>{type(warning).__name__}</strong>: {escape(str(warning))}</li>" for warning in warnings]
+        notes += f"<p>Warnings:</p><ul>{''.join(items)}</ul>"
+    if changed:
+        notes += f"<p>{escape(_changed_settings_note(changed))}</p>"
+    return notes
 
 
 def with_warnings(model: Recorded, results: Callable[[], Result]) -> tuple[Result, tuple[TwoPhaseWarning, ...]]:
-    """Some results for display; and the fit's warnings, with those about the results, which are not raised."""
+    """Compute ``results`` for display without raising their warnings. Those are returned, after the fit's own."""
     with silenced() as held:
-        return results(), distinct(model.warnings, held)
+        computed = results()
+        return computed, distinct(model.warnings, held)
 
 
 def as_text(model: Recorded, summary: Callable[[], pd.DataFrame]) -> str:
+    """The printout of a fitted estimator: its title, the facts of the study, the ``summary`` table and the notes."""
     table, warnings = with_warnings(model, summary)
-    lines = [model._provenance.title, *facts(any_fit_of(model), safe=False), "", table.to_string(float_format=_number)]
+    study_facts = facts(any_fit_of(model), safe=False)
+    lines = [model._provenance.title, *study_facts, "", table.to_string(float_format=_number)]
     return "\n".join(lines) + notes_as_text(warnings, model._changed())
 
 
 def as_html(model: Recorded, summary: Callable[[], pd.DataFrame]) -> str:
+    """The same as `as_text`, for a notebook."""
     table, warnings = with_warnings(model, summary)
     lines = "<br>".join(escape(line) for line in facts(any_fit_of(model), safe=False))
     return (
         f"<div><p><strong>{escape(model._provenance.title)}</strong><br>{lines}</p>"
         f"{table.to_html(float_format=_number)}{notes_as_html(warnings, model._changed())}</div>"
     )
-
-
-def amount(value: float, pattern: str) -> str:
-    """By the ``pattern`` of four digits, but in whole numbers where that would need an exponent."""
-    return f"{value:,.0f}" if abs(value) >= 9999.5 else pattern.format(value)
