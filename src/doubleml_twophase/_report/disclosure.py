@@ -1,80 +1,128 @@
-"""Keeping single units out of a report: what describes fewer than `FEWEST_UNITS` is pooled or withheld."""
+"""Keeping single units out of a report: what describes fewer than `FEWEST_UNITS` is pooled or withheld.
+
+The rules for small arms are in `arms.py`, and those for few events in `censoring.py`.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import compress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._columns.labels import place_of, tidy
-from .._common import Array, listing
+from .._common import Array
 from .._models.glm import with_intercept
 from .._regression.fit import TableFit
-from .._results.printing import small_arms
+from .._regression.terms import Terms
 from .._sample.sample import TwoPhaseSample
 from .._targets.estimands import STANDARD
 from .._targets.slope import SLOPE
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
+from . import censoring, formats
 
-_MOST_STRATA = 40
-_ROUNDING = 1e-9
+_MOST_STRATA = 40  # The table has a row for at most so many strata, the largest, which keeps it short.
+_FEWEST_POOLED_STRATA = 2  # A pooled row of one stratum would be that stratum's row.
+_N_BINS = 20  # Of a histogram. With more, more of its bars would hold too few units to be shown.
+_ROUNDING = 1e-9  # A coefficient that moves by less than this share of its scale has moved by rounding error alone.
+
+# Names that warnings quote, and that come from the package and not from the data.
 _ESTIMANDS = tuple(estimand.name for estimand in (*STANDARD, SLOPE))
 _OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept")
-# In this order: names and wording; quoted text; numbers that are wording, settings or shares; any other number.
-_PARTS = re.compile(
-    r"The (?:event indicator|sampling probability) '.*?'|\b1 (?:is read as the event|means censored)"
-    r"""|(?P<quoted>(?<!\w)(?:'.*?'|".*?")(?![\w\]]))"""
-    r"|[Pp]hase[ -][12]\b|\b1/q|\^2|\b(?:horizon|\w+_level|\w+_phase)=[\d.]*\d|[\d.]+%"
-    r"|(?P<number>(?<![\w.])-?\d(?:[\d,.]*\d)?(?:e[+-]?\d+)?)"
+
+# The parts of a warning, in the order in which they are tried. Only the two named groups are ever withheld.
+_FIXED_WORDING = r"The (?:event indicator|sampling probability) '.*?'|\b1 (?:is read as the event|means censored)"
+_QUOTED_TEXT = r"""(?P<quoted>(?<!\w)(?:'.*?'|".*?")(?![\w\]]))"""
+_NUMBER_IN_WORDING = r"[Pp]hase[ -][12]\b|\b1/q|\^2"
+_SETTING = r"\b(?:horizon|\w+_level|\w+_phase)=[\d.]*\d"
+_PERCENTAGE = r"[\d.]+%"
+_OTHER_NUMBER = r"(?P<number>(?<![\w.])-?\d(?:[\d,.]*\d)?(?:e[+-]?\d+)?)"
+_WARNING_PART = re.compile(
+    "|".join([_FIXED_WORDING, _QUOTED_TEXT, _NUMBER_IN_WORDING, _SETTING, _PERCENTAGE, _OTHER_NUMBER])
 )
 
 
 def rare_levels(sample: TwoPhaseSample) -> list[tuple[str, Any]]:
-    """Each category, with its column, that few sampled units have."""
+    """Each category that few sampled units have, as the name of its column and its level."""
     rare = []
     for name, column in sample.covariates.columns.items():
         if column.levels is not None:
-            counts = np.bincount(column.values[column.values >= 0], minlength=len(column.levels))
-            rare += [(name, column.levels[j]) for j in np.flatnonzero(counts < FEWEST_UNITS)]
+            observed_codes = column.values[column.values >= 0]
+            counts = np.bincount(observed_codes, minlength=len(column.levels))
+            rare += [(name, column.levels[code]) for code in np.flatnonzero(counts < FEWEST_UNITS)]
     return rare
 
 
+def histogram_shares(values: Array, weight: Array, low: float, high: float) -> Array:
+    """The share of all the weight in each of `_N_BINS` equal bins from ``low`` to ``high``, or 0 if it has few units.
+
+    ``values`` and ``weight`` are (n_units,).
+    """
+    counts, _ = np.histogram(values, _N_BINS, (low, high))
+    totals, _ = np.histogram(values, _N_BINS, (low, high), weights=weight)
+    return np.where(counts >= FEWEST_UNITS, totals / weight.sum(), 0)
+
+
+def hidden_bars_note(shares: dict[str, Array]) -> str:
+    """The sentences that say how much of the weight each histogram leaves out, from its `histogram_shares`."""
+    hidden = ", ".join(f"{formats.percent(1 - bars.sum())} ({name})" for name, bars in shares.items())
+    return f"Bars are weighted to the cohort. Those of fewer than {FEWEST_UNITS} sampled units are left out: {hidden}."
+
+
 def shown_coefficients(fit: TableFit) -> Array:
-    """Not those of a column that sets few units apart, nor those that move with the outcomes of a small cell alone."""
-    values = fit.terms.values[:, fit.terms.places]
-    is_common = (values != np.median(values, axis=0)).sum(axis=0) >= FEWEST_UNITS
-    is_shown = np.append(np.ones(len(fit.terms.names) - len(is_common), dtype=bool), is_common)
+    """Whether each coefficient of a regression may be shown, (n_coefficients,)."""
+    return np.asarray(~_sets_few_units_apart(fit.terms) & ~_moves_with_small_cell(fit))
+
+
+def _sets_few_units_apart(terms: Terms) -> Array:
+    """For each coefficient, whether its column differs from its median on few sampled units."""
+    values = terms.values[:, terms.places]
+    n_apart = (values != np.median(values, axis=0)).sum(axis=0)
+    # An intercept comes first, and has no column among the values.
+    n_intercepts = len(terms.names) - len(n_apart)
+    return np.append(np.zeros(n_intercepts, dtype=bool), n_apart < FEWEST_UNITS)
+
+
+def _moves_with_small_cell(fit: TableFit) -> Array:
+    """For each coefficient, whether it moves with the mean outcome of a small cell that the model fits exactly.
+
+    With the model matrix X, (m, n_columns), and the cell's indicator c, (m,), the direction d = X^+ c regresses c on X.
+    If X d = 1 in the cell, then c is a combination of the columns, and the cell's outcomes move the solution along d.
+    """
     # A Cox model's baseline hazard stands for the constant.
     x = with_intercept(fit.rows.x) if fit.family.absorbs_constant else fit.rows.x
-    projection = np.linalg.pinv(x)
-    for cell in _small_cells(fit, leverage=np.einsum("ij,ji->i", x, projection)):
-        direction = projection[:, cell].sum(axis=1)
+    pseudo_inverse = np.linalg.pinv(x)
+    leverage = np.einsum("ij,ji->i", x, pseudo_inverse)
+    to_coefficients = fit.terms.to_coefficients
+    n_coefficients = len(fit.terms.names)
+    tolerance = _ROUNDING * np.linalg.norm(to_coefficients, axis=1)
+    stays = np.ones(n_coefficients, dtype=bool)
+    for cell in _small_cells(fit.terms, leverage):
+        direction = pseudo_inverse[:, cell].sum(axis=1)
         if np.allclose(x[cell] @ direction, 1):
-            # The cell's indicator is a sum of the columns, so the model fits its mean exactly.
-            moves = fit.terms.to_coefficients @ direction[-len(is_shown) :]
-            is_shown &= np.abs(moves) < _ROUNDING * np.linalg.norm(fit.terms.to_coefficients, axis=1)
-    return is_shown
+            # The constant that was put first for a Cox model has no coefficient.
+            movement = to_coefficients @ direction[-n_coefficients:]
+            stays &= np.abs(movement) < tolerance
+    return ~stays
 
 
-def _small_cells(fit: TableFit, leverage: Array) -> Iterator[Array]:
-    """Few units who agree in a term and its lower ones. A fitted cell of k has leverages of 1 / k or more."""
-    columns = fit.terms.formula.columns_of_terms
-    for own in columns.values():
-        values = fit.terms.values[:, [columns[term] <= own for term in fit.terms.formula.terms]]
-        for pattern in np.unique(values[leverage > 1 / FEWEST_UNITS], axis=0) if values.size else ():
-            if len(cell := np.flatnonzero((values == pattern).all(axis=1))) < FEWEST_UNITS:
+def _small_cells(terms: Terms, leverage: Array) -> Iterator[Array]:
+    """The rows of each group of few units who have the same values of a term and of its lower-order terms.
+
+    If the model fits a cell of k units exactly, each has a ``leverage`` (m,) of 1 / k or more. So only the cells of
+    units with a high leverage need to be looked at.
+    """
+    has_high_leverage = leverage > 1 / FEWEST_UNITS
+    covariates_of = terms.formula.columns_of_terms
+    for covariates in covariates_of.values():
+        reads_only_these = [covariates_of[term].issubset(covariates) for term in terms.formula.terms]
+        values = terms.values[:, reads_only_these]
+        if not values.size:
+            continue
+        for pattern in np.unique(values[has_high_leverage], axis=0):
+            cell = np.flatnonzero((values == pattern).all(axis=1))
+            if len(cell) < FEWEST_UNITS:
                 yield cell
-
-
-def without_small_arms(text: str, sample: TwoPhaseSample) -> str:
-    """The text without their labels, wherever one stands as a word."""
-    for label in compress(sample.listed_labels, small_arms(sample)):
-        # Two arms are called treated and untreated, which 0 and 1 add nothing to.
-        if sample.n_arms > 2 or place_of(label, (0, 1)) is None:
-            text = re.sub(rf"(?<![\w.-])(?<!\d,){re.escape(str(tidy(label)))}(?![\w%]|[.,]\d)", WITHHELD, text)
-    return text
 
 
 def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:
@@ -85,60 +133,87 @@ def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:
     if warning._safe is not None:
         return warning._safe
     columns = [*sample.covariates.names, *sample.auxiliary_names, sample.outcome_name, sample.treatment_name]
-    public = {repr(name) for name in (*columns, *sample.design.strata.levels, *_OPTIONS, *_ESTIMANDS)}
-    if sample.follow_up is not None:
-        endings = sample.follow_up.endings
-        public |= {listing([endings.levels[j]]) for j in np.flatnonzero(np.bincount(endings.codes) >= FEWEST_UNITS)}
+    public_names = [*columns, *sample.design.strata.levels, *_OPTIONS, *_ESTIMANDS]
+    public_quotes = {repr(name) for name in public_names} | censoring.common_endings(sample)
+    keeps_numbers = isinstance(warning, LearnerWarning)
+    safe_part = partial(_safe_part, columns=columns, public_quotes=public_quotes, keeps_numbers=keeps_numbers)
+    return _WARNING_PART.sub(safe_part, str(warning))
 
-    def shown(part: re.Match[str]) -> str:
-        if part["number"] and not isinstance(warning, LearnerWarning):
-            return WITHHELD
-        if not part["quoted"] or part[0] in public:
-            return part[0]
-        # A model's term, such as site=A or C(site)[T.A], is known by its column.
-        inside = [name for name in columns if re.search(rf"(?<!\w){re.escape(name)}[=\[):,]", part[0])]
-        return f"{WITHHELD} of {inside[0]!r}" if inside else WITHHELD
 
-    return _PARTS.sub(shown, str(warning))
+def _safe_part(part: re.Match[str], columns: list[str], public_quotes: set[str], keeps_numbers: bool) -> str:
+    """What a report shows for one match of `_WARNING_PART`."""
+    text = part.group()
+    if part["number"] and not keeps_numbers:
+        return WITHHELD
+    if not part["quoted"] or text in public_quotes:
+        return text
+    # A model's term, such as site=A or C(site)[T.A], is known by its column.
+    for name in columns:
+        if re.search(rf"(?<!\w){re.escape(name)}[=\[):,]", text):
+            return f"{WITHHELD} of {name!r}"
+    return WITHHELD
 
 
 def shown_strata(sizes: Array, parts: Sequence[Array] = ()) -> Array:
     """Which strata get a row. The rest are never one stratum or a few units, which the total would give away.
 
-    ``parts`` count by stratum the other groups whose totals are on the page.
+    ``parts`` count by stratum the other groups whose totals are on the page. Every array is (n_strata,).
     """
-    order = np.argsort(sizes, kind="stable")
-    shown = np.ones(len(sizes), dtype=bool)
-    if count := max(int((sizes < FEWEST_UNITS).sum()), len(sizes) - _MOST_STRATA):
-        shown[order[: max(count, 2)]] = False
-    while short := [own for own in (sizes, *parts) if 0 < own[~shown].sum() < FEWEST_UNITS and own[shown].any()]:
-        shown[order[(shown & (short[0] > 0))[order]][0]] = False
-    return shown
+    smallest_first = np.argsort(sizes, kind="stable")
+    is_shown = np.ones(len(sizes), dtype=bool)
+    n_small = int((sizes < FEWEST_UNITS).sum())
+    n_pooled = max(n_small, len(sizes) - _MOST_STRATA)
+    if n_pooled > 0:
+        is_shown[smallest_first[: max(n_pooled, _FEWEST_POOLED_STRATA)]] = False
+    while revealed := _revealed_groups([sizes, *parts], is_shown):
+        # Pool the smallest stratum that adds units of the first such group.
+        adds_units = is_shown & (revealed[0] > 0)
+        candidates = smallest_first[adds_units[smallest_first]]
+        is_shown[candidates[0]] = False
+    return is_shown
 
 
-def _endings_by_stratum(sample: TwoPhaseSample) -> list[Array]:
-    if (follow_up := sample.follow_up) is None:
-        return []
-    design, endings = sample.design, follow_up.endings
-    groups = [follow_up.event_seen, follow_up.is_censored, *(endings.codes == j for j in range(len(endings.levels)))]
-    order = design.strata.sorted_order()
-    return [np.bincount(design.stratum, own, design.strata.count)[order] for own in groups]
+def _revealed_groups(groups: list[Array], is_shown: Array) -> list[Array]:
+    """The groups, as counts by stratum, that have a few units in the pooled strata and more in the shown ones."""
+    revealed = []
+    for counts in groups:
+        n_pooled_units = counts[~is_shown].sum()
+        if 0 < n_pooled_units < FEWEST_UNITS and counts[is_shown].any():
+            revealed.append(counts)
+    return revealed
 
 
 def pooled_strata(table: pd.DataFrame, sample: TwoPhaseSample) -> pd.DataFrame:
     """The stratum table with one row for all small strata, and for the smallest of very many."""
-    names = [str(name) for name in table.index.names]
-    shown = shown_strata(table["n"].to_numpy(), _endings_by_stratum(sample))
-    keys = [key if table.index.nlevels > 1 else (key,) for key in table.index[shown]]
-    labels = [", ".join(f"{name} = {_label(value)}" for name, value in zip(names, key, strict=True)) for key in keys]
-    kept, rest = table[shown].set_axis(labels), table[~shown]
-    if len(rest):
-        pooled = rest.sum().to_frame(f"{len(rest):,} smaller strata").T.assign(q=np.nan)
-        if "invited" in pooled:
-            pooled["response_rate"] = pooled["m"] / pooled["invited"]
-        kept = pd.concat([kept, pooled]) if len(kept) else pooled
-    return kept
+    is_shown = shown_strata(table["n"].to_numpy(), censoring.endings_by_stratum(sample))
+    shown = table[is_shown].set_axis(_stratum_labels(table.index[is_shown]))
+    if is_shown.all():
+        return shown
+    pooled = _pooled_row(table[~is_shown])
+    return pd.concat([shown, pooled]) if len(shown) else pooled
 
 
-def _label(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) and not value.is_integer() else str(value)
+def _pooled_row(strata: pd.DataFrame) -> pd.DataFrame:
+    """One row with the sums of these strata and their joint response rate. Its mean probability is left blank."""
+    row = strata.sum().to_frame(f"{len(strata):,} smaller strata").T
+    row["q"] = np.nan
+    if "invited" in row:
+        row["response_rate"] = row["m"] / row["invited"]
+    return row
+
+
+def _stratum_labels(index: pd.Index) -> list[str]:
+    """For each stratum, a label such as "drug = 1, died = 0"."""
+    labels = []
+    for key in index:
+        values = key if index.nlevels > 1 else (key,)
+        pairs = [f"{name!s} = {_value_label(value)}" for name, value in zip(index.names, values, strict=True)]
+        labels.append(", ".join(pairs))
+    return labels
+
+
+def _value_label(value: Any) -> str:
+    """A stratum's value as text. A fraction is cut to six significant digits."""
+    if isinstance(value, float) and not value.is_integer():
+        return f"{value:.6g}"
+    return str(value)

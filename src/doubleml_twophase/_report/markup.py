@@ -31,7 +31,8 @@ Format = tuple[str, Callable[[Any], str]]
 
 
 def document(title: str, sections: Mapping[str, list[str]]) -> str:
-    body = "\n".join(f"<h2>{escape(heading)}</h2>\n" + "\n".join(parts) for heading, parts in sections.items())
+    """The whole page. ``sections`` has the pieces of HTML that go under each heading."""
+    body = "\n".join(_section(heading, parts) for heading, parts in sections.items())
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
@@ -40,7 +41,12 @@ def document(title: str, sections: Mapping[str, list[str]]) -> str:
     )
 
 
+def _section(heading: str, parts: list[str]) -> str:
+    return f"<h2>{escape(heading)}</h2>\n" + "\n".join(parts)
+
+
 def written(path: str | Path, page: str) -> Path:
+    """Write the page to a file, and return the file's path."""
     target = Path(path).expanduser()
     if target.is_dir() or not target.parent.is_dir():
         error = IsADirectoryError if target.is_dir() else FileNotFoundError
@@ -49,29 +55,45 @@ def written(path: str | Path, page: str) -> Path:
     return target
 
 
+def _elements(tag: str, texts: Iterable[str]) -> str:
+    """Each text in an element of its own."""
+    return "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts)
+
+
+def _row(label: str, cells: Iterable[str]) -> str:
+    return f"<tr><th>{escape(label)}</th>{_elements('td', cells)}</tr>"
+
+
 def paragraph(*lines: str) -> str:
     return f"<p>{'<br>'.join(map(escape, lines))}</p>"
 
 
 def warning_list(messages: Iterable[str]) -> str:
-    return f'<ul class="warnings">{"".join(f"<li>{escape(message)}</li>" for message in messages)}</ul>'
+    return f'<ul class="warnings">{_elements("li", messages)}</ul>'
 
 
 def pairs(values: Mapping[str, Any]) -> str:
-    rows = "".join(f"<tr><th>{escape(name)}</th><td>{escape(str(value))}</td></tr>" for name, value in values.items())
+    """A table with a row for each name and its value."""
+    rows = "".join(_row(name, [str(value)]) for name, value in values.items())
     return f'<table class="pairs"><tbody>{rows}</tbody></table>'
 
 
 def table(frame: pd.DataFrame, corner: str, columns: Mapping[str, Format]) -> str:
-    """Only the listed columns, so that one added to a diagnostic never reaches a report unexamined."""
-    head = "".join(f"<th>{escape(text)}</th>" for text in [corner, *(heading for heading, _ in columns.values())])
+    """The frame as a table, in which ``corner`` heads the rows' labels and a missing value is blank.
+
+    It has only the listed ``columns``, so that one added to a diagnostic never reaches a report unexamined.
+    """
+    headings = [heading for heading, _ in columns.values()]
+    head = _elements("th", [corner, *headings])
     rows = []
-    for label, row in frame.iterrows():
-        cells = ("" if pd.isna(row[name]) else write(row[name]) for name, (_, write) in columns.items())
-        rows.append(f"<tr><th>{escape(str(label))}</th>{''.join(f'<td>{escape(cell)}</td>' for cell in cells)}</tr>")
+    for label, values in frame.iterrows():
+        cells = []
+        for name, (_, write) in columns.items():
+            cells.append("" if pd.isna(values[name]) else write(values[name]))
+        rows.append(_row(str(label), cells))
     return f'<div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
 
 
 def folded(summary: str, markup: str) -> str:
-    """``markup`` is a piece made here, and is shown on a click."""
+    """A line of ``summary`` that shows ``markup`` on a click. That is a piece made here, and is not escaped again."""
     return f"<details><summary>{escape(summary)}</summary>{markup}</details>"
