@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import logit
 
 from .._common import TINY, Array
-from .._models.glm import fit_glm, standardize, with_intercept
+from .._models.glm import fit_glm
+from .._models.linear_algebra import standardize, with_intercept
 
 # Probabilities are kept this far from 0 and 1, so that logits are finite and no unit's log loss exceeds 13.8.
 _SMALLEST_PROBABILITY = 1e-6

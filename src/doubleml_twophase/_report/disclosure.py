@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array
-from .._models.glm import with_intercept
+from .._models.linear_algebra import with_intercept
 from .._regression.fit import TableFit
 from .._regression.terms import Terms
 from .._sample.sample import TwoPhaseSample

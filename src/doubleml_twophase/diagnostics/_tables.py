@@ -8,6 +8,7 @@ import pandas as pd
 from .._common import TINY, Array, check_count, effective_size
 from .._results import variance
 from .._results.fitted import AnyFit, any_fit_of, chosen, fit_of
+from .._sample.regression import OUTCOME
 from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import bounded
 from .._scores.fit import Fit
@@ -135,15 +136,16 @@ def learners(model: Any) -> pd.DataFrame:
     outcome's row is the squared error of the predicted risks around the doubly robust stand-in for the outcome.
     """
     fit = fit_of(model)
-    baseline, rows = fit.baseline(most_rows=fit.sample.m), {}
+    baseline = fit.baseline(most_rows=fit.sample.m)
+    rows = {}
     for name, regression in fit.regressions.items():
-        found = [
-            baseline.judge(name, score.units.predictions[name], score.units.y if name == OUTCOME else None)
-            for score in fit.scores
-        ]
-        rows[regression.name] = np.mean(
-            [(one.loss, one.baseline_loss, one.excess, one.calibration_slope) for one in found], axis=0
-        )
+        measures = []
+        for score in fit.scores:
+            # A censored outcome's stand-in differs between repetitions.
+            observed = score.units.y if name == OUTCOME else None
+            judgement = baseline.judge(name, score.units.predictions[name], observed)
+            measures.append((judgement.loss, judgement.baseline_loss, judgement.excess, judgement.calibration_slope))
+        rows[regression.name] = np.mean(measures, axis=0)
     table = pd.DataFrame.from_dict(rows, "index", columns=["loss", "baseline_loss", "excess_loss", "calibration_slope"])
     return table.assign(held_out=not fit.in_sample).rename_axis("nuisance")
 
