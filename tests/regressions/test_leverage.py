@@ -8,6 +8,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseCox, TwoPhaseGLM
+from doubleml_twophase._regression.bias import _bias_of_glm
 from doubleml_twophase._scores.leverage import Projection
 from doubleml_twophase._warnings import silenced
 
@@ -257,3 +258,21 @@ def test_a_difference_of_risks_allows_for_few_events_whatever_the_link():
         fits = [TwoPhaseGLM("y ~ drug", family).fit(frame, sampling_prob=1) for family in ("binomial", "gaussian")]
         logistic, linear = (fit.margins({"drug": 1}, reference=0).loc["difference", "ci_upper"] for fit in fits)
     np.testing.assert_allclose(logistic, linear, rtol=1e-3)
+
+
+def test_the_bias_of_a_log_odds_is_the_textbooks():
+    """That of logit(mean) is (2 p - 1) / (2 n p (1 - p))."""
+    frame = pd.DataFrame({"y": 1 * (np.arange(200) < 40)})
+    fit = TwoPhaseGLM("y ~ 1", "binomial").fit(frame, sampling_prob=1)._fit
+    bias = fit.terms.to_coefficients @ _bias_of_glm(fit, fit.state.bends(fit.rows))
+    assert bias.item() == pytest.approx(-0.6 / (2 * 200 * 0.16))
+
+
+def test_a_logit_with_many_fixed_effects_is_warned_of_its_bias():
+    rng, school = np.random.default_rng(0), np.arange(3000) % 100
+    x = rng.normal(size=3000)
+    frame = pd.DataFrame({"school": school, "x": x, "y": 1 * (x + rng.logistic(size=3000) > 0)})
+    with pytest.warns(SamplingWarning, match="biases the one of 'x'"):
+        TwoPhaseGLM("y ~ x + C(school)", "binomial").fit(frame, sampling_prob=1)
+    assert not TwoPhaseGLM("y ~ x", "binomial").fit(frame, sampling_prob=1).warnings
+    assert not TwoPhaseGLM("y ~ x + C(school)").fit(frame, sampling_prob=1).warnings

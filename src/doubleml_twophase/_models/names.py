@@ -23,6 +23,8 @@ _SPELLINGS = {
     "relevel": "C(x, contr.treatment(base=...))",
     "ns": "cr(x, df=...), with one more df",
     "rcs": "cr(x, df=...)",
+    "i": "C(x)",
+    "asinh": "np.arcsinh(x)",
     "cut": "pd.cut(x, [...])",
     "ntile": "pd.qcut(x, ...)",
 }

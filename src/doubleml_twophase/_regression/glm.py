@@ -12,6 +12,12 @@ from .._sample.sample import TwoPhaseSample
 from .solver import Family, Rows, State
 
 _CUMULANTS: dict[str, Function] = {"identity": lambda t: t**2 / 2, "logit": lambda t: np.logaddexp(0, t), "log": np.exp}
+# The mean's second derivative in the linear predictor, from the mean.
+_BENDS: dict[str, Function] = {
+    "identity": np.zeros_like,
+    "logit": lambda mean: mean * (1 - mean) * (1 - 2 * mean),
+    "log": lambda mean: mean,
+}
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,8 @@ class GLMFamily(Family):
             raise ValueError(f"The outcome {sample.outcome_name!r} runs from {y.min():g} to {y.max():g}. {self.advice}")
         if self.link == "identity":
             return len(y), "units"
+        if self.link == "log":
+            return int(np.sum(y > low)), "units with any event"
         return min((int(np.sum(y > low)), "events"), (int(np.sum(y < high)), "non-events"))
 
     def start(self, rows: Rows, weight: Array) -> Array:
@@ -56,6 +64,9 @@ class _GLMState(State):
 
     def information_roots(self, rows: Rows) -> Array:
         return np.asarray(rows.x * np.sqrt(LINKS[self.link][2](self._index(rows)))[:, None])
+
+    def bends(self, rows: Rows) -> Array:
+        return _BENDS[self.link](self.expected(rows))
 
     def predictions(self, rows: Rows, share: Array, horizon: Any) -> tuple[Array, Array, float]:
         if horizon is not None:

@@ -58,6 +58,10 @@ class State(ABC):
         """The mean error (n_terms,) of the weighted score, over draws of phase 2. A sum over units has none."""
         return np.zeros(len(self.coef))
 
+    def bends(self, rows: Rows) -> Array | None:
+        """The second derivative of each unit's mean in its linear predictor. None for a model without such a mean."""
+        return None
+
     def usual_number_at_risk(self) -> float:
         """The median number of sampled units that an event is compared with. Without risk sets there is no limit."""
         return np.inf

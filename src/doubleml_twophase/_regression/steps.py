@@ -3,19 +3,16 @@
 from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
-
 from .._checks.support import FEW_UNITS_PER_TERM
-from .._common import TINY, Array, listing
+from .._common import Array, listing
 from .._models.builtin import refuse_too_many_columns
-from .._models.linear_algebra import solve
 from .._models.phase1 import MOST_PHASE1_COLUMNS, known_covariates
 from .._sample.sample import TwoPhaseSample
-from .._scores.allowances import TOLERATED_BIAS
 from .._scores.enrichment import Enrichment, enrich
 from .._scores.final_weights import Weighting
 from .._scores.weighting import post_stratified
 from .._warnings import SamplingWarning, safe_count, warn
+from .bias import warn_of_small_risk_sets, warn_of_too_many_terms
 from .columns import Reading
 from .fit import TableFit
 from .learned import RakedOnScores, raked_on_scores, solve_raked
@@ -23,9 +20,6 @@ from .offsets import refuse_if_not_logged, warn_if_not_logged
 from .solver import Family, Rows, Solver
 from .terms import Terms
 from .unused_columns import warn_of_unused_predictors
-
-# About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
-_MOST_RISK_SET_NOISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -95,31 +89,9 @@ class TableSteps:
         return fit
 
     def review(self, fit: TableFit, nuisances: None) -> None:
-        _warn_of_small_risk_sets(fit)
+        warn_of_small_risk_sets(fit)
+        warn_of_too_many_terms(fit)
         warn_of_unused_predictors(fit, self.reading.unused)
-
-
-def _warn_of_small_risk_sets(fit: TableFit) -> None:
-    """The bias can be told from the sample, unless risk sets are so small that many hold no sampled control."""
-    sample, design = fit.sample, fit.sample.drawn_design
-    if design.is_census:
-        return
-    bias = fit.terms.to_coefficients @ solve(fit.state.information, fit.state.score_bias(sample))
-    relative = np.abs(bias) / np.maximum(fit.coefficients.se, TINY)
-    share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - sample.as_drawn.q, weights=sample.weight)
-    if share_unsampled / fit.state.usual_number_at_risk() > _MOST_RISK_SET_NOISE:
-        effect = "the coefficients can be several times too large"
-    elif relative.max() > TOLERATED_BIAS:
-        name = fit.terms.names[relative.argmax()]
-        effect = f"the coefficient of {name!r} is biased, by {relative.max():.1f} standard errors or more"
-    else:
-        return
-    warn(
-        f"So few sampled units are at risk at each event that {effect}. The risks are biased too. Use fewer baseline "
-        "strata, or time since entry with age as a term, or measure more controls. Matched sets must be measured "
-        "whole, and given as clusters.",
-        SamplingWarning,
-    )
 
 
 def _check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:
@@ -141,6 +113,6 @@ def _separation(terms: Terms, outcome: str, drift: Array) -> ValueError:
     names = terms.moved_by(drift[:, None])
     return ValueError(
         f"Separation: among the sampled units, {listing(names)} predicts {outcome!r} perfectly for some, as when a "
-        "level has no event. Its coefficient is then infinite. Merge that level with another, leave the term out, or "
-        "measure more units."
+        "level has no event. Its coefficient is then infinite. Merge that level with another, leave it out with "
+        "subset, leave the term out, or measure more units."
     )
