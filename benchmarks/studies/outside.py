@@ -24,7 +24,7 @@ STUDY = Comparison("outside", CASES)
 HEADINGS = "Data", "Analysis", "Runs", "Bias / SE", "RMSE", "Coverage (%)", "Width / needed", "Warned (%)", "Others (%)"
 TABLES = {
     "outside": partial(STUDY.table, *HEADINGS, data="Belloni|Sparse|Kang"),
-    "happenstance": partial(STUDY.table, *(name for name in HEADINGS if "Width" not in name), data="missing"),
+    "happenstance": partial(STUDY.table, *HEADINGS, data="missing"),
 }
 
 

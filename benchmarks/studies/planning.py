@@ -43,8 +43,7 @@ def replicate(scenario, seed):
     records = []
     for name, (plan, q, previous) in designs.items():
         table = analyse(design.draw_poisson(q, previous=previous, random_state=seed)).summary(estimands=["ATE"])
-        extras = {"predicted_se": plan.predicted_se(q).item(), "width": (table["ci_upper"] - table["ci_lower"]).item()}
-        records += measures.records(name, table, {"ATE": truth}, **extras)
+        records += measures.records(name, table, {"ATE": truth}, predicted_se=plan.predicted_se(q).item())
     return records
 
 
@@ -68,6 +67,7 @@ def planning():
             "Width ratio": with_error(row, "width_ratio", 2),
             "Predicted / reported": with_error(row, "predicted_over_reported", 2),
             "Coverage (%)": with_error(row, "coverage", 1),
+            "Width / needed": with_error(row, "width_over_needed", 2),
         }
 
     rows = (

@@ -125,11 +125,11 @@ CASES = {
     ),
 }
 STUDY, NAMES = Comparison("study_types", CASES), ("Data", "Analysis")
-QUALITY = "Runs", "Bias / SE", "Coverage (%)", "Warned (%)"
+QUALITY = "Runs", "Bias / SE", "Coverage (%)", "Width / needed", "Warned (%)"
 TABLES = {
     "costly": partial(STUDY.table, *NAMES, *QUALITY, "RMSE ratio", data="Costly"),
     "surveys": partial(STUDY.table, *NAMES, *QUALITY, "Others (%)", data="response|clusters"),
-    "villages": partial(STUDY.table, *NAMES, *QUALITY, "Width / needed", "RMSE ratio", data="Villages"),
+    "villages": partial(STUDY.table, *NAMES, *QUALITY, "RMSE ratio", data="Villages"),
     "censored": partial(STUDY.table, *NAMES, *QUALITY, "Restricted mean", "Joint band", data="Case-cohort|Nested"),
     "arms": partial(STUDY.table, *NAMES, *QUALITY, "All pairs, jointly", data="arms|marker"),
 }
