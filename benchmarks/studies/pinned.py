@@ -16,6 +16,7 @@ from benchmarks.processes import combinations as processes
 from benchmarks.studies.combinations import drawn_problem
 from doubleml_twophase import TwoPhaseWarning, design, diagnostics
 
+TABLES = {}  # The manual shows nothing of this study.
 RUNS = {"random combinations": 220, "random regressions": 80}
 TOLERANCE = 1e-8
 MOST_SHOWN = 20
