@@ -76,6 +76,8 @@ def test_weights_before_any_measurement():
     plan = design.Plan.from_phase1(A, strata=BAND, propensity=0.5, survey_weight=WEIGHT, outcome_sd=1, design_effect=3)
     kish = (WEIGHT**2).sum() / WEIGHT.sum() ** 2
     assert plan.predicted_se(0.25).item() == pytest.approx(np.sqrt(4 * kish * (3 + 3)))
+    with pytest.raises(ValueError, match="design_effect must be a positive number, not None"):
+        design.Plan.from_phase1(A, strata=BAND, propensity=0.5, outcome_sd=1, design_effect=None)
 
 
 def test_a_pilot_brings_its_weights(pilot):

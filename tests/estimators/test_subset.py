@@ -264,3 +264,12 @@ def test_rows_outside_a_cheap_subset_are_not_judged_for_wild_values():
     frame.loc[(frame["girl"] & ~frame["sampled"]).idxmax(), "proxy"] = 4.0
     model = TwoPhaseGLM("y ~ w", enrichment="learned").fit(frame, **DESIGN, auxiliary=["proxy", "girl"], subset="girl")
     assert not model.warnings
+
+
+def test_a_filler_in_a_costly_subset_is_not_taken_for_the_outcome():
+    frame = cohort().assign(is_high=lambda frame: frame["w"] > 0)
+    frame["y"] = frame["y"].where(frame["sampled"])
+    model = TwoPhaseGLM("y ~ t + x", model_sampling="auto", random_state=0)
+    design = {"sampled": "sampled", "auxiliary": ["case"]}
+    with_blanks = model.fit(frame, **design, subset="high").params
+    pd.testing.assert_series_equal(model.fit(frame, **design, subset="is_high").params, with_blanks)

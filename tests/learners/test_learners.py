@@ -15,6 +15,7 @@ from sklearn.ensemble import (
     StackingClassifier,
     VotingClassifier,
 )
+from sklearn.exceptions import NotFittedError
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, LogisticRegressionCV
 from sklearn.model_selection import GridSearchCV
@@ -141,3 +142,11 @@ def test_super_learner_finds_the_right_member_under_weights():
     fitted = SuperLearnerRegressor(cv=2, random_state=0).fit(frame, y, sample_weight=np.where(counted, 1, 1e-9))
     assert fitted.weights_["LinearRegression"] > 0.99
     assert fitted.predict(pd.DataFrame({"x": [0.5], "site": ["b"]})) == pytest.approx(2, abs=1e-3)
+
+
+def test_a_super_learner_says_what_it_lacks():
+    x = np.arange(20.0)[:, None]
+    with pytest.raises(NotFittedError):
+        SuperLearnerClassifier().predict(x)
+    with pytest.raises(ValueError, match="y is missing or infinite on 3 rows"):
+        SuperLearnerRegressor().fit(x, np.where(x[:, 0] < 3, np.nan, 1.0))

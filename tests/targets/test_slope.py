@@ -234,3 +234,12 @@ def test_the_outcomes_models_predict_the_outcome_itself():
     model = TwoPhasePLR(cv=1, random_state=0).fit(**data)
     predicted = model.models_y[0][0].predict(np.column_stack([data["phase1"][data["sampled"]], data["phase2"]]))
     np.testing.assert_allclose(data["Y"][data["sampled"]] - predicted, model.scores()["outcome_residual"].dropna())
+
+
+def test_diagnostics_of_arms_are_not_passed_off_as_a_slopes():
+    model = TwoPhasePLR(OLS, OLS, random_state=0).fit(**arguments(cohort()))
+    assert diagnostics.plot_balance(model).get_xlabel() == "Absolute correlation"
+    with pytest.raises(ValueError, match="no estimand for a continuous exposure"):
+        diagnostics.balance(model, "ATT")
+    with pytest.raises(TypeError, match="TwoPhasePLR has none"):
+        diagnostics.plot_risk_curves(model)

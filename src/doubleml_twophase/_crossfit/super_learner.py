@@ -155,7 +155,11 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):  # type: ignore[misc
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        return self._fit(X, np.asarray(y, dtype=float), sample_weight)
+        target = np.asarray(y, dtype=float)
+        n_unusable = np.sum(~np.isfinite(target))
+        if n_unusable:
+            raise ValueError(f"y is missing or infinite on {n_unusable} rows. Pass only the rows that have a value.")
+        return self._fit(X, target, sample_weight)
 
     def predict(self, X: Any) -> Array:
         return self._blend(X)
@@ -181,4 +185,5 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):  # type: ignore[mi
         return np.column_stack([1 - probability, probability])
 
     def predict(self, X: Any) -> Array:
-        return np.asarray(self.classes_[(self._blend(X) > 0.5).astype(int)])
+        is_second_class = self._blend(X) > 0.5
+        return np.asarray(self.classes_[is_second_class.astype(int)])

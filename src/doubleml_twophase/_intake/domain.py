@@ -38,7 +38,7 @@ def inputs_of_whole(
         if codes.outcome_phase != 2:
             for table in _outcome_tables(tables):
                 left_out += table.columns()
-        columns, codes = _without_outcome(columns, codes, subset)
+        columns, codes = _without_outcome(columns, codes, subset, sampled)
     cheap = [column for column in left_out if _is_cheap(column, subset, sampled)]
     if cheap:
         columns = replace(columns, auxiliary=_auxiliary_with(cheap, tables))
@@ -67,13 +67,14 @@ def _without_treatment(columns: Columns, codes: Coding) -> tuple[Columns, Coding
     return replace(columns, T=None), replace(codes, reads_treatment=False, treatment_phase=None)
 
 
-def _without_outcome(columns: Columns, codes: Coding, subset: Subset) -> tuple[Columns, Coding]:
+def _without_outcome(columns: Columns, codes: Coding, subset: Subset, sampled: Array) -> tuple[Columns, Coding]:
     """Every sample needs an outcome, so membership of the subgroup fills that place.
 
-    It passes the checks, since every sampled unit has it and it varies among them. It is declared to be of phase 2,
-    so no enrichment cell or model of sampling uses it.
+    It passes the checks, since every sampled unit has it and it varies among them. It is blank on the other rows,
+    so no check, enrichment cell or model of sampling reads it there.
     """
-    columns = replace(columns, Y=as_table(subset.values, subset.name), event=None)
+    membership = np.where(sampled, subset.values, np.nan)
+    columns = replace(columns, Y=as_table(membership, subset.name), event=None)
     codes = replace(codes, outcome_phase=2, event_level=None, censored_level=None)
     return columns, codes
 

@@ -38,13 +38,14 @@ class Guesses:
     design_effect: float = 1.0
 
     def __post_init__(self) -> None:
-        _check_positive(self.outcome_sd, "outcome_sd")
+        if self.outcome_sd is not None:
+            _check_positive(self.outcome_sd, "outcome_sd")
         _check_positive(self.design_effect, "design_effect")
         _check_correlation(self.proxy_correlation)
 
 
 def _check_positive(value: Any, name: str) -> None:
-    if value is not None and not (isinstance(value, Real) and 0 < float(value) < np.inf):
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
 
 

@@ -16,6 +16,7 @@ from .._targets.estimands import Estimand
 from ._axes import axis_label
 from ._quantiles import QUANTILE_LEVELS, weighted_quantiles
 
+BALANCE_MEASURE = "standardised mean difference"
 # A standard deviation below this share of a covariate's mean is rounding error: the covariate is constant in each arm.
 _ROUNDING = 1e-12
 

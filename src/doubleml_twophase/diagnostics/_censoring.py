@@ -19,6 +19,8 @@ def plot_risk_curves(
 ) -> Any:
     """Each arm's adjusted risk over time, or their difference, with pointwise limits and the joint band."""
     n_arms = fit_of(model).sample.n_arms
+    if not hasattr(model, "risk_curve"):
+        raise TypeError(f"Risk curves compare the arms of a treatment, and {type(model).__name__} has none.")
     table = model.risk_curve(times, estimand, alpha)
     ax = new_axes(ax)
     # The arms' curves come first, and their differences follow.

@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from .._common import TINY, Array
-from .._results.fitted import fit_of
+from .._results.fitted import estimand_of, fit_of
 from .._scores.fit import Fit
 from .._targets.estimands import Estimand
 from ._axes import axis_label
 from ._quantiles import QUANTILE_LEVELS, weighted_quantiles
+
+BALANCE_MEASURE = "correlation"
 
 
 def _residual(fit: Fit) -> Array:
@@ -36,6 +38,7 @@ def balance_columns(model: Any, estimand: Any, covariates: Array) -> dict[str, A
     """Each covariate's correlation with the exposure, unweighted and in the cohort, and with its residual."""
     fit = fit_of(model)
     sample = fit.sample
+    estimand_of(model, estimand)  # Refuses any but the slope.
     return {
         "phase2_only": _weighted_correlations(covariates, sample.a, np.ones(sample.m)),
         "before": _weighted_correlations(covariates, sample.a, sample.weight),

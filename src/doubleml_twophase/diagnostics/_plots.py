@@ -84,7 +84,7 @@ def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
 
 
 def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax: Any = None) -> Any:
-    """Absolute standardised differences before and after weighting. ``top`` keeps the largest ones."""
+    """The absolute values of `balance`, before and after weighting. ``top`` keeps the largest ones."""
     table = balance(model, estimand)[["before", "after"]].abs()
     if top is not None:
         largest = table.max(axis=1).nlargest(check_count(top, "top", minimum=1))
@@ -97,7 +97,8 @@ def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax
     ax.plot(table["after"], y, "o", markersize=5, label=f"after {estimand_name} weighting")
     ax.axvline(BALANCE_LIMIT, color="grey", linestyle="--", linewidth=0.8)
     ax.set_yticks(y, [axis_label(name) for name in table.index], fontsize=_font_size(ax, len(table)))
-    ax.set(ylim=(-0.7, len(table) - 0.3), xlim=(0, None), xlabel="Absolute standardised mean difference")
+    measure = treatment_diagnostics(fit_of(model)).BALANCE_MEASURE
+    ax.set(ylim=(-0.7, len(table) - 0.3), xlim=(0, None), xlabel=f"Absolute {measure}")
     ax.grid(axis="y", linewidth=0.4, alpha=0.5)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax

@@ -13,6 +13,8 @@ from . import _arms, _exposure
 class TreatmentDiagnostics(Protocol):
     """The functions that the modules `_arms` and `_exposure` both have. ``m`` is the number of sampled units."""
 
+    BALANCE_MEASURE: str  # What the columns of `balance` hold.
+
     def analysis_weights(self, fit: Fit, estimand: Estimand) -> Array:
         """The weight of each sampled unit in the estimate, (m,)."""
 
