@@ -8,32 +8,32 @@ import numpy as np
 
 from .._columns.covariates import Column, Covariates, unused_name
 from .._columns.labels import tidy
-from .._common import Array, listing
+from .._common import TINY, Array, listing
 from .._sample.gaps import REMEDY
 from .._sample.regression import OUTCOME, TREATMENT
 from .._sample.sample import TwoPhaseSample
 from .formulas import Formula
 from .linear_algebra import standardize, with_intercept
 
+INTERCEPT = "Intercept"  # The working models leave whatever has this name unpenalised.
+
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """An intercept and standardised columns, for the sampled units.
+    """An intercept and standardised columns, for the sampled units."""
 
-    A model for all arms at once has ``by_arm`` (arms x units x terms): each unit's row, were it in that arm.
-    """
-
-    matrix: Array
+    matrix: Array  # (n_units, n_terms)
     names: list[str]
-    by_arm: Array | None = None
+    by_arm: Array | None = None  # (n_arms, n_units, n_terms) in one model for all arms: each unit's row in each arm
 
     def take(self, rows: Array | slice) -> "DesignMatrix":
         return DesignMatrix(self.matrix[rows], self.names, None if self.by_arm is None else self.by_arm[:, rows])
 
 
 def build_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> dict[str, DesignMatrix]:
-    """The propensity model's and the outcome model's."""
-    if propensity_terms is outcome_terms or (isinstance(outcome_terms, str) and outcome_terms == str(propensity_terms)):
+    """The propensity model's design and the outcome model's. With the same terms they share one."""
+    is_same_formula = isinstance(outcome_terms, str) and outcome_terms == str(propensity_terms)
+    if propensity_terms is outcome_terms or is_same_formula:
         shared = _build_design(sample, propensity_terms, "propensity_terms", ("treatment", "outcome"))
         return {TREATMENT: shared, OUTCOME: shared}
     return {
@@ -43,20 +43,29 @@ def build_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: 
 
 
 def build_pooled_designs(sample: TwoPhaseSample, propensity_terms: Any, outcome_terms: Any) -> dict[str, DesignMatrix]:
-    """The outcome's has the treatment as a term: 0 and 1 for two arms, and a category for more."""
+    """As `build_designs`, but the outcome's design has the treatment as a term, so that one model serves all arms."""
     propensity = _build_design(sample, propensity_terms, "propensity_terms", ("treatment",))
-    units, arms = np.arange(sample.m), np.arange(sample.n_arms)
-    covariates, codes = sample.covariates.take(np.tile(units, len(arms))), np.repeat(arms, sample.m)
-    name, labels = unused_name(sample.treatment_name, covariates.columns), list(sample.arm_labels)
-    if len(arms) == 2:
-        treatment, coded = Column(codes.astype(float), None, np.dtype(float)), {name: labels}
-    else:
-        treatment, coded = Column(codes, [tidy(label) for label in labels], object), {}
-    covariates = replace(covariates, columns=covariates.columns | {name: treatment})
-    in_every_arm = replace(sample, covariates=covariates, treatment_name="")
+
+    # The outcome's terms are evaluated on one copy of the sampled units for each arm.
+    units = np.arange(sample.m)
+    copies = sample.covariates.take(np.tile(units, sample.n_arms))
+    arm_of_copy = np.repeat(np.arange(sample.n_arms), sample.m)
+    name = unused_name(sample.treatment_name, copies.columns)
+    treatment, coded = _treatment_column(name, arm_of_copy, list(sample.arm_labels), sample.n_arms)
+    copies = replace(copies, columns=copies.columns | {name: treatment})
+    in_every_arm = replace(sample, covariates=copies, treatment_name="")
     outcome = _build_design(in_every_arm, _with_terms(outcome_terms, [name]), "outcome_terms", ("outcome",), coded)
-    by_arm = outcome.matrix.reshape(len(arms), sample.m, -1)
-    return {TREATMENT: propensity, OUTCOME: DesignMatrix(by_arm[sample.arm, units], outcome.names, by_arm)}
+
+    by_arm = outcome.matrix.reshape(sample.n_arms, sample.m, -1)
+    as_observed = by_arm[sample.arm, units]
+    return {TREATMENT: propensity, OUTCOME: DesignMatrix(as_observed, outcome.names, by_arm)}
+
+
+def _treatment_column(name: str, arm: Array, labels: list[Any], n_arms: int) -> tuple[Column, dict[str, list[Any]]]:
+    """The arms as a covariate: 0 and 1 for two, and a category for more. With it come the labels of any 0 and 1."""
+    if n_arms == 2:
+        return Column(arm.astype(float), None, np.dtype(float)), {name: labels}
+    return Column(arm, [tidy(label) for label in labels], object), {}
 
 
 def build_censoring_design(sample: TwoPhaseSample, terms: Any) -> DesignMatrix:
@@ -64,10 +73,12 @@ def build_censoring_design(sample: TwoPhaseSample, terms: Any) -> DesignMatrix:
 
 
 def _with_terms(terms: Any, names: list[str]) -> Any:
-    """The main effects of these columns added. None has them all already."""
+    """The terms, with the main effects of these columns added. None stands for all main effects, so it stays."""
+    if terms is None:
+        return None
     if isinstance(terms, str):
         return " + ".join([terms, *(f"`{name}`" for name in names)])
-    return None if terms is None else list(dict.fromkeys([*map(str, terms), *names]))
+    return list(dict.fromkeys([*map(str, terms), *names]))
 
 
 def _build_design(
@@ -77,34 +88,64 @@ def _build_design(
     predicts: tuple[str, ...],
     coded: Mapping[str, Sequence[Any]] | None = None,
 ) -> DesignMatrix:
-    """From None (all main effects), a list of columns or a formula."""
-    covariates = sample.covariates
-    if sample.indicators and terms is not None:
-        used = Formula(terms, covariates, argument).variables if isinstance(terms, str) else set(map(str, terms))
-        terms = _with_terms(terms, [flag for name, flag in sample.indicators.items() if name in used])
+    """The design for ``terms``, which are None (all main effects), a list of columns or a formula.
+
+    ``argument`` names them in messages, and ``predicts`` says what a formula's left side may be. ``coded`` has the
+    labels of any column that holds 0 and 1 in their place.
+    """
+    terms = _with_missing_indicators(sample, terms, argument)
     if isinstance(terms, str):
-        formula = Formula(terms, covariates, argument, coded)
-        modelled = {"outcome": sample.outcome_name, "treatment": sample.treatment_name}
-        formula.check_left_side(predicts, modelled)
-        if incomplete := [name for name in covariates.incomplete() if name in formula.variables]:
-            raise _missing_values(incomplete)
-        matrix, names, has_intercept = formula.evaluate(modelled, sample.n)
+        matrix, names, has_intercept = _formula_columns(sample, terms, argument, predicts, coded)
     else:
-        if terms is not None:
-            covariates = _select(covariates, [str(name) for name in terms], argument)
-        (matrix, names), has_intercept = covariates.encoded, True
-        if np.isnan(matrix).any():
-            raise _missing_values(covariates.incomplete())
-    # The working models leave whatever is called Intercept unpenalised.
-    names = ["`Intercept`" if name == "Intercept" else name for name in names]
+        matrix, names = _main_effects(sample.covariates, terms, argument)
+        has_intercept = True
+    # A covariate must not pass for the intercept.
+    names = [f"`{name}`" if name == INTERCEPT else name for name in names]
     if not has_intercept:
-        return DesignMatrix(matrix / np.maximum(np.sqrt((matrix**2).mean(axis=0)), 1e-300), names)
+        root_mean_square = np.sqrt((matrix**2).mean(axis=0))
+        return DesignMatrix(matrix / np.maximum(root_mean_square, TINY), names)
     centre, scale = standardize(matrix)
-    return DesignMatrix(with_intercept((matrix - centre) / scale), ["Intercept", *names])
+    return DesignMatrix(with_intercept((matrix - centre) / scale), [INTERCEPT, *names])
+
+
+def _with_missing_indicators(sample: TwoPhaseSample, terms: Any, argument: str) -> Any:
+    """The terms, with the indicator of missing values of each covariate that they use and that has one."""
+    if not sample.indicators or terms is None:
+        return terms
+    used = Formula(terms, sample.covariates, argument).variables if isinstance(terms, str) else set(map(str, terms))
+    return _with_terms(terms, [indicator for name, indicator in sample.indicators.items() if name in used])
+
+
+def _formula_columns(
+    sample: TwoPhaseSample,
+    terms: str,
+    argument: str,
+    predicts: tuple[str, ...],
+    coded: Mapping[str, Sequence[Any]] | None,
+) -> tuple[Array, list[str], bool]:
+    """A formula's columns (n_units, n_columns), their names, and whether it also has an intercept."""
+    formula = Formula(terms, sample.covariates, argument, coded)
+    modelled = {"outcome": sample.outcome_name, "treatment": sample.treatment_name}
+    formula.check_left_side(predicts, modelled)
+    incomplete = [name for name in sample.covariates.incomplete() if name in formula.variables]
+    if incomplete:
+        raise _missing_values(incomplete)
+    return formula.evaluate(modelled, sample.n)
+
+
+def _main_effects(covariates: Covariates, terms: Any, argument: str) -> tuple[Array, list[str]]:
+    """The encoded columns (n_units, n_columns) and their names, of the listed covariates or, for None, of all."""
+    if terms is not None:
+        covariates = _select(covariates, [str(name) for name in terms], argument)
+    matrix, names = covariates.encoded
+    if np.isnan(matrix).any():
+        raise _missing_values(covariates.incomplete())
+    return matrix, names
 
 
 def _select(covariates: Covariates, names: list[str], argument: str) -> Covariates:
-    if unknown := [name for name in names if name not in covariates.columns]:
+    unknown = [name for name in names if name not in covariates.columns]
+    if unknown:
         raise ValueError(
             f"{argument} uses {listing(unknown)}, which is not a phase-1 or phase-2 covariate. "
             f"Choose from {listing(covariates.names, 15)}."

@@ -8,68 +8,81 @@ from typing import Self
 import numpy as np
 from scipy.linalg import helmert
 
-from .._common import Array
+from .._common import TINY, Array
+from .glm import damped
 from .newton import newton, share_within
 
-_MOST_STEPS = 30
-_DAMPING = 1e-11
+_MOST_STEPS = 30  # A fit that is still moving then is taken to be separated.
+_TOLERANCE = 1e-5  # A step that moves no row's contrasts by this much ends the fit.
 # A Newton step that would move a log odds farther than this is cut back, which keeps a separated fit finite.
 _LONGEST_STEP = 3.0
+_LEAST_LOG_ODDS = -30  # Of an arm against the likeliest one, so that no chance is exactly zero.
 
 
 @dataclass(frozen=True)
 class Multinomial:
-    """``coef`` has a row for each of J - 1 orthonormal contrasts of the arms, so no arm is a reference.
+    """The arms' chances are p = softmax(C coef x), where the columns of C are orthonormal contrasts of the arms.
 
-    ``drift`` is, by column, the size of the last step of a fit that did not converge.
+    So no arm is a reference. There are n_contrasts = n_arms - 1 of them, and n_coefficients = n_contrasts * n_terms.
+    The methods take a design (n_rows, n_terms), and each row's arm ``a`` (n_rows,).
     """
 
-    coef: Array
-    hessian: Array
-    drift: Array | None = None
+    coef: Array  # (n_contrasts, n_terms)
+    hessian: Array  # (n_coefficients, n_coefficients)
+    drift: Array | None = None  # (n_terms,) the size of the last step of a fit that did not converge
 
     @property
     def contrasts(self) -> Array:
+        """C, as (n_arms, n_contrasts). Its row C_k belongs to arm k."""
         return np.asarray(helmert(len(self.coef) + 1).T)
 
     def index(self, design: Array) -> Array:
+        """The log chances up to a constant, as (n_arms, n_rows)."""
         return np.asarray(self.contrasts @ self.coef @ design.T)
 
     def predict(self, design: Array) -> Array:
-        """Arms x rows."""
+        """The chances, as (n_arms, n_rows)."""
         return chances_of(self.index(design))
 
     def jacobian(self, design: Array) -> Array:
-        """Arms x rows x coefficients."""
+        """d p_k / d coef = p_k (C_k - p'C) x', as (n_arms, n_rows, n_coefficients)."""
         chances = self.predict(design)
-        slopes = chances[:, :, None] * (self.contrasts[:, None] - chances.T @ self.contrasts)
-        return np.asarray(slopes[..., None] * design[:, None]).reshape(len(chances), len(design), -1)
+        centred_contrasts = self.contrasts[:, None] - chances.T @ self.contrasts
+        slopes = chances[:, :, None] * centred_contrasts
+        by_term = slopes[..., None] * design[:, None]
+        return np.asarray(by_term).reshape(len(chances), len(design), -1)
 
     def residuals(self, design: Array, a: Array) -> Array:
-        """Rows x contrasts."""
+        """C_a - p'C, as (n_rows, n_contrasts)."""
         return np.asarray(self.contrasts[a.astype(np.intp)] - self.predict(design).T @ self.contrasts)
 
     def scores(self, design: Array, a: Array) -> Array:
-        """Each row's estimating function, before its weight."""
-        return np.asarray(self.residuals(design, a)[:, :, None] * design[:, None]).reshape(len(design), -1)
+        """(C_a - p'C) x': each row's estimating function before its weight, as (n_rows, n_coefficients)."""
+        by_term = self.residuals(design, a)[:, :, None] * design[:, None]
+        return np.asarray(by_term).reshape(len(design), -1)
 
     def curvatures(self, design: Array) -> Array:
-        """Rows x contrasts x contrasts."""
-        chances, contrasts = self.predict(design), self.contrasts
+        """The covariance of C_a, when the arm a is drawn with the row's chances: (n_rows, n_contrasts, n_contrasts)."""
+        chances = self.predict(design)
+        contrasts = self.contrasts
         mean = chances.T @ contrasts
-        second = np.tensordot(chances.T, contrasts[:, :, None] * contrasts[:, None], 1)
-        return np.asarray(second - mean[:, :, None] * mean[:, None])
+        second_moment = np.tensordot(chances.T, contrasts[:, :, None] * contrasts[:, None], 1)
+        return np.asarray(second_moment - mean[:, :, None] * mean[:, None])
 
 
 def chances_of(index: Array) -> Array:
-    """From log chances up to a constant (... x arms x rows). None is exactly zero, so each can be inverted."""
-    odds = np.exp(np.maximum(index - index.max(axis=-2, keepdims=True), -30))
+    """The softmax over the arms of ``index`` (..., n_arms, n_rows). No chance is zero, so each can be inverted."""
+    log_odds = index - index.max(axis=-2, keepdims=True)
+    odds = np.exp(np.maximum(log_odds, _LEAST_LOG_ODDS))
     return np.asarray(odds / odds.sum(axis=-2, keepdims=True))
 
 
 @dataclass(frozen=True)
 class _Likelihood:
-    """The penalised log likelihood at a model's coefficients. Its gradient and steps have those in one row."""
+    """The penalised log likelihood at a model's coefficients, as an `Iterate` of Newton's method.
+
+    Its gradient and its steps are flat, as (n_coefficients,).
+    """
 
     design: Array  # (n_rows, n_terms)
     a: Array  # (n_rows,)
@@ -84,11 +97,11 @@ class _Likelihood:
 
     @cached_property
     def information(self) -> Array:
-        """sum_i w_i C_i (x) x_i x_i' plus the penalty, with C_i the covariance of row i's contrasts."""
+        """sum_i w_i kron(V_i, x_i x_i') plus the penalty, with V_i the covariance of row i's contrasts."""
         n_contrasts, n_terms = self.model.coef.shape
         curvatures = self.model.curvatures(self.design)
-        hessian = np.diag(np.tile(self.penalty + _DAMPING * self.weights.sum(), n_contrasts))
-        blocks = hessian.reshape(n_contrasts, n_terms, n_contrasts, n_terms)
+        hessian = np.diag(np.tile(damped(self.penalty, self.weights), n_contrasts))
+        blocks = hessian.reshape(n_contrasts, n_terms, n_contrasts, n_terms)  # A view, so this fills the Hessian.
         for k, j in combinations_with_replacement(range(n_contrasts), 2):
             blocks[k, :, j] += (self.design.T * (self.weights * curvatures[:, k, j])) @ self.design
             blocks[j, :, k] = blocks[k, :, j].T
@@ -109,17 +122,26 @@ def fit_multinomial(
     weights: Array,
     penalty: Array,
     start: Array | None = None,
-    tolerance: float = 1e-5,
+    tolerance: float = _TOLERANCE,
 ) -> Multinomial:
-    """``penalty`` has an entry for each column, which all arms share. ``start`` is a ``coef``."""
+    """Maximise sum_i w_i log p_i(a_i) - sum penalty coef^2 / 2.
+
+    ``design`` is (n_rows, n_terms), and the arms ``a`` and the weights are (n_rows,). All contrasts share the
+    ``penalty`` (n_terms,). ``start`` has coefficients (n_contrasts, n_terms) to begin from.
+    """
     coef = np.zeros((n_arms - 1, design.shape[1])) if start is None else start
     at_start = _Likelihood(design, a, weights, penalty, Multinomial(coef, hessian=np.empty(0)))
     result = newton(at_start, tolerance, _MOST_STEPS)
     if result.has_converged:
         return result.solution.model
-    return replace(result.solution.model, drift=np.abs(result.last_step.reshape(coef.shape)).max(axis=0))
+    last_step = result.last_step.reshape(coef.shape)
+    return replace(result.solution.model, drift=np.abs(last_step).max(axis=0))
 
 
 def shared_penalty(penalties: Array) -> Array:
-    """From each arm's penalties against the rest (arms x columns), by averaging the prior variances."""
-    return np.asarray(1 / np.mean(1 / np.maximum(penalties, 1e-300), axis=0))
+    """One penalty for each term, from those of each arm's model against the rest (n_arms, n_terms).
+
+    It is their harmonic mean, which averages the prior variances.
+    """
+    prior_variances = 1 / np.maximum(penalties, TINY)
+    return np.asarray(1 / np.mean(prior_variances, axis=0))
