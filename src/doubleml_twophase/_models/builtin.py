@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,128 +11,51 @@ from .._columns.covariates import Covariates
 from .._common import CHUNK_ROWS, Array, chunks, some_rows, without_caches
 from .._parallel import one_thread
 from .._sample.regression import Regression
-from .factors import Encoder
-from .glm import information_weights, inverse_link
+from .encoder import Encoder
+from .glm import inverse_link
 from .levels import Pooling
+from .problem import Problem
 from .ridge import Ridge
-from .selection import QUICK, Budget, Response, Selection, learn_terms
+from .selection import QUICK, Budget, Selection, learn_terms
 
-MOST_COLUMNS = 2_000
+MOST_COLUMNS = 2_000  # More are refused. Every column's line is a term, and a fit's time grows as the terms cubed.
 MOST_ROWS_TO_CHOOSE = 20_000  # So many rows settle which terms matter. All rows then fit those.
-_ROUNDING = 1e-9  # Residuals under this share of the response's size are not scaled up any further.
 
 
 def encoded_width(covariates: Covariates) -> int:
-    return int(Pooling.of(covariates).matrix(covariates.take(slice(1))).shape[1])
+    """The number of columns once each category is an indicator for each level, with the rare levels pooled."""
+    first_row = Pooling.of(covariates).matrix(covariates.take(slice(1)))
+    return int(first_row.shape[1])
 
 
 def refuse_too_many_columns(covariates: Covariates, user: str, most: int = MOST_COLUMNS) -> None:
-    if (width := encoded_width(covariates)) > most:
+    """``user`` names, for the message, what was to take the columns."""
+    width = encoded_width(covariates)
+    if width > most:
         raise ValueError(
             f"{user} takes at most {most:,} columns, counting one for each level of a category, but there "
             f"are {width:,}. Leave out or summarise some columns."
         )
 
 
-class Standardisation(NamedTuple):
-    """A continuous response's least-squares coefficients on the free rows, and the SD of what those leave."""
-
-    coef: Array
-    scale: float
-
-
-@dataclass(frozen=True)
-class Problem:
-    """A regression as the ridge takes it: one response or, for the chances of three or more arms, one for each.
-
-    The outcome is conditioned on each unit's arm, or linear in its exposure. Either has free coefficients, outside
-    the prior. So adding a multiple of the treatment to a continuous outcome moves those alone.
-    """
-
-    regression: Regression
-    weights: Array
-
-    @property
-    def binary(self) -> bool:
-        return self.regression.binary and self.regression.exposure is None
-
-    @property
-    def n_responses(self) -> int:
-        return self.regression.n_rows if self.regression.is_multinomial else 1
-
-    @property
-    def treatment(self) -> Array | None:
-        """Each unit's arm or exposure, if the regression conditions on it."""
-        return self.regression.exposure if self.regression.arm is None else self.regression.arm
-
-    def conditions(self, at: Array | None, count: int) -> tuple[Array, Array]:
-        """The free rows (n_free, count) and the slots (n_slots, count), for units with the treatment ``at``."""
-        ones = np.ones((1, count))
-        if self.treatment is None or at is None:
-            return ones, ones
-        if self.regression.arm is None:
-            return np.vstack([ones, (at - self.treatment.mean()) / (self.treatment.std() or 1.0)]), ones
-        n_arms = self.regression.n_rows
-        in_arm = 1.0 * (at == np.arange(n_arms)[:, None])
-        centred = in_arm - np.bincount(self.treatment, self.weights, n_arms)[:, None] / self.weights.sum()
-        # Of two arms, one says all.
-        return in_arm, np.vstack([ones, centred[1:] if n_arms == 2 else centred])
-
-    def fitting_weights(self, weights: Array) -> Array:
-        """Each arm counts as much as its own effective size, which is valid since the model conditions on the arm."""
-        scaled = information_weights(weights)
-        arms = self.regression.arm
-        for arm in () if arms is None else np.unique(arms[weights > 0]):
-            scaled[arms == arm] = information_weights(weights[arms == arm])
-        return scaled
-
-    @cached_property
-    def _fitting_weights(self) -> Array:
-        return self.fitting_weights(self.weights)
-
-    @cached_property
-    def standardisation(self) -> Standardisation:
-        free, _ = self.conditions(self.treatment, len(self.weights))
-        if self.binary:
-            return Standardisation(np.zeros(len(free)), 1.0)
-        y = self.regression.values
-        root_weights = np.sqrt(self._fitting_weights)
-        coef = np.linalg.lstsq((free * root_weights).T, y * root_weights, rcond=None)[0]
-        residual_sd = np.sqrt(np.average((y - coef @ free) ** 2, weights=self._fitting_weights))
-        return Standardisation(coef, float(max(residual_sd, _ROUNDING * np.abs(y).max())) or 1.0)
-
-    def standardised(self, values: Array) -> list[Array]:
-        """What the ridges fit in place of these values: their standardised residual, or each arm's indicator."""
-        if self.regression.is_multinomial:
-            return [1.0 * (values == arm) for arm in range(self.regression.n_rows)]
-        free, _ = self.conditions(self.treatment, len(values))
-        coef, scale = self.standardisation
-        return [(values - coef @ free) / scale]
-
-    def responses(self, rows: Array | slice = slice(None)) -> list[Response]:
-        free, slots = self.conditions(self.treatment, len(self.weights))
-        weights = self._fitting_weights[rows]
-        starts = [Ridge.start(y[rows], weights, self.binary) for y in self.standardised(self.regression.values)]
-        return [Response(start, free[:, rows], slots[:, rows]) for start in starts]
-
-
 @dataclass(frozen=True)
 class BuiltIn:
     """One regression's model, with one of ``fits`` for each response.
 
-    ``groups`` numbers the training rows that are left out together. Lists of products, designs and indexes have an
-    entry for each response.
+    A prediction goes from covariates to `products` of factors, to `designs` at some treatment, to linear predictors
+    (`indexes`), to `means`. The first three have an entry for each response. ``at`` is each unit's arm or exposure.
     """
 
-    covariates: Covariates
+    covariates: Covariates  # of the training rows
     problem: Problem
     encoder: Encoder
     fits: Sequence[Selection]
-    groups: Array
+    groups: Array  # (n_training,) Rows with the same number are left out together.
 
     __getstate__ = without_caches
 
     def products(self, covariates: Covariates) -> list[Array]:
+        """The terms before their slots, each as (n_terms, n_rows). Those of the training rows are worked out once."""
         return self._training_products if covariates is self.covariates else self._products(covariates)
 
     def _products(self, covariates: Covariates) -> list[Array]:
@@ -145,23 +67,30 @@ class BuiltIn:
         return self._products(self.covariates)
 
     def designs(self, products: Sequence[Array], at: Array | None) -> list[Array]:
+        """The free rows and the terms, each as (n_free + n_terms, n_rows)."""
         free, slots = self.problem.conditions(at, products[0].shape[1])
         return [terms.design(product, free, slots) for (terms, _), product in zip(self.fits, products, strict=True)]
 
     def designs_by_row(
         self, covariates: Covariates, exposure: Array | None
     ) -> Iterator[tuple[Array | None, list[Array]]]:
-        """The treatment and the designs behind each arm's predictions or, without arms, behind the only ones."""
+        """The treatment and the designs behind each arm's predictions or, without arms, behind the only ones.
+
+        They come one arm at a time, to save memory.
+        """
         regression = self.problem.regression
         products = self.products(covariates)
-        arms = (np.full(covariates.n_rows, arm) for arm in range(regression.n_rows))
-        for at in [exposure] if regression.arm is None else arms:
+        if regression.arm is None:
+            yield exposure, self.designs(products, exposure)
+            return
+        for arm in range(regression.n_rows):
+            at = np.full(covariates.n_rows, arm)
             yield at, self.designs(products, at)
 
     def predict_rows(
         self, indexes: Callable[[list[Array]], Array], covariates: Covariates, exposure: Array | None
     ) -> Array:
-        """Predictions with a row for each arm, or a single one. ``indexes`` takes the designs."""
+        """Predictions with a row for each arm, or a single one. ``indexes`` turns designs into linear predictors."""
         regression = self.problem.regression
         means = [self.means(indexes(designs), at) for at, designs in self.designs_by_row(covariates, exposure)]
         return regression.as_rows(means[0]) if regression.arm is None else np.array(means)
@@ -171,32 +100,42 @@ class BuiltIn:
 
     @cached_property
     def _kept_training_designs(self) -> list[Array]:
-        """For the many refits of learned enrichment."""
+        """`training_designs`, which are large and so are kept only for the many refits of learned enrichment."""
         return self.training_designs()
 
     @cached_property
     def shifts(self) -> list[Array]:
-        """What each group adds to the coefficients, as (n_groups, n_terms)."""
-        pairs = zip(self.fits, self.training_designs(), strict=True)
-        return [fit.shifts(design, self.groups) for (_, fit), design in pairs]
+        """For each response, what each group adds to the coefficients, as (n_groups, n_free + n_terms)."""
+        designs = self.training_designs()
+        return [fit.shifts(design, self.groups) for (_, fit), design in zip(self.fits, designs, strict=True)]
 
     def indexes(self, designs: Sequence[Array], without: Array | None = None) -> Array:
-        """(n_responses, n_rows), on the ridges' own scale. ``without`` has for each row a group to leave out."""
+        """x'b on the ridges' own scale, as (n_responses, n_rows). Log odds are moderated: see `Ridge.moderated`.
+
+        ``without`` (n_rows,) has for each row a group, whose `shifts` are first taken off b.
+        """
         indexes = []
         for response, ((_, fit), design) in enumerate(zip(self.fits, designs, strict=True)):
             index = fit.coef @ design
             if without is not None:
-                shifts = self.shifts[response].take(without, axis=0, mode="clip")
-                has_training_rows = without <= self.groups.max()
-                index -= np.einsum("ij,ji->i", shifts, design) * has_training_rows
+                index -= self._added_by_groups(response, design, without)
             indexes.append(fit.moderated(index, design) if fit.binary else index)
         return np.array(indexes)
 
+    def _added_by_groups(self, response: int, design: Array, groups: Array) -> Array:
+        """x' shift: what each row's group adds to its index, as (n_rows,). A group without training rows adds 0."""
+        shifts = self.shifts[response].take(groups, axis=0, mode="clip")
+        has_shift = groups <= self.groups.max()
+        return np.where(has_shift, np.einsum("ij,ji->i", shifts, design), 0.0)
+
     def means(self, indexes: Array, at: Array | None) -> Array:
-        """(n_rows,), or (n_arms, n_rows) for the chances of three or more arms."""
+        """The predictions (n_rows,) on the response's own scale, from the ``indexes`` (n_responses, n_rows).
+
+        The chances of three or more arms are (n_arms, n_rows): each arm's against the rest, scaled to add up to 1.
+        """
         problem = self.problem
         if problem.regression.is_multinomial:
-            chances = inverse_link(indexes, True)
+            chances = inverse_link(indexes, binary=True)
             return np.asarray(chances / chances.sum(axis=0))
         coef, scale = problem.standardisation
         free, _ = problem.conditions(at, indexes.shape[1])
@@ -204,13 +143,15 @@ class BuiltIn:
         return np.clip(means, 0, 1) if problem.regression.binary else means
 
     def predict(self, covariates: Covariates, at: Array | None = None) -> Array:
-        """For units in these arms, or with these exposures. A chunk at a time, since this may be a whole cohort."""
+        """The `means` of units in these arms, or with these exposures. A chunk at a time, as this may be a cohort."""
         if covariates.n_rows <= CHUNK_ROWS:
             with one_thread():
-                return self.means(self.indexes(self.designs(self.products(covariates), at)), at)
-        parts = chunks(covariates.n_rows)
-        by_part = [self.predict(covariates.take(part), None if at is None else at[part]) for part in parts]
-        return np.concatenate(by_part, axis=-1)
+                designs = self.designs(self.products(covariates), at)
+                return self.means(self.indexes(designs), at)
+        by_chunk = [
+            self.predict(covariates.take(rows), None if at is None else at[rows]) for rows in chunks(covariates.n_rows)
+        ]
+        return np.concatenate(by_chunk, axis=-1)
 
     def refitted(self, values: Array) -> "BuiltIn":
         """The same terms and penalties, for another outcome of the same units."""
@@ -221,7 +162,7 @@ class BuiltIn:
     def precision(self, response: int, weights: Array) -> Array:
         """The weight that each unit would have in one response's likelihood, given these sampling weights."""
         _, fit = self.fits[response]
-        return np.asarray(self.problem.fitting_weights(weights) * (fit.precision.sum() / fit.weights.sum()))
+        return np.asarray(self.problem.fitting_weights(weights) * fit.precision_per_weight)
 
     def reweighted(self, weights: Array, values: Array | None = None, added_scores: Sequence[Array] = ()) -> "BuiltIn":
         """The same terms and penalties, fitted with other weights. A unit of weight 0 has no say in the predictions.
@@ -229,12 +170,12 @@ class BuiltIn:
         ``values`` may replace the response, and each ridge may have a constant added to its score. The result serves
         only to predict: it cannot leave out further units.
         """
-        ys = self.problem.standardised(self.problem.regression.values if values is None else values)
+        y_by_response = self.problem.standardised(self.problem.regression.values if values is None else values)
         ridges = []
         with one_thread():
             for response, (_, fit) in enumerate(self.fits):
                 precision = self.precision(response, weights)
-                start = replace(fit, y=ys[response], weights=precision, precision=precision)
+                start = replace(fit, y=y_by_response[response], weights=precision, precision=precision)
                 added_score = added_scores[response] if added_scores else 0.0
                 ridges.append(start.solved(self._kept_training_designs[response], added_score))
         return self._with_ridges(ridges, self.problem)
@@ -242,33 +183,48 @@ class BuiltIn:
     def solved(self) -> "BuiltIn":
         """With each ridge fitted to convergence, from where it stands."""
         with one_thread():
-            pairs = zip(self.fits, self.training_designs(), strict=True)
-            ridges = [fit.fitted(design, fit.penalty) for (_, fit), design in pairs]
+            designs = self.training_designs()
+            ridges = [fit.fitted(design, fit.penalty) for (_, fit), design in zip(self.fits, designs, strict=True)]
         return self._with_ridges(ridges, self.problem)
 
     def on_all_rows(self) -> "BuiltIn":
-        """From ridges that were fitted to some of the training rows, starts for all of them."""
-        starts = []
+        """With ridges that were fitted to some of the training rows made into starts for all of them."""
         indexes = self.indexes(self.training_designs())
-        for (_, fit), response, index in zip(self.fits, self.problem.responses(), indexes, strict=True):
-            y, weights = response.ridge.y, response.ridge.weights
-            precision = weights * (fit.precision.sum() / fit.weights.sum())
-            # A row has more cluster mates among all rows.
-            effects = 1 + (fit.design_effects - 1) * len(y) / len(fit.y)
-            start = replace(fit, y=y, weights=weights, precision=precision, index=index, design_effects=effects)
-            starts.append(replace(start, penalty=fit.penalty * effects / fit.design_effects))
+        starts = [
+            _start_on_more_rows(fit, response.ridge.y, response.ridge.weights, index)
+            for (_, fit), response, index in zip(self.fits, self.problem.responses(), indexes, strict=True)
+        ]
         return self._with_ridges(starts, self.problem)
 
     def _with_ridges(self, ridges: Sequence[Ridge], problem: Problem) -> "BuiltIn":
-        """The terms are the same, so their values for the training rows are shared."""
+        """The same terms with other fits."""
         fits = [Selection(terms, ridge) for (terms, _), ridge in zip(self.fits, ridges, strict=True)]
         model = replace(self, problem=problem, fits=fits)
+        # This fills the new model's cache, so that all refits share one copy of these large arrays.
         vars(model)["_training_products"] = self._training_products
         return model
 
 
+def _start_on_more_rows(fit: Ridge, y: Array, weights: Array, index: Array) -> Ridge:
+    """A fit to a subsample, as a start on all rows. ``y``, ``weights`` and ``index`` are theirs, as (n_rows,).
+
+    A row's cluster mates grow in proportion to the rows. So does each design effect's excess over 1, and the penalties
+    follow the design effects.
+    """
+    design_effects = 1 + (fit.design_effects - 1) * len(y) / len(fit.y)
+    return replace(
+        fit,
+        y=y,
+        weights=weights,
+        precision=weights * fit.precision_per_weight,
+        index=index,
+        design_effects=design_effects,
+        penalty=fit.penalty * design_effects / fit.design_effects,
+    )
+
+
 def eased(selection: Selection, easing: float) -> Selection:
-    """With the terms' prior variances multiplied, and the weights calibrated on the last round's errors."""
+    """With the terms' prior variances multiplied by ``easing``, and the weights calibrated on the last errors."""
     penalty = selection.fit.penalty.copy()
     penalty[selection.shrunk] /= easing
     return Selection(selection.terms, replace(selection.fit.calibrated(), penalty=penalty))
@@ -281,26 +237,34 @@ def fit_together(
     groups: Array | None = None,
     budget: Budget = QUICK,
 ) -> list[BuiltIn]:
-    """A model for each regression. They learn together which covariates are relevant."""
+    """A model for each regression. They learn together which covariates are relevant.
+
+    ``weights`` and ``groups`` are (n_rows,). Rows of one group are left out together; by default each is alone.
+    """
     n_rows = covariates.n_rows
     groups = np.arange(n_rows) if groups is None else groups
     encoder = Encoder.of(covariates)
     problems = [Problem(regression, weights) for regression in regressions]
-    choosing = some_rows(n_rows, MOST_ROWS_TO_CHOOSE)
+    choosing_rows = some_rows(n_rows, MOST_ROWS_TO_CHOOSE)
     with one_thread():
-        responses = [response for problem in problems for response in problem.responses(choosing)]
-        clusters = None if covariates.clusters is None else pd.factorize(covariates.clusters[choosing])[0]
-        selections = iter(learn_terms(encoder(covariates.take(choosing)), encoder.owners, responses, budget, clusters))
+        responses = [response for problem in problems for response in problem.responses(choosing_rows)]
+        clusters = None if covariates.clusters is None else pd.factorize(covariates.clusters[choosing_rows])[0]
+        selections = learn_terms(encoder(covariates.take(choosing_rows)), encoder.owners, responses, budget, clusters)
+
+    remaining = iter(selections)  # Each problem takes as many as it has responses.
     models = []
     for problem in problems:
         easing = budget.easing if problem.regression.is_outcome else 1.0
-        fits = [eased(next(selections), easing) for _ in range(problem.n_responses)]
+        fits = [eased(next(remaining), easing) for _ in range(problem.n_responses)]
         model = BuiltIn(covariates, problem, encoder, fits, groups)
-        models.append((model if len(choosing) == n_rows else model.on_all_rows()).solved())
+        if len(choosing_rows) < n_rows:
+            model = model.on_all_rows()
+        models.append(model.solved())
     return models
 
 
 def fit_one(covariates: Covariates, values: Array, weights: Array, binary: bool, arms: Array | None = None) -> BuiltIn:
+    """The model of a single response. With ``arms`` it conditions on each unit's arm. The arrays are (n_rows,)."""
     regression = Regression("", values, "binary" if binary else "continuous")
     if arms is not None:
         regression = replace(regression, arm=arms.astype(np.intp), n_rows=int(arms.max()) + 1)

@@ -6,21 +6,23 @@ A term that varies within clusters loses nothing.
 
 import numpy as np
 
-from .._common import Array, group_sums
+from .._common import TINY, Array, group_sums
 
 
 def intraclass_correlations(values: Array, weights: Array, clusters: Array | None) -> Array:
     """For each row of ``values`` (n_values, n_rows): the mean product of two rows of a cluster, over the mean square.
 
     A pair counts by the product of its weights. The values are not centred, so a constant has the correlation 1.
+    ``weights`` and ``clusters`` are (n_rows,), and the result is (n_values,).
     """
     if clusters is None:
         return np.zeros(len(values))
     weighted = values * weights
     squares = np.einsum("ij,ij->i", weighted, weighted)
-    cross_products = np.sum(group_sums(weighted, clusters, 0) ** 2, axis=1) - squares
+    cluster_totals = group_sums(weighted, clusters, 0)
+    cross_products = np.sum(cluster_totals**2, axis=1) - squares
     if_identical = squares * cluster_mates(weights, clusters)
-    return np.asarray(np.clip(cross_products / np.maximum(if_identical, 1e-300), 0, 1))
+    return np.asarray(np.clip(cross_products / np.maximum(if_identical, TINY), 0, 1))
 
 
 def cluster_mates(weights: Array, clusters: Array) -> float:

@@ -6,20 +6,14 @@ from enum import IntEnum
 from itertools import groupby
 
 import numpy as np
-from scipy.special import softmax
 
-from .._columns.covariates import Covariates
-from .._columns.wild import count_wild
 from .._common import Array
-from .levels import Pooling
+from .linear_algebra import ROUNDING
 
 KNOT_QUANTILES = np.linspace(0.005, 0.995, 12)  # Where a curve bends: enough for smooth shapes.
 REACH = 2  # Lines and curves are flat from so many SDs beyond the outer knots, so that no wild value is extrapolated.
 JUMP = 2  # Of a step or a yes/no column. An even split then has the variance 1, as a line has.
-CUT_QUANTILES = np.arange(2, 99) / 100  # Where a step may stand.
-LEAST_STEP_GAIN = 2 * np.log(100)  # The best of 100 useless places gains about this much chi-square.
-_ROUNDING = 1e-12  # A column whose range is a smaller share of its size is constant.
-_LEAST_VARIANCE = 1e-10  # Of a curve that is more than rounding.
+_LEAST_VARIANCE = 1e-10  # A curve with less variance, in a column of unit scale, is only rounding and is left out.
 
 
 class Shape(IntEnum):
@@ -39,14 +33,15 @@ class Factor:
     owner: int
     shape: Shape
     order: int
-    knots: Array
-    values: Array
+    knots: Array  # (n_knots,) Beyond the outer ones the factor is flat.
+    values: Array  # (n_knots,) at the knots
 
     def __call__(self, x: Array) -> Array:
+        """Its values (n_rows,), from all encoded columns (n_columns, n_rows)."""
         return np.asarray(np.interp(x[self.column], self.knots, self.values))
 
     def scaled(self, x: Array, scale: float) -> "Factor":
-        """Centred on these rows."""
+        """Centred on the rows of ``x``, and multiplied by ``scale``."""
         return replace(self, values=scale * (self.values - self(x).mean()))
 
 
@@ -59,90 +54,32 @@ def evaluate(factors: Sequence[Factor], x: Array) -> Array:
     """A row of ones, then each factor's values, as (1 + n_factors, n_rows)."""
     result = np.ones((1 + len(factors), x.shape[1]))
     start = 1
-    # A column's curves share their knots, so one product gives them all.
-    for _, group in groupby(factors, lambda factor: (factor.column, factor.knots.tobytes())):
-        first, *others = group
-        rows = result[start : start + 1 + len(others)]
-        start += len(rows)
-        if others:
-            at_knots = np.array([factor.values for factor in (first, *others)])
+    # A column's curves share their knots, so one matrix product gives them all. It writes straight into the result,
+    # which saves time and memory for a whole cohort.
+    for _, neighbours in groupby(factors, _column_and_knots):
+        group = list(neighbours)
+        first = group[0]
+        rows = result[start : start + len(group)]
+        start += len(group)
+        if len(group) == 1:
+            rows[0] = first(x)
+        else:
+            at_knots = np.array([factor.values for factor in group])
             slopes = np.diff(at_knots) / np.diff(first.knots)
             np.matmul(slopes, _pieces(x[first.column], first.knots), out=rows)
             rows += at_knots[:, :1]
-        else:
-            rows[0] = first(x)
     return result
 
 
+def _column_and_knots(factor: Factor) -> tuple[int, bytes]:
+    return factor.column, factor.knots.tobytes()
+
+
 def _pieces(values: Array, knots: Array) -> Array:
-    """How far each value reaches into each interval between the knots, as intervals x values."""
+    """How far each value reaches into each interval between the knots, as (n_knots - 1, n_values)."""
     pieces: Array = np.clip(values, knots[:-1, None], knots[1:, None])
     pieces -= knots[:-1, None]
     return pieces
-
-
-def usual_range(values: Array) -> tuple[float, float]:
-    """Of a column, without any wild values that would set its line's whole scale. A limit lies in their gap.
-
-    Fewer than lie beyond the outer knot do no harm, and enough for knots of their own are left as they are.
-    """
-    values = np.sort(values[~np.isnan(values)])
-    if len(values) < 2:
-        return -np.inf, np.inf
-    fewest, most = KNOT_QUANTILES[:2] * len(values)
-    below, above = count_wild(values)
-    low = values[below - 1 : below + 1].mean() if fewest < below < most else -np.inf
-    high = values[-above - 1 :][:2].mean() if fewest < above < most else np.inf
-    return float(low), float(high)
-
-
-def _without_wild(matrix: Array, ranges: Array) -> Array:
-    """NaN wherever a value of ``matrix`` (n_rows, n_columns) lies outside its column's range (n_columns, 2)."""
-    return np.where((matrix < ranges[:, 0]) | (matrix > ranges[:, 1]), np.nan, matrix)
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """From covariates to (n_columns, n_rows): an indicator for each level, then a flag for each covariate with gaps.
-
-    Missing and wild values are both gaps, and are filled by the mean.
-    """
-
-    pooling: Pooling
-    ranges: Array  # (n_filled, 2) see `usual_range`
-    means: Array  # (n_filled,)
-    flagged: Array  # the columns whose gaps get a flag
-    owners: Array  # (n_columns,) the covariate of each column. Each flag counts as one of its own.
-
-    @classmethod
-    def of(cls, covariates: Covariates) -> "Encoder":
-        pooling = Pooling.of(covariates)
-        first_row = pooling(covariates.take(slice(1)))
-        widths = [first_row.select([name]).encode(drop_first=False)[0].shape[1] for name in first_row.names]
-        owners = np.repeat(np.arange(len(widths)), widths)
-        matrix = pooling.matrix(covariates)
-        ranges = np.reshape([usual_range(column) for column in matrix.T], (-1, 2))
-        matrix = _without_wild(matrix, ranges)
-        missing = np.isnan(matrix)
-        means = np.where(missing, 0, matrix).sum(axis=0) / np.maximum((~missing).sum(axis=0), 1)
-        is_first_of_covariate = np.diff(owners, prepend=-1) > 0
-        flagged = np.flatnonzero(missing.any(axis=0) & is_first_of_covariate)
-        return cls(pooling, ranges, means, flagged, np.append(owners, len(widths) + np.arange(len(flagged))))
-
-    def __call__(self, covariates: Covariates) -> Array:
-        x = _without_wild(self.pooling.matrix(covariates), self.ranges).T
-        missing = np.isnan(x)
-        return np.vstack([np.where(missing, self.means[:, None], x), missing[self.flagged]])
-
-    def of_some(self, covariates: Covariates, all_names: Sequence[str]) -> tuple[Array, Array]:
-        """From some of the covariates, in their order: the columns, which are 0 for the others; and which are known."""
-        is_known = np.isin(self.owners, [all_names.index(name) for name in covariates.names])
-        columns = np.flatnonzero(is_known)
-        pooling = Pooling({name: kept for name, kept in self.pooling.common.items() if name in covariates.columns})
-        known = _without_wild(pooling.matrix(covariates), self.ranges[columns]).T
-        x = np.zeros((len(self.owners), covariates.n_rows))
-        x[columns] = np.where(np.isnan(known), self.means[columns, None], known)
-        return x, is_known
 
 
 def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
@@ -150,7 +87,8 @@ def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
     factors = []
     for column, owner in enumerate(owners.tolist()):
         values = np.sort(x[column])
-        if values[-1] - values[0] > _ROUNDING * np.abs(values[[0, -1]]).max():
+        ends = values[[0, -1]]
+        if np.ptp(ends) > ROUNDING * np.abs(ends).max():
             factors += _factors_of_column(column, owner, values, x)
     return factors
 
@@ -158,24 +96,36 @@ def lines_and_curves(x: Array, owners: Array) -> list[Factor]:
 def _factors_of_column(column: int, owner: int, values: Array, x: Array) -> list[Factor]:
     """A line, orthonormal curves from the smoothest on, and one factor for both tails. ``values`` are sorted."""
     ends = values[[0, -1]]
-    knots = np.unique(values[np.round(KNOT_QUANTILES * (len(values) - 1)).astype(np.intp)])
-    if len(knots) < 3:
-        # Scaled by its range, so that a rare level is not let off the penalty.
-        knots = knots if len(knots) == 2 else ends
+    knot_positions = np.round(KNOT_QUANTILES * (len(values) - 1)).astype(np.intp)
+    knots = np.unique(values[knot_positions])
+    if len(knots) == 1:
+        knots = ends
+    if len(knots) == 2:
+        # The line is scaled by its range, so that a rare level is not let off the penalty.
         spread = np.ptp(knots)
         factors = [Factor(column, owner, Shape.LINE, 1, knots, np.array([0.0, 1.0])).scaled(x, JUMP)]
     else:
         spread = np.clip(values, knots[0], knots[-1]).std()
         knots[[0, -1]] = np.clip(ends, knots[0] - REACH * spread, knots[-1] + REACH * spread)
-        line, *curves = _components(values / spread, knots / spread)
+        line, *curves = _orthonormal_spline_basis(values / spread, knots / spread)
         factors = [Factor(column, owner, Shape.LINE, 1, knots[[0, -1]], line[[0, -1]])]
         factors += [Factor(column, owner, Shape.CURVE, order, knots, curve) for order, curve in enumerate(curves, 2)]
-    if (ends != knots[[0, -1]]).any():
-        # The distance counts by about its logarithm, so that a far value does not escape the penalty.
-        low, high = np.arcsinh((ends - knots[[0, -1]]) / spread)
-        points, first = np.unique([ends[0], knots[0], knots[-1], ends[1]], return_index=True)
-        factors.append(Factor(column, owner, Shape.CURVE, 1, points, np.array([low, 0, 0, high])[first]))
+    outer_knots = knots[[0, -1]]
+    if (ends != outer_knots).any():
+        factors.append(_tails(column, owner, ends, outer_knots, spread))
     return factors
+
+
+def _tails(column: int, owner: int, ends: Array, outer_knots: Array, spread: float) -> Factor:
+    """0 between the two outer knots, and linear from each to arcsinh((end - knot) / spread) at the column's end.
+
+    So the distance counts by about its logarithm, and a far value does not escape the penalty.
+    """
+    low, high = np.arcsinh((ends - outer_knots) / spread)
+    points = np.array([ends[0], outer_knots[0], outer_knots[1], ends[1]])
+    heights = np.array([low, 0, 0, high])
+    knots, distinct = np.unique(points, return_index=True)
+    return Factor(column, owner, Shape.CURVE, 1, knots, heights[distinct])
 
 
 def _hinges(values: Array, knots: Array) -> Array:
@@ -183,47 +133,24 @@ def _hinges(values: Array, knots: Array) -> Array:
     return np.asarray(np.maximum(np.minimum(values, knots[-1]), knots[:-1, None]))
 
 
-def _components(values: Array, knots: Array) -> Array:
-    """At the knots: the standardised line, then the principal components of what it leaves of the other hinges."""
+def _orthonormal_spline_basis(values: Array, knots: Array) -> Array:
+    """The standardised line, then the principal components of what it leaves of the other hinges, the largest first.
+
+    Over the ``values`` (n_values,) each has the mean 0 and the variance 1, and they are uncorrelated. The result has
+    their heights at the knots, as (1 + n_curves, n_knots).
+    """
     hinges = _hinges(values, knots)
     mean = hinges.mean(axis=1, keepdims=True)
     hinges -= mean
     covariance = hinges @ hinges.T / len(values)
-    slopes = covariance[1:, 0] / covariance[0, 0]
-    variances, directions = np.linalg.eigh(covariance[1:, 1:] - np.outer(slopes, covariance[0, 1:]))
+    line_variance = covariance[0, 0]
+    slopes_on_line = covariance[1:, 0] / line_variance
+    residual_covariance = covariance[1:, 1:] - np.outer(slopes_on_line, covariance[0, 1:])
+    variances, directions = np.linalg.eigh(residual_covariance)
     kept = np.flatnonzero(variances > _LEAST_VARIANCE)[::-1]
+
     at_knots = _hinges(knots, knots) - mean
-    beyond_the_line = at_knots[1:] - np.outer(slopes, at_knots[0])
+    beyond_the_line = at_knots[1:] - np.outer(slopes_on_line, at_knots[0])
+    line = at_knots[0] / np.sqrt(line_variance)
     curves = (directions[:, kept] / np.sqrt(variances[kept])).T @ beyond_the_line
-    return np.vstack([at_knots[0] / np.sqrt(covariance[0, 0]), curves])
-
-
-def step_gains(bins: Array, line: Array, score: Array, curvature: Array) -> Array:
-    """The chi-square of a step above each bin but the last, less that of the line. The arguments are (n_rows,)."""
-    total = curvature.sum()
-    score = score - curvature * score.sum() / total
-    line = line - curvature @ line / total
-    score_below = np.cumsum(np.bincount(bins, score))[:-1]
-    curvature_below = np.cumsum(np.bincount(bins, curvature))[:-1]
-    of_steps = score_below**2 / np.maximum(curvature_below * (1 - curvature_below / total), 1e-300)
-    return np.asarray(of_steps - (score @ line) ** 2 / (curvature @ line**2))
-
-
-def best_step(x: Array, line: Factor, scores: Array, curvatures: Array) -> Factor | None:
-    """A step in the line's column, averaged over its likely places; or None unless it clearly beats the line.
-
-    ``scores`` and ``curvatures`` (n_responses, n_rows) are those of models that lack the column.
-    """
-    values = x[line.column]
-    cuts = np.unique(np.quantile(values, CUT_QUANTILES, method="lower"))
-    cuts = cuts[cuts < values.max()]
-    if len(cuts) < 2:
-        return None
-    bins = np.searchsorted(cuts, values)
-    gain = np.sum([step_gains(bins, line(x), *response) for response in zip(scores, curvatures, strict=True)], axis=0)
-    if not gain.max() > LEAST_STEP_GAIN:
-        return None
-    heights = np.append(0, np.cumsum(softmax(gain / 2)))
-    knots = np.column_stack([cuts, np.nextafter(cuts, np.inf)]).ravel()
-    at_knots = np.column_stack([heights[:-1], heights[1:]]).ravel()
-    return replace(line, shape=Shape.STEP, knots=knots, values=at_knots).scaled(x, JUMP)
+    return np.vstack([line, curves])

@@ -27,6 +27,7 @@ LOG_SCALE_PRIOR = -1.5 * np.log(SCALE_FACTORS)  # Pareto chances, up to a consta
 MAX_LOG_VARIANCE = 15.0  # Keeps exp() finite when the optimiser tries a long step.
 # The optimiser runs until no slope of the log posterior exceeds this. A parameter is then within about 2% of its best.
 _CONVERGED = {"gtol": 0.01, "ftol": 0.0, "maxcor": 30}
+RANKING_DIGITS = 8  # What is ranked is first rounded to so many decimals, so that the last digit decides no tie.
 
 # The kinds of term are the shapes of single factors, then pairs and triples.
 _PAIR = len(Shape)
@@ -89,14 +90,16 @@ def negative_log_posterior(
 
 
 def kinds_of(members: Array, pool: FactorPool) -> Array:
-    degree = np.count_nonzero(members, axis=1)
-    return np.select([degree == 1, degree == 2], [pool.shape[members[:, 0]], _PAIR], _TRIPLE)
+    """Each term's kind (n_terms,), from its ``members`` (n_terms, 3): a single factor's shape, a pair or a triple."""
+    n_factors = np.count_nonzero(members, axis=1)
+    return np.select([n_factors == 1, n_factors == 2], [pool.shape[members[:, 0]], _PAIR], _TRIPLE)
 
 
 def mean_log_variance(members: Array, pool: FactorPool) -> Array:
-    """Before the data speak: a kind's share over the number of covariates, or of their pairs or triples.
+    """Each term's log prior variance before the data speak, as (n_terms,).
 
-    A factor of order d keeps 1 / d^2 of that.
+    The variance is its kind's share over the number of covariates, or of their pairs or triples. A factor of order d
+    keeps 1 / d^2 of that.
     """
     count = pool.n_covariates
     n_possible = np.array([count] * len(Shape) + [max(comb(count, 2), 1), max(comb(count, 3), 1)])
@@ -109,20 +112,23 @@ def loadings_of(members: Array, pool: FactorPool, n_slots: int) -> csr_array:
     """Which of the `Relevances.params` add up to each term's log variance, as (n_slots * n_terms, n_params)."""
     n_terms = len(members)
     kind = kinds_of(members, pool)
-    term, place = np.nonzero(members)
+    term, place = np.nonzero(members)  # One entry for each factor of each term.
     cells = term, pool.owner[members[term, place]]
+    is_beyond_a_line = kind[term] != Shape.LINE
     of_covariates = csr_array((np.ones(len(term)), cells), (n_terms, pool.n_covariates))
-    beyond_a_line = csr_array((1.0 * (kind[term] != Shape.LINE), cells), (n_terms, pool.n_covariates))
+    beyond_a_line = csr_array((is_beyond_a_line.astype(float), cells), (n_terms, pool.n_covariates))
     of_kinds = csr_array((np.ones(n_terms), (np.arange(n_terms), kind)), (n_terms, _N_KINDS))
-    shared = kron(np.ones((n_slots, 1)), hstack([of_covariates, beyond_a_line]), format="csr")
-    return csr_array(hstack([shared, kron(eye_array(n_slots), of_kinds, format="csr")], format="csr"))
+    # All slots share the relevances, and each has its own amplitudes.
+    of_relevances = kron(np.ones((n_slots, 1)), hstack([of_covariates, beyond_a_line]), format="csr")
+    of_amplitudes = kron(eye_array(n_slots), of_kinds, format="csr")
+    return csr_array(hstack([of_relevances, of_amplitudes], format="csr"))
 
 
 @dataclass(frozen=True)
 class Relevances:
     """``params`` are logarithms: each covariate's relevance, its further one beyond a line, and the amplitudes."""
 
-    params: Array
+    params: Array  # (2 * n_covariates + n_slots * n_kinds,)
     n_covariates: int
 
     @classmethod
@@ -131,8 +137,9 @@ class Relevances:
 
     @property
     def beyond_a_line(self) -> Array:
-        """Each covariate's log relevance in a curve, step or product. Rounded, so the last digit decides no tie."""
-        return np.asarray(self.params[: 2 * self.n_covariates].reshape(2, -1).sum(axis=0).round(8))
+        """Each covariate's log relevance in a curve, step or product, as (n_covariates,). It is rounded for ranking."""
+        in_any_term, further = np.split(self.params[: 2 * self.n_covariates], 2)
+        return np.asarray(np.round(in_any_term + further, RANKING_DIGITS))
 
     def updated(self, members: Array, pool: FactorPool, evidence: Evidence, step: float) -> tuple["Relevances", Array]:
         """Moved by the share ``step`` toward those that fit the evidence best; and the terms' new prior variances.

@@ -18,7 +18,7 @@ MOST_STEPS = 20  # Of Newton's method, which usually needs three.
 SETTLED_CHANGE = 1e-4  # The mean squared change of the log odds at which it stops.
 LEAST_SLOPE = 1e-6  # A row whose answer looks certain keeps some curvature, so that it can be divided by.
 LEAST_SQUARED_ERROR = 1e-7  # A response that is fitted exactly keeps some noise, so that its precision is finite.
-LEAST_KEPT = 1e-4  # Of a term that the prior all but shuts off.
+LEAST_KEPT = 1e-4  # Of the share 1 - (H^-1 P)_kk. A term that the prior all but shuts off keeps a finite shortfall.
 MOST_LEVERAGE = 0.99  # A row that alone decides a term keeps a finite error.
 LIGHT_ROW = 0.1  # The row at this quantile of the weights counts as one yes/no answer at most. The least is noisy.
 _JITTER = 1e-12  # Of the Hessian's diagonal, for terms that repeat each other.
@@ -26,7 +26,7 @@ _GROUP_JITTER = 1e-6  # A group that alone decides a term keeps a finite say.
 
 
 def overall_log_odds(y: Array, weights: Array) -> float:
-    """With half an event at least, and half a non-event."""
+    """The logit of the weighted mean of ``y`` (n_rows,), with half an event at least, and half a non-event."""
     half = 0.5 / len(y)
     return float(logit(np.clip(np.average(y, weights=weights), half, 1 - half)))
 
@@ -67,10 +67,21 @@ class Ridge:
 
     @classmethod
     def start(cls, y: Array, weights: Array, binary: bool) -> "Ridge":
-        """Before any term. A continuous ``y`` has the mean 0 and the variance 1."""
+        """The fit before any term. A continuous ``y`` must have the mean 0 and the variance 1."""
         index = np.full(len(y), overall_log_odds(y, weights) if binary else 0.0)
         errors = y - inverse_link(index, binary)
-        return cls(y, weights, binary, index, weights, np.empty(0), np.empty(0), np.empty((0, 0)), errors).calibrated()
+        uncalibrated = cls(
+            y,
+            weights,
+            binary,
+            index,
+            precision=weights,
+            penalty=np.empty(0),
+            coef=np.empty(0),
+            root=np.empty((0, 0)),
+            errors=errors,
+        )
+        return uncalibrated.calibrated()
 
     @cached_property
     def _means(self) -> Array:
@@ -82,7 +93,7 @@ class Ridge:
 
     @property
     def slopes(self) -> Array:
-        """Of the mean, with respect to the index."""
+        """d mean / d index, as (n_rows,)."""
         return np.asarray(np.maximum(variance_function(self._means, self.binary), LEAST_SLOPE))
 
     @property
@@ -92,12 +103,17 @@ class Ridge:
 
     @property
     def curvature(self) -> Array:
-        """Minus the second derivative."""
+        """Minus the second derivative of each row's log likelihood with respect to its index."""
         return np.asarray(self.precision * self.slopes)
 
     @property
+    def precision_per_weight(self) -> float:
+        """The one factor that `calibrated` put on the weights."""
+        return float(self.precision.sum() / self.weights.sum())
+
+    @property
     def variances(self) -> Array:
-        """Of the coefficients, given the data: the diagonal of H^-1."""
+        """The coefficients' posterior variances (n_terms,): the diagonal of H^-1."""
         return np.asarray(np.einsum("ij,ij->j", self.root, self.root))
 
     def solve(self, right: Array) -> Array:
@@ -114,7 +130,7 @@ class Ridge:
         return self.solve((coef.T * (self.penalty / np.sqrt(kept))).T)
 
     def whitened(self, design: Array) -> Array:
-        """R X."""
+        """R X, as (n_terms, n_rows). The triangular product takes half the operations of a full one."""
         return np.asarray(dtrmm(1.0, self.root, design.T, side=1, lower=1, trans_a=1).T)
 
     def index_variance(self, design: Array) -> Array:
@@ -123,7 +139,10 @@ class Ridge:
         return np.asarray(np.einsum("ij,ij->j", whitened, whitened))
 
     def moderated(self, index: Array, design: Array) -> Array:
-        """Doubtful log odds drawn toward the overall ones by MacKay's (1992) factor, as a posterior mean would be."""
+        """Doubtful log odds (n_rows,) drawn toward the overall ones, as a posterior mean of the chance would be.
+
+        Their distance is multiplied by MacKay's (1992) factor (1 + pi v / 8)^(-1/2), with v the index's variance.
+        """
         overall = overall_log_odds(self.y, self.weights)
         if np.any(self.design_effects != 1):
             design = design * np.sqrt(self.design_effects)[:, None]
@@ -132,7 +151,8 @@ class Ridge:
     def calibrated(self) -> "Ridge":
         """With the weights on the scale at which the score's variance is the information.
 
-        That one factor stands for the noise's variance and for what unequal weights cost.
+        They are multiplied by sum w slope / sum w^2 error^2. That one factor stands for the noise's variance and for
+        what unequal weights cost.
         """
         score_variance = self.weights**2 @ np.maximum(self.errors**2, LEAST_SQUARED_ERROR)
         scale = self.weights @ self.slopes / score_variance
@@ -142,11 +162,12 @@ class Ridge:
         return replace(self, precision=self.weights * scale)
 
     def solved(self, design: Array, added_score: Array | float = 0.0) -> "Ridge":
-        """With the same penalties, and a constant added to the score. ``errors`` stay as they are."""
-        return self._newton(design, self.penalty, MOST_STEPS, added_score)[0]
+        """The fit with the same penalties, and a constant (n_terms,) added to the score. ``errors`` are not renewed."""
+        fit, _ = self._newton(design, self.penalty, MOST_STEPS, added_score)
+        return fit
 
     def fitted(self, design: Array, penalty: Array, steps: int = MOST_STEPS, clusters: Array | None = None) -> "Ridge":
-        """Newton's steps from the present index, which another design may have given.
+        """The fit and its left-out errors, after Newton's steps from the present index, which may be another design's.
 
         Leaving out a row takes s x'H^-1 x / (1 - leverage) off its index, with s its score. For clusters see `shifts`.
         """
@@ -154,24 +175,31 @@ class Ridge:
         if clusters is None:
             index_variance = fit.index_variance(design)
             leverage = np.minimum(curvature * index_variance, MOST_LEVERAGE)
-            own_part = fit.scores * index_variance / (1 - leverage)
+            index_shift = fit.scores * index_variance / (1 - leverage)
         else:
-            own_part = np.einsum("ij,ji->i", fit.shifts(design, clusters, curvature)[clusters], design)
-        return replace(fit, errors=self.y - inverse_link(fit.index - own_part, self.binary))
+            coef_shifts = fit.shifts(design, clusters, curvature)
+            index_shift = np.einsum("ij,ji->i", coef_shifts[clusters], design)
+        left_out_mean = inverse_link(fit.index - index_shift, self.binary)
+        return replace(fit, errors=self.y - left_out_mean)
 
     def _newton(
         self, design: Array, penalty: Array, steps: int, added_score: Array | float = 0.0
     ) -> "tuple[Ridge, Array]":
-        """The fit, and the curvatures that its last Hessian was made of."""
+        """Iteratively reweighted least squares: coef = H^-1 (X (W index + scores) + added score), until it settles.
+
+        A linear model needs one step. The result is the fit, and the curvatures that its last Hessian was made of.
+        """
         fit = replace(self, penalty=penalty)
-        for step in range(steps if self.binary else 1):
+        most_steps = steps if self.binary else 1
+        for step in range(most_steps):
             curvature = fit.curvature
             hessian = information(design.T, curvature, penalty)
-            fit = replace(fit, root=inverse_root(hessian + np.diag(_JITTER * hessian.diagonal())))
+            jitter = np.diag(_JITTER * hessian.diagonal())
+            fit = replace(fit, root=inverse_root(hessian + jitter))
             coef = fit.solve(design @ (curvature * fit.index + fit.scores) + added_score)
             if self.binary:
                 # The first index may be another design's, so the step starts from its nearest in this one.
-                start = fit.coef if step else fit.solve(design @ (curvature * fit.index))
+                start = fit.coef if step > 0 else fit.solve(design @ (curvature * fit.index))
                 coef = fit._safe_step(design, start, coef, added_score)
             index = coef @ design
             change = np.average((index - fit.index) ** 2, weights=curvature)
@@ -202,7 +230,10 @@ class Ridge:
         by_group = np.argsort(groups, kind="stable")
         starts = np.cumsum(sizes) - sizes
         shifts = np.zeros((len(sizes), len(design)))
+        # The groups of one size are solved together, so that there is no loop over many thousands of groups.
         for size in np.unique(sizes[sizes > 0]):
-            rows = by_group[starts[sizes == size, None] + np.arange(size)]
-            shifts[sizes == size] = group_shifts(whitened[rows], residuals[rows, None])
+            has_size = sizes == size
+            rows = by_group[starts[has_size, None] + np.arange(size)]  # (n_groups of this size, size)
+            shifts[has_size] = group_shifts(whitened[rows], residuals[rows, None])
+        # R' turns the whitened shifts into those of the coefficients. It works in place, to save memory.
         return np.asarray(dtrmm(1.0, self.root, shifts.T, lower=1, trans_a=1, overwrite_b=1).T)

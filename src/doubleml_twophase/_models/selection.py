@@ -13,9 +13,10 @@ import numpy as np
 
 from .._common import Array
 from .clustering import design_effects, intraclass_correlations
-from .factors import Shape, best_step, flat_step
-from .relevance import Evidence, Relevances
+from .factors import Shape, flat_step
+from .relevance import RANKING_DIGITS, Evidence, Relevances
 from .ridge import Ridge
+from .step_search import best_step
 from .terms import FactorPool, Offer, Terms, distinct_terms, multiply_factors
 
 # The evidence holds near the present fit alone. After a full step a large model finds no evidence for any further term,
@@ -23,9 +24,10 @@ from .terms import FactorPool, Offer, Terms, distinct_terms, multiply_factors
 RELAXATION = 0.5
 KEPT_SHARE = 0.3  # Of a term's log variance, from round to round. Terms that say the same would otherwise take turns.
 LEAST_FREEDOM = 1e-3  # A term that could take fewer degrees of freedom is not worth its time.
-FREE_PENALTY = {True: 1e-2, False: 1e-9}  # By whether it is a logit. It keeps the log odds of an empty arm finite.
+FREE_LOGIT_PENALTY = 1e-2  # Of a logit's free coefficients. It keeps the log odds of an empty arm finite.
+FREE_LINEAR_PENALTY = 1e-9  # Of a linear model's free coefficients: next to nothing, but it can be divided by.
 FIRST_NEWTON_STEPS = 2  # Of a logit, in the first round. Each later round starts close by, and takes one.
-_LEAST_INFORMATION = 1e-9  # Of a term that is constant in its slot.
+_LEAST_INFORMATION = 1e-9  # A term that is constant in its slot keeps this much, so that it can be divided by.
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Budget:
 
     @property
     def n_tripled(self) -> int:
+        """So many factors are offered in triples."""
         return self.n_paired // 3
 
     @property
@@ -63,14 +66,11 @@ ROUGH = Budget(rounds=2, n_paired=15, easing=1.0)  # For a baseline.
 
 @dataclass(frozen=True)
 class Response:
-    """``ridge`` has no terms yet. The ``free`` rows (n_free, n_rows) are not shrunk.
+    """One response, for which terms are to be chosen."""
 
-    Each term is offered once for each of the ``slots`` (n_slots, n_rows), which multiplies it.
-    """
-
-    ridge: Ridge
-    free: Array
-    slots: Array
+    ridge: Ridge  # its fit before any term
+    free: Array  # (n_free, n_rows) the rows of its design that are not shrunk
+    slots: Array  # (n_slots, n_rows) Each term is offered once for each slot, which multiplies it.
 
     @cached_property
     def noise_variance(self) -> float:
@@ -79,7 +79,7 @@ class Response:
 
     @property
     def free_penalty(self) -> Array:
-        return np.full(len(self.free), FREE_PENALTY[self.ridge.binary])
+        return np.full(len(self.free), FREE_LOGIT_PENALTY if self.ridge.binary else FREE_LINEAR_PENALTY)
 
 
 class Selection(NamedTuple):
@@ -97,18 +97,28 @@ class Selection(NamedTuple):
 def learn_terms(
     x: Array, owners: Array, responses: Sequence[Response], budget: Budget, clusters: Array | None = None
 ) -> list[Selection]:
-    """``x`` (n_columns, n_rows) has the encoded columns, and ``owners`` the covariate that each belongs to."""
+    """Each response's terms, penalties and fit, after the budget's rounds.
+
+    ``x`` (n_columns, n_rows) has the encoded columns, and ``owners`` (n_columns,) the covariate of each.
+    """
     pool = FactorPool(x, owners)
     n_slots = [len(response.slots) for response in responses]
     relevances = Relevances.neutral(pool.n_covariates, sum(n_slots))
     selections = [_without_terms(response, clusters) for response in responses]
-    for round_ in range(budget.rounds if pool.factors else 0):
-        # Steps and products wait until the first round has shown which covariates matter.
-        is_first = round_ == 0
-        if not is_first:
+    if not pool.factors:
+        return selections
+    for round_ in range(budget.rounds):
+        if round_ == 0:
+            # Steps and products wait until the first round has shown which covariates matter.
+            n_paired = 0
+            relaxation = 1.0
+            newton_steps = FIRST_NEWTON_STEPS
+        else:
             place_steps(pool, relevances, selections, budget.n_steps, clusters)
-        paired = most_promising(pool, relevances)[: 0 if is_first else budget.n_paired]
-        offer = Offer(pool, paired, budget.n_tripled)
+            n_paired = budget.n_paired
+            relaxation = RELAXATION
+            newton_steps = 1
+        offer = Offer(pool, most_promising(pool, relevances)[:n_paired], budget.n_tripled)
         present = [selection.terms.members for selection in selections]
         members, (_, *places) = distinct_terms([offer.members, *present], len(pool.factors))
 
@@ -116,16 +126,25 @@ def learn_terms(
             Contest(response, Selection(terms, fit.calibrated()), pool, members, present_places, clusters)
             for response, (terms, fit), present_places in zip(responses, selections, places, strict=True)
         ]
-        evidence = Evidence(*np.concatenate([contest.evidence(offer) for contest in contests], axis=1))
-        relevances, variances = relevances.updated(members, pool, evidence, 1.0 if is_first else RELAXATION)
-        by_response = zip(contests, np.split(variances, np.cumsum(n_slots)[:-1]), strict=True)
-        steps = FIRST_NEWTON_STEPS if is_first else 1
-        selections = [contest.refitted(variance, budget.n_kept, steps) for contest, variance in by_response]
+        evidence = _stacked([contest.evidence(offer) for contest in contests])
+        relevances, variances = relevances.updated(members, pool, evidence, relaxation)
+        variances_by_response = np.split(variances, np.cumsum(n_slots)[:-1])
+        selections = [
+            contest.refitted(variance, budget.n_kept, newton_steps)
+            for contest, variance in zip(contests, variances_by_response, strict=True)
+        ]
     return selections
 
 
 def _without_terms(response: Response, clusters: Array | None) -> Selection:
     return Selection(Terms.none(), response.ridge.fitted(response.free, response.free_penalty, clusters=clusters))
+
+
+def _stacked(by_response: Sequence[Evidence]) -> Evidence:
+    """The evidence in the slots of all responses, one below the other."""
+    information = np.vstack([evidence.information for evidence in by_response])
+    chi_square = np.vstack([evidence.chi_square for evidence in by_response])
+    return Evidence(information, chi_square)
 
 
 def place_steps(
@@ -138,31 +157,42 @@ def place_steps(
     for number in steps[most_relevant[:count]]:
         line = pool.line_of_step[number]
         scores = np.array([scores_without(line.owner, selection, pool) for selection in selections])
-        effects = np.array([_design_effect_of(line(pool.x), fit, clusters) for _, fit in selections])
-        pool.set_step(number, best_step(pool.x, line, scores / effects, curvatures / effects) or flat_step(line))
+        design_effect = np.array([_design_effect_of(line(pool.x), fit, clusters) for _, fit in selections])
+        step = best_step(pool.x, line, scores / design_effect, curvatures / design_effect)
+        pool.set_step(number, flat_step(line) if step is None else step)
 
 
 def _design_effect_of(column: Array, fit: Ridge, clusters: Array | None) -> Array:
-    return design_effects(
-        intraclass_correlations(column[None], fit.weights, clusters), fit.errors, fit.weights, clusters
-    )
+    """Moulton's factor for a term with these values (n_rows,), as (1,)."""
+    correlation = intraclass_correlations(column[None], fit.weights, clusters)
+    return design_effects(correlation, fit.errors, fit.weights, clusters)
 
 
 def scores_without(covariate: int, selection: Selection, pool: FactorPool) -> Array:
-    """Each row's score, were the terms of this covariate alone taken out of the fit."""
+    """Each row's score (n_rows,), were the covariate's main effects taken out of the fit.
+
+    To first order that is score + curvature * (their part of the index). A main effect is one factor, in slot 0.
+    """
     terms, fit = selection
-    first, second = terms.members.T[:2]
-    is_alone = (pool.owner[first] == covariate) & (second == 0) & (terms.slot == 0)
-    contribution = fit.coef[selection.shrunk][is_alone] @ pool.values[first[is_alone]]
+    first_factor = terms.members[:, 0]
+    is_single = terms.members[:, 1] == 0
+    is_main_effect = (pool.owner[first_factor] == covariate) & is_single & (terms.slot == 0)
+    contribution = fit.coef[selection.shrunk][is_main_effect] @ pool.values[first_factor[is_main_effect]]
     return np.asarray(fit.scores + fit.curvature * contribution)
 
 
 def most_promising(pool: FactorPool, relevances: Relevances) -> Array:
-    """The factors' numbers, by the prior variance that they would give a product. Tails and flat steps are left out."""
+    """The factors' numbers, in falling order of the prior variance that they would give a product.
+
+    That is their mean square times their covariate's relevance, over their order squared. The constant, tails and flat
+    steps are left out.
+    """
+    promise = pool.mean_squares * np.exp(relevances.beyond_a_line[pool.owner]) / pool.order**2
     is_tail = (pool.shape == Shape.CURVE) & (pool.order == 1)
-    promise = ~is_tail * pool.mean_squares * np.exp(relevances.beyond_a_line[pool.owner]) / pool.order**2
-    ranked = 1 + np.argsort(-promise[1:].round(8), kind="stable")
-    return ranked[: np.count_nonzero(promise[1:])]
+    promise[is_tail] = 0.0
+    promise = promise[1:]  # Number 0 is the constant.
+    ranked = 1 + np.argsort(-promise.round(RANKING_DIGITS), kind="stable")
+    return ranked[: np.count_nonzero(promise)]
 
 
 @dataclass(frozen=True)
@@ -186,7 +216,7 @@ class Contest:
 
     @cached_property
     def _design_effects(self) -> Array:
-        """(n_slots, n_candidates). All are 1 without clusters."""
+        """Moulton's factor for each candidate, as (n_slots, n_candidates). All are 1 without clusters."""
         fit = self.present.fit
         of_factors = intraclass_correlations(self.pool.values, fit.weights, self.clusters)
         of_slots = intraclass_correlations(self.response.slots, fit.weights, self.clusters)
@@ -195,47 +225,45 @@ class Contest:
         return design_effects(of_terms, fit.errors, fit.weights, self.clusters)
 
     def evidence(self, offer: Offer) -> Evidence:
-        """A new term x has the information sum c x^2 and the score sum s x, from the rows' curvatures and scores.
+        """What the data say of each candidate, as (n_slots, n_candidates).
 
-        A present one, with the posterior variance V and the penalty P, has 1 / V - P and coef / V. A new term's
-        information is not net of the present terms, so one that repeats them has little chance.
-        The information and chi-square are then divided by how far the score's variance exceeds the information.
+        The information and chi-square are divided by how far the score's variance exceeds the information: through
+        clusters and, for a term on offer, through the rows on which it is large.
         """
-        fit, shrunk, slots = self.present.fit, self.present.shrunk, self.response.slots
-        information, score = np.zeros((2, len(slots), len(self.members)))
-        new = slice(len(offer.members))
-        squared_errors = (fit.precision * fit.errors) ** 2
-        weights = np.vstack([fit.curvature * slots**2, squared_errors * slots**2])
-        information[:, new], score_variance = np.split(offer.sums(weights, power=2), 2)
-        score[:, new] = offer.sums(fit.scores * slots, power=1)
-        # A term that is large where weights or errors are has a noisier score than its information says.
+        fit = self.present.fit
+        slots = self.response.slots
+        information = np.zeros((len(slots), len(self.members)))
+        score = np.zeros_like(information)
         excess_noise = self._design_effects.copy()
-        excess_noise[:, new] *= np.maximum(score_variance / np.maximum(information[:, new], _LEAST_INFORMATION), 1)
 
-        posterior_variance = fit.variances[shrunk]
-        information[self._present_cells] = 1 / posterior_variance - fit.penalty[shrunk]
-        score[self._present_cells] = fit.coef[shrunk] / posterior_variance
+        offered = slice(len(offer.members))
+        information[:, offered], score[:, offered], score_variance = _score_tests(offer, fit, slots)
+        # A term that is large where weights or errors are has a noisier score than its information says.
+        variance_ratio = score_variance / np.maximum(information[:, offered], _LEAST_INFORMATION)
+        excess_noise[:, offered] *= np.maximum(variance_ratio, 1)
+
+        information[self._present_cells], score[self._present_cells] = _evidence_behind(self.present)
         information = np.maximum(information, _LEAST_INFORMATION)
         chi_square = score**2 / information
         return Evidence(information * self.response.noise_variance / excess_noise, chi_square / excess_noise)
 
     def refitted(self, variance: Array, n_kept: int, steps: int) -> Selection:
-        """With the terms that are worth most under these prior variances (n_slots, n_candidates).
+        """The fit with the terms that are worth most under these prior variances (n_slots, n_candidates).
 
         The likelihood counts every row as independent. So a term's penalty is its design effect over its variance.
         """
         response = self.response
         variance = self._damped(variance * response.noise_variance)
-        chosen = slot, candidate = self._most_worth(variance, n_kept)
+        slot, candidate = self._most_worth(variance, n_kept)
         terms = Terms(tuple(self.pool.factors), self.members[candidate], slot)
         design = terms.design(multiply_factors(self.pool.values, terms.members), response.free, response.slots)
-        penalty = np.append(response.free_penalty, self._design_effects[chosen] / variance[chosen])
-        effects = np.append(np.ones(len(response.free)), self._design_effects[chosen])
-        start = replace(self.present.fit, design_effects=effects)
+        design_effect = self._design_effects[slot, candidate]
+        penalty = np.append(response.free_penalty, design_effect / variance[slot, candidate])
+        start = replace(self.present.fit, design_effects=np.append(np.ones(len(response.free)), design_effect))
         return Selection(terms, start.fitted(design, penalty, steps, self.clusters))
 
     def _damped(self, variance: Array) -> Array:
-        """With the present terms' variances drawn toward their last ones."""
+        """The prior variances, with the present terms' drawn toward their last ones by a weighted geometric mean."""
         fit = self.present.fit
         last = (fit.design_effects / fit.penalty)[self.present.shrunk]
         damped = variance.copy()
@@ -243,12 +271,44 @@ class Contest:
         return damped
 
     def _most_worth(self, variance: Array, count: int) -> tuple[Array, Array]:
-        """The slots and places of every line, and of the ``count`` others that the prior expects to explain most."""
-        of_products = self.pool.mean_squares[self.members].prod(axis=1)
-        worth = variance * np.outer(np.mean(self.response.slots**2, axis=1), of_products)
+        """The slots and places of every line, and of the ``count`` others that the prior expects to explain most.
+
+        A term's worth is its prior variance times its mean square, which is taken as the product of its factors' and
+        its slot's. Its worth times the total curvature is about the most degrees of freedom that it could take.
+        """
+        product_mean_squares = self.pool.mean_squares[self.members].prod(axis=1)
+        slot_mean_squares = np.mean(self.response.slots**2, axis=1)
+        worth = variance * np.outer(slot_mean_squares, product_mean_squares)
         is_line = (self.members[:, 1] == 0) & (self.pool.shape[self.members[:, 0]] == Shape.LINE)
         worth[0, is_line] = np.inf
-        chosen = np.argsort(-worth.ravel(), kind="stable")[: count + is_line.sum()]
-        most_freedom = worth.ravel()[chosen] * self.present.fit.curvature.sum()
+        worth = worth.ravel()
+        chosen = np.argsort(-worth, kind="stable")[: count + is_line.sum()]
+        most_freedom = worth[chosen] * self.present.fit.curvature.sum()
         slot, candidate = np.divmod(chosen[most_freedom > LEAST_FREEDOM], len(self.members))
         return slot, candidate
+
+
+def _score_tests(offer: Offer, fit: Ridge, slots: Array) -> tuple[Array, Array, Array]:
+    """For each term x on offer: its information sum c x^2, its score sum s x, and that score's variance sum e^2 x^2.
+
+    c and s are the rows' curvatures and scores, and e their left-out errors times their precisions. The information
+    is not net of the present terms, so a term that repeats them has little chance. Each is (n_slots, n_offered).
+    """
+    squared_errors = (fit.precision * fit.errors) ** 2
+    # One call gives both sums of squares, so that the factors are squared only once.
+    weights = np.vstack([fit.curvature * slots**2, squared_errors * slots**2])
+    information, score_variance = np.split(offer.sums(weights, power=2), 2)
+    score = offer.sums(fit.scores * slots, power=1)
+    return information, score, score_variance
+
+
+def _evidence_behind(selection: Selection) -> tuple[Array, Array]:
+    """The information 1 / V - P and the score coef / V of each term that is in the fit, as (n_terms,).
+
+    V is its posterior variance and P its penalty. So these are what the data say of it, given the other terms.
+    """
+    fit = selection.fit
+    posterior_variance = fit.variances[selection.shrunk]
+    information = 1 / posterior_variance - fit.penalty[selection.shrunk]
+    score = fit.coef[selection.shrunk] / posterior_variance
+    return information, score
