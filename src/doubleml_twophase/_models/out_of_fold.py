@@ -45,20 +45,26 @@ class OutOfFold:
 
     @classmethod
     def of(cls, fit: Callable[[int, Array], Predictor], folds: Folds, sampled_rows: Array) -> "OutOfFold":
-        """``fit`` gets a fold's number, and for each sampled unit whether it may be trained on."""
-        cohort, by_fold = None, []
+        """Fit and predict, fold by fold. ``sampled_rows`` (m,) are the sampled units' rows in phase 1.
+
+        ``fit`` gets a fold's number, and for each sampled unit whether it may be trained on. The cohort is predicted a
+        chunk at a time, to save memory.
+        """
+        cohort = None
+        by_fold = []
         for fold, training in enumerate(folds.training):
             predict = fit(fold, training)
             by_fold.append(predict(sampled_rows))
             if cohort is None:
-                cohort = np.empty((*by_fold[0].shape[:-1], len(folds.labels)))
+                shape_per_row = by_fold[0].shape[:-1]
+                cohort = np.empty((*shape_per_row, len(folds.labels)))
             for rows in chunked_rows(folds.labels == fold, width=cohort[..., 0].size):
                 cohort[..., rows] = predict(rows)
         assert cohort is not None
         return cls(cohort, np.array(by_fold))
 
     def take(self, rows: Array, sampled_units: Array) -> "OutOfFold":
-        """For some phase-1 rows, among which are these of the sampled units."""
+        """The predictions for some phase-1 ``rows``, and for the ``sampled_units`` that are among them."""
         return OutOfFold(self.cohort[..., rows], self.by_fold[..., sampled_units])
 
 
@@ -88,11 +94,20 @@ class Phase1Regressions:
         """
         if values is None and training.all():
             return self._on_everyone
-        values = [regression.values for regression in self.regressions] if values is None else values
+        if values is None:
+            values = [regression.values for regression in self.regressions]
         if self.chooses_by_fold and self.regressions:
-            units = np.flatnonzero(training)
-            pairs = zip(self.regressions, values, strict=True)
-            regressions = [replace(regression, values=response).take(units) for regression, response in pairs]
-            return fit_together(self.known.take(units), regressions, self.weight[units])
-        pairs_with_models = zip(self._on_everyone, values, strict=True)
-        return [model.reweighted(self.weight * training, response) for model, response in pairs_with_models]
+            return self._with_new_terms(np.flatnonzero(training), values)
+        training_weight = self.weight * training
+        return [
+            model.reweighted(training_weight, response)
+            for model, response in zip(self._on_everyone, values, strict=True)
+        ]
+
+    def _with_new_terms(self, units: Array, values: Sequence[Array]) -> list[BuiltIn]:
+        """Models whose terms and penalties, too, come from these sampled units alone."""
+        regressions = [
+            replace(regression, values=response).take(units)
+            for regression, response in zip(self.regressions, values, strict=True)
+        ]
+        return fit_together(self.known.take(units), regressions, self.weight[units])

@@ -13,11 +13,11 @@ from .._columns.covariates import Covariates
 from .._common import Array
 from .builtin import BuiltIn
 
-_STEP = 1e-6  # Of an index, for a derivative.
+_STEP = 1e-6  # Of an index, either way, for a central difference.
 
 
 class Shortfall(NamedTuple):
-    """The predictions have a row for each arm, or a single one."""
+    """The errors in the two models' predictions. These have a row for each arm, or a single one."""
 
     of_treatment: Array  # (n_treatment_rows, n_units)
     of_outcome: Array  # (n_outcome_rows, n_units)
@@ -31,8 +31,8 @@ class Shortfall(NamedTuple):
         ``exposure``, so it inherits that one's error.
         """
         of_treatment = _shrunk_again(treatment, covariates, None) - _as_fitted(treatment, covariates, None)
-        moved = None if exposure is None else exposure + of_treatment[0]
-        of_outcome = _shrunk_again(outcome, covariates, moved) - _as_fitted(outcome, covariates, exposure)
+        moved_exposure = None if exposure is None else exposure + of_treatment[0]
+        of_outcome = _shrunk_again(outcome, covariates, moved_exposure) - _as_fitted(outcome, covariates, exposure)
         return cls(of_treatment, of_outcome, shared_noise(treatment, outcome, covariates, exposure))
 
 
@@ -47,7 +47,7 @@ def _shrunk_again(model: BuiltIn, covariates: Covariates, exposure: Array | None
 
 
 def _indexes(coefs: Sequence[Array], designs: Sequence[Array]) -> Array:
-    """x'b for each response. Log odds are not moderated here, since only the change of b is wanted."""
+    """x'b, as (n_responses, n_units). Log odds are not moderated here, since only the change of b is wanted."""
     return np.array([coef @ design for coef, design in zip(coefs, designs, strict=True)])
 
 
@@ -55,8 +55,13 @@ def _derivatives(model: BuiltIn, designs: Sequence[Array], at: Array | None) -> 
     """d prediction / d index, as (n_responses, n_prediction_rows, n_units)."""
     indexes = _indexes([fit.coef for _, fit in model.fits], designs)
     as_rows = model.problem.regression.as_rows
-    steps = _STEP * np.eye(len(indexes))[:, :, None]
-    changes = [as_rows(model.means(indexes + step, at)) - as_rows(model.means(indexes - step, at)) for step in steps]
+    changes = []
+    for response in range(len(indexes)):
+        step = np.zeros((len(indexes), 1))
+        step[response] = _STEP
+        above = as_rows(model.means(indexes + step, at))
+        below = as_rows(model.means(indexes - step, at))
+        changes.append(above - below)
     return np.asarray(np.array(changes) / (2 * _STEP))
 
 
@@ -66,6 +71,7 @@ def shared_noise(treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, e
     Each is (d prediction / d index) x' shortfall(shift_j), with shift_j what j adds to that model's coefficients.
     Under sampling on the outcome, a unit's weighted residuals in the two models go together. That adds this sum to
     the product of the errors, whatever the confounding. With clusters, j is a cluster.
+    The result is (n_treatment_rows, n_outcome_rows, n_units).
     """
     ((_, outcome_fit),) = outcome.fits
     (outcome_shifts,) = outcome.shifts
@@ -78,10 +84,15 @@ def shared_noise(treatment: BuiltIn, outcome: BuiltIn, covariates: Covariates, e
     ((_, treatment_designs),) = treatment.designs_by_row(covariates, None)
     treatment_slopes = _derivatives(treatment, treatment_designs, None)
     by_outcome_row = []
-    for at, (design,) in outcome.designs_by_row(covariates, exposure):
-        pairs = zip(treatment_designs, covariances, strict=True)
-        of_indexes = np.array([np.einsum("ti,ti->i", terms, covariance @ design) for terms, covariance in pairs])
-        outcome_slope = _derivatives(outcome, [design], at)[0, 0]
+    for at, (outcome_design,) in outcome.designs_by_row(covariates, exposure):
+        # x' covariance z, with x and z a unit's terms in the two models, as (n_responses, n_units).
+        index_covariances = np.array(
+            [
+                np.einsum("ti,ti->i", treatment_design, covariance @ outcome_design)
+                for treatment_design, covariance in zip(treatment_designs, covariances, strict=True)
+            ]
+        )
+        outcome_slope = _derivatives(outcome, [outcome_design], at)[0, 0]
         # The axes are the treatment's responses r, the rows k of its predictions, and the units i.
-        by_outcome_row.append(np.einsum("rki,ri->ki", treatment_slopes, of_indexes) * outcome_slope)
+        by_outcome_row.append(np.einsum("rki,ri->ki", treatment_slopes, index_covariances) * outcome_slope)
     return np.stack(by_outcome_row, axis=1)
