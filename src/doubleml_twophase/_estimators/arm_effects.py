@@ -16,10 +16,14 @@ from .._scores.inference import EffectInference, Estimates
 from .._targets.estimands import Estimand
 from .effects import Effects
 
+# An arm without events has the mean 0 only up to rounding, which may have either sign. So a mean counts as on a limit
+# of its range if it is within this share of the largest mean.
 _ROUNDING = 1e-8
 
 
 class ArmEffects(Effects):
+    """Results that an estimator offers once it is fitted, if its treatment has arms."""
+
     def contrast(
         self, first: Any, second: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED, estimand: Any = None
     ) -> EffectInference:
@@ -30,51 +34,52 @@ class ArmEffects(Effects):
         """
         fit = fit_of(self)
         if isinstance(first, Mapping | pd.Series):
-            if T0 is not UNTREATED or T1 is not TREATED or not (second is None or estimand is None):
+            names_arms = T0 is not UNTREATED or T1 is not TREATED
+            names_two_estimands = second is not None and estimand is not None
+            if names_arms or names_two_estimands:
                 raise ValueError("The weights already name the arms. Leave T0 and T1 out, and name one estimand.")
             resolved = estimand_of(self, second if estimand is None else estimand)
-            weights = arm_weights(fit.sample.arm_labels, dict(first))
-            terms = " ".join(f"{weight:+g} [{label}]" for label, weight in first.items())
-            return EffectInference(f"{resolved.name}, {terms}", fit.ratios([resolved]).linear(weights[None]))
+            return _sum_of_arm_means(fit, resolved, first)
         if estimand is not None:
             raise ValueError("Pass two estimands, as in contrast('ATT', 'ATU'); or a dict of weights by arm.")
-        pair = [estimand_of(self, first), estimand_of(self, second)]
-        weights = np.kron([[1, -1]], pair_weights(fit.sample.listed_labels, T0, T1))
-        return EffectInference(f"{pair[0].name} - {pair[1].name}", fit.effects(pair).linear(weights))
+        return _difference_of_effects(fit, estimand_of(self, first), estimand_of(self, second), T0, T1)
 
     def equality_test(self, estimands: Any = None) -> pd.DataFrame:
         """For each estimand, Wald's test that all arms have the same mean. With clusters it is an adjusted F test."""
         fit = fit_of(self)
         resolved = fit.estimands(estimands)
-        rows = [fit.effects([one]).wald_test(fit.sample.n_arms - 1) for one in resolved]
-        return pd.DataFrame(rows, [one.name for one in resolved], ["chi_square", "df", "p_value"])
+        # The effects start with those of the other arms against the first. If these are 0, all means are the same.
+        n_contrasts = fit.sample.n_arms - 1
+        rows = [fit.effects([estimand]).wald_test(n_contrasts) for estimand in resolved]
+        names = [estimand.name for estimand in resolved]
+        return pd.DataFrame(rows, index=names, columns=["chi_square", "df", "p_value"])
 
     def arm_means(self, estimands: Any = None, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
         """The mean outcome of each estimand's population in each arm. ``joint`` is as in ``wate_summary``."""
         fit = fit_of(self)
-        sample, resolved = fit.sample, fit.estimands(estimands)
-        index = pd.MultiIndex.from_product([[e.name for e in resolved], sample.listed_arms], names=["estimand", "arm"])
-        as_listed = block_diagonal(np.eye(sample.n_arms)[list(sample.arm_order)], len(resolved))
-        return (
-            fit.ratios(resolved, singly=True)
-            .linear(as_listed)
-            .table(index, alpha, joint)
-            .drop(columns=["z", "p_value"])
-        )
+        sample = fit.sample
+        resolved = fit.estimands(estimands)
+        names = [estimand.name for estimand in resolved]
+        index = pd.MultiIndex.from_product([names, sample.listed_arms], names=["estimand", "arm"])
+        to_listed_order = np.eye(sample.n_arms)[list(sample.arm_order)]
+        means = fit.ratios(resolved, singly=True).linear(block_diagonal(to_listed_order, len(resolved)))
+        return means.table(index, alpha, joint).drop(columns=["z", "p_value"])
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""
-        resolved = fit_of(self).estimands(estimands)
-        means = self._arm_means_below(np.inf, resolved, "risk ratio")
-        return _ratio_table(fit_of(self), means.linked("log"), resolved, alpha)
+        fit = fit_of(self)
+        resolved = fit.estimands(estimands)
+        means = _positive_arm_means(fit, resolved, upper_limit=np.inf, measure="risk ratio")
+        return _ratio_table(fit, means.linked("log"), resolved, alpha)
 
     def odds_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The marginal odds ratio of a binary outcome. Test and interval are made on the log scale."""
-        if not fit_of(self).sample.binary_outcome:
+        fit = fit_of(self)
+        if not fit.sample.binary_outcome:
             raise ValueError("An odds ratio needs a binary outcome. Use wate or risk_ratio for this one.")
-        resolved = fit_of(self).estimands(estimands)
-        means = self._arm_means_below(1.0, resolved, "odds ratio")
-        return _ratio_table(fit_of(self), means.linked("logit"), resolved, alpha)
+        resolved = fit.estimands(estimands)
+        means = _positive_arm_means(fit, resolved, upper_limit=1.0, measure="odds ratio")
+        return _ratio_table(fit, means.linked("logit"), resolved, alpha)
 
     def hazard_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """For a censored outcome: the marginal hazard ratio up to the horizon, with its interval on the log scale.
@@ -87,22 +92,9 @@ class ArmEffects(Effects):
         fit = fit_of(self)
         resolved = fit.estimands(estimands)
         table = _ratio_table(fit, log_hazards(fit, resolved), resolved, alpha)
-        competes = survival.follow_up_of(fit, "hazard_ratio").has_competing_events
-        return table.rename_axis(columns="Subdistribution hazard ratio") if competes else table
-
-    def _arm_means_below(self, limit: float, estimands: list[Estimand], measure: str) -> Estimates:
-        means = fit_of(self).ratios(estimands, singly=True)
-        # An arm without events has the mean 0 only up to rounding, which may have either sign.
-        rounding = _ROUNDING * np.abs(means.values).max()
-        if len(
-            outside := np.flatnonzero(((means.values <= rounding) | (means.values >= limit - rounding)).any(axis=0))
-        ):
-            first, name = outside[0], estimands[outside[0] // fit_of(self).sample.n_arms].name
-            raise ValueError(
-                f"An arm mean of {name} is estimated at {means.point[first]:.3g}, where the "
-                f"{measure} is not defined. Report the difference or, if that arm has no events, the counts."
-            )
-        return means
+        if survival.follow_up_of(fit, "hazard_ratio").has_competing_events:
+            return table.rename_axis(columns="Subdistribution hazard ratio")
+        return table
 
     def risk_curve(self, times: Any = None, estimand: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """For a censored outcome: the adjusted risk over time in each arm, and the difference.
@@ -119,8 +111,44 @@ class ArmEffects(Effects):
 
         With competing events it is the horizon less the time lost to the named event. Timedeltas count in days.
         """
-        return survival.restricted_mean(fit_of(self), fit_of(self).estimands(estimands), alpha)
+        fit = fit_of(self)
+        return survival.restricted_mean(fit, fit.estimands(estimands), alpha)
+
+
+def _sum_of_arm_means(fit: Fit, estimand: Estimand, weight_by_label: Any) -> EffectInference:
+    """sum_a c_a mu_a, where mu_a is the mean outcome of the estimand's population in arm a, and c_a its weight."""
+    weights = arm_weights(fit.sample.arm_labels, dict(weight_by_label))
+    terms = " ".join(f"{weight:+g} [{label}]" for label, weight in weight_by_label.items())
+    weighted_sum = fit.ratios([estimand]).linear(weights[None])
+    return EffectInference(f"{estimand.name}, {terms}", weighted_sum)
+
+
+def _difference_of_effects(fit: Fit, first: Estimand, second: Estimand, T0: Any, T1: Any) -> EffectInference:
+    """The effect from ``T0`` to ``T1`` under the first estimand, minus that under the second."""
+    of_pairs = pair_weights(fit.sample.listed_labels, T0, T1)  # (n_pairs,)
+    weights = np.concatenate([of_pairs, -of_pairs])
+    difference = fit.effects([first, second]).linear(weights[None])
+    return EffectInference(f"{first.name} - {second.name}", difference)
+
+
+def _positive_arm_means(fit: Fit, estimands: list[Estimand], upper_limit: float, measure: str) -> Estimates:
+    """The means by estimand, then arm. ``measure`` needs each to lie strictly between 0 and ``upper_limit``."""
+    means = fit.ratios(estimands, singly=True)
+    values = means.values  # (n_repetitions, n_estimands * n_arms)
+    rounding = _ROUNDING * np.abs(values).max()
+    is_outside = (values <= rounding) | (values >= upper_limit - rounding)
+    outside = np.flatnonzero(is_outside.any(axis=0))
+    if len(outside) > 0:
+        first = outside[0]
+        estimand = estimands[first // fit.sample.n_arms]
+        raise ValueError(
+            f"An arm mean of {estimand.name} is estimated at {means.point[first]:.3g}, where the "
+            f"{measure} is not defined. Report the difference or, if that arm has no events, the counts."
+        )
+    return means
 
 
 def _ratio_table(fit: Fit, linked_means: Estimates, estimands: list[Estimand], alpha: float) -> pd.DataFrame:
-    return fit.log_effects(estimands, linked_means).exponentiated(fit.effect_index(estimands), alpha)
+    """exp(l_b - l_a) for each estimand and pair of arms (a, b), with l an arm's log mean, log odds or log hazard."""
+    log_ratios = fit.log_effects(estimands, linked_means)
+    return log_ratios.exponentiated(fit.effect_index(estimands), alpha)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import check_flag, listing
+from .._common import Array, check_flag, listing
 from .._conventions import TABLE_MARGINS, carried_over
 from .._regression.fit import TableFit
 from .._regression.margins import margins
@@ -20,6 +20,7 @@ from .printed import Printed
 
 
 def _table(fit: TableFit, estimates: Estimates, index: Any, alpha: float, exponentiate: Any) -> pd.DataFrame:
+    """The estimates with their tests and intervals, as they are or exponentiated."""
     if not check_flag(exponentiate, "exponentiate"):
         return estimates.table(index, alpha)
     if fit.family.link == "identity" and fit.sample.binary_outcome:
@@ -29,6 +30,48 @@ def _table(fit: TableFit, estimates: Estimates, index: Any, alpha: float, expone
             TwoPhaseWarning,
         )
     return estimates.exponentiated(index, alpha)
+
+
+def _coefficients_of(fit: TableFit, terms: Any) -> list[str]:
+    """The names of the coefficients of one term or of several, each once."""
+    if isinstance(terms, str):
+        terms = [terms]
+    names: list[str] = []
+    for term in terms:
+        of_term = fit.terms.coefficients_of(term)
+        if not of_term:
+            raise ValueError(
+                f"{term!r} is no term of the formula. Those are {listing(dict.fromkeys(fit.terms.terms), 15)}."
+            )
+        names += of_term
+    if not names:
+        raise ValueError("The list of terms is empty. Name at least one.")
+    return list(dict.fromkeys(names))
+
+
+def _contrast_matrix(fit: TableFit, weights: Any) -> tuple[Array, pd.Index]:
+    """The matrix L of the sums L beta, as (n_sums, n_coefficients), and the index of its rows in ``weights``.
+
+    Weights with names are put in the places of those coefficients, and all other coefficients get 0.
+    """
+    n_coefficients = len(fit.terms.names)
+    is_single_sum = isinstance(weights, Mapping | pd.Series) or np.ndim(weights) < 2
+    frame = pd.DataFrame([weights] if is_single_sum else weights)
+    has_names = not isinstance(frame.columns, pd.RangeIndex)
+    if has_names:
+        named_weights = frame.to_numpy(float)
+        places = [fit.terms.place(name) for name in frame.columns]
+        frame = pd.DataFrame(named_weights @ np.eye(n_coefficients)[places], index=frame.index)
+    if frame.shape[1] != n_coefficients or not np.isfinite(frame.to_numpy(float)).all():
+        raise ValueError(
+            f"weights must be a dict of numbers by coefficient, or a matrix with {n_coefficients} columns."
+        )
+    return frame.to_numpy(float), frame.index
+
+
+def _name_of_sum(weights: Array, coefficient_names: list[str]) -> str:
+    """Such as "+1 [age] -2 [sex]", from a weight for each coefficient."""
+    return " ".join(f"{weights[j]:+g} [{coefficient_names[j]}]" for j in np.flatnonzero(weights))
 
 
 class Coefficients(Printed):
@@ -71,33 +114,20 @@ class Coefficients(Printed):
         A term is named as in the formula, or by its columns alone. A single coefficient's name serves too.
         The statistic is Wald's chi-square. With few clusters or units, the p-value allows for those and is larger.
         """
-        fit, chosen = table_of(self), list[str]()
-        for term in [terms] if isinstance(terms, str) else terms:
-            if not (own := fit.terms.coefficients_of(term)):
-                raise ValueError(
-                    f"{term!r} is no term of the formula. Those are {listing(dict.fromkeys(fit.terms.terms), 15)}."
-                )
-            chosen += own
-        if not chosen:
-            raise ValueError("The list of terms is empty. Name at least one.")
-        names = list(dict.fromkeys(chosen))
-        estimates = fit.jointly(names, label=terms if isinstance(terms, str) else ", ".join(terms))
+        fit = table_of(self)
+        names = _coefficients_of(fit, terms)
+        label = terms if isinstance(terms, str) else ", ".join(terms)
+        estimates = fit.jointly(names, label=label)
         return pd.Series(estimates.wald_test(len(names)), ["statistic", "df", "p_value"])
 
     def contrast(self, weights: Any, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
         """Sums of the coefficients times weights: a dict by name, or a matrix with a row for each sum."""
-        fit, size = table_of(self), len(table_of(self).terms.names)
-        weights = [weights] if isinstance(weights, Mapping | pd.Series) or np.ndim(weights) < 2 else weights
-        given = pd.DataFrame(weights)
-        if not isinstance(given.columns, pd.RangeIndex):
-            given = pd.DataFrame(
-                given.to_numpy(float) @ np.eye(size)[list(map(fit.terms.place, given.columns))], given.index
-            )
-        if given.shape[1] != size or not np.isfinite(matrix := given.to_numpy(float)).all():
-            raise ValueError(f"weights must be a dict of numbers by coefficient, or a matrix with {size} columns.")
-        labels = [" ".join(f"{row[j]:+g} [{fit.terms.names[j]}]" for j in np.flatnonzero(row)) for row in matrix]
-        index = labels if isinstance(given.index, pd.RangeIndex) else given.index
-        return _table(fit, fit.combinations(matrix, list(map(str, index))), index, alpha, exponentiate)
+        fit = table_of(self)
+        matrix, index = _contrast_matrix(fit, weights)
+        if isinstance(index, pd.RangeIndex):
+            index = [_name_of_sum(row, fit.terms.names) for row in matrix]
+        estimates = fit.combinations(matrix, [str(label) for label in index])
+        return _table(fit, estimates, index, alpha, exponentiate)
 
     @carried_over(TABLE_MARGINS)
     def margins(

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._common import Array
 from .._conventions import SUBGROUPS, carried_over
 from .._intake.basis import build_basis
 from .._report.markup import written
@@ -15,6 +16,7 @@ from .._results.fitted import HoldsFit, estimand_of, fit_of
 from .._results.pairs import TREATED, UNTREATED, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
+from .._sample.sample import TwoPhaseSample
 from .._scores.inference import EffectInference
 from .._warnings import distinct, recording
 
@@ -43,21 +45,18 @@ class Effects(HoldsFit):
 
     def wate_inference(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
         """Its estimate, standard error, test and interval."""
-        fit, resolved = fit_of(self), estimand_of(self, estimand)
-        weights, name = pair_weights(fit.sample.listed_labels, T0, T1), resolved.name
-        if fit.sample.is_continuous or not weights.any():
-            name = name if weights.max() == 1 else f"{T1} against {T0}"
-        elif weights.min() < 0:
-            earlier, later = list(combinations(fit.sample.listed_labels, 2))[weights.argmin()]
-            name = f"{earlier} against {later}"
-        elif len(weights) > 1:
-            name = f"{name}, {fit.sample.contrast_names[weights.argmax()]}"
-        return EffectInference(name, fit.effects([resolved]).linear(weights[None]))
+        fit = fit_of(self)
+        resolved = estimand_of(self, estimand)
+        weights = pair_weights(fit.sample.listed_labels, T0, T1)
+        name = _effect_name(fit.sample, resolved.name, weights, T0, T1)
+        effect = fit.effects([resolved]).linear(weights[None])
+        return EffectInference(name, effect)
 
     def wate_summary(self, estimands: Any = None, alpha: float = 0.05, joint: bool = False) -> pd.DataFrame:
         """One row per estimand, and pair of arms. With ``joint``, the intervals hold for all rows at once."""
-        resolved = fit_of(self).estimands(estimands)
-        return fit_of(self).effects(resolved).table(fit_of(self).effect_index(resolved), alpha, joint)
+        fit = fit_of(self)
+        resolved = fit.estimands(estimands)
+        return fit.effects(resolved).table(fit.effect_index(resolved), alpha, joint)
 
     @carried_over(SUBGROUPS)
     def gate(self, groups: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
@@ -74,7 +73,7 @@ class Effects(HoldsFit):
             The phase in which the groups are known. By default the unsampled rows are used, which is more
             precise, only if they are complete and agree with the sampled ones.
         """
-        return self._subgroups(groups, True, estimand, phase)
+        return self._subgroups(groups, estimand, phase, is_groups=True)
 
     @carried_over(SUBGROUPS)
     def cate(self, basis: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
@@ -82,12 +81,15 @@ class Effects(HoldsFit):
 
         No intercept is added. The other arguments are those of ``gate``.
         """
-        return self._subgroups(basis, False, estimand, phase)
+        return self._subgroups(basis, estimand, phase, is_groups=False)
 
-    def _subgroups(self, columns: Any, is_groups: bool, estimand: Any, phase: int | None) -> SubgroupEffects:
+    def _subgroups(self, columns: Any, estimand: Any, phase: int | None, *, is_groups: bool) -> SubgroupEffects:
+        """The effect's projection on groups or on a basis. It keeps the fit's warnings, and those that it raises."""
         fit = fit_of(self)
+        if is_groups:
+            columns = _as_indicator(columns)
         with recording() as raised:
-            basis = build_basis(fit.sample, _as_indicator(columns) if is_groups else columns, is_groups, phase)
+            basis = build_basis(fit.sample, columns, is_groups, phase)
             result = subgroup_effects(fit, estimand_of(self, estimand), basis)
         result._warnings = distinct(self.warnings, raised)
         return result
@@ -137,15 +139,30 @@ class Effects(HoldsFit):
         null_hypothesis : float
             ``rv`` and ``rva`` are the cf_y = cf_d at which the bound, and its limit, reach this value.
         """
-        return sensitivity.bounds(
-            fit_of(self), fit_of(self).estimands(estimands), cf_y, cf_d, rho, level, null_hypothesis
-        )
+        fit = fit_of(self)
+        return sensitivity.bounds(fit, fit.estimands(estimands), cf_y, cf_d, rho, level, null_hypothesis)
 
     def sensitivity_benchmark(self, benchmarking_set: Any, *, estimand: Any = None) -> pd.DataFrame:
         """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""
-        fit, resolved = fit_of(self), estimand_of(self, estimand)
-        short = fit.refit(sensitivity.without(fit, benchmarking_set))
-        return sensitivity.benchmark(fit, short, resolved, resolved.name)
+        fit = fit_of(self)
+        resolved = estimand_of(self, estimand)
+        short_fit = fit.refit(sensitivity.without(fit, benchmarking_set))
+        return sensitivity.benchmark(fit, short_fit, resolved, resolved.name)
+
+
+def _effect_name(sample: TwoPhaseSample, estimand_name: str, weights: Array, T0: Any, T1: Any) -> str:
+    """What the effect from ``T0`` to ``T1`` is called. ``weights`` (n_pairs,) are those of `pair_weights`."""
+    is_multiple_of_slope = sample.is_continuous and weights[0] != 1
+    if is_multiple_of_slope or not weights.any():
+        return f"{T1} against {T0}"
+    runs_backwards = weights.min() < 0
+    if runs_backwards:
+        pairs = list(combinations(sample.listed_labels, 2))
+        earlier, later = pairs[weights.argmin()]
+        return f"{earlier} against {later}"
+    if len(weights) > 1:
+        return f"{estimand_name}, {sample.contrast_names[weights.argmax()]}"
+    return estimand_name
 
 
 def _as_indicator(groups: Any) -> Any:

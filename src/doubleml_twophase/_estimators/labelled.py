@@ -9,40 +9,66 @@ from .._columns.labels import place_of
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
 
-_BY_CLASS = ("coef_", "intercept_")
-_SCORES = ("predict_proba", "predict_log_proba", "decision_function")
+# Attributes of a classifier that, with three or more classes, have a row for each.
+_ROW_PER_CLASS = ("coef_", "intercept_")
+# Methods that then return a column for each.
+_COLUMN_PER_CLASS = ("predict_proba", "predict_log_proba", "decision_function")
 
 
 class LabelledClassifier:
-    """``classes_`` are the listed arms, and order its probabilities and coefficients. The rest is ``classifier``'s."""
+    """A classifier that was trained on the arms' numbers, shown under their labels.
+
+    ``classes_`` are the arms as they were listed, and the probabilities and coefficients follow that order. Every
+    other attribute is that of ``classifier``.
+    """
 
     def __init__(self, classifier: Any, sample: TwoPhaseSample) -> None:
-        self.classifier, self.classes_, self._order = classifier, classes_of(sample), list(sample.arm_order)
+        self.classifier = classifier
+        self.classes_ = classes_of(sample)
+        self._order = list(sample.arm_order)
 
     def predict(self, X: Any) -> Array:
-        return np.asarray(self.classes_[self.predict_proba(X).argmax(axis=1)])
+        most_likely = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[most_likely])
 
     def __getattr__(self, name: str) -> Any:
+        # Pickling and copying look up special methods before there is a classifier, which would recurse for ever.
         if name == "classifier" or name.startswith("__"):
             raise AttributeError(name)
-        own = getattr(self.classifier, name)
-        if len(self._order) > 2 and name in _SCORES:
-            return lambda X: np.asarray(own(X))[:, self._order]
-        return own[self._order] if len(self._order) > 2 and name in _BY_CLASS else own
+        attribute = getattr(self.classifier, name)
+        if len(self._order) <= 2:
+            return attribute
+        if name in _COLUMN_PER_CLASS:
+            return lambda X: np.asarray(attribute(X))[:, self._order]
+        if name in _ROW_PER_CLASS:
+            return attribute[self._order]
+        return attribute
 
     def __repr__(self) -> str:
         return repr(self.classifier)
 
 
 def classes_of(sample: TwoPhaseSample) -> Array:
+    """The arms' labels as they were listed, as (n_arms,)."""
     return np.asarray(pd.Index(sample.listed_labels))
 
 
 def with_labels(model: Any, sample: TwoPhaseSample) -> Any:
-    """Classifiers are trained on the arms' numbers. One is left bare where those cannot be misread as labels."""
-    places = [place_of(arm, sample.arm_labels) for arm in range(sample.n_arms)]
-    is_plain = all(place == arm or (place is None and sample.n_arms == 2) for arm, place in enumerate(places))
-    is_listed = list(sample.arm_order) == sorted(sample.arm_order)
-    return (
-        model if (is_plain and is_listed) or not hasattr(model, "predict_proba") else LabelledClassifier(model, sample)
-    )
+    """The model under the user's labels. It stays bare if it is no classifier, or if its classes cannot be misread."""
+    if not hasattr(model, "predict_proba"):
+        return model
+    is_listed_in_order = list(sample.arm_order) == sorted(sample.arm_order)
+    if is_listed_in_order and _numbers_are_unambiguous(sample):
+        return model
+    return LabelledClassifier(model, sample)
+
+
+def _numbers_are_unambiguous(sample: TwoPhaseSample) -> bool:
+    """Whether each arm's number is also its label. With two arms, it is enough that it is not the other's label."""
+    for arm in range(sample.n_arms):
+        arm_with_that_label = place_of(arm, sample.arm_labels)
+        if arm_with_that_label is None and sample.n_arms == 2:
+            continue
+        if arm_with_that_label != arm:
+            return False
+    return True

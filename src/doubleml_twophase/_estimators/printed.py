@@ -9,6 +9,8 @@ from .._results.fitted import Recorded
 
 
 class Printed(Recorded, BaseEstimator):  # type: ignore[misc]
+    """Shown as its settings before a fit, and as the subclass's ``summary`` afterwards."""
+
     def _settings(self) -> dict[str, Any]:
         return dict(self.get_params(deep=False))
 
@@ -22,5 +24,9 @@ class Printed(Recorded, BaseEstimator):  # type: ignore[misc]
         return None if self._fit is None else printing.as_html(self, self.summary)
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        """What a notebook shows. scikit-learn's own method would show the settings, even after a fit."""
         html = self._repr_html_()
-        return {"text/plain": str(self)} | ({"text/html": html} if html else {})
+        bundle = {"text/plain": str(self)}
+        if html:
+            bundle["text/html"] = html
+        return bundle
