@@ -8,7 +8,7 @@ from benchmarks.harness.cells import markdown, read
 from benchmarks.processes import clean, scenarios, study_designs
 from doubleml_twophase import TwoPhaseWATE, datasets
 from doubleml_twophase._intake.build import build_sample
-from doubleml_twophase._intake.roles import Coding, Columns, picked
+from doubleml_twophase._intake.roles import Coding, Columns
 from doubleml_twophase._warnings import silenced
 
 # A phrase of each check's message. "any" counts every warning, listed here or not.
@@ -50,7 +50,7 @@ def replicate(scenario, seed):
     horizon = None if arguments.get("event") is None else study_designs.HORIZON
     codes = Coding(outcome_phase=2 if scenario.factors["data"] == "leftovers" else None)
     with silenced() as caught:
-        build_sample(picked(Columns, arguments), codes, unknown_probabilities=is_unknown, horizon=horizon)
+        build_sample(Columns(**arguments), codes, unknown_probabilities=is_unknown, horizon=horizon)
     text = " ".join(map(str, caught))
     fired = {check: any(phrase in text for phrase in phrases) for check, phrases in CHECKS.items()}
     fired["any"] = bool(caught)

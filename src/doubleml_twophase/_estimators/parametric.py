@@ -1,6 +1,5 @@
 """The paper's four estimators with parametric working models, and standardisation."""
 
-from collections.abc import Callable
 from typing import Any
 
 from .._common import RandomState, check_choice, check_count, check_flag, root_seed
@@ -17,8 +16,18 @@ from .._weights.sampling_model import SamplingModel
 from .arm_effects import ArmEffects
 from .standalone import Standalone
 
-TARGETS: dict[str, Target] = dict.fromkeys(("siw", "eiw"), InverseWeighted())
-TARGETS |= dict.fromkeys(("sdr", "edr"), ArmMeans()) | {"gcomp": Standardised()}
+# What a fully measured unit contributes under each method.
+TARGETS: dict[str, Target] = {
+    "siw": InverseWeighted(),
+    "eiw": InverseWeighted(),
+    "sdr": ArmMeans(),
+    "edr": ArmMeans(),
+    "gcomp": Standardised(),
+}
+# The methods that weight phase 2 and do not enrich it.
+_SIMPLY_WEIGHTED = ("siw", "sdr")
+# The methods that use no model of the outcome.
+_INVERSE_WEIGHTED = ("siw", "eiw")
 VARIANCES = ("sandwich", "influence", "jackknife")
 
 
@@ -101,13 +110,12 @@ class ParametricTwoPhaseWATE(ArmEffects, Standalone):
         self.censoring_terms = censoring_terms
         self.categories = categories
 
-    def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
+    def _check_settings(self) -> None:
         method = check_choice(self.method, "method", TARGETS)
         variance = check_choice(self.variance, "variance", VARIANCES)
-        groups = self.jackknife_groups
-        if variance == "jackknife" and groups is None:
+        if variance == "jackknife" and self.jackknife_groups is None:
             raise ValueError("variance='jackknife' needs the number of groups. Set jackknife_groups=20, say.")
-        if method.startswith("s") and (is_learned(self.enrichment) or self.model_sampling is not None):
+        if method in _SIMPLY_WEIGHTED and (is_learned(self.enrichment) or self.model_sampling is not None):
             raise ValueError(
                 f"method={method!r} is not enriched, but learned enrichment and estimated sampling probabilities "
                 f"need that. Use method='e{method[1:]}'."
@@ -116,22 +124,50 @@ class ParametricTwoPhaseWATE(ArmEffects, Standalone):
             raise NotImplementedError(f"A censored outcome needs method='edr', not {method!r}.")
         if self.censoring_terms is not None and self.horizon is None:
             raise ValueError("censoring_terms is for a censored outcome. Set horizon and pass event, or drop it.")
-        terms = self.propensity_terms, self.outcome_terms, self.censoring_terms
-        penalty = None if self.penalty is None else check_choice(self.penalty, "penalty", PENALTIES)
-        flags = variance != "influence", method == "gcomp", not method.endswith("iw"), variance == "jackknife"
-        models = Parametric(*terms, penalty, *flags)
-        corrects_bias, jackknife = check_flag(self.bias_correction, "bias_correction"), None
-        if groups is not None:
-            jackknife = Jackknife(check_count(groups, "jackknife_groups", 2), corrects_bias, variance == "jackknife")
-        seed, sampling = root_seed(self.random_state), SamplingModel(self.model_sampling, "model_sampling")
+        if self.penalty is not None:
+            check_choice(self.penalty, "penalty", PENALTIES)
+        check_flag(self.bias_correction, "bias_correction")
+        if self.jackknife_groups is not None:
+            check_count(self.jackknife_groups, "jackknife_groups", minimum=2)
 
-        def engine(sample: TwoPhaseSample) -> Engine:
-            if not (enriches := not method.startswith("s")) and sample.design.is_estimated:
-                raise ValueError(
-                    f"method={method!r} is not enriched, but the standard error under non-response needs that. Use "
-                    f"method='e{method[1:]}'."
-                )
-            execution = Execution(self.n_jobs, self.progress)
-            return Engine(TARGETS[method], models, self.enrichment, seed, sampling, enriches, jackknife, execution)
+    def _engine(self, sample: TwoPhaseSample) -> Engine:
+        method = self.method.lower()
+        variance = self.variance.lower()
+        enriches = method not in _SIMPLY_WEIGHTED
+        if not enriches and sample.design.is_estimated:
+            raise ValueError(
+                f"method={method!r} is not enriched, but the standard error under non-response needs that. Use "
+                f"method='e{method[1:]}'."
+            )
+        return Engine(
+            target=TARGETS[method],
+            method=self._working_models(method, variance),
+            enrichment=self.enrichment,
+            seed=root_seed(self.random_state),
+            sampling=SamplingModel(self.model_sampling, "model_sampling"),
+            enriches=enriches,
+            jackknife=self._jackknife(variance),
+            execution=Execution(self.n_jobs, self.progress),
+        )
 
-        return engine
+    def _working_models(self, method: str, variance: str) -> Parametric:
+        return Parametric(
+            propensity_terms=self.propensity_terms,
+            outcome_terms=self.outcome_terms,
+            censoring_terms=self.censoring_terms,
+            penalty=None if self.penalty is None else self.penalty.lower(),
+            with_sandwich=variance != "influence",
+            pools_arms=method == "gcomp",
+            uses_outcome=method not in _INVERSE_WEIGHTED,
+            jackknifes=variance == "jackknife",
+        )
+
+    def _jackknife(self, variance: str) -> Jackknife | None:
+        """The jackknife runs whenever it has a number of groups, even if another method gives the variance."""
+        if self.jackknife_groups is None:
+            return None
+        return Jackknife(
+            groups=int(self.jackknife_groups),
+            corrects_bias=bool(self.bias_correction),
+            gives_variance=variance == "jackknife",
+        )

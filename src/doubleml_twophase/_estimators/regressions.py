@@ -1,6 +1,6 @@
 """Regression tables from two-phase samples."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -9,7 +9,7 @@ from .. import _pipeline
 from .._common import RandomState, check_choice, root_seed
 from .._conventions import TABLE_FIT, carried_over
 from .._intake.build import build_sample
-from .._intake.roles import Coding, check_auxiliary_is_used, picked
+from .._intake.roles import Coding, check_auxiliary_is_used
 from .._regression import columns
 from .._regression.cox import CoxFamily
 from .._regression.glm import FAMILIES
@@ -22,41 +22,83 @@ from .._warnings import distinct, recording
 from .._weights.sampling_model import SamplingModel
 from .coefficients import Coefficients
 
-_NO_COLUMNS = ("self", "data", "event_level", "censored_level", "outcome_phase")
-
 
 def _family_name(family: Any) -> str:
-    """R's quasi-families differ in their dispersion alone, which the design's variance does not use."""
-    name = family.lower().removeprefix("quasi") if isinstance(family, str) else family
-    return name if name in ("binomial", "poisson") else check_choice(family, "family", FAMILIES)
+    """The key in FAMILIES. R's quasi-families differ in their dispersion alone, which the variance does not use."""
+    if isinstance(family, str) and family.lower() in ("quasibinomial", "quasipoisson"):
+        return family.lower().removeprefix("quasi")
+    return check_choice(family, "family", FAMILIES)
 
 
-class _Regression(Coefficients):
-    def _fitted(self, given: dict[str, Any], family_of: Callable[[TwoPhaseSample, columns.Reading], Family]) -> Self:
-        self._fit, seed = None, root_seed(self.random_state)
-        learns = check_choice(self.enrichment, "enrichment", ("strata", "learned")) == "learned"
+class _Regression(Coefficients, ABC):
+    """An estimator of a regression table. A subclass names its columns in ``fit``, and supplies the model's family.
+
+    `columns.read` finds the columns in the data and sorts them into `Columns`, `build_sample` makes a checked sample
+    of those, and `_pipeline.run` takes the sample through the steps of `TableSteps`.
+    """
+
+    @abstractmethod
+    def _family(self, sample: TwoPhaseSample, reading: columns.Reading) -> Family:
+        """The model's objective and its derivatives."""
+
+    def _fit_table(
+        self,
+        data: Any,
+        roles: dict[str, Any],
+        *,
+        event_level: Any,
+        outcome_phase: int | None,
+        censored_level: Any = None,
+    ) -> None:
+        """Fit the formula to ``data``. If that fails, the estimator is left unfitted.
+
+        ``roles`` has for each role a column's name, a list of names, the values, or None.
+        """
+        self._fit = None
+        seed = root_seed(self.random_state)
+        learns_enrichment = check_choice(self.enrichment, "enrichment", ("strata", "learned")) == "learned"
+        # With an invitation, model_sampling is the model of the response, and the chances of being invited are known.
+        unknown_probabilities = self.model_sampling is not None and roles["invited"] is None
+
         with recording() as raised:
-            roles = {role: value for role, value in given.items() if role not in _NO_COLUMNS}
-            reading = columns.read(self.formula, given["data"], roles, given["outcome_phase"] == 2)
-            model = SamplingModel(self.model_sampling, "model_sampling")
-            weighting = Weighting(model, seed, uses_strata=reading.columns.strata is not None, wants_learned=learns)
-            sample = self._sample(reading, given, weighting)
-            steps = TableSteps.checked(sample, weighting, self.formula, reading, family_of(sample, reading))
+            is_outcome_costly = outcome_phase == 2
+            reading = columns.read(self.formula, data, roles, is_outcome_costly)
+            check_auxiliary_is_used(reading.columns, learns_enrichment or unknown_probabilities)
+            codes = Coding(
+                event_level=event_level,
+                censored_level=censored_level,
+                outcome_phase=outcome_phase,
+                reads_treatment=False,
+            )
+            weighting = Weighting(
+                model=SamplingModel(self.model_sampling, "model_sampling"),
+                seed=seed,
+                uses_strata=reading.columns.strata is not None,
+                wants_learned=learns_enrichment,
+            )
+            sample = self._sample(reading, codes, weighting, unknown_probabilities)
+            family = self._family(sample, reading)
+            steps = TableSteps.checked(sample, weighting, self.formula, reading, family)
             self._fit = _pipeline.run(steps)
-        self._provenance = Provenance.of(repr(self), self._settings(), seed, distinct(raised), ("formulaic",))
-        return self
 
-    def _sample(self, reading: columns.Reading, given: dict[str, Any], weighting: Weighting) -> TwoPhaseSample:
-        """An outcome such as scale(y) needs the weights, which need a sample. That is then built a second time."""
-        learns = weighting.wants_learned
-        unknown = self.model_sampling is not None and given["invited"] is None
-        check_auxiliary_is_used(reading.columns, learns or unknown)
-        codes = picked(Coding, given | {"reads_treatment": False})
-        build = partial(build_sample, codes=codes, keep_phase1=learns, unknown_probabilities=unknown)
+        self._provenance = Provenance.of(repr(self), self._settings(), seed, distinct(raised), libraries=("formulaic",))
+
+    def _sample(
+        self, reading: columns.Reading, codes: Coding, weighting: Weighting, unknown_probabilities: bool
+    ) -> TwoPhaseSample:
+        """The checked sample.
+
+        An outcome such as scale(y) needs the weights, which need a sample. The sample is then built a second time.
+        """
+        build = partial(
+            build_sample, codes=codes, keep_phase1=weighting.wants_learned, unknown_probabilities=unknown_probabilities
+        )
         sample = build(reading.columns)
         if reading.left.reads_the_cohort:
             cohort = reading.left.cohort(with_final_weights(sample, weighting))
-            sample = build(replace(reading.columns, Y=reading.left.outcome(cohort)))
+            outcome = reading.left.outcome(cohort)
+            sample = build(replace(reading.columns, Y=outcome))
+
         reading.left.check(sample)
         columns.warn_if_the_dot_skips_strata(self.formula, reading, sample)
         if sample.phase1 is not None:
@@ -93,8 +135,11 @@ class TwoPhaseGLM(_Regression):
         model_sampling: Any = None,
         random_state: RandomState = None,
     ) -> None:
-        self.formula, self.family, self.enrichment = formula, family, enrichment
-        self.model_sampling, self.random_state = model_sampling, random_state
+        self.formula = formula
+        self.family = family
+        self.enrichment = enrichment
+        self.model_sampling = model_sampling
+        self.random_state = random_state
 
     @carried_over(TABLE_FIT)
     def fit(
@@ -119,8 +164,24 @@ class TwoPhaseGLM(_Regression):
         Each column is given by its name, a list of names, or its values. ``offset`` is added to the linear predictor,
         as the log of the time at risk is for a rate. The other arguments are those of `TwoPhaseWATE.fit`.
         """
-        given, family = dict(locals()), FAMILIES[_family_name(self.family)]
-        return self._fitted(given, lambda *_: family)
+        _family_name(self.family)  # Refuses an unknown family before the data are read.
+        roles = {
+            "sampled": sampled,
+            "sampling_prob": sampling_prob,
+            "strata": strata,
+            "auxiliary": auxiliary,
+            "invited": invited,
+            "clusters": clusters,
+            "survey_strata": survey_strata,
+            "survey_weight": survey_weight,
+            "offset": offset,
+            "subset": subset,
+        }
+        self._fit_table(data, roles, event_level=event_level, outcome_phase=outcome_phase)
+        return self
+
+    def _family(self, sample: TwoPhaseSample, reading: columns.Reading) -> Family:
+        return FAMILIES[_family_name(self.family)]
 
 
 class TwoPhaseCox(_Regression):
@@ -139,8 +200,11 @@ class TwoPhaseCox(_Regression):
         model_sampling: Any = None,
         random_state: RandomState = None,
     ) -> None:
-        self.formula, self.ties, self.enrichment = formula, ties, enrichment
-        self.model_sampling, self.random_state = model_sampling, random_state
+        self.formula = formula
+        self.ties = ties
+        self.enrichment = enrichment
+        self.model_sampling = model_sampling
+        self.random_state = random_state
 
     @carried_over(TABLE_FIT)
     def fit(
@@ -175,11 +239,28 @@ class TwoPhaseCox(_Regression):
         baseline_strata : column or columns, optional
             Groups with a baseline hazard of their own. ``strata`` are those of the sampling.
         """
-        given, is_efron = dict(locals()), check_choice(self.ties, "ties", ("efron", "breslow")) == "efron"
+        check_choice(self.ties, "ties", ("efron", "breslow"))
         if event is None:
             raise ValueError("Name the column that says how follow-up ended as event=..., with 1 for the event.")
+        roles = {
+            "event": event,
+            "sampled": sampled,
+            "sampling_prob": sampling_prob,
+            "strata": strata,
+            "auxiliary": auxiliary,
+            "invited": invited,
+            "clusters": clusters,
+            "survey_strata": survey_strata,
+            "survey_weight": survey_weight,
+            "entry": entry,
+            "baseline_strata": baseline_strata,
+            "subset": subset,
+        }
+        self._fit_table(
+            data, roles, event_level=event_level, outcome_phase=outcome_phase, censored_level=censored_level
+        )
+        return self
 
-        def family_of(sample: TwoPhaseSample, reading: columns.Reading) -> Family:
-            return CoxFamily.of(sample, reading.extras, is_efron)
-
-        return self._fitted(given, family_of)
+    def _family(self, sample: TwoPhaseSample, reading: columns.Reading) -> Family:
+        is_efron = self.ties.lower() == "efron"
+        return CoxFamily.of(sample, reading.extras, is_efron)

@@ -1,7 +1,6 @@
 """What the estimators in EconML's conventions share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from numbers import Real
@@ -10,12 +9,12 @@ from typing import Any, Self
 import pandas as pd
 
 from .._columns.arms import check_categories
-from .._common import block_diagonal, root_seed
+from .._common import Array, block_diagonal, root_seed
 from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR, arguments_of, carried_over
 from .._engine.engine import Engine
 from .._engine.enriching import is_learned
 from .._intake.build import build_sample
-from .._intake.roles import Coding, Columns, check_auxiliary_is_used, check_horizon_is_given, picked
+from .._intake.roles import Coding, Columns, check_auxiliary_is_used, check_horizon_is_given
 from .._results.fitted import fit_of
 from .._results.pairs import REFERENCE, TREATED, UNTREATED, pair_weights
 from .._results.provenance import Provenance, detached
@@ -27,26 +26,37 @@ from .._warnings import distinct, recording
 from .effects import Effects
 from .printed import Printed
 
+# DoubleML's names for settings. Assigning one to these estimators would have no effect, so it is refused.
 _FROM_DOUBLEML = ("ml_g", "ml_l", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
 
 
 class Standalone(Effects, Printed, ABC):
+    """An estimator that takes its settings in the constructor and its columns in ``fit``.
+
+    ``fit`` sorts its arguments into `Columns` and `Coding`, `build_sample` makes a checked sample of those, and
+    `Engine.fit` takes the sample through the steps of `_pipeline.run`. A subclass makes the engine from its settings.
+    """
+
     enrichment: Any
     model_sampling: Any
     missing: Any
     horizon: Any
     categories: Any
     random_state: Any
-    _fitted_with: Any
-    _fitted_engine: Engine
+    _fitted_with: Any  # The copy that made the last fit: see `_with_fixed_settings`.
+    _fitted_engine: Engine  # Set on that copy only.
 
     @abstractmethod
-    def _engine(self) -> Callable[[TwoPhaseSample], Engine]:
-        """Check the settings, and return what makes a sample's engine from them."""
+    def _check_settings(self) -> None:
+        """Refuse the settings that are wrong whatever the data. It is called before those are read."""
 
-    def _scale(self) -> dict[str, Any]:
-        """How the treatment is read."""
-        return {"categories": check_categories(self.categories, "categories")}
+    @abstractmethod
+    def _engine(self, sample: TwoPhaseSample) -> Engine:
+        """The engine for this sample, from settings that have been checked and a ``random_state`` that is a seed."""
+
+    def _with_treatment_coding(self, codes: Coding) -> Coding:
+        """``codes`` with what the estimator says of the treatment: here, which arms it has."""
+        return replace(codes, categories=check_categories(self.categories, "categories"))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in arguments_of(type(self).__init__):
@@ -54,10 +64,17 @@ class Standalone(Effects, Printed, ABC):
         super().__setattr__(name, value)
 
     def _refuse_if_ignored(self, name: str) -> None:
-        foreign = DOUBLEML_MODEL | (ECONML_PLR if "model_t" in arguments_of(type(self).__init__) else ECONML_MODEL)
-        if name in foreign or name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit):
-            advice = foreign[name].advice if name in foreign else "get_params() lists the settings; the data go to fit."
-            raise AttributeError(f"{name} is no setting of {type(self).__name__}, and would be ignored. {advice}")
+        """Refuse to set another package's setting, or an argument of ``fit``, since no fit would read it."""
+        is_partially_linear = "model_t" in arguments_of(type(self).__init__)
+        from_econml = ECONML_PLR if is_partially_linear else ECONML_MODEL
+        foreign = DOUBLEML_MODEL | from_econml
+        if name in foreign:
+            advice = foreign[name].advice
+        elif name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit):
+            advice = "get_params() lists the settings; the data go to fit."
+        else:
+            return
+        raise AttributeError(f"{name} is no setting of {type(self).__name__}, and would be ignored. {advice}")
 
     @carried_over(ECONML_FIT, "After Y and T, pass the columns by keyword: phase1, phase2, sampled and so on.")
     def fit(
@@ -132,27 +149,68 @@ class Standalone(Effects, Printed, ABC):
             Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design, so use
             this in place of dropping rows.
         """
-        columns, codes = picked(Columns, locals()), picked(Coding, locals())
-        codes = replace(codes, **self._scale())
-        self._fit = self._fitted_with = None
-        fixed = self._with_fixed_settings(settings := self.get_params(deep=False))
-        engine, learned, flags_gaps = fixed._engine(), is_learned(self.enrichment), check_missing(self.missing)
-        unknown = self.model_sampling is not None and invited is None
-        check_horizon_is_given(event is not None, self.horizon)
-        check_auxiliary_is_used(columns, learned or unknown)
-        with recording() as raised:
-            sample = build_sample(
-                columns, codes, keep_phase1=learned, unknown_probabilities=unknown, horizon=self.horizon
-            )
-            sample = with_indicators(sample) if flags_gaps else sample
-            fixed._fitted_engine = engine(sample)
-            fit = fixed._fitted_engine.fit(sample)
-        self._provenance = Provenance.of(repr(self), settings, fixed.random_state, distinct(raised))
-        self._fit, self._fitted_with = fit, fixed
+        columns = Columns(
+            Y=Y,
+            T=T,
+            phase1=phase1,
+            phase2=phase2,
+            sampled=sampled,
+            sampling_prob=sampling_prob,
+            strata=strata,
+            auxiliary=auxiliary,
+            invited=invited,
+            event=event,
+            clusters=clusters,
+            survey_strata=survey_strata,
+            survey_weight=survey_weight,
+            propensity=propensity,
+            subset=subset,
+        )
+        codes = Coding(
+            treated_level=treated_level,
+            event_level=event_level,
+            outcome_phase=outcome_phase,
+            treatment_phase=treatment_phase,
+            censored_level=censored_level,
+        )
+        self._fit_columns(columns, self._with_treatment_coding(codes))
         return self
 
+    def _fit_columns(self, columns: Columns, codes: Coding) -> None:
+        """Check the settings, build the sample and fit it. If any of that fails, the estimator is left unfitted."""
+        self._fit = None
+        self._fitted_with = None
+        settings = self.get_params(deep=False)
+        fixed = self._with_fixed_settings(settings)
+
+        fixed._check_settings()
+        learns_enrichment = is_learned(self.enrichment)
+        flags_gaps = check_missing(self.missing)
+        # With an invitation, model_sampling is the model of the response, and the chances of being invited are known.
+        unknown_probabilities = self.model_sampling is not None and columns.invited is None
+        check_horizon_is_given(columns.event is not None, self.horizon)
+        check_auxiliary_is_used(columns, learns_enrichment or unknown_probabilities)
+
+        with recording() as raised:
+            sample = build_sample(
+                columns,
+                codes,
+                keep_phase1=learns_enrichment,
+                unknown_probabilities=unknown_probabilities,
+                horizon=self.horizon,
+            )
+            if flags_gaps:
+                sample = with_indicators(sample)
+            engine = fixed._engine(sample)
+            fit = engine.fit(sample)
+
+        fixed._fitted_engine = engine
+        self._provenance = Provenance.of(repr(self), settings, fixed.random_state, distinct(raised))
+        self._fit = fit
+        self._fitted_with = fixed
+
     def _with_fixed_settings(self, settings: dict[str, Any]) -> Self:
-        """A copy with its own learners, and with the seed drawn, so that the fit can name it."""
+        """A copy that later changes of the settings do not reach. Its learners are clones, and its seed is drawn."""
         fixed = copy(self)
         fixed.__dict__.update({name: detached(value) for name, value in settings.items()})
         fixed.random_state = root_seed(self.random_state)
@@ -171,12 +229,13 @@ class Standalone(Effects, Printed, ABC):
     ) -> tuple[float, float]:
         """Its 1 - ``alpha`` confidence interval. A number in the first place is taken as ``alpha``."""
         if isinstance(X, Real):
-            X, alpha = None, float(X)
+            alpha = float(X)
+            X = None
         return self.ate_inference(X, T0, T1).conf_int_mean(alpha)
 
     def ate_inference(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
         """Its estimate, standard error, test and interval."""
-        fit_of(self)
+        fit_of(self)  # An estimator that is not fitted says so first.
         if X is not None:
             raise ValueError(
                 "X must be None: this is the average effect in the whole cohort. For the effect at given covariates "
@@ -204,14 +263,30 @@ class Standalone(Effects, Printed, ABC):
         to name: there are no effect modifiers. Estimands in the first place are taken as ``estimands``.
         """
         if isinstance(alpha, str | Estimand | list | tuple) and estimands is None:
-            alpha, estimands = 0.05, alpha
-        fit, resolved = fit_of(self), fit_of(self).estimands(estimands)
-        effects, index = fit.effects(resolved), fit.effect_index(resolved)
+            estimands = alpha
+            alpha = 0.05
+        fit = fit_of(self)
+        resolved = fit.estimands(estimands)
+        effects = fit.effects(resolved)
+        index = fit.effect_index(resolved)
         if T is not TREATED:
             weights = pair_weights(fit.sample.listed_labels, REFERENCE, T)
             if not weights.any():
                 raise ValueError(f"T={T!r} would be compared with itself. Give a number of units, or leave T out.")
             effects = effects.linear(block_diagonal(weights, len(resolved)))
-            index = index[weights.argmax() :: len(weights)] if weights.max() == 1 else pd.Index([f"{T} against 0"])
+            index = _index_against_reference(index, weights, T)
         table = effects.table(index, alpha, joint, value)
         return styled(table, decimals, treatment_names, output_names)
+
+
+def _index_against_reference(index: pd.Index, weights: Array, T: Any) -> pd.Index:
+    """The row labels of the effects of ``T`` against the reference.
+
+    ``index`` runs over the estimands, and within each over the pairs of arms. ``weights`` (n_pairs,) are 1 for the
+    pair that is wanted. For a continuous exposure, the only weight is the number of units.
+    """
+    if weights.max() != 1:
+        return pd.Index([f"{T} against 0"])
+    pair = weights.argmax()
+    n_pairs = len(weights)
+    return index[pair::n_pairs]

@@ -1,10 +1,12 @@
 """The partially linear model in EconML's conventions."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 from .._common import RandomState
 from .._conventions import ECONML_PLR, carried_over
+from .._intake.roles import Coding
 from .._sample.regression import OUTCOME, TREATMENT
 from .._targets.slope import Slope
 from .cross_fitted import CrossFitted
@@ -66,15 +68,15 @@ class TwoPhasePLR(CrossFitted):
         self.model_censoring = model_censoring
         self.bias_allowance = bias_allowance
 
-    def _scale(self) -> dict[str, Any]:
-        return {"is_continuous": True}
+    def _with_treatment_coding(self, codes: Coding) -> Coding:
+        return replace(codes, is_continuous=True)
 
     @property
     def models_t(self) -> list[list[Any]]:
         """The fitted models of the exposure, by repetition and fold. They are fitted again on first use."""
-        return [[model for (model,) in folds] for folds in self._models(TREATMENT)]
+        return self._models_without_arms(TREATMENT)
 
     @property
     def models_y(self) -> list[list[Any]]:
         """The same for the outcome."""
-        return [[model for (model,) in folds] for folds in self._models(OUTCOME)]
+        return self._models_without_arms(OUTCOME)

@@ -112,10 +112,14 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
 
         To keep the estimator small, the nuisance models are fitted again on first use, and are never pickled.
         """
-        return [[model for (model,) in folds] for folds in self._models(TREATMENT)]
+        return self._models_without_arms(TREATMENT)
 
     @property
     def models_regression(self) -> list[list[tuple[Any, ...]]]:
         """The fitted outcome models, by repetition and fold, each a tuple with one for every listed arm."""
-        order = fit_of(self).sample.arm_order
-        return [[tuple(arms[k] for k in order) for arms in folds] for folds in self._models(OUTCOME)]
+        arm_order = fit_of(self).sample.arm_order
+
+        def as_listed(by_arm: tuple[Any, ...]) -> tuple[Any, ...]:
+            return tuple(by_arm[arm] for arm in arm_order)
+
+        return [[as_listed(by_arm) for by_arm in by_fold] for by_fold in self._models(OUTCOME)]
