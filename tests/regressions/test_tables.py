@@ -337,3 +337,11 @@ def test_habits_from_r_and_stata_work_or_are_answered():
         model.fit(frame, cluster="sex")
     with pytest.raises(ValueError, match="'sex' is the same for all"):
         TwoPhaseGLM("y ~ x + sex").fit(frame, sampling_prob=1)
+
+
+def test_a_refused_refit_leaves_no_stale_table():
+    for model, setting, roles in [(glm(), "family", {}), (cox(), "ties", {"event": "event"})]:
+        with pytest.raises(ValueError, match=setting):
+            model.set_params(**{setting: "other"}).fit(FRAME, **DESIGN, **roles)
+        with pytest.raises(NotFittedError):
+            model.summary()

@@ -89,10 +89,12 @@ def test_data_class_names_a_misspelt_column_and_refuses_two_way_clusters(study):
         DoubleMLTwoPhaseData(study.frame, **study.roles, cluster_cols=["v1", "y"])
 
 
-def test_failed_refit_leaves_no_stale_result(study):
+@pytest.mark.parametrize("refused", ["weight", "outcome_phase"])
+def test_failed_refit_leaves_no_stale_result(study, refused):
     estimator = logit_estimator().fit(**study.fit_args)
-    with pytest.raises(ValueError, match="weight"):
-        estimator.fit(**study.fit_args | {"sampling_prob": 1 / study.frame["q"]})
+    changes = {"weight": {"sampling_prob": 1 / study.frame["q"]}, "outcome_phase": {"outcome_phase": 3}}
+    with pytest.raises(ValueError, match=refused):
+        estimator.fit(**study.fit_args | changes[refused])
     with pytest.raises(ValueError, match="not fitted"):
         estimator.ate()
 

@@ -50,11 +50,10 @@ class _Regression(Coefficients, ABC):
         outcome_phase: int | None,
         censored_level: Any = None,
     ) -> None:
-        """Fit the formula to ``data``. If that fails, the estimator is left unfitted.
+        """Fit the formula to ``data``.
 
         ``roles`` has for each role a column's name, a list of names, the values, or None.
         """
-        self._fit = None
         seed = root_seed(self.random_state)
         learns_enrichment = check_choice(self.enrichment, "enrichment", ("strata", "learned")) == "learned"
         # With an invitation, model_sampling is the model of the response, and the chances of being invited are known.
@@ -164,6 +163,7 @@ class TwoPhaseGLM(_Regression):
         Each column is given by its name, a list of names, or its values. ``offset`` is added to the linear predictor,
         as the log of the time at risk is for a rate. The other arguments are those of `TwoPhaseWATE.fit`.
         """
+        self._fit = None  # A fit that is refused must not leave the last one's results behind.
         _family_name(self.family)  # Refuses an unknown family before the data are read.
         roles = {
             "sampled": sampled,
@@ -239,6 +239,7 @@ class TwoPhaseCox(_Regression):
         baseline_strata : column or columns, optional
             Groups with a baseline hazard of their own. ``strata`` are those of the sampling.
         """
+        self._fit = None  # A fit that is refused must not leave the last one's results behind.
         check_choice(self.ties, "ties", ("efron", "breslow"))
         if event is None:
             raise ValueError("Name the column that says how follow-up ended as event=..., with 1 for the event.")

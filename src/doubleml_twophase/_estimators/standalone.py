@@ -149,6 +149,9 @@ class Standalone(Effects, Printed, ABC):
             Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design, so use
             this in place of dropping rows.
         """
+        # A fit that is refused must not leave the last one's results behind.
+        self._fit = None
+        self._fitted_with = None
         columns = Columns(
             Y=Y,
             T=T,
@@ -177,9 +180,7 @@ class Standalone(Effects, Printed, ABC):
         return self
 
     def _fit_columns(self, columns: Columns, codes: Coding) -> None:
-        """Check the settings, build the sample and fit it. If any of that fails, the estimator is left unfitted."""
-        self._fit = None
-        self._fitted_with = None
+        """Check the settings, build the sample and fit it."""
         settings = self.get_params(deep=False)
         fixed = self._with_fixed_settings(settings)
 
