@@ -1,6 +1,5 @@
 """The DoubleML model of a treatment with several arms."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -22,9 +21,12 @@ from ..arm_effects import ArmEffects
 from .data import DoubleMLTwoPhaseData
 from .framework import TwoPhaseFramework
 from .model import TwoPhaseModel
+from .settings import Settings
+from .slots import Slot
 
 # DoubleMLAPOS's names for a level's outcome model, and for that of all other levels, on which nothing depends.
-_OWN_LEVEL, _OTHER_LEVELS = "ml_g_d_lvl1", "ml_g_d_lvl0"
+_OWN_LEVEL = "ml_g_d_lvl1"
+_OTHER_LEVELS = "ml_g_d_lvl0"
 
 
 class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
@@ -71,12 +73,34 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         ml_c: Any = None,
         bias_allowance: bool = True,
     ) -> None:
-        self._levels = check_categories(() if treatment_levels is None else treatment_levels, "treatment_levels") or ()
-        self._set_up(locals(), categories=self._levels)
+        if treatment_levels is None:
+            treatment_levels = ()  # Refused as too few, where None would be read as a binary treatment.
+        self._levels = check_categories(treatment_levels, "treatment_levels") or ()
+        settings = Settings(
+            ml_outcome=ml_g,
+            ml_m=ml_m,
+            n_folds=n_folds,
+            n_rep=n_rep,
+            score=score,
+            enrichment=enrichment,
+            stabilize=stabilize,
+            ps_processor_config=ps_processor_config,
+            draw_sample_splitting=draw_sample_splitting,
+            random_state=random_state,
+            ml_q=ml_q,
+            check_learners=check_learners,
+            progress=progress,
+            missing=missing,
+            horizon=horizon,
+            ml_c=ml_c,
+            bias_allowance=bias_allowance,
+        )
+        self._set_up(obj_dml_data, settings, categories=self._levels)
 
     @property
-    def _slots(self) -> dict[str, tuple[str, Sequence[int]]]:  # type: ignore[override]
-        return {"ml_g": (OUTCOME, self._sample.arm_order), "ml_m": (TREATMENT, self._sample.arm_order)}
+    def _slots(self) -> dict[str, Slot]:
+        arms = self._sample.arm_order
+        return {"ml_g": Slot("ml_g", OUTCOME, rows=arms), "ml_m": Slot("ml_m", TREATMENT, rows=arms)}
 
     @property
     def treatment_levels(self) -> list[Any]:
@@ -100,19 +124,27 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         """Intervals for the arms' means. Joint ones need a ``bootstrap`` first."""
         return super().confint(joint, level).set_axis(self.treatment_levels)
 
-    def _resolved(self, score: Any) -> Estimand:
-        return super()._resolved(ATE if score == "APO" else score)
+    def _estimand_of_score(self, score: Any) -> Estimand:
+        return super()._estimand_of_score(ATE if score == "APO" else score)
 
     def _coefficients(self, n_ratios: int) -> Array:
+        """Each coefficient is one arm's mean, in the order of ``treatment_levels``."""
         return np.eye(n_ratios)[list(self._sample.arm_order)]
 
     def _coefficient_estimates(self) -> Estimates:
-        return fit_of(self).ratios([self._estimand]).linear(self._coefficients(len(self._levels)))
+        arm_means = fit_of(self).ratios([self._estimand])
+        return arm_means.linear(self._coefficients(len(self._levels)))
 
     def _places(self, labels: list[Any], argument: str) -> list[int]:
-        places = [place for label in labels if (place := place_of(label, self._levels)) is not None]
-        if len(set(places)) < len(labels):
-            raise ValueError(f"{argument} must be one or more of {listing(self._levels, 10)}, each once, not {labels}.")
+        """Where each label is in ``treatment_levels``. An unknown or repeated one is refused."""
+        places: list[int] = []
+        for label in labels:
+            place = place_of(label, self._levels)
+            if place is None or place in places:
+                raise ValueError(
+                    f"{argument} must be one or more of {listing(self._levels, 10)}, each once, not {labels}."
+                )
+            places.append(place)
         return places
 
     def _only_learner(self, params_name: str) -> Learner:
@@ -134,34 +166,69 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
 
         The fits of all arms and folds share one pool of workers, whose size is ``n_jobs_cv`` or else ``n_jobs_models``.
         """
-        if isinstance(external_predictions, dict):
-            places = self._places(list(external_predictions), "The keys of external_predictions")
-            external_predictions = {
-                self._dml_data.d_cols[place]: {
-                    "ml_g" if name == _OWN_LEVEL else name: values
-                    for name, values in own.items()
-                    if name != _OTHER_LEVELS
-                }
-                for place, own in zip(places, external_predictions.values(), strict=True)
-            }
-        return super().fit(
-            n_jobs_models if n_jobs_cv is None else n_jobs_cv, store_predictions, external_predictions, store_models
-        )
+        if isinstance(external_predictions, dict):  # DoubleML refuses anything else but None.
+            external_predictions = self._renamed_predictions(external_predictions)
+        n_jobs = n_jobs_models if n_jobs_cv is None else n_jobs_cv
+        return super().fit(n_jobs, store_predictions, external_predictions, store_models)
+
+    def _renamed_predictions(self, by_level: dict[Any, Any]) -> dict[str, dict[str, Any]]:
+        """External predictions under this model's names: the levels as text, and the outcome's model as "ml_g"."""
+        places = self._places(list(by_level), "The keys of external_predictions")
+        by_treatment = {}
+        for place, by_name in zip(places, by_level.values(), strict=True):
+            renamed = {}
+            for name, predictions in by_name.items():
+                if name == _OWN_LEVEL:
+                    renamed["ml_g"] = predictions
+                elif name != _OTHER_LEVELS:
+                    renamed[name] = predictions
+            by_treatment[self._dml_data.d_cols[place]] = renamed
+        return by_treatment
 
     def causal_contrast(self, reference_levels: Any) -> Any:
         """Every other arm less each of these, as a framework with ``summary``, ``confint`` and ``bootstrap``."""
-        design, levels = fit_of(self).sample.design, self.treatment_levels
-        references = list(reference_levels) if np.ndim(reference_levels) else [reference_levels]
-        if not (places := self._places(references, "reference_levels")):
+        fit = fit_of(self)
+        design = fit.sample.design
+        levels = self.treatment_levels
+        labels = list(reference_levels) if np.ndim(reference_levels) else [reference_levels]
+        references = self._places(labels, "reference_levels")
+        if not references:
             raise ValueError(f"reference_levels must be one or more of {listing(levels, 10)}, but is empty.")
-        pairs = [(k, base) for j, base in enumerate(places) for k in range(len(levels)) if k not in places[: j + 1]]
-        weights = np.array([np.eye(len(levels))[k] - np.eye(len(levels))[base] for k, base in pairs])
-        # Each arm's mean has its own allowance for bias, and so has each contrast.
-        by_pair = np.array([pair_weights(levels, levels[base], levels[k]) for k, base in pairs])
-        effects = fit_of(self).effects([self._estimand]).linear(by_pair)
-        of_sampling = self.framework.scaled_psi / self._coefficient_estimates().stretch.T
-        scores = np.einsum("ck,nkr->ncr", weights, of_sampling) * effects.stretch.T
-        standard_errors = np.linalg.norm(scores, axis=0) / design.n
-        core = DoubleMLCore(weights @ self.all_coef, standard_errors, np.full(len(pairs), float(design.n)), scores)
-        plain = DoubleMLFramework(core, [f"{levels[k]} vs {levels[base]}" for k, base in pairs])
-        return TwoPhaseFramework(plain, effects.interval_dof, design.n_independent, self._seed)
+        pairs = _pairs_with(references, len(levels))
+
+        # The same contrasts twice: as weights on the arms' means, and on the engine's effects of all pairs of arms.
+        identity = np.eye(len(levels))
+        on_means = np.array([identity[arm] - identity[reference] for arm, reference in pairs])
+        on_effects = np.array([pair_weights(levels, levels[reference], levels[arm]) for arm, reference in pairs])
+        effects = fit.effects([self._estimand]).linear(on_effects)
+
+        scores = contrast_scores(
+            self.framework.scaled_psi, on_means, self._coefficient_estimates().stretch, effects.stretch
+        )
+        core = DoubleMLCore(
+            all_thetas=on_means @ self.all_coef,
+            all_ses=np.linalg.norm(scores, axis=0) / design.n,
+            var_scaling_factors=np.full(len(pairs), float(design.n)),
+            scaled_psi=scores,
+        )
+        names = [f"{levels[arm]} vs {levels[reference]}" for arm, reference in pairs]
+        return TwoPhaseFramework(DoubleMLFramework(core, names), effects.interval_dof, design.n_independent, self._seed)
+
+
+def _pairs_with(references: list[int], n_arms: int) -> list[tuple[int, int]]:
+    """(arm, reference) for each reference and every other arm. Two references are compared only once."""
+    pairs = []
+    for number, reference in enumerate(references):
+        references_so_far = references[: number + 1]
+        pairs += [(arm, reference) for arm in range(n_arms) if arm not in references_so_far]
+    return pairs
+
+
+def contrast_scores(scores: Array, contrasts: Array, allowance_of_means: Array, allowance_of_contrasts: Array) -> Array:
+    """b_c sum_k C_ck psi_k / a_k, as (n, n_contrasts, n_repetitions).
+
+    psi has the arms' ``scores`` (n, n_arms, n_repetitions), and C the ``contrasts`` (n_contrasts, n_arms). Each mean's
+    score holds its factor for bias, a (n_repetitions, n_arms). A contrast has its own, b (n_repetitions, n_contrasts).
+    """
+    without_allowance = scores / allowance_of_means.T
+    return np.asarray(np.einsum("ck,nkr->ncr", contrasts, without_allowance) * allowance_of_contrasts.T)

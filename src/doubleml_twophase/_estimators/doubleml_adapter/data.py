@@ -1,44 +1,18 @@
 """The data backend of the DoubleML model."""
 
-from collections.abc import Mapping
-from copy import deepcopy
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
-from ..._columns.coding import UnclearTreatment
-from ..._columns.tables import Table, as_table, is_polars
-from ..._common import listing, suggestion
+from ..._columns.tables import as_table, is_polars
+from ..._common import listing
 from ..._conventions import DOUBLEML_DATA, arguments_of, carried_over, refused_assignment
-from ..._intake.build import build_sample
-from ..._intake.propensity import is_constant
-from ..._intake.roles import ROLES, Coding, Columns, picked
+from ..._intake.roles import Coding, Columns
 from ..._sample.sample import TwoPhaseSample
-from ..._warnings import TwoPhaseWarning, release, run_holding_warnings, silenced
-from .snapshot import Snapshot, checksum, detached_table
-
-# What learned enrichment reads again when a model is built.
-_READ_LATER = ("Y", "T", "event", "phase1", "auxiliary", "subset")
-
-
-@dataclass(frozen=True)
-class _Reading:
-    """One state of the data, and the sample that it gave. Unless ``is_binary``, a model must read it again."""
-
-    snapshot: Snapshot
-    columns: Columns
-    checksum: int
-    sample: TwoPhaseSample
-    warnings: list[TwoPhaseWarning]
-    is_binary: bool
-
-
-def _checksum(columns: Columns) -> int:
-    return checksum(getattr(columns, role) for role in _READ_LATER)
+from .columns import column_keys, detached_columns, outcome_and_treatment, tables_in_frame, used_keys
+from .reading import Reading, read
+from .snapshot import Snapshot
 
 
 class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
@@ -92,6 +66,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design.
     """
 
+    # For each role, the frame's columns. None if the values were given as arrays.
+    _keys: Columns | None
+
     @carried_over(DOUBLEML_DATA)
     def __init__(
         self,
@@ -119,17 +96,41 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         propensity_col: Any = None,
         subset_col: Any = None,
     ) -> None:
-        given = dict(locals())
         if is_polars(data):
             data = pd.concat(as_table(data, "data").columns(), axis=1)
         if not isinstance(data, pd.DataFrame):
             raise TypeError(f"data must be a data frame, not {type(data).__name__}. For arrays, use from_arrays.")
-        self._set_options(given)
-        self._roles = {argument: _keys(data, given[argument], argument) for argument in ROLES}
-        if not (self._roles["y_col"] and self._roles["d_cols"]):
+        self._coding = Coding(
+            treated_level=treated_level,
+            event_level=event_level,
+            outcome_phase=outcome_phase,
+            treatment_phase=treatment_phase,
+            censored_level=censored_level,
+        )
+        self._unknown_probabilities = unknown_probabilities
+        names = Columns(
+            Y=y_col,
+            T=d_cols,
+            phase1=phase1_cols,
+            phase2=phase2_cols,
+            sampled=sampled_col,
+            sampling_prob=prob_col,
+            strata=strata_cols,
+            auxiliary=auxiliary_cols,
+            invited=invited_col,
+            event=event_col,
+            clusters=cluster_cols,
+            survey_strata=survey_strata_cols,
+            survey_weight=survey_weight_col,
+            propensity=propensity_col,
+            subset=subset_col,
+        )
+        self._keys = column_keys(data, names)
+        if not (self._keys.Y and self._keys.T):
             raise ValueError("y_col and d_cols must each name a column of the data.")
-        used = list(dict.fromkeys(key for keys in self._roles.values() for key in keys))
-        self._read_frame(Snapshot(data.copy(deep=False), used, data))
+        snapshot = Snapshot(data.copy(deep=False), used_keys(self._keys), callers=data)
+        columns = tables_in_frame(snapshot.frame, self._keys)
+        self._reading = read(snapshot, columns, self._coding, unknown_probabilities)
 
     @classmethod
     @carried_over(DOUBLEML_DATA, "Call from_arrays(y, d, phase1=..., phase2=...): the covariates go last, by phase.")
@@ -159,60 +160,60 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         subset: Any = None,
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
-        given = dict(locals(), Y=as_table(y, "y"), T=as_table(d, "d"))
-        # The sample is built again, whole, if the model brings a horizon or its own reading of the treatment.
-        for role in ROLES.values():
-            if role == "propensity" and isinstance(propensity, Mapping):
-                given[role] = deepcopy(propensity)
-            elif given[role] is not None and not is_constant(given[role]):
-                given[role] = detached_table(as_table(given[role], role))
+        arrays = Columns(
+            Y=as_table(y, "y"),
+            T=as_table(d, "d"),
+            phase1=phase1,
+            phase2=phase2,
+            sampled=sampled,
+            sampling_prob=sampling_prob,
+            strata=strata,
+            auxiliary=auxiliary,
+            invited=invited,
+            event=event,
+            clusters=clusters,
+            survey_strata=survey_strata,
+            survey_weight=survey_weight,
+            propensity=propensity,
+            subset=subset,
+        )
+        columns = detached_columns(arrays)
         self = cls.__new__(cls)
-        self._set_options(given)
-        self._roles = {}
-        shown = {given[role].names[0]: next(given[role].columns()) for role in ("Y", "T") if given[role].names}
-        frame = pd.DataFrame({name: column.reset_index(drop=True) for name, column in shown.items()})
-        self._read(Snapshot(frame, list(shown)), picked(Columns, given))
+        self._coding = Coding(
+            treated_level=treated_level,
+            event_level=event_level,
+            outcome_phase=outcome_phase,
+            treatment_phase=treatment_phase,
+            censored_level=censored_level,
+        )
+        self._unknown_probabilities = unknown_probabilities
+        self._keys = None
+        shown = outcome_and_treatment(columns)
+        snapshot = Snapshot(shown, list(shown.columns))
+        self._reading = read(snapshot, columns, self._coding, unknown_probabilities)
         return self
 
-    def _set_options(self, given: dict[str, Any]) -> None:
-        self._coding = picked(Coding, given)
-        self._unknown_probabilities = given["unknown_probabilities"]
-
-    def _read_frame(self, snapshot: Snapshot) -> None:
-        frame, tables = snapshot.frame, {}
-        for argument, role in ROLES.items():
-            keys = _keys(frame, self._roles[argument], argument)
-            tables[role] = Table(frame, [str(key) for key in keys], keys, frame.index) if keys else None
-        self._read(snapshot, Columns(**tables))
-
-    def _read(self, snapshot: Snapshot, columns: Columns) -> None:
-        build = partial(build_sample, codes=self._coding, unknown_probabilities=self._unknown_probabilities)
-        try:
-            sample, warnings = run_holding_warnings(partial(build, columns))
-            release(warnings)
-            is_binary = True
-        except UnclearTreatment:
-            # Only a model knows whether the levels are arms or a mistake, so the rest is checked without them.
-            with silenced():
-                sample = build(columns, codes=replace(self._coding, reads_treatment=False))
-            warnings, is_binary = [], False
-        self._reading = _Reading(snapshot, columns, _checksum(columns), sample, warnings, is_binary)
-
-    def _current(self) -> _Reading:
+    def _current(self) -> Reading:
         """The reading, made anew if ``data`` was edited."""
-        if edited := self._reading.snapshot.edited():
-            if not self._roles:
-                raise ValueError(
-                    f"{listing(edited)} was edited in data, which only shows the arrays that were given. Call "
-                    "from_arrays again with the new values."
-                )
-            self._read_frame(self._reading.snapshot.renewed())
+        edited = self._reading.snapshot.edited()
+        if not edited:
+            return self._reading
+        if self._keys is None:
+            raise ValueError(
+                f"{listing(edited)} was edited in data, which only shows the arrays that were given. Call "
+                "from_arrays again with the new values."
+            )
+        snapshot = self._reading.snapshot.renewed()
+        keys = column_keys(snapshot.frame, self._keys)  # The edit may have removed a column.
+        columns = tables_in_frame(snapshot.frame, keys)
+        self._reading = read(snapshot, columns, self._coding, self._unknown_probabilities)
         return self._reading
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in DOUBLEML_DATA or name in ("y", "d", *arguments_of(DoubleMLTwoPhaseData.__init__)):
-            advice = getattr(DOUBLEML_DATA.get(name), "advice", "Its columns and their roles are validated together.")
-            raise refused_assignment(self, name, f"Build a new one. {advice}")
+        if name in DOUBLEML_DATA:
+            raise refused_assignment(self, name, f"Build a new one. {DOUBLEML_DATA[name].advice}")
+        if name in ("y", "d") or name in arguments_of(DoubleMLTwoPhaseData.__init__):
+            raise refused_assignment(self, name, "Build a new one. Its columns and their roles are validated together.")
         super().__setattr__(name, value)
 
     @property
@@ -286,20 +287,3 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
 
     def __str__(self) -> str:
         return f"================== {type(self).__name__} Object ==================\n{self._data_summary_str()}"
-
-
-def _keys(frame: pd.DataFrame, names: Any, argument: str) -> list[Any]:
-    if not frame.columns.is_unique:
-        repeated = frame.columns[frame.columns.duplicated()]
-        raise ValueError(f"data has more than one column named {listing(repeated)}. Rename or drop one.")
-    if names is None:
-        return []
-    is_one_name = isinstance(names, tuple) and pd.api.types.is_hashable(names) and names in list(frame.columns)
-    keys = list(names) if isinstance(names, list | tuple | pd.Index | np.ndarray) and not is_one_name else [names]
-    for key in keys:
-        if not pd.api.types.is_hashable(key):
-            raise TypeError(f"{argument} must name columns of the data, not hold their values.")
-        if key not in frame.columns:
-            remedy = suggestion(key, frame.columns)
-            raise ValueError(f"{argument} names {key!r}, which is not a column of the data. {remedy}")
-    return keys

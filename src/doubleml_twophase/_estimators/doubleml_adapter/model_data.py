@@ -11,68 +11,69 @@ from ..._intake.build import build_sample, with_phase1
 from ..._intake.roles import check_horizon_is_given
 from ..._sample.sample import TwoPhaseSample
 from ..._warnings import TwoPhaseWarning, release, run_holding_warnings, warn
-from .data import DoubleMLTwoPhaseData, _checksum, _Reading
+from .data import DoubleMLTwoPhaseData
+from .reading import Reading
 
 
 class ModelData(DoubleMLTwoPhaseData):
-    """``scale`` is how the model reads the treatment. Listed arms count as DoubleML's treatments, one estimate each."""
+    """The treatment is read as the arms in ``categories``, as an exposure if ``is_continuous``, or else as binary.
 
-    def __init__(self, data: DoubleMLTwoPhaseData, **scale: Any) -> None:
-        data._current()
+    Listed arms count as DoubleML's treatments, with one estimate each.
+    """
+
+    def __init__(self, data: DoubleMLTwoPhaseData, categories: tuple[Any, ...] | None, is_continuous: bool) -> None:
+        data._current()  # Takes in any edits to its frame.
         self.__dict__.update(vars(data))
-        self._coding, self._reads_anew = replace(self._coding, **scale), bool(scale) or not self._reading.is_binary
+        if categories is not None:
+            self._coding = replace(self._coding, categories=categories)
+        if is_continuous:
+            self._coding = replace(self._coding, is_continuous=True)
+        self._rereads_treatment = categories is not None or is_continuous or not self._reading.is_binary
 
-    @property
-    def d_cols(self) -> list[str]:
-        return super().d_cols if self._coding.categories is None else list(map(str, self._coding.categories))
-
-    @property
-    def n_treat(self) -> int:
-        return len(self.d_cols)
-
-    n_coefs = n_treat
-
-    def set_x_d(self, treatment: str) -> None:
-        """All arms share their covariates."""
-
-    def _current(self) -> _Reading:
+    def _current(self) -> Reading:
+        """Later edits do not count for this model. `check_unedited` refuses them."""
         return self._reading
 
-    @property
-    def is_cluster_data(self) -> bool:
-        """Folds and variance by cluster are this package's, so DoubleML's own must stay out of it."""
-        return False
-
     def sample_for(self, learned_enrichment: bool, horizon: Any) -> TwoPhaseSample:
-        sample, columns = self._reading.sample, self._reading.columns
+        """The sample that the model fits. It is that of the data class, unless the model's settings change it."""
+        sample = self._reading.sample
+        columns = self._reading.columns
         check_horizon_is_given(columns.event is not None, horizon)
-        if (
-            columns.auxiliary is not None
-            and not learned_enrichment
-            and not sample.drawn_design.is_estimated
-            and columns.invited is None
-        ):
+        if columns.auxiliary is not None and not learned_enrichment and not self.needs_sampling_model(sample):
             raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
         # How a subset is read depends on the enrichment.
-        is_as_read = horizon is None and not self._reads_anew and not (learned_enrichment and sample.subset_name)
-        if is_as_read and (sample.phase1 is not None or not learned_enrichment):
-            return sample
-        if _checksum(columns) != self._reading.checksum:
-            raise ValueError(
-                "An array behind the data was changed in place after they were validated, so the fit would mix "
-                "old and new values. Build the DoubleMLTwoPhaseData again."
-            )
-        if is_as_read:
+        rereads_subset = learned_enrichment and bool(sample.subset_name)
+        if horizon is not None or self._rereads_treatment or rereads_subset:
+            self._reading.check_arrays_unchanged()
+            return self._rebuilt_sample(learned_enrichment, horizon)
+        if learned_enrichment and sample.phase1 is None:
+            self._reading.check_arrays_unchanged()
             return with_phase1(sample, columns, self._coding)
-        options = {"keep_phase1": learned_enrichment, "unknown_probabilities": self._unknown_probabilities}
-        sample, raised = run_holding_warnings(partial(build_sample, columns, self._coding, horizon=horizon, **options))
-        seen = {str(one) for one in self._reading.warnings}
-        if self._reads_anew:
-            self._reading = replace(self._reading, sample=sample)
-        release(one for one in raised if str(one) not in seen)
         return sample
 
+    def _rebuilt_sample(self, learned_enrichment: bool, horizon: Any) -> TwoPhaseSample:
+        """Build the sample from the columns again, and raise only the warnings that the data class has not."""
+        build = partial(
+            build_sample,
+            self._reading.columns,
+            self._coding,
+            keep_phase1=learned_enrichment,
+            unknown_probabilities=self._unknown_probabilities,
+            horizon=horizon,
+        )
+        sample, warnings = run_holding_warnings(build)
+        if self._rereads_treatment:
+            self._reading = replace(self._reading, sample=sample)
+        already_raised = {str(warning) for warning in self._reading.warnings}
+        release(warning for warning in warnings if str(warning) not in already_raised)
+        return sample
+
+    def needs_sampling_model(self, sample: TwoPhaseSample) -> bool:
+        """Whether the chances of being sampled, or of responding, are to be estimated."""
+        return sample.drawn_design.is_estimated or self._reading.columns.invited is not None
+
     def check_unedited(self) -> None:
+        """Refuse edits to ``data`` since the model was built, and warn of edits to the caller's own frame."""
         snapshot = self._reading.snapshot
         if edited := snapshot.edited():
             raise ValueError(
@@ -86,6 +87,30 @@ class ModelData(DoubleMLTwoPhaseData):
                 "uses the earlier values. To use the new ones, build the data and the model again.",
                 TwoPhaseWarning,
             )
+
+    # The rest is what DoubleML asks of its data.
+
+    @property
+    def d_cols(self) -> list[str]:
+        if self._coding.categories is None:
+            return super().d_cols
+        return [str(arm) for arm in self._coding.categories]
+
+    @property
+    def n_treat(self) -> int:
+        return len(self.d_cols)
+
+    @property
+    def n_coefs(self) -> int:
+        return self.n_treat
+
+    def set_x_d(self, treatment: str) -> None:
+        """All arms share their covariates."""
+
+    @property
+    def is_cluster_data(self) -> bool:
+        """Folds and variance by cluster are this package's, so DoubleML's own must stay out of it."""
+        return False
 
     @property
     def n_obs(self) -> int:

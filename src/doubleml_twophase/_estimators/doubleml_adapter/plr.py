@@ -8,6 +8,8 @@ from ..._sample.regression import OUTCOME, TREATMENT
 from ..._targets.slope import Slope
 from .data import DoubleMLTwoPhaseData
 from .model import TwoPhaseModel
+from .settings import Settings
+from .slots import Slot
 
 _PARTIALLING_OUT = "The score is always 'partialling out', which needs ml_l and ml_m only."
 
@@ -58,5 +60,27 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
     ) -> None:
         if score != "partialling out":
             raise ValueError(f"score={score!r} is not supported. {_PARTIALLING_OUT}")
-        self._slots = {"ml_l": (OUTCOME, [0]), "ml_m": (TREATMENT, [0])}
-        self._set_up(locals(), is_continuous=True)
+        settings = Settings(
+            ml_outcome=ml_l,
+            ml_m=ml_m,
+            n_folds=n_folds,
+            n_rep=n_rep,
+            score=score,
+            enrichment=enrichment,
+            stabilize=stabilize,
+            ps_processor_config=None,  # An exposure has no propensity score to clip.
+            draw_sample_splitting=draw_sample_splitting,
+            random_state=random_state,
+            ml_q=ml_q,
+            check_learners=check_learners,
+            progress=progress,
+            missing=missing,
+            horizon=horizon,
+            ml_c=ml_c,
+            bias_allowance=bias_allowance,
+        )
+        self._set_up(obj_dml_data, settings, is_continuous=True)
+
+    @property
+    def _slots(self) -> dict[str, Slot]:
+        return {"ml_l": Slot("ml_l", OUTCOME, rows=[0]), "ml_m": Slot("ml_m", TREATMENT, rows=[0])}

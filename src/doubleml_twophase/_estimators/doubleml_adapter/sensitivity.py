@@ -3,27 +3,35 @@
 from typing import Any, Self
 
 import numpy as np
-from doubleml.double_ml import DoubleML
 
 from ..._results import sensitivity
 from ..._results.fitted import fit_of
-from ..._sample.sample import TwoPhaseSample
-from ..._targets.estimands import Estimand
+from .base import TwoPhaseBase
 
 
-class EnrichedSensitivity(DoubleML):  # type: ignore[misc]
-    _sample: TwoPhaseSample
-    _estimand: Estimand
+class EnrichedSensitivity(TwoPhaseBase):
+    """DoubleML bounds the bias from sigma^2 = E[(Y - mu)^2] and nu^2 = E[alpha^2], alpha being the representer."""
+
+    # Whether nu^2 is the debiased estimate in every repetition, and not the plug-in one.
     _nu2_is_orthogonal: bool
 
     def _sensitivity_element_est(self, preds: Any) -> dict[str, Any]:
-        score = fit_of(self).scores[self._i_rep]
-        elements, positions = sensitivity.Elements.of(score, self._estimand), score.enrichment.positions()
-        self._nu2_is_orthogonal &= elements.is_orthogonal
+        """DoubleML's hook for sigma^2 and nu^2, their scores (n,), and the Riesz representer alpha (n,)."""
+        fit = fit_of(self)
+        design = fit.sample.design
+        score = fit.scores[self._i_rep]
+        elements = sensitivity.Elements.of(score, self._estimand)
+        if not elements.is_orthogonal:
+            self._nu2_is_orthogonal = False
         representer = score.target.representer(score.units, self._estimand) / elements.mean_weight
-        design, psi = fit_of(self).sample.design, {"psi_sigma2": elements.psi_sigma2, "psi_nu2": elements.psi_nu2}
-        found = {"sigma2": elements.sigma2, "nu2": elements.nu2, "riesz_rep": design.on_all_rows(representer)}
-        return found | {name: values[positions] * design.survey_weight() for name, values in psi.items()}
+        entry_of_row = score.enrichment.positions()
+        return {
+            "sigma2": elements.sigma2,
+            "nu2": elements.nu2,
+            "riesz_rep": design.on_all_rows(representer),
+            "psi_sigma2": elements.psi_sigma2[entry_of_row] * design.survey_weight(),
+            "psi_nu2": elements.psi_nu2[entry_of_row] * design.survey_weight(),
+        }
 
     def construct_framework(self) -> Any:
         framework = super().construct_framework()

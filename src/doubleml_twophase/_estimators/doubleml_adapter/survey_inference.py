@@ -3,26 +3,34 @@
 from typing import Any, Self
 
 import numpy as np
-from doubleml.double_ml import DoubleML
 
 from ..._common import Array, two_sided
 from ..._results.fitted import fit_of
-from ..._sample.sample import TwoPhaseSample
-from ..._scores.inference import Estimates
+from ..._sample.design import Design
+from .base import TwoPhaseBase
 from .framework import TwoPhaseFramework
 
 
-class SurveyInference(DoubleML):  # type: ignore[misc]
-    _sample: TwoPhaseSample
-    _seed: int
+def standard_error(psi: Array, psi_derivative: Array, design: Design) -> Any:
+    """sqrt(Var(sum psi)) / |sum psi'|, from the score psi (n,) and its derivative psi' (n,) in theta.
 
-    def _coefficient_estimates(self) -> Estimates:
-        """Of what ``coef`` holds."""
-        raise NotImplementedError
+    The design answers for the variance: it turns psi into values whose squares sum to it.
+    """
+    return np.linalg.norm(design.as_independent_rows(psi)) / abs(psi_derivative.sum())
+
+
+def _make_rows_independent(scores: Array, design: Design) -> None:
+    """Replace each column of ``scores`` (n, n_coefs, n_repetitions) by the design's independent rows, in place."""
+    for coef, repetition in np.ndindex(scores.shape[1:]):
+        scores[:, coef, repetition] = design.as_independent_rows(scores[:, coef, repetition])
+
+
+class SurveyInference(TwoPhaseBase):
+    """DoubleML takes the rows of a score as independent, so it is given rows that are."""
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
         """DoubleML's multiplier bootstrap over rows or clusters, for ``confint(joint=True)`` and ``p_adjust``."""
-        fit_of(self)
+        fit_of(self)  # Refuses a model that is not fitted.
         self._framework.bootstrap(method, n_rep_boot)
         return self
 
@@ -32,15 +40,16 @@ class SurveyInference(DoubleML):  # type: ignore[misc]
         return two_sided(self.t_stat, self._coefficient_estimates().interval_dof)
 
     def _se_causal_pars(self) -> tuple[Any, Any]:
-        psi, slope = self._psi[:, self._i_rep, self._i_treat], self._psi_deriv[:, self._i_rep, self._i_treat]
-        return np.linalg.norm(fit_of(self).sample.design.as_independent_rows(psi)) / abs(slope.sum()), self._sample.n
+        """DoubleML's hook for one standard error. The second value is the n by which it scales variances."""
+        psi = self._psi[:, self._i_rep, self._i_treat]
+        psi_derivative = self._psi_deriv[:, self._i_rep, self._i_treat]
+        return standard_error(psi, psi_derivative, fit_of(self).sample.design), self._sample.n
 
     def construct_framework(self) -> Any:
-        framework, design = super().construct_framework(), fit_of(self).sample.design
-        elements = framework.sensitivity_elements
-        for scores in [framework.scaled_psi, *([elements["psi_max_bias"]] if elements else [])]:
-            for j, r in np.ndindex(scores.shape[1:]):
-                scores[:, j, r] = design.as_independent_rows(scores[:, j, r])
-        return TwoPhaseFramework(
-            framework, self._coefficient_estimates().interval_dof, design.n_independent, self._seed
-        )
+        framework = super().construct_framework()
+        design = fit_of(self).sample.design
+        _make_rows_independent(framework.scaled_psi, design)
+        if framework.sensitivity_elements:
+            _make_rows_independent(framework.sensitivity_elements["psi_max_bias"], design)
+        dof = self._coefficient_estimates().interval_dof
+        return TwoPhaseFramework(framework, dof, design.n_independent, self._seed)

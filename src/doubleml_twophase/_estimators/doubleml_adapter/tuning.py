@@ -1,117 +1,80 @@
-"""Hyperparameter searches on the sampled rows, with weighted fits and weighted scores."""
+"""DoubleML's ``tune`` and ``tune_ml_models``, whose searches are handed to a `Tuner` for each nuisance."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import optuna
-from doubleml.utils._tune_optuna import DMLOptunaResult, _create_study, _get_optuna_settings
-from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit, RandomizedSearchCV, StratifiedKFold
 
-from ..._common import Array, Stream, generator
-from ..._learners.learners import Learner
-from ..._learners.rebalancing import warn_of_rebalancing
-from ..._parallel import outlasting_threads
-from ..._sample.folds import inner_folds
-from ..._sample.regression import Regression
+from ..._common import Stream, small_seed
 from ..._sample.sample import TwoPhaseSample
-
-_OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
-
-
-class Seen(NamedTuple):
-    """Which sampled units one of DoubleML's nuisances is about, and what it should predict."""
-
-    rows: Array
-    target: Array
-    binary: bool
-
-    @classmethod
-    def of(cls, regression: Regression, row: int) -> "Seen":
-        target = 1.0 * (regression.values == row) if regression.kind == "arms" else regression.values
-        return cls(regression.parts[0 if regression.arm is None else row], target, regression.binary)
+from ..._scores.final_weights import Weighting, with_final_weights
+from .learners import Learners
+from .slots import Response
+from .tuner import Tuner
 
 
-@dataclass(frozen=True)
-class Tuner:
-    sample: TwoPhaseSample
-    params_name: str
-    seen: Seen
-    learner: Learner
-    scoring: Any
-    seed: int
+class WeightedTuning(Learners):
+    """DoubleML checks the arguments, calls one of the two hooks here, and sets the parameters that it returns."""
 
-    @property
-    def _scoring(self) -> Any:
-        # Not accuracy, DoubleML's default in tune: it ignores how good the probabilities are.
-        return self.scoring or ("neg_log_loss" if self.learner.gives_probabilities else "neg_root_mean_squared_error")
+    _tuning_sample: TwoPhaseSample | None = None
 
-    def _rows(self, training: Array | bool = True) -> Array:
-        return np.flatnonzero(self.seen.rows & training)
+    def _weighted_sample(self) -> TwoPhaseSample:
+        """The sample with its final weights. It is kept, so that a model of the sampling is fitted only once."""
+        self._dml_data.check_unedited()
+        weighting = Weighting(self._sampling, self._seed)
+        self._tuning_sample = with_final_weights(self._tuning_sample or self._sample, weighting)
+        return self._tuning_sample
 
-    def _splitter(self, given: Any, training: Array | bool = True) -> Any:
-        """With clusters, as many folds as ``given`` has, each of whole clusters."""
-        if (clusters := self.sample.covariates.clusters) is None:
-            return given
-        rows, rng = self._rows(training), generator(self.seed, Stream.TUNING)
-        classes = self.seen.target[rows] * self.learner.gives_probabilities
-        return PredefinedSplit(inner_folds(classes, clusters[rows], given.get_n_splits(), rng))
+    def _tuner(self, params_name: str, scoring: Any) -> Tuner:
+        slot = self._slots[params_name]
+        seed = small_seed(self._seed, Stream.TUNING, list(self._slots).index(params_name))
+        sample = self._weighted_sample()
+        regression = self._target.nuisances[slot.nuisance].regression(sample)
+        response = Response.of(regression, slot.rows[0])
+        return Tuner(sample, params_name, response, self._only_learner(params_name), scoring, seed)
 
-    def _fit(self, estimator: Any, training: Array | bool = True, params: Any = None) -> Any:
-        sample = self.sample
-        rows = self._rows(training)
-        target = self.seen.target[rows]
-        if target.min() == target.max():
-            raise ValueError(f"{self.params_name} cannot be tuned: its target is constant on the sampled rows.")
-        binary = self.seen.binary
-        self.learner.check(sample.covariates, binary=binary, weighted=np.ptp(sample.weight) > 0)
-        learner = Learner(estimator, self.learner.argument)
-        model = learner.fit(sample.covariates.take(rows), target, sample.weight[rows], self.seed, params=params).model
-        # The chosen settings go into the next fit, which checks the learner without them.
-        if params is not None or hasattr(model, "best_estimator_"):
-            warn_of_rebalancing(getattr(model, "best_estimator_", model), f"The tuned {self.learner.label}")
-        return model
+    def tune(self, param_grids: Any, tune_on_folds: bool = False, *args: Any, **kwargs: Any) -> Any:
+        """DoubleML's grid search, on the sampled rows with weighted fits and scores. Log loss is the default."""
+        if tune_on_folds and self.n_rep > 1:
+            raise NotImplementedError(
+                "DoubleML cannot tune on folds when n_rep > 1. Set tune_on_folds=False, or pass a GridSearchCV "
+                "as the learner."
+            )
+        return super().tune(param_grids, tune_on_folds, *args, **kwargs)
 
-    def search(self, grid: Any, training: Array, n_folds: int, n_jobs: int | None, n_random: int | None) -> Any:
-        """A fitted grid search, or a randomised one with ``n_random`` candidates."""
-        splitter = (StratifiedKFold if self.learner.gives_probabilities else KFold)(n_folds, shuffle=True)
-        options = {
-            "scoring": self._scoring,
-            "cv": self._splitter(splitter, training),
-            "n_jobs": n_jobs,
-            "error_score": "raise",
-        }
-        if n_random is None:
-            return self._fit(GridSearchCV(self.learner.estimator, grid, **options), training)
-        return self._fit(RandomizedSearchCV(self.learner.estimator, grid, n_iter=n_random, **options), training)
+    def _nuisance_tuning(
+        self,
+        smpls: Any,
+        param_grids: dict[str, Any],
+        scoring_methods: dict[str, Any] | None,
+        n_folds_tune: int,
+        n_jobs_cv: int | None,
+        search_mode: str,
+        n_iter_randomized_search: int,
+    ) -> dict[str, Any]:
+        """The hook of ``tune``: a search for each nuisance on the training rows of each pair in ``smpls``."""
+        scoring_methods = scoring_methods or {}
+        tuners = {name: self._tuner(name, scoring_methods.get(slot.learner)) for name, slot in self._slots.items()}
+        n_random = None if search_mode == "grid_search" else n_iter_randomized_search
+        sampled_rows = tuners["ml_m"].sample.rows
+        trainings = [np.isin(sampled_rows, train) for train, _ in smpls]
 
-    def optimize(self, space: Any, cv: Any, all_settings: Any) -> Any:
-        if not hasattr(cv, "split"):
-            raise ValueError("Tuning splits the sampled rows of each arm, so cv must be a number or a splitter.")
+        best_params = {}
+        searches_by_name = {}
+        for name, tuner in tuners.items():
+            grid = param_grids[self._slots[name].learner]
+            searches = [tuner.search(grid, training, n_folds_tune, n_jobs_cv, n_random) for training in trainings]
+            best_params[name] = [search.best_params_ for search in searches]
+            searches_by_name[f"{name.removeprefix('ml_')}_tune"] = searches
+        return {"params": best_params, "tune_res": searches_by_name}
 
-        def objective(trial: Any) -> float:
-            grid = {name: [value] for name, value in space(trial).items()}
-            options = {"scoring": self._scoring, "cv": self._splitter(cv), "refit": False, "error_score": "raise"}
-            search = GridSearchCV(self.learner.estimator, grid, **options)
-            return float(self._fit(search).best_score_)
-
-        settings = _get_optuna_settings(all_settings, self.params_name)
-        if settings["verbosity"] is not None:
-            optuna.logging.set_verbosity(settings["verbosity"])
-        if settings["sampler"] is None and "sampler" not in settings["study_kwargs"]:
-            settings["sampler"] = optuna.samplers.TPESampler(seed=self.seed)
-        study = _create_study(settings, self.params_name)
-        options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {"n_jobs": settings["n_jobs_optuna"] or 1}
-        with outlasting_threads():
-            study.optimize(objective, **(options | settings["optimize_kwargs"]))
-        params = space(optuna.trial.FixedTrial(study.best_params))
-        return DMLOptunaResult(
-            learner_name=self.learner.argument,
-            params_name=self.params_name,
-            best_estimator=self._fit(self.learner.estimator, params=params),
-            best_params=params,
-            best_score=study.best_value,
-            scoring_method=self._scoring,
-            study=study,
-            tuned=True,
-        )
+    def _nuisance_tuning_optuna(
+        self, optuna_params: dict[str, Any], scoring_methods: dict[str, Any] | None, cv: Any, optuna_settings: Any
+    ) -> dict[str, Any]:
+        """The hook of ``tune_ml_models``: Optuna's result for each nuisance, or None if it has no search space."""
+        scoring_methods = scoring_methods or {}
+        names = [name for name in self._slots if optuna_params[name] is not None]
+        tuners = {name: self._tuner(name, scoring_methods.get(name)) for name in names}
+        results = dict.fromkeys(self._slots)
+        for name, tuner in tuners.items():
+            results[name] = tuner.optimize(optuna_params[name], cv, optuna_settings)
+        return results

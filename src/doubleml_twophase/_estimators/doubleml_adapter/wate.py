@@ -11,6 +11,8 @@ from ..arm_effects import ArmEffects
 from . import policy
 from .data import DoubleMLTwoPhaseData
 from .model import TwoPhaseModel
+from .settings import Settings
+from .slots import Slot
 
 
 class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
@@ -83,8 +85,34 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         ml_c: Any = None,
         bias_allowance: bool = True,
     ) -> None:
-        self._slots = {"ml_g0": (OUTCOME, [0]), "ml_g1": (OUTCOME, [1]), "ml_m": (TREATMENT, [1])}
-        self._set_up(locals())
+        settings = Settings(
+            ml_outcome=ml_g,
+            ml_m=ml_m,
+            n_folds=n_folds,
+            n_rep=n_rep,
+            score=score,
+            enrichment=enrichment,
+            stabilize=stabilize,
+            ps_processor_config=ps_processor_config,
+            draw_sample_splitting=draw_sample_splitting,
+            random_state=random_state,
+            ml_q=ml_q,
+            check_learners=check_learners,
+            progress=progress,
+            missing=missing,
+            horizon=horizon,
+            ml_c=ml_c,
+            bias_allowance=bias_allowance,
+        )
+        self._set_up(obj_dml_data, settings)
+
+    @property
+    def _slots(self) -> dict[str, Slot]:
+        return {
+            "ml_g0": Slot("ml_g", OUTCOME, rows=[0]),
+            "ml_g1": Slot("ml_g", OUTCOME, rows=[1]),
+            "ml_m": Slot("ml_m", TREATMENT, rows=[1]),
+        }
 
     def policy_tree(self, features: Any, depth: int = 2, *, phase: int | None = None, **tree_params: Any) -> Any:
         """DoubleML's tree of whom to treat so that the cohort's mean outcome is highest, whatever the ``score``.
