@@ -20,15 +20,17 @@ class Recorded:
     _provenance: Provenance
 
     def _settings(self) -> dict[str, Any]:
+        """The estimator's present settings, by name."""
         raise NotImplementedError
 
     def _changed(self) -> list[str]:
+        """The settings that were changed after the last fit."""
         return self._provenance.changed(self._settings())
 
     @property
     def warnings(self) -> tuple[TwoPhaseWarning, ...]:
         """This package's warnings about the data and the last fit, whether or not Python showed them."""
-        any_fit_of(self)
+        any_fit_of(self)  # Refuses an estimator that is not fitted.
         return self._provenance.warnings
 
 
@@ -40,6 +42,7 @@ class HoldsFit(Recorded):
 
 
 def any_fit_of(model: Any) -> AnyFit:
+    """The fit of an estimator of either kind. Anything else, or one that is not fitted, is refused."""
     if not isinstance(model, Recorded):
         raise TypeError(f"Pass a fitted two-phase estimator, not {type(model).__name__}.")
     fit: AnyFit | None = getattr(model, "_fit", None)
@@ -49,13 +52,17 @@ def any_fit_of(model: Any) -> AnyFit:
 
 
 def fit_of(model: Any) -> Fit:
-    if isinstance(fit := any_fit_of(model), TableFit):
+    """The fit of an estimator of effects."""
+    fit = any_fit_of(model)
+    if isinstance(fit, TableFit):
         raise TypeError(f"This is for an estimator of effects, and {type(model).__name__} has no treatment.")
     return fit
 
 
 def table_of(model: Any) -> TableFit:
-    if not isinstance(fit := any_fit_of(model), TableFit):
+    """The fit of a regression table."""
+    fit = any_fit_of(model)
+    if not isinstance(fit, TableFit):
         raise TypeError(f"Pass a fitted TwoPhaseGLM or TwoPhaseCox, not {type(model).__name__}.")
     return fit
 
@@ -68,11 +75,16 @@ def chosen(model: Any, given: Any) -> list[Any]:
 
 def estimand_of(model: Any, estimand: Any) -> Estimand:
     """The one estimand asked for, or else the model's own."""
-    given = getattr(model, "_estimand", ATE) if estimand is None else estimand
-    return resolve(given) if getattr(model, "_fit", None) is None else only_estimand(fit_of(model).target, given)
+    if estimand is None:
+        estimand = getattr(model, "_estimand", ATE)
+    is_fitted = getattr(model, "_fit", None) is not None
+    if not is_fitted:
+        return resolve(estimand)
+    return only_estimand(fit_of(model).target, estimand)
 
 
 def only_estimand(target: Target, given: Any) -> Estimand:
+    """The estimand that ``given`` names. A name that stands for one in each of several arms is refused."""
     first, *others = target.estimands([given])
     if others:
         raise ValueError(f"{given!r} does not say which arm's population is meant. Name one, as in {first.name!r}.")

@@ -10,49 +10,66 @@ from .._targets.estimands import ATE
 
 
 def effect_scores(fit: Fit) -> tuple[Array, Array]:
-    """The ATE's N_k - N_0 for each later arm k, averaged over repetitions: of the sampled units, and enriched.
+    """The ATE's N_k - N_0 for each listed arm k after the first, averaged over repetitions.
 
+    The results are the sampled units' full-data scores (n_arms - 1, m) and the enriched ones (n_arms - 1, n).
     The correction for estimated working models is left out, since it belongs to their overall mean only.
     """
     if isinstance(fit.target, InverseWeighted | Standardised):
         raise ValueError("This method has no doubly robust scores. Fit with method='edr'.")
     first, *later = fit.sample.arm_order
-    full_data, enriched = np.zeros((len(later), fit.sample.m)), np.zeros((len(later), fit.sample.n))
+    full_data_sum = np.zeros((len(later), fit.sample.m))
+    enriched_sum = np.zeros((len(later), fit.sample.n))
     for score in fit.scores:
-        function = score.terms([ATE])
-        own, everyone = function(score.units), score.enriched(function)
-        full_data += own[later] - own[first]
-        enriched += (everyone[later] - everyone[first])[:, score.enrichment.positions()]
-    return full_data / len(fit.scores), enriched / len(fit.scores)
+        terms_of = score.terms([ATE])
+        full_data = terms_of(score.units)
+        enriched = score.enriched(terms_of)
+        full_data_sum += full_data[later] - full_data[first]
+        enriched_sum += (enriched[later] - enriched[first])[:, score.enrichment.positions()]
+    n_repetitions = len(fit.scores)
+    return full_data_sum / n_repetitions, enriched_sum / n_repetitions
 
 
 def score_table(fit: Fit) -> pd.DataFrame:
+    """The table of ``scores()``, with a row for each phase-1 unit. The predictions are averaged over repetitions."""
     sample = fit.sample
     pi = np.mean([score.units.pi for score in fit.scores], axis=0)
     mu = np.mean([score.units.mu for score in fit.scores], axis=0)
-    columns = (_residual_columns if sample.is_continuous else _score_columns)(fit, pi, mu)
-    columns = {"sampled": sample.design.sampled} | columns | sample.design.columns()
-    return pd.DataFrame(columns, index=None if sample.index is None else sample.index.copy())
+    scores = _exposure_columns(fit, pi, mu) if sample.is_continuous else _arm_columns(fit, pi, mu)
+    columns = {"sampled": sample.design.sampled} | scores | sample.design.columns()
+    index = None if sample.index is None else sample.index.copy()
+    return pd.DataFrame(columns, index=index)
 
 
-def _residual_columns(fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:
-    sample, spread = fit.sample, fit.sample.design.on_all_rows
+def _exposure_columns(fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:
+    """The residuals Y - E[Y | X] and T - E[T | X], each (n,). Those means are ``mu`` and ``pi``, each (1, m)."""
+    sample = fit.sample
+    design = sample.design
+    outcome = np.mean([score.units.y for score in fit.scores], axis=0)
     return {
-        "outcome_residual": spread(np.mean([score.units.y for score in fit.scores], axis=0) - mu[0]),
-        "exposure_residual": spread(sample.a - pi[0]),
-        "weight": spread(sample.weight, 0.0),
+        "outcome_residual": design.on_all_rows(outcome - mu[0]),
+        "exposure_residual": design.on_all_rows(sample.a - pi[0]),
+        "weight": design.on_all_rows(sample.weight, 0.0),
     }
 
 
-def _score_columns(fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:
-    sample, (full_data, enriched) = fit.sample, effect_scores(fit)
-    spread, order, names = sample.design.on_all_rows, sample.arm_order, sample.arm_names
+def _arm_columns(fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:
+    """The scores and the predictions behind them, each (n,). ``pi`` and ``mu`` are (n_arms, m)."""
+    sample = fit.sample
+    design = sample.design
+    full_data, enriched = effect_scores(fit)
+    later_arms = sample.arm_order[1:]
     # Of two arms, the treated one goes without saying.
-    suffixes = {1: ""} if sample.n_arms == 2 else {arm: f"_{names[arm]}" for arm in order}
-    return {
-        **{f"enriched_score{suffixes[arm]}": own for arm, own in zip(order[1:], enriched, strict=True)},
-        **{f"score{suffixes[arm]}": spread(own) for arm, own in zip(order[1:], full_data, strict=True)},
-        "weight": spread(sample.weight, 0.0),
-        **{f"propensity{suffix}": spread(pi[arm]) for arm, suffix in suffixes.items()},
-        **{f"outcome_{names[arm]}": spread(mu[arm]) for arm in order},
-    }
+    suffixes = {1: ""} if sample.n_arms == 2 else {arm: f"_{sample.arm_names[arm]}" for arm in sample.arm_order}
+
+    columns = {}
+    for arm, scores in zip(later_arms, enriched, strict=True):
+        columns[f"enriched_score{suffixes[arm]}"] = scores
+    for arm, scores in zip(later_arms, full_data, strict=True):
+        columns[f"score{suffixes[arm]}"] = design.on_all_rows(scores)
+    columns["weight"] = design.on_all_rows(sample.weight, 0.0)
+    for arm, suffix in suffixes.items():
+        columns[f"propensity{suffix}"] = design.on_all_rows(pi[arm])
+    for arm in sample.arm_order:
+        columns[f"outcome_{sample.arm_names[arm]}"] = design.on_all_rows(mu[arm])
+    return columns
