@@ -18,6 +18,11 @@ def check_categories(categories: Any, argument: str) -> tuple[Any, ...] | None:
     """The listed arms, or None for a binary treatment."""
     if categories is None or (isinstance(categories, str) and categories == "auto"):
         return None
+    return listed_arms(categories, argument)
+
+
+def listed_arms(categories: Any, argument: str) -> tuple[Any, ...]:
+    """The labels of two or more different arms, in the user's order."""
     # A set has no order, so it cannot say which arm is the reference.
     is_ordered_collection = isinstance(categories, Iterable) and not isinstance(categories, str | set)
     arms = list(categories) if is_ordered_collection else []

@@ -1,6 +1,5 @@
 """The caller's columns by role, and how they are coded."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any
@@ -56,11 +55,6 @@ class Columns:
 
 # From each of DoubleML's arguments that names columns to its role.
 ROLES = {role.metadata["doubleml"]: role.name for role in fields(Columns)}
-
-
-def picked(kind: Any, arguments: Mapping[str, Any]) -> Any:
-    """`Columns` or `Coding`, from the arguments of a front."""
-    return kind(**{one.name: arguments[one.name] for one in fields(kind) if one.name in arguments})
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from doubleml.double_ml_framework import DoubleMLCore, DoubleMLFramework
 
-from ..._columns.arms import check_categories
+from ..._columns.arms import listed_arms
 from ..._columns.labels import place_of
 from ..._common import Array, RandomState, listing
 from ..._conventions import DOUBLEML_MODEL, carried_over
@@ -73,9 +73,7 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         ml_c: Any = None,
         bias_allowance: bool = True,
     ) -> None:
-        if treatment_levels is None:
-            treatment_levels = ()  # Refused as too few, where None would be read as a binary treatment.
-        self._levels = check_categories(treatment_levels, "treatment_levels") or ()
+        self._levels = listed_arms(treatment_levels, "treatment_levels")
         settings = Settings(
             ml_outcome=ml_g,
             ml_m=ml_m,

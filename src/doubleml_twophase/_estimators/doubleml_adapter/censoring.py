@@ -18,7 +18,7 @@ from .slots import Slot
 
 @dataclass(frozen=True)
 class Censoring:
-    """``horizon`` and ``ml_c`` as the user gave them, and the ``library`` made of ``ml_c``. Each may be None."""
+    """``horizon`` and ``ml_c`` as they were when the user gave them, and the ``library`` made of ``ml_c``. Each may be None."""
 
     horizon: Any
     ml_c: Any
@@ -27,7 +27,8 @@ class Censoring:
     @classmethod
     def of(cls, horizon: Any, ml_c: Any, stabilize: bool) -> "Censoring":
         """It refuses an ``ml_c`` without a horizon."""
-        return cls(horizon, ml_c, censoring_library(detached(ml_c), "ml_c", stabilize, horizon))
+        learner = detached(ml_c)
+        return cls(horizon, learner, censoring_library(learner, "ml_c", stabilize, horizon))
 
     def settings(self) -> dict[str, Any]:
         """Those that were given, for the record of a fit."""
