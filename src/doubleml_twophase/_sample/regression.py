@@ -21,25 +21,26 @@ _SMALLEST_PROBABILITY = 1e-4
 
 @dataclass(frozen=True)
 class Regression:
-    """Its predictions have a row for each arm's chance (kind "arms"), for its mean in each ``arm``, or else one row.
+    """A response, and the layout of its predictions, which are (n_rows, m).
 
-    ``name`` is for messages. ``is_outcome`` is said of every response but the treatment. ``given`` has, by row,
-    predictions (repetitions x m) that need no model; with ``from_hazards`` they are the hazards' risks, and not the
-    user's. ``exposure`` is each unit's, for a model that holds it fixed while it learns the rest.
+    For the kind "arms" the response is the arm, and there is a row for each arm's chance. With ``arm``, there is a row
+    for the response's mean in each arm. Otherwise there is a single row.
     """
 
-    name: str
-    values: Array
+    name: str  # For messages.
+    values: Array  # (m,) the response
     kind: Kind
-    arm: Array | None = None
+    arm: Array | None = None  # (m,) each unit's arm, if the regression conditions on it
     n_rows: int = 1
-    is_outcome: bool = False
+    is_outcome: bool = False  # True for every response but the treatment.
+    # By row, predictions (n_repetitions, m) that need no model.
     given: Mapping[int, Array] = field(default_factory=dict)
-    exposure: Array | None = None
-    from_hazards: bool = False
+    exposure: Array | None = None  # (m,) for a model that holds a continuous exposure fixed while it learns the rest
+    from_hazards: bool = False  # Whether ``given`` has the risks that fitted hazards imply, and not the user's values.
 
     @property
     def binary(self) -> bool:
+        """Whether the predictions are probabilities."""
         return self.kind != "continuous"
 
     @property
@@ -48,42 +49,63 @@ class Regression:
 
     @property
     def is_given(self) -> bool:
+        """Whether every row of the predictions is given, so that no model is needed."""
         return len(self.given) == self.n_rows
 
     @property
     def parts(self) -> list[Array]:
-        """The units of each fit, for a model that does not share anything between the arms."""
+        """A mask (m,) of the units of each fit, for a model that does not share anything between the arms."""
         if self.arm is None:
             return [np.ones(len(self.values), dtype=bool)]
         return [self.arm == arm for arm in range(self.n_rows)]
 
     def take(self, rows: Array) -> "Regression":
-        arm, exposure = (None if own is None else own[rows] for own in (self.arm, self.exposure))
+        """For these units alone, and without any given predictions."""
+        arm = None if self.arm is None else self.arm[rows]
+        exposure = None if self.exposure is None else self.exposure[rows]
         return replace(self, values=self.values[rows], arm=arm, exposure=exposure, given={})
 
     def as_rows(self, predictions: Array) -> Array:
-        """One model's predictions, with an axis for their rows before that of the units."""
+        """From one model's predictions (..., n_units) to (..., 1, n_units), or for the arms to (..., n_arms, n_units).
+
+        A model of two arms predicts the second one's chance. A model of more has the axis of the arms already.
+        """
         if self.kind != "arms":
             return predictions[..., None, :]
-        return predictions if self.is_multinomial else np.stack([1 - predictions, predictions], axis=-2)
+        if self.is_multinomial:
+            return predictions
+        return np.stack([1 - predictions, predictions], axis=-2)
 
     def observed(self, predictions: Array) -> tuple[Array, Array]:
-        """What was predicted of each unit as it was seen, and what that should have been."""
+        """From (..., n_rows, m): the prediction in each unit's own arm (..., m), and the response (m,) that it is for.
+
+        For the kind "arms" that is the chance of the unit's own arm, and so the response is 1.
+        """
         units = np.arange(len(self.values))
         if self.kind == "arms":
             return predictions[..., self.values.astype(np.intp), units], np.ones(len(units))
-        return predictions[..., 0 if self.arm is None else self.arm, units], self.values
+        row = 0 if self.arm is None else self.arm
+        return predictions[..., row, units], self.values
 
     def to_indexes(self, predictions: Array) -> Array:
-        """On a scale without bounds. The chances of arms become log ratios to the first one's."""
-        if not self.binary:
+        """The predictions (n_rows, n_units) on a scale without bounds: means as they are, and probabilities as logits.
+
+        The chances of the arms become log(p_k / p_0), as (n_arms - 1, n_units).
+        """
+        if self.kind == "continuous":
             return predictions
         bounded = np.clip(predictions, _SMALLEST_PROBABILITY, 1 - _SMALLEST_PROBABILITY)
-        return np.asarray(np.log(bounded[1:] / bounded[0]) if self.kind == "arms" else logit(bounded))
+        if self.kind == "binary":
+            return np.asarray(logit(bounded))
+        return np.asarray(np.log(bounded[1:] / bounded[0]))
 
     def from_indexes(self, indexes: Array) -> Array:
-        if self.kind != "arms":
-            return expit(indexes) if self.binary else indexes
+        """The inverse of `to_indexes`, which gives (n_rows, n_units)."""
+        if self.kind == "continuous":
+            return indexes
+        if self.kind == "binary":
+            return np.asarray(expit(indexes))
         if len(indexes) == 1:
             return self.as_rows(expit(indexes[0]))
-        return np.asarray(softmax(np.vstack([np.zeros(indexes.shape[1]), indexes]), axis=0))
+        of_first_arm = np.zeros(indexes.shape[1])
+        return np.asarray(softmax(np.vstack([of_first_arm, indexes]), axis=0))

@@ -22,48 +22,45 @@ class Phase1:
     """What is known for every unit beyond its stratum. Kept only for learned enrichment."""
 
     covariates: Covariates
-    outcome: Array | None
+    outcome: Array | None  # (n,), or None if it is costly
     follow_up: FollowUp | None = None
 
     def take(self, rows: Array) -> "Phase1":
         outcome = None if self.outcome is None else self.outcome[rows]
-        return Phase1(self.covariates.take(rows), outcome, self.follow_up and self.follow_up.take(rows))
+        follow_up = None if self.follow_up is None else self.follow_up.take(rows)
+        return Phase1(self.covariates.take(rows), outcome, follow_up)
 
 
 @dataclass(frozen=True)
 class TwoPhaseSample:
-    """What each phase knows.
+    """What each phase knows. Phase 1 has n units, of which m are sampled. What only those have is called costly.
 
-    ``a``, ``y``, ``covariates`` and ``follow_up`` cover the sampled rows. ``a`` numbers the arms from 0, and
-    ``treatment`` is the same for all of phase 1, or None if it is measured in phase 2. ``indicators`` names, for a
-    covariate whose gaps were filled, the covariate that flags them. ``arm_labels`` are what the caller's column holds,
-    and ``arm_order`` has the arms' numbers as the caller listed them.
-    A continuous exposure has one arm, and its values stand in ``a`` and ``treatment``. So has a sample without a
-    treatment, whose ``a`` is empty.
-    ``propensity`` (arms x n) is each arm's chance in a trial, and may be NaN on unsampled rows.
-    If the design is a `Domain`, ``whole`` is the sample that it is a part of, with what phase 1 knows.
+    Arms are numbered from 0. A continuous exposure has one arm, and its values stand in ``a`` and ``treatment``.
+    A sample without a treatment has one arm too, and its ``a`` is empty.
     """
 
     design: Design
-    y: Array
-    covariates: Covariates
+    y: Array  # (m,) the outcome
+    covariates: Covariates  # Of the sampled units, from both phases.
     binary_outcome: bool
-    phase1_names: list[str]
-    treatment: Array | None = None
-    a: Array = field(default_factory=lambda: np.empty(0))
-    arm_names: tuple[str, ...] = ("measured",)
-    arm_labels: tuple[Any, ...] = (0,)
-    arm_order: tuple[int, ...] = (0,)
-    propensity: Array | None = None
-    auxiliary_names: list[str] = field(default_factory=list)
-    index: pd.Index | None = None
+    phase1_names: list[str]  # The covariates that every unit has.
+    treatment: Array | None = None  # (n,) every unit's arm, or None if that is costly
+    a: Array = field(default_factory=lambda: np.empty(0))  # (m,) the sampled units' arms
+    arm_names: tuple[str, ...] = ("measured",)  # What messages call each arm.
+    arm_labels: tuple[Any, ...] = (0,)  # What the caller's column holds for each arm.
+    arm_order: tuple[int, ...] = (0,)  # The arms' numbers, in the order in which the caller listed them.
+    propensity: Array | None = None  # (n_arms, n) each arm's chance in a trial. It may be NaN on unsampled rows.
+    auxiliary_names: list[str] = field(default_factory=list)  # Phase-1 columns that are not adjusted for.
+    index: pd.Index | None = None  # The caller's labels of the rows.
     phase1: Phase1 | None = None
-    follow_up: FollowUp | None = None
+    follow_up: FollowUp | None = None  # Of the sampled units.
+    # For each covariate whose gaps were filled, the name of the covariate that flags them.
     indicators: dict[str, str] = field(default_factory=dict)
     outcome_name: str = "Y"
     treatment_name: str = "T"
     has_costly_outcome: bool = False
     subset_name: str | None = None
+    # If the design is a `Domain`: the sample that this one is a part of, with what phase 1 knows.
     whole: "TwoPhaseSample | None" = None
 
     @property
@@ -76,10 +73,12 @@ class TwoPhaseSample:
 
     @property
     def rows(self) -> Array:
+        """The sampled units' positions among the phase-1 rows, as (m,)."""
         return self.design.rows
 
     @property
     def weight(self) -> Array:
+        """The sampled units' design weights, as (m,)."""
         return self.design.weight
 
     @property
@@ -98,11 +97,12 @@ class TwoPhaseSample:
 
     @property
     def free_arms(self) -> range:
-        """The arms that say something of their own. Of two, the untreated are only the complement."""
+        """The arms whose chances are worth checking. Of two, the first one's is only the complement."""
         return range(1, 2) if self.n_arms == 2 else range(self.n_arms)
 
     @cached_property
     def arm(self) -> Array:
+        """The sampled units' arms as integers (m,). With a continuous exposure all are in arm 0."""
         return np.zeros(self.m, dtype=np.intp) if self.is_continuous else self.a.astype(np.intp)
 
     @property
@@ -137,16 +137,16 @@ class TwoPhaseSample:
 
     @property
     def arm_of_everyone(self) -> Array | None:
-        """None if phase 1 does not know it."""
+        """As `arm`, for all of phase 1, as (n,). It is None if the arm is costly."""
         return np.broadcast_to(np.int8(0), self.n) if self.is_continuous else self.treatment
 
     @property
     def in_arm(self) -> Array:
-        """Arms x sampled units."""
+        """Whether each sampled unit is in each arm, as (n_arms, m)."""
         return np.asarray(self.arm == np.arange(self.n_arms)[:, None])
 
     def arms(self) -> Iterator[tuple[str, Array]]:
-        """As listed: each arm's name, and which sampled units are in it."""
+        """In the caller's order: each arm's name, and a mask (m,) of the sampled units in it."""
         return ((self.arm_names[arm], self.arm == arm) for arm in self.arm_order)
 
     @property
@@ -155,8 +155,9 @@ class TwoPhaseSample:
 
     @property
     def listed_arms(self) -> list[Any]:
-        """What tables call the arms."""
-        return [(self.arm_labels if self.n_arms > 2 else self.arm_names)[arm] for arm in self.arm_order]
+        """What tables call the arms, in the caller's order: their names, or their labels if there are more than two."""
+        titles = self.arm_labels if self.n_arms > 2 else self.arm_names
+        return [titles[arm] for arm in self.arm_order]
 
     @property
     def contrast_names(self) -> list[str]:
@@ -169,12 +170,12 @@ class TwoPhaseSample:
 
     @property
     def has_yes_no_outcome(self) -> bool:
-        """The stand-in for a censored outcome has the mean of one, but may be any number."""
+        """Whether the analysed values are all 0 or 1. The stand-in for a censored outcome may be any number."""
         return self.binary_outcome and not self.is_censored
 
     @cached_property
     def cheap_covariates(self) -> Covariates:
-        """Those that phase 1 has, for the whole cohort, coded as for the sampled units."""
+        """The covariates that phase 1 has, for the whole cohort, coded as for the sampled units."""
         assert self.phase1 is not None
         cheap = self.covariates.select(name for name in self.covariates.names if name in self.phase1_names)
         known = self.phase1.covariates.columns
@@ -182,7 +183,7 @@ class TwoPhaseSample:
 
     @cached_property
     def covariates_of_everyone(self) -> Covariates | None:
-        """Coded as for the sampled units, if learned enrichment has them all without a gap."""
+        """`cheap_covariates` if those were kept, are all the covariates, and have no gap. Otherwise None."""
         names = self.covariates.names
         if self.phase1 is None or not names or not set(names) <= set(self.phase1_names):
             return None
@@ -194,7 +195,7 @@ class TwoPhaseSample:
 
     @property
     def fold_clusters(self) -> Array | None:
-        """Of every phase-1 row, if folds should hold whole clusters."""
+        """Every phase-1 row's cluster, as (n,), if folds should hold whole clusters."""
         return None if self.covariates.clusters is None else self.design.clusters
 
     def with_clusters_split_for(self, groupings: Sequence[Grouping], compared: Array | None) -> "TwoPhaseSample":
@@ -212,7 +213,7 @@ class TwoPhaseSample:
         return replace(self, design=replace(self.design, **changes))
 
     def subset(self, keep: Array, design: Design) -> "TwoPhaseSample":
-        """Some of the phase-1 units, under their own design."""
+        """The phase-1 units in the mask ``keep`` (n,), under their own design."""
         kept = np.flatnonzero(keep[self.rows])
         return replace(
             self,
@@ -223,6 +224,6 @@ class TwoPhaseSample:
             covariates=self.covariates.take(kept),
             index=None,
             propensity=None if self.propensity is None else self.propensity[:, keep],
-            phase1=self.phase1 and self.phase1.take(np.flatnonzero(keep)),
-            follow_up=self.follow_up and self.follow_up.take(kept),
+            phase1=None if self.phase1 is None else self.phase1.take(np.flatnonzero(keep)),
+            follow_up=None if self.follow_up is None else self.follow_up.take(kept),
         )
