@@ -105,7 +105,7 @@ def test_errors_are_those_of_a_fit_to_noiseless_values_of_the_expected_size():
     study = confounded(n=600)
     dose = study.frame["a"] + np.random.default_rng(0).standard_normal(600)
     outcome = fit_of(TwoPhasePLR(random_state=0).fit(**study.fit_args | {"T": dose})).scores[0].linearised["outcome"]
-    model = outcome.parts[0].treatment
+    model = outcome.splits[0].treatment
     ((_, fit),), (products,) = model.fits, model.products(model.covariates)
     design = np.vstack([np.ones(products.shape[1]), products])
     gram = (design * fit.precision) @ design.T

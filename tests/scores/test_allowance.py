@@ -119,7 +119,7 @@ def test_the_shared_noise_is_the_sum_of_each_units_own_products():
     """The errors are linear in the coefficients of a slope's two models, so each unit's part can be written out."""
     model = TwoPhasePLR(random_state=0).fit(**STUDY.fit_args | {"T": STUDY.frame["chance"] + STUDY.frame["a"]})
     outcome = fit_of(model).scores[0].linearised["outcome"]
-    (part,) = outcome.parts
+    (part,) = outcome.splits
     by_unit = []
     for built_in, at in ((part.treatment, None), (part.model, part.exposure)):
         ((_, fit),), (shifts,) = built_in.fits, built_in.shifts

@@ -14,10 +14,11 @@ from .._parallel import Execution
 from .._sample.folds import Training
 from .._sample.regression import Regression
 from .exposure import PredictedExposure, slope_on_exposure, without_exposure
-from .held_out import HeldOut, hold_out, plain_predictions
+from .held_out import HeldOut, hold_out
 from .library import Library
 from .losses import stacking_weights
 from .members import MemberFitter, Members, Params, Round
+from .split_model import plain_predictions
 
 
 @dataclass(frozen=True)
@@ -114,8 +115,10 @@ class CrossFitter:
 
 def _inner_training(training: Training, labels: Array) -> Training:
     """Folds with these labels among the units of a single one."""
-    rows = (labels != np.arange(int(labels.max()) + 1)[:, None]) & training.rows
-    return Training(labels, rows, np.repeat(training.weights, len(rows), axis=0), training.weight)
+    n_folds = int(labels.max()) + 1
+    is_outside_fold = labels != np.arange(n_folds)[:, None]
+    weights = np.repeat(training.weights, n_folds, axis=0)
+    return Training(labels, is_outside_fold & training.rows, weights, training.weight)
 
 
 @dataclass(frozen=True)
@@ -140,7 +143,8 @@ class _Stacking:
         of_members, held_out = self._predictions(built_in)
         mix = np.ones(1)
         if len(held_out) > 1:
-            mix = stacking_weights(*self.regression.observed(held_out), training.weight, self.regression.binary)
+            predicted, actual = self.regression.observed(held_out)
+            mix = stacking_weights(predicted, actual, training.weight, self.regression.binary)
         by_fold = np.tensordot(mix, of_members, (0, 1))
         by_fold = np.where(self.compared, by_fold, training.held_out(by_fold))
         for row, values in self.regression.given.items():
@@ -175,8 +179,8 @@ class _Stacking:
         if training.whole is not None or not self.compared.any():
             return np.broadcast_to(predictions, (training.count, *predictions.shape))
         everyone = np.arange(self.covariates.n_rows)
-        parts = built_in.changed(test=everyone, covariates=self.covariates, exposure=self.exposure.held_out)
-        return np.array([part.predictions() for part in parts])
+        splits = built_in.changed(test=everyone, covariates=self.covariates, exposure=self.exposure.held_out)
+        return np.array([split.predictions() for split in splits])
 
     def _outside(self, mix: Array) -> Array:
         """The stack's predictions for all units by each fold's own models, as (n_folds, n_rows, m)."""
@@ -193,7 +197,7 @@ class _Stacking:
     def _models(self) -> list[list[list[Any]]]:
         """By fold and part: the learners, then the built-in model."""
         by_fold = []
-        for fold, parts in enumerate(self.members.models):
+        for fold, by_part in enumerate(self.members.models):
             built_in = [] if self.built_in is None else [self.built_in.of_fold(fold)]
-            by_fold.append([[*learners, *built_in] for learners in parts])
+            by_fold.append([[*learners, *built_in] for learners in by_part])
         return by_fold

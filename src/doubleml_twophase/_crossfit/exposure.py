@@ -24,7 +24,8 @@ def slope_on_exposure(regression: Regression, built_in: HeldOut | None, covariat
         return 0.0
     first_unit_twice = covariates.take(np.zeros(2, dtype=np.intp))
     exposures = np.array([0, np.ptp(regression.exposure)])
-    return float(np.diff(built_in.of_fold(0).predict(first_unit_twice, exposures))[0] / exposures[1])
+    at_low, at_high = built_in.of_fold(0).predict(first_unit_twice, exposures)
+    return float((at_high - at_low) / exposures[1])
 
 
 def without_exposure(regression: Regression, slope: float) -> Regression:

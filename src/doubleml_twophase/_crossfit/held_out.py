@@ -3,216 +3,161 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
 from .._columns.covariates import Covariates
-from .._common import Array, without_caches
+from .._common import Array
 from .._models.builtin import BuiltIn, fit_together
-from .._models.glm import inverse_link, variance_function
-from .._models.levels import level_shifts
 from .._models.selection import ROUGH, Budget
 from .._models.shortfall import Shortfall
 from .._parallel import one_thread
 from .._sample.folds import Training
 from .._sample.regression import TREATMENT, Regression
-
-
-@dataclass(frozen=True)
-class Part:
-    """One model, with the rows that it was fitted to and those that it predicts for.
-
-    With ``leaves_out``, each of the latter is predicted without its one of the ``groups``. ``exposure`` is that at
-    which they are predicted, and ``share`` the model's weight in its stack. An outcome's model knows the
-    ``treatment``'s that was learnt with it. With ``refits``, one for each of the ``folds``, each unit is predicted by
-    the one that left out its whole fold. `influence` still follows ``model``, which the refits lie around.
-    """
-
-    model: BuiltIn
-    training: Array
-    test: Array
-    covariates: Covariates
-    groups: Array
-    leaves_out: bool
-    treatment: BuiltIn | None = None
-    exposure: Array | None = None
-    share: float = 1.0
-    folds: Training | None = None
-    refits: Sequence[BuiltIn] = ()
-
-    __getstate__ = without_caches
-
-    def predictions(self) -> Array:
-        def indexes(designs: list[Array]) -> Array:
-            return self._with_levels(self._held_out_indexes(designs))
-
-        return self.model.predict_rows(indexes, self.covariates, self.exposure)
-
-    def _held_out_indexes(self, designs: list[Array]) -> Array:
-        if self.folds is None or not self.refits:
-            return self.model.indexes(designs, self.groups if self.leaves_out else None)
-        indexes = np.empty((len(designs), len(self.test)))
-        for fold, model in enumerate(self.refits):
-            is_tested = self.folds.labels == fold
-            indexes[:, is_tested] = model.indexes([design[:, is_tested] for design in designs])
-        return indexes
-
-    def refitted_on(self, folds: Training | None) -> "Part":
-        """With a model for each of these folds, fitted outside it with that fold's weights."""
-        if folds is None:
-            return self
-        weights, refits = folds.weights * folds.rows, []
-        with one_thread():
-            by_ridge = [] if folds.added_scores is None else folds.added_scores(self.model, weights)
-        for fold, weight in enumerate(weights):
-            refits.append(self.model.reweighted(weight, added_scores=[by_fold[fold] for by_fold in by_ridge]))
-        return replace(self, folds=folds, refits=refits)
-
-    def _with_levels(self, indexes: Array) -> Array:
-        """The arms' chances may differ between levels that are too rare for an indicator."""
-        model = self.model
-        for name in model.encoder.pooling.common if model.problem.regression.kind == "arms" else ():
-            if self.leaves_out and len(self.test) == len(self.training):
-                for index, (_, fit) in zip(indexes, model.fits, strict=True):
-                    chance = inverse_link(index, True)
-                    score, curvature = fit.precision * (fit.y - chance), fit.precision * chance * (1 - chance)
-                    index += level_shifts(self.covariates.columns[name].values, self.groups, score, curvature)
-        return indexes
-
-    @cached_property
-    def _linearised(self) -> tuple[list[Array], Array]:
-        """Under the posterior's metric: each row's derivatives, and the training units' scores for a unit of weight."""
-        model, problem, ((_, fit),) = self.model, self.model.problem, self.model.fits
-        scale = self.share * problem.standardisation.scale
-        jacobians = [
-            fit.whitened(own) * (scale * variance_function(inverse_link(fit.coef @ own, fit.binary), fit.binary))
-            for _, (own,) in model.designs_by_row(self.covariates, self.exposure)
-        ]
-        designs = model.training_designs()
-        residuals = fit.y - inverse_link(model.indexes(designs, model.groups)[0], fit.binary)
-        return jacobians, fit.whitened(designs[0]) * (fit.precision * residuals / problem.weights)
-
-    def influence(self, slopes: Array) -> Array:
-        """How each training unit's outcome moves the sums, through the predictions that do not leave it out."""
-        (jacobians, scores), slopes = self._linearised, slopes[..., self.test]
-        pairs = list(zip(slopes, jacobians, strict=True))
-        influence = np.asarray(sum(slope @ jacobian.T for slope, jacobian in pairs) @ scores)
-        if not self.leaves_out:
-            return influence
-        if (groups := self.groups).max() + 1 == len(groups):
-            return np.asarray(influence - sum(slope * np.einsum("ij,ij->j", own, scores) for slope, own in pairs))
-        members = csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-        for quantity, row in enumerate(influence):
-            gradients = members @ np.transpose(sum(slope[quantity] * own for slope, own in pairs))
-            row -= np.einsum("ji,ij->j", gradients[groups], scores)
-        return influence
-
-
-def plain_predictions(model: BuiltIn, covariates: Covariates, exposure: Array | None) -> Array:
-    """A model's predictions, with no unit left out. They have a row for each arm, or a single one."""
-    units = np.arange(covariates.n_rows)
-    with one_thread():
-        return Part(model, units, units, covariates, units, leaves_out=False, exposure=exposure).predictions()
+from .split_model import SplitModel
 
 
 @dataclass(frozen=True)
 class HeldOut:
-    """One regression's built-in models: a single one, or one for each of the user's folds."""
+    """One regression's built-in models: a single one, or one for each of the user's folds.
 
-    parts: Sequence[Part]
+    Each of the m sampled units is a test unit of exactly one.
+    """
 
-    def __iter__(self) -> Iterator[Part]:
-        return iter(self.parts)
+    splits: Sequence[SplitModel]
+
+    def __iter__(self) -> Iterator[SplitModel]:
+        return iter(self.splits)
 
     def of_fold(self, fold: int) -> BuiltIn:
-        part = self.parts[fold % len(self.parts)]
-        return part.refits[fold] if part.refits else part.model
+        """The model that predicts for this fold. A single one that was not refitted serves them all."""
+        if len(self.splits) > 1:
+            return self.splits[fold].model
+        (split,) = self.splits
+        return split.refits[fold] if split.refits else split.model
 
     def refitted_on(self, training: Training) -> "HeldOut":
         """For learned enrichment a single model is refitted outside each fold. The user's folds have theirs already."""
-        is_needed = training.serves_enrichment and len(self.parts) == 1
-        return HeldOut([self.parts[0].refitted_on(training)]) if is_needed else self
+        if not training.serves_enrichment or len(self.splits) > 1:
+            return self
+        (split,) = self.splits
+        return HeldOut([split.refitted_on(training)])
 
     def leaving_out(self, groups: Array) -> "HeldOut":
-        """A single model that leaves out these groups of units, in place of each unit or cluster."""
-        (part,) = self.parts
-        return HeldOut([replace(part, model=replace(part.model, groups=groups[part.training]), groups=groups)])
+        """A single model that leaves out these ``groups`` (m,) of units, in place of each unit or cluster."""
+        (split,) = self.splits
+        model = replace(split.model, groups=groups[split.training])
+        return HeldOut([replace(split, model=model, groups=groups)])
 
     def at(self, exposure: Array | None) -> "HeldOut":
-        return self if exposure is None else HeldOut([replace(one, exposure=exposure[one.test]) for one in self.parts])
+        """The same models, predicting at these values (m,) of a continuous exposure."""
+        if exposure is None:
+            return self
+        return HeldOut([replace(split, exposure=exposure[split.test]) for split in self.splits])
 
-    def changed(self, **settings: Any) -> "HeldOut":
-        return HeldOut([replace(part, **settings) for part in self.parts])
+    def changed(self, **fields: Any) -> "HeldOut":
+        """With these fields replaced in every `SplitModel`."""
+        return HeldOut([replace(split, **fields) for split in self.splits])
 
     def for_outcome(self, values: Array) -> "HeldOut":
-        parts = (replace(part, model=part.model.refitted(values[part.training]), share=1.0) for part in self.parts)
-        return HeldOut([part.refitted_on(part.folds) for part in parts])
+        """The same terms and penalties, fitted to another outcome (m,) and standing alone in their stack."""
+        splits = []
+        for split in self.splits:
+            model = split.model.refitted(values[split.training])
+            splits.append(replace(split, model=model, share=1.0).refitted_on(split.folds))
+        return HeldOut(splits)
 
     def predictions(self) -> Array:
+        """(n_rows, m), with a row for each arm or a single one."""
         with one_thread():
-            return self._joined([part.predictions() for part in self.parts])
+            return self._joined([split.predictions() for split in self.splits])
 
     @cached_property
     def shortfall(self) -> Shortfall | None:
-        """Of an outcome's models, if the treatment's were learnt with them."""
-        by_part = []
+        """The errors that shrinkage may have left, if these are an outcome's models, learnt with the treatment's."""
+        by_split = []
         with one_thread():
-            for part in self.parts:
-                if part.treatment is None:
+            for split in self.splits:
+                if split.treatment is None:
                     return None
-                by_part.append(Shortfall.of(part.treatment, part.model, part.covariates, part.exposure))
-        return Shortfall(*map(self._joined, zip(*by_part, strict=True)))
+                by_split.append(Shortfall.of(split.treatment, split.model, split.covariates, split.exposure))
+        return Shortfall(
+            of_treatment=self._joined([shortfall.of_treatment for shortfall in by_split]),
+            of_outcome=self._joined([shortfall.of_outcome for shortfall in by_split]),
+            shared_noise=self._joined([shortfall.shared_noise for shortfall in by_split]),
+        )
 
-    def _joined(self, by_part: Sequence[Array]) -> Array:
-        """From arrays with each part's units on the last axis, one with all units."""
-        order = np.argsort(np.concatenate([part.test for part in self.parts]))
-        return np.asarray(np.concatenate(by_part, axis=-1)[..., order])
+    def _joined(self, by_split: Sequence[Array]) -> Array:
+        """From an array (..., n_test) for each split, one (..., m) with the units in the sample's order."""
+        order = np.argsort(np.concatenate([split.test for split in self.splits]))
+        return np.asarray(np.concatenate(by_split, axis=-1)[..., order])
 
 
 def hold_out(
     covariates: Covariates, regressions: Mapping[str, Regression], training: Training, budget: Budget
 ) -> dict[str, HeldOut]:
-    """Each unit or cluster is left out alone, unless the folds are the user's, or there is one and nothing is."""
-    groups = _groups(covariates)
+    """The built-in models of these regressions, learnt together, by name.
+
+    On the user's own folds, each fold has its own fit. Otherwise there is one fit, which leaves out each unit or
+    cluster in turn, or nothing if there is a single fold.
+    """
+    groups = _independent_groups(covariates)
     leaves_out = training.whole is not None and training.count > 1
-    parts: dict[str, list[Part]] = {name: [] for name in regressions}
-    for is_training, test, weights in _splits(training):
-        rows = np.flatnonzero(is_training)
-        seen = covariates if is_training.all() else covariates.take(rows)
-        wanted = covariates if len(test) == covariates.n_rows else covariates.take(test)
-        of_rows = [regression.take(rows) for regression in regressions.values()]
-        models = dict(zip(regressions, fit_together(seen, of_rows, weights[rows], groups[rows], budget), strict=True))
-        for name, model in models.items():
-            parts[name].append(Part(model, rows, test, wanted, groups[test], leaves_out, models.get(TREATMENT)))
-    return {name: HeldOut(of_name) for name, of_name in parts.items()}
+    splits: dict[str, list[SplitModel]] = {name: [] for name in regressions}
+    for train, test, weights in _splits(training):
+        train_regressions = [regression.take(train) for regression in regressions.values()]
+        models = fit_together(_take(covariates, train), train_regressions, weights[train], groups[train], budget)
+        by_name = dict(zip(regressions, models, strict=True))
+        treatment = by_name.get(TREATMENT)
+        test_covariates = _take(covariates, test)
+        for name, model in by_name.items():
+            splits[name].append(SplitModel(model, train, test, test_covariates, groups[test], leaves_out, treatment))
+    return {name: HeldOut(splits[name]) for name in regressions}
 
 
-def _splits(training: Training) -> list[tuple[Array, Array, Array]]:
-    """For each fit of the built-in model: a mask of its training units, the units that it predicts, and the weights."""
-    everyone = np.arange(len(training.labels))
+class _Split(NamedTuple):
+    train: Array  # (n_training,) positions among the sampled units
+    test: Array  # (n_test,) likewise
+    weights: Array  # (m,)
+
+
+def _splits(training: Training) -> list[_Split]:
+    """One for each fit of the built-in model."""
     if training.whole is not None:
-        return [(np.asarray(training.rows.any(axis=0)), everyone, training.whole)]
+        trains_any_fold = training.rows.any(axis=0)
+        everyone = np.arange(len(training.labels))
+        return [_Split(np.flatnonzero(trains_any_fold), everyone, training.whole)]
     return [
-        (training.rows[fold], everyone[training.labels == fold], weights)
-        for fold, weights in enumerate(training.weights)
+        _Split(np.flatnonzero(training.rows[fold]), np.flatnonzero(training.labels == fold), training.weights[fold])
+        for fold in range(training.count)
     ]
 
 
+def _take(covariates: Covariates, rows: Array) -> Covariates:
+    """For all rows it is the same object, by which a model knows that it has their terms already."""
+    return covariates if len(rows) == covariates.n_rows else covariates.take(rows)
+
+
 def leave_one_out(covariates: Covariates, regressions: Mapping[str, Regression], weights: Array) -> dict[str, Array]:
-    """Each regression's predictions. One that holds the exposure fixed predicts at the predicted exposure."""
+    """A rough fit's predictions (n_rows, n_units) of each regression, each without its own unit or cluster.
+
+    A regression that holds the exposure fixed predicts at the predicted exposure, so the treatment's must come first.
+    """
     everyone = np.arange(covariates.n_rows)
-    groups = _groups(covariates)
+    groups = _independent_groups(covariates)
     models = fit_together(covariates, list(regressions.values()), weights, groups, ROUGH)
     predictions: dict[str, Array] = {}
     for (name, regression), model in zip(regressions.items(), models, strict=True):
         exposure = None if regression.exposure is None else predictions[TREATMENT][0]
-        part = Part(model, everyone, everyone, covariates, groups, leaves_out=True, exposure=exposure)
-        predictions[name] = HeldOut([part]).predictions()
+        split = SplitModel(model, everyone, everyone, covariates, groups, leaves_out=True, exposure=exposure)
+        predictions[name] = HeldOut([split]).predictions()
     return predictions
 
 
-def _groups(covariates: Covariates) -> Array:
-    return np.arange(covariates.n_rows) if covariates.clusters is None else pd.factorize(covariates.clusters)[0]
+def _independent_groups(covariates: Covariates) -> Array:
+    """Each unit's cluster, numbered from 0, as (n_units,). Without clusters every unit is its own."""
+    if covariates.clusters is None:
+        return np.arange(covariates.n_rows)
+    return np.asarray(pd.factorize(covariates.clusters)[0])

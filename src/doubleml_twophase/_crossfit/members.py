@@ -68,7 +68,8 @@ class _Job:
         model = self.learner.fit(
             self.covariates.take(rows), target, self.weights[rows], self.seed, self.threads, self.params
         )
-        return self.regression.as_rows(model.predict(wanted)), model if self.keep_model else None
+        predictions = self.regression.as_rows(model.predict(wanted))
+        return predictions, (model if self.keep_model else None)
 
 
 @dataclass(frozen=True)
@@ -110,8 +111,8 @@ class MemberFitter:
         """An arm whose predictions are given needs no fit, unless the weights of a stack depend on it."""
         regression = self.regressions[round_.nuisance]
         library = self.libraries[round_.nuisance]
-        parts = [part for part in range(len(regression.parts)) if library.is_stack or part not in regression.given]
-        for fold, part, learner in product(range(training.count), parts, range(len(library.learners))):
+        to_fit = [part for part in range(len(regression.parts)) if library.is_stack or part not in regression.given]
+        for fold, part, learner in product(range(training.count), to_fit, range(len(library.learners))):
             yield _Place(round_, fold, part, learner)
 
     def _job(self, place: _Place, training: Training, threads: int | None) -> _Job:
@@ -119,7 +120,7 @@ class MemberFitter:
         regression = self.regressions[nuisance]
         is_tested = training.labels == fold
         # The treatment's model has the number 0, and each arm's model of a response one of the next.
-        model_number = int(regression.is_outcome) + part
+        model_number = part + 1 if regression.is_outcome else part
         return _Job(
             self.covariates,
             regression,

@@ -11,7 +11,8 @@ from .._censoring.timeline import Timeline
 from .._checks.follow_up import check_auxiliary
 from .._columns.follow_up import FollowUp
 from .._common import Array
-from .._crossfit.hazards import as_in_fold, with_changing_effects
+from .._crossfit.hazard_calibration import with_changing_effects
+from .._crossfit.hazards import as_in_fold
 from .._crossfit.library import Library
 from .._models.fitted import Fitted
 from .._models.working_models import WorkingModels
@@ -112,8 +113,10 @@ class Censored(FollowedUp):
         return {**regressions, OUTCOME: replace(regressions[OUTCOME], values=self.stand_ins[0], kind="continuous")}
 
     def as_in_folds(self, by_fold: Sequence[Units], regressions: Mapping[str, Regression]) -> Sequence[Units]:
-        """A fold's hazards reach the stand-in."""
-        hazards, follow_up, changed = self.hazards[0], self.follow_up, []
+        """Each fold's hazards give it a stand-in of its own, and any risks that serve as the outcome's predictions."""
+        hazards = self.hazards[0]
+        follow_up = self.follow_up
+        changed = []
         for fold, units in enumerate(by_fold):
             chances = {
                 name: as_in_fold(hazards.chances[name], fits[0].by_fold, fold) for name, fits in self.fits.items()
@@ -139,12 +142,14 @@ def fit_outcome(
     follow_up = sample.follow_up
     if follow_up is None:
         return Outcome(sample, hazards=())
-    if others := [regression.name for name, regression in regressions.items() if name not in (TREATMENT, OUTCOME)]:
+    others = [regression.name for name, regression in regressions.items() if name not in (TREATMENT, OUTCOME)]
+    if others:
         raise NotImplementedError(
             f"The model of {others[0]!r} cannot allow for censoring. Leave out event and horizon."
         )
     timeline = Timeline.of(follow_up, sample.arm, sample.weight, edges)
-    hazards, fits = [Hazards(timeline, {}) for _ in trainings], {}
+    hazards = [Hazards(timeline, {}) for _ in trainings]
+    fits = {}
     for name, periods in person_periods(timeline, follow_up, sample.arm).items():
         fits[name] = models.fit_hazard(name, periods, trainings)
         for of_repetition, fitted in zip(hazards, fits[name], strict=True):
