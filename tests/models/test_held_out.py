@@ -22,7 +22,7 @@ from doubleml_twophase import (
     TwoPhasePLR,
     TwoPhaseWATE,
 )
-from doubleml_twophase._engine import review
+from doubleml_twophase._engine import review_seed
 from doubleml_twophase._results.fitted import fit_of
 from doubleml_twophase._scores.allowances import implied_bias
 from doubleml_twophase._targets.arm_means import ArmMeans
@@ -213,7 +213,7 @@ def test_a_learner_whose_result_hangs_on_the_seed_says_so(census):
 
 @pytest.mark.parametrize(("learner", "hangs"), [(DecisionTreeClassifier(min_samples_leaf=10), True), (LOGIT, False)])
 def test_the_noise_of_a_hazards_learner_is_seen(learner, hangs, monkeypatch):
-    monkeypatch.setattr(review, "_TOLERATED_SEED_NOISE", 0.25)
+    monkeypatch.setattr(review_seed, "_TOLERATED_SEED_NOISE", 0.25)
     rng = np.random.default_rng(0)
     x, a = rng.normal(size=(600, 3)), rng.integers(2, size=600)
     onset, leaves = rng.exponential(size=600) / np.exp(x[:, 0]), rng.exponential(2, 600)
@@ -242,7 +242,7 @@ def test_a_phase_2_worth_few_units_is_warned_of():
 
 
 def test_the_default_hangs_on_shuffled_folds_of_the_users_alone(monkeypatch):
-    monkeypatch.setattr(review, "_TOLERATED_SEED_NOISE", 0.05)
+    monkeypatch.setattr(review_seed, "_TOLERATED_SEED_NOISE", 0.05)
     columns = confounded(n=600).fit_args
     with pytest.warns(LearnerWarning, match="hangs on its seed.*with a number of folds"):
         TwoPhaseWATE(cv=KFold(5, shuffle=True, random_state=0)).fit(**columns)
@@ -292,7 +292,7 @@ def test_some_units_of_a_census_tell_the_seeds_noise_as_all_do(monkeypatch):
     columns = {"Y": x[:, 0] + rng.standard_normal(6000), "T": rng.random(6000) < 0.5, "phase1": x, "sampling_prob": 1}
     found = []
     for most in (2000, 6000):
-        monkeypatch.setattr(review, "_MOST_UNITS_COMPARED", most)
+        monkeypatch.setattr(review_seed, "_MOST_UNITS_COMPARED", most)
         model = TwoPhaseWATE(LOGIT, DecisionTreeRegressor(), random_state=0).fit(**columns)
         found.append([model.ate(), float(re.search(r"roughly ([\d.]+) standard", str(model))[1])])
     assert found[0][0] == found[1][0]

@@ -35,14 +35,19 @@ class PropensityProcessing:
         for fold, is_training in enumerate(training.rows):
             rows = is_training if self.cross_validated else slice(None)
             calibrator = IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip")
-            treated = calibrator.fit(held_out[rows], a[rows], training.weight[rows]).predict(by_fold[fold, 1])
+            calibrator.fit(held_out[rows], a[rows], training.weight[rows])
+            treated = calibrator.predict(by_fold[fold, 1])
             calibrated[fold] = 1 - treated, treated
         return calibrated
 
     def clipped(self, by_fold: Array) -> Array:
-        """What an arm is raised by comes out of the others' chances above the limit, so that their sum stays."""
+        """What an arm is raised by comes out of the others' chances above the limit, so that their sum stays.
+
+        The chances are (n_folds, n_arms, m).
+        """
         if by_fold.shape[1] == 2:
             return np.asarray(np.clip(by_fold, self.clip, 1 - self.clip))
         spare = np.maximum(by_fold - self.clip, 0)
         raised = np.maximum(self.clip - by_fold, 0).sum(axis=1, keepdims=True)
-        return np.asarray(self.clip + spare * (1 - raised / np.maximum(spare.sum(axis=1, keepdims=True), TINY)))
+        share_taken = raised / np.maximum(spare.sum(axis=1, keepdims=True), TINY)
+        return np.asarray(self.clip + spare * (1 - share_taken))

@@ -68,13 +68,14 @@ class Engine:
 
     def regressions(self, sample: TwoPhaseSample) -> dict[str, Regression]:
         """One for each of the target's nuisances. A trial's chances are given, as the user's predictions are."""
-        given = dict(self.given)
+        predictions = dict(self.given)
         if sample.propensity is not None:
-            shape = max(len(self.method.all_folds), 1), sample.m
+            n_repetitions = max(len(self.method.all_folds), 1)
+            shape = n_repetitions, sample.m
             chances = sample.propensity[:, sample.rows]
-            given[TREATMENT] = {arm: np.broadcast_to(of_arm, shape) for arm, of_arm in enumerate(chances)}
+            predictions[TREATMENT] = {arm: np.broadcast_to(of_arm, shape) for arm, of_arm in enumerate(chances)}
         return {
-            name: replace(nuisance.regression(sample), given=given.get(name, {}))
+            name: replace(nuisance.regression(sample), given=predictions.get(name, {}))
             for name, nuisance in self.target.nuisances.items()
         }
 
@@ -125,7 +126,8 @@ class EffectSteps:
         return _pipeline.enrich_and_solve(self.equations(nuisances.sample, nuisances), self.weighting)
 
     def infer(self, nuisances: Nuisances, solutions: list[Score]) -> Fit:
-        engine, sample = self.engine, nuisances.sample
+        engine = self.engine
+        sample = nuisances.sample
         jackknife = engine.jackknife
         if jackknife is not None:
             jackknife = with_replicates(

@@ -27,14 +27,17 @@ from .._scores.learned import LearnedEnrichment
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
 from .._warnings import TwoPhaseWarning, warn
-from .._weights.raking import NoScores, Phase1Scores, RakingFeatures, Scores, SomeScores
+from .._weights.raking import RakingFeatures
+from .._weights.raking_scores import NoScores, Phase1Scores, Scores, SubsetScores
 from .._weights.treatment import ArmChances, CostlyTreatment
 
-# Its terms are chosen once, so a fold costs little. With five, the seed moved an estimate by 0.15 standard errors.
+# For the built-in model alone, under learned enrichment. Its terms are chosen once, so a fold costs little.
+# With five, the seed moved an estimate by 0.15 standard errors.
 _BUILT_IN_FOLDS = 10
 
 
 def is_learned(enrichment: Any) -> bool:
+    """Whether the user's argument asks for learned enrichment, by name or with a regressor."""
     if is_estimator(enrichment):
         return True
     if not isinstance(enrichment, str) or enrichment.lower() not in ("strata", "learned"):
@@ -44,19 +47,15 @@ def is_learned(enrichment: Any) -> bool:
 
 @dataclass(frozen=True)
 class Enricher:
-    """``scores`` are what the training weights are raked on; by default, those of models of phase 1 alone.
-
-    ``imputation`` is one that is at hand already. ``is_cross_fitted`` is said of the nuisances. With
-    ``keeps_to_folds``, their folds are the user's own.
-    """
+    """The two uses of phase 1 under learned enrichment: to rake the nuisances' training weights, and to impute g."""
 
     sample: TwoPhaseSample
-    specification: Any
+    specification: Any  # The user's argument: "strata", "learned" or a regressor.
     weighting: Weighting
-    is_cross_fitted: bool
-    keeps_to_folds: bool
-    scores: Scores | None = None
-    imputation: Imputation | None = None
+    is_cross_fitted: bool  # Whether the nuisances are.
+    keeps_to_folds: bool  # Whether their folds are the user's own.
+    scores: Scores | None = None  # What the training weights are raked on. By default, `Phase1Scores`.
+    imputation: Imputation | None = None  # One that is at hand already, as in a jackknife replicate.
 
     @property
     def learns(self) -> bool:
@@ -72,39 +71,45 @@ class Enricher:
 
     @cached_property
     def chances(self) -> ArmChances:
-        """For raking the weights of models that are not cross-fitted."""
+        """What phase 1 says of each unit's arm. For a costly treatment it is learnt from all sampled units."""
         if self.sample.treatment is not None:
             return ArmChances(self.sample.treatment, self.sample.n_arms)
         return self._costly_treatment.chances()
 
     @cached_property
     def _raking(self) -> RakingFeatures:
-        """The scores of a costly treatment are learnt from phase 2, and raking on them biases cross-fitted models."""
         if self.is_cross_fitted and self.sample.has_costly_treatment:
-            return RakingFeatures(self.sample, NoScores(self.sample.n))
-        return RakingFeatures(self.sample, self.scores or Phase1Scores(self.sample, self.chances))
+            # The scores of a costly treatment are learnt from phase 2, and raking on them biases cross-fitted models.
+            return RakingFeatures.of(self.sample, NoScores(self.sample.n))
+        return RakingFeatures.of(self.sample, self.scores or Phase1Scores.of(self.sample, self.chances))
 
     @property
     def _regressor(self) -> Learner | None:
         return Learner(self.specification, "enrichment") if is_estimator(self.specification) else None
 
     def check(self) -> None:
+        """Warn of unused auxiliary columns, and refuse what learned enrichment cannot fit."""
         if self.sample.auxiliary_names and not (self.learns or self.sample.design.is_census):
             warn(
                 f"The auxiliary columns {listing(self.sample.auxiliary_names)} are not used, since everyone who was "
                 "invited responded and the enrichment is by strata. Set enrichment='learned' to use them.",
                 TwoPhaseWarning,
             )
-        if self.learns:
-            refuse_too_many_columns(known_covariates(self.sample), "Learned enrichment", MOST_PHASE1_COLUMNS)
-        if self.learns and (regressor := self._regressor) is not None:
-            if regressor.gives_probabilities:
-                raise TypeError(f"{regressor.label} is a classifier, but g is continuous. Pass a regressor.")
-            regressor.check(known_covariates(self.sample), binary=False, weighted=np.ptp(self.sample.weight) > 0)
+        if not self.learns:
+            return
+        known = known_covariates(self.sample)
+        refuse_too_many_columns(known, "Learned enrichment", MOST_PHASE1_COLUMNS)
+        regressor = self._regressor
+        if regressor is None:
+            return
+        if regressor.gives_probabilities:
+            raise TypeError(f"{regressor.label} is a classifier, but g is continuous. Pass a regressor.")
+        regressor.check(known, binary=False, weighted=np.ptp(self.sample.weight) > 0)
 
     def nuisance_folds(self, folds: Folds, repetition: int, has_learners: bool) -> Folds:
-        """The user's, except that the built-in model alone gets more of them."""
-        if self.learns and not (has_learners or folds.is_given) and 1 < folds.count < _BUILT_IN_FOLDS:
+        """Those that were asked for, except that under learned enrichment the built-in model alone gets more."""
+        must_keep_folds = has_learners or folds.is_given or folds.count == 1
+        if self.learns and not must_keep_folds and folds.count < _BUILT_IN_FOLDS:
             return self._own_folds(repetition, _BUILT_IN_FOLDS)
         return folds
 
@@ -118,14 +123,16 @@ class Enricher:
         if folds.count == 1:
             return replace(training, whole=weights[0])
         if not folds.is_given:
-            training = replace(training, whole=self._training_weights(no_folds(self.sample))[0])
+            (whole,) = self._training_weights(no_folds(self.sample))
+            training = replace(training, whole=whole)
         if self.learns:
             training = replace(training, serves_enrichment=True, added_scores=self._added_scores(folds))
         return training
 
     def _added_scores(self, folds: Folds) -> Callable[[BuiltIn, Array], list[Array]] | None:
-        """The cohort's part in the built-in model's scores needs everyone's treatment."""
-        sample, scores = self.sample, self._raking.scores
+        """What the cohort adds to the built-in model's scores. That needs everyone's treatment, and `Phase1Scores`."""
+        sample = self.sample
+        scores = self._raking.scores
         if sample.treatment is None or not isinstance(scores, Phase1Scores):
             return None
         cohort = CohortScores(sample.design, folds, sample.cheap_covariates, sample.treatment, scores.residuals)
@@ -137,20 +144,23 @@ class Enricher:
         if not self.learns:
             return np.broadcast_to(sample.weight, (folds.count, sample.m))
         with one_thread():
-            return np.array(list(map(self._raking.raked, folds.training, self._raking.totals_outside(folds))))
+            totals = self._raking.totals_outside(folds)
+            return np.array([self._raking.raked(folds.training[fold], totals[fold]) for fold in range(folds.count)])
 
     def replicate(self, whole: Enrichment, rows: Array, sample: TwoPhaseSample) -> "Enricher":
         """For a jackknife replicate, which keeps the whole sample's imputation, folds and raking scores.
 
         Their errors are of second order, and the jackknife would multiply any noise in learning them again.
+        The replicate's ``sample`` has the phase-1 rows at the positions ``rows``.
         """
         if not isinstance(whole, LearnedEnrichment):
             return replace(self, sample=sample)
-        scores = SomeScores(self._raking.scores, rows, self._raking.scores.bound)
+        scores = SubsetScores(self._raking.scores, rows)
         return replace(self, sample=sample, scores=scores, imputation=whole.imputation.take(rows, sample))
 
     def enrichment(self, target: Target, predictions: Predictions, imputation: Imputation) -> Enrichment:
-        # One slope serves all three ways to the arms' means, so that they enrich alike.
+        """g: a slope times the imputed terms, plus the stratum mean of what is left."""
+        # Weighting, standardisation and the doubly robust estimator all take the last one's slope, and so enrich alike.
         judged = ArmMeans().of(self.sample) if isinstance(target, ArmMeans) else target
         learned = LearnedEnrichment(self.sample, imputation, judged, predictions, self._raking)
         if target.inverts_propensity:
@@ -166,23 +176,35 @@ class Enricher:
         outcome: Array | None,
         stacks: Sequence[Mapping[str, Stack]],
     ) -> Imputation:
-        """``folds`` are the nuisances'. ``outcome`` is everyone's, or its stand-in, unless it is costly."""
+        """Regress the nuisances' predictions on phase 1, fold by fold.
+
+        ``folds`` are the nuisances'. ``outcome`` (n,) is everyone's, or its stand-in, and None if it is costly.
+        ``stacks`` are each fold's models, if those can predict for the unsampled units themselves.
+        """
         sample = self.sample
-        # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
-        folds = folds if folds.count > 1 else self._own_folds(repetition, OWN_FOLDS)
-        # Only a proxy or an exposure says more of a costly outcome than its model does. But with estimated weights,
-        # g must be right.
-        has_proxy = bool(sample.auxiliary_names) or sample.has_costly_treatment or sample.is_continuous
-        layout = Layout(
-            regressions,
-            has_outcome=outcome is None and (has_proxy or sample.design.is_estimated),
-            has_exposure=sample.has_costly_exposure,
-        )
+        if folds.count == 1:
+            # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
+            folds = self._own_folds(repetition, OWN_FOLDS)
+        imputes_outcome = outcome is None and _should_impute_costly_outcome(sample)
+        layout = Layout(regressions, has_outcome=imputes_outcome, has_exposure=sample.has_costly_exposure)
         known = design_covariates(sample) if layout.has_outcome or layout.has_exposure else known_covariates(sample)
         units_by_fold = predictions.outside or [predictions.held_out] * folds.count
         seed = partial(small_seed, self.seed, Stream.ENRICHMENT, repetition)
         indexes = Imputer(sample, layout, known, folds, units_by_fold, stacks, self._regressor, seed).indexes()
-        chances = None
-        if sample.arm_of_everyone is None:
-            chances = OutOfFold.of(lambda _, training: self._costly_treatment.predictor(training), folds, sample.rows)
+        chances = self._chances_of_costly_arm(folds)
         return Imputation.of(sample, layout, folds, units_by_fold, indexes, chances, outcome, is_exact=bool(stacks))
+
+    def _chances_of_costly_arm(self, folds: Folds) -> OutOfFold | None:
+        """P(A = k | S), learnt without each unit's fold. It is None if phase 1 knows the arm."""
+        if self.sample.arm_of_everyone is not None:
+            return None
+        return OutOfFold.of(lambda _, training: self._costly_treatment.predictor(training), folds, self.sample.rows)
+
+
+def _should_impute_costly_outcome(sample: TwoPhaseSample) -> bool:
+    """Whether to regress a costly outcome on phase 1, or let its model's prediction stand for it.
+
+    Only a proxy or an exposure says more of it than that model does. But with estimated weights, g must be right.
+    """
+    has_proxy = bool(sample.auxiliary_names) or sample.has_costly_treatment or sample.is_continuous
+    return has_proxy or sample.design.is_estimated

@@ -56,7 +56,8 @@ class EffectEquation:
 
     @cached_property
     def predictions(self) -> Predictions:
-        training, models = self._training, self.nuisances.models
+        training = self._training
+        models = self.nuisances.models
         by_fold = {name: fitted.by_fold for name, fitted in self._fitted.items()}
         held_out = self._units({name: training.held_out(predictions) for name, predictions in by_fold.items()})
         varies_by_fold = training.count > 1 and isinstance(models, Learning) and models.compares_folds
@@ -85,7 +86,8 @@ class EffectEquation:
         return enricher.enrichment(self.target, self.predictions, enricher.imputation or self._imputation())
 
     def _imputation(self) -> Imputation:
-        nuisances, stacks = self.nuisances, []
+        nuisances = self.nuisances
+        stacks = []
         # Where phase 1 has every covariate, the cross-fitted models can predict for every unit.
         if self._to_impute and self.sample.covariates_of_everyone is not None:
             stacks = [stacks_of(nuisances.regressions, self._to_impute, fold) for fold in range(self._folds.count)]
@@ -97,7 +99,8 @@ class EffectEquation:
     def solve(self, enrichment: Enrichment) -> Score:
         """The root has a closed form, so the score works it out for whichever estimand is asked of it."""
         linearised = {name: fitted.linearised for name, fitted in self._fitted.items() if fitted.linearised}
-        weight, units = self._slope_weight(), self.predictions.held_out
+        weight = self._slope_weight()
+        units = self.predictions.held_out
         slope_weight = {name: enrichment.imbalance_left(self.target, units, name) * weight for name in linearised}
         return Score(self.target, self.predictions, enrichment, slope_weight, linearised, self.allows_for_bias)
 

@@ -35,8 +35,9 @@ def with_replicates(
             smaller = sample.subset(is_kept, design)
             check_arms(smaller.a, sample.arm_names, "A jackknife replicate")
             enricher = whole.enricher.replicate(score.enrichment, np.flatnonzero(is_kept), smaller)
+            smaller_models = models.take(np.flatnonzero(is_kept[sample.rows]))
             # Periods that moved from one replicate to the next would add noise, which the jackknife multiplies.
-            planned.append(plan(enricher, models.take(np.flatnonzero(is_kept[sample.rows])), whole.outcome.edges))
+            planned.append(plan(enricher, smaller_models, whole.outcome.edges))
         fits = run_jobs([nuisances.job for nuisances in planned], execution, "Jackknife")
         scores = [solve(replace(nuisances, fitted=fitted))[0] for nuisances, fitted in zip(planned, fits, strict=True)]
     return replace(jackknife, replicates=scores, dof=min(drawn.dof, sample.design.dof))

@@ -25,7 +25,8 @@ from .._targets.units import Units
 from .._warnings import LearnerWarning, warn
 from .arm_chances import PropensityProcessing
 from .censoring_learners import HazardLearners
-from .review import compared_units, review_learners, review_seed
+from .review import review_learners
+from .review_seed import compared_units, review_seed
 
 
 @dataclass(frozen=True)
@@ -120,7 +121,8 @@ class Learning:
         """
         clusters = None if sample.design.clusters is None else sample.design.clusters[sample.rows]
         n_independent = sample.m if clusters is None else len(np.unique(clusters))
-        if self.libraries[OUTCOME].has_built_in and len(grouping.sizes) > min(np.sqrt(n_independent), MOST_LEVELS):
+        has_many_levels = len(grouping.sizes) > min(np.sqrt(n_independent), MOST_LEVELS)
+        if self.libraries[OUTCOME].has_built_in and has_many_levels:
             return True
         if clusters is None or self.all_folds[0].count == 1:
             return False
@@ -130,6 +132,8 @@ class Learning:
         sample = self.sample
         # Where phase 1 has every covariate, the models themselves will predict for the unsampled units.
         keeps_models = self.execution.keep_models or sample.covariates_of_everyone is not None
+        # In a trial, shrinking the outcome's model leaves no bias, so its penalties are not eased.
+        budget = THOROUGH if sample.propensity is None else replace(THOROUGH, easing=1.0)
         return CrossFitter(
             sample.covariates,
             regressions,
@@ -139,7 +143,7 @@ class Learning:
             seed=self.seed,
             execution=replace(self.execution, keep_models=keeps_models),
             params=self.params,
-            budget=THOROUGH if sample.propensity is None else replace(THOROUGH, easing=1.0),
+            budget=budget,
         )
 
     def _has_learnt_chances(self, regressions: Mapping[str, Regression]) -> bool:
@@ -183,7 +187,9 @@ class Learning:
         """A quick fit of the built-in model."""
         not_given = {name: replace(regressions[name], given={}) for name in self._learnable(regressions)}
         libraries = {name: Library.of("auto", library.argument) for name, library in self.libraries.items()}
-        return replace(self._cross_fitter({**regressions, **not_given}, libraries), budget=QUICK).run([training])[0]
+        cross_fitter = self._cross_fitter({**regressions, **not_given}, libraries)
+        (fitted,) = replace(cross_fitter, budget=QUICK).run([training])
+        return fitted
 
     def fit_hazard(self, name: str, periods: Periods, trainings: Sequence[Training]) -> list[Fitted]:
         return learn_hazard(

@@ -99,8 +99,10 @@ def _raked_on_outcome_scores(
     enricher: Enricher, models: WorkingModels, outcome: Regression
 ) -> tuple[Enricher, WorkingModels]:
     """Where the outcome model's errors matter to first order, its scores are what phase 1 should pin down."""
-    sample, chances = enricher.sample, enricher.chances
+    sample = enricher.sample
+    chances = enricher.chances
     with silenced():
         ((pilot,),) = models.fit_one(OUTCOME, outcome, sample.weight).models
-    scores = ImputedScores(models.designs[OUTCOME], pilot, sample, chances)
-    return replace(enricher, scores=scores), replace(models, emphasis=models.emphasis * scores.emphasis[sample.rows])
+    scores = ImputedScores.of(models.designs[OUTCOME], pilot, sample, chances)
+    emphasis = models.emphasis * scores.emphasis[sample.rows]
+    return replace(enricher, scores=scores), replace(models, emphasis=emphasis)

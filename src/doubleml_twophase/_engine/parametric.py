@@ -14,26 +14,26 @@ from .._sample.regression import OUTCOME, TREATMENT, Regression
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._targets.units import Units
-from .review import review_ridge, review_standardisation
+from .review_parametric import review_ridge, review_standardisation
 
 
 @dataclass(frozen=True)
 class Parametric:
-    """With ``pools_arms``, one outcome model has the treatment as a term. ``jackknifes`` is said of the variance."""
+    """The settings of the working models. Terms are a formula or a list of columns, or None for the default."""
 
     propensity_terms: Any = None
     outcome_terms: Any = None
     censoring_terms: Any = None
     penalty: str | None = None
-    with_sandwich: bool = True
-    pools_arms: bool = False
-    uses_outcome: bool = True
-    jackknifes: bool = False
-    all_folds: Sequence[Folds] = ()
-    clip = 0.0
+    with_sandwich: bool = True  # Whether the variance allows for the models' being estimated.
+    pools_arms: bool = False  # Whether there is one outcome model with the treatment as a term, or one for each arm.
+    uses_outcome: bool = True  # Whether the estimate rests on the outcome's model. Weighting alone does not.
+    jackknifes: bool = False  # Whether the variance is the jackknife's.
+    all_folds: Sequence[Folds] = ()  # By repetition. The models are not cross-fitted, so each is a single fold.
+    clip = 0.0  # Their chances of treatment are not clipped.
 
     def models(self, sample: TwoPhaseSample, regressions: Mapping[str, Regression], is_raked: bool) -> WorkingModels:
-        """Any further nuisance gets the outcome's terms."""
+        """Build and check the models' designs. Any nuisance beyond the first two gets the outcome's terms."""
         treatment = regressions[TREATMENT]
         if self.penalty == "firth" and treatment.is_multinomial and not treatment.is_given:
             raise NotImplementedError("penalty='firth' is for two arms. With more, use penalty='ridge'.")
@@ -52,14 +52,17 @@ class Parametric:
         if sample.propensity is None or sample.covariates.names:
             return models
         # Without covariates, only these weights make up for chances of treatment that vary.
-        return replace(models, emphasis=1 / sample.propensity[sample.arm, sample.rows])
+        chance_of_own_arm = sample.propensity[sample.arm, sample.rows]
+        return replace(models, emphasis=1 / chance_of_own_arm)
 
     def _adjusting_terms(self, designs: Mapping[str, DesignMatrix]) -> list[Array]:
         """The matrices of the models that the estimate rests on, without the treatment itself."""
         outcome = designs[OUTCOME]
         if outcome.by_arm is not None:
             return [outcome.by_arm[0]]
-        return [designs[TREATMENT].matrix, outcome.matrix] if self.uses_outcome else [designs[TREATMENT].matrix]
+        if self.uses_outcome:
+            return [designs[TREATMENT].matrix, outcome.matrix]
+        return [designs[TREATMENT].matrix]
 
     def review(self, fit: Fit, by_fold: Sequence[Units]) -> None:
         if fit.sample.propensity is not None:
@@ -70,14 +73,21 @@ class Parametric:
             review_standardisation(fit)
 
     def for_benchmark(self, sample: TwoPhaseSample) -> "Parametric":
-        def remaining(terms: Any) -> Any:
-            if isinstance(terms, str):
-                raise ValueError(
-                    "Covariates cannot be taken out of a formula for a benchmark. Give propensity_terms and "
-                    "outcome_terms as lists of columns."
-                )
-            return None if terms is None else [name for name in terms if str(name) in sample.covariates.columns]
-
+        """For a ``sample`` from which some covariates were taken out."""
         return replace(
-            self, propensity_terms=remaining(self.propensity_terms), outcome_terms=remaining(self.outcome_terms)
+            self,
+            propensity_terms=_remaining_terms(self.propensity_terms, sample),
+            outcome_terms=_remaining_terms(self.outcome_terms, sample),
         )
+
+
+def _remaining_terms(terms: Any, sample: TwoPhaseSample) -> list[Any] | None:
+    """Those of the listed columns that the sample still has."""
+    if terms is None:
+        return None
+    if isinstance(terms, str):
+        raise ValueError(
+            "Covariates cannot be taken out of a formula for a benchmark. Give propensity_terms and "
+            "outcome_terms as lists of columns."
+        )
+    return [name for name in terms if str(name) in sample.covariates.columns]

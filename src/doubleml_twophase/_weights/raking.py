@@ -5,141 +5,103 @@ Any model trained with them then inherits phase 1's precision in those direction
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, Protocol, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from .._common import Array, chunks, group_sums
-from .._models.glm import fit_glm
+from .._common import Array, chunks, group_sums, without_caches
 from .._models.linear_algebra import solve, standardize, with_intercept
 from .._models.newton import newton, share_within
-from .._models.phase1 import Scaler, rows_to_fit, stratum_indicators
+from .._models.phase1 import rows_to_fit, stratum_indicators
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
-from .treatment import ArmChances
+from .raking_scores import Scores
 
-_MOST_STEPS = 50
-_TOLERANCE = 1e-7  # Of a log weight.
+_MOST_STEPS = 50  # Of Newton's method. See `rake` for what happens if they run out.
+_TOLERANCE = 1e-7  # It stops once no log weight moves by as much.
 _LONGEST_STEP = 1.0  # No step multiplies a weight by more than e, so that exp() cannot overshoot.
 
 
-class Scores(Protocol):
-    """Rows x scores for any phase-1 rows. Beyond ``bound`` standard deviations a score is cut off."""
-
-    bound: float
-
-    def __call__(self, rows: Array | slice) -> Array: ...
-
-
-class Phase1Scores:
-    """Z (1{A = k} - pi_k) and 1{A = k} Z (Y - mu_k), of models that fit the whole cohort on its phase-1 columns Z."""
-
-    bound = 5.0
-
-    def __init__(self, sample: TwoPhaseSample, chances: ArmChances) -> None:
-        assert sample.phase1 is not None
-        self._chances, self._outcome = chances, sample.phase1.outcome
-        self._scaler = Scaler.of(sample.phase1.covariates)
-        rows = rows_to_fit(sample.n)
-        design, arms, weight = with_intercept(self._scaler(rows)), chances(rows), sample.design.survey_weight(rows)
-        fit = partial(fit_glm, design, penalty=np.append(1e-6, np.ones(design.shape[1] - 1)))
-        self._treatment_models = [fit(own, weight, not sample.is_continuous) for own in chances.expected(rows)]
-        self._outcome_models = []
-        if self._outcome is not None:
-            self._outcome_models = [
-                fit(self._outcome[rows], weight * arm + 1e-9, sample.binary_outcome) for arm in arms
-            ]
-
-    def __call__(self, rows: Array | slice) -> Array:
-        design = with_intercept(self._scaler(rows))
-        return np.column_stack([design * residual[:, None] for residual in self._residuals(design, rows)])
-
-    def residuals(self, rows: Array | slice) -> Array:
-        """1{A = k} - pi_k and 1{A = k} (Y - mu_k), as (n_residuals, n_rows)."""
-        return np.array(self._residuals(with_intercept(self._scaler(rows)), rows))
-
-    def _residuals(self, design: Array, rows: Array | slice) -> list[Array]:
-        pairs = zip(self._chances.expected(rows), self._treatment_models, strict=True)
-        residuals = [own - model.predict(design) for own, model in pairs]
-        if self._outcome is not None:
-            for arm, model in zip(self._chances(rows), self._outcome_models, strict=True):
-                residuals.append(arm * (self._outcome[rows] - model.predict(design)))
-        return residuals
-
-
-@dataclass
-class NoScores:
-    """The weights of a cohort of ``n`` rows are then raked on the strata alone."""
-
-    n: int
-    bound: float = Phase1Scores.bound
-
-    def __call__(self, rows: Array | slice) -> Array:
-        return np.broadcast_to(np.empty(0), (self.n, 0))[rows]
-
-
-@dataclass
-class SomeScores:
-    """The scores of some of the phase-1 rows, numbered afresh."""
-
-    whole: Scores
-    rows: Array
-    bound: float
-
-    def __call__(self, rows: Array | slice) -> Array:
-        return self.whole(self.rows[rows])
-
-
+@dataclass(frozen=True)
 class RakingFeatures:
-    """A constant, the standardised scores and the stratum indicators."""
+    """The features z whose totals are matched: a constant, then the standardised scores and stratum indicators."""
 
-    def __init__(self, sample: TwoPhaseSample, scores: Scores) -> None:
-        self._sample, self.scores = sample, scores
-        self._centre, self._scale = standardize(self._raw(rows_to_fit(sample.n)))
+    sample: TwoPhaseSample
+    scores: Scores
+    centre: Array  # (n_features - 1,)
+    scale: Array  # (n_features - 1,)
 
-    def _raw(self, rows: Array | slice) -> Array:
-        # The few units of a thin stratum would be fitted exactly, and their variance lost.
-        strata = stratum_indicators(self._sample, rows)
-        return np.column_stack([self.scores(rows), strata[:, ~self._sample.design.thin[: strata.shape[1]]]])
+    __getstate__ = without_caches
+
+    @classmethod
+    def of(cls, sample: TwoPhaseSample, scores: Scores) -> "RakingFeatures":
+        centre, scale = standardize(_scores_and_strata(sample, scores, rows_to_fit(sample.n)))
+        return cls(sample, scores, centre, scale)
 
     def __call__(self, rows: Array | slice) -> Array:
-        # Bounded, so that one outlier cannot be handed an enormous weight.
-        features = (self._raw(rows) - self._centre) / self._scale
-        return with_intercept(np.clip(features, -self.scores.bound, self.scores.bound))
+        """Of these phase-1 rows, as (n_rows, n_features). The bound keeps an outlier from an enormous weight."""
+        standardised = (_scores_and_strata(self.sample, self.scores, rows) - self.centre) / self.scale
+        return with_intercept(np.clip(standardised, -self.scores.bound, self.scores.bound))
 
     @cached_property
     def _sampled(self) -> Array:
-        return self(self._sample.rows)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_sampled"}
+        """(m, n_features)"""
+        return self(self.sample.rows)
 
     def projection(self, values: Array) -> tuple[Array, Array]:
-        """Of the sampled units' values on their features: the coefficients, and what is left."""
-        features, weight = self._sampled, self._sample.weight
+        """The weighted regression of the sampled units' ``values`` (n_values, m) on z, with the ridge `slack`.
+
+        The results are the coefficients (n_values, n_features) and the residuals (n_values, m).
+        """
+        features = self._sampled
+        weight = self.sample.weight
         weighted = features.T * weight / weight.sum()
-        coef = solve(weighted @ features + np.diag(slack(features)), weighted @ values.T).T
+        gram = weighted @ features + np.diag(slack(features))
+        coef = solve(gram, weighted @ values.T).T
         return coef, values - coef @ features.T
 
     def totals_outside(self, folds: Folds) -> Array:
-        """For each fold, the features' totals over the phase-1 rows that train it, as (n_folds, n_features)."""
-        design, totals = self._sample.design, np.zeros((folds.count, self._sampled.shape[1]))
-        for part in chunks(design.n):
-            totals += group_sums(self(part).T * design.survey_weight(part), folds.labels[part], folds.count).T
-        return totals if folds.count == 1 else np.asarray(totals.sum(axis=0) - totals)
+        """For each fold, sum w z over the phase-1 rows that train it, as (n_folds, n_features).
 
-    def raked(self, training: Array, totals: Array) -> Array:
-        """The sampled units' weights, with those of the ``training`` units raked to these totals."""
-        weight, size = self._sample.weight.copy(), totals[0]
-        weight[training] = size * rake(self._sampled[training], weight[training], totals / size)
+        A single fold trains on all rows. The cohort is taken a chunk at a time, to save memory.
+        """
+        design = self.sample.design
+        inside = np.zeros((folds.count, self._sampled.shape[1]))
+        for chunk in chunks(design.n):
+            weighted = self(chunk).T * design.survey_weight(chunk)
+            inside += group_sums(weighted, folds.labels[chunk], folds.count).T
+        if folds.count == 1:
+            return inside
+        return np.asarray(inside.sum(axis=0) - inside)
+
+    def raked(self, is_training: Array, totals: Array) -> Array:
+        """The sampled units' weights (m,), with those of the training units raked to the ``totals`` (n_features,)."""
+        cohort_size = totals[0]  # The first feature is the constant.
+        weight = self.sample.weight.copy()
+        shares = rake(self._sampled[is_training], weight[is_training], totals / cohort_size)
+        weight[is_training] = cohort_size * shares
         return weight
 
 
+def _scores_and_strata(sample: TwoPhaseSample, scores: Scores, rows: Array | slice) -> Array:
+    """The scores and stratum indicators of these phase-1 rows, as (n_rows, n_features - 1).
+
+    A thin stratum gets no indicator. Its few units would be fitted exactly, and their variance lost.
+    """
+    indicators = stratum_indicators(sample, rows)
+    n_indicators = indicators.shape[1]  # One for each stratum or, if there are very many, none.
+    is_thin = sample.design.thin[:n_indicators]
+    return np.column_stack([scores(rows), indicators[:, ~is_thin]])
+
+
 def slack(features: Array) -> Array:
-    """The ridge on each constraint but the total. It grows with columns per row, and keeps raking feasible."""
-    n_rows, n_columns = features.shape
-    return np.append(0.0, np.full(n_columns - 1, n_columns / n_rows))
+    """The ridge on each constraint, as (n_features,): n_features / n_units, and 0 for the first, which is the total.
+
+    It keeps raking feasible where there are many ``features`` (n_units, n_features).
+    """
+    n_units, n_features = features.shape
+    return np.append(0.0, np.full(n_features - 1, n_features / n_units))
 
 
 @dataclass(frozen=True)
@@ -154,6 +116,7 @@ class _Tilt:
 
     @cached_property
     def raked(self) -> Array:
+        """share exp(z' lambda), as (n_units,)."""
         return np.asarray(self.share * np.exp(self.features @ self.tilt))
 
     @property
@@ -172,9 +135,10 @@ class _Tilt:
 
 
 def rake(features: Array, weights: Array, target: Array) -> Array:
-    """Shares proportional to w exp(z'lambda) whose feature means come close to the target.
+    """Shares (n_units,) proportional to w exp(z'lambda), under which the mean of z is target - `slack` * lambda.
 
+    The ``features`` z are (n_units, n_features), with a constant first, and the ``weights`` w are (n_units,).
     Should the steps run out, the last shares serve: they are positive, and only their calibration is incomplete.
     """
-    untilted = _Tilt(features, weights / weights.sum(), target, slack(features), np.zeros(features.shape[1]))
+    untilted = _Tilt(features, weights / weights.sum(), target, slack(features), tilt=np.zeros(features.shape[1]))
     return newton(untilted, _TOLERANCE, _MOST_STEPS).solution.raked

@@ -14,25 +14,36 @@ from .._sample.sample import TwoPhaseSample
 
 @dataclass(frozen=True)
 class ArmChances:
-    """P(A = k | S). ``values`` are the arms themselves where phase 1 knows them, and otherwise arms x n.
+    """P(A = k | S) for the whole cohort, where S is what phase 1 knows and there are ``count`` arms.
 
-    A continuous exposure has one arm, and ``values`` are E[T | S].
+    ``values`` are those chances, as (n_arms, n), or the arms themselves (n,) if phase 1 knows them.
+    A continuous exposure T has one arm, and ``values`` (n,) are E[T | S].
     """
 
     values: Array
     count: int
 
+    @property
+    def is_exposure(self) -> bool:
+        return self.count == 1
+
     def expected(self, rows: Array | slice) -> Array:
-        """What a model of the treatment predicts: a row for each arm but the first, or the exposure."""
-        return self.values[None, rows] if self.count == 1 else self(rows)[1:]
+        """What a model of the treatment predicts: the chances (n_arms - 1, n_rows) of all arms but the first.
+
+        For an exposure it is E[T | S], as (1, n_rows).
+        """
+        if self.is_exposure:
+            return self.values[None, rows]
+        return self(rows)[1:]
 
     def __call__(self, rows: Array | slice) -> Array:
-        """Arms x rows."""
-        if self.count == 1:
+        """The chances of these phase-1 rows, as (n_arms, n_rows). They are 0 or 1 where the arm is known."""
+        if self.is_exposure:
             return np.ones((1, len(self.values[rows])))
         if self.values.ndim == 2:
             return np.asarray(self.values[:, rows])
-        return np.asarray(self.values[rows] == np.arange(self.count)[:, None], dtype=float)
+        is_in_arm = self.values[rows] == np.arange(self.count)[:, None]
+        return np.asarray(is_in_arm, dtype=float)
 
 
 @dataclass(frozen=True)
@@ -48,7 +59,8 @@ class CostlyTreatment:
         regression = Regression("", sample.a, "continuous" if sample.is_continuous else "arms", n_rows=sample.n_arms)
         # Sampling depends on S alone, so a model given S needs no sampling weights.
         weight = sample.design.survey_weight(sample.rows)
-        return cls(known, Phase1Regressions(known.take(sample.rows), [regression], weight, chooses_by_fold))
+        model = Phase1Regressions(known.take(sample.rows), [regression], weight, chooses_by_fold)
+        return cls(known, model)
 
     def predictor(self, training: Array) -> Predictor:
         """Each arm's chance, or the exposure's mean, as (n_arms, n_rows), learnt from the ``training`` units."""
