@@ -18,7 +18,7 @@ from .slots import Slot
 
 @dataclass(frozen=True)
 class Censoring:
-    """``horizon`` and ``ml_c`` as they were when the user gave them, and the ``library`` made of ``ml_c``. Each may be None."""
+    """The user's ``horizon``, a copy of their ``ml_c``, and the ``library`` made of that. Each may be None."""
 
     horizon: Any
     ml_c: Any
