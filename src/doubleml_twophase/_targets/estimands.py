@@ -1,19 +1,23 @@
 """Estimands: each is a weight h on the propensity score."""
 
-import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._columns.labels import place_of
-from .._common import Array, listing
+from .._common import Array
 
 Weight = Callable[[Array], Any]
-_STEP = 1e-6
-_ONE_ARM = re.compile(r"ATT\[(.*)\]", re.IGNORECASE | re.DOTALL)
+
+# A central difference steps by this share of the distance from pi to the nearer of 0 and 1.
+_RELATIVE_STEP = 1e-6
+# A user's h is checked at these scores. They are irregular, so that none sits on a kink at a round number.
+_CHECKED_SCORES = (0.0137, 0.9871, 97)  # The first, the last, and their number.
+# A user's h' may differ from the central difference by the first share of that, plus the second of the largest h.
+_RELATIVE_TOLERANCE = 1e-3
+_ABSOLUTE_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -48,17 +52,21 @@ class Estimand:
         return cls(f"beta({a:g}, {b:g})", partial(_beta, a, b), partial(_beta_prime, a, b))
 
     def _tilt(self, pi: Array) -> tuple[Any, dict[int, Any]]:
-        """From each arm's propensity: h and, by arm, its derivative. Each is an array or a constant."""
+        """The tilting function h and, by arm k, its derivative dh/dpi_k, at the propensities (n_arms, n_units).
+
+        Each is (n_units,) or a constant. An arm on whose propensity h does not depend is left out.
+        """
         if len(pi) > 2 and self == ATO:
-            # Li and Li's generalised overlap weight.
-            overlap = 1 / (1 / pi).sum(axis=0)
-            return overlap, dict(enumerate((overlap / pi) ** 2))
+            return _generalised_overlap(pi)
         treated = pi[1].real
-        h, h_prime = self.h(treated), self.h_prime(treated)
+        h = self.h(treated)
+        h_prime = self.h_prime(treated)
         if np.iscomplexobj(pi) and pi[1].imag.any():
-            # A user's functions need not take complex numbers, so a step is carried through them by hand.
+            # `Units.slopes` takes a complex step. A user's functions need not accept one, so it is carried through
+            # them by hand: f(pi + i e) = f(pi) + i e f'(pi).
             step = 1j * pi[1].imag
-            h, h_prime = h + step * h_prime, h_prime + step * self._curvature(treated)
+            h = h + step * h_prime
+            h_prime = h_prime + step * self._curvature(treated)
         return h, {1: h_prime}
 
     def _curvature(self, pi: Array) -> Any:
@@ -68,10 +76,21 @@ class Estimand:
         return _central_difference(self.h_prime, pi)
 
 
+def _generalised_overlap(pi: Array) -> tuple[Array, dict[int, Array]]:
+    """h = 1 / sum_k (1 / pi_k) (Li and Li, 2019), and by arm dh/dpi_k = (h / pi_k)^2. ``pi`` is (n_arms, n_units)."""
+    h = 1 / (1 / pi).sum(axis=0)
+    h_prime = (h / pi) ** 2
+    return h, dict(enumerate(h_prime))
+
+
 def _central_difference(function: Weight, pi: Array) -> Array:
-    step = _STEP * np.maximum(np.minimum(pi, 1 - pi), _STEP)
-    low, high = np.maximum(pi - step, pi / 2), np.minimum(pi + step, (1 + pi) / 2)
-    return np.asarray((np.asarray(function(high)) - np.asarray(function(low))) / (high - low))
+    """f'(pi) as (f(high) - f(low)) / (high - low), from two points around each score that stay inside (0, 1)."""
+    distance_to_edge = np.minimum(pi, 1 - pi)
+    step = _RELATIVE_STEP * np.maximum(distance_to_edge, _RELATIVE_STEP)
+    low = np.maximum(pi - step, pi / 2)
+    high = np.minimum(pi + step, (1 + pi) / 2)
+    rise = np.asarray(function(high)) - np.asarray(function(low))
+    return np.asarray(rise / (high - low))
 
 
 def _entropy(pi: Array) -> Any:
@@ -92,27 +111,34 @@ def _beta_prime(a: float, b: float, pi: Array) -> Any:
 
 @dataclass(frozen=True)
 class _Quadratic:
+    """constant + linear pi + square pi^2. Unlike a lambda, it can be compared and pickled.
+
+    Without a linear term it is the constant alone, as one number, which spares the ATE an array for each unit.
+    """
+
     constant: float
     linear: float = 0.0
     square: float = 0.0
 
     def __call__(self, pi: Array) -> Any:
-        return self.constant + pi * (self.linear + self.square * pi) if self.linear else self.constant
+        if not self.linear:
+            return self.constant
+        return self.constant + pi * (self.linear + self.square * pi)
 
 
-ATE = Estimand("ATE", _Quadratic(1), _Quadratic(0))
-ATT = Estimand("ATT", _Quadratic(0, 1), _Quadratic(1))
-ATU = Estimand("ATU", _Quadratic(1, -1), _Quadratic(-1))
-ATO = Estimand("ATO", _Quadratic(0, 1, -1), _Quadratic(1, -2))
+ATE = Estimand("ATE", _Quadratic(1), _Quadratic(0))  # h = 1
+ATT = Estimand("ATT", _Quadratic(0, 1), _Quadratic(1))  # h = pi
+ATU = Estimand("ATU", _Quadratic(1, -1), _Quadratic(-1))  # h = 1 - pi
+ATO = Estimand("ATO", _Quadratic(0, 1, -1), _Quadratic(1, -2))  # h = pi (1 - pi)
 STANDARD = (ATE, ATT, ATU, ATO)
 _CURVATURES = {ATE: 0.0, ATT: 0.0, ATU: 0.0, ATO: -2.0}
-_BY_NAME = {e.name: e for e in STANDARD} | {"ATTE": ATT, "ATC": ATU}
+_BY_NAME = {estimand.name: estimand for estimand in STANDARD} | {"ATTE": ATT, "ATC": ATU}
 _BY_NAME |= dict.fromkeys(("ATEN", "ENTROPY"), Estimand.entropy())
 
 
 @dataclass(frozen=True)
 class OneArm(Estimand):
-    """The population of one of several arms."""
+    """The population of one of several arms: h = pi_k for k = ``arm``."""
 
     arm: int = 0
 
@@ -120,65 +146,56 @@ class OneArm(Estimand):
         return pi[self.arm], {self.arm: 1}
 
 
-def among_arms(estimands: Any, arms: Mapping[int, Any]) -> list[Estimand]:
-    """For ``arms`` whose labels are given by number and as listed. Beyond two, "ATT" stands for each arm's."""
-    labels = list(arms.values())
-    several = [OneArm(f"ATT[{label}]", ATT.h, ATT.h_prime, arm) for arm, label in arms.items()]
-    own: Sequence[Estimand] = several if len(arms) > 2 else (ATU, ATT)
-    if estimands is None:
-        return [ATE, *own, ATO] if len(arms) > 2 else list(STANDARD)
-    meanings: dict[Any, Sequence[Estimand]] = {ATE: [ATE], ATO: [ATO], ATT: own, ATU: own[:1]}
-    meanings |= {one: [one] for one in several}
-    found: list[Estimand] = []
-    for given in as_list(estimands):
-        named = _ONE_ARM.fullmatch(given) if isinstance(given, str) else None
-        if named and (place := place_of(named[1], labels)) is not None:
-            found.append(own[place])
-        elif len(arms) == 2 and not named:
-            found.append(resolve(given))
-        elif (key := given if isinstance(given, Estimand) else _BY_NAME.get(str(given).upper())) in meanings:
-            found += meanings[key]
-        else:
-            raise ValueError(
-                f"{getattr(given, 'name', given)!r} is no estimand for {len(arms)} arms. Use 'ATE', 'ATO', or the "
-                f"population of one arm: {listing([one.name for one in several], 10)}."
-            )
-    return found
+def by_name(name: str) -> Estimand | None:
+    """The estimand of this name, in any letter case, if there is one."""
+    return _BY_NAME.get(name.upper())
 
 
 def as_list(estimands: Any) -> list[Any]:
-    given = list(estimands) if isinstance(estimands, Iterable) and not isinstance(estimands, str) else [estimands]
-    if not given:
+    """From one estimand or several, as the user gave them."""
+    if isinstance(estimands, str) or not isinstance(estimands, Iterable):
+        return [estimands]
+    listed = list(estimands)
+    if not listed:
         raise ValueError("The list of estimands is empty. Name at least one, such as 'ATE'.")
-    return given
+    return listed
 
 
 def resolve(estimand: Any) -> Estimand:
-    if isinstance(estimand, str) and estimand.upper() in _BY_NAME:
-        return _BY_NAME[estimand.upper()]
-    if not (callable(getattr(estimand, "h", None)) and callable(getattr(estimand, "h_prime", None))):
+    """From a name, or from any object with the functions ``h`` and ``h_prime``, which are then checked."""
+    named = by_name(estimand) if isinstance(estimand, str) else None
+    if named is not None:
+        return named
+    has_functions = callable(getattr(estimand, "h", None)) and callable(getattr(estimand, "h_prime", None))
+    if not has_functions:
         raise ValueError(
             f"Unknown estimand {estimand!r}. Use 'ATE', 'ATT', 'ATU', 'ATO', 'entropy', Estimand.beta(a, b) "
             "or Estimand(name, h, h_prime)."
         )
     resolved = Estimand(str(getattr(estimand, "name", "WATE")), estimand.h, estimand.h_prime)
-    if resolved not in _CURVATURES:
+    is_standard = resolved in _CURVATURES
+    if not is_standard:
         _check_weight(resolved)
     return resolved
 
 
 def resolve_many(estimands: Any) -> list[Estimand]:
-    return list(STANDARD) if estimands is None else [resolve(estimand) for estimand in as_list(estimands)]
+    """`resolve` for one estimand or several. None stands for the standard ones."""
+    if estimands is None:
+        return list(STANDARD)
+    return [resolve(estimand) for estimand in as_list(estimands)]
 
 
 def _check_weight(estimand: Estimand) -> None:
-    # Irregular points, so that none sits on a kink at a round number.
-    grid = np.linspace(0.0137, 0.9871, 97)
-    h, h_prime = (values + np.zeros_like(grid) for values in (estimand.h(grid), estimand.h_prime(grid)))
+    """Refuse an h that is no weight, or an h' that is not its derivative."""
+    grid = np.linspace(*_CHECKED_SCORES)
+    # Either function may return a constant.
+    h = estimand.h(grid) + np.zeros_like(grid)
+    h_prime = estimand.h_prime(grid) + np.zeros_like(grid)
     if not (np.isfinite(h).all() and h.min() >= 0 and h.max() > 0):
         raise ValueError(f"h of {estimand.name!r} must be finite, non-negative and not all zero on (0, 1).")
     slope = _central_difference(estimand.h, grid)
-    if not np.allclose(h_prime, slope, rtol=1e-3, atol=1e-5 * h.max()):
+    if not np.allclose(h_prime, slope, rtol=_RELATIVE_TOLERANCE, atol=_ABSOLUTE_TOLERANCE * h.max()):
         worst = np.argmax(np.abs(h_prime - slope))
         raise ValueError(
             f"h_prime of {estimand.name!r} is not the derivative of h: at {grid[worst]:.3f} it gives "

@@ -12,6 +12,8 @@ from .._sample.sample import TwoPhaseSample
 
 
 class Nuisance(Protocol):
+    """A function of the covariates, which says what regression on the sampled units estimates it."""
+
     def regression(self, sample: TwoPhaseSample) -> Regression: ...
 
 
@@ -40,7 +42,8 @@ class OutcomeMean:
     def regression(self, sample: TwoPhaseSample) -> Regression:
         # Under censoring, hazards give the risk in each arm. Any other mean is regressed on the outcome's stand-in.
         is_binary = sample.binary_outcome if self.by_arm else sample.has_yes_no_outcome
-        return _of_response("outcome", sample.y, "binary" if is_binary else "continuous", sample, self.by_arm)
+        kind: Kind = "binary" if is_binary else "continuous"
+        return _of_response("outcome", sample.y, kind, sample, self.by_arm)
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ def _kind_of(values: Array) -> Kind:
 
 
 def _of_response(label: str, values: Array, kind: Kind, sample: TwoPhaseSample, by_arm: bool) -> Regression:
+    """The regression of the sampled units' ``values`` (m,), with a row of predictions for each arm or a single row."""
     if by_arm:
         return Regression(label, values, kind, sample.arm, sample.n_arms, is_outcome=True)
     return Regression(label, values, kind, is_outcome=True, exposure=sample.exposure)

@@ -18,8 +18,9 @@ class Target(ABC):
     """Ratios E[N] / E[D], and the effects that are contrasts of them.
 
     ``nuisances`` are what the units' ``predictions`` hold, by name: TREATMENT, then OUTCOME, then any others.
-    ``inverts_propensity`` makes estimated weights heed 1 / pi. Without ``is_orthogonal``, the errors of the models
-    matter to first order. ``multiplied_errors`` are the nuisances whose errors, times those of pi, bias the terms.
+    ``inverts_propensity`` says that the terms divide by pi, so the bound on estimated weights must allow for 1 / pi.
+    ``is_orthogonal`` says that the errors of the models do not matter to first order (Neyman orthogonality).
+    ``multiplied_errors`` are the nuisances whose errors, times those of pi, bias the terms.
     """
 
     nuisances: ClassVar[Mapping[str, Nuisance]]
@@ -37,39 +38,52 @@ class Target(ABC):
 
     @abstractmethod
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
-        """A fully measured unit's N and D (ratios x units), by arithmetic that also works on complex predictions."""
+        """Fully measured units' N and D, each (n_ratios, n_units).
+
+        The arithmetic must also work on complex predictions, by which `Units.slopes` differentiates it.
+        """
 
     def n_ratios(self, units: Units) -> int:
-        """Of each estimand."""
-        numerators, _ = self.terms(units.take(slice(1)), self.estimands(None)[0])
+        """How many ratios each estimand has, as the terms of a single unit show."""
+        first_unit = units.take(slice(1))
+        numerators, _ = self.terms(first_unit, self.estimands(None)[0])
         return len(numerators)
 
     def reach(self, units: Units, estimand: Estimand) -> float:
-        """The share of an error in the predicted effect that residuals show, once they are centred within levels."""
+        """The share of an error in the predicted effect that residuals show, once they are centred within levels.
+
+        By default that is the weighted share of the units that are not alone in any of their levels.
+        """
         assert units.within is not None
         has_company = np.all([grouping.distinct(None) > 1 for grouping in units.within.groupings], axis=0)
         return float(np.average(has_company, weights=units.within.weight))
 
     def contrasts(self, n_ratios: int) -> Array:
-        """Effects x ratios."""
+        """The matrix (n_effects, n_ratios) that takes an estimand's ratios to its effects."""
         return np.eye(n_ratios)
 
     def bias(self, units: Units, estimand: Estimand, error_products: Mapping[str, Array]) -> tuple[Any, Any]:
         """What products of the nuisances' errors add to E[N | X] and to E[D | X]. Zero if it is not known.
 
         For each of `multiplied_errors`, the product with pi's error is (n_rows_of_pi, n_rows, n_units).
+        Both results broadcast to (n_ratios, n_units).
         """
         return np.zeros((1, len(units.y))), 0.0
 
     def representer(self, units: Units, estimand: Estimand) -> Array:
-        """The effect's Riesz representer, before division by E[D]."""
+        """The effect's Riesz representer (n_units,), before division by E[D]."""
         raise NotImplementedError(f"{type(self).__name__} has no sensitivity analysis.")
 
     def sensitivity_terms(self, estimand: Estimand, theta: Array, units: Units) -> Array:
-        """The squared residual, an orthogonal and a plain term for the representer's square, and D."""
+        """(4, n_units): the squared residual, an orthogonal and a plain term for the representer's square, and D."""
         raise NotImplementedError(f"{type(self).__name__} has no sensitivity analysis.")
 
     def stacked(self, estimands: Sequence[Estimand], units: Units) -> Array:
-        """The numerators of every estimand, then the denominators in the same order."""
-        numerators, denominators = zip(*(self.terms(units, estimand) for estimand in estimands), strict=True)
-        return np.concatenate([*numerators, *denominators])
+        """The numerators of every estimand, then the denominators in the same order.
+
+        The result is (2 * n_estimands * n_ratios, n_units).
+        """
+        terms = [self.terms(units, estimand) for estimand in estimands]
+        numerators = [numerator for numerator, _ in terms]
+        denominators = [denominator for _, denominator in terms]
+        return np.concatenate(numerators + denominators)

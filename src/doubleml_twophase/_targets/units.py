@@ -43,7 +43,7 @@ class Units:
         return np.asarray(self.a == np.arange(len(self.pi))[:, None])
 
     @cached_property
-    def surprise(self) -> Array:
+    def treatment_residual(self) -> Array:
         """1{A = k} - pi_k for each arm."""
         return np.asarray(self.in_arm - self.pi)
 
@@ -69,19 +69,20 @@ class Units:
         return replace(self, predictions={**self.predictions, nuisance: predictions})
 
     def with_outcome(self, y: Array, mu: Array) -> "Units":
-        """The same units with another outcome and its predictions."""
+        """The same units with another outcome (n_units,) and its predictions (n_rows, n_units)."""
         return replace(self.predicting(OUTCOME, mu), y=y)
 
     def without_levels(self) -> "Units":
-        """Each unit's terms then depend on that unit alone."""
+        """The same units without fixed effects, so that each unit's terms depend on that unit alone."""
         return replace(self, within=None)
 
     def take(self, rows: Array | slice) -> "Units":
+        """Some of the units, without fixed effects."""
         predictions = {name: values[:, rows] for name, values in self.predictions.items()}
         return Units(self.y[rows], self.a[rows], predictions)
 
     def unexplained(self, residuals: Array) -> Array:
-        """What the levels leave of the residuals, along the last axis."""
+        """What any fixed effects leave of the residuals (..., n_units), in the same shape."""
         return residuals if self.within is None else self.within(residuals)
 
     def are_chances(self, nuisance: str) -> bool:
@@ -91,7 +92,9 @@ class Units:
     def slopes(self, function: "TermFunction", nuisance: str, keeps_sum: bool = False) -> Array:
         """The derivatives of each unit's terms with respect to its predictions, as (n_rows, n_terms, n_units).
 
-        With ``keeps_sum`` they are for the rows after the first, which gives up what each of them gains.
+        Each is the complex-step derivative Im f(p + i e d) / e, for the predictions p and a row's direction d.
+        With ``keeps_sum``, the first row falls as another rises, and has no derivative of its own.
+        Fixed effects are left out of f, and are taken off the derivatives.
         """
         predictions = self.predictions[nuisance]
         directions = np.eye(len(predictions))
@@ -99,10 +102,16 @@ class Units:
             directions = directions[1:] - directions[0]
         slopes = []
         for direction in directions:
-            moved = self.without_levels().predicting(nuisance, predictions + 1j * _STEP * direction[:, None])
+            step = 1j * _STEP * direction[:, None]
+            moved = self.without_levels().predicting(nuisance, predictions + step)
             slopes.append(function(moved).imag / _STEP)
         return self.unexplained(np.array(slopes))
 
 
 # From some units to their terms, as (n_terms, n_units).
 TermFunction = Callable[[Units], Array]
+
+
+def combined_terms(matrix: Array, function: TermFunction, units: Units) -> Array:
+    """The linear combinations of the terms in the rows of ``matrix`` (n_new, n_terms), as (n_new, n_units)."""
+    return np.asarray(matrix @ function(units))
