@@ -11,8 +11,9 @@ from .._results import survival
 from .._results.fitted import estimand_of, fit_of
 from .._results.hazard_ratio import log_hazards
 from .._results.pairs import TREATED, UNTREATED, arm_weights, pair_weights
+from .._scores.effect_inference import EffectInference
 from .._scores.fit import Fit
-from .._scores.inference import EffectInference, Estimates
+from .._scores.inference import Estimates
 from .._targets.estimands import Estimand
 from .effects import Effects
 

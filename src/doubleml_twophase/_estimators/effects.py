@@ -15,7 +15,7 @@ from .._results.fitted import HoldsFit, estimand_of, fit_of
 from .._results.pairs import TREATED, UNTREATED, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
-from .._scores.inference import EffectInference
+from .._scores.effect_inference import EffectInference
 from .._warnings import distinct, recording
 
 

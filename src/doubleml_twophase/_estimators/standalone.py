@@ -21,7 +21,7 @@ from .._results.pairs import REFERENCE, TREATED, UNTREATED, pair_weights
 from .._results.provenance import Provenance, detached
 from .._sample.gaps import check_missing, with_indicators
 from .._sample.sample import TwoPhaseSample
-from .._scores.inference import EffectInference, styled
+from .._scores.effect_inference import EffectInference, styled
 from .._targets.estimands import ATE, Estimand
 from .._warnings import distinct, recording
 from .effects import Effects

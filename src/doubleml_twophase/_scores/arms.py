@@ -9,12 +9,17 @@ from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .._targets.estimands import Estimand
 from .._warnings import OverlapWarning, warn
-from .inference import text_index
 
-_EXTREME = 0.01
-_MANY = 0.05
-# With a rare arm, a score is extreme only if it is this far below the arm's share of the cohort.
+# An arm's propensity is extreme up to this, or if it was clipped.
+_EXTREME_PROPENSITY = 0.01
+# With a rare arm, it is extreme only up to this multiple of the arm's share of the cohort.
 _EXTREME_RATIO = 0.1
+# Extreme propensities are warned of if a larger share of the cohort has one.
+_TOLERATED_SHARE = 0.05
+# The limit that is suggested for a rare arm is this many times smaller than its extreme propensities.
+_SUGGESTED_MARGIN = 5
+# A mean may leave the outcome's range by this share of the outcome's size, which is no more than rounding.
+_ROUNDING = 1e-9
 _CLIP_NAMES = "min_propensity (clipping_threshold in DoubleML's ps_processor_config)"
 
 
@@ -22,7 +27,7 @@ def effect_index(sample: TwoPhaseSample, estimands: Sequence[Estimand]) -> pd.In
     """A row for each estimand or, beyond two arms, for each estimand and pair of arms."""
     names = [estimand.name for estimand in estimands]
     if sample.n_arms <= 2:
-        return text_index(names)
+        return pd.Index(names)
     return pd.MultiIndex.from_product([names, sample.contrast_names], names=["estimand", "contrast"])
 
 
@@ -32,29 +37,47 @@ def effect_names(sample: TwoPhaseSample, estimands: Sequence[Estimand]) -> list[
 
 
 def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float) -> None:
-    """``pi`` is repetitions x arms x m, and already clipped."""
+    """Warn if much of the cohort has next to no chance of some arm, which strains positivity.
 
+    ``pi`` is (n_repetitions, n_arms, m), and has been clipped at ``clip``.
+    """
     weight = sample.weight / sample.weight.sum()
-    shares = sample.in_arm @ weight
-    rarer, arm = shares.min(), sample.arm_names[shares.argmin()]
-    floors = np.maximum(clip, np.minimum(_EXTREME, _EXTREME_RATIO * shares))
-    if (share := np.mean((pi <= floors[:, None]).any(axis=1) @ weight)) <= _MANY:
+    arm_shares = sample.in_arm @ weight
+    thresholds = np.maximum(clip, np.minimum(_EXTREME_PROPENSITY, _EXTREME_RATIO * arm_shares))
+    is_extreme = (pi <= thresholds[:, None]).any(axis=1)
+    extreme_share = np.mean(is_extreme @ weight)
+    if extreme_share <= _TOLERATED_SHARE:
         return
-    at_rare_end, high, low = np.mean((pi[:, shares.argmin()] <= clip) @ weight), floors[0], floors[1:].min()
-    own = {"treated": "ATT", "untreated": "ATU"}.get(arm, f"ATT[{arm}]")
-    if _EXTREME_RATIO * rarer < min(clip, _EXTREME) and at_rare_end > _MANY:
-        warn(
-            f"Being {arm} is rare ({rarer:.2%} of the cohort), so its probabilities are small by nature, and the "
-            f"limit of {clip:g} overrides {at_rare_end:.0%} of them. That biases the estimate and its standard "
-            f"error. Lower {_CLIP_NAMES} to about {_EXTREME_RATIO * rarer / 5:.1g}. The "
-            f"{own} and the ATO are the effects that such data estimate best: model.wate_summary([{own!r}, 'ATO']).",
-            OverlapWarning,
-            safe=True,
-        )
-        return
-    fate = "were clipped to" if low == high == clip else "lie outside"
+    rarest = arm_shares.argmin()
+    is_rare = _EXTREME_RATIO * arm_shares[rarest] < min(clip, _EXTREME_PROPENSITY)
+    clipped_share = np.mean((pi[:, rarest] <= clip) @ weight)
+    if is_rare and clipped_share > _TOLERATED_SHARE:
+        _warn_of_clipping_a_rare_arm(sample.arm_names[rarest], arm_shares[rarest], clipped_share, clip)
+    else:
+        _warn_of_poor_overlap(extreme_share, thresholds, clip)
+
+
+def _warn_of_clipping_a_rare_arm(arm_name: str, arm_share: float, clipped_share: float, clip: float) -> None:
+    estimand_of_arm = {"treated": "ATT", "untreated": "ATU"}.get(arm_name, f"ATT[{arm_name}]")
+    suggested_clip = _EXTREME_RATIO * arm_share / _SUGGESTED_MARGIN
     warn(
-        f"The propensity scores of {share:.0%} of the cohort {fate} [{low:.3g}, {1 - high:.6g}]. "
+        f"Being {arm_name} is rare ({arm_share:.2%} of the cohort), so its probabilities are small by nature, and the "
+        f"limit of {clip:g} overrides {clipped_share:.0%} of them. That biases the estimate and its standard "
+        f"error. Lower {_CLIP_NAMES} to about {suggested_clip:.1g}. The {estimand_of_arm} and the ATO are the effects "
+        f"that such data estimate best: model.wate_summary([{estimand_of_arm!r}, 'ATO']).",
+        OverlapWarning,
+        safe=True,
+    )
+
+
+def _warn_of_poor_overlap(extreme_share: float, thresholds: Array, clip: float) -> None:
+    """``thresholds`` (n_arms,) are where each arm's propensity becomes extreme. The first arm's sets the upper end."""
+    of_first_arm = thresholds[0]
+    of_other_arms = thresholds[1:].min()
+    fate = "were clipped to" if of_other_arms == of_first_arm == clip else "lie outside"
+    warn(
+        f"The propensity scores of {extreme_share:.0%} of the cohort {fate} "
+        f"[{of_other_arms:.3g}, {1 - of_first_arm:.6g}]. "
         "Either the propensity model overfits and needs regularising, which diagnostics.learners(model) shows, or the "
         "arms overlap poorly. Then report the effect where they do overlap: model.wate_summary('ATO').",
         OverlapWarning,
@@ -63,14 +86,18 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
 
 
 def warn_if_out_of_range(sample: TwoPhaseSample, populations: Sequence[str], arm_means: Array) -> None:
-    """A mean lies within the outcome's range. Where both do, their difference is a possible effect too."""
-    low, high = (0.0, 1.0) if sample.binary_outcome else (float(sample.y.min()), float(sample.y.max()))
+    """Warn of the mean that lies farthest outside the outcome's range, if any does.
+
+    ``arm_means`` is (n_populations * n_arms,), by population and then arm. The difference of two means within the range
+    is a possible effect, so effects need no check of their own.
+    """
+    low, high = _outcome_range(sample)
     excess = np.maximum(low - arm_means, arm_means - high)
-    if excess[worst := int(excess.argmax())] > 1e-9 * max(high - low, abs(high)):
+    worst = int(excess.argmax())
+    if excess[worst] > _ROUNDING * max(high - low, abs(high)):
         population, arm = divmod(worst, sample.n_arms)
-        where = ("without treatment", "with treatment")[arm] if sample.n_arms == 2 else f"under {sample.arm_names[arm]}"
         start = (
-            f"The mean outcome {where} of {populations[population]} is "
+            f"The mean outcome {_under_arm(sample, arm)} of {populations[population]} is "
             f"estimated at {arm_means[worst]:.4g}, outside the outcome's range"
         )
         end = (
@@ -79,3 +106,15 @@ def warn_if_out_of_range(sample: TwoPhaseSample, populations: Sequence[str], arm
             "where the arms overlap: model.wate_summary('ATO')."
         )
         warn(f"{start} of [{low:.4g}, {high:.4g}], {end}", OverlapWarning, safe=f"{start}, {end}")
+
+
+def _outcome_range(sample: TwoPhaseSample) -> tuple[float, float]:
+    if sample.binary_outcome:
+        return 0.0, 1.0
+    return float(sample.y.min()), float(sample.y.max())
+
+
+def _under_arm(sample: TwoPhaseSample, arm: int) -> str:
+    if sample.n_arms == 2:
+        return "with treatment" if arm == 1 else "without treatment"
+    return f"under {sample.arm_names[arm]}"

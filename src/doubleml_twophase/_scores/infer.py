@@ -14,8 +14,8 @@ from .information import Footing, Support
 class Solution(NamedTuple):
     """Some quantities in one repetition.
 
-    ``spread`` is the design's, of the mean of their enriched influence. ``covariance`` takes the place of the spread's,
-    where the jackknife or leverage has corrected that. ``bias`` is what the standard errors should allow for.
+    ``spread`` is the design's `Spread` of the mean of their enriched influence. ``covariance`` replaces the one in
+    there, where the jackknife or leverage has corrected it. ``bias`` is what the standard errors should allow for.
     """
 
     values: Array  # (n_quantities,)
@@ -37,17 +37,20 @@ class Inference(NamedTuple):
 def infer(
     design: Design, solutions: Sequence[Solution], footing: Footing, dof: Any = None, on_log_scale: bool = False
 ) -> Inference:
-    """``solutions`` has one for each repetition, and ``footing`` belongs to the first.
+    """The estimates of all repetitions, with the degrees of freedom that the design and their support allow.
 
-    ``dof`` takes the place of the design's degrees of freedom. ``on_log_scale`` is said of the intervals.
+    ``solutions`` has one for each repetition, and ``footing`` belongs to the first. ``dof`` takes the place of the
+    design's degrees of freedom. ``on_log_scale`` says that the intervals will be made for logarithms or log odds.
     """
     support = Support.of(design, solutions[0].spread, footing)
-    estimates = pooled(solutions, design.dof if dof is None else dof, support.dof(on_log_scale))
+    if dof is None:
+        dof = design.dof
+    estimates = pooled(solutions, dof, support.dof(on_log_scale))
     return Inference(estimates, support)
 
 
 def pooled(solutions: Sequence[Solution], dof: Any, support_dof: Any = np.inf) -> Estimates:
-    """The repetitions side by side."""
+    """The repetitions' solutions as one `Estimates`, which pools them by the median."""
     values = np.array([solution.values for solution in solutions])
     covariances = [
         solution.spread.covariance if solution.covariance is None else solution.covariance for solution in solutions

@@ -2,23 +2,26 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc, ndtri
 
 from .._common import Array, check_fraction, quantile, two_sided
 from .._models.links import LINKS
 from .._warnings import TwoPhaseWarning, warn
 from .allowances import covariance_with_allowance, variance_with_allowance
+from .wald import squared_normal_scores, wald_p_value, wald_statistic
 
-_COLUMNS = ("estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper")
+_COLUMNS = ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"]
+# The critical value of a joint interval is a quantile of so many simulated statistics.
 JOINT_DRAWS = 100_000
+# Those are worked out for a few quantities at a time, so that an array of floats takes about 16 MB at most.
+_BLOCK_CELLS = 2_000_000
 # DoubleML pools repetitions by the median of their upper bounds at this critical value.
 _POOLING_Z = 1.96
-_JITTER = 1e-10  # Lets a correlation matrix that is singular to rounding be factorised.
+# A larger alpha is probably a confidence level that was passed by mistake, and is warned of.
+_LARGEST_LIKELY_ALPHA = 0.5
 
 
 @dataclass(frozen=True)
@@ -33,117 +36,132 @@ class Estimates:
 
     @property
     def point(self) -> Array:
+        """The median over the repetitions, as (n_quantities,)."""
         return _median(self.values)
 
     @property
     def all_se(self) -> Array:
-        """By repetition, with the allowance."""
-        return _standard_errors(np.diagonal(self.covariance, axis1=1, axis2=2), self.bias)
+        """The standard errors (n_repetitions, n_quantities), with the allowance for bias."""
+        variances = np.diagonal(self.covariance, axis1=1, axis2=2)
+        return _standard_errors(variances, self.bias)
 
     def without_allowance(self) -> "Estimates":
         return replace(self, bias=None)
 
     @property
     def stretch(self) -> Array:
-        """By repetition, the standard errors with the allowance over those without."""
-        sampling = self.without_allowance().all_se
-        return np.asarray(np.divide(self.all_se, sampling, out=np.ones(sampling.shape), where=sampling > 0))
+        """The standard errors with the allowance over those without, as (n_repetitions, n_quantities)."""
+        sampling_se = self.without_allowance().all_se
+        return np.asarray(np.divide(self.all_se, sampling_se, out=np.ones(sampling_se.shape), where=sampling_se > 0))
 
     @property
     def interval_dof(self) -> Any:
+        """The degrees of freedom of Student's t: the fewer of the design's and the support's."""
         return np.minimum(self.dof, self.support_dof)
 
     @property
     def se(self) -> Array:
+        """(median(estimate + z se) - median(estimate)) / z over the repetitions, as (n_quantities,)."""
         if len(self.values) == 1:
             return np.asarray(self.all_se[0])
-        return np.asarray((_median(self.values + _POOLING_Z * self.all_se) - self.point) / _POOLING_Z)
+        upper_bound = _median(self.values + _POOLING_Z * self.all_se)
+        return np.asarray((upper_bound - self.point) / _POOLING_Z)
 
     def take(self, quantities: Array) -> "Estimates":
-        dof, support_dof = (one[quantities] if np.ndim(one) else one for one in (self.dof, self.support_dof))
-        bias = None if self.bias is None else self.bias[:, quantities]
-        covariance = self.covariance[:, quantities[:, None], quantities]
-        return Estimates(self.values[:, quantities], covariance, dof, bias, support_dof)
+        """The quantities at these positions."""
+        return Estimates(
+            values=self.values[:, quantities],
+            covariance=self.covariance[:, quantities[:, None], quantities],
+            dof=_dof_at(self.dof, quantities),
+            bias=None if self.bias is None else self.bias[:, quantities],
+            support_dof=_dof_at(self.support_dof, quantities),
+        )
 
     def linear(self, matrix: Array) -> "Estimates":
-        changed = self.transformed(self.values @ matrix.T, matrix)
-        return replace(changed, dof=_fewest(self.dof, matrix), support_dof=_fewest(self.support_dof, matrix))
+        """The linear combinations in the rows of ``matrix`` (n_new, n_quantities)."""
+        combined = self.transformed(self.values @ matrix.T, matrix)
+        return replace(combined, dof=_fewest_dof(self.dof, matrix), support_dof=_fewest_dof(self.support_dof, matrix))
 
     def transformed(self, values: Array, jacobian: Array) -> "Estimates":
-        """The delta method. ``jacobian`` is (n_new, n_quantities), or has one such for each repetition."""
+        """The delta method: new ``values`` (n_repetitions, n_new), with the covariance J C J' and the bias J b.
+
+        The ``jacobian`` J is (n_new, n_quantities), or has one such for each repetition.
+        """
         covariance = jacobian @ self.covariance @ jacobian.swapaxes(-1, -2)
         bias = None if self.bias is None else (jacobian @ self.bias[:, :, None])[:, :, 0]
         return replace(self, values=values, covariance=covariance, bias=bias)
 
     def map(self, function: Callable[[Array], Array], slope: Callable[[Array], Array]) -> "Estimates":
-        """Each quantity through ``function``, by the delta method."""
+        """Each quantity through ``function``, whose derivative is ``slope``, by the delta method."""
         slopes = slope(self.values)
         covariance = self.covariance * slopes[:, :, None] * slopes[:, None, :]
         bias = None if self.bias is None else self.bias * slopes
         return replace(self, values=function(self.values), covariance=covariance, bias=bias)
 
     def linked(self, link: str) -> "Estimates":
+        """The quantities on the link's scale. The link's derivative is 1 over that of its inverse."""
         if link == "identity":
             return self
-        function, _, slope = LINKS[link]
-        return self.map(function, lambda values: 1 / slope(function(values)))
+        function, _, slope_of_inverse = LINKS[link]
+        return self.map(function, lambda values: 1 / slope_of_inverse(function(values)))
 
     def interval_through(self, link: str, alpha: float, joint: bool = False) -> Array:
-        """Made on the link's scale, so that it stays within what is possible."""
-        return LINKS[link][1](np.array(self.linked(link).interval(alpha, joint)))
+        """Bounds (2, n_quantities) that are made on the link's scale, so that they stay within what is possible."""
+        _, inverse, _ = LINKS[link]
+        bounds = self.linked(link).interval(alpha, joint)
+        return inverse(np.array(bounds))
 
     def z(self, value: float = 0.0) -> Array:
+        """(estimate - value) / se. It is 0 where the two are equal, even if the standard error is 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.asarray(np.where(self.point == value, 0.0, (self.point - value) / self.se))
 
     def p_value(self, value: float = 0.0) -> Array:
+        """Two-sided, for the hypothesis that a quantity equals ``value``. It is 1 without any degrees of freedom."""
         return np.where(self.dof > 0, two_sided(self.z(value), self.interval_dof), 1.0)
 
     def interval(
         self, alpha: float, joint: bool = False, basis: Array | None = None, draws: int = JOINT_DRAWS
     ) -> tuple[Array, Array]:
-        """Bounds for each quantity, or for each row of ``basis`` times the quantities."""
-        if (alpha := check_fraction(alpha, "alpha")) > 0.5:
-            warn(
-                f"You asked for a {100 * (1 - alpha):.3g}% interval. For a 95% one, set alpha=0.05 or, where the "
-                "argument is a level, level=0.95.",
-                TwoPhaseWarning,
-            )
-        values, se = self._singly(basis)
-        dof = _fewest(self.interval_dof, basis)
-        if joint:
-            _, sampling_se = self.without_allowance()._singly(basis)
-            pairs = zip(self.covariance, sampling_se, strict=True)
-            critical = np.array([self._joint_critical(*pair, basis, alpha, draws) for pair in pairs])
-        else:
-            critical = quantile(1 - alpha / 2, dof)
+        """The medians over the repetitions of estimate - c se and estimate + c se, with the critical value c.
+
+        They are for each quantity, or for each row of ``basis`` (n_rows, n_quantities) times the quantities.
+        With ``joint``, the intervals hold for all of them at once.
+        """
+        alpha = _checked_alpha(alpha)
+        values, se = self._values_and_se(basis)
+        dof = _fewest_dof(self.interval_dof, basis)
+        critical = self._joint_critical_values(basis, dof, alpha, draws) if joint else quantile(1 - alpha / 2, dof)
         margin = np.where(np.asarray(dof) > 0, critical * se, np.inf)
         return _median(values - margin), _median(values + margin)
 
     def limit(self, critical: Array, basis: Array) -> Array:
-        """For each row of ``basis``, its estimate moved by so many of its standard errors."""
-        values, se = self._singly(basis)
+        """The median of estimate + ``critical`` se, for each row of ``basis`` (n_rows, n_quantities)."""
+        values, se = self._values_and_se(basis)
         return _median(values + critical * se)
 
-    def _singly(self, basis: Array | None) -> tuple[Array, Array]:
-        """By repetition, the values and standard errors of many combinations, without their covariance."""
+    def _values_and_se(self, basis: Array | None) -> tuple[Array, Array]:
+        """Of each row of ``basis`` times the quantities, or of the quantities themselves, by repetition.
+
+        A basis may have very many rows, so their covariance is never formed.
+        """
         if basis is None:
             return self.values, self.all_se
         variances = ((basis @ self.covariance) * basis).sum(axis=2)
-        return self.values @ basis.T, _standard_errors(variances, None if self.bias is None else self.bias @ basis.T)
+        bias = None if self.bias is None else self.bias @ basis.T
+        return self.values @ basis.T, _standard_errors(variances, bias)
 
-    def _joint_critical(self, covariance: Array, se: Array, basis: Array | None, alpha: float, draws: int) -> Array:
-        """The quantile of the largest absolute t statistic. The draws are a fixed integration rule."""
-        rng = np.random.default_rng(0)
-        variances, directions = np.linalg.eigh(covariance)
-        root = (directions * np.sqrt(np.maximum(variances, 0))) @ directions.T
-        loadings = (root if basis is None else basis @ root) / np.where(se > 0, se, np.inf)[:, None]
-        normal, largest = rng.standard_normal((len(root), draws)), np.zeros(draws)
-        for block in np.array_split(loadings, len(loadings) * draws // 2_000_000 + 1):
-            largest = np.maximum(largest, np.abs(block @ normal).max(axis=0))
-        dof = np.maximum(_fewest(self.interval_dof, basis), 1)
-        noise = (np.sqrt(rng.chisquare(own, draws) / own) if np.isfinite(own) else 1 for own in np.unique(dof))
-        return np.asarray(np.array([np.quantile(largest / own, 1 - alpha) for own in noise])[_ranks(dof)])
+    def _joint_critical_values(self, basis: Array | None, dof: Any, alpha: float, draws: int) -> Array:
+        """By repetition, from the sampling covariance alone: (n_repetitions, n_rows), or one column for one ``dof``."""
+        _, sampling_se = self.without_allowance()._values_and_se(basis)
+        critical = []
+        for covariance, se in zip(self.covariance, sampling_se, strict=True):
+            root = _symmetric_root(covariance)
+            if basis is not None:
+                root = basis @ root
+            loadings = root / np.where(se > 0, se, np.inf)[:, None]
+            critical.append(_max_t_quantile(loadings, np.maximum(dof, 1), 1 - alpha, draws))
+        return np.array(critical)
 
     def wald_test(self, count: int) -> tuple[float, int, float]:
         """That the first ``count`` quantities are zero: the chi-square, its degrees of freedom and the p-value.
@@ -151,150 +169,96 @@ class Estimates:
         The p-value is that of a smaller statistic where quantities rest on few units, and is F's with few clusters.
         """
         design_dof = np.min(self.dof)
-        residual_dof = design_dof - count + 1
-        if residual_dof < 1:
+        if design_dof < count:
             raise ValueError(f"This test needs {count} degrees of freedom. There are too few clusters.")
         # The noise of a variance is 1 / dof. F allows for the design's, so only the rest is left to the normal scores.
-        noise = np.maximum(1 / np.broadcast_to(self.support_dof, self.values.shape[1])[:count] - 1 / design_dof, 0)
-        statistics, reduced = [], []
+        support_dof = np.broadcast_to(self.support_dof, self.values.shape[1])[:count]
+        inverse_dof = np.maximum(1 / support_dof - 1 / design_dof, 0)
+        statistics = []
+        reduced_statistics = []
         for repetition, values in enumerate(self.values[:, :count]):
             covariance = self.covariance[repetition, :count, :count]
             if self.bias is not None:
                 covariance = covariance_with_allowance(covariance, self.bias[repetition, :count])
-            statistics.append(_wald_statistic(values, covariance))
-            reduced.append(_squared_normal_scores(values, covariance, noise) if noise.any() else statistics[-1])
-        tested = np.median(np.minimum(reduced, statistics))
-        p_value = chdtrc(count, tested)
-        if np.isfinite(design_dof):
-            # Korn and Graubard's adjustment for a covariance from few clusters.
-            p_value = fdtrc(count, residual_dof, tested * residual_dof / design_dof / count)
-        return float(np.median(statistics)), count, float(p_value)
+            statistic = wald_statistic(values, covariance)
+            reduced = squared_normal_scores(values, covariance, inverse_dof) if inverse_dof.any() else statistic
+            statistics.append(statistic)
+            reduced_statistics.append(np.minimum(reduced, statistic))
+        p_value = wald_p_value(float(np.median(reduced_statistics)), count, design_dof)
+        return float(np.median(statistics)), count, p_value
 
     def exponentiated(self, index: Sequence[Any] | pd.Index, alpha: float) -> pd.DataFrame:
         """The table of the ratios whose logarithms these are."""
-        table, on_log_scale = self.table(index, alpha), ["estimate", "ci_lower", "ci_upper"]
+        table = self.table(index, alpha)
+        on_log_scale = ["estimate", "ci_lower", "ci_upper"]
         table[on_log_scale] = np.exp(table[on_log_scale])
         return table.rename(columns={"std_error": "std_error_of_log"})
 
     def table(
         self, index: Sequence[Any] | pd.Index, alpha: float = 0.05, joint: bool = False, value: float = 0.0
     ) -> pd.DataFrame:
-        values = np.array([self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]).T
-        return pd.DataFrame(values, index, text_index(_COLUMNS))
+        """A row for each quantity, with the test that it equals ``value`` and its interval."""
+        columns = [self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]
+        return pd.DataFrame(np.array(columns).T, index, _COLUMNS)
 
 
-def text_index(names: Sequence[str]) -> pd.Index:
-    """pandas is much quicker to copy one than to make it. The copy is deep, since users may relabel it in place."""
-    return _kept_index(tuple(names)).copy(deep=True)
+def _checked_alpha(alpha: float) -> float:
+    alpha = check_fraction(alpha, "alpha")
+    if alpha > _LARGEST_LIKELY_ALPHA:
+        warn(
+            f"You asked for a {100 * (1 - alpha):.3g}% interval. For a 95% one, set alpha=0.05 or, where the "
+            "argument is a level, level=0.95.",
+            TwoPhaseWarning,
+        )
+    return alpha
 
 
-@lru_cache
-def _kept_index(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(names)
+def _symmetric_root(covariance: Array) -> Array:
+    """The symmetric R with R R = C. A negative eigenvalue counts as zero."""
+    variances, directions = np.linalg.eigh(covariance)
+    return np.asarray((directions * np.sqrt(np.maximum(variances, 0))) @ directions.T)
 
 
-def _wald_statistic(values: Array, covariance: Array) -> float:
-    """v' C^-1 v. It is taken in standard errors, so that no quantity's unit makes the covariance look singular."""
-    standardised, correlation = _in_standard_errors(values, covariance)
-    return float(standardised @ np.linalg.pinv(correlation) @ standardised)
+def _max_t_quantile(loadings: Array, dof: Any, level: float, draws: int) -> Array:
+    """The quantile of max_j |L_j Z| / sqrt(chi^2 / dof) for a standard normal Z, by simulation.
 
-
-def _in_standard_errors(values: Array, covariance: Array) -> tuple[Array, Array]:
-    """The values over their standard errors, and their correlation."""
-    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-    return values / scale, covariance / np.outer(scale, scale)
-
-
-def _squared_normal_scores(values: Array, covariance: Array, noise: Array) -> float:
-    """Wald's statistic is a sum of squared t statistics, each given those before it. This is that of their z values.
-
-    Each has 1 / ``noise`` degrees of freedom, and the best supported come first. So a level of two clusters does not
-    take away the power of the test for the others.
+    The ``loadings`` L are (n_rows, n_quantities), and L L' is the rows' correlation. There is a quantile for each of
+    ``dof``, which is one number or (n_rows,). The seed is fixed, so the draws are a rule of integration.
     """
-    order = np.argsort(noise, kind="stable")
-    dof = np.divide(1, noise, out=np.full(len(noise), np.inf), where=noise > 0)
-    standardised, correlation = _in_standard_errors(values[order], covariance[np.ix_(order, order)])
-    root = np.linalg.cholesky(correlation + _JITTER * np.eye(len(order)))
-    t = np.linalg.solve(root, standardised)
-    return float(np.sum(ndtri(np.maximum(two_sided(t, dof[order]) / 2, 1e-300)) ** 2))
+    rng = np.random.default_rng(0)
+    n_rows, n_quantities = loadings.shape
+    normal = rng.standard_normal((n_quantities, draws))
+    largest = np.zeros(draws)
+    for block in np.array_split(loadings, n_rows * draws // _BLOCK_CELLS + 1):
+        largest = np.maximum(largest, np.abs(block @ normal).max(axis=0))
+    distinct_dofs, place_of_dof = np.unique(np.atleast_1d(dof), return_inverse=True)
+    quantiles = []
+    for distinct_dof in distinct_dofs:
+        se_ratio = np.sqrt(rng.chisquare(distinct_dof, draws) / distinct_dof) if np.isfinite(distinct_dof) else 1
+        quantiles.append(np.quantile(largest / se_ratio, level))
+    return np.asarray(np.array(quantiles)[place_of_dof])
 
 
 def _standard_errors(variances: Array, bias: Array | None) -> Array:
+    """The roots of the sampling variances, with the allowance for any bias of the same shape."""
     variances = np.maximum(variances, 0)
-    return np.asarray(np.sqrt(variances if bias is None else variance_with_allowance(variances, bias)))
+    if bias is not None:
+        variances = variance_with_allowance(variances, bias)
+    return np.asarray(np.sqrt(variances))
 
 
-def _fewest(dof: Any, matrix: Array | None) -> Any:
-    """A combination has the fewest degrees of freedom among its parts."""
+def _dof_at(dof: Any, quantities: Array) -> Any:
+    """The degrees of freedom of the quantities at these positions. One number serves them all."""
+    return dof[quantities] if np.ndim(dof) else dof
+
+
+def _fewest_dof(dof: Any, matrix: Array | None) -> Any:
+    """Each row of ``matrix`` (n_rows, n_quantities) has the fewest degrees of freedom among the quantities in it."""
     if matrix is None or np.ndim(dof) == 0:
         return dof
     return np.where(matrix != 0, dof, np.inf).min(axis=1)
 
 
-def _ranks(values: Any) -> Array:
-    return np.unique(np.atleast_1d(values), return_inverse=True)[1]
-
-
 def _median(values: Array) -> Array:
+    """Over the repetitions, which are the first axis. One repetition is returned as it is, without a copy."""
     return np.asarray(values[0] if len(values) == 1 else np.median(values, axis=0))
-
-
-def styled(table: pd.DataFrame, decimals: int | None, treatment_names: Any, output_names: Any) -> pd.DataFrame:
-    """A table under the display arguments of EconML's summaries."""
-    parts = [
-        f"{word} {', '.join(map(str, np.atleast_1d(names)))}"
-        for word, names in (("of", treatment_names), ("on", output_names))
-        if names is not None
-    ]
-    if parts:
-        table = table.rename_axis(columns=f"Effect {' '.join(parts)}")
-    return table if decimals is None else table.round(decimals)
-
-
-class EffectInference:
-    """Inference on one effect, under the names that EconML uses."""
-
-    def __init__(self, name: str, estimates: Estimates) -> None:
-        self._name, self._estimates = name, estimates
-
-    @property
-    def mean_point(self) -> float:
-        """The estimate."""
-        return float(self._estimates.point[0])
-
-    @property
-    def stderr_mean(self) -> float:
-        """Its standard error."""
-        return float(self._estimates.se[0])
-
-    def zstat(self, *, value: float | None = 0.0) -> float:
-        """The test statistic for the hypothesis that the effect equals ``value``."""
-        return float(self._estimates.z(value or 0.0)[0])
-
-    def pvalue(self, *, value: float | None = 0.0) -> float:
-        """The two-sided p-value for the hypothesis that the effect equals ``value``."""
-        return float(self._estimates.p_value(value or 0.0)[0])
-
-    def conf_int_mean(self, alpha: float | None = 0.05) -> tuple[float, float]:
-        """The 1 - ``alpha`` confidence interval."""
-        lower, upper = self._estimates.interval(0.05 if alpha is None else alpha)
-        return float(lower[0]), float(upper[0])
-
-    def summary(
-        self,
-        alpha: float | None = 0.05,
-        value: float | None = 0.0,
-        decimals: int | None = None,
-        tol: float | None = None,
-        output_names: Any = None,
-        treatment_names: Any = None,
-    ) -> pd.DataFrame:
-        """All of the above as a table with one row. EconML's ``tol`` has no effect, since the interval is exact."""
-        table = self._estimates.table([self._name], 0.05 if alpha is None else alpha, value=value or 0.0)
-        return styled(table, decimals, treatment_names, output_names)
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return str(self.summary().to_html())
