@@ -1,8 +1,8 @@
-"""Enrichment: (delta/q) f + (1 - delta/q) g(S), with g a stratum mean.
+"""Enrichment gives every phase-1 unit the value g(S) + (delta / q)(f - g(S)), with g a guess of f from phase 1.
 
-Unsampled units of one stratum and fold share a value, so they are stored as one entry with a count (in a
-survey, their sum of weights). An array over phase 1 therefore has the m sampled units first and those shared
-entries after them.
+f is known for the m sampled units, which delta marks. Here g is zero or a stratum mean. Unsampled units of one stratum
+and fold then share a value. To save memory in a large cohort, they are stored as one entry with a count (in a survey,
+their sum of weights). So an enriched array is (n_terms, n_entries): the m sampled units, and then the shared entries.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from .._common import Array, group_sums
+from .._common import TINY, Array, group_sums
 from .._sample.design import Design, Spread
 from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
@@ -35,8 +35,9 @@ class Predictions:
 class Enrichment:
     """g = 0: inverse probability of sampling weighting. The subclasses have better guesses.
 
-    ``lowered`` is the share of its weight that each sampled unit's correction keeps. ``leverage`` is each one's on
-    its own g, as far as its residual is inflated for that.
+    ``counts`` (n_entries,) are the entries' weights. ``lowered`` (m,) is the share of its weight 1 / q that each
+    sampled unit's f - g keeps under a bound. ``leverage`` (m,) is each unit's leverage on its own g, as far as its
+    residual is inflated for that. Either of the last two may be one number for all.
     """
 
     lowered: Array | float = 1.0
@@ -44,34 +45,45 @@ class Enrichment:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        of_sampled = design.survey_weight(design.rows)
-        self.counts = np.append(of_sampled, design.n - of_sampled.sum())
+        weight_of_sampled = design.survey_weight(design.rows)
+        weight_of_unsampled = design.n - weight_of_sampled.sum()
+        self.counts = np.append(weight_of_sampled, weight_of_unsampled)
 
     @cached_property
     def weight(self) -> Array:
-        """Of each sampled unit, for an estimating function that is weighted and has no g added, as a table's is."""
+        """The sampled units' weights (m,) in an estimating function that has no g added, as a table's has not."""
         return self.design.weight
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
-        """Enrich a function of the outcome, the treatment and the nuisance predictions."""
+        """Enrich a function of the outcome, the treatment and the nuisance predictions, to (n_terms, n_entries)."""
         return self.values(function(predictions.held_out))
 
     def values(self, values: Array) -> Array:
-        """Enrich values that exist for the sampled units only."""
-        return np.hstack([values / self.design.q, np.zeros((len(values), len(self.counts) - self.design.m))])
+        """Enrich values that exist for the sampled units only, from (n_terms, m) to (n_terms, n_entries)."""
+        return self._weighted_only(values)
+
+    def _weighted_only(self, values: Array) -> Array:
+        """delta f / q, from (n_terms, m) to (n_terms, n_entries)."""
+        n_shared_entries = len(self.counts) - self.design.m
+        return np.hstack([values / self.design.q, np.zeros((len(values), n_shared_entries))])
 
     def of_sampled(self, values: Array) -> Array:
-        """The sampled units' entries of the enriched `values`."""
+        """The sampled units' entries of the enriched `values`, as (n_terms, m)."""
         return self.values(values)[:, self.positions()[self.design.rows]]
 
     def spread(self, values: Array) -> Spread:
-        """Of the means of the enriched `values`."""
+        """The `Spread` of the cohort's means of the enriched `values`."""
         return self.design.independent_parts(self.values(values), self).spread
 
     def correction(self, values: Array) -> Array:
-        """How the working models' estimating functions, given for the sampled units, enter the influence."""
-        # The working models are weighted, not enriched, unless the design fixes m_k and so does it for them.
-        return self.values(values) if self.design.fixes_counts else Enrichment.values(self, values)
+        """How the working models' estimating functions (n_terms, m) enter the influence, as (n_terms, n_entries).
+
+        Those models are fitted with weights and without g. But with fixed numbers per stratum, weighting is the same
+        as enriching by stratum.
+        """
+        if self.design.fixes_counts:
+            return self.values(values)
+        return self._weighted_only(values)
 
     def unseen_variance(self, function: TermFunction, units: Units) -> Array:
         """How far the sample understates the variance of each term's enriched mean, as far as phase 1 can tell."""
@@ -82,7 +94,7 @@ class Enrichment:
         return 1.0
 
     def positions(self) -> Array:
-        """For each phase-1 row, its entry in an enriched array."""
+        """Each phase-1 row's entry in an enriched array, as (n,)."""
         return np.where(self.design.sampled, np.cumsum(self.design.sampled) - 1, self.design.m)
 
 
@@ -116,77 +128,110 @@ class StratumMeans(Enrichment):
     """
 
     def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
-        self.design = design = sample.design
-        n_strata, self._stratum, self._training = design.strata.count, design.stratum, folds.training
-        self._sampled, self._a, self._thin = design.sampled, sample.arm, design.thin
+        design = sample.design
+        self.design = design
+        self._arm = sample.arm
+        self._training = folds.training
+
+        # Stratum s of fold k has the shared entry k * n_strata + s, whose value is its g.
+        n_strata = design.strata.count
         unsampled = ~design.sampled
+        self._entry_of_sampled = folds.sampled_labels * n_strata + design.stratum
         self._entry_of_unsampled = design.strata.codes[unsampled]
         if folds.count > 1:
             self._entry_of_unsampled += folds.labels[unsampled].astype(np.int32) * n_strata
-        self._entry_of_sampled = folds.sampled_labels * n_strata + self._stratum
-        shared = design.totals(self._entry_of_unsampled, folds.count * n_strata, unsampled)
-        self.counts = np.concatenate([design.survey_weight(sample.rows), shared])
+        shared_counts = design.totals(self._entry_of_unsampled, folds.count * n_strata, unsampled)
+        self.counts = np.concatenate([design.survey_weight(sample.rows), shared_counts])
+
         scale, inflation = _small_stratum_factors(design, is_cross_fitted=folds.count > 1)
-        self._scaled_weight = sample.weight * scale[self._stratum]
-        self._residual_weight = (scale * inflation)[self._stratum] / design.q
+        self._scaled_weight = sample.weight * scale[design.stratum]
+        self._residual_weight = (scale * inflation)[design.stratum] / design.q
         if folds.count == 1:
-            self.leverage = 1 - inflation[self._stratum] ** -2
+            # A residual of leverage h is inflated by 1 / sqrt(1 - h).
+            self.leverage = 1 - inflation[design.stratum] ** -2
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
-        values, by_fold = function(predictions.held_out), predictions.by_fold
-        # In a census g cancels, so it is not worth a look at each fold's own predictions.
-        if by_fold is None or self.design.is_census:
+        values = function(predictions.held_out)
+        units_by_fold = predictions.by_fold
+        # In a census g cancels, which spares evaluating every unit's terms once for each fold.
+        if units_by_fold is None or self.design.is_census:
             return self.values(values)
-        return self.enrich(values, lambda k: function(by_fold[k]))
+        return self.enrich(values, lambda fold: function(units_by_fold[fold]))
 
     def values(self, values: Array) -> Array:
         return self.enrich(values, lambda _: values)
 
     def positions(self) -> Array:
-        m = len(self._scaled_weight)
-        positions = np.empty(len(self._sampled), dtype=np.int32)
-        positions[self._sampled] = np.arange(m)
-        positions[~self._sampled] = m + self._entry_of_unsampled
+        design = self.design
+        positions = np.empty(design.n, dtype=np.int32)
+        positions[design.sampled] = np.arange(design.m)
+        positions[~design.sampled] = design.m + self._entry_of_unsampled
         return positions
 
     def enrich(self, values: Array, of_fold: Callable[[int], Array]) -> Array:
-        """``of_fold`` gives the sampled units' values by a fold's own models, whose means make that fold's g."""
-        means = [self._means(of_fold(k), self._scaled_weight * rows) for k, rows in enumerate(self._training)]
-        if self._thin.any():
-            overall = self._means(values, self._scaled_weight)
-            drawn, present = self.design.stratum_support
-            if (alone := (drawn == 1) & (present > 1)).any():
-                arm_means = group_sums(values * self._scaled_weight, self._a, 0) / np.bincount(
-                    self._a, self._scaled_weight
-                )
-                overall = np.where(alone, self._means(arm_means[:, self._a], self._scaled_weight), overall)
-            means = [np.where(self._thin, overall, fold_means) for fold_means in means]
-        shared = np.concatenate(means, axis=1)
-        g = shared.take(self._entry_of_sampled, axis=1)
-        return np.concatenate([g + self._residual_weight * (values - g), shared], axis=1)
+        """g + (delta / q)(f - g), from the sampled units' ``values`` f (n_terms, m) to (n_terms, n_entries).
+
+        ``of_fold`` gives their f by a fold's own models, whose means make that fold's g. In a small stratum, 1 / q is
+        multiplied by the `_small_stratum_factors`.
+        """
+        means_by_fold = [self._training_means(of_fold(fold), fold) for fold in range(len(self._training))]
+        is_thin = self.design.thin
+        if is_thin.any():
+            thin_means = self._means_of_thin_strata(values)
+            means_by_fold = [np.where(is_thin, thin_means, means) for means in means_by_fold]
+        shared_entries = np.concatenate(means_by_fold, axis=1)
+        g = shared_entries.take(self._entry_of_sampled, axis=1)
+        sampled_entries = g + self._residual_weight * (values - g)
+        return np.concatenate([sampled_entries, shared_entries], axis=1)
 
     def centred(self, values: Array, fold: int) -> Array:
         """The sampled units' values (n_terms, m) less their stratum's mean among a fold's training units."""
-        return np.asarray(values - self._means(values, self._scaled_weight * self._training[fold])[:, self._stratum])
+        return np.asarray(values - self._training_means(values, fold)[:, self.design.stratum])
 
-    def _means(self, values: Array, weights: Array) -> Array:
-        n_strata = len(self._thin)
-        totals = np.bincount(self._stratum, weights, n_strata)
-        sums = group_sums(values * weights, self._stratum, n_strata)
-        if totals.min() > 0:
-            return np.asarray(sums / totals)
-        pooled = sums.sum(axis=1, keepdims=True) / totals.sum()
-        return np.where(totals > 0, sums / np.where(totals > 0, totals, 1), pooled)
+    def _training_means(self, values: Array, fold: int) -> Array:
+        """The strata's means (n_terms, n_strata) of ``values`` (n_terms, m), among a fold's training units."""
+        weight = self._scaled_weight * self._training[fold]
+        return _stratum_means(values, weight, self.design.stratum, self.design.strata.count)
+
+    def _means_of_thin_strata(self, values: Array) -> Array:
+        """The same over all folds. Where one unit or cluster stands for others, its arms' means replace its values."""
+        design = self.design
+        weight = self._scaled_weight
+        means = _stratum_means(values, weight, design.stratum, design.strata.count)
+        n_drawn, n_present = design.stratum_support
+        is_alone = (n_drawn == 1) & (n_present > 1)
+        if not is_alone.any():
+            return means
+        arm_means = group_sums(values * weight, self._arm, 0) / np.bincount(self._arm, weight)
+        means_of_arms = _stratum_means(arm_means[:, self._arm], weight, design.stratum, design.strata.count)
+        return np.where(is_alone, means_of_arms, means)
+
+
+def _stratum_means(values: Array, weight: Array, stratum: Array, n_strata: int) -> Array:
+    """sum w f / sum w in each stratum, from ``values`` (n_terms, m) to (n_terms, n_strata).
+
+    ``weight`` and ``stratum`` are (m,). A stratum without any weight gets the mean over all strata.
+    """
+    total_weight = np.bincount(stratum, weight, n_strata)
+    sums = group_sums(values * weight, stratum, n_strata)
+    has_weight = total_weight > 0
+    means = sums / np.where(has_weight, total_weight, 1)
+    overall_mean = sums.sum(axis=1, keepdims=True) / total_weight.sum()
+    return np.where(has_weight, means, overall_mean)
 
 
 def _small_stratum_factors(design: Design, is_cross_fitted: bool) -> tuple[Array, Array]:
-    """By stratum: what scales the weights to its size, and what makes up for residuals around their own mean.
+    """Two factors (n_strata,): one scales the weights to the stratum's size, and one inflates the residuals.
 
-    Such residuals sum to zero, so the second factor moves no estimate. The root of Bessel's factor leaves the variance
-    unbiased. Under cross-fitting only a thin stratum has its own mean. It gets the whole factor, which compares each
-    unit with the others alone, as the folds do in larger strata. With clusters, Student's t is caution enough.
+    Residuals around a mean that they helped to fit are too small. They sum to zero, so inflating them moves no
+    estimate. The root of Bessel's factor leaves the variance unbiased. Both factors fade to 1 in larger strata.
+
+    Under cross-fitting only a thin stratum has its own mean. It gets Bessel's whole factor, which compares each unit
+    with the others alone, as the folds do in larger strata. With clusters it gets the root, since the interval is
+    Student's as well.
     """
-    scale = design.stratum_totals / np.maximum(np.bincount(design.stratum, design.weight, design.strata.count), 1e-300)
-    extent = 1.0 * design.thin if is_cross_fitted else design.smallness
+    sampled_totals = np.bincount(design.stratum, design.weight, design.strata.count)
+    scale = design.stratum_totals / np.maximum(sampled_totals, TINY)
+    applied_share = design.thin.astype(float) if is_cross_fitted else design.smallness
     power = 1.0 if is_cross_fitted and design.clusters is None else 0.5
-    return scale**extent, design.bessel_factor ** (power * extent)
+    return scale**applied_share, design.bessel_factor ** (power * applied_share)

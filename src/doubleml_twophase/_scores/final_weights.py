@@ -19,7 +19,7 @@ from .weighting import Raked, post_stratified
 class Weighting:
     """How the user wants phase 1 to be used.
 
-    ``model`` estimates unknown probabilities. Without ``uses_strata``, coin tosses are weighted and not enriched.
+    ``model`` estimates unknown probabilities. Without ``uses_strata``, a Poisson sample is weighted and not enriched.
     """
 
     model: SamplingModel
@@ -37,17 +37,27 @@ def with_final_weights(sample: TwoPhaseSample, weighting: Weighting) -> TwoPhase
     domain = sample.design
     if sample.whole is None or not isinstance(domain, Domain):
         return weighting.model.apply(sample, weighting.seed)
-    if domain.enrichment is not None:
+    has_final_weights = domain.enrichment is not None
+    if has_final_weights:
         return sample
-    learns = sample.whole.phase1 is not None
-    if learns:
-        refuse_too_many_columns(known_covariates(sample.whole), "Learned enrichment", MOST_PHASE1_COLUMNS)
-    whole = weighting.model.apply(sample.whole, weighting.seed)
-    enrichment = enrich(_WeightsAlone(whole), learns, weighting.uses_strata)
-    weights = whole.design.on_all_rows(enrichment.weight, 0.0) * domain.sampled
-    scale = 1 / weights.mean()
-    domain = replace(domain, weights=scale * weights, enrichment=enrichment, scale=scale)
+    whole, enrichment = _weighted_whole(sample.whole, weighting)
+    member_weights = whole.design.on_all_rows(enrichment.weight, 0.0) * domain.sampled
+    # A design's survey weights have the mean 1 over phase 1.
+    scale = 1 / member_weights.mean()
+    domain = replace(domain, weights=scale * member_weights, enrichment=enrichment, scale=scale)
     return replace(sample, whole=whole, design=domain)
+
+
+def _weighted_whole(whole: TwoPhaseSample, weighting: Weighting) -> tuple[TwoPhaseSample, Enrichment]:
+    """The sample that a domain is part of, with its final probabilities, and the enrichment that sets its weights.
+
+    The weights are raked if there are phase-1 columns.
+    """
+    learns = whole.phase1 is not None
+    if learns:
+        refuse_too_many_columns(known_covariates(whole), "Learned enrichment", MOST_PHASE1_COLUMNS)
+    whole = weighting.model.apply(whole, weighting.seed)
+    return whole, enrich(_WeightsAlone(whole), learns, weighting.uses_strata)
 
 
 @dataclass(frozen=True)
@@ -63,7 +73,8 @@ class _WeightsAlone:
         """Weights that reproduce the cohort's totals of the phase-1 columns."""
         sample = self.sample
         folds = folds_without_seed(sample, tie_break=np.zeros(sample.m))
-        columns = Scaler.of(with_treatment(known_covariates(sample), sample.treatment, sample.n_arms))(slice(None))
+        covariates = with_treatment(known_covariates(sample), sample.treatment, sample.n_arms)
+        columns = Scaler.of(covariates)(slice(None))
         # Scores without any spread have no say in the raking.
         no_scores = OutOfFold(np.zeros((1, sample.n)), np.zeros((folds.count, 1, sample.m)))
         return Raked(sample, folds, no_scores.by_fold[0], no_scores, columns)

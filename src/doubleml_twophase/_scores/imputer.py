@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._columns.covariates import Covariates
 from .._common import Array
 from .._crossfit.stack import Stack
 from .._learners.learners import Learner
+from .._models.builtin import BuiltIn
 from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
 from .._models.phase1 import with_treatment
 from .._sample.folds import Folds, inner_folds
@@ -41,7 +42,7 @@ class Imputer:
     seed: Callable[[int], int]
 
     def indexes(self) -> OutOfFold:
-        """As (n_arms, n_indexes, ...), or (1, n_indexes, ...) for the unit's own arm if phase 1 knows that."""
+        """The imputed indexes, as (n_arms, n_indexes, ...), or (1, n_indexes, ...) if phase 1 knows the arm."""
         indexes = OutOfFold.of(self._predictor, self.folds, self.sample.rows)
         if self.regressor is not None:
             for fold, training in enumerate(self.folds.training):
@@ -49,16 +50,25 @@ class Imputer:
         return indexes
 
     @cached_property
-    def _parts(self) -> Array:
-        """What each index belongs to, as a number: each nuisance in turn, then the outcome, then the exposure."""
-        sizes = [*self.layout.nuisance_sizes, int(self.layout.has_outcome), int(self.layout.has_exposure)]
+    def _block_of_index(self) -> Array:
+        """The number of each index's block, as (n_indexes,). The blocks are the nuisances, the outcome and exposure."""
+        layout = self.layout
+        n_outcomes = 1 if layout.has_outcome else 0
+        n_exposures = 1 if layout.has_exposure else 0
+        sizes = [*layout.nuisance_sizes, n_outcomes, n_exposures]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @cached_property
     def _is_regressed(self) -> Array:
         """For each index, whether it needs a regression: all do but those of a nuisance with a stack."""
-        stacked = self.stacks[0] if self.stacks else {}
-        return ~np.isin(self._parts, [part for part, name in enumerate(self.layout.regressions) if name in stacked])
+        stacked_names = self.stacks[0] if self.stacks else {}
+        stacked_blocks = [block for block, name in enumerate(self.layout.regressions) if name in stacked_names]
+        return ~np.isin(self._block_of_index, stacked_blocks)
+
+    @property
+    def _block_of_response(self) -> Array:
+        """The same numbers for the regressed indexes, which are the responses, as (n_responses,)."""
+        return np.asarray(self._block_of_index[self._is_regressed])
 
     @cached_property
     def _known_of_sampled(self) -> Covariates:
@@ -66,76 +76,110 @@ class Imputer:
         return self.known.take(self.sample.rows)
 
     def _responses(self, fold: int) -> Array:
+        """The sampled units' regressed indexes by a fold's nuisance models, as (n_responses, m)."""
         return np.asarray(self.layout.indexes(self.units_by_fold[fold])[self._is_regressed])
 
     @cached_property
     def _built_in(self) -> dict[int, Phase1Regressions]:
-        """By part, since regressions that are fitted together share what they learn of each column's relevance.
+        """The built-in model's regressions by block. They choose their terms on the responses' mean over the folds.
 
-        A part that is constant, or exact in a few columns, would shrink away the columns that the other parts need.
+        Regressions that are fitted together share what they learn of each column's relevance. So the blocks are kept
+        apart: one that is constant, or exact in a few columns, would shrink away the columns that the others need.
         """
-        sample, parts = self.sample, self._parts[self._is_regressed]
+        sample = self.sample
         responses = np.mean([self._responses(fold) for fold in range(self.folds.count)], axis=0)
-        arm = sample.discrete_arm
-        part_of_outcome = len(self.layout.regressions)
-        by_part = {}
-        for part in np.unique(parts).tolist():
-            kind: Kind = "binary" if part == part_of_outcome and sample.has_yes_no_outcome else "continuous"
-            regressions = [Regression("", response, kind, arm, sample.n_arms) for response in responses[parts == part]]
-            by_part[part] = Phase1Regressions(self._known_of_sampled, regressions, sample.weight, self.folds.is_given)
-        return by_part
+        block_of_outcome = len(self.layout.regressions)
+        by_block = {}
+        for block in np.unique(self._block_of_response).tolist():
+            kind: Kind = "binary" if block == block_of_outcome and sample.has_yes_no_outcome else "continuous"
+            regressions = [
+                Regression("", response, kind, sample.discrete_arm, sample.n_arms)
+                for response in responses[self._block_of_response == block]
+            ]
+            by_block[block] = Phase1Regressions(self._known_of_sampled, regressions, sample.weight, self.folds.is_given)
+        return by_block
 
     def _regressed(self, fold: int, training: Array) -> Regressed:
-        sample, responses = self.sample, self._responses(fold)
+        """Regress a fold's responses on phase 1, among the sampled units that ``training`` (m,) marks."""
         if self.regressor is None:
-            parts, models = self._parts[self._is_regressed], []
-            for part, regressions in self._built_in.items():
-                models += regressions.fitted(training, list(responses[parts == part]))
-            return lambda known, arm: np.array([model.predict(known, arm) for model in models])
+            return self._fit_built_in(fold, training)
+        return self._fit_regressor(self.regressor, fold, training)
+
+    def _fit_built_in(self, fold: int, training: Array) -> Regressed:
+        responses = self._responses(fold)
+        models = []
+        for block, regressions in self._built_in.items():
+            models += regressions.fitted(training, list(responses[self._block_of_response == block]))
+        return partial(_predict_built_in, models)
+
+    def _fit_regressor(self, regressor: Learner, fold: int, training: Array) -> Regressed:
+        sample = self.sample
+        responses = self._responses(fold)
         columns = with_treatment(self.known.take(sample.rows[training]), sample.arm[training], sample.n_arms)
-        weight, seed = sample.weight[training], self.seed(fold)
-        fitted: list[Any] = [self.regressor.fit(columns, response[training], weight, seed) for response in responses]
-        return lambda known, arm: np.array(
-            [model.predict(with_treatment(known, arm, sample.n_arms)) for model in fitted]
-        )
+        weight = sample.weight[training]
+        seed = self.seed(fold)
+        models = [regressor.fit(columns, response[training], weight, seed) for response in responses]
+        return partial(_predict_regressors, models, sample.n_arms)
 
     def _for_each_arm(self, regressed: Regressed, rows: Array) -> Array:
-        """(n_arms or 1, n_responses, n_rows)."""
+        """Some phase-1 rows' predictions in each arm, or in their known one, as (n_arms or 1, n_responses, n_rows)."""
         known = self._known_of_sampled if rows is self.sample.rows else self.known.take(rows)
-        own_arm = self.sample.arm_of_everyone
-        if own_arm is None:
+        known_arm = self.sample.arm_of_everyone
+        if known_arm is None:
             arms = [np.full(len(rows), arm) for arm in range(self.sample.n_arms)]
         else:
-            arms = [own_arm[rows].astype(np.intp)]
+            arms = [known_arm[rows].astype(np.intp)]
+        # Without any response the predictions are an empty list, which the reshaping gives its two axes.
         return np.array([regressed(known, arm).reshape(-1, len(rows)) for arm in arms])
 
     def _predictor(self, fold: int, training: Array) -> Predictor:
-        regressed = self._regressed(fold, training)
-        stacks = list(self.stacks[fold].values()) if self.stacks else []
+        return partial(self._predict, self._regressed(fold, training), fold)
 
-        def predict(rows: Array) -> Array:
-            from_regressions = self._for_each_arm(regressed, rows)
-            indexes = np.empty((len(from_regressions), len(self._is_regressed), len(rows)))
-            indexes[:, self._is_regressed] = from_regressions
-            if stacks:
-                assert self.sample.covariates_of_everyone is not None
-                covariates = self.sample.covariates_of_everyone.take(rows)
-                from_stacks = [stack.regression.to_indexes(stack(covariates)) for stack in stacks]
-                indexes[:, ~self._is_regressed] = np.concatenate(from_stacks)
-            return indexes
-
-        return predict
+    def _predict(self, regressed: Regressed, fold: int, rows: Array) -> Array:
+        """All indexes of some phase-1 rows, as (n_arms or 1, n_indexes, n_rows), by a fold's regressions and stacks."""
+        from_regressions = self._for_each_arm(regressed, rows)
+        indexes = np.empty((len(from_regressions), len(self._is_regressed), len(rows)))
+        indexes[:, self._is_regressed] = from_regressions
+        stacks = self.stacks[fold] if self.stacks else {}
+        if stacks:
+            assert self.sample.covariates_of_everyone is not None
+            covariates = self.sample.covariates_of_everyone.take(rows)
+            from_stacks = [stack.regression.to_indexes(stack(covariates)) for stack in stacks.values()]
+            indexes[:, ~self._is_regressed] = np.concatenate(from_stacks)
+        return indexes
 
     def _hold_out_training_units(self, indexes: Array, fold: int, training: Array) -> None:
-        """Impute each half of a fold's training units from the other half, in place.
+        """Impute each half of a fold's training units from the other half, into ``indexes`` (n_arms, n_indexes, m).
 
         These units tell how good the imputation is, and the user's regressor may have memorised them.
         """
-        units, clusters = np.flatnonzero(training), self.sample.covariates.clusters
+        halves = self._halves(fold, training)
+        has_two_halves = halves.max() == 1
+        if not has_two_halves:
+            return
+        all_arms = np.arange(len(indexes))
+        regressed_indexes = np.flatnonzero(self._is_regressed)
+        for half, other_half in ((0, 1), (1, 0)):
+            held_out = np.flatnonzero(halves == half)
+            regressed = self._regressed(fold, halves == other_half)
+            imputed = self._for_each_arm(regressed, self.sample.rows[held_out])
+            indexes[np.ix_(all_arms, regressed_indexes, held_out)] = imputed
+
+    def _halves(self, fold: int, training: Array) -> Array:
+        """For each sampled unit (m,), its half of the training units, 0 or 1, or -1 if it is not among them."""
+        units = np.flatnonzero(training)
+        clusters = self.sample.covariates.clusters
+        clusters_of_units = None if clusters is None else clusters[units]
         rng = np.random.default_rng(self.seed(fold))
         halves = np.full(self.sample.m, -1)
-        halves[units] = inner_folds(self.sample.arm[units], None if clusters is None else clusters[units], 2, rng)
-        for half in (0, 1) if halves.max() == 1 else ():
-            tested = np.flatnonzero(halves == half)
-            imputed = self._for_each_arm(self._regressed(fold, halves == 1 - half), self.sample.rows[tested])
-            indexes[np.ix_(np.arange(len(indexes)), np.flatnonzero(self._is_regressed), tested)] = imputed
+        halves[units] = inner_folds(self.sample.arm[units], clusters_of_units, 2, rng)
+        return halves
+
+
+def _predict_built_in(models: Sequence[BuiltIn], known: Covariates, arm: Array) -> Array:
+    return np.array([model.predict(known, arm) for model in models])
+
+
+def _predict_regressors(models: Sequence[Any], n_arms: int, known: Covariates, arm: Array) -> Array:
+    """The user's regressor has the arm among its columns."""
+    return np.array([model.predict(with_treatment(known, arm, n_arms)) for model in models])

@@ -1,4 +1,7 @@
-"""Learned enrichment: g from everything that phase 1 knows. What the imputation misses is left to stratum means."""
+"""Learned enrichment: g from everything that phase 1 knows. What the imputation misses is left to stratum means.
+
+A term f is known for the m sampled units, and its imputation f~ = E[f | S] for all n units of phase 1.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -8,9 +11,6 @@ from functools import partial
 import numpy as np
 
 from .._common import TINY, Array, chunks
-from .._models.linear_algebra import solve, with_intercept
-from .._models.phase1 import Scaler, known_covariates, stratum_indicators
-from .._sample.folds import Folds
 from .._sample.sample import TwoPhaseSample
 from .._targets.estimands import ATE
 from .._targets.target import Target
@@ -18,53 +18,26 @@ from .._targets.units import TermFunction, Units
 from .._weights.raking import RakingFeatures
 from .enrichment import Enrichment, Predictions, StratumMeans
 from .imputation import Imputation
+from .response_scores import ResponseScores
 
-Features = Callable[[Array | slice], Array]
+# From some phase-1 rows to what phase 1 explains of their terms, as (n_terms, n_rows).
+Explained = Callable[[Array | slice], Array]
+
+# A unit's 1 / (r pi) is held to this times sqrt(m_a) times its arm's mean, so that it cannot decide the result.
 _LEVERAGE_BOUND = 0.5
+# A weight that the bound would leave this share of, or more, is left as it is.
+_NEGLIGIBLE_LOWERING = 0.99
+# A floor for 1 - q as a divisor, which is zero for a unit that was sure to be measured.
+_LEAST_UNSAMPLED_CHANCE = 1e-12
 # An imputation that accounts for less of the residuals' variance says little about where that lies.
 _LEAST_IMPUTED_SHARE = 0.2
-
-
-class ResponseScores:
-    """I (r - delta) Z(S), the scores of a logistic model for r, the chance that an invited unit is measured.
-
-    Adding their best multiple makes the estimate insensitive, to first order, to errors in r along Z.
-    """
-
-    def __init__(self, sample: TwoPhaseSample, folds: Folds) -> None:
-        assert sample.design.estimated_q is not None and sample.design.invitation is not None
-        self._sample, self._folds, self._scaler = sample, folds, Scaler.of(known_covariates(sample))
-        invited, design_q = sample.design.invitation.invited, sample.design.invitation.q
-        self.response = np.divide(sample.design.estimated_q, design_q, out=np.zeros(sample.n), where=invited)
-
-    def _basis(self, rows: Array | slice) -> Array:
-        return with_intercept(self._scaler(rows), stratum_indicators(self._sample, rows))
-
-    def add_to(self, enriched: Array, residuals_by_fold: Sequence[Array]) -> None:
-        """b solves sum w (1 - r) Z Z' b = sum w (1 - r) Z (f - g) / q over each training fold's sampled units.
-
-        ``residuals_by_fold`` are f - g by each fold's own models, as (n_terms, m).
-        """
-        sample, folds = self._sample, self._folds
-        basis = self._basis(sample.rows)
-        lost = sample.design.survey_weight(sample.rows) * (1 - self.response[sample.rows])
-        coefs: list[Array] = []
-        for training, residuals in zip(folds.training, residuals_by_fold, strict=True):
-            weighted = basis.T * (lost * training)
-            gram = weighted @ basis
-            ridge = len(gram) / training.sum() * np.diag(gram) + 1e-9
-            coefs.append(solve(gram + np.diag(ridge), weighted @ (residuals / sample.design.q).T).T)
-        for part in chunks(sample.n):
-            scores = self._basis(part).T * (self.response[part] - sample.design.sampled[part])
-            for fold, coef in enumerate(coefs):
-                is_tested = folds.labels[part] == fold
-                enriched[:, part][:, is_tested] += coef @ scores[:, is_tested]
 
 
 class LearnedEnrichment(Enrichment):
     """g = b f~ + the stratum mean of (f - b f~), with f~ the imputed term and b in [0, 1] the slope of f on it.
 
-    Each fold has its own imputation, slope and means, from the sampled units outside it. Arrays are (n_terms, n).
+    Each fold has its own imputation, slope and means, from the sampled units outside it. ``slopes`` (n_folds,) has
+    each fold's b. Enriched arrays are (n_terms, n).
     """
 
     def __init__(
@@ -75,83 +48,65 @@ class LearnedEnrichment(Enrichment):
         predictions: Predictions,
         raking: RakingFeatures,
     ) -> None:
-        self.sample, self.design, self.imputation, self._raking = sample, sample.design, imputation, raking
+        self.sample = sample
+        self.design = sample.design
+        self.imputation = imputation
+        self.counts = np.array(sample.design.survey_weight())
+        self._raking = raking
         self._folds = imputation.folds
         self._means = StratumMeans(sample, self._folds)
         self._response_scores = ResponseScores(sample, self._folds) if sample.design.is_estimated else None
         self._kept_share: Array | None = None
-        self.counts = np.array(sample.design.survey_weight())
-        self.slopes = np.array([self._slope(target, *fold) for fold in enumerate(self._units_by_fold(predictions))])
+        units_by_fold = self._units_by_fold(predictions)
+        self.slopes = np.array([self._slope(target, fold, units) for fold, units in enumerate(units_by_fold)])
 
     def _units_by_fold(self, predictions: Predictions) -> Sequence[Units]:
+        """The sampled units with each fold's predictions. Without cross-fitting these are all the same."""
         return predictions.outside or [predictions.held_out] * self._folds.count
+
+    def _slope(self, target: Target, fold: int, units: Units) -> float:
+        """b of one fold: the slope of the ATE's f = N - theta D on f~ within strata, among the training units.
+
+        A unit has the weight (w / q)^2 (1 - q), by which its (f - g)^2 enters the variance. N alone would not do as f:
+        most of it may be theta D, which cancels.
+        """
+        design = self.design
+        training = self._folds.training[fold]
+        numerators, denominators = target.terms(units, ATE)
+        weight = design.weight * training
+        theta = (numerators @ weight) / np.maximum(denominators @ weight, TINY)
+        moments = partial(_effect_moments, target, theta)
+        actual = self._means.centred(moments(units), fold)
+        imputed = self._means.centred(self.imputation.expected_in_fold(moments, fold), fold)
+        variance_weight = design.weight**2 * (1 - design.q) * training
+        return _bounded_slope(actual, imputed, variance_weight)
 
     def bound_leverage(self, units: Units) -> None:
         """Hold 1 / (r pi_a) to sqrt(m_a) / 2 times its mean over the arm, by lowering the estimated weight 1 / r.
 
-        Only the unit's correction (f - g) / q shrinks, so no bias arises where g is right on average.
+        r is the chance of responding, and m_a counts the arm's sampled units. Only the unit's correction (f - g) / q
+        shrinks, so no bias arises where g is right on average. This sets `lowered`.
         """
         if self._response_scores is None:
             return
-        sample, response = self.sample, self._response_scores.response
-        in_arm = np.bincount(sample.arm)[sample.arm]
-        bound, own = _LEVERAGE_BOUND * np.count_nonzero(response) / np.sqrt(in_arm), response[sample.rows]
-        factor = np.clip(bound * own / units.inverse_propensity.sum(axis=0), own, 1.0)
-        if (bounded := factor < 0.99).any():
+        sample = self.sample
+        response = self._response_scores.response
+        factor = _lowering_factor(
+            response[sample.rows], units.inverse_propensity.sum(axis=0), sample.arm, int(np.count_nonzero(response))
+        )
+        is_bounded = factor < _NEGLIGIBLE_LOWERING
+        if is_bounded.any():
+            # An enriched term lies (1 / q - 1)(f - g) from f. With the lowered weight that is (factor / q - 1)(f - g).
             q = sample.design.q
-            self._kept_share = np.where(bounded, (factor - q) / np.maximum(1 - q, 1e-12), 1.0)
-            self.lowered = np.where(bounded, factor, 1.0)
-
-    def unseen_variance(self, function: TermFunction, units: Units) -> Array:
-        """Estimated weights have a long tail, and a sample that lacks its heaviest units has too short an interval.
-
-        Phase 1 shows those units all the same. So this is the variance that the imputation expects of phase 2, less
-        what it expects of the units that were measured, with its spread scaled to that of their real residuals.
-        """
-        design = self.design
-        if (q := design.estimated_q) is None:
-            return super().unseen_variance(function, units)
-
-        def powers(some: Units) -> Array:
-            values = function(some)
-            return np.vstack([values, values**2])
-
-        def moments(rows: Array | slice) -> tuple[Array, Array, Array]:
-            """The imputed terms' mean and variance, and what phase 2 makes of the latter."""
-            mean, square = np.split(self.imputation.expected(powers, rows), 2)
-            spread, chance = np.maximum(square - mean**2, 0), np.where(q[rows] > 0, q[rows], 1.0)
-            return mean, spread, spread * design.survey_weight(rows) ** 2 * (1 / chance - 1)
-
-        mean, spread, seen = moments(design.rows)
-        real, imputed = (function(units) - mean) ** 2 @ design.weight, spread @ design.weight
-        scale = real / np.maximum(imputed, np.maximum(_LEAST_IMPUTED_SHARE * real, 1e-300))
-        shortfall = sum(moments(part)[2].sum(axis=1) for part in chunks(design.n)) - seen @ (1 / design.q)
-        return np.asarray(scale * np.maximum(shortfall, 0) / design.n**2)
-
-    def imbalance_left(self, target: Target, units: Units, nuisance: str) -> float:
-        """With predictions for every unit it is the cohort's, as far as phase 1 tells the slopes."""
-        if not self.imputation.is_exact:
-            return super().imbalance_left(target, units, nuisance)
-        design = self.design
-
-        def slopes(of_units: Units) -> Array:
-            return of_units.slopes(partial(target.stacked, [ATE]), nuisance).reshape(-1, len(of_units.y))
-
-        actual = slopes(units)
-        missed = actual - self._explained(slopes, design.rows)
-        left = (design.q * actual**2 + (1 - design.q) * missed**2).sum(axis=0) @ design.weight**2
-        whole = (actual**2).sum(axis=0) @ design.weight**2
-        return float(np.sqrt(min(left / max(whole, TINY), 1)))
+            kept_share = (factor - q) / np.maximum(1 - q, _LEAST_UNSAMPLED_CHANCE)
+            self._kept_share = np.where(is_bounded, kept_share, 1.0)
+            self.lowered = np.where(is_bounded, factor, 1.0)
 
     def for_outcome(self, outcome: Array | None, scale: float) -> "LearnedEnrichment":
         """For another outcome of the same units, whose regressions are about ``scale`` times this one's."""
         other = copy.copy(self)
         other.imputation = replace(self.imputation, outcome=outcome, scale=scale)
         return other
-
-    def _explained(self, function: TermFunction, rows: Array | slice) -> Array:
-        """b f~ of some phase-1 rows, each by its own fold."""
-        return np.asarray(self.slopes[self._folds.labels[rows]] * self.imputation.expected(function, rows))
 
     def terms(self, function: TermFunction, predictions: Predictions) -> Array:
         rest_by_fold = [
@@ -161,6 +116,7 @@ class LearnedEnrichment(Enrichment):
         return self._enriched(function(predictions.held_out), partial(self._explained, function), rest_by_fold)
 
     def values(self, values: Array) -> Array:
+        """Bare values cannot be imputed, so their g is the stratum mean."""
         return self._enriched(values, None, [values] * self._folds.count)
 
     def correction(self, values: Array) -> Array:
@@ -174,36 +130,117 @@ class LearnedEnrichment(Enrichment):
     def positions(self) -> Array:
         return np.arange(self.sample.n)
 
-    def _enriched(self, values: Array, explained: Features | None, rest_by_fold: Sequence[Array]) -> Array:
-        """g + (delta / q)(f - g) from the sampled units' f, with g = ``explained`` + the stratum mean of the rest."""
-        rows = self.sample.rows
-        rest = values if explained is None else values - explained(rows)
-        enriched = self._means.enrich(rest, rest_by_fold.__getitem__).take(self._means.positions(), axis=1)
+    def _explained(self, function: TermFunction, rows: Array | slice) -> Array:
+        """b f~ of some phase-1 rows, each by its own fold, as (n_terms, n_rows)."""
+        return np.asarray(self.slopes[self._folds.labels[rows]] * self.imputation.expected(function, rows))
+
+    def _enriched(self, values: Array, explained: Explained | None, rest_by_fold: Sequence[Array]) -> Array:
+        """g + (delta / q)(f - g) as (n_terms, n), with g = ``explained`` + the stratum mean of the rest.
+
+        ``values`` (n_terms, m) are the sampled units' f. ``rest_by_fold`` has f - ``explained`` in the same shape, by
+        each fold's own models. Under estimated weights, the bound and the response scores then apply.
+        """
+        sampled_rows = self.sample.rows
+        rest = values if explained is None else values - explained(sampled_rows)
+        by_entry = self._means.enrich(rest, lambda fold: rest_by_fold[fold])
+        enriched = by_entry.take(self._means.positions(), axis=1)
         if explained is not None:
-            for part in chunks(self.sample.n):
-                enriched[:, part] += explained(part)
+            for rows in chunks(self.sample.n):
+                enriched[:, rows] += explained(rows)
         if self._kept_share is not None:
-            enriched[:, rows] = values + self._kept_share * (enriched[:, rows] - values)
+            enriched[:, sampled_rows] = values + self._kept_share * (enriched[:, sampled_rows] - values)
         if self._response_scores is not None:
             residuals = [self._means.centred(of_fold, fold) for fold, of_fold in enumerate(rest_by_fold)]
             self._response_scores.add_to(enriched, residuals)
         return enriched
 
-    def _slope(self, target: Target, fold: int, units: Units) -> float:
-        """Of the ATE's f = N - theta D on f~ within strata, among a fold's training units.
+    def unseen_variance(self, function: TermFunction, units: Units) -> Array:
+        """c max(sum (1 - delta / q) w^2 (1 / q - 1) v, 0) / n^2 for each term, as (n_terms,).
 
-        Each counts by the variance that it adds. N alone would not do: most of it may be theta D, which cancels.
+        Estimated weights have a long tail, and a sample that lacks its heaviest units has too short an interval.
+        Phase 1 shows those units all the same. v is the variance of a unit's imputed term, so the sum is the variance
+        that phase 2 should show less what it does show. c scales v to the real residuals' variance.
         """
-        numerators, denominators = target.terms(units, ATE)
-        weight = self.design.weight * self._folds.training[fold]
-        theta = (numerators @ weight) / np.maximum(denominators @ weight, 1e-300)
+        design = self.design
+        if design.estimated_q is None:
+            return super().unseen_variance(function, units)
+        mean, variance = self._imputed_moments(function, design.rows)
+        real_squares = (function(units) - mean) ** 2 @ design.weight
+        imputed_squares = variance @ design.weight
+        floor = np.maximum(_LEAST_IMPUTED_SHARE * real_squares, TINY)
+        scale = real_squares / np.maximum(imputed_squares, floor)
 
-        def effects(some: Units) -> Array:
-            numerator, denominator = target.terms(some, ATE)
-            return np.asarray(target.contrasts(len(theta)) @ (numerator - theta[:, None] * denominator))
+        of_sample = self._added_by_phase2(variance, design.rows) @ (1 / design.q)
+        of_cohort = np.zeros(len(variance))
+        for rows in chunks(design.n):
+            _, variance_of_rows = self._imputed_moments(function, rows)
+            of_cohort += self._added_by_phase2(variance_of_rows, rows).sum(axis=1)
+        return np.asarray(scale * np.maximum(of_cohort - of_sample, 0) / design.n**2)
 
-        actual = self._means.centred(effects(units), fold)
-        imputed = self._means.centred(self.imputation.expected_in_fold(effects, fold), fold)
-        cost = self.design.weight**2 * (1 - self.design.q) * self._folds.training[fold]
-        spread = np.sum(cost * imputed**2)
-        return float(np.clip(np.sum(cost * actual * imputed) / spread, 0, 1)) if spread > 0 else 0.0
+    def _imputed_moments(self, function: TermFunction, rows: Array | slice) -> tuple[Array, Array]:
+        """E[f | S] and Var(f | S) under the imputation, for some phase-1 rows. Each is (n_terms, n_rows)."""
+        moments = self.imputation.expected(partial(_with_squares, function), rows)
+        mean, mean_square = np.split(moments, 2)
+        return mean, np.maximum(mean_square - mean**2, 0)
+
+    def _added_by_phase2(self, variance: Array, rows: Array | slice) -> Array:
+        """w^2 (1 / q - 1) v: what sampling adds to the ``variance`` v (n_terms, n_rows). It is 0 for the uninvited."""
+        assert self.design.estimated_q is not None
+        q = self.design.estimated_q[rows]
+        odds = 1 / np.where(q > 0, q, 1.0) - 1
+        return np.asarray(variance * self.design.survey_weight(rows) ** 2 * odds)
+
+    def imbalance_left(self, target: Target, units: Units, nuisance: str) -> float:
+        """sqrt(sum W^2 (q s^2 + (1 - q)(s - b s~)^2) / sum W^2 s^2), and at most 1. W is the design weight.
+
+        s are the slopes of the ATE's terms on the nuisance, and s~ is their imputation. This applies where the models
+        predict for every unit. The imbalance is then the cohort's, as far as phase 1 tells the slopes.
+        """
+        if not self.imputation.is_exact:
+            return super().imbalance_left(target, units, nuisance)
+        design = self.design
+        slopes_of = partial(_slopes_of_terms, target, nuisance)
+        slopes = slopes_of(units)
+        missed = slopes - self._explained(slopes_of, design.rows)
+        enriched_squares = design.q * slopes**2 + (1 - design.q) * missed**2
+        enriched_variance = enriched_squares.sum(axis=0) @ design.weight**2
+        weighted_variance = (slopes**2).sum(axis=0) @ design.weight**2
+        share_left = enriched_variance / max(weighted_variance, TINY)
+        return float(np.sqrt(min(share_left, 1)))
+
+
+def _effect_moments(target: Target, theta: Array, units: Units) -> Array:
+    """The contrasts of the ATE's N - theta D, as (n_effects, n_units). ``theta`` is (n_ratios,)."""
+    numerators, denominators = target.terms(units, ATE)
+    return np.asarray(target.contrasts(len(theta)) @ (numerators - theta[:, None] * denominators))
+
+
+def _bounded_slope(y: Array, x: Array, weight: Array) -> float:
+    """sum w x y / sum w x^2, held to [0, 1], or 0 if x is zero. x and y are (n_rows, m), and the weights (m,)."""
+    sum_of_squares = np.sum(weight * x**2)
+    if not sum_of_squares > 0:
+        return 0.0
+    return float(np.clip(np.sum(weight * y * x) / sum_of_squares, 0, 1))
+
+
+def _lowering_factor(response: Array, inverse_propensity: Array, arm: Array, n_invited: int) -> Array:
+    """What to multiply each 1 / r by, so that 1 / (r pi_a) keeps to its bound. Every array is (m,).
+
+    Over an arm's m_a sampled units, 1 / (r pi_a) has the expected mean ``n_invited`` / m_a. The factor is at least the
+    ``response`` r, so that 1 / r stays at least 1.
+    """
+    arm_size = np.bincount(arm)[arm]
+    bound = _LEVERAGE_BOUND * n_invited / np.sqrt(arm_size)
+    return np.asarray(np.clip(bound * response / inverse_propensity, response, 1.0))
+
+
+def _with_squares(function: TermFunction, units: Units) -> Array:
+    """The terms, and below them their squares, as (2 * n_terms, n_units)."""
+    values = function(units)
+    return np.vstack([values, values**2])
+
+
+def _slopes_of_terms(target: Target, nuisance: str, units: Units) -> Array:
+    """The derivatives of the ATE's N and D on each row of a nuisance's predictions, as (n_rows * n_terms, n_units)."""
+    slopes = units.slopes(partial(target.stacked, [ATE]), nuisance)
+    return slopes.reshape(-1, len(units.y))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common import Array, chunked_rows
+from .._common import TINY, Array, chunked_rows
 from .._models.linear_algebra import information, solve, with_intercept
 from .._models.out_of_fold import OutOfFold
 from .._sample.design import RowScores, Spread
@@ -16,8 +16,8 @@ from .._sample.survey import Survey
 from .._weights.raking import rake, slack
 from .enrichment import Enrichment, StratumMeans
 
-# In standard deviations from zero, so that one outlier cannot be handed an enormous weight.
-_BOUND = 12.0
+# A feature is cut off at so many standard deviations, so that one outlier cannot be handed an enormous weight.
+_FEATURE_BOUND = 12.0
 # A score with this share of the largest one's SD differs between units by rounding alone.
 _NO_SPREAD = 1e-8
 
@@ -31,6 +31,8 @@ def post_stratified(sample: TwoPhaseSample) -> Enrichment:
 
 
 class _ScaledToStrata(StratumMeans):
+    """Post-stratification, whose weights give the same totals as enriching by the strata's means."""
+
     @cached_property
     def weight(self) -> Array:
         """w / q, scaled to the strata's sizes."""
@@ -38,10 +40,11 @@ class _ScaledToStrata(StratumMeans):
 
 
 class _ByRow(Enrichment):
-    """Arrays cover every phase-1 row."""
+    """Enriched arrays have an entry for every phase-1 row. Stratum means are taken with the weights of ``averaged``."""
 
     def __init__(self, sample: TwoPhaseSample, averaged: TwoPhaseSample) -> None:
-        self.design, self.counts = sample.design, np.array(sample.design.survey_weight())
+        self.design = sample.design
+        self.counts = np.array(sample.design.survey_weight())
         self._means = StratumMeans(averaged, no_folds(sample))
         self.leverage = self._means.leverage
 
@@ -50,27 +53,29 @@ class _ByRow(Enrichment):
 
 
 class _FixedNumbers(_ByRow):
-    """A draw of fixed numbers balances the units and not their weights, so w f is what it averages."""
+    """g = (the stratum's unweighted mean of w f) / w, in a survey with fixed numbers per stratum.
+
+    Such a draw balances the units and not their weights, so w f is what it averages.
+    """
 
     def __init__(self, sample: TwoPhaseSample, design: Survey) -> None:
-        super().__init__(sample, replace(sample, design=replace(design, weights=1.0 * (design.weights > 0))))
+        unweighted = replace(design, weights=np.where(design.weights > 0, 1.0, 0.0))
+        super().__init__(sample, replace(sample, design=unweighted))
 
     def values(self, values: Array) -> Array:
-        weighted = self._means.values(values * self.counts[self.design.rows])[:, self._means.positions()]
-        return np.asarray(np.divide(weighted, self.counts, out=np.zeros(weighted.shape), where=self.counts > 0))
+        survey_weight = self.counts
+        weighted = values * survey_weight[self.design.rows]
+        enriched = self._means.values(weighted)[:, self._means.positions()]
+        return np.asarray(np.divide(enriched, survey_weight, out=np.zeros(enriched.shape), where=survey_weight > 0))
 
 
 class _FoldFeatures(NamedTuple):
-    """One fold's raking features z: bounded, and centred within each stratum that has training units with q < 1.
+    """One fold's raking features z: bounded, and centred within each stratum that has training units with q < 1."""
 
-    The expected scores are divided by ``scale`` (n_terms, 1), and ``means`` is (n_features, n_strata). ``training`` is
-    (n_training, 1 + n_features), with a constant first, for the sampled units that ``is_training`` marks.
-    """
-
-    scale: Array
-    means: Array
-    is_training: Array
-    training: Array
+    scale: Array  # (n_terms, 1) what the expected scores are divided by
+    means: Array  # (n_features, n_strata) what the features are centred on
+    is_training: Array  # (m,)
+    training: Array  # (n_training, 1 + n_features) a constant, and the training units' z
 
 
 class Raked(_ByRow):
@@ -91,37 +96,51 @@ class Raked(_ByRow):
     ) -> None:
         super().__init__(sample, sample)
         design = sample.design
-        scaled = design.scaled_to_strata(sample.weight)
-        self._excess = scaled * (1 - design.q)
-        self._labels, self._expected, self._columns = folds.labels, expected.cohort, columns
+        scaled_weight = design.scaled_to_strata(sample.weight)
+        # W (1 - q), the part of each weight that stands for unsampled units.
+        self._rakeable_weight = scaled_weight * (1 - design.q)
+        self._labels = folds.labels
+        self._expected = expected.cohort
+        self._columns = columns
         self._folds = {
             fold: self._fold_features(is_training, scores, expected.by_fold[fold])
             for fold, is_training in enumerate(folds.training)
-            if self._excess[is_training].any()
+            if self._rakeable_weight[is_training].any()
         }
-        unrepresented = self.counts - design.on_all_rows(scaled, 0.0)
-        excess = self._excess.copy()
-        for fold, features in self._folds.items():
-            pieces = chunked_rows(folds.labels == fold, self._n_features)
-            gap = sum(self._features(fold, rows) @ unrepresented[rows] for rows in pieces)
-            excess[features.is_training] = _raked_by(np.append(0, gap), features.training, excess[features.is_training])
-        self.weight = scaled - self._excess + excess
+        self.weight = scaled_weight - self._rakeable_weight + self._raked(scaled_weight)
 
     def _fold_features(self, is_training: Array, scores: Array, expected: Array) -> _FoldFeatures:
-        """An expected score is measured in SDs of the score itself, so that one which says little has little say."""
-        design, weight = self.design, self._excess * is_training
+        """From the sampled units' ``scores`` and what the fold's models have ``expected`` of them, both (n_terms, m).
+
+        An expected score is measured in SDs of the score itself, so that one which says little has little say.
+        """
+        design = self.design
+        weight = self._rakeable_weight * is_training
         centred_scores = scores - design.stratum_means(scores, weight)[:, design.stratum]
         scale = np.sqrt(np.average(centred_scores**2, axis=1, weights=weight))[:, None]
-        scale[scale < _NO_SPREAD * scale.max(initial=0) + 1e-300] = np.inf
-        features = _bounded(expected / scale, self._columns[design.rows])
+        has_no_spread = scale < _NO_SPREAD * scale.max(initial=0) + TINY
+        scale[has_no_spread] = np.inf
+        features = _bounded_features(expected / scale, self._columns[design.rows])
         means = design.stratum_means(features, weight)
         centred = features - means[:, design.stratum]
         return _FoldFeatures(scale, means, is_training, with_intercept(centred.T[is_training]))
 
+    def _raked(self, scaled_weight: Array) -> Array:
+        """The rakeable weights (m,), once each fold's training units have in turn made up for its gap d_k."""
+        unrepresented = self.counts - self.design.on_all_rows(scaled_weight, 0.0)  # w - delta W
+        raked = self._rakeable_weight.copy()
+        for fold, features in self._folds.items():
+            pieces = chunked_rows(self._labels == fold, self._n_features)
+            gap = sum(self._features(fold, rows) @ unrepresented[rows] for rows in pieces)
+            # The constant has no gap, so the weights keep their sum.
+            gap_with_constant = np.append(0, gap)
+            raked[features.is_training] = _raked_by(gap_with_constant, features.training, raked[features.is_training])
+        return np.asarray(raked)
+
     def _features(self, fold: int, rows: Array) -> Array:
         """z (n_features, n_rows) of some phase-1 rows in this fold."""
         features = self._folds[fold]
-        bounded = _bounded(self._expected[:, rows] / features.scale, self._columns[rows])
+        bounded = _bounded_features(self._expected[:, rows] / features.scale, self._columns[rows])
         return np.asarray(bounded - features.means[:, self.design.strata.codes[rows]])
 
     @property
@@ -129,16 +148,15 @@ class Raked(_ByRow):
         return int(len(self._expected) + self._columns.shape[1])
 
     def _slopes(self, values: Array) -> dict[int, Array]:
-        """For each fold B' (n_values, n_features): the values' regression on z among the sampled units outside it."""
+        """For each fold B' (n_values, n_features): the regression of ``values`` (n_values, m) on z, outside it."""
         slopes = {}
         for fold, features in self._folds.items():
-            share = self._excess[features.is_training] / self._excess[features.is_training].sum()
-            hessian = information(features.training, share, slack(features.training))
-            slopes[fold] = solve(hessian, features.training.T @ (share * values[:, features.is_training]).T)[1:].T
+            is_training = features.is_training
+            slopes[fold] = _ridge_slopes(features.training, values[:, is_training], self._rakeable_weight[is_training])
         return slopes
 
     def _explained(self, slopes: dict[int, Array], n_values: int, rows: Array) -> Array:
-        """B' z for some phase-1 rows, each with the slopes of its own fold."""
+        """B' z (n_values, n_rows) for some phase-1 rows, each with the slopes of its own fold."""
         explained = np.zeros((n_values, len(rows)))
         for fold, slope in slopes.items():
             for places in chunked_rows(self._labels[rows] == fold, self._n_features):
@@ -146,36 +164,57 @@ class Raked(_ByRow):
         return explained
 
     def explained(self, values: Array, rows: Array) -> Array:
-        """What z explains of the sampled units' values, for these phase-1 rows."""
+        """What z explains of the sampled units' ``values`` (n_values, m) at some phase-1 rows: (n_values, n_rows)."""
         return self._explained(self._slopes(values), len(values), rows)
 
     def residuals(self, values: Array) -> Array:
-        """The sampled units' values less their g."""
+        """The sampled units' values (n_values, m) less their g."""
         rest = values - self.explained(values, self.design.rows)
         return np.asarray(rest - self.design.stratum_means(rest)[:, self.design.stratum])
 
     def _enriched(self, values: Array, also_explained: Array | float) -> RowScores:
-        """g is what z explains, plus the stratum mean of the rest."""
-        rest = self._means.values(values - self.explained(values, self.design.rows))
-        positions, slopes = self._means.positions(), self._slopes(values + also_explained)
-        return lambda rows: self._explained(slopes, len(values), rows) + rest[:, positions[rows]]
+        """g + (delta / q)(f - g) for the ``values`` f (n_values, m), with g = B' z + the stratum mean of the rest.
+
+        It is a function of the phase-1 rows, so that a large cohort's values need not be held all at once.
+        """
+        rest = values - self.explained(values, self.design.rows)
+        enriched_rest = self._means.values(rest)
+        positions = self._means.positions()
+        slopes = self._slopes(values + also_explained)
+        return lambda rows: self._explained(slopes, len(values), rows) + enriched_rest[:, positions[rows]]
 
     def values(self, values: Array) -> Array:
-        return self._enriched(values, 0.0)(np.arange(self.design.n))
+        enriched_at = self._enriched(values, 0.0)
+        return enriched_at(np.arange(self.design.n))
 
     def of_sampled(self, values: Array) -> Array:
-        return self._enriched(values, 0.0)(self.design.rows)
+        enriched_at = self._enriched(values, 0.0)
+        return enriched_at(self.design.rows)
 
     def spread(self, values: Array, also_explained: Array | float = 0.0) -> Spread:
-        """What z explains of ``also_explained`` is added to the enriched values."""
+        """What z explains of ``also_explained`` (n_values, m) is added to the enriched values."""
         return self.design.spread(self._enriched(values, also_explained), len(values))
 
 
-def _bounded(expected: Array, columns: Array) -> Array:
-    return np.asarray(np.clip(np.vstack([expected, columns.T]), -_BOUND, _BOUND))
+def _bounded_features(expected: Array, columns: Array) -> Array:
+    """The ``expected`` scores (n_terms, n_rows) above the ``columns`` (n_rows, n_columns), as (n_features, n_rows)."""
+    return np.asarray(np.clip(np.vstack([expected, columns.T]), -_FEATURE_BOUND, _FEATURE_BOUND))
+
+
+def _ridge_slopes(features: Array, values: Array, weight: Array) -> Array:
+    """(Z' P Z + raking's ridge)^-1 Z' P f for each row f of ``values`` (n_values, n_units), with P the weights' shares.
+
+    The ``features`` Z are (n_units, 1 + n_features), with a constant first. Its coefficient is dropped, which leaves
+    (n_values, n_features).
+    """
+    share = weight / weight.sum()
+    hessian = information(features, share, slack(features))
+    coef = solve(hessian, features.T @ (share * values).T)
+    return coef[1:].T
 
 
 def _raked_by(gap: Array, features: Array, weight: Array) -> Array:
-    """Weights whose totals of the features are larger by about ``gap``."""
-    total = weight.sum()
-    return np.asarray(total * rake(features, weight, (weight @ features + gap) / total))
+    """Weights (n_units,) whose totals of the ``features`` (n_units, n_columns) are larger by about ``gap``."""
+    total_weight = weight.sum()
+    target_means = (weight @ features + gap) / total_weight
+    return np.asarray(total_weight * rake(features, weight, target_means))
