@@ -6,15 +6,24 @@ from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
 
+# The slope is warned of if the covariates leave a smaller share of the exposure's variance.
 _LITTLE_VARIATION = 0.05
-_MOST_KURTOSIS = 10  # An exponential variable has 9.
+# An imputed exposure is warned of if its residuals have a larger kurtosis. An exponential variable has 9.
+_MOST_KURTOSIS = 10
+
+
+def _squared_residuals(exposure: Array, predicted: Array) -> Array:
+    """(T - e)^2 as (m,), averaged over the repetitions. The ``predicted`` mean e is (n_repetitions, m)."""
+    return np.asarray(np.mean((exposure - predicted) ** 2, axis=0))
 
 
 def warn_of_little_variation(sample: TwoPhaseSample, predicted: Array) -> None:
-    """``predicted`` is the exposure's mean given the covariates, as repetitions x m."""
+    """Warn if E[(T - e)^2] / Var(T) is small. ``predicted`` (n_repetitions, m) is e = E[T | X]."""
     weight = sample.weight / sample.weight.sum()
-    squares = np.mean((sample.a - predicted) ** 2, axis=0)
-    if (left := squares @ weight / ((sample.a - sample.a @ weight) ** 2 @ weight)) < _LITTLE_VARIATION:
+    residual_variance = _squared_residuals(sample.a, predicted) @ weight
+    total_variance = (sample.a - sample.a @ weight) ** 2 @ weight
+    left = residual_variance / total_variance
+    if left < _LITTLE_VARIATION:
         warn(
             f"The covariates leave only {left:.1%} of the variance of the exposure {sample.treatment_name!r}. The "
             "slope rests on that remainder, so small errors of the models can bias it badly. Remove any covariate "
@@ -25,8 +34,11 @@ def warn_of_little_variation(sample: TwoPhaseSample, predicted: Array) -> None:
 
 
 def warn_of_heavy_tailed_imputation(sample: TwoPhaseSample, predicted: Array) -> None:
-    """For a costly exposure that learned enrichment imputes. ``predicted`` is as in `warn_of_little_variation`."""
-    squares = np.mean((sample.a - predicted) ** 2, axis=0)
+    """Warn if T - e has a large kurtosis. This is for a costly exposure that learned enrichment imputes.
+
+    ``predicted`` is as in `warn_of_little_variation`.
+    """
+    squares = _squared_residuals(sample.a, predicted)
     variance, fourth_moment = np.average([squares, squares**2], axis=1, weights=sample.weight)
     if fourth_moment > _MOST_KURTOSIS * variance**2:
         warn(

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from .._sample.sample import TwoPhaseSample
 from .._targets.arm_means import ArmMeans
 from .._targets.estimands import Estimand
 from .._targets.target import Target
-from .._targets.units import TermFunction, Units
+from .._targets.units import TermFunction, combined_terms
 from .._warnings import TwoPhaseWarning, release, silenced
 from .arms import effect_index, effect_names, warn_if_out_of_range
 from .enrichment import Enrichment
@@ -38,22 +38,24 @@ class Solved(NamedTuple):
     def take(self, estimands: Sequence[Estimand]) -> "Solved":
         """For some of the estimands, in the order given."""
         places = [self.estimands.index(estimand) for estimand in estimands]
+        return Solved(list(estimands), self._at(places, self.ratios), self._at(places, self.effects))
 
-        def chosen(inference: Inference) -> Inference:
-            by_estimand = np.arange(inference.support.n_quantities).reshape(len(self.estimands), -1)
-            return inference.take(by_estimand[places].ravel())
-
-        return Solved(list(estimands), chosen(self.ratios), chosen(self.effects))
+    def _at(self, places: list[int], inference: Inference) -> Inference:
+        """The quantities of the estimands at these places."""
+        quantities_by_estimand = np.arange(inference.support.n_quantities).reshape(len(self.estimands), -1)
+        return inference.take(quantities_by_estimand[places].ravel())
 
 
 @dataclass
 class Fit:
     """One score per repetition. ``refit`` runs the same analysis on the same units with other covariates.
 
-    ``regressions`` are the nuisances' by name, and ``judged`` the same as their predictions should be judged.
-    ``fitted`` has, by repetition and label, what the models of each regression and hazard left beside predictions.
+    ``regressions`` has each nuisance's regression by name. ``judged`` has them in the form against which their
+    predictions are judged. ``fitted`` has, by repetition and label, the fit of each regression and hazard.
+    ``clip`` is the limit of the propensities, and ``resampling`` says what the built-in model left out.
+
     The fit warns of its ``first_estimand``. Another is warned of when it is asked for, with whatever the checks of the
-    fit have ``held`` back for it. ``resampling`` says what the built-in model left out.
+    fit have ``held`` back for it.
     """
 
     sample: TwoPhaseSample
@@ -80,11 +82,12 @@ class Fit:
 
     @property
     def learner_weights(self) -> pd.DataFrame:
-        rows = [
-            (name, learner, np.mean([fitted[name].shares[learner] for fitted in self.fitted]))
-            for name, first in self.fitted[0].items()
-            for learner in first.shares
-        ]
+        """Each learner's weight in each nuisance's stack, averaged over the repetitions."""
+        rows = []
+        for name, first_repetition in self.fitted[0].items():
+            for learner in first_repetition.shares:
+                weights = [fitted[name].shares[learner] for fitted in self.fitted]
+                rows.append((name, learner, np.mean(weights)))
         return pd.DataFrame(rows, columns=["nuisance", "learner", "weight"]).set_index(["nuisance", "learner"])
 
     def baseline(self, **options: int) -> Baseline:
@@ -114,7 +117,7 @@ class Fit:
         return solved.effects.estimates
 
     def quiet_effects(self, estimands: Sequence[Estimand]) -> Estimates:
-        """For checks and plans, which report no interval."""
+        """`effects` without warnings, for checks and plans, which report no interval."""
         return self._solved(estimands).effects.estimates
 
     def log_effects(self, estimands: Sequence[Estimand], logarithms: Estimates) -> Estimates:
@@ -123,11 +126,16 @@ class Fit:
         return replace(logarithms.linear(self._contrasts(estimands)), support_dof=support_dof)
 
     def _contrasts(self, estimands: Sequence[Estimand]) -> Array:
-        return block_diagonal(self.target.contrasts(self.target.n_ratios(self.scores[0].units)), len(estimands))
+        """The matrix (n_effects, n_ratios) that takes all these estimands' ratios to their effects."""
+        n_ratios = self.target.n_ratios(self.scores[0].units)
+        return block_diagonal(self.target.contrasts(n_ratios), len(estimands))
 
     @contextmanager
     def warning_of(self, estimands: Sequence[Estimand]) -> Iterator[None]:
-        """Warnings in this block concern these estimands. Unless the fit's own is one, they wait for a call."""
+        """Warnings in this block concern these estimands.
+
+        Unless the `first_estimand` is among them, the warnings are held back until one of them is asked for.
+        """
         if self.first_estimand in estimands:
             yield
             return
@@ -137,29 +145,34 @@ class Fit:
             self.held.setdefault(estimand, []).extend(held)
 
     def _warn_of_others(self, solved: Solved) -> None:
-        if others := [estimand for estimand in solved.estimands if estimand != self.first_estimand]:
+        """The fit has warned of the `first_estimand` already."""
+        others = [estimand for estimand in solved.estimands if estimand != self.first_estimand]
+        if others:
             self._warn_about(solved.take(others))
 
     def _warn_about(self, solved: Solved) -> None:
         estimands = solved.estimands
         if isinstance(self.target, ArmMeans):
-            warn_if_out_of_range(
-                self.sample, [f"the {estimand.name}" for estimand in estimands], solved.ratios.estimates.point
-            )
+            populations = [f"the {estimand.name}" for estimand in estimands]
+            warn_if_out_of_range(self.sample, populations, solved.ratios.estimates.point)
         solved.effects.support.warn_if_few(effect_names(self.sample, estimands))
         release(warning for estimand in estimands for warning in self.held.get(estimand, ()))
 
     @cached_property
     def _solved_once(self) -> Solved:
-        """The standard estimands and the fit's own. Another's h may be a lambda, which could not be pickled.
+        """The standard estimands and the `first_estimand`, which are solved together and kept.
 
-        If the weights of any standard estimand do not sum to a positive number, the ATE alone stands for them.
+        No other is kept, since its h may be a lambda, which could not be pickled. If the weights of any standard
+        estimand do not sum to a positive number, the ATE alone stands for them.
         """
         usual = self.estimands(None)
         try:
-            return self._solve_afresh(list(dict.fromkeys([*usual, self.first_estimand])))
+            return self._solve_afresh(self._with_first_estimand(usual))
         except ValueError:
-            return self._solve_afresh(list(dict.fromkeys([usual[0], self.first_estimand])))
+            return self._solve_afresh(self._with_first_estimand(usual[:1]))
+
+    def _with_first_estimand(self, estimands: list[Estimand]) -> list[Estimand]:
+        return estimands if self.first_estimand in estimands else [*estimands, self.first_estimand]
 
     def _solved(self, estimands: Sequence[Estimand]) -> Solved:
         if all(estimand in self._solved_once.estimands for estimand in estimands):
@@ -167,38 +180,46 @@ class Fit:
         return self._solve_afresh(estimands)
 
     def _solve_afresh(self, estimands: Sequence[Estimand]) -> Solved:
-        """The ratios and their contrasts go through `infer` together, one above the other."""
-        design, contrasts = self.sample.design, self._contrasts(estimands)
-        n_ratios = contrasts.shape[1]
-        rows = np.vstack([np.eye(n_ratios), contrasts])
-        solutions, footing = [], None
+        """The ratios and their contrasts go through `infer` together, as the rows of one matrix times the ratios."""
+        contrasts = self._contrasts(estimands)
+        n_effects, n_ratios = contrasts.shape
+        combinations = np.vstack([np.eye(n_ratios), contrasts])
+        solutions = []
+        footing = None
         for score in self.scores:
             theta, influence, scale = score.ratios(estimands)
-            footing = footing or self._footing(score, score.moment(estimands, theta), rows / scale)
-            spread = design.independent_parts(influence, score.enrichment).combined(rows).spread
-            solution = Solution(rows @ theta, spread, bias=rows @ score.bias(estimands, theta, scale))
+            if footing is None:
+                footing = self._footing(score, score.moment(estimands, theta), combinations / scale)
+            spread = self.sample.design.independent_parts(influence, score.enrichment).combined(combinations).spread
+            bias = combinations @ score.bias(estimands, theta, scale)
+            covariance = None
             if self.jackknife is not None:
-                theta, covariance = self.jackknife.apply(estimands, score, theta, influence)
-                solution = solution._replace(values=rows @ theta, covariance=rows @ covariance @ rows.T)
-            solutions.append(solution)
+                theta, covariance_of_ratios = self.jackknife.apply(estimands, score, theta, influence)
+                covariance = combinations @ covariance_of_ratios @ combinations.T
+            solutions.append(Solution(combinations @ theta, spread, covariance, bias))
         assert footing is not None
-        dof = self.jackknife.dof if self.jackknife is not None and self.jackknife.gives_variance else design.dof
-        inference = infer(design, solutions, footing, dof)
-        ratios, effects = np.split(np.arange(len(rows)), [n_ratios])
-        return Solved(list(estimands), inference.take(ratios), inference.take(effects))
+        inference = infer(self.sample.design, solutions, footing, self._dof)
+        ratios = inference.take(np.arange(n_ratios))
+        effects = inference.take(n_ratios + np.arange(n_effects))
+        return Solved(list(estimands), ratios, effects)
+
+    @property
+    def _dof(self) -> float:
+        """The degrees of freedom of the variance: the jackknife's where it gives that, and otherwise the design's."""
+        if self.jackknife is not None and self.jackknife.gives_variance:
+            return self.jackknife.dof
+        return self.sample.design.dof
 
     def _footing(self, score: Score, moment: TermFunction, to_influence: Array) -> Footing:
-        """Of the quantities whose full-data influence is ``to_influence`` times the ratios' ``moment``."""
-
-        def influence(units: Units) -> Array:
-            return np.asarray(to_influence @ moment(units))
-
+        """Of the quantities whose full-data influence is ``to_influence`` (n_quantities, n_ratios) times ``moment``."""
+        influence = partial(combined_terms, to_influence, moment)
         return footing_of_effects(self.sample, influence, score.units, score.enrichment.leverage)
 
     def standard_errors(self) -> dict[Estimand, Array]:
-        """Of the standard effects among those of `_solved_once`."""
+        """For each standard estimand that could be solved, its effects' standard errors (n_effects,)."""
         usual = [estimand for estimand in self.estimands(None) if estimand in self._solved_once.estimands]
-        return dict(zip(usual, self.quiet_effects(usual).se.reshape(len(usual), -1), strict=True))
+        by_estimand = self.quiet_effects(usual).se.reshape(len(usual), -1)
+        return dict(zip(usual, by_estimand, strict=True))
 
     def warn_of_first_estimand(self) -> None:
         """Solving for it now puts any warning about it among those that the model keeps."""

@@ -7,7 +7,6 @@ weight happens not to be in the sample. So both are judged by what could have be
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ AMPLE_DOF = 15  # From here on an interval is the normal one, as in other softwa
 FEWEST_EFFECTIVE = 2  # Of fewer units or clusters, nothing tells the variance. A warning takes over.
 FEWEST_EVENTS = 0.5  # A variance that is worth fewer comes from an arm or stratum that shows none.
 MOST_OF_ONE_UNIT = 0.9  # A unit with a larger share of the variance decides the result, and may be an error.
+_ROUNDING = 1e-9  # A stratum whose share of events is this close to 0 or 1 holds only one value of the outcome.
 
 
 class Footing(NamedTuple):
@@ -48,6 +48,7 @@ class Support(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, spread: Spread, footing: Footing) -> "Support":
+        """A quantity that compares single clusters gets the support that it has with independent units."""
         variance = spread.covariance.diagonal()
         n_events = np.full(len(variance), np.inf)
         np.divide(design.n**2 * variance, footing.event_squares, out=n_events, where=footing.event_squares > 0)
@@ -58,13 +59,15 @@ class Support(NamedTuple):
         compares_clusters, spread_of_units = footing.by_units
         without_clusters = Design(design.sampled, design.strata, design.q)
         of_units = cls.of(without_clusters, spread_of_units, footing._replace(by_units=None))
-        return cls(*np.where(compares_clusters, of_units, support))
+        fields = np.where(compares_clusters, of_units, support)  # (n_fields, n_quantities)
+        return cls(*fields)
 
     @property
     def leverage_dof(self) -> Array:
-        """A mean of k units has the leverage 1 / k, and so k - 1 degrees of freedom."""
+        """k (1 - h), for k effective units and the leverage h. A mean of k units has h = 1 / k, and so k - 1."""
         n_units = np.maximum(self.n_effective, FEWEST_EFFECTIVE)
-        return np.asarray(n_units * (1 - np.minimum(self.leverage, 1 / FEWEST_EFFECTIVE)))
+        leverage = np.minimum(self.leverage, 1 / FEWEST_EFFECTIVE)
+        return np.asarray(n_units * (1 - leverage))
 
     @property
     def n_quantities(self) -> int:
@@ -74,51 +77,63 @@ class Support(NamedTuple):
         return Support(*(values[quantities] for values in self))
 
     def dof(self, on_log_scale: bool = False) -> Array:
-        """For Student's t. An interval for a logarithm allows for few events by itself.
+        """For Student's t: 1 / (1 / nu - 1 / AMPLE_DOF), which grows without a jump to infinity at nu = AMPLE_DOF.
 
-        A variance that is worth k events gets 2 (k + 1), as the exact upper limit of a Poisson count does.
+        nu is the fewer of `leverage_dof` and 2 (k + 1) for a variance that is worth k events, as in the exact upper
+        limit of a Poisson count. An interval for a logarithm allows for few events by itself, and has only the first.
         """
         of_events = np.inf if on_log_scale else 2 * (self.n_events + 1)
         dof = np.minimum(self.leverage_dof, of_events)
-        # The result is 1 / (1 / dof - 1 / AMPLE_DOF). Only the noise beyond the ample counts, so there is no jump.
         excess_noise = 1 / dof - 1 / AMPLE_DOF
         return np.asarray(np.divide(1, excess_noise, out=np.full(len(dof), np.inf), where=excess_noise > 0))
 
     def warn_if_few(self, names: Sequence[str]) -> None:
-        """Each quantity is named for its first cause."""
-        is_left = np.ones(len(names), dtype=bool)
-        for holds, cause in zip(self._causes(), _CAUSES, strict=True):
-            if few := dict.fromkeys(compress(names, holds & is_left)):
-                warn(f"The interval of {listing(few)} rests on a handful of units or events: {cause}", SamplingWarning)
-            is_left &= ~holds
-
-    def _causes(self) -> tuple[Array, Array, Array]:
+        """Warn of the quantities whose interval cannot be trusted. Each is named once, under its first cause."""
         has_no_residual = (self.n_effective < FEWEST_EFFECTIVE) | (self.leverage >= MOST_LEVERAGE)
-        return has_no_residual, self.n_events < FEWEST_EVENTS, self.largest_share > MOST_OF_ONE_UNIT
+        causes = [
+            (has_no_residual, _NO_RESIDUAL),
+            (self.n_events < FEWEST_EVENTS, _NO_EVENTS),
+            (self.largest_share > MOST_OF_ONE_UNIT, _ONE_UNIT_DECIDES),
+        ]
+        is_named = np.zeros(len(names), dtype=bool)
+        for applies, cause in causes:
+            affected = [name for name, is_affected in zip(names, applies & ~is_named, strict=True) if is_affected]
+            if affected:
+                listed = listing(dict.fromkeys(affected))
+                warn(f"The interval of {listed} rests on a handful of units or events: {cause}", SamplingWarning)
+            is_named |= applies
 
 
-_CAUSES = (
+_NO_RESIDUAL = (
     "one unit or cluster has most of the leverage, as when it alone has some level, or has an extreme weight or value. "
     "Even with Student's t the interval may be too short. See diagnostics.influential_units(model), and consider "
-    "broader categories, a transformed exposure or, for the effect of a treatment, the ATO.",
+    "broader categories, a transformed exposure or, for the effect of a treatment, the ATO."
+)
+_NO_EVENTS = (
     "an arm or stratum shows next to no events, and one more would move the estimate by well over a standard error. "
     "Trust neither the interval nor the p-value: a count of zero leaves room for three. If that stratum was only "
-    "sampled, measure more of it. Otherwise report the counts, with an exact test.",
+    "sampled, measure more of it. Otherwise report the counts, with an exact test."
+)
+_ONE_UNIT_DECIDES = (
     "one unit or cluster makes up nearly all of its variance, and so decides the result. Find it with "
-    "diagnostics.influential_units(model), and check its values.",
+    "diagnostics.influential_units(model), and check its values."
 )
 
 
 def effective_units(design: Design, usual_terms: Array) -> Array:
-    """(sum v)^2 / sum v^2, with v the variance that each unit or cluster is expected to add (Bell and McCaffrey)."""
+    """(sum v)^2 / sum v^2, with v the variance that each unit or cluster is expected to add (Bell and McCaffrey).
+
+    ``usual_terms`` (n_quantities, m) are as in `Footing`. The result is (n_quantities,), and infinite if every v is 0.
+    """
     variances = usual_terms**2
     if design.clusters is not None:
         variances = group_sums(variances, design.clusters[design.rows], 0)
-    variances = variances / np.maximum(variances.max(axis=1, keepdims=True), 1e-300)
-    squares = np.sum(variances**2, axis=1)
-    return np.asarray(
-        np.divide(variances.sum(axis=1) ** 2, squares, out=np.full(len(squares), np.inf), where=squares > 0)
-    )
+    # The scale cancels. Taking it out keeps the squares from overflowing or vanishing.
+    variances = variances / np.maximum(variances.max(axis=1, keepdims=True), TINY)
+    squared_sum = variances.sum(axis=1) ** 2
+    sum_of_squares = np.sum(variances**2, axis=1)
+    n_effective = np.full(len(variances), np.inf)
+    return np.asarray(np.divide(squared_sum, sum_of_squares, out=n_effective, where=sum_of_squares > 0))
 
 
 def event_weights(sample: TwoPhaseSample) -> Array:
@@ -129,13 +144,17 @@ def event_weights(sample: TwoPhaseSample) -> Array:
     own, or the mean of those with the rarer outcome if less, since a file of cases and controls has it by outcome.
     """
     design = sample.as_drawn
-    share = design.stratum_means(sample.y[None])
-    is_mixed = np.any((share > 1e-9) & (share < 1 - 1e-9))
-    if not design.is_census and (sample.has_costly_outcome or is_mixed):
+    event_share = design.stratum_means(sample.y[None])
+    has_mixed_stratum = np.any((event_share > _ROUNDING) & (event_share < 1 - _ROUNDING))
+    can_hide_events = not design.is_census and (sample.has_costly_outcome or has_mixed_stratum)
+    if can_hide_events:
         return design.weight
-    is_rarer = (sample.y > 0.5) == (sample.y @ design.weight < design.weight.sum() / 2)
+    has_event = sample.y > 0.5  # The stand-in for a censored outcome need not be exactly 0 or 1.
+    events_are_rarer = sample.y @ design.weight < design.weight.sum() / 2
+    has_rarer_outcome = has_event if events_are_rarer else ~has_event
     survey_weight = design.survey_weight(design.rows)
-    return np.minimum(survey_weight, survey_weight[is_rarer].mean() if is_rarer.any() else np.inf)
+    weight_of_rarer = survey_weight[has_rarer_outcome].mean() if has_rarer_outcome.any() else np.inf
+    return np.minimum(survey_weight, weight_of_rarer)
 
 
 def largest_square(sample: TwoPhaseSample, jumps: Array) -> Array:
@@ -146,9 +165,11 @@ def largest_square(sample: TwoPhaseSample, jumps: Array) -> Array:
 def footing_of_effects(
     sample: TwoPhaseSample, function: TermFunction, units: Units, leverage: Array | float
 ) -> Footing:
-    """``function`` gives the effects' full-data influence, and ``leverage`` is the enrichment's.
+    """The `Footing` of effects whose full-data influence (n_quantities, m) is given by ``function``.
 
-    An event is a yes, or a costly treatment's other arm.
+    The influence is linear in Y, so adding 1 to Y shows what a residual of 1 would add. A binary outcome's residual has
+    the SD sqrt(mu (1 - mu)), and any other's is taken as constant. An event is a yes, or a unit that moves to the next
+    arm of a costly treatment. ``leverage`` is the enrichment's.
     """
     design = sample.design
     units = units.without_levels()
@@ -161,6 +182,7 @@ def footing_of_effects(
         usual_terms = usual_terms * np.sqrt(risk * (1 - risk))
         event_squares = largest_square(sample, per_outcome * event_weights(sample))
     if sample.has_costly_arm:
-        per_arm = function(replace(units, a=(units.a + 1) % sample.n_arms)) - terms
+        next_arm = (units.a + 1) % sample.n_arms
+        per_arm = function(replace(units, a=next_arm)) - terms
         event_squares = np.maximum(event_squares, largest_square(sample, per_arm * design.weight))
     return Footing(usual_terms, mean_by_variance(usual_terms, leverage), event_squares)

@@ -15,7 +15,8 @@ _NEGLIGIBLE_LEVERAGE = 0.05
 MOST_LEVERAGE = 1 - 1e-6
 # Where each cluster has a term, a quantity loses nearly all of its variance or little of it.
 _LOST_BY_A_CLUSTERS_TERM = 0.5
-_ROUNDING = 1e-6  # A share this small of a sum of squares is no more than that.
+_ROUNDING = 1e-6  # A share this small of a sum of squares is no more than rounding.
+_RIDGE = 1e-12  # Lets a regression be solved although a constant is among its columns twice.
 
 
 class Projection(NamedTuple):
@@ -35,43 +36,52 @@ class Projection(NamedTuple):
 
     @classmethod
     def of(cls, roots: Array, weight: Array, clusters: Array | None) -> "Projection":
+        """From C (m, n_terms) on any axes, and each unit's weight and any cluster (m,)."""
         whitened = roots @ inverse_root(information(roots, weight)).T
         eigenvalues, axes = np.linalg.eigh(information(whitened, weight**2))
         cluster = None if clusters is None else np.unique(clusters, return_inverse=True)[1]
         return cls(whitened @ axes, eigenvalues, weight, cluster)
 
     def lost_variance(self, usual_terms: Array) -> Array:
-        """1 - E[sandwich] / variance for each quantity, if the errors are as the model says (Bell and McCaffrey).
+        """1 - E[sandwich] / variance as (n_quantities,), if the errors are as the model says (Bell and McCaffrey).
 
         The sandwich has residuals in the errors' place. A cluster's squared total then has the mean
         sum t^2 - 2 b'd + b' diag(eigenvalues) b, with b = sum t c and d = sum t w c over its units.
+        For a single unit that is t^2 (1 - h), with the leverage h = 2 w c'c - c' diag(eigenvalues) c.
         """
         if self.cluster is None:
             squares = self.roots**2
-            return mean_by_variance(usual_terms, 2 * self.weight * squares.sum(axis=1) - squares @ self.eigenvalues)
+            leverage = 2 * self.weight * squares.sum(axis=1) - squares @ self.eigenvalues
+            return mean_by_variance(usual_terms, leverage)
         lost = []
         for terms in usual_terms:
             by_cluster = _by_cluster(terms, self.cluster)
             b = by_cluster @ self.roots
             d = by_cluster @ (self.roots * self.weight[:, None])
-            lost.append(np.sum(b * (2 * d - b * self.eigenvalues)) / max(terms @ terms, 1e-300))
+            loss = np.sum(b * (2 * d - b * self.eigenvalues))
+            variance = terms @ terms
+            lost.append(loss / max(variance, TINY))
         return np.array(lost)
 
     def correlation_of_losses(self, usual_terms: Array) -> Array:
-        """(n_quantities, n_quantities) from the clusters' products b'b, which are the losses if the weights are equal.
+        """The correlation (n_quantities, n_quantities) that belongs to sum b_j' b_k over the clusters.
 
+        b_j is quantity j's b in `lost_variance`, and these sums are the losses if the weights are equal.
         Two levels that are compared with one small reference level lose the same, so their difference loses nothing.
         """
         cluster = np.arange(len(self.weight)) if self.cluster is None else self.cluster
-        b_by_quantity = (_by_cluster(terms, cluster) @ self.roots for terms in usual_terms)
-        c_times_b = [np.sum(self.roots * b[cluster], axis=1) for b in b_by_quantity]
+        # The sum equals that of t_j c' b_k over the units, so only one quantity's b is held at a time.
+        c_times_b = []
+        for terms in usual_terms:
+            b = _by_cluster(terms, cluster) @ self.roots
+            c_times_b.append(np.sum(self.roots * b[cluster], axis=1))
         products = usual_terms @ np.transpose(c_times_b)
         sizes = np.sqrt(products.diagonal())
         return np.asarray(products / np.outer(sizes, sizes))
 
 
 class Leverage(NamedTuple):
-    """Each array has an entry for each of some quantities.
+    """The correction of some quantities' variances for leverage. Every array is (n_quantities,).
 
     ``corrected`` is the leverage that is made up for in all. A variance gains the share ``gain`` of itself. That of a
     quantity which ``compares_clusters`` has no residuals to scale up, and gains this share of the variance that it
@@ -89,6 +99,7 @@ class Leverage(NamedTuple):
         """Only what is ``lost`` beyond the leverage that the design or the enrichment allows for is made up here.
 
         With a the share allowed for, the excess is e = (lost - a) / (1 - a), phased in, and the gain is e / (1 - e).
+        ``lost`` is (n_quantities,), ``usual_terms`` is (n_quantities, m), and ``of_enrichment`` is (m,) or one number.
         """
         allowed = mean_by_variance(usual_terms, np.maximum(design.own_leverage, of_enrichment))
         excess = np.maximum((lost - allowed) / (1 - allowed), 0)
@@ -97,7 +108,8 @@ class Leverage(NamedTuple):
         corrected = 1 - (1 - allowed) * (1 - excess)
         compares_clusters = has_cluster_terms & (lost > _LOST_BY_A_CLUSTERS_TERM)
         gain = np.where(compares_clusters, np.minimum(lost, 1), gain)
-        return cls(np.where(compares_clusters, 0, corrected), gain, compares_clusters)
+        corrected = np.where(compares_clusters, 0, corrected)
+        return cls(corrected, gain, compares_clusters)
 
     @property
     def gaining(self) -> Array:
@@ -105,9 +117,14 @@ class Leverage(NamedTuple):
         return np.flatnonzero(self.gain > 0)
 
     def added_covariance(self, variances: Array, if_independent: Array, correlation: Array) -> Array:
-        """(n_quantities, n_quantities), from the `gaining` quantities' two variances and their losses' correlation."""
+        """s_j s_k times the losses' ``correlation``, with s^2 = gain * variance, as (n_quantities, n_quantities).
+
+        The arguments cover the `gaining` quantities alone: their ``variances``, those that they would have
+        ``if_independent`` units made them up, and the ``correlation`` (n_gaining, n_gaining).
+        """
         gaining = self.gaining
-        sizes = np.sqrt(self.gain[gaining] * np.where(self.compares_clusters[gaining], if_independent, variances))
+        gaining_variances = np.where(self.compares_clusters[gaining], if_independent, variances)
+        sizes = np.sqrt(self.gain[gaining] * gaining_variances)
         added = np.zeros((len(self.gain), len(self.gain)))
         added[np.ix_(gaining, gaining)] = np.outer(sizes, sizes) * correlation
         return added
@@ -123,9 +140,9 @@ def has_term_for_each_cluster(x: Array, cluster: Array | None) -> bool:
     arbitrary = np.cos(cluster**2.0)
     columns = with_intercept(x)
     gram = columns.T @ columns
-    # The ridge only lets a second constant pass.
-    coef = solve(gram + 1e-12 * np.diag(gram.diagonal()), columns.T @ arbitrary)
-    return bool(np.mean((arbitrary - columns @ coef) ** 2) < _ROUNDING * np.var(arbitrary))
+    coef = solve(gram + _RIDGE * np.diag(gram.diagonal()), columns.T @ arbitrary)
+    residuals = arbitrary - columns @ coef
+    return bool(np.mean(residuals**2) < _ROUNDING * np.var(arbitrary))
 
 
 def axes_of_leverage(usual_terms: Array, observed_terms: Array, clusters: Array | None) -> Array:
@@ -155,6 +172,9 @@ def _by_cluster(terms: Array, cluster: Array) -> csr_array:
 
 
 def mean_by_variance(usual_terms: Array, values: Array | float) -> Array:
-    """For each quantity, the mean of the units' ``values``, each by the variance that it is expected to add."""
+    """sum t^2 v / sum t^2: the mean of the units' ``values`` v (m,), each by the variance that it is expected to add.
+
+    The ``usual_terms`` t are (n_quantities, m), and the result is (n_quantities,).
+    """
     variances = usual_terms**2
-    return np.asarray((variances * values).sum(axis=1) / np.maximum(variances.sum(axis=1), 1e-300))
+    return np.asarray((variances * values).sum(axis=1) / np.maximum(variances.sum(axis=1), TINY))

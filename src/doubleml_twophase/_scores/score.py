@@ -1,4 +1,8 @@
-"""From enriched terms to ratios, with their influence functions or their jackknife."""
+"""From enriched terms to ratios, with their influence functions or their jackknife.
+
+Every estimand has one or more ratios theta = E_n[N] / E_n[D], where E_n is the cohort's mean of an enriched term.
+Below, n_ratios counts those of all the estimands at hand, which come one estimand after the other.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,9 +18,10 @@ from .._parallel import one_thread
 from .._sample.regression import TREATMENT
 from .._targets.estimands import Estimand
 from .._targets.target import Target
-from .._targets.units import TermFunction, Units
-from .allowances import BIAS_OVER_SHOWN, bias_of_ratios, bias_of_terms, shared_level_variance
+from .._targets.units import TermFunction, Units, combined_terms
+from .allowances import BIAS_OVER_SHOWN, bias_of_ratios, bias_of_terms
 from .enrichment import Enrichment, Predictions
+from .shared_levels import shared_level_variance
 
 
 @dataclass(frozen=True)
@@ -36,53 +41,121 @@ class Score:
 
     @property
     def units(self) -> Units:
+        """The sampled units with their held-out predictions."""
         return self.predictions.held_out
 
     def terms(self, estimands: Sequence[Estimand]) -> TermFunction:
+        """The function from some units to their N and then their D, as (2 * n_ratios, n_units)."""
         return partial(self.target.stacked, estimands)
 
+    def moment(self, estimands: Sequence[Estimand], theta: Array) -> TermFunction:
+        """The function from some units to their N - theta D, as (n_ratios, n_units)."""
+        return partial(_moment, self.terms(estimands), theta)
+
     def enriched(self, function: TermFunction) -> Array:
+        """The function's terms for all of phase 1, as (n_terms, n_entries)."""
         return self.enrichment.terms(function, self.predictions)
 
     def mean(self, enriched: Array) -> Array:
+        """E_n, from (n_terms, n_entries) to (n_terms,)."""
         return np.asarray(enriched @ self.enrichment.counts / self.enrichment.counts.sum())
 
     def covariance(self, influence: Array) -> Array:
+        """The design's covariance (n_terms, n_terms) of E_n[influence], from (n_terms, n_entries)."""
         return self.enrichment.design.covariance(influence, self.enrichment)
 
     def point_estimates(self, estimands: Sequence[Estimand]) -> Array:
-        totals = self.mean(self.enriched(self.terms(estimands))).reshape(2, -1)
-        return np.asarray(totals[0] / totals[1])
+        """theta (n_ratios,), without its influence."""
+        means = self.mean(self.enriched(self.terms(estimands)))
+        mean_numerator, mean_denominator = np.split(means, 2)
+        return np.asarray(mean_numerator / mean_denominator)
 
-    def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
-        """As `solved`, with the influence stretched to hold the variance that it lacks."""
-        theta, influence, scale = self.solved(estimands)
-        for estimand, own in zip(estimands, chunks(len(theta), len(theta) // len(estimands)), strict=True):
-            influence[own] *= self.widening(estimand, (theta[own], influence[own], scale[own]))
+    def solved(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
+        """theta = E_n[N] / E_n[D], its influence (N - theta D + `nuisance_term`) / E_n[D], and the scale E_n[D].
+
+        The influence is (n_ratios, n_entries), and the other two are (n_ratios,).
+        """
+        if len(estimands) > 1 and len(self.enrichment.counts) > CHUNK_ROWS:
+            # In a large cohort, only one estimand's terms are held in memory at a time.
+            thetas, influences, scales = zip(*(self.solved([estimand]) for estimand in estimands), strict=True)
+            return np.concatenate(thetas), np.concatenate(influences), np.concatenate(scales)
+        numerator, denominator = np.split(self.enriched(self.terms(estimands)), 2)
+        scale = self.mean(denominator)
+        _check_denominators(scale, estimands)
+        theta = self.mean(numerator) / scale
+        influence = numerator - theta[:, None] * denominator
+        influence += self.nuisance_term(self.moment(estimands, theta))
+        influence /= scale[:, None]
         return theta, influence, scale
 
-    def widening(self, estimand: Estimand, solved: Sequence[Array] = ()) -> float:
-        """The effects' sampling standard error, over that which the influence shows.
+    def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
+        """As `solved`, with each estimand's influence multiplied by its `widening`."""
+        theta, influence, scale = self.solved(estimands)
+        ratios_per_estimand = len(theta) // len(estimands)
+        for estimand, rows in zip(estimands, chunks(len(theta), ratios_per_estimand), strict=True):
+            influence[rows] *= self.widening(estimand, (theta[rows], influence[rows], scale[rows]))
+        return theta, influence, scale
 
-        The influence lacks the variance of heavy units that phase 2 missed, and that of sharing a level's mean.
-        ``solved`` is what `solved` gives for this estimand, if that is at hand.
+    def effects(self, estimand: Estimand) -> tuple[Array, Array]:
+        """The target's contrasts of the ratios (n_effects,), and their influence (n_effects, n_entries)."""
+        theta, influence, _ = self.ratios([estimand])
+        contrasts = self.target.contrasts(len(theta))
+        return contrasts @ theta, contrasts @ influence
+
+    def widening(self, estimand: Estimand, solved: Sequence[Array] = ()) -> float:
+        """sqrt(1 + missing / V), with V the variance that the influence shows. Both are summed over the effects.
+
+        The influence misses the variance of heavy units that phase 2 did not draw, under estimated weights, and that
+        of sharing a level's mean, under fixed effects. ``solved`` is what `solved` gives, if that is at hand.
         """
         design = self.enrichment.design
         if self.units.within is None and not design.is_estimated:
             return 1.0
         theta, influence, scale = solved or self.solved([estimand])
-        contrasts, moment = self.target.contrasts(len(theta)), self.moment([estimand], theta)
-
-        def of_effects(units: Units) -> Array:
-            return np.asarray(contrasts / scale @ moment(units))
-
-        extra = self.enrichment.unseen_variance(of_effects, self.units).sum()
-        extra += shared_level_variance(of_effects, self.units, design)
+        contrasts = self.target.contrasts(len(theta))
+        full_data_influence = partial(combined_terms, contrasts / scale, self.moment([estimand], theta))
+        missing_variance = self.enrichment.unseen_variance(full_data_influence, self.units).sum()
+        missing_variance += shared_level_variance(full_data_influence, self.units, design)
         variance = np.trace(self.covariance(contrasts @ influence))
-        return float(np.sqrt(1 + extra / variance)) if variance > 0 else 1.0
+        return float(np.sqrt(1 + missing_variance / variance)) if variance > 0 else 1.0
+
+    def sandwich(self, moment: TermFunction) -> Array:
+        """Each sampled unit's influence, through the models that it trains, on the weighted sums of ``moment``.
+
+        That is -J_12 J_22^-1 u summed over the models, as (n_terms, m), or one row of zeros without any model. u is a
+        model's estimating function. J_22 and J_12 are the derivatives of u and of the moment on its coefficients.
+
+        For the built-in model it vanishes in large samples. In small ones the treatment's model leaves an imbalance,
+        through which the noise of the outcome's reaches the estimate.
+        """
+        total = np.zeros((1, len(self.units.y)))
+        with one_thread():
+            for name, models in self.linearised.items():
+                keeps_sum = self.units.are_chances(name)
+                slopes = self.units.slopes(moment, name, keeps_sum) * self.slope_weight[name]  # (n_rows, n_terms, m)
+                total = np.broadcast_to(total, slopes.shape[1:]).copy()  # Now with a row for each term.
+                for model in models:
+                    total[:, model.training] += model.influence(slopes)
+        return total
+
+    def nuisance_term(self, moment: TermFunction) -> Array:
+        """What estimating the nuisances adds to the enriched ``moment``: (n_terms, n_entries), or a single zero."""
+        if not self.linearised:
+            return np.zeros((1, 1))
+        term = self.enrichment.correction(self.sandwich(moment))
+        # A penalised model's estimating functions do not sum to zero.
+        term -= self.mean(term)[:, None]
+        return term
+
+    def bias(self, estimands: Sequence[Estimand], theta: Array, scale: Array) -> Array:
+        """The bias to allow for in the ratios ``theta``, whose mean denominators are ``scale``. All are (n_ratios,)."""
+        weight = self.enrichment.design.weight
+        totals = [(self.bias_of_terms(estimand) @ weight).reshape(2, -1) for estimand in estimands]
+        of_numerators, of_denominators = np.hstack(totals) / weight.sum()
+        return bias_of_ratios(of_numerators, of_denominators, theta, scale)
 
     def bias_of_terms(self, estimand: Estimand) -> Array:
-        """The bias to allow for in each sampled unit's `terms`, from the built-in model's shrinkage.
+        """The bias to allow for in the sampled units' `terms` (2 * n_ratios, m), from the built-in model's shrinkage.
 
         It is not scaled by that model's share of a stack, since the other members shrink too.
         """
@@ -90,12 +163,16 @@ class Score:
         if not shortfalls:
             return np.zeros((2 * self.target.n_ratios(self.units), len(self.units.y)))
         errors = {name: shortfall.of_outcome for name, shortfall in shortfalls.items()}
-        errors[TREATMENT] = next(iter(shortfalls.values())).of_treatment
+        first_shortfall = next(iter(shortfalls.values()))
+        errors[TREATMENT] = first_shortfall.of_treatment
         noise = {name: shortfall.shared_noise for name, shortfall in shortfalls.items()}
         return BIAS_OVER_SHOWN * bias_of_terms(self.target, estimand, self.units, errors, noise)
 
     def _shortfalls(self) -> dict[str, Shortfall]:
-        """Of the responses whose errors bias the terms. There are none unless each was learnt beside the treatment."""
+        """By name, what shrinkage takes off the predictions of each response whose errors bias the terms.
+
+        There are none unless the built-in model learnt each of those responses beside the treatment.
+        """
         if not self.allows_for_bias:
             return {}
         shortfalls = {}
@@ -108,70 +185,23 @@ class Score:
             shortfalls[name] = built_in.shortfall
         return shortfalls
 
-    def bias(self, estimands: Sequence[Estimand], theta: Array, scale: Array) -> Array:
-        """The bias to allow for in the ratios ``theta``, whose mean denominators are ``scale``."""
-        design = self.enrichment.design
-        by_estimand = [np.split(self.bias_of_terms(estimand) @ design.weight, 2) for estimand in estimands]
-        of_numerators, of_denominators = np.concatenate(by_estimand, axis=1) / design.weight.sum()
-        return bias_of_ratios(of_numerators, of_denominators, theta, scale)
 
-    def solved(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
-        """theta = E_n[N] / E_n[D] for each estimand and ratio, its influence (N - theta D) / E_n[D], and E_n[D]."""
-        if len(estimands) > 1 and len(self.enrichment.counts) > CHUNK_ROWS:
-            means, influences, scales = zip(*(self.solved([estimand]) for estimand in estimands), strict=True)
-            return np.concatenate(means), np.concatenate(influences), np.concatenate(scales)
-        numerator, denominator = np.split(self.enriched(self.terms(estimands)), 2)
-        scale = self.mean(denominator)
-        if not scale.min() > 0:
-            raise ValueError(
-                f"The weights of {estimands[int(np.argmin(scale)) * len(estimands) // len(scale)].name} do not sum to "
-                "a positive number, so it cannot be estimated. The propensity model fits badly, or too few units "
-                "overlap."
-            )
-        theta = self.mean(numerator) / scale
-        moment = numerator - theta[:, None] * denominator
-        moment += self.nuisance_term(self.moment(estimands, theta))
-        moment /= scale[:, None]
-        return theta, moment, scale
+def _moment(terms: TermFunction, theta: Array, units: Units) -> Array:
+    """N - theta D as (n_ratios, n_units), where ``terms`` gives N above D and ``theta`` is (n_ratios,)."""
+    numerator, denominator = np.split(terms(units), 2)
+    return np.asarray(numerator - theta[:, None] * denominator)
 
-    def effects(self, estimand: Estimand) -> tuple[Array, Array]:
-        """The target's contrasts of the ratios, and their influence."""
-        theta, influence, _ = self.ratios([estimand])
-        contrasts = self.target.contrasts(len(theta))
-        return contrasts @ theta, contrasts @ influence
 
-    def moment(self, estimands: Sequence[Estimand], theta: Array) -> TermFunction:
-        """N - theta D."""
-
-        def moment(units: Units) -> Array:
-            terms = self.target.stacked(estimands, units)
-            return np.asarray(terms[: len(theta)] - theta[:, None] * terms[len(theta) :])
-
-        return moment
-
-    def sandwich(self, moment: TermFunction) -> Array:
-        """Each sampled unit's influence, through the models that it trains, on the weighted sums of ``moment``.
-
-        For the built-in model it vanishes in large samples. In small ones the treatment's model leaves an imbalance,
-        through which the noise of the outcome's reaches the estimate.
-        """
-        total = np.zeros((1, len(self.units.y)))
-        with one_thread():
-            for name, models in self.linearised.items():
-                slopes = self.units.slopes(moment, name, self.units.are_chances(name)) * self.slope_weight[name]
-                total = total + np.zeros(slopes.shape[1:])
-                for model in models:
-                    total[:, model.training] += model.influence(slopes)
-        return total
-
-    def nuisance_term(self, moment: TermFunction) -> Array:
-        """What estimating the nuisances adds to the enriched ``moment``."""
-        if not self.linearised:
-            return np.zeros((1, 1))
-        term = self.enrichment.correction(self.sandwich(moment))
-        # A penalised model's estimating functions do not sum to zero.
-        term -= self.mean(term)[:, None]
-        return term
+def _check_denominators(scale: Array, estimands: Sequence[Estimand]) -> None:
+    """Refuse ratios unless each has a positive E_n[D], which ``scale`` (n_ratios,) holds."""
+    if scale.min() > 0:
+        return
+    ratios_per_estimand = len(scale) // len(estimands)
+    worst = estimands[int(np.argmin(scale)) // ratios_per_estimand]
+    raise ValueError(
+        f"The weights of {worst.name} do not sum to a positive number, so it cannot be estimated. The propensity "
+        "model fits badly, or too few units overlap."
+    )
 
 
 @dataclass(frozen=True)
@@ -185,12 +215,21 @@ class Jackknife:
     dof: float = np.inf
 
     def apply(self, estimands: Sequence[Estimand], score: Score, theta: Array, influence: Array) -> tuple[Array, Array]:
-        """G theta - (G - 1) mean(theta_g), and (G - 1) / G sum (theta_g - mean)^2."""
-        values = np.array([replicate.point_estimates(estimands) for replicate in self.replicates])
-        centre, count = values.mean(axis=0), self.groups
+        """The ratios (n_ratios,) and their covariance, from the estimates theta_g without each of the G groups.
+
+        With ``corrects_bias`` the ratios are G theta - (G - 1) mean(theta_g). With ``gives_variance`` the covariance
+        is (G - 1) / G sum (theta_g - mean)(theta_g - mean)', plus what the groups cannot see. Otherwise they are the
+        whole sample's ``theta``, and the covariance of its ``influence`` (n_ratios, n_entries).
+        """
+        n_groups = self.groups
+        estimates = np.array([replicate.point_estimates(estimands) for replicate in self.replicates])
+        mean_estimate = estimates.mean(axis=0)
         if self.gives_variance:
-            covariance = (count - 1) / count * (values - centre).T @ (values - centre)
+            deviations = estimates - mean_estimate
+            covariance = (n_groups - 1) / n_groups * deviations.T @ deviations
             covariance += score.enrichment.design.unseen_by_replicates(influence, score.enrichment)
         else:
             covariance = score.covariance(influence)
-        return (count * theta - (count - 1) * centre if self.corrects_bias else theta), covariance
+        if self.corrects_bias:
+            theta = n_groups * theta - (n_groups - 1) * mean_estimate
+        return theta, covariance
