@@ -15,6 +15,7 @@ Array: TypeAlias = NDArray[Any]
 RandomState: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 TINY = 1e-300  # A floor for a divisor that may be zero. It changes no other number.
+COMPLEX_STEP = 1e-30  # An imaginary step this small gives a derivative that is exact to rounding.
 CHUNK_ROWS = 50_000  # A cohort is worked through so many rows at a time, so that temporary arrays do not grow with it.
 _CHUNK_CELLS = 2_000_000  # Wide arrays get fewer rows, so that a temporary array of floats takes about 16 MB at most.
 _SMALL_SEED_LIMIT = 2**31 - 1  # The largest signed 32-bit integer, which is as much as some learners take for a seed.

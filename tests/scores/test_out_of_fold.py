@@ -26,7 +26,7 @@ from doubleml_twophase._models import builtin
 from doubleml_twophase._regression.imputed import ScoreImputer
 from doubleml_twophase._regression.learned import table_folds
 from doubleml_twophase._results.fitted import any_fit_of, fit_of
-from doubleml_twophase._scores.weighting import Raked
+from doubleml_twophase._scores.raked import Raked
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 N, Q = 1200, 0.3

@@ -108,6 +108,12 @@ def test_fully_measured_means_are_doublemls_given_the_same_predictions():
     pd.testing.assert_frame_equal(ours.causal_contrast(0).summary, theirs.causal_contrast(0).summary, atol=1e-9)
 
 
+@pytest.mark.parametrize("levels", [None, "auto", ["none"]])
+def test_the_arms_must_be_listed(levels):
+    with pytest.raises(ValueError, match="treatment_levels must list two or more different arms"):
+        DoubleMLTwoPhaseAPOS(backend(FRAME), treatment_levels=levels)
+
+
 def test_both_fronts_give_the_same_numbers(model):
     twin = DoubleMLTwoPhaseAPOS(backend(FRAME), treatment_levels=ARMS, random_state=0).fit()
     assert_same(model, twin)

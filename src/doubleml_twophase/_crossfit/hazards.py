@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -21,15 +20,6 @@ from .quality import Baseline, warn_if_poor
 
 _MOST_ROWS_JUDGED = 15_000  # Of the person-periods. It limits the time that the baseline takes.
 _DESCRIPTIONS = {"event": "the event's hazard", "competing": "a competing event's hazard", "censoring": "censoring"}
-
-
-def censoring_library(specification: Any, argument: str, stabilize: bool, horizon: Any) -> Library | None:
-    """The learners that the user chose for the hazard of censoring, if any."""
-    if specification is None:
-        return None
-    if horizon is None:
-        raise ValueError(f"{argument} is for a censored outcome. Set horizon and pass the event indicator, or drop it.")
-    return Library.of(specification, argument, stabilize)
 
 
 def learn_hazard(

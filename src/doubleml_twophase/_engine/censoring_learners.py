@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .._censoring.periods import person_periods
 from .._censoring.timeline import Timeline
@@ -10,6 +11,15 @@ from .._common import Array
 from .._crossfit.library import Library
 from .._sample.regression import OUTCOME
 from .._sample.sample import TwoPhaseSample
+
+
+def censoring_library(specification: Any, argument: str, stabilize: bool, horizon: Any) -> Library | None:
+    """The learners that the user chose for the hazard of censoring, if any."""
+    if specification is None:
+        return None
+    if horizon is None:
+        raise ValueError(f"{argument} is for a censored outcome. Set horizon and pass the event indicator, or drop it.")
+    return Library.of(specification, argument, stabilize)
 
 
 @dataclass(frozen=True)

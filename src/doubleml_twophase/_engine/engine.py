@@ -16,8 +16,9 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import warn_if_bounds_matter
 from .._scores.final_weights import Weighting
 from .._scores.fit import Fit
+from .._scores.jackknife import Jackknife
 from .._scores.plausibility import review_overlap
-from .._scores.score import Jackknife, Score
+from .._scores.score import Score
 from .._targets.estimands import Estimand
 from .._targets.target import Target
 from .._weights.sampling_model import SamplingModel

@@ -9,7 +9,8 @@ from .._checks.consistency import check_arms
 from .._common import Array, Stream, generator
 from .._models.working_models import WorkingModels
 from .._parallel import Execution, run_jobs
-from .._scores.score import Jackknife, Score
+from .._scores.jackknife import Jackknife
+from .._scores.score import Score
 from .._warnings import silenced
 from .enriching import Enricher
 from .nuisances import Models, Nuisances

@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from .._common import check_count, check_flag
-from .._crossfit.hazards import censoring_library
 from .._crossfit.library import Library
 from .._engine.arm_chances import PropensityProcessing
+from .._engine.censoring_learners import censoring_library
 from .._engine.engine import Engine
 from .._engine.learning import Learning
 from .._parallel import Execution

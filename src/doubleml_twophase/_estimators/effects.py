@@ -17,7 +17,7 @@ from .._results.pairs import TREATED, UNTREATED, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
 from .._results.unit_scores import score_table
 from .._sample.sample import TwoPhaseSample
-from .._scores.inference import EffectInference
+from .._scores.effect_inference import EffectInference
 from .._warnings import distinct, recording
 
 

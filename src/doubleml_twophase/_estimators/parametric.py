@@ -9,7 +9,7 @@ from .._engine.parametric import Parametric
 from .._models.working_models import PENALTIES
 from .._parallel import Execution
 from .._sample.sample import TwoPhaseSample
-from .._scores.score import Jackknife
+from .._scores.jackknife import Jackknife
 from .._targets.arm_means import ArmMeans, InverseWeighted, Standardised
 from .._targets.target import Target
 from .._weights.sampling_model import SamplingModel

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._columns.follow_up import FollowUp
-from .._common import Array
+from .._common import COMPLEX_STEP, Array
 from .._scores.fit import Fit
 from .._scores.inference import Estimates
 from .._targets.estimands import Estimand
@@ -20,7 +20,6 @@ _NEGLIGIBLE_HAZARD = 1e-6  # Below this, a period's events over its hazard are c
 _MOST_NEWTON_STEPS = 100  # Curves that give no root by then are refused.
 _LONGEST_STEP = 1.0  # No step multiplies a hazard ratio by more than e.
 _TOLERANCE = 1e-10  # The root is reached when no log hazard ratio moves by this much.
-_COMPLEX_STEP = 1e-30  # An imaginary step this small gives a derivative that is exact to rounding.
 
 
 def log_hazards(fit: Fit, estimands: Sequence[Estimand]) -> Estimates:
@@ -86,7 +85,7 @@ def _cox_score(beta: Array, risks: Array) -> Array:
 def _jacobian(function: Callable[[Array], Array], point: Array) -> Array:
     """J[i, k] = Im f_i(point + 1j h e_k) / h, the complex-step derivative, as (n_outputs, point.size)."""
     directions = np.eye(point.size).reshape(-1, *point.shape)
-    columns = [function(point + 1j * _COMPLEX_STEP * direction).imag / _COMPLEX_STEP for direction in directions]
+    columns = [function(point + 1j * COMPLEX_STEP * direction).imag / COMPLEX_STEP for direction in directions]
     return np.array(columns).T
 
 

@@ -7,8 +7,8 @@ outcome at the horizon is unknown.
 from dataclasses import dataclass
 from typing import Any
 
-from ..._crossfit.hazards import censoring_library
 from ..._crossfit.library import Library
+from ..._engine.censoring_learners import censoring_library
 from ..._results.provenance import detached
 from ..._sample.regression import OUTCOME
 from ..._sample.sample import TwoPhaseSample
