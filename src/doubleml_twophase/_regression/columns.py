@@ -24,102 +24,149 @@ from .left_side import LeftSide, only_names
 
 # Columns that a model needs beside its terms. They are read as covariates are.
 EXTRAS = ("offset", "entry", "baseline_strata")
-_MOST_LEVELS_IN_DIGITS = 20
+_MOST_LEVELS_IN_DIGITS = 20  # Text with more different whole numbers is taken for a measurement, without a warning.
+_WHOLE_NUMBER = re.compile(r"0|[1-9]\d*")
+_STRAY_BLANKS = 0.5  # A column that is blank on a smaller share of the unsampled rows was probably meant to be cheap.
+# R's special terms, and what to do in place of each.
 _FROM_R = {
     "Surv": "Put the time of exit alone on the left side, and pass event=... and entry=... to TwoPhaseCox.fit.",
     "strata": "Pass those columns to TwoPhaseCox.fit as baseline_strata=...",
     "cluster": "Pass that column to fit as clusters=...",
     "offset": "Pass it to TwoPhaseGLM.fit as offset=...",
 }
+_CALL_FROM_R = re.compile(rf"(?<![\w.`])({'|'.join(_FROM_R)})\s*\(")
 
 
 @dataclass(frozen=True)
 class Reading:
-    """``variables`` are those of the formula's right side, and ``extras`` the covariates that play each other role.
-
-    ``all_names`` are the data's columns, for messages, and ``unused`` those that nothing names. ``is_member`` marks
-    the rows that are known to be in the subset, which without one are all.
-    """
+    """What a formula and the arguments of a fit make of a data frame."""
 
     columns: Columns
-    variables: list[str]
-    extras: dict[str, list[str]]
+    variables: list[str]  # The covariates of the formula's right side.
+    extras: dict[str, list[str]]  # The covariates that play each of the roles in `EXTRAS`.
     left: LeftSide
-    all_names: list[str]
-    unused: Table
-    is_member: Array
+    all_names: list[str]  # The data's columns, for messages.
+    unused: Table  # The columns that nothing names.
+    is_member: Array  # (n,) the rows that are known to be in the subset, which without one are all
 
 
 def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Reading:
-    """``given`` has for each role a column's name, a list of names, or the values.
+    """``given`` has for each role a column's name, a list of names, the values, or None.
 
     ``is_costly`` says that the outcome was declared so, whatever the unsampled rows hold.
     """
-    if not isinstance(formula, str) or not hasattr(data, "columns"):
-        raise TypeError("Pass a formula such as 'y ~ x + z', and fit it to a data frame that has those columns.")
-    if found := re.search(rf"(?<![\w.`])({'|'.join(_FROM_R)})\s*\(", formula):
-        raise ValueError(f"formula={formula!r} has R's {found[1]}(). {_FROM_R[found[1]]}")
+    _check_formula_and_data(formula, data)
     table = as_table(data, "data")
     table = replace(table, names=[str(key) for key in table.keys])
-    roles = {role: _named(table, value, role) for role, value in given.items() if value is not None}
-    check_aligned({"data": table} | {role: own for role, own in roles.items() if isinstance(own, Table)})
-    weight = coding.numbers_or_none(next(roles["survey_weight"].columns())) if "survey_weight" in roles else None
-    counted = np.ones(len(table), dtype=bool) if weight is None else weight > 0
-    # A dot stands for the columns that no argument names.
-    design = {name for own in roles.values() for name in getattr(own, "names", ())}
-    parsed = TypedFormula(formula, only_names([name for name in table.names if name not in design]), "formula")
-    _named(table, parsed.bare_names, "The formula")
+
+    # The arguments of the fit.
+    roles = {role: _read_argument(table, value, role) for role, value in given.items() if value is not None}
+    role_tables = {role: columns for role, columns in roles.items() if isinstance(columns, Table)}
+    check_aligned({"data": table} | role_tables)
+    named_by_arguments = {name for columns in role_tables.values() for name in columns.names}
+    counted = _has_positive_weight(roles, len(table))
+
+    # The formula, in which a dot stands for the columns that no argument names.
+    names_for_dot = [name for name in table.names if name not in named_by_arguments]
+    parsed = TypedFormula(formula, only_names(names_for_dot), "formula")
+    _read_argument(table, parsed.bare_names, "The formula")  # Only to refuse a name that is no column.
     membership = Subset.read(roles["subset"]).values if "subset" in roles else np.ones(len(table))
-    outside = membership == 0
-    left = LeftSide(_outcome_factor(formula, parsed, table), table, counted, outside, is_costly, "sampled" in roles)
+    left = LeftSide(
+        _outcome_factor(formula, parsed, table),
+        table,
+        counted,
+        outside=membership == 0,
+        is_declared_costly=is_costly,
+        says_who_was_sampled="sampled" in roles,
+    )
     variables = [name for name in table.names if name in parsed.variables]
     left.refuse_if_among(variables)
-    columns = {one.name: _with_reference_first(one, counted) for one in table.select(variables).columns()}
+
+    # The covariates: the formula's, and those in the extra roles.
+    covariates = {column.name: _with_reference_first(column, counted) for column in table.select(variables).columns()}
     for name in parsed.bare_names:
-        _warn_of_digits(columns[name])
+        _warn_of_digits(covariates[name])
     extras = {}
-    for role in (role for role in EXTRAS if role in roles):
-        own = _extra_columns(role, roles.pop(role), _are_names(given[role]), columns)
-        extras[role] = list(own)
-        columns = {name: _with_reference_first(one, counted) for name, one in own.items()} | columns
-    is_cheap = {name: bool(coding.is_measured(one)[counted].all()) for name, one in columns.items()}
-    for role, wanted in (("phase1", True), ("phase2", False)):
-        if chosen := {name: one for name, one in columns.items() if is_cheap[name] == wanted}:
-            roles[role] = replace(as_table(pd.DataFrame(chosen, copy=False), role), index=table.index)
+    for role in EXTRAS:
+        if role in roles:
+            columns = _extra_columns(role, roles.pop(role), _are_names(given[role]), taken=covariates)
+            extras[role] = list(columns)
+            # A column that is a term too stays as the formula has it.
+            covariates = {name: _with_reference_first(column, counted) for name, column in columns.items()} | covariates
+
+    cheap, costly = _split_by_phase(covariates, counted)
+    if cheap:
+        roles["phase1"] = _table_of(cheap, "phase1", table.index)
+    if costly:
+        roles["phase2"] = _table_of(costly, "phase2", table.index)
     if "auxiliary" in roles:
-        others = [name for name in roles["auxiliary"].names if not is_cheap.get(name)]
-        roles["auxiliary"] = roles["auxiliary"].select(others) if others else None
-    unused = table.select([name for name in table.names if name not in {*design, *variables, *left.sources}])
-    return Reading(Columns(Y=left.outcome(), **roles), variables, extras, left, table.names, unused, membership == 1)
+        not_in_phase1 = [name for name in roles["auxiliary"].names if name not in cheap]
+        roles["auxiliary"] = roles["auxiliary"].select(not_in_phase1) if not_in_phase1 else None
+
+    used = {*named_by_arguments, *variables, *left.sources}
+    return Reading(
+        columns=Columns(Y=left.outcome(), **roles),
+        variables=variables,
+        extras=extras,
+        left=left,
+        all_names=table.names,
+        unused=table.select([name for name in table.names if name not in used]),
+        is_member=membership == 1,
+    )
+
+
+def _check_formula_and_data(formula: Any, data: Any) -> None:
+    if not isinstance(formula, str) or not hasattr(data, "columns"):
+        raise TypeError("Pass a formula such as 'y ~ x + z', and fit it to a data frame that has those columns.")
+    call = _CALL_FROM_R.search(formula)
+    if call:
+        function = call[1]
+        raise ValueError(f"formula={formula!r} has R's {function}(). {_FROM_R[function]}")
 
 
 def _are_names(value: Any) -> bool:
-    return isinstance(value, str) or (isinstance(value, list | tuple) and all(isinstance(one, str) for one in value))
+    """Whether an argument is a string, or a list or tuple of strings."""
+    if isinstance(value, list | tuple):
+        return all(isinstance(entry, str) for entry in value)
+    return isinstance(value, str)
 
 
-def _named(table: Table, value: Any, role: str) -> Any:
+def _read_argument(table: Table, value: Any, role: str) -> Any:
+    """The columns of ``table`` that an argument names, or else its own values as a table. None for an empty list.
+
+    One sampling probability for everyone stays a number.
+    """
     if isinstance(value, Real) and role == "sampling_prob":
         return value
-    names = [value] if isinstance(value, str) else value
-    if not _are_names(value) or (len(names) == len(table) and not set(names) <= set(table.names)):
+    if not _are_names(value):
         return as_table(value, role)
-    for name in (name for name in names if name not in table.names):
-        remedy = suggestion(name, table.names)
+    names = [value] if isinstance(value, str) else value
+    unknown = [name for name in names if name not in table.names]
+    if unknown and len(names) == len(table):
+        return as_table(value, role)  # These are labels, one for each row.
+    if unknown:
+        name = unknown[0]
         if role == "subset" and not name.isidentifier():
             remedy = f"For a condition, pass its values: subset=data.eval({name!r})."
+        else:
+            remedy = suggestion(name, table.names)
         raise ValueError(f"{role} names {name!r}, which is no column of the data. {remedy}")
-    return table.select(list(dict.fromkeys(names))) if names else None
+    if not names:
+        return None
+    return table.select(list(dict.fromkeys(names)))
 
 
-def _with_reference_first(column: pd.Series, counted: Array) -> pd.Series:
-    """The first of a category's declared levels is the reference, as in statsmodels. Only ``counted`` rows hold one."""
-    column = column.reset_index(drop=True)
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return column
-    return column.where(counted).cat.remove_unused_categories().cat.as_ordered()
+def _has_positive_weight(roles: dict[str, Any], n_rows: int) -> Array:
+    """(n_rows,) the rows that count. All do without survey weights, or with ones that are left to be refused later."""
+    if "survey_weight" in roles:
+        weight = coding.numbers_or_none(next(roles["survey_weight"].columns()))
+        if weight is not None:
+            return np.asarray(weight > 0)
+    return np.ones(n_rows, dtype=bool)
 
 
 def _outcome_factor(formula: str, parsed: TypedFormula, table: Table) -> Any:
+    """The formula's left side, which must be one column or one expression."""
     if not parsed.left_text:
         raise ValueError(f"formula={formula!r} must have one outcome on its left side, as in 'y ~ x + z'.")
     if parsed.left is None:
@@ -128,29 +175,70 @@ def _outcome_factor(formula: str, parsed: TypedFormula, table: Table) -> Any:
             f"I({parsed.left_text}), with a name that has spaces or signs in backticks."
         )
     if syntax.is_bare(parsed.left):
-        _named(table, parsed.left.expr, "The left side")
+        _read_argument(table, parsed.left.expr, "The left side")  # Only to refuse a name that is no column.
     return parsed.left
 
 
+def _with_reference_first(column: pd.Series, counted: Array) -> pd.Series:
+    """A categorical column is ordered as declared, so that its first level is the reference, as in statsmodels.
+
+    It keeps only the levels of the ``counted`` rows.
+    """
+    column = column.reset_index(drop=True)
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    return column.where(counted).cat.remove_unused_categories().cat.as_ordered()
+
+
 def _extra_columns(role: str, table: Table, is_named: bool, taken: Container[str]) -> dict[str, pd.Series]:
-    """Columns that were given by their values are called by their role, unless a term has that name."""
+    """The columns of one of the `EXTRAS`, by name.
+
+    Those that were given by their values are called by their role, as in offset, unless that name is ``taken``.
+    """
     columns = list(table.columns())
-    names = table.names if is_named else [unused_name(f"{role}{j or ''}", taken) for j in range(len(columns))]
+    if is_named:
+        names = table.names
+    else:
+        numbered = [f"{role}{j}" if j > 0 else role for j in range(len(columns))]
+        names = [unused_name(name, taken) for name in numbered]
     if role == "baseline_strata":
         return dict(zip(names, columns, strict=True))
     column = single_column(table, role)
     if role == "entry":
-        return {names[0]: pd.Series(read_times(column, is_signed=True)[0])}
-    return {names[0]: pd.Series(coding.numbers(column, f"The offset {column.name!r}"))}
+        values, _ = read_times(column, is_signed=True)
+    else:
+        values = coding.numbers(column, f"The offset {column.name!r}")
+    return {names[0]: pd.Series(values)}
+
+
+def _split_by_phase(
+    covariates: dict[str, pd.Series], counted: Array
+) -> tuple[dict[str, pd.Series], dict[str, pd.Series]]:
+    """The cheap covariates, which every ``counted`` row has, and the costly ones."""
+    cheap = {}
+    costly = {}
+    for name, column in covariates.items():
+        if coding.is_measured(column)[counted].all():
+            cheap[name] = column
+        else:
+            costly[name] = column
+    return cheap, costly
+
+
+def _table_of(columns: dict[str, pd.Series], role: str, index: pd.Index | None) -> Table:
+    """The columns are not copied, since they may have millions of rows."""
+    return replace(as_table(pd.DataFrame(columns, copy=False), role), index=index)
 
 
 def warn_if_the_dot_skips_strata(formula: str, reading: Reading, sample: TwoPhaseSample) -> None:
     """A column that phase 2 was stratified on is often a confounder too, unless it was made from the outcome."""
     typed = {*syntax.tokens_of(formula), *reading.variables}
-    for column in reading.columns.strata.columns(sample.rows) if "." in typed and reading.columns.strata else ():
-        ranges = pd.Series(sample.y).groupby(coding.factorize(column)[0]).agg(["min", "max"])
-        is_of_outcome = ranges["max"].min() < ranges["min"].max()
-        if column.name in set(reading.all_names) - typed and not is_of_outcome:
+    if "." not in typed or not reading.columns.strata:
+        return
+    skipped = set(reading.all_names) - typed
+    for column in reading.columns.strata.columns(sample.rows):
+        is_made_from_outcome = _separates_outcome(column, sample.y)
+        if column.name in skipped and not is_made_from_outcome:
             warn(
                 f"The dot in formula={formula!r} leaves out {column.name!r}, since strata names it. To adjust for it, "
                 f"add '+ {column.name}'. To confirm that it is left out, add '- {column.name}'.",
@@ -158,12 +246,21 @@ def warn_if_the_dot_skips_strata(formula: str, reading: Reading, sample: TwoPhas
             )
 
 
+def _separates_outcome(column: pd.Series, y: Array) -> bool:
+    """Whether all the outcomes ``y`` in some level of the column lie below all of those in another."""
+    codes, _ = coding.factorize(column)
+    ranges = pd.Series(y).groupby(codes).agg(["min", "max"])
+    return bool(ranges["max"].min() < ranges["min"].max())
+
+
 def _warn_of_digits(column: pd.Series) -> None:
     """R would take text for levels. Here text that holds numbers is read as those, as a CSV file often needs."""
     if coding.is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return
-    levels = coding.without_marks(*coding.factorize(column))[1]
-    if 2 < len(levels) <= _MOST_LEVELS_IN_DIGITS and all(re.fullmatch(r"0|[1-9]\d*", str(level)) for level in levels):
+    _, levels = coding.without_marks(*coding.factorize(column))
+    # For two levels, a slope is the same model.
+    may_be_levels = 2 < len(levels) <= _MOST_LEVELS_IN_DIGITS
+    if may_be_levels and all(_WHOLE_NUMBER.fullmatch(str(level)) for level in levels):
         warn(
             f"{column.name!r} holds digits as text, which are read as numbers and get one slope. For levels, write "
             f"C({column.name}). To confirm the slope, convert the column with pd.to_numeric.",
@@ -174,10 +271,12 @@ def _warn_of_digits(column: pd.Series) -> None:
 
 def warn_of_stray_blanks(reading: Reading, sample: TwoPhaseSample) -> None:
     """For learned enrichment, which ignores the unsampled rows of a column that has any blank."""
+    if reading.columns.phase2 is None:
+        return
     is_unsampled = ~sample.design.sampled & (sample.design.survey_weight() > 0)
-    for column in reading.columns.phase2.columns() if reading.columns.phase2 is not None else ():
+    for column in reading.columns.phase2.columns():
         is_blank = ~coding.is_measured(column)[is_unsampled]
-        if 0 < is_blank.sum() < len(is_blank) / 2:
+        if 0 < is_blank.sum() < _STRAY_BLANKS * len(is_blank):
             warn(
                 f"{column.name!r} is blank on some unsampled rows, so it counts as costly, and its values on the "
                 "others are not used. For a narrower interval, fill in those blanks, or list a filled copy in "

@@ -1,4 +1,8 @@
-"""A table under learned enrichment: the solution of sum W U + sum (w - delta W) g = 0, with g from phase 1."""
+"""A table under learned enrichment: the solution of sum W U + sum (w - delta W) g = 0, with g from phase 1.
+
+U is a unit's score, w its survey weight, delta whether it was sampled, and W its weight in phase 2. g is linear in the
+imputed score E[U | S], so that raking the weights W on that adds the second sum to the first.
+"""
 
 from typing import NamedTuple
 
@@ -18,16 +22,17 @@ from .terms import Terms
 
 # Where the imputation would change the information by more, a few sampled units decide it, and it may turn negative.
 _MOST_INFORMATION_FACTOR = 2.0
-# In standard errors. A pass whose result hangs less on its pilot is the last.
+# A pass is the last if the correction for its pilot's error moves no coefficient by more standard errors than this.
 _SETTLED = 0.3
 # Each pass costs an imputation of the cohort, and leaves a small share of the one before's error.
 _MOST_PASSES = 3
 
 
 class RakedOnScores(Raked):
-    """Weights that are raked on a table's scores, as imputed at the ``pilot`` estimate.
+    """Weights that are raked on a table's scores, as imputed at the ``pilot`` estimate, and on further ``columns``.
 
-    ``information_gap`` is the cohort's imputed information less that of the sampled units with these weights.
+    ``share`` (m,) is W / n. ``information_gap`` (n_terms, n_terms) is sum (w - delta W) c c' / n: the cohort's imputed
+    information, less that of the sampled units with these weights.
     """
 
     def __init__(self, imputer: ScoreImputer, rows: Rows, columns: Array, pilot: State) -> None:
@@ -35,18 +40,16 @@ class RakedOnScores(Raked):
         super().__init__(imputer.sample, imputer.folds, pilot.scores(rows).T, imputed.scores, columns)
         self.pilot = pilot
         self.share = self.weight / self.design.n
-        self.information_gap = imputed.information - (imputed.sampled_roots * self.share) @ imputed.sampled_roots.T
+        information_of_sampled = (imputed.sampled_roots * self.share) @ imputed.sampled_roots.T
+        self.information_gap = imputed.information - information_of_sampled
 
 
 class RakedSolution(NamedTuple):
-    """``state`` is at the estimate, under the raked weights. ``information`` is the cohort's.
+    """A table's estimate under raked weights."""
 
-    ``correction`` is how far the coefficients were moved for the error of the pilot.
-    """
-
-    state: State
-    information: Array
-    correction: Array
+    state: State  # At the estimate, under those weights.
+    information: Array  # (n_terms, n_terms) the cohort's
+    correction: Array  # (n_terms,) how far the coefficients were moved for the error of the pilot
 
 
 def raked_on_scores(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot: State) -> RakedOnScores:
@@ -57,13 +60,10 @@ def raked_on_scores(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot:
     """
     sample = _with_clusters_split_if_needed(sample, terms)
     imputer = ScoreImputer(sample, terms, solver.rows, table_folds(sample, solver.rows), pilot)
-    columns = np.empty((sample.n, 0))
-    if sample.design.is_estimated:
-        # Raking on the phase-1 columns too protects against errors of estimated probabilities.
-        columns = Scaler.of(known_covariates(sample))(slice(None))
+    columns = _further_columns(sample)
     for _ in range(_MOST_PASSES - 1):
         raked = RakedOnScores(imputer, solver.rows, columns, pilot)
-        solution = _solve(solver, raked)
+        solution = _corrected_for_pilot(solver, raked)
         if _has_settled(solution, raked, solver.rows):
             return raked
         pilot = solution.state
@@ -73,16 +73,17 @@ def raked_on_scores(sample: TwoPhaseSample, terms: Terms, solver: Solver, pilot:
 
 def solve_raked(solver: Solver, raked: RakedOnScores) -> RakedSolution:
     """The solution under these weights, less its `leverage_bias`."""
-    solution = _solve(solver, raked)
-    state, information = solution.state, solution.information
-    residuals = raked.residuals(solve(information, state.scores(solver.rows).T))
-    bias = leverage_bias(state.information_roots(solver.rows), residuals, raked.share, raked.design.q, information)
-    return solution._replace(state=solver.at(raked.share, state.coef - bias))
+    solution = _corrected_for_pilot(solver, raked)
+    residuals = raked.residuals(_influence(solution, solver.rows))
+    roots = solution.state.information_roots(solver.rows)
+    bias = leverage_bias(roots, residuals, raked.share, raked.design.q, solution.information)
+    return solution._replace(state=solver.at(raked.share, solution.state.coef - bias))
 
 
 def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoPhaseSample:
-    """A level inside one cluster has no units outside that cluster's fold, so they could not make up for its imbalance.
+    """The sample with its clusters split over the folds, if the formula has levels inside clusters.
 
+    A level inside one cluster has no units outside that cluster's fold, so they could not make up for its imbalance.
     Raking would shift that onto the other terms instead.
     """
     if sample.fold_clusters is None:
@@ -90,51 +91,73 @@ def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoP
     covariates = sample.covariates.select(terms.variables)
     groupings = find_groupings(covariates)
     for name in terms.formula.as_levels:
-        groupings.append(Grouping([name], np.unique(covariates.columns[name].values, return_inverse=True)[1]))
+        _, codes = np.unique(covariates.columns[name].values, return_inverse=True)
+        groupings.append(Grouping([name], codes))
     return sample.with_clusters_split_for(groupings, compared=None)
 
 
-def _solve(solver: Solver, raked: RakedOnScores) -> RakedSolution:
-    """Raking holds g at the pilot, so its step has the sample's information. As g moves too, the cohort's applies."""
+def _further_columns(sample: TwoPhaseSample) -> Array:
+    """What is raked on beside the scores, as (n, n_columns).
+
+    If the probabilities are estimated, the standardised phase-1 columns protect against their errors.
+    """
+    if not sample.design.is_estimated:
+        return np.empty((sample.n, 0))
+    standardised = Scaler.of(known_covariates(sample))
+    return standardised(slice(None))
+
+
+def _corrected_for_pilot(solver: Solver, raked: RakedOnScores) -> RakedSolution:
+    """coef = pilot + J_cohort^-1 J (root - pilot), where the root solves sum W U = 0 under the raked weights.
+
+    Raking holds g at the pilot, so the step to the root has the sample's information J. In truth g moves with the
+    coefficients too, so the cohort's information applies.
+    """
     pilot = raked.pilot.coef
-    weighted = solver.solve(raked.share, pilot)
-    information = cohort_information(weighted.information, raked.information_gap)
-    coef = pilot + solve(information, weighted.information @ (weighted.coef - pilot))
-    return RakedSolution(solver.at(raked.share, coef), information, correction=coef - weighted.coef)
+    root = solver.solve(raked.share, pilot)
+    information = cohort_information(root.information, raked.information_gap)
+    coef = pilot + solve(information, root.information @ (root.coef - pilot))
+    return RakedSolution(solver.at(raked.share, coef), information, correction=coef - root.coef)
+
+
+def _influence(solution: RakedSolution, rows: Rows) -> Array:
+    """J_cohort^-1 U of the sampled ``rows``, as (n_terms, m)."""
+    return solve(solution.information, solution.state.scores(rows).T)
 
 
 def _has_settled(solution: RakedSolution, raked: Raked, rows: Rows) -> bool:
     """Whether allowing for the pilot's error has hardly moved the result."""
-    influence = solve(solution.information, solution.state.scores(rows).T)
-    standard_errors = np.sqrt(raked.spread(influence).covariance.diagonal())
+    covariance = raked.spread(_influence(solution, rows)).covariance
+    standard_errors = np.sqrt(covariance.diagonal())
     return bool(np.all(np.abs(solution.correction) <= _SETTLED * standard_errors))
 
 
 def table_folds(sample: TwoPhaseSample, rows: Rows) -> Folds:
-    """A table has no seed. Ties among the sampled units are broken by their measurements."""
-    measured = with_number(sample.covariates, "outcome", sample.y if rows.time is None else rows.time)
-    return folds_without_seed(sample, distance_from_centre(measured))
+    """Folds that the data set, since a table has no seed. Ties among sampled units are broken by their measurements."""
+    outcome = sample.y if rows.time is None else rows.time
+    measurements = with_number(sample.covariates, "outcome", outcome)
+    return folds_without_seed(sample, distance_from_centre(measurements))
 
 
 def cohort_information(sampled: Array, gap: Array) -> Array:
     """J + gap: the ``sampled`` information J, less the chance error that phase 1 shows in it.
 
-    ``gap`` is sum (w - delta W) c c' / n: the cohort's imputed information, less that of the sampled units with their
-    raked weights W. In no direction may the result differ from J by more than a set factor.
+    All three are (n_terms, n_terms). In no direction may the result differ from J by more than a set factor. The
+    factors are 1 + the eigenvalues of the gap, on the axes where J is the identity.
     """
     whitening = inverse_root(sampled)
-    change = whitening @ gap @ whitening.T
-    changes, directions = np.linalg.eigh(change)
-    factors = np.clip(1 + changes, 1 / _MOST_INFORMATION_FACTOR, _MOST_INFORMATION_FACTOR)
-    directions = np.linalg.solve(whitening, directions)
+    relative_changes, whitened_directions = np.linalg.eigh(whitening @ gap @ whitening.T)
+    factors = np.clip(1 + relative_changes, 1 / _MOST_INFORMATION_FACTOR, _MOST_INFORMATION_FACTOR)
+    directions = np.linalg.solve(whitening, whitened_directions)
     return np.asarray((directions * factors) @ directions.T)
 
 
 def leverage_bias(roots: Array, residuals: Array, share: Array, q: Array, information: Array) -> Array:
-    """-J^-1 sum (1 - q) s^2 c c' r, the bias from each sampled unit's being in both the information and the score.
+    """-J^-1 sum (1 - q) s^2 c c' r, the bias (n_terms,) from each sampled unit's being in both J and the score.
 
-    c are the ``roots`` of the information (m, n_terms), r the ``residuals`` of the influence around g (n_terms, m),
-    and s each unit's ``share`` of the weight. The bias grows with the number of terms for each sampled unit.
+    c are the ``roots`` (m, n_terms) of the ``information`` J, and r the ``residuals`` (n_terms, m) of the influence
+    around g. s is each unit's ``share`` of the weight and q its chance of being sampled, both (m,). The bias grows with
+    the number of terms for each sampled unit.
     """
-    own_effect = np.einsum("it,ti->i", roots, residuals)
-    return -solve(information, ((1 - q) * share**2 * own_effect) @ roots)
+    root_times_residual = np.einsum("it,ti->i", roots, residuals)
+    return -solve(information, ((1 - q) * share**2 * root_times_residual) @ roots)

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,9 @@ def is_on_another_scale(outcome_name: str) -> bool:
 
 @dataclass(frozen=True)
 class LeftSide:
-    """``counted`` marks the rows of positive weight. On those ``outside`` a subset, it need not be defined.
+    """A formula's left side, as formulaic's ``factor``, in the data ``table``.
+
+    ``counted`` (n,) marks the rows of positive weight. On those ``outside`` (n,) a subset, it need not be defined.
 
     An outcome that ``is_declared_costly`` may hold anything on unsampled rows. That can be allowed for only if a column
     ``says_who_was_sampled``, since otherwise its blanks say so.
@@ -63,18 +65,22 @@ class LeftSide:
             )
 
     def outcome(self, cohort: Cohort | None = None) -> Table:
-        """An expression is blank wherever one of its columns is."""
+        """The outcome of every row. An expression is blank wherever one of its columns is.
+
+        With a ``cohort``, an expression takes its means and quantiles from that.
+        """
         if syntax.is_bare(self.factor):
             return self.table.select(self.sources)
-        formula, dates = self._formula
-        values = formula.values_of_expression(dates, cohort)
+        values = self._formula.values_of_expression(self._dates, cohort)
         if np.shape(values) != self._rows.shape:
             raise ValueError(f"The left side {self.factor.expr!r} must give one number for each unit.")
         y = pd.Series(getattr(values, "array", values), self._rows, name=self.factor.expr)
-        y = y.astype(float) if coding.is_numeric(y) else y
+        if coding.is_numeric(y):
+            y = y.astype(float)
         is_undefined = y.isna() | y.isin([np.inf, -np.inf])
         is_refused = is_undefined & ~self.outside[self._rows]
-        if is_refused.any() and not (self.is_declared_costly and self.says_who_was_sampled):
+        may_hold_anything = self.is_declared_costly and self.says_who_was_sampled
+        if is_refused.any() and not may_hold_anything:
             raise ValueError(
                 f"The left side {self.factor.expr!r} is NaN or infinite on {is_refused.sum()} rows (first at "
                 f"position {is_refused.idxmax()}). Change it or, if those rows were not measured, make "
@@ -86,26 +92,25 @@ class LeftSide:
     @property
     def reads_the_cohort(self) -> bool:
         """Whether `outcome` took a mean, a quantile or the like, which must be taken again with the weights."""
-        return not syntax.is_bare(self.factor) and self._formula[0].reads_the_cohort
+        return not syntax.is_bare(self.factor) and self._formula.reads_the_cohort
 
     def cohort(self, sample: TwoPhaseSample) -> Cohort:
         """The rows of phase 1 if the outcome is known for all, and else the sampled ones; each by its weight."""
-        rows, weights = sample.rows, sample.weight
-        if not self._is_costly:
-            rows, weights = self._rows, sample.design.survey_weight(self._rows)
+        if self._is_costly:
+            return partial(self._stand_in, sample.rows, sample.weight)
+        return partial(self._stand_in, self._rows, sample.design.survey_weight(self._rows))
 
-        def cohort(names: list[str]) -> Covariates:
-            known = Covariates.clean(self.table.select(names).arrays(rows), len(rows))
-            return stand_in(known, weights, int(self.counted.sum()))
-
-        return cohort
+    def _stand_in(self, rows: Array, weights: Array, names: list[str]) -> Covariates:
+        """A stand-in for the cohort with these columns, made of these ``rows`` in proportion to their ``weights``."""
+        known = Covariates.clean(self.table.select(names).arrays(rows), len(rows))
+        return stand_in(known, weights, int(self.counted.sum()))
 
     def check(self, sample: TwoPhaseSample) -> None:
-        """A code for a missing value, or a filler for a time, no longer looks like one once it is transformed."""
+        """Check an expression's columns for missing-value codes and filled-in times, which it would disguise."""
         if syntax.is_bare(self.factor):
             return
         if self._is_costly or np.ptp(sample.design.survey_weight(self._rows)) > 0:
-            self._formula[0].warn_of_loose_factors()
+            self._formula.warn_of_loose_factors()
         for column in self.table.select(self.sources).columns(sample.rows):
             if not coding.is_numeric(column):
                 continue
@@ -120,15 +125,19 @@ class LeftSide:
 
     @cached_property
     def _rows(self) -> Array:
-        """Those that count, and have all its columns."""
+        """The positions of the rows that count, and have all of its columns."""
         is_measured = map(coding.is_measured, self.table.select(self.sources).columns())
         return np.flatnonzero(np.all([self.counted, *is_measured], axis=0))
 
     @cached_property
-    def _formula(self) -> tuple[Formula, dict[str, pd.Series]]:
-        """The expression as a formula of its own, and those of its columns that hold dates or durations."""
+    def _dates(self) -> dict[str, pd.Series]:
+        """Those of its columns that hold dates or durations, which cannot be covariates."""
         columns = self.table.select(self.sources).columns(self._rows)
-        dates = {column.name: column for column in columns if column.dtype.kind == "m" or coding.holds_dates(column)}
-        others = self.table.select([name for name in self.sources if name not in dates])
+        return {column.name: column for column in columns if column.dtype.kind == "m" or coding.holds_dates(column)}
+
+    @cached_property
+    def _formula(self) -> Formula:
+        """The expression as a formula of its own."""
+        others = self.table.select([name for name in self.sources if name not in self._dates])
         covariates = Covariates.clean(others.arrays(self._rows), len(self._rows))
-        return Formula(f"0 + {{{self.factor.expr}}}", covariates, "formula", suggested=self.table.names), dates
+        return Formula(f"0 + {{{self.factor.expr}}}", covariates, "formula", suggested=self.table.names)

@@ -28,7 +28,8 @@ class Scale(NamedTuple):
             if columns == {name} and formula.terms.count(term) == 1:
                 scaled = terms.values[first_of_each, formula.terms.index(term)]
                 directions = np.unique(np.sign(np.diff(scaled)))
-                if len(directions) == 1 and directions[0] != 0:
+                is_strictly_monotone = len(directions) == 1 and directions[0] != 0
+                if is_strictly_monotone:
                     return cls(values, directions[0] * scaled)
         return cls(values, values)
 
@@ -36,7 +37,7 @@ class Scale(NamedTuple):
         return np.asarray(np.interp(values, self.values, self.scaled_values))
 
     def unscaled(self, scaled: Array) -> Array:
-        """Held within the sampled range, beyond which a spline or a logarithm may not be defined."""
+        """The inverse of `scaled`, held within the sampled range, beyond which a term may not be defined."""
         if self.scaled_values is self.values:  # Interpolation would give the same, after a search for every row.
             return np.asarray(np.clip(scaled, self.values[0], self.values[-1]))
         return np.asarray(np.interp(scaled, self.scaled_values, self.values))

@@ -11,7 +11,7 @@ _TOLERANCE = np.sqrt(np.finfo(float).eps)  # R's tolerance, as a share of the me
 
 
 def _may_be_in_single_precision(times: Array) -> bool:
-    """Whole numbers are exact in either."""
+    """Whether single precision holds every time exactly. Whole numbers do not tell, since they are exact in either."""
     with np.errstate(over="ignore"):
         return bool(np.all(times == times.astype(np.float32)) and np.any(times % 1 != 0))
 
@@ -29,15 +29,17 @@ class Ties:
 
     @classmethod
     def of(cls, columns: list[Array]) -> "Ties":
+        """The runs among the times of all these columns together."""
         times = np.unique(np.concatenate(columns))
         tolerance = np.full(len(times), _TOLERANCE * np.abs(times).mean())
         if any(map(_may_be_in_single_precision, columns)):
             tolerance = np.maximum(tolerance, SINGLE_PRECISION * np.abs(times))
-        starts = np.diff(times, prepend=-np.inf) > tolerance
-        ends = np.append(starts[1:], True)
-        return cls(times[starts], (times - tolerance)[starts], (times + tolerance)[ends])
+        starts_run = np.diff(times, prepend=-np.inf) > tolerance
+        ends_run = np.append(starts_run[1:], True)
+        return cls(times[starts_run], (times - tolerance)[starts_run], (times + tolerance)[ends_run])
 
     def snapped(self, times: Array | float) -> Array:
-        """A time outside every run stays as it is."""
+        """Each time as the first of its run. A time outside every run stays as it is."""
         run = np.maximum(np.searchsorted(self.lowest, times, "right") - 1, 0)
-        return np.where((self.lowest[run] <= times) & (times <= self.highest[run]), self.first[run], times)
+        is_in_run = (self.lowest[run] <= times) & (times <= self.highest[run])
+        return np.where(is_in_run, self.first[run], times)

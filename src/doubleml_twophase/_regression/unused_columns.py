@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from .._columns import coding
 from .._columns.tables import Table
@@ -17,17 +18,21 @@ _MOST_LEVELS = 20  # Text with more is likely an identifier.
 
 
 def warn_of_unused_predictors(fit: TableFit, unused: Table) -> None:
-    """Of columns that the estimated weights leave unbalanced, if balancing one would move a coefficient."""
+    """Warn of columns that the estimated weights leave unbalanced, if balancing one would move a coefficient.
+
+    That shift is the column's imbalance, times the slope of the coefficient's influence on the column.
+    """
     design = fit.sample.drawn_design
     if not design.is_estimated:
         return
-    influence = fit.terms.to_coefficients @ fit.influence * fit.share
+    weighted_influence = (fit.terms.to_coefficients @ fit.influence) * fit.share
     tolerated = TOLERATED_BIAS * fit.coefficients.se
     names = []
     for name, values in _cheap_numbers(unused, design):
         centred = values - np.average(values[design.rows], weights=design.weight)
         gap, gap_se, variance = _imbalance(centred, design)
-        shift = influence @ centred[fit.sample.rows] / variance * gap
+        slope = weighted_influence @ centred[fit.sample.rows] / variance
+        shift = slope * gap
         if abs(gap) > _IMPLAUSIBLE_Z * gap_se and np.any(np.abs(shift) > tolerated):
             names.append(name)
     if names:
@@ -48,13 +53,13 @@ def _imbalance(centred: Array, design: Design) -> tuple[float, float, float]:
     assert design.invitation is not None
     invited = np.flatnonzero(design.invitation.invited)
     gap = np.average(centred[invited], weights=design.survey_weight(invited) / design.invitation.q[invited])
-    squares = centred[design.rows] ** 2
     response = np.minimum(design.q / design.draw_probability, 1)
     noise = centred[design.rows] * design.weight * np.sqrt(1 - response)
     if design.clusters is not None:
         noise = np.bincount(design.clusters[design.rows], noise)  # Whole clusters may respond or not.
     gap_se = np.linalg.norm(noise) / design.weight.sum()
-    return float(gap), float(gap_se), float(np.average(squares, weights=design.weight))
+    variance = np.average(centred[design.rows] ** 2, weights=design.weight)
+    return float(gap), float(gap_se), float(variance)
 
 
 def _cheap_numbers(table: Table, design: Design) -> Iterator[tuple[str, Array]]:
@@ -63,18 +68,19 @@ def _cheap_numbers(table: Table, design: Design) -> Iterator[tuple[str, Array]]:
     One that is constant on the unsampled rows was probably computed from a costly one.
     """
     for column in table.columns():
-        if coding.is_numeric(column):
-            candidates = [coding.to_float(column)]
-        else:
-            try:
-                codes, levels = coding.factorize(column)
-            except (TypeError, ValueError):
-                continue  # No model reads it, so it may hold anything.
-            candidates = (
-                [1.0 * (codes == code) for code in range(len(levels))]
-                if len(levels) <= _MOST_LEVELS and codes.min() >= 0
-                else []
-            )
-        for values in candidates:
+        for values in _as_numbers(column):
             if np.isfinite(values).all() and np.ptp(values[design.sampled]) > 0 and np.ptp(values[~design.sampled]) > 0:
                 yield str(column.name), values
+
+
+def _as_numbers(column: pd.Series) -> list[Array]:
+    """A numeric column as it is, or an indicator (n,) for each level. Labels with blanks or many levels give none."""
+    if coding.is_numeric(column):
+        return [coding.to_float(column)]
+    try:
+        codes, levels = coding.factorize(column)
+    except (TypeError, ValueError):
+        return []  # No model reads it, so it may hold anything.
+    if len(levels) > _MOST_LEVELS or codes.min() < 0:
+        return []
+    return [(codes == code).astype(float) for code in range(len(levels))]
