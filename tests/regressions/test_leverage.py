@@ -264,7 +264,7 @@ def test_the_bias_of_a_log_odds_is_the_textbooks():
     """That of logit(mean) is (2 p - 1) / (2 n p (1 - p))."""
     frame = pd.DataFrame({"y": 1 * (np.arange(200) < 40)})
     fit = TwoPhaseGLM("y ~ 1", "binomial").fit(frame, sampling_prob=1)._fit
-    bias = fit.terms.to_coefficients @ _bias_of_glm(fit, fit.state.bends(fit.rows))
+    bias = fit.terms.to_coefficients @ _bias_of_glm(fit, fit.state.mean_curvature(fit.rows))
     assert bias.item() == pytest.approx(-0.6 / (2 * 200 * 0.16))
 
 

@@ -13,22 +13,24 @@ from .learned import RakedOnScores, leverage_bias
 _MOST_RISK_SET_NOISE = 0.1
 
 
-def curvature_bias(x: Array, bends: Array, share: Array, covariance: Array, information: Array) -> Array:
-    """-J^-1 sum s m'' x (x' V x) / 2, the bias from the noise of a linear predictor under a curved mean m.
+def curvature_bias(x: Array, curvature: Array, share: Array, covariance: Array, information: Array) -> Array:
+    """-J^-1 sum s mu'' x (x' V x) / 2, the bias (n_terms,) from the noise of a linear predictor under a curved mean.
 
-    ``x`` is (m, n_terms), m'' the ``bends`` (m,), s each unit's ``share`` of the weight, and V the coefficients'
-    ``covariance``. Without sampling this is the bias of Cordeiro and McCullagh (1991).
+    ``x`` is (m, n_terms), mu'' the mean's ``curvature`` (m,), and s each unit's ``share`` (m,) of the weight. The
+    coefficients' ``covariance`` V and the ``information`` J are (n_terms, n_terms). Without sampling this is the bias
+    of Cordeiro and McCullagh (1991).
     """
-    index_variance = np.einsum("ij,ij->i", x @ covariance, x)
-    return -solve(information, (share * bends * index_variance) @ x) / 2
+    predictor_variance = np.einsum("ij,ij->i", x @ covariance, x)
+    return -solve(information, (share * curvature * predictor_variance) @ x) / 2
 
 
-def _bias_of_glm(fit: TableFit, bends: Array) -> Array:
-    """Of the solver's coefficients. A raked fit has taken off its `leverage_bias` already."""
-    design, state = fit.sample.as_drawn, fit.state
+def _bias_of_glm(fit: TableFit, curvature: Array) -> Array:
+    """`curvature_bias` + `leverage_bias` of the solver's coefficients. A raked fit has taken off the second already."""
+    design = fit.sample.as_drawn
+    state = fit.state
     to_solver = np.linalg.pinv(fit.terms.to_coefficients)
     covariance = to_solver @ fit.coefficients.covariance[0] @ to_solver.T
-    bias = curvature_bias(fit.rows.x, bends, fit.share, covariance, state.information)
+    bias = curvature_bias(fit.rows.x, curvature, fit.share, covariance, state.information)
     if isinstance(fit.enrichment, RakedOnScores):
         return bias
     residuals = fit.influence - design.stratum_means(fit.influence)[:, design.stratum]
@@ -36,18 +38,18 @@ def _bias_of_glm(fit: TableFit, bends: Array) -> Array:
     return np.asarray(bias + leverage_bias(roots, residuals, fit.share, design.q, state.information))
 
 
-def _largest(fit: TableFit, bias: Array) -> tuple[str, float]:
+def _most_biased(fit: TableFit, bias: Array) -> tuple[str, float]:
     """The coefficient on which a bias of the solver's coefficients is largest, and its size in standard errors."""
     relative = np.abs(fit.terms.to_coefficients @ bias) / np.maximum(fit.coefficients.se, TINY)
     return fit.terms.names[relative.argmax()], float(relative.max())
 
 
 def warn_of_too_many_terms(fit: TableFit) -> None:
-    """As with a logit that has a term for each of many small groups."""
-    bends = fit.state.bends(fit.rows)
-    if bends is None:
+    """Warn of a GLM's bias, which is large in a logit with a term for each of many small groups, for example."""
+    curvature = fit.state.mean_curvature(fit.rows)
+    if curvature is None:
         return
-    name, size = _largest(fit, _bias_of_glm(fit, bends))
+    name, size = _most_biased(fit, _bias_of_glm(fit, curvature))
     if size > TOLERATED_BIAS:
         warn(
             f"Phase 2 is small for {len(fit.terms.names)} coefficients, and that biases the one of {name!r} by about "
@@ -58,13 +60,19 @@ def warn_of_too_many_terms(fit: TableFit) -> None:
 
 
 def warn_of_small_risk_sets(fit: TableFit) -> None:
-    """The bias can be told from the sample, unless risk sets are so small that many hold no sampled control."""
-    sample, design = fit.sample, fit.sample.drawn_design
+    """Warn of a Cox model's bias, J^-1 times that of its score.
+
+    The sample tells that bias, unless risk sets are so small that many hold no sampled control. So their noise is
+    judged too.
+    """
+    sample = fit.sample
+    design = sample.drawn_design
     if design.is_census:
         return
-    name, size = _largest(fit, solve(fit.state.information, fit.state.score_bias(sample)))
+    name, size = _most_biased(fit, solve(fit.state.information, fit.state.score_bias(sample)))
     share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - sample.as_drawn.q, weights=sample.weight)
-    if share_unsampled / fit.state.usual_number_at_risk() > _MOST_RISK_SET_NOISE:
+    risk_set_noise = share_unsampled / fit.state.median_number_at_risk()
+    if risk_set_noise > _MOST_RISK_SET_NOISE:
         effect = "the coefficients can be several times too large"
     elif size > TOLERATED_BIAS:
         effect = f"the coefficient of {name!r} is biased, by {size:.1f} standard errors or more"

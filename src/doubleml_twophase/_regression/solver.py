@@ -1,9 +1,13 @@
-"""What a kind of regression must say, and the solution of sum (w / q) U = 0."""
+"""What a kind of regression must provide, and the solution of its estimating equation sum W U(coef) = 0.
+
+U is a unit's score and W its weight. Throughout this package m is the number of sampled units, and the coefficients
+are those of the orthonormal columns that `Terms` makes, unless they are called the formula's.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,38 +16,58 @@ from .._models.newton import newton
 from .._sample.sample import TwoPhaseSample
 
 _MOST_STEPS = 25  # As in R's glm. A fit that is still moving then is separated.
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # The fit has converged once a step moves the linear predictor by a smaller share of its size.
 _MOST_HALVINGS = 40  # Leaves a trillionth of the step.
 _ROUNDING = 1e-10  # An objective that falls by a smaller share of itself has not fallen.
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Some units' terms (units x terms) and outcome. ``extras`` are columns by role, such as an offset."""
+    """Some units' data, as a regression reads them."""
 
-    x: Array
-    y: Array
-    time: Array | None
-    extras: dict[str, Array]
+    x: Array  # (n_units, n_terms)
+    y: Array  # (n_units,) the outcome. In a Cox model, 1 for an event and otherwise 0.
+    time: Array | None  # (n_units,) the end of follow-up, in a Cox model
+    extras: dict[str, Array]  # (n_units,) each: "offset", "entry" and "baseline_strata", if the model has them
+
+    @property
+    def offset(self) -> Array | float:
+        return self.extras.get("offset", 0.0)
+
+    @property
+    def baseline_stratum(self) -> Array:
+        """(n_units,) numbered from 0, or -1 for a stratum that phase 2 lacks. Without strata, all are 0."""
+        if "baseline_strata" in self.extras:
+            return self.extras["baseline_strata"]
+        return np.zeros(len(self.x), dtype=np.intp)
 
     def take(self, units: Array | slice) -> "Rows":
+        time = None if self.time is None else self.time[units]
         extras = {role: values[units] for role, values in self.extras.items()}
-        return Rows(self.x[units], self.y[units], None if self.time is None else self.time[units], extras)
+        return Rows(self.x[units], self.y[units], time, extras)
+
+
+class Predictions(NamedTuple):
+    """Some units' predictions, and how their weighted mean depends on the fit."""
+
+    values: Array  # (n_units,)
+    gradient: Array  # (n_terms,) of the mean, in the coefficients
+    baseline_influence: Array | float  # (m,) each fitted unit's influence on the mean through a baseline hazard, or 0
 
 
 class State(ABC):
-    """An estimating function at some coefficients. ``objective`` has its weighted sum as the gradient."""
+    """A regression at some coefficients, for the units and the weights that it is fitted to."""
 
-    coef: Array
-    objective: float
-    information: Array
+    coef: Array  # (n_terms,)
+    objective: float  # The weighted log likelihood, whose gradient is sum W U.
+    information: Array  # (n_terms, n_terms) J, minus the objective's Hessian
 
     @abstractmethod
     def residuals(self, rows: Rows) -> Array:
-        """Observed less expected, for any units."""
+        """Observed less expected, as (n_units,). These need not be the fitted units."""
 
     def scores(self, rows: Rows) -> Array:
-        """U, as units x terms."""
+        """U = x times the residual, as (n_units, n_terms)."""
         return np.asarray(rows.x * self.residuals(rows)[:, None])
 
     @abstractmethod
@@ -51,54 +75,59 @@ class State(ABC):
         """c, as (n_units, n_terms), such that c c' is about a unit's part of the information."""
 
     def among(self, is_kept: Array) -> "State":
-        """At the same coefficients, with whatever else it takes from the fitted units taken from these alone."""
+        """At the same coefficients, as if only the fitted units marked in ``is_kept`` (m,) had been measured.
+
+        That matters only where a unit's score depends on the other units, as it does through Cox's risk sets.
+        """
         return self
 
     def score_bias(self, sample: TwoPhaseSample) -> Array:
-        """The mean error (n_terms,) of the weighted score, over draws of phase 2. A sum over units has none."""
+        """The mean error (n_terms,) of sum W U over draws of phase 2. It is 0 if each U depends on its unit alone."""
         return np.zeros(len(self.coef))
 
-    def bends(self, rows: Rows) -> Array | None:
-        """The second derivative of each unit's mean in its linear predictor. None for a model without such a mean."""
+    def mean_curvature(self, rows: Rows) -> Array | None:
+        """The second derivative (n_units,) of each unit's mean in its linear predictor. None without such a mean."""
         return None
 
-    def usual_number_at_risk(self) -> float:
+    def median_number_at_risk(self) -> float:
         """The median number of sampled units that an event is compared with. Without risk sets there is no limit."""
         return np.inf
 
     def expected(self, rows: Rows) -> Array:
-        """What the terms say of the outcome, on a scale that a proxy of it might have."""
+        """What the terms say of the outcome, as (n_units,): its mean if the model has one, and else x' coef."""
         return np.asarray(rows.x @ self.coef)
 
     @abstractmethod
-    def predictions(self, rows: Rows, share: Array, horizon: Any) -> tuple[Array, Array, Array | float]:
-        """Each unit's; their mean's gradient in the coefficients; and the fitted units' other say in that mean."""
+    def predictions(self, rows: Rows, share: Array, horizon: Any) -> Predictions:
+        """What a margin averages: each unit's mean, or its risk by the ``horizon``. ``share`` (n_units,) sums to 1."""
 
 
 class Family(ABC):
-    """``link`` is the scale of its means' intervals, and ``measure`` what a report calls its coefficients.
+    """A kind of regression."""
 
-    With ``absorbs_constant``, the model has no intercept.
-    """
-
-    link: str
-    measure: str
-    absorbs_constant = False
+    link: str  # The scale on which the intervals of its margins are made.
+    measure: str  # What a report calls its coefficients.
+    absorbs_constant = False  # Whether something else, such as a baseline hazard, takes the intercept's place.
 
     @abstractmethod
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
-        """Refuse what cannot be fitted. Return how many of what carry the information."""
+        """Refuse what cannot be fitted. Return the count that limits the precision and its name, as (40, "events")."""
 
     def start(self, rows: Rows, weight: Array) -> Array:
+        """The coefficients (n_terms,) from which Newton's method starts."""
         return np.zeros(rows.x.shape[1])
 
     @abstractmethod
-    def at(self, rows: Rows, weight: Array, coef: Array) -> State: ...
+    def at(self, rows: Rows, weight: Array, coef: Array) -> State:
+        """The regression of these units, with the ``weight`` (n_units,), at ``coef`` (n_terms,)."""
 
 
 @dataclass(frozen=True)
 class Solver:
-    """Of one regression's sampled ``rows``. ``separation`` makes the error for a step that leads on to infinity."""
+    """Fits one regression to the sampled ``rows``, under any weights.
+
+    ``separation`` makes the error for a fit that does not converge, from its last step (n_terms,).
+    """
 
     family: Family
     rows: Rows
@@ -108,8 +137,9 @@ class Solver:
         return self.family.at(self.rows, weight, coef)
 
     def solve(self, weight: Array, start: Array) -> State:
-        """The state at which the weighted score is zero."""
-        result = newton(_Iterate(self, weight, self.at(weight, start)), _TOLERANCE, _MOST_STEPS)
+        """The state at which sum weight U = 0, by Newton's method from the coefficients ``start``."""
+        first_iterate = _Iterate(self, weight, self.at(weight, start))
+        result = newton(first_iterate, _TOLERANCE, _MOST_STEPS)
         if not result.has_converged:
             raise self.separation(result.last_step)
         return result.solution.state
@@ -132,16 +162,18 @@ class _Iterate:
         return self.state.information
 
     def size_of(self, step: Array) -> float:
-        """Relative to the linear predictor, which in a linear model has the outcome's unit."""
+        """max |x' step| / (1 + max |x' coef|). It is relative, since in a linear model x' coef has y's unit."""
         x = self.solver.rows.x
-        return float(np.abs(x @ step).max() / (1 + np.abs(x @ self.state.coef).max()))
+        largest_change = np.abs(x @ step).max()
+        largest_predictor = np.abs(x @ self.state.coef).max()
+        return float(largest_change / (1 + largest_predictor))
 
     def moved(self, step: Array, size: float) -> Self:
-        """The step is halved until it raises the objective. The last one is too short for that to be told."""
-        floor = self.state.objective - _ROUNDING * abs(self.state.objective)
+        """Halve the step until the objective does not fall. A step below the tolerance is too short to tell."""
+        lowest_accepted = self.state.objective - _ROUNDING * abs(self.state.objective)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):  # A step that is too long may overflow.
                 trial = self.solver.at(self.weight, self.state.coef + length * step)
-            if size < _TOLERANCE or trial.objective >= floor:
+            if size < _TOLERANCE or trial.objective >= lowest_accepted:
                 break
         return replace(self, state=trial)
