@@ -1,174 +1,138 @@
-"""The cohort's mean prediction with some columns set to given values."""
+"""Margins: the cohort's mean prediction with some columns set to given values, and their differences and ratios."""
 
 from collections.abc import Mapping
 from contextlib import nullcontext
 from itertools import product
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks.tied_columns import tied_to
-from .._columns.follow_up import SINGLE_PRECISION
-from .._columns.labels import place_of
 from .._common import Array, listing
-from .._models.syntax import names_in
 from .._scores.inference import Estimates
-from .._warnings import OverlapWarning, TwoPhaseWarning, recording, silenced, warn
-from .fit import Quantities, TableFit
+from .._warnings import TwoPhaseWarning, recording, silenced, warn
+from .censoring_checks import warn_of_split_follow_up
+from .fit import TableFit
 from .left_side import is_on_another_scale
-from .solver import Rows
+from .quantities import Quantities
+from .settings import Setting, review_settings, rows_at
 
 
 def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, joint: bool) -> pd.DataFrame:
-    if not isinstance(at, Mapping) or not all(len(_listed(own)) for own in at.values()):
-        raise TypeError("at must be a dict from columns to the values to set them to, such as {'age': [40, 50, 60]}.")
-    points = [dict(zip(at, own, strict=True)) for own in product(*map(_listed, at.values()))]
-    index = pd.MultiIndex.from_frame(pd.DataFrame(points)) if at else pd.Index(["all"])
-    index, count = index if len(at) > 1 else index.get_level_values(0), len(points)
-    if reference is not None:
-        if not isinstance(reference, Mapping) and len(at) != 1:
-            raise TypeError(f"reference must be a dict with a value for one or more of {listing(at)}.")
-        reference = dict(reference) if isinstance(reference, Mapping) else dict.fromkeys(at, reference)
-        points += [point | reference for point in points]
-    distinct = {tuple(point.items()): point for point in points}
-    for name in dict.fromkeys(name for point in points for name in point):
-        _warn_if_outside(fit, name, [point[name] for point in points if name in point])
-    _warn_of_tied_columns(fit, {name for point in points for name in point})
-    _warn_of_split_follow_up(fit)
-    distinct_means = _means(fit, list(distinct.values()), horizon)
-    place = {key: j for j, key in enumerate(distinct)}
-    asked, compared_with = np.split(np.array([place[tuple(point.items())] for point in points]), [count])
-    with recording() as said_of_means:
-        means = fit.estimates(distinct_means)
-    tables = {"mean": _table(means.take(asked), fit.family.link, index, alpha, joint)}
+    """The table of a model's ``margins`` method, which describes the arguments."""
+    asked = _combinations(at)
+    index = _index_of(asked, n_columns=len(at))
+    references = _references(asked, at, reference)
+    distinct, places = _distinct(asked + references)
+    places_asked = places[: len(asked)]
+    places_of_references = places[len(asked) :]
+    review_settings(fit.terms, asked + references)
+    warn_of_split_follow_up(fit.sample.design, fit.rows)
+
+    means = _means(fit, distinct, horizon)
+    with recording() as warnings_of_means:
+        mean_estimates = fit.estimates(means)
+    tables = {"mean": _table(mean_estimates.take(places_asked), fit.family.link, index, alpha, joint)}
     if reference is None:
         return tables["mean"]
+
     # A doubt about the means is one about their differences too, and need not be said twice.
-    with silenced() if said_of_means else nullcontext():
-        differences = fit.estimates(distinct_means.differences(asked, compared_with), link="identity")
+    with silenced() if warnings_of_means else nullcontext():
+        differences = fit.estimates(means.differences(places_asked, places_of_references), link="identity")
     tables["difference"] = differences.table(index, alpha, joint)
+
     # A ratio of means that are not all positive says nothing.
-    if means.point.min() > 0:
+    if mean_estimates.point.min() > 0:
         _warn_if_on_another_scale(fit)
         with silenced():
-            logs = fit.estimates(distinct_means.logarithms().differences(asked, compared_with))
-        tables["ratio"] = _table(logs.map(np.exp, np.exp), "log", index, alpha, joint)
-        tables["ratio"][["z", "p_value"]] = np.column_stack([logs.z(), logs.p_value()])
+            log_ratios = fit.estimates(means.logarithms().differences(places_asked, places_of_references))
+        tables["ratio"] = _ratio_table(log_ratios, index, alpha, joint)
     return pd.concat(tables, names=["measure"])
+
+
+def _combinations(at: Any) -> list[Setting]:
+    """Every combination of the values in ``at``. An empty dict gives one setting, which changes nothing."""
+    if not isinstance(at, Mapping) or not all(_listed(values) for values in at.values()):
+        raise TypeError("at must be a dict from columns to the values to set them to, such as {'age': [40, 50, 60]}.")
+    values_by_column = [_listed(values) for values in at.values()]
+    return [dict(zip(at, values, strict=True)) for values in product(*values_by_column)]
 
 
 def _listed(values: Any) -> list[Any]:
     return list(values) if pd.api.types.is_list_like(values) else [values]
 
 
-def _table(estimates: Estimates, link: str, index: pd.Index, alpha: float, joint: bool) -> pd.DataFrame:
-    is_inside = estimates.point.min() > 0 and (link == "log" or estimates.point.max() < 1)
-    lower, upper = estimates.interval_through(link if is_inside else "identity", alpha, joint)
-    return estimates.table(index, alpha).assign(ci_lower=lower, ci_upper=upper)
+def _index_of(settings: list[Setting], n_columns: int) -> pd.Index:
+    """A row for each setting, and a level for each column that is set."""
+    if n_columns == 0:
+        return pd.Index(["all"])
+    index = pd.MultiIndex.from_frame(pd.DataFrame(settings))
+    return index if n_columns > 1 else index.get_level_values(0)
 
 
-def _means(fit: TableFit, points: list[dict[str, Any]], horizon: Any) -> Quantities:
-    share, outcome = fit.share / fit.share.sum(), fit.sample.outcome_name
-    found = [fit.state.predictions(_rows_at(fit, point), share, horizon) for point in points]
-    predictions, gradients, through_baseline = map(np.array, zip(*found, strict=True))
-    names = [", ".join(f"{name}={value}" for name, value in point.items()) or outcome for point in points]
-    means = predictions @ share
-    through_units = (predictions - means[:, None]) / fit.share.sum()
-    direct_influence = through_units + through_baseline.reshape(len(points), -1)
+def _references(asked: list[Setting], at: Mapping[str, Any], reference: Any) -> list[Setting]:
+    """What each setting is compared with: itself, with the reference's values put in. Empty without a reference."""
+    if reference is None:
+        return []
+    if isinstance(reference, Mapping):
+        reference_values = dict(reference)
+    elif len(at) == 1:
+        reference_values = dict.fromkeys(at, reference)
+    else:
+        raise TypeError(f"reference must be a dict with a value for one or more of {listing(at)}.")
+    return [setting | reference_values for setting in asked]
+
+
+def _distinct(settings: list[Setting]) -> tuple[list[Setting], Array]:
+    """The distinct settings, so that each is predicted once, and the position (n_settings,) of each among those."""
+    keys = [tuple(setting.items()) for setting in settings]
+    setting_of_key = dict(zip(keys, settings, strict=True))
+    place_of_key = {key: place for place, key in enumerate(setting_of_key)}
+    return list(setting_of_key.values()), np.array([place_of_key[key] for key in keys])
+
+
+def _means(fit: TableFit, settings: list[Setting], horizon: Any) -> Quantities:
+    """mean = sum W p / sum W under each setting, with p the sampled units' predictions and W their weights.
+
+    A unit's direct influence is (p - mean) n / sum W, plus its influence through a baseline hazard.
+    """
+    total_share = fit.share.sum()
+    share = fit.share / total_share
+    by_setting = []
+    for setting in settings:
+        rows = rows_at(fit.terms, fit.sample, setting)
+        by_setting.append(fit.state.predictions(rows, share, horizon))
+    values = np.array([predictions.values for predictions in by_setting])
+    gradients = np.array([predictions.gradient for predictions in by_setting])
+    through_baseline = np.array([predictions.baseline_influence for predictions in by_setting])
+
+    means = values @ share
+    through_units = (values - means[:, None]) / total_share
+    direct_influence = through_units + through_baseline.reshape(len(settings), -1)
+    names = [_label(setting, fit.sample.outcome_name) for setting in settings]
     return Quantities(means, gradients, names, direct_influence, are_means=True)
 
 
-def _rows_at(fit: TableFit, point: dict[str, Any]) -> Rows:
-    terms = fit.terms
-    changed = terms.covariates
-    for name, value in point.items():
-        changed = terms.changed(changed, name, _coded(fit, name, value))
-    if loose := [factor.expr for factor in terms.formula.loose if names_in(factor) & set(point)]:
-        raise ValueError(
-            f"The term {loose[0]!r} changes with the other rows, so it is not defined at {point}. Write it with fixed "
-            "numbers, or with center() and scale(), and fit again."
-        )
-    variables = changed.select(terms.variables)
-    if unseen := terms.formula.unseen_level(variables):
-        raise ValueError(f"At {point}, the term {unseen!r} has a level that no sampled unit has. Choose other values.")
-    after = terms.formula.at(variables)
-    if (is_undefined := ~np.isfinite(after).all(axis=0)).any():
-        raise ValueError(
-            f"The term {terms.formula.terms[is_undefined.argmax()]!r} is not defined at {point}. Choose other values."
-        )
-    rows = terms.rows(changed, fit.rows.y, fit.sample.follow_up, after)
-    if np.min(rows.extras.get("baseline_strata", 0)) < 0:
-        raise ValueError(
-            f"With {point}, some units fall in a baseline stratum that phase 2 lacks. Set all its columns."
-        )
-    return rows
+def _label(setting: Setting, outcome_name: str) -> str:
+    """What a warning calls a margin."""
+    if not setting:
+        return outcome_name
+    return ", ".join(f"{name}={value}" for name, value in setting.items())
 
 
-def _coded(fit: TableFit, name: str, value: Any) -> float:
-    """The value as the column holds it."""
-    terms = fit.terms
-    if (column := terms.covariates.columns.get(name)) is None:
-        raise ValueError(
-            f"at names {name!r}, which is no column of the model. Those are {listing(terms.covariates.names, 15)}."
-        )
-    is_number = isinstance(value, Real | np.bool_) and np.isfinite(float(value))
-    if column.levels is None and is_number and not terms.has_levels(name):
-        return float(value)
-    levels = column.levels or np.unique(column.values).tolist()
-    if (place := place_of(value, levels)) is None or not terms.has_levels(name):
-        wanted = f"one of the sampled levels {listing(levels, 15)}" if terms.has_levels(name) else "a number"
-        raise ValueError(f"{name!r} cannot be set to {value!r}. Give {wanted}.")
-    return float(levels[place] if column.levels is None else place)
+def _table(estimates: Estimates, link: str, index: pd.Index, alpha: float, joint: bool) -> pd.DataFrame:
+    """With intervals that are made on the link's scale, if every estimate is within the link's range."""
+    is_in_range = estimates.point.min() > 0 and (link == "log" or estimates.point.max() < 1)
+    lower, upper = estimates.interval_through(link if is_in_range else "identity", alpha, joint)
+    return estimates.table(index, alpha).assign(ci_lower=lower, ci_upper=upper)
 
 
-def _warn_if_outside(fit: TableFit, name: str, values: list[Any]) -> None:
-    codes: Array = np.array([_coded(fit, name, value) for value in values])
-    seen = fit.terms.covariates.columns[name].values
-    outside = codes[(codes < seen.min()) | (codes > seen.max())]
-    if len(outside) and name not in fit.terms.extras.get("offset", ()):
-        warn(
-            f"{name}={listing(np.unique(outside))} lies outside the sampled values, {seen.min():g} to {seen.max():g}. "
-            "Only the model's form speaks for the result there, and its interval does not allow for that. "
-            "Keep to that range.",
-            OverlapWarning,
-        )
-
-
-def _warn_of_tied_columns(fit: TableFit, changed: set[str]) -> None:
-    """An entry is no part of a prediction."""
-    terms = fit.terms
-    unused = set(terms.extras.get("entry", ())) - set(terms.variables)
-    covariates = terms.covariates.select(name for name in terms.covariates.names if name not in unused)
-    for name in sorted(changed - unused):
-        if held := [other for other in tied_to(covariates, name) if other not in changed]:
-            warn(
-                f"{listing(held)} is tied to {name!r} among the sampled units, but is held fixed while that is set. "
-                "The margins are then of units that cannot exist. Write squares, products and levels in the formula, "
-                "as in I(x^2), x * z and C(x); name an offset or baseline strata by their column; or set both in at.",
-                TwoPhaseWarning,
-                safe=True,
-            )
-
-
-def _warn_of_split_follow_up(fit: TableFit) -> None:
-    """A cluster whose rows follow one another in time is a person."""
-    design, entry, leaving = fit.sample.design, fit.rows.extras.get("entry"), fit.rows.time
-    if design.clusters is None or entry is None or leaving is None:
-        return
-    cluster = design.clusters[design.rows]
-    order = np.lexsort((entry, cluster))
-    continues = np.diff(cluster[order]) == 0
-    gaps = (entry[order][1:] - leaving[order][:-1])[continues]
-    if continues.any() and gaps.min() >= -SINGLE_PRECISION * np.abs(leaving).max():
-        warn(
-            "Each cluster's rows follow one another in time, as when a person has several rows. Margins average over "
-            "rows, so those who were followed longest count most, and risks are too low. For risks, fit to one row a "
-            "person.",
-            TwoPhaseWarning,
-            safe=True,
-        )
+def _ratio_table(log_ratios: Estimates, index: pd.Index, alpha: float, joint: bool) -> pd.DataFrame:
+    """The ratios, with their intervals and their tests of a ratio of 1 made on the log scale."""
+    ratios = log_ratios.map(np.exp, np.exp)
+    table = _table(ratios, "log", index, alpha, joint)
+    table[["z", "p_value"]] = np.column_stack([log_ratios.z(), log_ratios.p_value()])
+    return table
 
 
 def _warn_if_on_another_scale(fit: TableFit) -> None:

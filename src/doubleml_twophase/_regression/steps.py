@@ -40,10 +40,11 @@ class TableEquation:
         return raked_on_scores(self.sample, self.terms, self.solver, pilot.state)
 
     def solve(self, enrichment: Enrichment) -> TableFit:
-        family, rows = self.solver.family, self.solver.rows
+        family = self.solver.family
+        rows = self.solver.rows
         if isinstance(enrichment, RakedOnScores):
-            state, information, _ = solve_raked(self.solver, enrichment)
-            return TableFit(self.sample, family, self.terms, rows, state, enrichment, information)
+            solution = solve_raked(self.solver, enrichment)
+            return TableFit(self.sample, family, self.terms, rows, solution.state, enrichment, solution.information)
         share = enrichment.weight / self.sample.n
         state = self.solver.solve(share, family.start(rows, share))
         warn_if_not_logged(self.solver, share, state)
@@ -66,7 +67,7 @@ class TableSteps:
     def checked(
         cls, sample: TwoPhaseSample, weighting: Weighting, formula: str, reading: Reading, family: Family
     ) -> "TableSteps":
-        terms = Terms(formula, reading, sample, family.absorbs_constant)
+        terms = Terms.of(formula, reading, sample, family.absorbs_constant)
         rows = terms.of_sampled(sample)
         _check(sample, family, terms, rows)
         return cls(sample, weighting, formula, reading, family, terms, rows)
@@ -75,10 +76,12 @@ class TableSteps:
         """A table has none."""
 
     def equations(self, sample: TwoPhaseSample, nuisances: None) -> list[TableEquation]:
-        terms, rows = self.terms, self.rows
+        """The one equation of a table. A term such as scale(w) is evaluated again if the weights have changed."""
+        terms = self.terms
+        rows = self.rows
         has_new_weights = sample.design.is_estimated or sample.whole is not None
         if has_new_weights and terms.formula.reads_the_cohort:
-            terms = Terms(self.formula, self.reading, sample, self.family.absorbs_constant)
+            terms = Terms.of(self.formula, self.reading, sample, self.family.absorbs_constant)
             rows = terms.of_sampled(sample)
         solver = Solver(self.family, rows, partial(_separation, terms, sample.outcome_name))
         return [TableEquation(sample, terms, solver, self.weighting.uses_strata)]
@@ -95,22 +98,24 @@ class TableSteps:
 
 
 def _check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> None:
-    """What can be refused before any model is fitted."""
-    (count, kind), size = family.check(sample, rows), len(terms.names)
+    """What can be refused or warned of before any model is fitted."""
+    count, kind = family.check(sample, rows)
     refuse_if_not_logged(family, rows)
     if sample.phase1 is not None and not sample.design.is_census:
         refuse_too_many_columns(known_covariates(sample), "Learned enrichment", MOST_PHASE1_COLUMNS)
-    if count < FEW_UNITS_PER_TERM * size:
-        text = (
-            f"Phase 2 has {{}} {kind} of {{!r}} for {size} coefficients. With fewer than {FEW_UNITS_PER_TERM} for "
+    n_terms = len(terms.names)
+    if count < FEW_UNITS_PER_TERM * n_terms:
+        after_count = (
+            f"{kind} of {sample.outcome_name!r} for {n_terms} coefficients. With fewer than {FEW_UNITS_PER_TERM} for "
             "each, estimates can be biased and intervals too short. Name fewer terms, or measure more units."
         )
-        shown, safe = (text.format(own, sample.outcome_name) for own in (count, safe_count(count)))
-        warn(shown, SamplingWarning, safe=safe)
+        safe = f"Phase 2 has {safe_count(count)} {after_count}"
+        warn(f"Phase 2 has {count} {after_count}", SamplingWarning, safe=safe)
 
 
-def _separation(terms: Terms, outcome: str, drift: Array) -> ValueError:
-    names = terms.moved_by(drift[:, None])
+def _separation(terms: Terms, outcome: str, last_step: Array) -> ValueError:
+    """The error for a fit that does not converge. Its ``last_step`` (n_terms,) points on to infinity."""
+    names = terms.moved_by(last_step[:, None])
     return ValueError(
         f"Separation: among the sampled units, {listing(names)} predicts {outcome!r} perfectly for some, as when a "
         "level has no event. Its coefficient is then infinite. Merge that level with another, leave it out with "

@@ -1,0 +1,114 @@
+"""The sampled units with some columns set to given values, as a margin needs them, and the checks of those values."""
+
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._checks.tied_columns import tied_to
+from .._columns.labels import place_of
+from .._common import listing
+from .._models.syntax import names_in
+from .._sample.sample import TwoPhaseSample
+from .._warnings import OverlapWarning, TwoPhaseWarning, warn
+from .solver import Rows
+from .terms import Terms, with_values
+
+# From some columns' names to the value that each is set to for everyone, as the user gave it.
+Setting: TypeAlias = dict[str, Any]
+
+
+def rows_at(terms: Terms, sample: TwoPhaseSample, setting: Setting) -> Rows:
+    """The sampled units' rows under the setting. One at which the model predicts nothing is refused."""
+    formula = terms.formula
+    covariates = terms.covariates
+    for name, value in setting.items():
+        covariates = with_values(covariates, name, _coded(terms, name, value))
+
+    for factor in formula.loose:
+        if names_in(factor) & set(setting):
+            raise ValueError(
+                f"The term {factor.expr!r} changes with the other rows, so it is not defined at {setting}. Write it "
+                "with fixed numbers, or with center() and scale(), and fit again."
+            )
+    variables = covariates.select(terms.variables)
+    unseen = formula.unseen_level(variables)
+    if unseen:
+        raise ValueError(
+            f"At {setting}, the term {unseen!r} has a level that no sampled unit has. Choose other values."
+        )
+    values = formula.at(variables)
+    is_undefined = ~np.isfinite(values).all(axis=0)
+    if is_undefined.any():
+        raise ValueError(
+            f"The term {formula.terms[is_undefined.argmax()]!r} is not defined at {setting}. Choose other values."
+        )
+    rows = terms.rows(covariates, sample.y, sample.follow_up, values)
+    if rows.baseline_stratum.min() < 0:
+        raise ValueError(
+            f"With {setting}, some units fall in a baseline stratum that phase 2 lacks. Set all its columns."
+        )
+    return rows
+
+
+def _coded(terms: Terms, name: str, value: Any) -> float:
+    """The value as the column holds it: a number, or the code of a label."""
+    column = terms.covariates.columns.get(name)
+    if column is None:
+        raise ValueError(
+            f"at names {name!r}, which is no column of the model. Those are {listing(terms.covariates.names, 15)}."
+        )
+    is_number = isinstance(value, Real | np.bool_) and np.isfinite(float(value))
+    if not terms.has_levels(name):
+        if not is_number:
+            raise ValueError(f"{name!r} cannot be set to {value!r}. Give a number.")
+        return float(value)
+    levels = column.levels or np.unique(column.values).tolist()
+    place = place_of(value, levels)
+    if place is None:
+        raise ValueError(f"{name!r} cannot be set to {value!r}. Give one of the sampled levels {listing(levels, 15)}.")
+    if column.levels is None:  # A numeric column that is read as levels holds the numbers themselves.
+        return float(levels[place])
+    return float(place)
+
+
+def review_settings(terms: Terms, settings: list[Setting]) -> None:
+    """Refuse values that a column cannot take, and warn of units that the sample says nothing about."""
+    values_of: dict[str, list[Any]] = {}
+    for setting in settings:
+        for name, value in setting.items():
+            values_of.setdefault(name, []).append(value)
+    for name, values in values_of.items():
+        _warn_if_outside(terms, name, values)
+    _warn_of_tied_columns(terms, set(values_of))
+
+
+def _warn_if_outside(terms: Terms, name: str, values: list[Any]) -> None:
+    """Warn of values beyond the sampled range. An offset may take any, since its coefficient is known."""
+    codes = np.array([_coded(terms, name, value) for value in values])
+    seen = terms.covariates.columns[name].values
+    outside = codes[(codes < seen.min()) | (codes > seen.max())]
+    if len(outside) > 0 and name not in terms.extras.get("offset", ()):
+        warn(
+            f"{name}={listing(np.unique(outside))} lies outside the sampled values, {seen.min():g} to {seen.max():g}. "
+            "Only the model's form speaks for the result there, and its interval does not allow for that. "
+            "Keep to that range.",
+            OverlapWarning,
+        )
+
+
+def _warn_of_tied_columns(terms: Terms, changed: set[str]) -> None:
+    """Warn if a column that is held fixed is tied to a ``changed`` one, as its square would be."""
+    # The time of entry is no part of a prediction, unless it is a term too.
+    unused = set(terms.extras.get("entry", ())) - set(terms.variables)
+    covariates = terms.covariates.select(name for name in terms.covariates.names if name not in unused)
+    for name in sorted(changed - unused):
+        held = [other for other in tied_to(covariates, name) if other not in changed]
+        if held:
+            warn(
+                f"{listing(held)} is tied to {name!r} among the sampled units, but is held fixed while that is set. "
+                "The margins are then of units that cannot exist. Write squares, products and levels in the formula, "
+                "as in I(x^2), x * z and C(x); name an offset or baseline strata by their column; or set both in at.",
+                TwoPhaseWarning,
+                safe=True,
+            )
