@@ -345,3 +345,12 @@ def test_a_refused_refit_leaves_no_stale_table():
             model.set_params(**{setting: "other"}).fit(FRAME, **DESIGN, **roles)
         with pytest.raises(NotFittedError):
             model.summary()
+
+
+def test_an_empty_list_of_columns_is_none():
+    np.testing.assert_array_equal(numbers(glm(auxiliary=[])), numbers(glm()))
+    np.testing.assert_array_equal(numbers(cox(baseline_strata=[])), numbers(cox()))
+
+
+def test_margins_take_an_iterator_of_values():
+    pd.testing.assert_frame_equal(glm().margins({"x": iter([0, 1])}), glm().margins({"x": [0, 1]}))

@@ -50,8 +50,8 @@ class Reading:
     is_member: Array  # (n,) the rows that are known to be in the subset, which without one are all
 
 
-def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Reading:
-    """``given`` has for each role a column's name, a list of names, the values, or None.
+def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) -> Reading:
+    """``arguments`` has for each role a column's name, a list of names, the values, or None.
 
     ``is_costly`` says that the outcome was declared so, whatever the unsampled rows hold.
     """
@@ -60,7 +60,7 @@ def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Rea
     table = replace(table, names=[str(key) for key in table.keys])
 
     # The arguments of the fit.
-    roles = {role: _read_argument(table, value, role) for role, value in given.items() if value is not None}
+    roles = {role: _read_argument(table, value, role) for role, value in arguments.items() if _is_given(value)}
     role_tables = {role: columns for role, columns in roles.items() if isinstance(columns, Table)}
     check_aligned({"data": table} | role_tables)
     named_by_arguments = {name for columns in role_tables.values() for name in columns.names}
@@ -89,7 +89,7 @@ def read(formula: Any, data: Any, given: dict[str, Any], is_costly: bool) -> Rea
     extras = {}
     for role in EXTRAS:
         if role in roles:
-            columns = _extra_columns(role, roles.pop(role), _are_names(given[role]), taken=covariates)
+            columns = _extra_columns(role, roles.pop(role), _are_names(arguments[role]), taken=covariates)
             extras[role] = list(columns)
             # A column that is a term too stays as the formula has it.
             covariates = {name: _with_reference_first(column, counted) for name, column in columns.items()} | covariates
@@ -124,6 +124,12 @@ def _check_formula_and_data(formula: Any, data: Any) -> None:
         raise ValueError(f"formula={formula!r} has R's {function}(). {_FROM_R[function]}")
 
 
+def _is_given(value: Any) -> bool:
+    """An empty list of columns says as much as None."""
+    is_empty_list = isinstance(value, list | tuple) and len(value) == 0
+    return value is not None and not is_empty_list
+
+
 def _are_names(value: Any) -> bool:
     """Whether an argument is a string, or a list or tuple of strings."""
     if isinstance(value, list | tuple):
@@ -132,7 +138,7 @@ def _are_names(value: Any) -> bool:
 
 
 def _read_argument(table: Table, value: Any, role: str) -> Any:
-    """The columns of ``table`` that an argument names, or else its own values as a table. None for an empty list.
+    """The columns of ``table`` that an argument names, or else its own values as a table.
 
     One sampling probability for everyone stays a number.
     """
@@ -151,8 +157,6 @@ def _read_argument(table: Table, value: Any, role: str) -> Any:
         else:
             remedy = suggestion(name, table.names)
         raise ValueError(f"{role} names {name!r}, which is no column of the data. {remedy}")
-    if not names:
-        return None
     return table.select(list(dict.fromkeys(names)))
 
 

@@ -5,7 +5,9 @@ are the risk set's sums of w r and of w r x, so that x_bar = S1 / S0 is its mean
 events at one time, and the baseline hazard steps by w_bar / S0.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -75,11 +77,17 @@ class CoxFamily(Family):
         return stratum + 1j * entry, stratum + 1j * exit_
 
     def at(self, rows: Rows, weight: Array, coef: Array) -> "_CoxState":
+        return self.for_units(rows)(weight, coef)
+
+    def for_units(self, rows: Rows) -> Callable[[Array, Array], "_CoxState"]:
+        """Who is at risk at each event depends on neither the weights nor the coefficients."""
         has_event = rows.y == 1
         entry, exit_ = self.entry_and_exit(rows)
         events = EventTimes.of(exit_[has_event], self.is_efron)
         spans = Spans.of(entry, exit_, has_event, events)
+        return partial(self._state, rows, events, spans)
 
+    def _state(self, rows: Rows, events: EventTimes, spans: Spans, weight: Array, coef: Array) -> "_CoxState":
         # Each stratum's risks are relative to its own largest, so that none is lost in the rounding of another's.
         # That shift cancels in the likelihood.
         eta = rows.x @ coef
@@ -94,6 +102,7 @@ class CoxFamily(Family):
         return _CoxState(
             family=self,
             rows=rows,
+            spans=spans,
             weight=weight,
             coef=coef,
             objective=log_partial_likelihood(rows.y, log_risk, weight, s0, w_bar),
@@ -129,10 +138,11 @@ def partial_information(x: Array, expected_events: Array, weight: Array, x_bar: 
 
 @dataclass(frozen=True)
 class _CoxState(State):
-    """``rows`` and ``weight`` are the fitted units'. The methods set any units against their risk sets."""
+    """``rows``, ``spans`` and ``weight`` are the fitted units'. The methods set any units against their risk sets."""
 
     family: CoxFamily
     rows: Rows
+    spans: Spans
     weight: Array  # (m,)
     coef: Array
     objective: float
@@ -149,6 +159,8 @@ class _CoxState(State):
         return np.asarray(np.exp(rows.x @ self.coef - self.largest_eta[stratum]))
 
     def _spans(self, rows: Rows) -> Spans:
+        if rows is self.rows:
+            return self.spans
         entry, exit_ = self.family.entry_and_exit(rows)
         return Spans.of(entry, exit_, rows.y == 1, self.baseline.events)
 
@@ -193,15 +205,16 @@ class _CoxState(State):
         """
         changes = _fixed_signs(sample) * np.sqrt(1 - sample.as_drawn.q)
         noisy_weights = self.weight * (1 + np.vstack([changes, -changes]))
+        state_at = self.family.for_units(self.rows)
         noisy_scores = []
         for weight in noisy_weights:
-            state = self.family.at(self.rows, weight, self.coef)
+            state = state_at(weight, self.coef)
             noisy_scores.append(weight @ state.scores(self.rows))
         return np.asarray(np.mean(noisy_scores, axis=0) - self.weight @ self.scores(self.rows))
 
     def median_number_at_risk(self) -> float:
         events = self.baseline.events
-        n_at_risk = total_at_risk(np.ones(len(self.weight)), self._spans(self.rows), events)
+        n_at_risk = total_at_risk(np.ones(len(self.weight)), self.spans, events)
         return float(np.median(n_at_risk[events.time_of_event]))
 
     def share_tied(self) -> float:
@@ -209,7 +222,7 @@ class _CoxState(State):
         events = self.baseline.events
         w_bar = self.baseline.steps * self.s0
         weight_of_events = np.bincount(events.time_of_event, w_bar)
-        share_with_event = weight_of_events / total_at_risk(self.weight, self._spans(self.rows), events)
+        share_with_event = weight_of_events / total_at_risk(self.weight, self.spans, events)
         share_with_another = share_with_event * (1 - 1 / events.n_tied)
         return float(np.mean(share_with_another[events.time_of_event]))
 

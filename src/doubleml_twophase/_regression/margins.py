@@ -52,9 +52,9 @@ def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, 
 
 def _combinations(at: Any) -> list[Setting]:
     """Every combination of the values in ``at``. An empty dict gives one setting, which changes nothing."""
-    if not isinstance(at, Mapping) or not all(_listed(values) for values in at.values()):
+    values_by_column = [_listed(values) for values in at.values()] if isinstance(at, Mapping) else None
+    if values_by_column is None or not all(values_by_column):
         raise TypeError("at must be a dict from columns to the values to set them to, such as {'age': [40, 50, 60]}.")
-    values_by_column = [_listed(values) for values in at.values()]
     return [dict(zip(at, values, strict=True)) for values in product(*values_by_column)]
 
 

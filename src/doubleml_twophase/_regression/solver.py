@@ -7,6 +7,7 @@ are those of the orthonormal columns that `Terms` makes, unless they are called 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -121,6 +122,10 @@ class Family(ABC):
     def at(self, rows: Rows, weight: Array, coef: Array) -> State:
         """The regression of these units, with the ``weight`` (n_units,), at ``coef`` (n_terms,)."""
 
+    def for_units(self, rows: Rows) -> Callable[[Array, Array], State]:
+        """`at` as a function of the weights and the coefficients. What depends on neither can be built once, here."""
+        return partial(self.at, rows)
+
 
 @dataclass(frozen=True)
 class Solver:
@@ -133,8 +138,10 @@ class Solver:
     rows: Rows
     separation: Callable[[Array], Exception]
 
-    def at(self, weight: Array, coef: Array) -> State:
-        return self.family.at(self.rows, weight, coef)
+    @cached_property
+    def at(self) -> Callable[[Array, Array], State]:
+        """The state for some weights (n_units,) and coefficients (n_terms,)."""
+        return self.family.for_units(self.rows)
 
     def solve(self, weight: Array, start: Array) -> State:
         """The state at which sum weight U = 0, by Newton's method from the coefficients ``start``."""
