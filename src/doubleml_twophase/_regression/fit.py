@@ -23,7 +23,7 @@ from .._scores.infer import Solution, infer
 from .._scores.inference import Estimates
 from .._scores.information import Footing, effective_units, event_weights, largest_square
 from .._scores.leverage import Leverage, Projection, axes_of_leverage, has_term_for_each_cluster
-from .._scores.weighting import Raked
+from .._scores.raked import Raked
 from .._targets.estimands import as_list
 from .._warnings import SamplingWarning, warn
 from .quantities import Quantities

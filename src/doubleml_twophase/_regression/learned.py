@@ -15,7 +15,7 @@ from .._models.phase1 import Scaler, distance_from_centre, folds_without_seed, k
 from .._sample.folds import Folds
 from .._sample.groupings import Grouping, find_groupings
 from .._sample.sample import TwoPhaseSample
-from .._scores.weighting import Raked
+from .._scores.raked import Raked
 from .imputed import ScoreImputer
 from .solver import Rows, Solver, State
 from .terms import Terms
