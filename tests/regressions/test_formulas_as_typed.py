@@ -292,3 +292,15 @@ def test_a_working_model_pools_no_level_either():
 def test_other_packages_ways_to_write_groups_get_our_spelling(formula, hint):
     with pytest.raises(ValueError, match=re.escape(hint)):
         table(formula)
+
+
+def test_a_large_whole_threshold_is_not_rounded_to_its_neighbour():
+    dated = COHORT.assign(date=20200312 + 2 * COHORT["stage"])
+    model = table("y ~ I(date > 20200315)", dated)
+    np.testing.assert_allclose(model.params, in_full("y ~ I(stage > 1)"))
+
+
+def test_margins_may_set_everyone_to_the_label_that_a_term_does_not_name():
+    frame = FRAME.assign(smoker=1 * (FRAME["stage"] == 1))
+    by_label = table("y ~ I(smoker == 'yes')", frame).margins({"smoker": [0, 1]})
+    pd.testing.assert_frame_equal(by_label, table("y ~ smoker", frame).margins({"smoker": [0, 1]}))

@@ -341,7 +341,8 @@ def _with_codes(terms: Any, codes: Mapping[Any, str]) -> Any:
 
 def _context(scope: dict[str, Any], frame: pd.DataFrame, remembered: Remembered) -> dict[str, Any]:
     """The names that code may use, beside the columns' and formulaic's own. Those in ``scope`` take precedence."""
-    rewriting_names = {operators.NAME: operators.Operators(frame, {}), cohort_values.NAME: remembered}
+    frame_operators = operators.Operators(frame, {}, checks_labels=False)
+    rewriting_names = {operators.NAME: frame_operators, cohort_values.NAME: remembered}
     return as_in_r() | rewriting_names | scope
 
 

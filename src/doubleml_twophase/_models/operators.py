@@ -135,11 +135,13 @@ class Operators:
     """What rewritten code calls in place of its operators. A ``name`` is that of a function in the operator module.
 
     ``coded`` has the labels of columns that hold 0 and 1 in their place. ``doubts`` gathers what to warn of.
+    ``checks_labels`` is for the rows of a fit. Later rows, such as a margin's, need not have every label.
     """
 
-    def __init__(self, frame: pd.DataFrame, coded: Mapping[str, Sequence[Any]]) -> None:
+    def __init__(self, frame: pd.DataFrame, coded: Mapping[str, Sequence[Any]], checks_labels: bool = True) -> None:
         self._frame = frame
         self._coded = coded
+        self._checks_labels = checks_labels
         self.doubts: list[str] = []
 
     def calculate(self, name: str, *operands: Any) -> Any:
@@ -200,7 +202,7 @@ class Operators:
                 absent.append(label)
             else:
                 stored_values.append(stored)
-        if absent:
+        if absent and self._checks_labels:
             self._report_absent(column, absent, all_are_absent=not stored_values)
         return column.isin(stored_values)
 
@@ -330,12 +332,13 @@ def _stored_number(column: pd.Series, label: Any) -> Any:
         number = binary_code(label)
     if number is None:
         return None
-    # A column that was stored in single precision holds 0.1 as 0.10000000149.
-    with np.errstate(over="ignore"):
-        for candidate in (number, float(np.float32(number))):
-            is_equal = column == candidate
-            if is_equal.any():
-                return column[is_equal].iloc[0]
+    # A column that was stored in single precision holds 0.1 as 0.10000000149. Large whole numbers, such as the date
+    # 20200315, would be rounded to their neighbours instead.
+    candidates = [number, float(np.float32(number))] if number % 1 > 0 else [number]
+    for candidate in candidates:
+        is_equal = column == candidate
+        if is_equal.any():
+            return column[is_equal].iloc[0]
     return None
 
 

@@ -16,7 +16,7 @@ from .fit import Fit
 _NOTICEABLE_RATIO = 1.01
 # An invited unit has almost no chance of being measured if that is below this share of the overall response rate.
 _UNLIKELY_SHARE_OF_RATE = 0.05
-# Such units are mentioned if they are a larger share of the invited.
+# Such units are mentioned if they are a larger share of the cohort.
 _TOLERATED_UNLIKELY = 0.01
 _TOLERATED_SHIFT = 1.0  # In standard errors. More than a bias, since a shift that happened is mostly noise.
 
@@ -37,14 +37,15 @@ def bounded(sample: TwoPhaseSample, enrichment: Enrichment) -> Array:
 
 
 def _unlikely(design: Design) -> tuple[float, float]:
-    """The share of the invited who had almost no chance of being measured, and the chance below which that is said."""
+    """The share of the cohort with almost no chance of being measured if invited, and the limit of that chance."""
     invitation = design.invitation
     if design.unbounded_q is None or invitation is None:
         return 0.0, 0.0
     invited = invitation.invited
     threshold = _UNLIKELY_SHARE_OF_RATE * design.m / invited.sum()
     is_unlikely = design.unbounded_q[invited] < threshold * invitation.q[invited]
-    return float(np.mean(is_unlikely)), float(threshold)
+    invited_weight = design.survey_weight(invited) / invitation.q[invited]
+    return float(np.average(is_unlikely, weights=invited_weight)), float(threshold)
 
 
 def facts(sample: TwoPhaseSample, enrichment: Enrichment, safe: bool) -> list[str]:
@@ -66,11 +67,12 @@ def _measured_units(count: int, safe: bool) -> str:
 
 
 def warn_if_bounds_matter(fit: Fit) -> None:
-    """`review_bounds` for the effects of the first standard estimand, in the first repetition."""
+    """`review_bounds` for the effects of the estimand that the model reports first, in the first repetition."""
     if fit.sample.drawn_design.unbounded_q is None:
         return
     score = fit.scores[0]
-    estimand, standard_errors = next(iter(fit.standard_errors().items()))
+    estimand = fit.first_estimand
+    standard_errors = fit.quiet_effects([estimand]).se
     names = [estimand.name] * len(standard_errors)
     residuals = score.units.y - score.units.mu_observed
     _, influence = score.effects(estimand)

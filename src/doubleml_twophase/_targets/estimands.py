@@ -71,7 +71,7 @@ class Estimand:
 
     def _curvature(self, pi: Array) -> Any:
         """h'', which only the sandwich variance needs."""
-        if self in _CURVATURES:
+        if self in STANDARD:
             return _CURVATURES[self]
         return _central_difference(self.h_prime, pi)
 
@@ -173,7 +173,7 @@ def resolve(estimand: Any) -> Estimand:
             "or Estimand(name, h, h_prime)."
         )
     resolved = Estimand(str(getattr(estimand, "name", "WATE")), estimand.h, estimand.h_prime)
-    is_standard = resolved in _CURVATURES
+    is_standard = resolved in STANDARD
     if not is_standard:
         _check_weight(resolved)
     return resolved

@@ -191,7 +191,7 @@ def _warn_of_wrong_total(weights: Array, n_invited: int, argument: str) -> None:
     standard_error = np.sqrt(weights @ (weights - 1))
     if gap > max(_TOLERATED_GAP * n_invited, _SURE_Z * standard_error):
         warn(
-            f"The sum of delta/q with the estimated probabilities is {weights.sum():,.0f}, far from the "
+            f"The inverses of the estimated chances of being measured add up to {weights.sum():,.0f}, far from the "
             f"{n_invited:,} units that it should stand for. Some units may have had almost no chance of being "
             f"measured: restrict the cohort to those who had one. If {argument} is a classifier of your own, it may "
             "be poorly calibrated: try 'auto'.",
