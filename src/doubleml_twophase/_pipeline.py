@@ -22,7 +22,7 @@ class Equation(Enrichable, Protocol[Solved_co]):
     """The sampled units' full-data terms U, under one set of the nuisances' predictions."""
 
     def solve(self, enrichment: Enrichment) -> Solved_co:
-        """The root of the enriched terms' mean, with its influence function."""
+        """The root of the enriched terms' mean with its influence function, or an object that gives both on demand."""
 
 
 class Steps(Protocol[Nuisances, Solution, Result]):

@@ -45,3 +45,10 @@ def test_faults_are_named():
         design.draw_stratified([5, 20, 30, 40], STRATA, previous=first)
     with pytest.raises(ValueError, match="same strata"):
         design.draw_stratified([100, 100], STRATA["arm"], previous=first)
+
+
+def test_poisson_waves_reach_their_probabilities_without_a_column_of_waves():
+    draw = design.draw_poisson(np.full(40_000, 0.2), random_state=0)
+    for q in (0.4, 0.6):
+        draw = design.draw_poisson(np.full(40_000, q), previous=draw[["sampled", "q"]], random_state=0)
+        assert draw["sampled"].mean() == pytest.approx(q, abs=0.012)

@@ -15,6 +15,7 @@ from doubleml_twophase import (
     SamplingWarning,
     TwoPhaseWATE,
 )
+from doubleml_twophase._scores.fit import Fit
 
 SURVEY = pd.read_csv(ROOT / "tests" / "cases" / "survey.csv")
 EXPECTED = pd.read_csv(ROOT / "tests" / "cases" / "trial_expected.csv").set_index("design")
@@ -139,3 +140,10 @@ def test_declared_chances_are_checked_under_the_estimated_weights():
     assert estimator.fit(*columns, propensity=0.5).ate() == pytest.approx(2, abs=0.2)
     with pytest.warns(SamplingWarning, match="departs from its declared chances"):
         estimator.fit(*columns, propensity=0.7)
+
+
+def test_known_chances_are_not_judged_as_a_learners_predictions(monkeypatch):
+    monkeypatch.setattr(Fit, "baseline", lambda fit: pytest.fail("Nothing here needs a baseline."))
+    data, pi = trial(n=600)
+    model = TwoPhaseWATE(cv=1, random_state=0).fit(**data, sampling_prob=0.4, propensity=pi)
+    assert abs(model.wate() - 1) < 4 * model.wate_inference().stderr_mean

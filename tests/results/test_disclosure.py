@@ -44,6 +44,8 @@ def test_a_warning_without_a_safe_form_loses_its_figures_and_labels(rng):
     assert safe_text(SamplingWarning(message), model._fit.sample).replace("[withheld]", "_") == (
         "In phase 2, _ units' 'v1' is _ or _ of 'v1' (up to _, _) by horizon=5: 12% use 'auto'."
     )
+    listed = safe_text(SamplingWarning("Set censored_level=['moved', 'jailed'] or use 'auto'."), model._fit.sample)
+    assert listed == "Set censored_level=[[withheld], [withheld]] or use 'auto'."
 
 
 def test_no_range_of_the_outcome(rng, page):

@@ -37,3 +37,20 @@ def test_losing_the_heaviest_units_does_not_make_the_interval_much_shorter():
     seen = np.sqrt(score.covariance(np.diff(score.solved([ATE])[1], axis=0))[0, 0])
     assert model.ate_inference().stderr_mean == pytest.approx(score.widening(ATE) * seen)
     assert score.widening(ATE) > 1.1
+
+
+def test_the_share_without_a_chance_is_the_cohorts_and_not_that_of_the_invited():
+    rng = np.random.default_rng(0)
+    age, w, noise = rng.standard_normal((3, 8000))
+    a = rng.integers(2, size=8000)
+    is_old = age > 1.28
+    q = np.where(is_old, 1.0, 0.2)
+    invited = rng.random(8000) < q
+    sampled = invited & ~is_old & (rng.random(8000) < 0.8)
+    columns = {"phase1": age, "phase2": np.where(sampled, w, np.nan), "auxiliary": {"old": is_old}}
+    with pytest.warns(OverlapWarning, match="almost no estimated chance") as caught:
+        ParametricTwoPhaseWATE(random_state=0).fit(
+            a + w + noise, a, **columns, sampled=sampled, invited=invited, sampling_prob=q, strata=a
+        )
+    (message,) = [str(warning.message) for warning in caught if "almost no estimated" in str(warning.message)]
+    assert float(message.split("%")[0]) == pytest.approx(100 * is_old.mean(), abs=1.5)

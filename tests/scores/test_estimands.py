@@ -38,3 +38,10 @@ def test_entropy_weights_reach_their_population_value():
 def test_bad_estimands(study, estimand, message):
     with pytest.raises(ValueError, match=message):
         doubleml_model(study, score=estimand)
+
+
+def test_an_estimand_may_hold_functions_that_cannot_be_hashed(study):
+    square = np.poly1d([1, 0, 0])
+    model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    by_lambdas = model.wate(Estimand("square", lambda pi: pi**2, lambda pi: 2 * pi))
+    assert model.wate(Estimand("square", square, square.deriv())) == pytest.approx(by_lambdas)

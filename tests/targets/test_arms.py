@@ -225,3 +225,10 @@ def test_what_needs_two_arms_is_refused(model):
         model.sensitivity_bounds()
     with pytest.raises(ValueError, match=r"ATT\[none\]"):
         model.wate("ATT")
+
+
+def test_a_covariate_that_numbers_the_arms_in_another_order_is_refused():
+    frame, _ = cohort()
+    phase1 = frame[["v"]].assign(code=frame["drug"].map({"none": 7, "aspirin": 9, "warfarin": 8}))
+    with pytest.raises(ValueError, match="'code' is the treatment 'drug', or a copy"):
+        TwoPhaseWATE(categories=ARMS).fit(**arguments(frame) | {"phase1": phase1})

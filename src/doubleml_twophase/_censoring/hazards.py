@@ -35,7 +35,10 @@ class Hazards:
         return np.zeros((len(self.timeline.arms), len(self.timeline.edges), 1))
 
     def phase1_outcome(self, sample: TwoPhaseSample, time: float, time_lost: bool = False) -> Array | None:
-        """Y~ (n,) of every unit under the average hazards, for learned enrichment; None if follow-up is costly too."""
+        """Y~ (n,) of every unit under the average hazards, for learned enrichment; None if follow-up is costly too.
+
+        If the treatment is costly, every unit gets the hazards of the commonest arm.
+        """
         if sample.phase1 is None or sample.phase1.follow_up is None:
             return None
         share = sample.weight[:, None] / sample.weight.sum()

@@ -18,7 +18,7 @@ class Periods:
     happened: Array  # (n_periods, n_units) whether it happened to the unit in that period
     exposure: Array  # (n_periods, n_units) the share of the period for which the unit was at risk of it
     arm: Array  # (n_units,)
-    number: int = 0  # Counts the hazards of one sample, for their seeds.
+    number: int = 0  # Its place among the hazards of one sample, which gives it a seed of its own.
 
     @cached_property
     def active(self) -> Array:

@@ -171,7 +171,7 @@ def _cheapest_path(costs: Array, most_steps: int) -> list[int]:
 class Progress(NamedTuple):
     """How much of a period's cumulative hazards has passed at each unit's time. Each field is a share, (n_units,)."""
 
-    events: Array  # of the hazard of an ending, up to that time
+    events: Array  # of the hazard of an event of any kind, up to that time
     losses: Array  # of the hazard of loss, before that time
     events_at_losses: Array  # the mean of the first share over those losses
 

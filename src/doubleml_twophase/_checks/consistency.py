@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
 from .._columns.covariates import Column, Covariates
 from .._common import TINY, Array, listing
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import WITHHELD, OverlapWarning, SamplingWarning, warn
+from .copies import is_relabelling
 from .measurements import check_covariates
 
 _VERY_FEW_SAMPLED = 5  # A stratum with fewer has at most three degrees of freedom for its variance.
@@ -19,6 +21,7 @@ _MOST_PROXY_LEVELS = 5  # Up to so many values are compared as levels. Each leve
 _PROXY_CORRELATION = 0.5  # Its levels explain a quarter of the treatment's variance.
 _CONTINUOUS_PROXY_CORRELATION = 0.7  # A line in it explains about half.
 _IMPLAUSIBLE_ABSENCE = 10  # Where so many units are expected, chance gives none about once in e^10 = 22,000 times.
+_ROWS_PER_SHARED_LEVEL = 10  # With a level for nearly every row, any column would be a relabelling of any other.
 _ROWS_TRIED_FIRST = 20  # Most columns differ within these, which spares a pass over the whole cohort.
 
 
@@ -36,11 +39,20 @@ def check_arms(a: Array, names: Sequence[str], label: str) -> None:
 def check_role(covariates: Covariates, role: str, name: str, values: Array) -> None:
     """Refuse the outcome or the treatment among the covariates, under its own name or as a copy."""
     for covariate, column in covariates.columns.items():
-        if covariate == name or (is_copy(column.values, values) and np.ptp(values) > 0):
+        repeats_it = is_copy(column.values, values) or _has_same_levels(column, values)
+        if covariate == name or (repeats_it and np.ptp(values) > 0):
             raise ValueError(
                 f"Covariate {covariate!r} is the {role} {name!r}, or a copy of it. Adjusting for it "
                 "makes the effect meaningless: remove it from the covariates. It may stay in the strata."
             )
+
+
+def _has_same_levels(column: Column, values: Array) -> bool:
+    """Whether the column is ``values`` (m,) under other labels, on so many rows that it is no coincidence."""
+    n_levels = len(pd.unique(values))
+    if len(values) < _ROWS_PER_SHARED_LEVEL * n_levels or column.missing.any():
+        return False
+    return is_relabelling(column.values, values)
 
 
 def is_copy(column: Array, values: Array) -> bool:
@@ -52,7 +64,10 @@ def is_copy(column: Array, values: Array) -> bool:
 
 
 def check_proxies(sample: TwoPhaseSample) -> None:
-    """Warn of a covariate that is a cheap reading of a costly treatment. It is easily listed with the cheap columns."""
+    """Warn of a covariate that is a cheap reading of a costly arm. It is easily listed with the cheap columns.
+
+    A continuous exposure has no arms, and is not checked.
+    """
     if sample.treatment is not None:
         return
     share = sample.weight / sample.weight.sum()

@@ -145,7 +145,7 @@ def warn_of_corrected_proxies(auxiliary: Table, costly: Mapping[str, Array], sam
     if sample.m < _FEWEST_TO_COMPARE or sample.design.is_census:
         return
     for (name, column), (label, values) in product(auxiliary.arrays(sample.rows), costly.items()):
-        if _is_relabelling(column, values):
+        if is_relabelling(column, values):
             warn(
                 f"Auxiliary column {name!r} equals {label} on all {sample.m:,} sampled rows. If it was corrected where "
                 "it was checked, its errors on the other rows go unseen, and the estimate is biased. Pass it as it was "
@@ -157,7 +157,7 @@ def warn_of_corrected_proxies(auxiliary: Table, costly: Mapping[str, Array], sam
             return
 
 
-def _is_relabelling(column: Any, values: Array) -> bool:
+def is_relabelling(column: Any, values: Array) -> bool:
     """Whether the column and ``values`` vary, and match one to one on every row."""
     n_labels = len(pd.unique(column))
     if n_labels < 2 or n_labels != len(pd.unique(values)):

@@ -158,7 +158,7 @@ class Draw:
         expected = self._chances(group).sum()
         return bool(expected < -np.log(_IMPLAUSIBLE_P) * self._design_effect(self._weights()))
 
-    def misses_the_lost(self, follow_up: FollowUp | None) -> bool:
+    def warn_if_lost_were_missed(self, follow_up: FollowUp | None) -> bool:
         """Warn if controls were drawn only from the units that stayed, and say whether they were."""
         return warn_if_lost_were_not_drawn(follow_up, self.units, self.drawn, self._could_miss)
 

@@ -208,17 +208,19 @@ def warn_if_lost_were_not_drawn(
     # One filler on the unsampled rows is a placeholder, which has its own warning.
     if np.ptp(time[~drawn]) == 0 or could_miss(is_lost_early):
         return False
-    when = "the horizon" if first_drawn_loss == follow_up.horizon else f"time {first_drawn_loss:.3g}"
-    warn(
-        f"None of the {is_lost_early.mean():.0%} of the cohort who were lost before {when} was sampled, as if controls "
-        "had been drawn from those who stayed. The results are then biased, and neither more strata nor estimated "
-        "probabilities repair that. Measure a random sample of the lost, as a stratum of their own. Or pass the "
-        "sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by the earlier of the "
-        "unit's own time and the time of the draw, from a model of losses in the whole cohort; and q is that of "
-        "being drawn if not lost.",
-        SamplingWarning,
-        safe=True,
+    start = f"None of the {is_lost_early.mean():.0%} of the cohort who were lost"
+    end = (
+        "was sampled, as if controls had been drawn from those who stayed. The results are then biased, and neither "
+        "more strata nor estimated probabilities repair that. Measure a random sample of the lost, as a stratum of "
+        "their own. Or pass the sampled rows alone, with survey_weight=1/(q G): G is the chance of not being lost by "
+        "the earlier of the unit's own time and the time of the draw, from a model of losses in the whole cohort; and "
+        "q is that of being drawn if not lost."
     )
+    if first_drawn_loss == follow_up.horizon:
+        warn(f"{start} before the horizon {end}", SamplingWarning, safe=True)
+    else:
+        # That time is one unit's own, so a report leaves it out.
+        warn(f"{start} before time {first_drawn_loss:.3g} {end}", SamplingWarning, safe=f"{start} earliest {end}")
     return True
 
 

@@ -13,7 +13,7 @@ _MOST_ROWS = 2_000  # Bounds the time, since every pair of columns is tried.
 _MOST_LEVELS = 20  # A column with more values counts as a measurement.
 _FEWEST_IN_BANDS = 20  # Outside the median's level. A handful of rows may be neighbours in x by chance.
 _LEAST_CHANCE = 1e-9  # Tried for each level of each pair, so it must be far below a usual level.
-_MOST_ROUGHNESS = 0.002  # Two measurements with a correlation of 0.99 have five times as much.
+_MOST_ROUGHNESS = 0.002  # Two measurements with a correlation of 0.99 have about ten times as much.
 _LEFT_OVER = 1e-6  # Of a column's variance, for a product that was rounded.
 
 

@@ -60,7 +60,10 @@ class CrossFitter:
         return {name: regression for name, regression in self.regressions.items() if not regression.is_given}
 
     def _built_in(self, training: Training) -> dict[str, HeldOut]:
-        """A treatment whose chances are given is not learnt, but one with a learner still shows what is relevant."""
+        """The built-in model of each nuisance whose library has it.
+
+        All that are learnt are fitted together, since even one that has a learner shows which columns are relevant.
+        """
         wanted = [name for name in self._learnt if self.libraries[name].has_built_in]
         if not wanted:
             return {}

@@ -19,7 +19,10 @@ from .held_out import HeldOut
 
 
 def slope_on_exposure(regression: Regression, built_in: HeldOut | None, covariates: Covariates) -> float:
-    """The built-in model's, from one unit at two exposures. It is 0 where nothing is taken off the outcome."""
+    """The outcome's slope in the first fold's built-in model, from one unit at two exposures. It serves every fold.
+
+    It is 0 where nothing is taken off the outcome.
+    """
     if built_in is None or regression.exposure is None or regression.binary:
         return 0.0
     first_unit_twice = covariates.take(np.zeros(2, dtype=np.intp))

@@ -33,7 +33,7 @@ class Judgement:
 
     loss: float
     baseline_loss: float
-    excess: float  # (loss - baseline_loss) / baseline_loss
+    excess: float  # (loss - baseline_loss) / baseline_loss, with a floor under the denominator
     excess_se: float  # Its standard error.
     calibration_slope: float  # Below 1, the predictions spread too far.
     effective_size: float  # Of the whole sample.

@@ -39,7 +39,7 @@ def whitened_jacobians(model: BuiltIn, covariates: Covariates, exposure: Array |
 
 
 def whitened_scores(model: BuiltIn) -> Array:
-    """R u for each unit of sampling weight, as (n_terms, n_training), with u = precision * (y - mean) * x.
+    """R u / w as (n_terms, n_training), with a unit's score u = precision * (y - mean) * x and sampling weight w.
 
     A unit's mean is the one that is predicted without its group.
     """

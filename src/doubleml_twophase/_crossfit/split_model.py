@@ -26,9 +26,9 @@ from .sandwich import (
 class SplitModel:
     """A model that was fitted to the ``training`` units and predicts for the ``test`` units.
 
-    Where those are the same units, a prediction is held out in one of two ways. With ``refits``, it comes from the
-    model that was fitted outside the unit's fold. Otherwise, with ``leaves_out``, the unit's group is taken out of
-    ``model`` in closed form.
+    Where the test units include the training units, a prediction is held out in one of two ways. With ``refits``, it
+    comes from the model that was fitted outside the unit's fold. Otherwise, with ``leaves_out``, the unit's group is
+    taken out of ``model`` in closed form.
     """
 
     model: BuiltIn
@@ -50,7 +50,10 @@ class SplitModel:
         return self.model.predict_rows(self._indexes, self.covariates, self.exposure)
 
     def _indexes(self, designs: list[Array]) -> Array:
-        """The linear predictors (n_responses, n_test), from each response's design (n_terms, n_test)."""
+        """The linear predictors (n_responses, n_test), from each response's design (n_terms, n_test).
+
+        Chances of the arms that leave out a group are then corrected by `_with_rare_levels`.
+        """
         if self.refits:
             indexes = self._indexes_by_refits(designs)
         elif self.leaves_out:

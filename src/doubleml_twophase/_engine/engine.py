@@ -35,7 +35,8 @@ from .parametric import Parametric
 class Engine:
     """``given`` has, by nuisance and row, predictions (n_repetitions, m) that the user made.
 
-    ``estimand`` is the one that the front reports first, if that is not the target's first.
+    ``estimand`` is the one that the front reports first, if that is not the target's first. Without ``enriches`` the
+    terms are only weighted, whatever ``enrichment`` says.
     """
 
     target: Target
@@ -127,6 +128,7 @@ class EffectSteps:
         return _pipeline.enrich_and_solve(self.equations(nuisances.sample, nuisances), self.weighting)
 
     def infer(self, nuisances: Nuisances, solutions: list[Score]) -> Fit:
+        """The fit, which solves an estimand and finds its variance when it is first asked for."""
         engine = self.engine
         sample = nuisances.sample
         jackknife = engine.jackknife

@@ -24,7 +24,10 @@ def with_replicates(
     solve: Callable[[Nuisances], list[Score]],
     execution: Execution,
 ) -> Jackknife:
-    """``whole`` and ``score`` are the whole sample's. ``plan`` comes before the fits, and ``solve`` after."""
+    """``whole`` and ``score`` are the whole sample's. ``plan`` comes before the fits, and ``solve`` after.
+
+    A replicate refits the nuisances, but no model of the sampling probabilities.
+    """
     sample = whole.sample
     assert isinstance(whole.models, WorkingModels)
     start = {name: fitted.models[0] for name, fitted in whole.fitted[0].items() if fitted.models}

@@ -79,7 +79,7 @@ class Learning:
         return f"The built-in model leaves out one {unit} at a time, whatever the number of folds"
 
     def models(self, sample: TwoPhaseSample, regressions: Mapping[str, Regression], is_raked: bool) -> "Learning":
-        """Refuse what cannot be fitted, before anything is."""
+        """This method, made ready for the sample. It first refuses what cannot be fitted."""
         self.processing.check(sample.n_arms)
         self._check_libraries(sample, regressions, is_raked)
         if not all(regression.is_given for regression in regressions.values()):
@@ -150,7 +150,7 @@ class Learning:
         return regressions[TREATMENT].kind == "arms" and self.sample.propensity is None
 
     def fit(self, regressions: Mapping[str, Regression], trainings: Sequence[Training]) -> list[dict[str, Fitted]]:
-        """By repetition and name."""
+        """By repetition and name. Learnt chances of the arms are clipped, and calibrated if that was asked for."""
         fits = self._cross_fitter(regressions, self._hazard_learners.libraries_of_nuisances()).run(trainings)
         if self._has_learnt_chances(regressions):
             for fitted, training in zip(fits, trainings, strict=True):

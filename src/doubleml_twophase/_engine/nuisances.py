@@ -92,6 +92,7 @@ class Nuisances:
 
 
 def _without_predictions(fitted: Fitted, n_models: int) -> Fitted:
+    """Without its large arrays, and with the first ``n_models`` models alone."""
     return replace(fitted, by_fold=np.empty(0), linearised=(), models=fitted.models[:n_models], outside=None)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._common import effective_size
 from .._crossfit.library import Library
 from .._crossfit.quality import Baseline, Judgement, warn_if_poor
-from .._sample.regression import OUTCOME
+from .._sample.regression import OUTCOME, TREATMENT
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import SamplingWarning, warn
@@ -70,6 +70,8 @@ def _doubted(fit: Fit, libraries: Mapping[str, Library]) -> dict[str, Doubted]:
     """The external predictions and the learners that need a check, by the nuisance's name."""
     doubted = {}
     for name, regression in fit.regressions.items():
+        if name == TREATMENT and fit.sample.propensity is not None:
+            continue  # A trial's chances are known.
         library = libraries[name]
         if regression.given and not regression.from_hazards:
             doubted[name] = Doubted(f"external_predictions for {library.argument}", f"the {name}", in_sample=False)

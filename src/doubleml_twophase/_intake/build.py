@@ -63,7 +63,10 @@ def _build_for_cohort(columns: Columns, codes: Coding, options: Options) -> TwoP
 
 
 def _build_for_subset(columns: Columns, codes: Coding, options: Options) -> TwoPhaseSample:
-    """A subgroup that is known for everyone is a survey weight of 0 for the other units. Any other is a domain."""
+    """A subgroup that is trusted on the unsampled rows is a survey weight of 0 for the other units.
+
+    Otherwise it is read on the sampled rows alone: as the whole cohort if it holds them all, and else as a domain.
+    """
     tables = _tables(columns, codes)
     check_design_is_given(tables, options.unknown_probabilities)
     check_aligned(_without_phase2(tables))
@@ -71,7 +74,7 @@ def _build_for_subset(columns: Columns, codes: Coding, options: Options) -> TwoP
     columns = replace(columns, subset=None)
     is_counted, sampled = counted_and_sampled(tables, options)
     subset.check(sampled, is_counted)
-    if subset.is_known_for_everyone(tables, sampled, is_counted, options):
+    if subset.is_trusted_on_unsampled_rows(tables, sampled, is_counted, options):
         weighted = replace(columns, survey_weight=subset.survey_weight(tables))
         sample = _build_for_cohort(weighted, codes, options)
     elif subset.values[sampled].all():

@@ -67,7 +67,7 @@ def with_sampling_design(
 
     # The scheme, and whether it could have given this sample. A warning that names a cause spares a vaguer one.
     draw = Draw(sample.design, drawn, probability)
-    is_explained = draw.misses_the_lost(outcome.follow_up_of_everyone())
+    is_explained = draw.warn_if_lost_were_missed(outcome.follow_up_of_everyone())
     if "strata" in tables and draw.is_srswor():
         sample = sample.with_design(scheme="srswor", q=sample.design.with_srswor_probabilities().q)
     elif probability is not None:

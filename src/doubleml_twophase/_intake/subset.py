@@ -49,7 +49,7 @@ class Subset(NamedTuple):
                 f"be known for everyone, but is missing on {is_blank.sum()} unsampled rows. Fill it in."
             )
 
-    def is_known_for_everyone(
+    def is_trusted_on_unsampled_rows(
         self, tables: dict[str, Table], sampled: Array, is_counted: Array, options: Options
     ) -> bool:
         """Whether to trust the column on the unsampled rows, as one must if phase 2 was drawn within the subgroup.

@@ -157,7 +157,7 @@ class BuiltIn:
         """The same terms and penalties, for another outcome of the same units."""
         problem = replace(self.problem, regression=replace(self.problem.regression, values=values))
         starts = [replace(fit, y=y) for (_, fit), y in zip(self.fits, problem.standardised(values), strict=True)]
-        return self._with_ridges(starts, problem).solved()
+        return self._with_ridges(starts, problem).converged()
 
     def precision(self, response: int, weights: Array) -> Array:
         """The weight that each unit would have in one response's likelihood, given these sampling weights."""
@@ -180,7 +180,7 @@ class BuiltIn:
                 ridges.append(start.solved(self._kept_training_designs[response], added_score))
         return self._with_ridges(ridges, self.problem)
 
-    def solved(self) -> "BuiltIn":
+    def converged(self) -> "BuiltIn":
         """With each ridge fitted to convergence, from where it stands."""
         with one_thread():
             designs = self.training_designs()
@@ -259,7 +259,7 @@ def fit_together(
         model = BuiltIn(covariates, problem, encoder, fits, groups)
         if len(choosing_rows) < n_rows:
             model = model.on_all_rows()
-        models.append(model.solved())
+        models.append(model.converged())
     return models
 
 

@@ -123,7 +123,10 @@ def _formula_columns(
     predicts: tuple[str, ...],
     coded: Mapping[str, Sequence[Any]] | None,
 ) -> tuple[Array, list[str], bool]:
-    """A formula's columns (n_units, n_columns), their names, and whether it also has an intercept."""
+    """A formula's columns (n_units, n_columns), their names, and whether it also has an intercept.
+
+    Means and knots are those of the sampled rows, unweighted, since only a working model's predictions are used.
+    """
     formula = Formula(terms, sample.covariates, argument, coded)
     modelled = {"outcome": sample.outcome_name, "treatment": sample.treatment_name}
     formula.check_left_side(predicts, modelled)

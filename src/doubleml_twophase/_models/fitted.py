@@ -21,14 +21,14 @@ class Linearised:
 
     jacobians: dict[int, Array]  # each (m, n_coefficients): d prediction / d coef, at the sampled units
     training: Array | slice  # the sampled units that it was fitted to
-    scores: Array  # (n_training, n_coefficients) their estimating functions u, for each unit of their weight
+    scores: Array  # (n_training, n_coefficients) their estimating functions u, not times their sampling weights
     hessian: Array  # (n_coefficients, n_coefficients) -J22
 
     def influence(self, slopes: Array) -> Array:
         """The sandwich term -J12 J22^-1 u of each training unit, as (n_quantities, n_training).
 
         ``slopes`` (n_rows, n_quantities, m) are the derivatives of some sums with respect to each prediction. By the
-        chain rule they give J12, those with respect to the coefficients. The paper's sign is wrong.
+        chain rule they give J12, those with respect to the coefficients. The paper prints this term with a plus.
         """
         gradient = sum(slopes[row] @ jacobian for row, jacobian in self.jacobians.items())
         return np.asarray(solve(self.hessian, np.transpose(gradient)).T @ self.scores.T)

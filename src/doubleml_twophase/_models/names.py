@@ -83,9 +83,10 @@ def other_spellings(text: str) -> str:
 
 
 def users_values(wanted: set[str], called: Collection[str], standard: Collection[str]) -> dict[str, Any]:
-    """A name that is ``called`` must be a function.
+    """What the ``wanted`` names stand for in the user's code, from the nearest frame that has each.
 
-    A ``standard`` one, which formulaic or Python has too, is looked for in the nearest frame alone.
+    A name that is ``called`` must be a function. A ``standard`` one, which formulaic or Python has too, is looked for
+    in the nearest frame alone.
     """
     scope: dict[str, Any] = {}
     for depth, frame in enumerate(_users_frames()):

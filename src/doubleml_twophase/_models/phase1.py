@@ -139,7 +139,10 @@ def with_treatment(covariates: Covariates, arms: Array | None, n_arms: int) -> C
 
 
 def design_covariates(sample: TwoPhaseSample) -> Covariates:
-    """The known covariates, with the stratum and the survey weight, which may carry what no other column does."""
+    """The known covariates, with the stratum and the survey weight, which may carry what no other column does.
+
+    The stratum is left out where there are too many strata to give each an indicator.
+    """
     design = sample.design
     known = known_covariates(sample)
     sampled_weight = design.survey_weight(sample.rows)

@@ -34,7 +34,7 @@ _LEAST_INFORMATION = 1e-9  # A term that is constant in its slot keeps this much
 class Budget:
     """``n_paired`` factors are offered in pairs. ``easing`` multiplies the prior variances of an outcome's terms.
 
-    The counts are limits on the time alone. They give about as many triples as pairs.
+    The counts are limits on the time alone.
     """
 
     rounds: int
@@ -228,7 +228,8 @@ class Contest:
         """What the data say of each candidate, as (n_slots, n_candidates).
 
         The information and chi-square are divided by how far the score's variance exceeds the information: through
-        clusters and, for a term on offer, through the rows on which it is large.
+        clusters and, for a term on offer, through the rows on which it is large. The information is also multiplied by
+        the noise variance, which puts every response on one scale.
         """
         fit = self.present.fit
         slots = self.response.slots

@@ -49,7 +49,7 @@ def fit_chances_of_arms(
 ) -> Multinomial:
     """As `fit_working_model`, for the multinomial logit of the arms ``a`` (n_rows,).
 
-    A ridge takes its penalties from the logits of each arm against the rest.
+    ``penalty`` is "ridge" or None. A ridge takes its penalties from the logits of each arm against the rest.
     """
     ridge = np.zeros(len(design.names))
     if penalty == "ridge":
@@ -87,10 +87,12 @@ def warn_if_separated(model: GLM | Multinomial, names: list[str], label: str) ->
     drift = np.where(np.array(names) == INTERCEPT, 0.0, np.abs(model.drift))
     threshold = max(_NAMED_SHARE_OF_DRIFT * drift.max(), _LEAST_NAMED_DRIFT)
     culprits = [names[k] for k in np.argsort(-drift) if drift[k] > threshold]
+    # Firth's penalty is for a logit of two classes.
+    penalties = "penalty='ridge'" if isinstance(model, Multinomial) else "penalty='ridge' or penalty='firth'"
     warn(
         f"Separation in the {label}: {listing(culprits or [INTERCEPT], 8)} predict some units "
         "perfectly, so the estimate is finite but unstable and its standard error unreliable. Use "
-        "penalty='ridge' or penalty='firth', merge rare categories, or drop those columns.",
+        f"{penalties}, merge rare categories, or drop those columns.",
         SeparationWarning,
     )
 

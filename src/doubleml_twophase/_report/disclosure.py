@@ -32,7 +32,7 @@ _OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "categor
 
 # The parts of a warning, in the order in which they are tried. Only the two named groups are ever withheld.
 _FIXED_WORDING = r"The (?:event indicator|sampling probability) '.*?'|\b1 (?:is read as the event|means censored)"
-_QUOTED_TEXT = r"""(?P<quoted>(?<!\w)(?:'.*?'|".*?")(?![\w\]]))"""
+_QUOTED_TEXT = r"""(?P<quoted>(?<!\w)(?:'.*?'|".*?")(?!\w|\]['"]))"""
 _NUMBER_IN_WORDING = r"[Pp]hase[ -][12]\b|\b1/q|\^2"
 _SETTING = r"\b(?:horizon|\w+_level|\w+_phase)=[\d.]*\d"
 _PERCENTAGE = r"[\d.]+%"

@@ -56,7 +56,7 @@ def arm_means_at(
 
 def _solve(score: Score, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
     """The arms' means (n_means,), their influence (n_means, n_entries), and the bias to allow for (n_means,)."""
-    means, influence, scale = score.ratios(estimands)
+    means, influence, scale = score.solved_and_widened(estimands)
     return means, influence, score.bias(estimands, means, scale)
 
 

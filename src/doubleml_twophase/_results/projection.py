@@ -227,5 +227,5 @@ def _check_identified(gram: Array, basis: Basis, estimand: Estimand) -> None:
     if gram[weakest, weakest] <= 0:
         raise ValueError(
             f"The weights of {estimand.name} do not sum to a positive number for {basis.names[weakest]!r}, so "
-            "its effect cannot be estimated. Merge it with another group."
+            "its effect cannot be estimated. If it is a group, merge it with another."
         )

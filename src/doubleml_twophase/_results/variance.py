@@ -33,7 +33,7 @@ class Influence:
     @classmethod
     def of(cls, sample: TwoPhaseSample, score: Score, estimand: Estimand) -> list["Influence"]:
         """One for each of the estimand's effects, in one repetition."""
-        theta, influence, scale = score.ratios([estimand])
+        theta, influence, scale = score.solved_and_widened([estimand])
         contrasts = score.target.contrasts(len(theta))
         moment = score.moment([estimand], theta)
         enriched = (contrasts @ influence)[:, score.enrichment.positions()]

@@ -208,7 +208,7 @@ class Design:
         return np.where(n_drawn > 1, factor, 1.0)
 
     @property
-    def smallness(self) -> Array:
+    def leverage_correction_share(self) -> Array:
         """By stratum, how much of the correction for its mean's leverage 1 / m applies.
 
         That is all of it up to m = LARGE_STRATUM / 2 independent units in phase 2, and none from LARGE_STRATUM on.

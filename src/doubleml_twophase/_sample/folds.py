@@ -310,7 +310,7 @@ def _seeded_splitter(cv: Any, seed: int, repetition: int) -> Any:
 
 
 def _from_splitter(sample: TwoPhaseSample, splitter: Any) -> Folds:
-    """A splitter that stratifies does so by phase and arm. One that takes groups is given the clusters."""
+    """A splitter that stratifies does so by phase and arm. One with Group in its name is given the clusters."""
     phase_and_arm = np.zeros(sample.n, dtype=int) if sample.treatment is None else sample.treatment.astype(int)
     phase_and_arm[sample.rows] = sample.n_arms + sample.arm
     no_features = np.empty((sample.n, 1))

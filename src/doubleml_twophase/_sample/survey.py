@@ -49,8 +49,11 @@ class Survey(Design):
 
     @cached_property
     def stratum_support(self) -> tuple[Array, Array]:
+        """As in `Design`, but a large stratum gets the first count twice.
+
+        Only a small stratum's size is ever used, and a large cohort's takes long to count.
+        """
         n_drawn = self._count_clusters(self.rows)
-        # Only a small stratum's size is ever asked for, and a large cohort's takes long to count.
         is_small = n_drawn < LARGE_STRATUM
         rows_of_small = np.flatnonzero(is_small[self.strata.codes] & (self.weights > 0))
         return n_drawn, np.maximum(self._count_clusters(rows_of_small), n_drawn)

@@ -44,7 +44,7 @@ def _unlikely(design: Design) -> tuple[float, float]:
     invited = invitation.invited
     threshold = _UNLIKELY_SHARE_OF_RATE * design.m / invited.sum()
     is_unlikely = design.unbounded_q[invited] < threshold * invitation.q[invited]
-    invited_weight = design.survey_weight(invited) / invitation.q[invited]
+    invited_weight = design.survey_weight()[invited] / invitation.q[invited]
     return float(np.average(is_unlikely, weights=invited_weight)), float(threshold)
 
 

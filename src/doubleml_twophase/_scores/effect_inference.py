@@ -47,7 +47,7 @@ class EffectInference:
         output_names: Any = None,
         treatment_names: Any = None,
     ) -> pd.DataFrame:
-        """All of the above as a table with one row. EconML's ``tol`` has no effect, since the interval is exact."""
+        """All of the above as a table with one row. EconML's ``tol`` has no effect: the interval is not simulated."""
         table = self._estimates.table([self._name], 0.05 if alpha is None else alpha, value=value or 0.0)
         return styled(table, decimals, treatment_names, output_names)
 

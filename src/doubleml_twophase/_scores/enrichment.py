@@ -232,6 +232,6 @@ def _small_stratum_factors(design: Design, is_cross_fitted: bool) -> tuple[Array
     """
     sampled_totals = np.bincount(design.stratum, design.weight, design.strata.count)
     scale = design.stratum_totals / np.maximum(sampled_totals, TINY)
-    applied_share = design.thin.astype(float) if is_cross_fitted else design.smallness
+    applied_share = design.thin.astype(float) if is_cross_fitted else design.leverage_correction_share
     power = 1.0 if is_cross_fitted and design.clusters is None else 0.5
     return scale**applied_share, design.bessel_factor ** (power * applied_share)

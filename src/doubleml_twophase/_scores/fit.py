@@ -188,7 +188,7 @@ class Fit:
         solutions = []
         footing = None
         for score in self.scores:
-            theta, influence, scale = score.ratios(estimands)
+            theta, influence, scale = score.solved_and_widened(estimands)
             if footing is None:
                 footing = self._footing(score, score.moment(estimands, theta), combinations / scale)
             spread = self.sample.design.independent_parts(influence, score.enrichment).combined(combinations).spread

@@ -125,7 +125,8 @@ class Raked(ByRow):
     def _enriched(self, values: Array, also_explained: Array | float) -> RowScores:
         """g + (delta / q)(f - g) for the ``values`` f (n_values, m), with g = B' z + the stratum mean of the rest.
 
-        It is a function of the phase-1 rows, so that a large cohort's values need not be held all at once.
+        The slopes B are those of f + ``also_explained``. The result is a function of the phase-1 rows, so that a large
+        cohort's values need not be held all at once.
         """
         rest = values - self.explained(values, self.design.rows)
         enriched_rest = self._means.values(rest)

@@ -88,7 +88,7 @@ class Score:
         influence /= scale[:, None]
         return theta, influence, scale
 
-    def ratios(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
+    def solved_and_widened(self, estimands: Sequence[Estimand]) -> tuple[Array, Array, Array]:
         """As `solved`, with each estimand's influence multiplied by its `widening`."""
         theta, influence, scale = self.solved(estimands)
         ratios_per_estimand = len(theta) // len(estimands)
@@ -98,7 +98,7 @@ class Score:
 
     def effects(self, estimand: Estimand) -> tuple[Array, Array]:
         """The target's contrasts of the ratios (n_effects,), and their influence (n_effects, n_entries)."""
-        theta, influence, _ = self.ratios([estimand])
+        theta, influence, _ = self.solved_and_widened([estimand])
         contrasts = self.target.contrasts(len(theta))
         return contrasts @ theta, contrasts @ influence
 

@@ -1,7 +1,7 @@
 """Estimands: each is a weight h on the propensity score."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -35,8 +35,9 @@ class Estimand:
     """
 
     name: str
-    h: Weight
-    h_prime: Weight
+    # A user's callable, such as a numpy.poly1d, need not be hashable.
+    h: Weight = field(hash=False)
+    h_prime: Weight = field(hash=False)
 
     @classmethod
     def entropy(cls) -> "Estimand":

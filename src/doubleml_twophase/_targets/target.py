@@ -19,7 +19,7 @@ class Target(ABC):
 
     ``nuisances`` are what the units' ``predictions`` hold, by name: TREATMENT, then OUTCOME, then any others.
     ``inverts_propensity`` says that the terms divide by pi, so the bound on estimated weights must allow for 1 / pi.
-    ``is_orthogonal`` says that the errors of the models do not matter to first order (Neyman orthogonality).
+    ``is_orthogonal`` is False if the outcome model's errors matter to first order, as they do in standardisation.
     ``multiplied_errors`` are the nuisances whose errors, times those of pi, bias the terms.
     """
 

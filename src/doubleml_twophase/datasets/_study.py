@@ -31,9 +31,9 @@ class Study:
     def fit_args(self) -> dict[str, Any]:
         """The same columns for the other estimators: ``estimator.fit(**study.fit_args)``."""
         arguments = {}
-        for role, argument in ROLES.items():
-            if names := self.roles.get(role):
-                arguments[argument] = self.frame[names]
+        for data_argument, fit_argument in ROLES.items():
+            if names := self.roles.get(data_argument):
+                arguments[fit_argument] = self.frame[names]
         return arguments
 
 

@@ -47,7 +47,11 @@ def draw_poisson(
     wave, earlier_q = _read_earlier_waves(previous, len(q), index)
     q = np.maximum(q, earlier_q)
     top_up = _top_up_probabilities(q, earlier_q)
-    rng = _next_waves_generator(random_state, wave)
+    if previous is None or "wave" in previous:
+        rng = _next_waves_generator(random_state, wave)
+    else:
+        # Nothing says how many waves came before, so the number of units that they drew tells one from the next.
+        rng = generator(root_seed(random_state), Stream.DRAW, 0, np.count_nonzero(wave))
     chosen = rng.random(len(q)) < top_up
     if strata is not None:
         _warn_of_empty_strata(codes, sizes.index, chosen | (wave > 0))

@@ -85,7 +85,8 @@ def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
 def _sums_of_squares(design: Design, values: Array, weight: Array) -> tuple[Array, Array]:
     """SS = m E[(values - stratum mean)^2] and its m - 1 degrees of freedom, each (n_strata,).
 
-    E is the stratum's mean under ``weight``, and m its effective sample size (Kish). The arguments are (n_sampled,).
+    E is the stratum's mean under ``weight``, and m its effective sample size (Kish). The centre is the mean under the
+    design's weights. The arguments are (n_sampled,).
     """
     stratum = design.stratum
     n_strata = design.strata.count

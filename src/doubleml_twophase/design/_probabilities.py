@@ -30,8 +30,8 @@ def neyman_probabilities(
         Each stratum's share of phase 1, or its size. An empty stratum costs nothing.
     sd : array_like
         The standard deviation of the full-data influence function in each stratum. Only ratios matter.
-        A stratum with zero gets the floor or, without one, 1% of the average probability, so that it can
-        still be estimated. If all are zero the allocation is proportional.
+        A stratum with zero gets the floor or, without one, 1% of the budget that the floors leave, so that
+        it can still be estimated. If all are zero the allocation is proportional.
     fraction : float
         The budget, as a share of what it would cost to measure everyone.
     floor : float or array_like

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import check_count
+from .._common import check_count, listing
 from .._results import sensitivity
 from .._results.fitted import chosen, estimand_of, fit_of
 from .._results.subgroups import SubgroupEffects
@@ -113,7 +113,7 @@ def _font_size(ax: Any, n_rows: int) -> float:
 def plot_precision(source: Any, estimand: Any = None, *, budgets: Any = None, costs: Any = 1.0, ax: Any = None) -> Any:
     """The predicted standard error against the budget under three designs, from a fitted model or a `Plan`.
 
-    For a regression, ``estimand`` names a coefficient; by default the last.
+    For a regression, ``estimand`` names a coefficient; by default the last. For a plan, the default is its first.
     """
     is_plan = isinstance(source, Plan)
     plan = source if is_plan else Plan.from_fit(source, [chosen(source, estimand)[-1]])
@@ -142,7 +142,10 @@ def _name_in_plan(plan: Plan, estimand: Any, planned_names: pd.Index) -> Any:
         return estimand
     name = estimand_of(plan, estimand).name
     if name not in planned_names:
-        raise ValueError(f"The plan is not for the {name}. Make one with estimands={name!r}.")
+        raise ValueError(
+            f"The plan is not for the {name} but for {listing(planned_names)}. Name one of those, or make a plan with "
+            f"estimands={name!r}."
+        )
     return name
 
 

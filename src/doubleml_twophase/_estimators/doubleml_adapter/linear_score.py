@@ -46,7 +46,7 @@ class EnrichedScore(LinearScoreMixin, TwoPhaseBase):  # type: ignore[misc]
         """psi_a = -w D and psi_b = w N, each (n,), where w is the survey weight."""
         fit = fit_of(self)
         score = fit.scores[self._i_rep]
-        ratios, influence_of_ratios, _ = score.ratios([self._estimand])
+        ratios, influence_of_ratios, _ = score.solved_and_widened([self._estimand])
         contrast = self._coefficients(len(ratios))[self._i_treat]
         # DoubleML takes the standard error from psi, so the allowance for bias must multiply the influence.
         allowance = self._coefficient_estimates().stretch[self._i_rep, self._i_treat]
