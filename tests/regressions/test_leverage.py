@@ -188,6 +188,9 @@ def test_a_contrast_of_single_clusters_is_warned_of():
         model.contrast([1, 1, -1, -1] + [0] * 26)
     with pytest.warns(SamplingWarning, match="these very clusters"):
         TwoPhaseGLM("y ~ C(treated)").fit(frame.assign(treated=frame["site"] % 3), sampling_prob=1, clusters="treated")
+    with pytest.warns(SamplingWarning) as caught:
+        TwoPhaseGLM("y ~ I(site == 1)").fit(frame, sampling_prob=1, clusters="site", subset=frame["site"] < 2)
+    assert any("these very clusters" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.filterwarnings("ignore::doubleml_twophase.SamplingWarning")

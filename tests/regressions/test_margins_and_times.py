@@ -224,3 +224,14 @@ def test_a_contrast_gives_an_odds_ratio_and_a_linear_model_none():
     assert logistic.contrast({"drug": 1}, exponentiate=True)["estimate"].item() == pytest.approx(odds[1] / odds[0])
     with pytest.warns(TwoPhaseWarning, match="no odds ratios"):
         glm("died ~ drug", FRAME, "gaussian").summary(exponentiate=True)
+
+
+def test_one_baseline_stratums_rounding_error_does_not_reach_another():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=400)
+    time = pd.Series(rng.exponential(np.exp(-6 * x))).rank()
+    frame = pd.DataFrame({"x": x, "time": time, "died": 1, "site": 0})
+    copied = pd.concat([frame, frame.assign(site=1)], ignore_index=True)
+    with silenced():
+        stratified = cox("time ~ x", copied, baseline_strata="site")
+        np.testing.assert_allclose(stratified.params, cox("time ~ x", frame).params, rtol=1e-8)

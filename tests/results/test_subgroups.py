@@ -107,6 +107,9 @@ def test_a_level_given_as_alpha_is_warned_of(study):
         model.summary(alpha=0.95)
     with pytest.warns(UserWarning, match="a 5% interval.*level=0.95"):
         model.gate(study.frame["v1"]).confint(level=0.05)
+    with pytest.warns(UserWarning, match="a 5% interval.*level=0.95"):
+        bounds = model.sensitivity_bounds(cf_y=0.03, cf_d=0.03, level=0.05)
+    assert (bounds["ci_lower"] > bounds["lower"]).all()
 
 
 def test_overlapping_groups_and_joint_intervals(study):
@@ -114,6 +117,8 @@ def test_overlapping_groups_and_joint_intervals(study):
     both = model.gate(pd.DataFrame({"all": True, "some": frame["v1"] == 1}))
     assert both.coef == pytest.approx([model.ate(), model.gate(frame["v1"]).coef[1]])
     assert (both.confint(joint=True)["97.5 %"] > both.confint()["97.5 %"]).all()
+    with pytest.warns(UserWarning, match="in several groups"):
+        both.confint([[1, 1]])
 
 
 def test_bad_groups(study):

@@ -178,6 +178,7 @@ def test_a_stored_classifier_has_the_arms_as_its_classes(labels):
         assert one.classes_.tolist() == labels
         np.testing.assert_allclose(one.predict_proba(rows), model.predictions["ml_m"][test, 0])
     assert classifier.predict(rows).tolist() == [labels[k] for k in classifier.predict_proba(rows).argmax(axis=1)]
+    assert classifier.score(rows, classifier.predict(rows)) == 1
     if len(labels) == 3:
         index = rows.to_numpy() @ classifier.coef_.T + classifier.intercept_
         np.testing.assert_allclose(np.diff(index), np.diff(np.log(classifier.predict_proba(rows))))

@@ -9,7 +9,7 @@ import pandas as pd
 from .._common import block_diagonal
 from .._results import survival
 from .._results.fitted import estimand_of, fit_of
-from .._results.hazard_ratio import log_hazards
+from .._results.hazard_ratio import log_hazard_ratios
 from .._results.pairs import TREATED, UNTREATED, arm_weights, pair_weights
 from .._scores.effect_inference import EffectInference
 from .._scores.fit import Fit
@@ -92,7 +92,7 @@ class ArmEffects(Effects):
         """
         fit = fit_of(self)
         resolved = fit.estimands(estimands)
-        table = _ratio_table(fit, log_hazards(fit, resolved), resolved, alpha)
+        table = _ratio_table(fit, log_hazard_ratios(fit, resolved), resolved, alpha)
         if survival.follow_up_of(fit, "hazard_ratio").has_competing_events:
             return table.rename_axis(columns="Subdistribution hazard ratio")
         return table

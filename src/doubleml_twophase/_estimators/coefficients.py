@@ -117,7 +117,7 @@ class Coefficients(Printed):
         fit = table_of(self)
         names = _coefficients_of(fit, terms)
         label = terms if isinstance(terms, str) else ", ".join(terms)
-        estimates = fit.jointly(names, label=label)
+        estimates = fit.contrasts_for_joint_test(names, label=label)
         return pd.Series(estimates.wald_test(len(names)), ["statistic", "df", "p_value"])
 
     def contrast(self, weights: Any, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:

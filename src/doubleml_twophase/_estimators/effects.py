@@ -146,7 +146,7 @@ class Effects(HoldsFit):
         """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""
         fit = fit_of(self)
         resolved = estimand_of(self, estimand)
-        short_fit = fit.refit(sensitivity.without(fit, benchmarking_set))
+        short_fit = fit.refit(sensitivity.sample_without(fit, benchmarking_set))
         return sensitivity.benchmark(fit, short_fit, resolved, resolved.name)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.metrics import accuracy_score
 
 from .._columns.labels import place_of
 from .._common import Array
@@ -30,6 +31,10 @@ class LabelledClassifier:
     def predict(self, X: Any) -> Array:
         most_likely = self.predict_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[most_likely])
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of `predict`, for ``y`` under the user's labels."""
+        return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
 
     def __getattr__(self, name: str) -> Any:
         # Pickling and copying look up special methods before there is a classifier, which would recurse for ever.

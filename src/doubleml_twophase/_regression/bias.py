@@ -44,7 +44,7 @@ def _most_biased(fit: TableFit, bias: Array) -> tuple[str, float]:
     return fit.terms.names[relative.argmax()], float(relative.max())
 
 
-def warn_of_too_many_terms(fit: TableFit) -> None:
+def warn_of_glm_bias(fit: TableFit) -> None:
     """Warn of a GLM's bias, which is large in a logit with a term for each of many small groups, for example."""
     curvature = fit.state.mean_curvature(fit.rows)
     if curvature is None:

@@ -152,7 +152,7 @@ class _CoxState(State):
     x_bar: Array  # (n_events, n_terms)
     baseline: BaselineHazard
 
-    def _risk(self, rows: Rows) -> Array:
+    def _relative_hazard(self, rows: Rows) -> Array:
         """r = exp(eta - the stratum's largest eta), as (n_units,)."""
         # The last entry serves any stratum that the fitted units lack.
         stratum = np.minimum(rows.baseline_stratum, len(self.largest_eta) - 1)
@@ -166,10 +166,10 @@ class _CoxState(State):
 
     def _integral(self, values: Array, rows: Rows) -> Array:
         """The `martingale_integral` of ``values`` (n_events, n_columns) for these units, as (n_units, n_columns)."""
-        return martingale_integral(values, rows.y, self._risk(rows), self._spans(rows), self.baseline)
+        return martingale_integral(values, rows.y, self._relative_hazard(rows), self._spans(rows), self.baseline)
 
     def residuals(self, rows: Rows) -> Array:
-        return martingale_residuals(rows.y, self._risk(rows), self._spans(rows), self.baseline)
+        return martingale_residuals(rows.y, self._relative_hazard(rows), self._spans(rows), self.baseline)
 
     def scores(self, rows: Rows) -> Array:
         """The score residuals U = integral of (x - x_bar) dM, with M the unit's martingale, as (n_units, n_terms)."""
@@ -242,7 +242,7 @@ class _CoxState(State):
 
         steps = np.where(is_by_horizon, self.baseline.steps, 0)
         cumulative_baseline = np.bincount(stratum_of_event, steps, n_strata)
-        risk = self._risk(rows)
+        risk = self._relative_hazard(rows)
         cumulative_hazard = risk * cumulative_baseline[stratum]
         surviving_share = share * np.exp(-cumulative_hazard)
 

@@ -78,7 +78,7 @@ class TableFit:
         gradients = matrix @ self.terms.to_coefficients
         return self.estimates(Quantities(values, gradients, names))
 
-    def jointly(self, names: Sequence[str], label: str) -> Estimates:
+    def contrasts_for_joint_test(self, names: Sequence[str], label: str) -> Estimates:
         """Combinations of these coefficients that are all 0 if those are, and do not depend on the reference level."""
         selection = self._selection(names)
         gradients = selection @ self.terms.to_coefficients
@@ -107,7 +107,7 @@ class TableFit:
         )
 
         support.warn_if_few(quantities.names)
-        may_be_fixed_effects = are_coefficients and design.n_independent >= _FEWEST_FOR_FIXED_EFFECTS
+        may_be_fixed_effects = are_coefficients and self._n_fitted_clusters >= _FEWEST_FOR_FIXED_EFFECTS
         if not may_be_fixed_effects:
             _warn_if_clusters_are_compared(quantities.names, leverage)
         if self.sample.drawn_design.unbounded_q is not None:
@@ -153,6 +153,12 @@ class TableFit:
         return Projection.of(self.state.information_roots(self.rows), design.weight, clusters)
 
     @cached_property
+    def _n_fitted_clusters(self) -> int:
+        """How many clusters the fitted units belong to, or 0 without clusters."""
+        cluster = self._projection.cluster
+        return 0 if cluster is None else len(np.unique(cluster))
+
+    @cached_property
     def _has_cluster_terms(self) -> bool:
         return has_term_for_each_cluster(self.rows.x, self._projection.cluster)
 
@@ -176,8 +182,8 @@ class TableFit:
         return leverage.added_covariance(variances, variances_if_independent, correlation)
 
     def _footing(self, usual_terms: Array, leverage: Leverage, gradients: Array) -> Footing:
-        """What the variances rest on. That of a comparison of single clusters rests on their units."""
-        footing = Footing(usual_terms, leverage.corrected, self._event_squares(gradients))
+        """What the degrees of freedom are worked out from. A comparison of single clusters rests on their units."""
+        footing = Footing(usual_terms, leverage.made_up, self._event_squares(gradients))
         if not leverage.compares_clusters.any():
             return footing
         independent_units = Parts(self._observed_terms(gradients), np.ones(self.sample.m), 1)

@@ -126,7 +126,7 @@ def _influence(solution: RakedSolution, rows: Rows) -> Array:
 
 
 def _has_settled(solution: RakedSolution, raked: Raked, rows: Rows) -> bool:
-    """Whether allowing for the pilot's error has hardly moved the result."""
+    """Whether allowing for the pilot's error has hardly moved any of the solver's orthonormal coefficients."""
     covariance = raked.spread(_influence(solution, rows)).covariance
     standard_errors = np.sqrt(covariance.diagonal())
     return bool(np.all(np.abs(solution.correction) <= _SETTLED * standard_errors))

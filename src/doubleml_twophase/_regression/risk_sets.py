@@ -2,12 +2,14 @@
 
 A time is held with its baseline stratum, as the complex number stratum + i time. NumPy sorts complex numbers by their
 real part first, so the strata follow one another on a single axis. Each unit is then at risk at a run of consecutive
-event times, all of its own stratum, and one cumulative sum serves every stratum.
+event times, all of its own stratum. Cumulative sums start afresh in each stratum, since one stratum's rounding error
+could swamp another's small risk sets.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from .._common import Array, group_sums
 
@@ -33,6 +35,11 @@ class EventTimes(NamedTuple):
         return cls(times, n_tied, time_of_event, rank_among_tied / n_tied[time_of_event])
 
     @property
+    def stratum(self) -> Array:
+        """(n_times,) the baseline stratum of each time."""
+        return self.times.real.astype(np.intp)
+
+    @property
     def n_times(self) -> int:
         return len(self.times)
 
@@ -42,15 +49,20 @@ class EventTimes(NamedTuple):
 
 
 class Spans(NamedTuple):
-    """Unit i is at risk at the event times numbered start[i] <= j < stop[i]. All three arrays are (n_units,).
+    """Unit i is at risk at the event times numbered start[i] <= j < stop[i]. Every array is (n_units,).
 
     ``is_tied`` marks the units that have their event at one of those times, which is then the last. A unit that was not
     fitted may have its event at another time.
+
+    ``last`` is stop - 1, and ``before`` is start - 1: the ends between which a cumulative sum is taken. Either is
+    n_times for "none", if the unit's stratum has no such time or the unit is never at risk.
     """
 
     start: Array
     stop: Array
     is_tied: Array
+    last: Array
+    before: Array
 
     @classmethod
     def of(cls, entry: Array, exit_: Array, has_event: Array, events: EventTimes) -> "Spans":
@@ -58,7 +70,18 @@ class Spans(NamedTuple):
         start = np.searchsorted(events.times, entry, "right")
         stop = np.searchsorted(events.times, exit_, "right")
         is_tied = has_event & (events.times[stop - 1] == exit_)
-        return cls(start, np.maximum(start, stop), is_tied)
+        is_ever_at_risk = stop > start
+        enters_late = is_ever_at_risk & (start > 0) & (events.times[start - 1].real == entry.real)
+        last = np.where(is_ever_at_risk, stop - 1, events.n_times)
+        before = np.where(enters_late, start - 1, events.n_times)
+        return cls(start, np.maximum(start, stop), is_tied, last, before)
+
+
+def _cumulative_sums(values: Array, stratum: Array) -> Array:
+    """The running sums of ``values`` (n_times, n_columns) within each ``stratum`` (n_times,), whose rows adjoin."""
+    if stratum[0] == stratum[-1]:
+        return np.cumsum(values, axis=0)
+    return np.asarray(pd.DataFrame(values).groupby(stratum, sort=False).cumsum(skipna=False))
 
 
 def total_at_risk(weight: Array, spans: Spans, events: EventTimes) -> Array:
@@ -75,8 +98,11 @@ def tied_sums(values: Array, spans: Spans, events: EventTimes) -> Array:
 
 def risk_set_sums(values: Array, spans: Spans, events: EventTimes) -> Array:
     """sum_{at risk} values - tie_fraction * sum_{tied} values, from (n_rows, n_units) to (n_rows, n_events)."""
-    net_exits = group_sums(values, spans.stop, events.n_times + 1) - group_sums(values, spans.start, events.n_times + 1)
-    at_risk = np.cumsum(net_exits[:, :0:-1], axis=1)[:, ::-1]  # Time j adds up the net exits after j.
+    exits = group_sums(values, spans.last, events.n_times + 1)
+    late_entries = group_sums(values, spans.before, events.n_times + 1)
+    net_exits = (exits - late_entries)[:, :-1].T
+    # Time j adds up the net exits from j on.
+    at_risk = _cumulative_sums(net_exits[::-1], events.stratum[::-1])[::-1].T
     tied = tied_sums(values, spans, events)
     return np.asarray(at_risk[:, events.time_of_event] - events.tie_fraction * tied[:, events.time_of_event])
 
@@ -105,8 +131,8 @@ def martingale_integral(values: Array, y: Array, risk: Array, spans: Spans, base
     """
     events = baseline.events
     increments = _sums_by_time(values, baseline.steps, events)
-    cumulative = np.vstack([np.zeros(values.shape[1]), np.cumsum(increments, axis=0)])
-    compensator = cumulative[spans.stop] - cumulative[spans.start]
+    cumulative = np.vstack([_cumulative_sums(increments, events.stratum), np.zeros(values.shape[1])])
+    compensator = cumulative[spans.last] - cumulative[spans.before]
 
     # A unit that was never at risk takes the next event time, or the very last if there is no next.
     last_time = np.minimum(np.maximum(spans.stop - 1, spans.start), events.n_times - 1)

@@ -65,7 +65,7 @@ class State(ABC):
 
     @abstractmethod
     def residuals(self, rows: Rows) -> Array:
-        """Observed less expected, as (n_units,). These need not be the fitted units."""
+        """The outcome less its fitted mean, or Cox's martingale residual, as (n_units,), for any units."""
 
     def scores(self, rows: Rows) -> Array:
         """U = x times the residual, as (n_units, n_terms)."""
@@ -106,7 +106,7 @@ class State(ABC):
 class Family(ABC):
     """A kind of regression."""
 
-    link: str  # The scale on which the intervals of its margins are made.
+    link: str  # The scale on which the intervals of its margins are made. In a GLM it is the model's link.
     measure: str  # What a report calls its coefficients.
     absorbs_constant = False  # Whether something else, such as a baseline hazard, takes the intercept's place.
 

@@ -12,7 +12,7 @@ from .._scores.enrichment import Enrichment, enrich
 from .._scores.final_weights import Weighting
 from .._scores.weighting import post_stratified
 from .._warnings import SamplingWarning, safe_count, warn
-from .bias import warn_of_small_risk_sets, warn_of_too_many_terms
+from .bias import warn_of_glm_bias, warn_of_small_risk_sets
 from .columns import Reading
 from .fit import TableFit
 from .learned import RakedOnScores, raked_on_scores, solve_raked
@@ -88,12 +88,13 @@ class TableSteps:
 
     def infer(self, nuisances: None, solutions: list[TableFit]) -> TableFit:
         (fit,) = solutions
-        _ = fit.coefficients  # Made now, so that the model keeps any warning about them.
+        # Reading this property works out the variances. That is done now, so that the model keeps their warnings.
+        _ = fit.coefficients
         return fit
 
     def review(self, fit: TableFit, nuisances: None) -> None:
         warn_of_small_risk_sets(fit)
-        warn_of_too_many_terms(fit)
+        warn_of_glm_bias(fit)
         warn_of_unused_predictors(fit, self.reading.unused)
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from .._columns.tables import as_table
 from .._common import Array, listing
 from .._intake.basis import Basis, read_basis
+from .._warnings import TwoPhaseWarning, warn
 
 
 def effect_rows(basis: Basis, X: Any) -> Array:
     """The checked rows (n_rows, n_columns), whose product with one contrast's coefficients is its effect."""
-    rows = _with_intercept(basis, X)
+    rows = _read_rows(basis, X)
     if not np.isfinite(rows).all():
         raise ValueError("X has missing or infinite values. Pass only the rows for which the basis is known.")
     if basis.is_groups:
@@ -21,7 +22,18 @@ def effect_rows(basis: Basis, X: Any) -> Array:
     return rows
 
 
-def _with_intercept(basis: Basis, X: Any) -> Array:
+def warn_if_groups_are_added(basis: Basis, rows: Array) -> None:
+    """Warn of ``rows`` (n_rows, n_groups) that look like units in several groups, or in none. A contrast does not."""
+    are_indicators = basis.is_groups and np.isin(rows, (0, 1)).all()
+    if are_indicators and np.any(rows.sum(axis=1) != 1):
+        warn(
+            "Some rows of basis are in several groups, or in none. Each gets the sum of its groups' effects, which is "
+            "not the effect for such a unit. Make groups that do not overlap and that cover everyone.",
+            TwoPhaseWarning,
+        )
+
+
+def _read_rows(basis: Basis, X: Any) -> Array:
     """``X`` as (n_rows, n_columns), with the basis's constant column filled in if it lacks that.
 
     EconML adds the intercept itself, so its users leave that column out.

@@ -22,7 +22,7 @@ _LONGEST_STEP = 1.0  # No step multiplies a hazard ratio by more than e.
 _TOLERANCE = 1e-10  # The root is reached when no log hazard ratio moves by this much.
 
 
-def log_hazards(fit: Fit, estimands: Sequence[Estimand]) -> Estimates:
+def log_hazard_ratios(fit: Fit, estimands: Sequence[Estimand]) -> Estimates:
     """By estimand, then arm: the log of its hazard over the first arm's, with the delta method's covariance."""
     times = _period_ends(follow_up_of(fit, "hazard_ratio"))
     risks, _ = arm_means_at(fit, estimands, list(times), time_lost=False)

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from .._common import TINY, Array, check_fraction, listing, quantile
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
-from .._scores.inference import Estimates
+from .._scores.inference import Estimates, checked_alpha
 from .._scores.score import Score
 from .._targets.estimands import Estimand
 from .._warnings import LearnerWarning, warn
@@ -124,7 +124,7 @@ def bound(pair: Estimates, signed_strength: Any, level: float) -> Array:
     """
     strengths = np.ravel(signed_strength)
     combinations = np.column_stack([np.ones(len(strengths)), strengths])
-    critical = np.copysign(quantile(level, pair.dof), strengths)
+    critical = np.copysign(1, strengths) * quantile(level, pair.dof)
     return pair.limit(critical, combinations).reshape(np.shape(signed_strength))
 
 
@@ -155,6 +155,7 @@ def bounds(
     if not abs(rho) <= 1:
         raise ValueError(f"rho is a correlation, so it must be in [-1, 1], not {rho!r}.")
     level = check_fraction(level, "level")
+    checked_alpha(1 - level)
     confounding = float(strength(cf_y, cf_d, rho))
 
     rows = []
@@ -170,7 +171,7 @@ def bounds(
     return pd.DataFrame(rows, [estimand.name for estimand in estimands], columns)
 
 
-def without(fit: Fit, benchmarking_set: Any) -> Any:
+def sample_without(fit: Fit, benchmarking_set: Any) -> TwoPhaseSample:
     """The fit's sample without the covariates to benchmark against, and without the flags of their filled gaps."""
     names = [benchmarking_set] if isinstance(benchmarking_set, str) else [str(name) for name in benchmarking_set]
     sample = fit.sample

@@ -12,7 +12,7 @@ from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
 from .._targets.estimands import Estimand
 from .._warnings import TwoPhaseWarning
-from .basis_rows import effect_rows
+from .basis_rows import effect_rows, warn_if_groups_are_added
 from .pairs import TREATED, UNTREATED, pair_weights
 from .printing import notes_as_html, notes_as_text
 from .projection import projected_effects
@@ -112,6 +112,7 @@ class SubgroupEffects:
             index = pd.Index(self._names)
         else:
             rows, index = read_basis(basis, self._names)
+            warn_if_groups_are_added(self._basis, rows)
         index = self._by_contrast(pd.RangeIndex(len(rows)) if index is None else index)
         n_contrasts = max(len(self._contrasts), 1)  # A continuous exposure has no pair of arms, but one slope.
         combinations = block_diagonal(rows, n_contrasts)

@@ -94,12 +94,12 @@ def _of_coefficients(fit: TableFit, names: Sequence[Any]) -> list[Influence]:
     return Influence.split(fit.sample.design, enriched, full_data)
 
 
-def split(fit: AnyFit, estimands: Sequence[Any], found: list[list[Influence]] | None = None) -> Array:
+def split(fit: AnyFit, estimands: Sequence[Any], influences: list[list[Influence]] | None = None) -> Array:
     """Each effect's sampling variance V as its full-data part (1 - s) V and its subsampling part s V: (2, n_effects).
 
-    s is the `subsampling_share`, averaged over repetitions. ``found`` is what `by_effect` gives, if that is at hand.
+    s is the `subsampling_share`, averaged over repetitions. ``influences`` are those of `by_effect`, if at hand.
     """
-    influences = found or by_effect(fit, estimands)
+    influences = influences or by_effect(fit, estimands)
     design = fit.sample.design
     shares = [[influence.subsampling_share(design) for influence in repetitions] for repetitions in influences]
     share = np.clip(np.mean(shares, axis=1), 0, 1)

@@ -1,4 +1,4 @@
-"""From solved estimating equations to standard errors and degrees of freedom, for every estimator."""
+"""From solutions and their covariances to estimates with degrees of freedom, for every estimator."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -128,7 +128,7 @@ class Estimates:
         They are for each quantity, or for each row of ``basis`` (n_rows, n_quantities) times the quantities.
         With ``joint``, the intervals hold for all of them at once.
         """
-        alpha = _checked_alpha(alpha)
+        alpha = checked_alpha(alpha)
         values, se = self._values_and_se(basis)
         dof = _fewest_dof(self.interval_dof, basis)
         critical = self._joint_critical_values(basis, dof, alpha, draws) if joint else quantile(1 - alpha / 2, dof)
@@ -202,7 +202,8 @@ class Estimates:
         return pd.DataFrame(np.array(columns).T, index, _COLUMNS)
 
 
-def _checked_alpha(alpha: float) -> float:
+def checked_alpha(alpha: float) -> float:
+    """``alpha`` itself, with a warning if it seems to have been confused with the level."""
     alpha = check_fraction(alpha, "alpha")
     if alpha > _LARGEST_LIKELY_ALPHA:
         warn(

@@ -83,12 +83,12 @@ class Projection(NamedTuple):
 class Leverage(NamedTuple):
     """The correction of some quantities' variances for leverage. Every array is (n_quantities,).
 
-    ``corrected`` is the leverage that is made up for in all. A variance gains the share ``gain`` of itself. That of a
+    ``made_up`` is the leverage that is made up for in all. A variance gains the share ``gain`` of itself. That of a
     quantity which ``compares_clusters`` has no residuals to scale up, and gains this share of the variance that it
     would have with independent units.
     """
 
-    corrected: Array
+    made_up: Array
     gain: Array
     compares_clusters: Array
 
@@ -105,11 +105,11 @@ class Leverage(NamedTuple):
         excess = np.maximum((lost - allowed) / (1 - allowed), 0)
         excess *= phased_in(excess, _NEGLIGIBLE_LEVERAGE)
         gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < MOST_LEVERAGE)
-        corrected = 1 - (1 - allowed) * (1 - excess)
+        made_up = 1 - (1 - allowed) * (1 - excess)
         compares_clusters = has_cluster_terms & (lost > _LOST_BY_A_CLUSTERS_TERM)
         gain = np.where(compares_clusters, np.minimum(lost, 1), gain)
-        corrected = np.where(compares_clusters, 0, corrected)
-        return cls(corrected, gain, compares_clusters)
+        made_up = np.where(compares_clusters, 0, made_up)
+        return cls(made_up, gain, compares_clusters)
 
     @property
     def gaining(self) -> Array:
@@ -146,7 +146,10 @@ def has_term_for_each_cluster(x: Array, cluster: Array | None) -> bool:
 
 
 def axes_of_leverage(usual_terms: Array, observed_terms: Array, clusters: Array | None) -> Array:
-    """Uncorrelated combinations (n_quantities, n_quantities), which set apart what rests on few units or clusters.
+    """Combinations (n_quantities, n_quantities) on which a joint test does not depend on the reference level.
+
+    Each combination gets its own correction for leverage, so the choice matters. These are uncorrelated, and set apart
+    what rests on few units or clusters.
 
     They are the eigenvectors of sum s t t' relative to sum t t', with s the share that a unit's cluster has in all the
     quantities. In a balanced design the eigenvalues are tied, and the ``observed_terms`` (n_quantities, m), which have

@@ -217,7 +217,7 @@ class TwoPhaseModel(
         fit = fit_of(self)
         fit_args = fit_args or {}
         engine = self._benchmark_engine(fit_args.get("n_jobs_cv"), fit_args.get("external_predictions"))
-        short_fit = engine.fit(sensitivity.without(fit, benchmarking_set))
+        short_fit = engine.fit(sensitivity.sample_without(fit, benchmarking_set))
         return sensitivity.benchmark(fit, short_fit, estimand_of(self, estimand), fit.sample.treatment_name)
 
     def _benchmark_engine(self, n_jobs: int | None, external_predictions: Any) -> Engine:
