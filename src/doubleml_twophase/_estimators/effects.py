@@ -1,12 +1,10 @@
 """The results that every estimator offers."""
 
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from .._common import Array
 from .._conventions import SUBGROUPS, carried_over
 from .._intake.basis import build_basis
 from .._report.markup import written
@@ -15,8 +13,8 @@ from .._results import sensitivity
 from .._results.fitted import HoldsFit, estimand_of, fit_of
 from .._results.pairs import TREATED, UNTREATED, pair_weights
 from .._results.subgroups import SubgroupEffects, subgroup_effects
+from .._results.treatment import treatment_results
 from .._results.unit_scores import score_table
-from .._sample.sample import TwoPhaseSample
 from .._scores.effect_inference import EffectInference
 from .._warnings import distinct, recording
 
@@ -48,7 +46,7 @@ class Effects(HoldsFit):
         fit = fit_of(self)
         resolved = estimand_of(self, estimand)
         weights = pair_weights(fit.sample.listed_labels, T0, T1)
-        name = _effect_name(fit.sample, resolved.name, weights, T0, T1)
+        name = treatment_results(fit.sample).effect_name(fit.sample, resolved.name, weights, T0, T1)
         effect = fit.effects([resolved]).linear(weights[None])
         return EffectInference(name, effect)
 
@@ -148,21 +146,6 @@ class Effects(HoldsFit):
         resolved = estimand_of(self, estimand)
         short_fit = fit.refit(sensitivity.without(fit, benchmarking_set))
         return sensitivity.benchmark(fit, short_fit, resolved, resolved.name)
-
-
-def _effect_name(sample: TwoPhaseSample, estimand_name: str, weights: Array, T0: Any, T1: Any) -> str:
-    """What the effect from ``T0`` to ``T1`` is called. ``weights`` (n_pairs,) are those of `pair_weights`."""
-    is_multiple_of_slope = sample.is_continuous and weights[0] != 1
-    if is_multiple_of_slope or not weights.any():
-        return f"{T1} against {T0}"
-    runs_backwards = weights.min() < 0
-    if runs_backwards:
-        pairs = list(combinations(sample.listed_labels, 2))
-        earlier, later = pairs[weights.argmin()]
-        return f"{earlier} against {later}"
-    if len(weights) > 1:
-        return f"{estimand_name}, {sample.contrast_names[weights.argmax()]}"
-    return estimand_name
 
 
 def _as_indicator(groups: Any) -> Any:

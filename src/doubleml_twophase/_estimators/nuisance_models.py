@@ -11,6 +11,7 @@ from .._crossfit.stack import Stack, stacks_of
 from .._engine.engine import Engine
 from .._engine.learning import Learning
 from .._models.fitted import Fitted
+from .._results.censoring import refuse_models_under_censoring
 from .._sample.regression import TREATMENT
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
@@ -59,11 +60,7 @@ class NuisanceModels:
 
     def of(self, engine: Engine, fit: Fit) -> dict[str, ModelsByRepetition]:
         """By nuisance, repetition, fold and arm. ``engine`` is the one that made ``fit``."""
-        if fit.sample.is_censored:
-            raise NotImplementedError(
-                "With a censored outcome the models are fitted to person-period rows, and cannot be shown. scores() "
-                "has each unit's propensity score and predicted risks."
-            )
+        refuse_models_under_censoring(fit.sample)
         if not fit.sample.covariates.names:
             raise ValueError("Without covariates no learner is fitted. scores() has each arm's share and mean.")
         if self._models is None:

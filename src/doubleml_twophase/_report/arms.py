@@ -12,7 +12,7 @@ import pandas as pd
 
 from .. import diagnostics
 from .._columns.labels import place_of, tidy
-from .._results.treatment_facts import small_arms
+from .._results.arms import small_arms
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._targets.estimands import ATE, Estimand, OneArm

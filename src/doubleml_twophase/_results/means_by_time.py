@@ -20,6 +20,7 @@ from .._scores.inference import Estimates
 from .._scores.learned import LearnedEnrichment
 from .._scores.score import Score
 from .._targets.estimands import Estimand
+from .arms import difference_names
 
 
 def arms_and_differences(fit: Fit) -> tuple[list[str], Array]:
@@ -27,8 +28,7 @@ def arms_and_differences(fit: Fit) -> tuple[list[str], Array]:
     sample = fit.sample
     arms = np.eye(sample.n_arms)[list(sample.arm_order)]
     differences = fit.target.contrasts(sample.n_arms)
-    difference_names = ["difference"] if len(differences) == 1 else sample.contrast_names
-    return [*sample.listed_arms, *difference_names], np.vstack([arms, differences])
+    return [*sample.listed_arms, *difference_names(sample)], np.vstack([arms, differences])
 
 
 def arm_means_at(

@@ -12,9 +12,9 @@ from .._scores import bounds
 from .._scores.fit import Fit
 from .._scores.inference import Estimates
 from .._warnings import Result, TwoPhaseWarning, distinct, safe_count, silenced
+from .censoring import follow_up_facts
 from .fitted import AnyFit, Recorded, any_fit_of
-from .follow_up_facts import follow_up_facts
-from .treatment_facts import measurement_facts, treatment_facts
+from .treatment import measurement_facts, treatment_facts
 
 _NOTICEABLE_WIDENING = 0.1  # An allowance for bias is mentioned if it adds more than this share to a standard error.
 _NOTICEABLE_DOF = 100  # With more, Student's interval is within about 1% of the normal one.

@@ -19,6 +19,8 @@ from .._scores.inference import Estimates
 from .._scores.score import Score
 from .._targets.estimands import Estimand
 from .._warnings import LearnerWarning, warn
+from .arms import refuse_sensitivity_of_several_arms
+from .censoring import refuse_sensitivity_under_censoring
 
 _LARGEST_SHARE = 1 - 1e-9  # The search for a robustness value stops short of cf_d = 1, where the strength is infinite.
 _LEVEL_OF_ESTIMATE = 0.5  # A one-sided limit at this level is the estimate itself.
@@ -74,16 +76,8 @@ def warn_of_fallback() -> None:
 
 
 def refuse_unsupported(sample: TwoPhaseSample) -> None:
-    if sample.n_arms > 2:
-        raise NotImplementedError(
-            "Sensitivity bounds are for two arms. For one contrast, fit its two arms alone; the effect is then that "
-            "among the units who got either."
-        )
-    if sample.is_censored:
-        raise NotImplementedError(
-            "Sensitivity bounds are not available for a censored outcome: cf_y is a share of the outcome's variance, "
-            "and a hidden confounder could drive censoring too. Use a horizon before which nobody is censored."
-        )
+    refuse_sensitivity_of_several_arms(sample)
+    refuse_sensitivity_under_censoring(sample)
 
 
 def _elements_by_repetition(fit: Fit, estimand: Estimand) -> list[Elements]:

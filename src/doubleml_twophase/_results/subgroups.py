@@ -12,6 +12,7 @@ from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
 from .._targets.estimands import Estimand
 from .._warnings import TwoPhaseWarning
+from .arms import by_contrast
 from .basis_rows import effect_rows
 from .pairs import TREATED, UNTREATED, pair_weights
 from .printing import notes_as_html, notes_as_text
@@ -86,17 +87,11 @@ class SubgroupEffects:
         """The median over repetitions of each combination (n_rows, n_coefficients) of the coefficients."""
         return np.asarray(np.median(self._estimates.values @ combinations.T, axis=0))
 
-    def _by_contrast(self, index: Any) -> pd.Index:
-        """Beyond two arms, the rows come once for each pair of them."""
-        if len(self._contrasts) <= 1:
-            return index if isinstance(index, pd.Index) else pd.Index(index)
-        return pd.MultiIndex.from_product([self._contrasts, list(index)], names=["contrast", None])
-
     @property
     def summary(self) -> pd.DataFrame:
         """Estimates, tests and 95% intervals."""
         columns = ["coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
-        return self._estimates.table(self._by_contrast(self._names)).set_axis(columns, axis=1)
+        return self._estimates.table(by_contrast(self._names, self._contrasts)).set_axis(columns, axis=1)
 
     def confint(
         self, basis: object = None, joint: bool = False, level: float = 0.95, n_rep_boot: int = JOINT_DRAWS
@@ -112,7 +107,7 @@ class SubgroupEffects:
             index = pd.Index(self._names)
         else:
             rows, index = read_basis(basis, self._names)
-        index = self._by_contrast(pd.RangeIndex(len(rows)) if index is None else index)
+        index = by_contrast(pd.RangeIndex(len(rows)) if index is None else index, self._contrasts)
         n_contrasts = max(len(self._contrasts), 1)  # A continuous exposure has no pair of arms, but one slope.
         combinations = block_diagonal(rows, n_contrasts)
         lower, upper = self._estimates.interval(alpha, joint, combinations, n_draws)

@@ -54,11 +54,6 @@ def refuse_params_of_hazards(sample: TwoPhaseSample, slot: Slot) -> None:
         )
 
 
-def allows_sensitivity_analysis(sample: TwoPhaseSample) -> bool:
-    """The bounds rest on the outcome's residual variance, so every sampled unit's outcome must be known."""
-    return not sample.is_censored
-
-
 def allows_log_loss_of_outcome(sample: TwoPhaseSample) -> bool:
     """Under censoring the predictions are compared with the outcome's stand-in, which need not be 0 or 1."""
     return not sample.is_censored

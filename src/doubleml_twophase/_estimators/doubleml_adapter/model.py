@@ -14,6 +14,7 @@ from ..._engine.enriching import is_learned
 from ..._engine.learning import Learning
 from ..._parallel import Execution
 from ..._results import sensitivity
+from ..._results.censoring import allows_sensitivity_analysis
 from ..._results.fitted import estimand_of, fit_of, only_estimand
 from ..._results.provenance import detached
 from ..._sample.gaps import check_missing, with_indicators
@@ -23,7 +24,7 @@ from ..._targets.estimands import Estimand
 from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
 from ..effects import Effects
-from .censoring import Censoring, allows_sensitivity_analysis
+from .censoring import Censoring
 from .data import DoubleMLTwoPhaseData
 from .description import Described
 from .evaluation import WeightedEvaluation

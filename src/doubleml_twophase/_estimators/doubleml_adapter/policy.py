@@ -9,7 +9,7 @@ from doubleml.utils import DoubleMLPolicyTree
 from ..._columns.tables import as_table
 from ..._common import check_count, listing
 from ..._intake.basis import build_basis
-from ..._results.unit_scores import effect_scores
+from ..._results.arms import effect_scores
 from ..._scores.fit import Fit
 from ..._warnings import TwoPhaseWarning, warn
 

@@ -1,0 +1,48 @@
+"""What the results say of the treatment, and the choice between a continuous exposure and arms."""
+
+from typing import Any, Protocol
+
+from .._common import Array
+from .._sample.sample import TwoPhaseSample
+from .._scores.fit import Fit
+from . import arms, exposure
+
+
+class TreatmentResults(Protocol):
+    """The functions that the modules `arms` and `exposure` both have."""
+
+    def comparison_facts(self, sample: TwoPhaseSample, safe: bool) -> list[str]:
+        """The lines that say what is compared. With ``safe``, as in a report, a small arm's label is withheld."""
+
+    def effect_name(self, sample: TwoPhaseSample, estimand_name: str, weights: Array, T0: Any, T1: Any) -> str:
+        """What the effect from ``T0`` to ``T1`` is called. ``weights`` (n_effects,) are those of `pair_weights`."""
+
+    def score_columns(self, fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:
+        """The columns of ``scores()``, each (n,), from the predictions ``pi`` and ``mu``, each (n_arms, m)."""
+
+
+def treatment_results(sample: TwoPhaseSample) -> TreatmentResults:
+    if sample.is_continuous:
+        return exposure
+    return arms
+
+
+def measurement_facts(sample: TwoPhaseSample) -> list[str]:
+    """A line if phase 1 does not know the treatment."""
+    return ["The treatment is measured in phase 2"] if sample.has_costly_treatment else []
+
+
+def treatment_facts(sample: TwoPhaseSample, safe: bool) -> list[str]:
+    """What is compared, and what the comparison is adjusted for. A regression has no such lines."""
+    if not sample.has_treatment:
+        return []
+    return [*treatment_results(sample).comparison_facts(sample, safe), *_adjustment_facts(sample)]
+
+
+def _adjustment_facts(sample: TwoPhaseSample) -> list[str]:
+    """A line if the propensity score is not estimated from covariates."""
+    if sample.propensity is not None:
+        return ["The chances of treatment are known"]
+    if not sample.covariates.names:
+        return ["There are no covariates, so nothing is adjusted for"]
+    return []
