@@ -11,7 +11,7 @@ from .._common import Array, listing
 from .._crossfit.stack import Stack
 from .._models.builtin import BuiltIn
 from .._sample.sample import TwoPhaseSample
-from .labelled import classes_of, with_labels
+from .arm_classifier import classes_of, with_labels
 
 
 class StackedModel:

@@ -98,7 +98,13 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
     @property
     def _slots(self) -> dict[str, Slot]:
         arms = self._sample.arm_order
-        return {"ml_g": Slot("ml_g", OUTCOME, rows=arms), "ml_m": Slot("ml_m", TREATMENT, rows=arms)}
+        return {
+            "ml_g": Slot("ml_g", OUTCOME, rows=arms),
+            "ml_m": Slot("ml_m", TREATMENT, rows=arms, is_propensity=True),
+        }
+
+    def _settings_of_treatment(self) -> dict[str, Any]:
+        return {"treatment_levels": self._sample.listed_labels}
 
     @property
     def treatment_levels(self) -> list[Any]:

@@ -59,8 +59,8 @@ def allows_log_loss_of_outcome(sample: TwoPhaseSample) -> bool:
     return not sample.is_censored
 
 
-def name_of_fitted_models(fit: Fit, nuisance: str) -> str:
-    """The name under which the fit keeps a nuisance's models. Under censoring, ``ml_g`` is the event hazard's."""
-    if nuisance == OUTCOME and fit.sample.is_censored and not fit.sample.is_continuous:
+def name_of_fitted_models(fit: Fit, slot: Slot) -> str:
+    """The name under which the fit keeps the slot's models. Under censoring, ``ml_g`` is the event hazard's."""
+    if fit.sample.is_censored and slot.learner == "ml_g":
         return "event hazard"
-    return fit.regressions[nuisance].name
+    return fit.regressions[slot.nuisance].name

@@ -35,8 +35,7 @@ class Described(TwoPhaseBase):
         if self._missing is not None:
             settings["missing"] = self._missing
         settings |= self._censoring.settings()
-        if self._dml_data.n_coefs > 1:
-            settings["treatment_levels"] = self._sample.listed_labels
+        settings |= self._settings_of_treatment()
         settings |= {
             "score": self.score,
             "n_folds": self.n_folds,
@@ -45,10 +44,13 @@ class Described(TwoPhaseBase):
             "enrichment": self._enrichment,
             "stabilize": self._stabilize,
             "bias_allowance": self._allows_for_bias,
+            "ps_processor_config": self._ps_processor_config,
         }
-        if not self._sample.is_continuous:
-            settings["ps_processor_config"] = self._ps_processor_config
         return settings
+
+    def _settings_of_treatment(self) -> dict[str, Any]:
+        """Any arguments of the model that say how the treatment is read."""
+        return {}
 
     def _record_fit(self, external_predictions: Any, warnings: tuple[TwoPhaseWarning, ...]) -> None:
         """Keep the learners, settings and warnings of the fit that was just made."""

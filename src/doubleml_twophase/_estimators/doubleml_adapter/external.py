@@ -24,8 +24,7 @@ def external_by_nuisance(
             slot = slots[name]
             refuse_external_outcome(sample, slot)
             of_sampled = np.asarray(predictions, dtype=float)[sample.rows].T
-            are_chances = slot.nuisance == TREATMENT and sample.n_arms > 1
-            _check_values(of_sampled, name, are_chances)
+            _check_values(of_sampled, name, slot.is_propensity)
             by_row = by_nuisance.setdefault(slot.nuisance, {})
             by_row[slot.rows[coef]] = of_sampled
     if TREATMENT in by_nuisance:

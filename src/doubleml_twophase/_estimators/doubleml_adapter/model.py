@@ -58,15 +58,8 @@ class TwoPhaseModel(
 ):
     """`Effects` adds the results that every estimator has. Each other base replaces DoubleML's methods on one topic."""
 
-    def _set_up(
-        self,
-        obj_dml_data: DoubleMLTwoPhaseData,
-        settings: Settings,
-        *,
-        categories: tuple[Any, ...] | None = None,
-        is_continuous: bool = False,
-    ) -> None:
-        """The work of a constructor. ``categories`` and ``is_continuous`` say how to read the treatment."""
+    def _set_up(self, obj_dml_data: DoubleMLTwoPhaseData, settings: Settings, **treatment_coding: Any) -> None:
+        """The work of a constructor. The keywords are fields of `Coding`, and say how to read the treatment."""
         if not isinstance(obj_dml_data, DoubleMLTwoPhaseData):
             raise TypeError(
                 f"The data must be a DoubleMLTwoPhaseData, not {type(obj_dml_data).__name__}, which does not "
@@ -74,7 +67,7 @@ class TwoPhaseModel(
             )
         self._seed = root_seed(settings.random_state)
         with recording() as self._data_warnings:
-            data = ModelData(obj_dml_data, categories, is_continuous)
+            data = ModelData(obj_dml_data, treatment_coding)
             self._sample = _sample_to_fit(data, settings)
         if settings.ml_q is not None and not data.needs_sampling_model(self._sample):
             raise ValueError(

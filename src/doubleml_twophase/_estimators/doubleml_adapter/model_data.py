@@ -1,5 +1,6 @@
 """The data as one model sees them: fixed when the model is built."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,19 +17,16 @@ from .reading import Reading
 
 
 class ModelData(DoubleMLTwoPhaseData):
-    """The treatment is read as the arms in ``categories``, as an exposure if ``is_continuous``, or else as binary.
+    """``treatment_coding`` has the fields of `Coding` that the model sets. Without any, the treatment is binary.
 
     Listed arms count as DoubleML's treatments, with one estimate each.
     """
 
-    def __init__(self, data: DoubleMLTwoPhaseData, categories: tuple[Any, ...] | None, is_continuous: bool) -> None:
+    def __init__(self, data: DoubleMLTwoPhaseData, treatment_coding: Mapping[str, Any]) -> None:
         data._current()  # Takes in any edits to its frame.
         self.__dict__.update(vars(data))
-        if categories is not None:
-            self._coding = replace(self._coding, categories=categories)
-        if is_continuous:
-            self._coding = replace(self._coding, is_continuous=True)
-        self._rereads_treatment = categories is not None or is_continuous or not self._reading.is_binary
+        self._coding = replace(self._coding, **treatment_coding)
+        self._rereads_treatment = bool(treatment_coding) or not self._reading.is_binary
 
     def _current(self) -> Reading:
         """Later edits do not count for this model. `check_unedited` refuses them."""

@@ -84,3 +84,9 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
     @property
     def _slots(self) -> dict[str, Slot]:
         return {"ml_l": Slot("ml_l", OUTCOME, rows=[0]), "ml_m": Slot("ml_m", TREATMENT, rows=[0])}
+
+    def _settings(self) -> dict[str, Any]:
+        """An exposure has no propensity score to clip."""
+        settings = super()._settings()
+        del settings["ps_processor_config"]
+        return settings

@@ -14,11 +14,13 @@ class Slot(NamedTuple):
 
     ``learner`` is the argument that holds its learner, and ``nuisance`` is the engine's name. The engine predicts a
     nuisance as (n_rows, m), with a row for each arm, and ``rows`` has the one that belongs to each coefficient.
+    ``is_propensity`` says that the predictions are the arms' chances.
     """
 
     learner: str
     nuisance: str
     rows: Sequence[int]
+    is_propensity: bool = False
 
     def part(self, coef: int) -> int:
         """Which of the nuisance's models predicts this coefficient's row. One model has all the arms' chances."""

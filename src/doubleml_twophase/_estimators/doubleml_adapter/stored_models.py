@@ -3,9 +3,8 @@
 from typing import Any
 
 from ..._models.builtin import BuiltIn
-from ..._sample.regression import TREATMENT
 from ..._scores.fit import Fit
-from ..labelled import with_labels
+from ..arm_classifier import with_labels
 from ..nuisance_models import built_in_model
 from .censoring import name_of_fitted_models
 from .slots import Slot
@@ -13,15 +12,14 @@ from .slots import Slot
 
 def stored_models(fit: Fit, slot: Slot, repetition: int, coef: int, n_folds: int) -> list[Any]:
     """For each fold the model, or a list of a stack's members. It is None where no learner was fitted."""
-    fitted = fit.fitted[repetition][name_of_fitted_models(fit, slot.nuisance)]
+    fitted = fit.fitted[repetition][name_of_fitted_models(fit, slot)]
     part = slot.part(coef)
     has_built_in = "auto" in fitted.shares
-    predicts_arms = slot.nuisance == TREATMENT and not fit.sample.is_continuous
 
     members_by_fold = []
     for fold, members_by_part in enumerate(fitted.models):
         members = [member.model for member in members_by_part[part] if not isinstance(member, BuiltIn)]
-        if predicts_arms:
+        if slot.is_propensity:
             members = [with_labels(member, fit.sample) for member in members]
         if has_built_in:
             members.append(built_in_model(fit, repetition, fitted, fold, part))

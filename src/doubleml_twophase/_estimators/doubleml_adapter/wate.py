@@ -111,7 +111,7 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         return {
             "ml_g0": Slot("ml_g", OUTCOME, rows=[0]),
             "ml_g1": Slot("ml_g", OUTCOME, rows=[1]),
-            "ml_m": Slot("ml_m", TREATMENT, rows=[1]),
+            "ml_m": Slot("ml_m", TREATMENT, rows=[1], is_propensity=True),
         }
 
     def policy_tree(self, features: Any, depth: int = 2, *, phase: int | None = None, **tree_params: Any) -> Any:
