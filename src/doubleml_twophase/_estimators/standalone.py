@@ -14,7 +14,8 @@ from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR,
 from .._engine.engine import Engine
 from .._engine.enriching import is_learned
 from .._intake.build import build_sample
-from .._intake.roles import Coding, Columns, check_auxiliary_is_used, check_horizon_is_given
+from .._intake.censored_outcome import check_horizon_is_given
+from .._intake.roles import Coding, Columns, check_auxiliary_is_used
 from .._results.fitted import fit_of
 from .._results.pairs import REFERENCE, TREATED, UNTREATED, pair_weights
 from .._results.provenance import Provenance, detached
@@ -189,7 +190,7 @@ class Standalone(Effects, Printed, ABC):
         flags_gaps = check_missing(self.missing)
         # With an invitation, model_sampling is the model of the response, and the chances of being invited are known.
         unknown_probabilities = self.model_sampling is not None and columns.invited is None
-        check_horizon_is_given(columns.event is not None, self.horizon)
+        check_horizon_is_given(columns, self.horizon)
         check_auxiliary_is_used(columns, learns_enrichment or unknown_probabilities)
 
         with recording() as raised:

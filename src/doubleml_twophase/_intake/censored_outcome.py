@@ -14,7 +14,7 @@ from .._columns.follow_up import FollowUp, read_follow_up
 from .._columns.tables import Table, single_column
 from .._common import Array
 from .._sample.sample import TwoPhaseSample
-from .roles import Coding
+from .roles import Coding, Columns
 from .variables import Outcome, cheap_tables, refuse_missing
 
 _LAST_SEEN = (
@@ -98,3 +98,18 @@ def outcome_from(tables: dict[str, Table], codes: Coding, horizon: Any) -> Outco
     event = single_column(tables["event"], "The event indicator")
     time = single_column(tables["Y"], "The outcome")
     return CensoredOutcome(time, codes, cheap_tables(tables), event, horizon)
+
+
+def check_horizon_is_given(columns: Columns, horizon: Any) -> None:
+    """Refuse an event column without a horizon, and a horizon without an event column."""
+    has_event = columns.event is not None
+    if has_event and horizon is None:
+        raise ValueError(
+            "The outcome is censored, so the effect is on the risk by some time. Give the estimator that time as "
+            "horizon=..., in the unit of the follow-up times."
+        )
+    if horizon is not None and not has_event:
+        raise ValueError(
+            "horizon is for a censored outcome. Pass the follow-up time as the outcome, and how it ended as event "
+            "(event_col); or drop horizon."
+        )

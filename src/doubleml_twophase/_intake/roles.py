@@ -115,17 +115,3 @@ def check_auxiliary_is_used(columns: Columns, learns: bool) -> None:
     """Refuse auxiliary columns unless enrichment is learned, as it always is under non-response (``invited``)."""
     if columns.auxiliary is not None and not learns and columns.invited is None:
         raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
-
-
-def check_horizon_is_given(has_event: bool, horizon: Any) -> None:
-    """Refuse an event column without a horizon, and a horizon without an event column."""
-    if has_event and horizon is None:
-        raise ValueError(
-            "The outcome is censored, so the effect is on the risk by some time. Give the estimator that time as "
-            "horizon=..., in the unit of the follow-up times."
-        )
-    if horizon is not None and not has_event:
-        raise ValueError(
-            "horizon is for a censored outcome. Pass the follow-up time as the outcome, and how it ended as event "
-            "(event_col); or drop horizon."
-        )

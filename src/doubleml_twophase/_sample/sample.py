@@ -141,6 +141,20 @@ class TwoPhaseSample:
         return np.broadcast_to(np.int8(0), self.n) if self.is_continuous else self.treatment
 
     @property
+    def discrete_arm_of_everyone(self) -> Array | None:
+        """Every unit's arm (n,), for a model to condition on. It is None for an exposure, and if the arm is costly.
+
+        For an exposure, the zeros of `arm_of_everyone` give nearly the same fit, but the built-in model then carries
+        interactions with that one arm, which are all zero.
+        """
+        return None if self.is_continuous else self.treatment
+
+    @property
+    def exposure_of_everyone(self) -> Array | None:
+        """Every unit's continuous exposure (n,). It is None for arms, and if the exposure is costly."""
+        return self.treatment if self.is_continuous else None
+
+    @property
     def in_arm(self) -> Array:
         """Whether each sampled unit is in each arm, as (n_arms, m)."""
         return np.asarray(self.arm == np.arange(self.n_arms)[:, None])

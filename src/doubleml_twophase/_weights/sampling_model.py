@@ -107,7 +107,7 @@ def _response_by_built_in(sample: TwoPhaseSample, thinned: _Thinned) -> Array:
     known = design_covariates(sample)
     rows = np.flatnonzero(thinned.is_training)
     measured = sample.design.sampled[rows].astype(float)
-    arms = None if sample.is_continuous else sample.treatment  # An exposure is among the known columns.
+    arms = sample.discrete_arm_of_everyone  # An exposure is among the known columns.
     training_arms = None if arms is None else arms[rows]
     model = fit_one(known.take(rows), measured, thinned.weights[rows], binary=True, arms=training_arms)
     return model.predict(known, arms)

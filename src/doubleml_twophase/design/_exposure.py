@@ -52,23 +52,15 @@ def is_pilots_treatment(sample: TwoPhaseSample, treatment: pd.Series, codes: Arr
     return bool(np.array_equal(pilots_groups, given_groups))
 
 
-def arms_to_condition_on(sample: TwoPhaseSample) -> Array | None:
-    """Every unit's arm, or None for an exposure and for a treatment that phase 1 does not know.
-
-    For an exposure, the zeros of ``sample.arm_of_everyone`` give nearly the same fit, but the built-in model then
-    carries interactions with that one arm, which are all zero.
-    """
-    return None if sample.is_continuous else sample.treatment
-
-
 def with_exposure_distance(covariates: Covariates, sample: TwoPhaseSample) -> Covariates:
     """With a column for how unusual each unit's exposure is, if phase 1 knows a continuous one.
 
     The slope's influence function grows with the distance from the exposure that the covariates predict.
     """
-    if sample.treatment is None or not sample.is_continuous:
+    exposure = sample.exposure_of_everyone
+    if exposure is None:
         return covariates
-    return with_number(covariates, "distance", _log_distance(sample.treatment, covariates))
+    return with_number(covariates, "distance", _log_distance(exposure, covariates))
 
 
 def _log_distance(exposure: Array, covariates: Covariates) -> Array:

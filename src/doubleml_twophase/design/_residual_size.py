@@ -14,7 +14,7 @@ from .._sample.folds import OWN_FOLDS, Folds, inner_folds
 from .._sample.regression import Regression
 from .._sample.sample import TwoPhaseSample
 from ._cohort import read_confidence, with_stand_ins
-from ._exposure import arms_to_condition_on, with_exposure_distance
+from ._exposure import with_exposure_distance
 from ._spread import log_size
 
 
@@ -65,7 +65,7 @@ def predicted_size(sample: TwoPhaseSample, size: Array, predictors: Covariates) 
     """
     response = log_size(size, np.average(size, weights=sample.weight))
     folds = _cohort_folds(sample)
-    arm = arms_to_condition_on(sample)
+    arm = sample.discrete_arm_of_everyone
     regression = Regression("", response, "continuous")
     if arm is not None:
         regression = replace(regression, arm=sample.arm, n_rows=sample.n_arms)

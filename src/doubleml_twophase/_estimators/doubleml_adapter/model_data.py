@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._common import Array, listing
 from ..._intake.build import build_sample, with_phase1
-from ..._intake.roles import check_horizon_is_given
+from ..._intake.censored_outcome import check_horizon_is_given
 from ..._sample.sample import TwoPhaseSample
 from ..._warnings import TwoPhaseWarning, release, run_holding_warnings, warn
 from .data import DoubleMLTwoPhaseData
@@ -36,7 +36,7 @@ class ModelData(DoubleMLTwoPhaseData):
         """The sample that the model fits. It is that of the data class, unless the model's settings change it."""
         sample = self._reading.sample
         columns = self._reading.columns
-        check_horizon_is_given(columns.event is not None, horizon)
+        check_horizon_is_given(columns, horizon)
         if columns.auxiliary is not None and not learned_enrichment and not self.needs_sampling_model(sample):
             raise ValueError("auxiliary_cols feed learned enrichment only. Set enrichment='learned', or drop them.")
         # How a subset is read depends on the enrichment.
