@@ -18,6 +18,9 @@ from doubleml_twophase import (
     TwoPhasePLR,
     TwoPhaseWATE,
 )
+from doubleml_twophase._results.fitted import fit_of
+from doubleml_twophase._scores.shared_levels import shared_level_variance
+from doubleml_twophase._targets.slope import SLOPE
 
 quiet = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 
@@ -139,3 +142,17 @@ def test_numbered_clusters_among_the_covariates_are_warned_of():
 def test_levels_that_fix_the_treatment_are_refused_in_either_working_model(terms):
     with pytest.raises(ValueError, match="'a' never varies within a level of 'school'"):
         ParametricTwoPhaseWATE(**{terms: ["w"]}).fit(**columns(schools().eval("a = number % 2"), "a"))
+
+
+def test_unmeasured_rows_leave_the_variance_of_shared_levels_alone():
+    frame = schools().query("s")
+    padded = pd.concat([frame, frame.assign(s=False)], ignore_index=True)
+
+    def variance(frame, q):
+        model = TwoPhasePLR(random_state=0).fit(**columns(frame, sampling_prob=q, clusters=None))
+        score = fit_of(model).scores[0]
+        moment = score.moment([SLOPE], score.point_estimates([SLOPE]))
+        return shared_level_variance(moment, score.units, score.enrichment.design)
+
+    assert variance(padded, 0.5) == pytest.approx(variance(frame, 1), rel=0.05)
+    assert variance(frame, 1) > 0

@@ -9,10 +9,12 @@ from support import LOGIT, doubleml_model
 
 from benchmarks.processes import study_designs
 from doubleml_twophase import DoubleMLTwoPhaseData, DoubleMLTwoPhaseWATE, ParametricTwoPhaseWATE, datasets
+from doubleml_twophase._censoring.hazards import _expected_outcomes
 from doubleml_twophase._columns.covariates import Covariates
 from doubleml_twophase._models.out_of_fold import Phase1Regressions
+from doubleml_twophase._models.ridge import Ridge
 from doubleml_twophase._results.fitted import fit_of
-from doubleml_twophase._sample.folds import no_folds
+from doubleml_twophase._sample.folds import Folds, no_folds
 from doubleml_twophase._sample.regression import OUTCOME, TREATMENT, Regression
 from doubleml_twophase._scores import score
 from doubleml_twophase._scores.allowances import bias_of_terms
@@ -21,6 +23,7 @@ from doubleml_twophase._scores.response_scores import ResponseScores
 from doubleml_twophase._targets.arm_means import ArmMeans
 from doubleml_twophase._targets.estimands import ATE
 from doubleml_twophase._targets.units import Units
+from doubleml_twophase._weights.raking import RakingFeatures
 
 
 @pytest.fixture(scope="module")
@@ -103,3 +106,42 @@ def test_a_folds_regression_on_phase_1_has_the_sampling_weights():
     training = np.arange(600) % 5 > 0
     (model,) = Phase1Regressions(known, [Regression("y", y, "continuous")], weight).fitted(training)
     assert model.predict(known).mean() == pytest.approx(np.average(y[training], weights=weight[training]), abs=0.02)
+
+
+def test_a_folds_weights_are_raked_to_the_cohort_outside_it(with_non_response):
+    sample = fit_of(ParametricTwoPhaseWATE(model_sampling=LOGIT, random_state=0).fit(**with_non_response)).sample
+
+    def position(rows):
+        return np.arange(sample.n)[rows, None]
+
+    position.bound = np.inf
+    features = RakingFeatures.of(sample, position)
+    labels = np.arange(sample.n) // 1000
+    totals = features.totals_outside(Folds.from_labels(labels, sample.rows, 3))
+    expected = [features(np.flatnonzero(labels != fold)).sum(axis=0) for fold in range(3)]
+    np.testing.assert_allclose(totals, expected, atol=1e-8)
+
+
+def test_a_surveys_variance_is_the_same_when_it_is_summed_in_chunks():
+    design = fit_of(ParametricTwoPhaseWATE().fit(**study_designs.survey(0, size=20).fit_args)).sample.design
+    scores = np.random.default_rng(0).standard_normal((2, design.n))
+    in_chunks = design.spread(lambda rows: scores[:, rows], 2)
+    np.testing.assert_allclose(in_chunks.covariance, design.covariance(scores))
+
+
+def test_the_risk_under_constant_hazards_is_a_geometric_series():
+    event, competing = np.full((1, 6, 1), 0.1), np.full((1, 6, 1), 0.2)
+    risk, *_ = _expected_outcomes(event, competing, np.ones((1, 6)), 6)
+    survival = 0.9 * 0.8
+    assert risk.item() == pytest.approx(0.1 * (1 - survival**6) / (1 - survival))
+
+
+def test_a_ridges_errors_are_those_of_refitting_without_each_row():
+    rng = np.random.default_rng(0)
+    design = rng.standard_normal((5, 30))
+    y = design[0] + rng.standard_normal(30)
+    fit = Ridge.start(y, rng.uniform(1, 3, 30), binary=False).fitted(design, np.full(5, 2.0))
+    for row in range(30):
+        weighted = design * np.where(np.arange(30) == row, 0, fit.precision)
+        coef = np.linalg.solve(weighted @ design.T + 2 * np.eye(5), weighted @ y)
+        assert fit.errors[row] == pytest.approx(y[row] - coef @ design[:, row])
