@@ -108,7 +108,6 @@ class SubgroupEffects:
         else:
             rows, index = read_basis(basis, self._names)
             warn_if_groups_are_added(self._basis, rows)
-        index = self._by_contrast(pd.RangeIndex(len(rows)) if index is None else index)
         index = by_contrast(pd.RangeIndex(len(rows)) if index is None else index, self._contrasts)
         n_contrasts = max(len(self._contrasts), 1)  # A continuous exposure has no pair of arms, but one slope.
         combinations = block_diagonal(rows, n_contrasts)

@@ -51,7 +51,7 @@ def draw_poisson(
         rng = _next_waves_generator(random_state, wave)
     else:
         # Nothing says how many waves came before, so the number of units that they drew tells one from the next.
-        rng = generator(root_seed(random_state), Stream.DRAW, 0, np.count_nonzero(wave))
+        rng = generator(root_seed(random_state), Stream.DRAW, 0, int(np.count_nonzero(wave)))
     chosen = rng.random(len(q)) < top_up
     if strata is not None:
         _warn_of_empty_strata(codes, sizes.index, chosen | (wave > 0))
