@@ -8,10 +8,12 @@ import pandas as pd
 import pytest
 
 from benchmarks.processes import combinations as processes
+from benchmarks.processes import instruments
 from benchmarks.studies.combinations import MISSED_SITE
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 COVERING = processes.covering() + processes.covering(processes.REGRESSION)
+WITH_INSTRUMENT = processes.covering(candidates=500, draw=instruments.draw)
 
 
 def result(problem, seed=0, **settings):
@@ -40,6 +42,15 @@ def test_no_pair_of_features_is_silently_wrong(seed):
         # A tree's own noise can inflate the cohort's standard error, which is then no floor.
         _, cohorts_error = result(replace(problem.census(), levels=problem.levels | {"learner": "auto"}), seed)
     assert model.warnings or effect["std_error"] > 0.85 * cohorts_error, COVERING[seed]
+
+
+@pytest.mark.parametrize("seed", range(len(WITH_INSTRUMENT)))
+def test_no_pair_of_features_is_silently_wrong_with_an_instrument(seed):
+    problem = instruments.problem(WITH_INSTRUMENT[seed], seed)
+    effect, of_cohort = (instruments.effect(instruments.fitted(one, seed), one) for one in (problem, problem.census()))
+    assert abs(effect["estimate"] - problem.truth) < 4 * effect["std_error"], WITH_INSTRUMENT[seed]
+    assert abs(effect["estimate"] - of_cohort["estimate"]) < 4 * effect["std_error"], WITH_INSTRUMENT[seed]
+    assert 0.85 * of_cohort["std_error"] < effect["std_error"] < 5 * of_cohort["std_error"], WITH_INSTRUMENT[seed]
 
 
 def changed(problem, **columns):

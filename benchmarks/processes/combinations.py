@@ -1,6 +1,7 @@
 """A study for any combination of features, drawn so that main-effects models are right, and its analysis.
 
-A new feature adds its factor to FACTORS, and says in `is_offered` what it does not go with.
+A new feature adds its factor to FACTORS, and says in `is_offered` what it does not go with. Studies with an
+instrument have their own factors, in `instruments`.
 """
 
 from dataclasses import dataclass, replace
@@ -95,10 +96,10 @@ def _n_cheap(levels):
     return 0 if levels["cheap"] == "absent" else min(1 + width // 5, width - 1)
 
 
-def draw(rng, fixed=None):
+def draw(rng, fixed=None, factors=FACTORS, is_offered=is_offered):
     """One level of each factor, but for those that are ``fixed``."""
     while not is_offered(
-        levels := {name: own[rng.integers(len(own))] for name, own in FACTORS.items()} | (fixed or {})
+        levels := {name: own[rng.integers(len(own))] for name, own in factors.items()} | (fixed or {})
     ):
         pass
     return levels
@@ -108,7 +109,7 @@ def pairs_of(levels):
     return set(combinations(levels.items(), 2))
 
 
-def covering(fixed=None, seed=0, candidates=3000):
+def covering(fixed=None, seed=0, candidates=3000, draw=draw):
     """Few combinations, among which every pair of levels occurs that can."""
     rng = np.random.default_rng(seed)
     pool = [(levels, pairs_of(levels)) for levels in (draw(rng, fixed) for _ in range(candidates))]
@@ -260,7 +261,7 @@ def _strata(levels, frame):
     return merged.rank(method="dense").astype(int) - 1
 
 
-def _phase2(levels, frame, rng):
+def phase2(levels, frame, rng):
     """Who is measured, and the arguments that say how they were drawn."""
     if levels["phase2"] == "unplanned":
         cheap = frame["a"] if levels["costly"] == "outcome" else frame.get("event", frame["y"])
@@ -290,7 +291,7 @@ def _proxy(levels, frame, rng):
 def problem(levels, seed):
     rng = np.random.default_rng(seed)
     frame, chances, mean = _cohort(levels, rng)
-    sampled, of_phase2 = _phase2(levels, frame, rng)
+    sampled, of_phase2 = phase2(levels, frame, rng)
     x, n_cheap = frame.filter(regex=r"^x\d"), _n_cheap(levels)
     cheap, treatment, settings, pair, in_full = x.iloc[:, :n_cheap], frame["a"], {}, {}, {}
     if levels["site"] != "none":
@@ -330,7 +331,7 @@ def problem(levels, seed):
     return Problem(levels, columns, settings, pair, truth, treatment, in_full | {"sampling_prob": 1})
 
 
-def _learner(kind, is_classifier):
+def learner(kind, is_classifier):
     if kind == "given":
         return LogisticRegression(C=10, solver="newton-cholesky") if is_classifier else LinearRegression()
     tree = DecisionTreeClassifier if is_classifier else DecisionTreeRegressor
@@ -373,7 +374,7 @@ def fitted(problem, seed, **changes):
     if analysis not in CROSS_FITTED:
         return twophase.ParametricTwoPhaseWATE(analysis, **settings).fit(**columns)
     classifies = levels["outcome"] == "binary" or (levels["outcome"] == "censored" and not is_dose)
-    of_outcome, of_treatment = _learner(levels["learner"], classifies), _learner(levels["learner"], not is_dose)
+    of_outcome, of_treatment = learner(levels["learner"], classifies), learner(levels["learner"], not is_dose)
     settings["stabilize"] = levels["learner"] == "stabilised"
     if analysis == "standalone" and is_dose:
         return twophase.TwoPhasePLR(of_outcome, of_treatment, **settings).fit(**columns)

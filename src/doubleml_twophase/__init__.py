@@ -8,6 +8,8 @@ from . import datasets, design, diagnostics
 from ._crossfit.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from ._estimators.parametric import ParametricTwoPhaseWATE
 from ._estimators.regressions import TwoPhaseCox, TwoPhaseGLM
+from ._estimators.two_phase_late import TwoPhaseLATE
+from ._estimators.two_phase_pliv import TwoPhasePLIV
 from ._estimators.two_phase_plr import TwoPhasePLR
 from ._estimators.two_phase_wate import TwoPhaseWATE
 from ._targets.estimands import Estimand
@@ -16,12 +18,16 @@ from ._warnings import LearnerWarning, OverlapWarning, SamplingWarning, Separati
 if TYPE_CHECKING:
     from ._estimators.doubleml_adapter.apos import DoubleMLTwoPhaseAPOS
     from ._estimators.doubleml_adapter.data import DoubleMLTwoPhaseData
+    from ._estimators.doubleml_adapter.iivm import DoubleMLTwoPhaseIIVM
+    from ._estimators.doubleml_adapter.pliv import DoubleMLTwoPhasePLIV
     from ._estimators.doubleml_adapter.plr import DoubleMLTwoPhasePLR
     from ._estimators.doubleml_adapter.wate import DoubleMLTwoPhaseWATE
 
 __all__ = [
     "DoubleMLTwoPhaseAPOS",
     "DoubleMLTwoPhaseData",
+    "DoubleMLTwoPhaseIIVM",
+    "DoubleMLTwoPhasePLIV",
     "DoubleMLTwoPhasePLR",
     "DoubleMLTwoPhaseWATE",
     "Estimand",
@@ -34,6 +40,8 @@ __all__ = [
     "SuperLearnerRegressor",
     "TwoPhaseCox",
     "TwoPhaseGLM",
+    "TwoPhaseLATE",
+    "TwoPhasePLIV",
     "TwoPhasePLR",
     "TwoPhaseWATE",
     "TwoPhaseWarning",
@@ -47,6 +55,8 @@ _ADAPTER_MODULES = {
     "DoubleMLTwoPhaseWATE": "wate",
     "DoubleMLTwoPhaseAPOS": "apos",
     "DoubleMLTwoPhasePLR": "plr",
+    "DoubleMLTwoPhaseIIVM": "iivm",
+    "DoubleMLTwoPhasePLIV": "pliv",
 }
 
 

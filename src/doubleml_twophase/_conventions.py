@@ -28,7 +28,7 @@ class Instead:
 def _name_in_messages(function: Callable[..., Any]) -> str:
     """A constructor goes by its class. A method that the estimators inherit goes without its private base class."""
     name = function.__qualname__.removesuffix(".__init__")
-    return name.removeprefix("Standalone.").removeprefix("Effects.")
+    return name.removeprefix("Standalone.").removeprefix("WithInstrument.").removeprefix("Effects.")
 
 
 def carried_over(
@@ -95,7 +95,6 @@ DOUBLEML_DATA = {
     **_NOT_OFFERED,
     "x_cols": Instead(_BY_PHASE.format("phase1_cols", "phase2_cols")),
     "x": Instead(_BY_PHASE.format("phase1", "phase2")),
-    **dict.fromkeys(("z_cols", "z"), Instead("Instruments are not supported: the confounders must be measured.")),
     "cluster_vars": Instead("Pass the cluster labels as clusters."),
     "s_col": Instead("Name the column that marks phase 2 as sampled_col."),
     "use_other_treat_as_covariate": Instead(f"{_ONE_TREATMENT} Leave it out.", (True, False)),
@@ -143,8 +142,45 @@ ECONML_PLR = ECONML_MODEL | {
     "model_propensity": Instead("The exposure's model is model_t.", ()),
     "model_regression": Instead("The outcome's model is model_y.", ()),
 }
+_ECONML_IV = {
+    "discrete_instrument": Instead("For a yes/no instrument and treatment use TwoPhaseLATE.", (True, False)),
+    "projection": Instead("Leave it out: the instrument is used as it is.", (False,)),
+    **dict.fromkeys(
+        ("horizon", "model_censoring"), Instead("A censored outcome cannot be analysed with an instrument.")
+    ),
+}
+
+ECONML_LATE = (
+    ECONML_MODEL
+    | _ECONML_IV
+    | {
+        "discrete_treatment": Instead("For a dose or a measurement, use TwoPhasePLIV.", (True,)),
+        "trimming_threshold": Instead("No unit is dropped. Clip with min_propensity."),
+        "z_propensity": Instead("Pass the instrument's known chance to fit, as propensity.", ("auto",)),
+        "model_y_xw": Instead("The outcome's model is model_regression.", ()),
+        **dict.fromkeys(
+            ("model_t", "model_t_xw", "model_t_xwz"), Instead("The treatment's model is model_treatment.", ())
+        ),
+        **dict.fromkeys(
+            ("model_z", "model_z_xw", "model_propensity"), Instead("The instrument's model is model_instrument.", ())
+        ),
+    }
+)
+
+ECONML_PLIV = (
+    ECONML_PLR
+    | _ECONML_IV
+    | {
+        "discrete_treatment": Instead("A yes/no treatment is detected.", (True, False)),
+        "model_y_xw": Instead("The outcome's model is model_y.", ()),
+        "model_t_xw": Instead("The treatment's model is model_t.", ()),
+        **dict.fromkeys(("model_z_xw", "model_propensity"), Instead("The instrument's model is model_z.", ())),
+    }
+)
+
 ECONML_FIT = {
     **_NOT_OFFERED,
+    "Z": Instead("With an instrument, use TwoPhaseLATE or TwoPhasePLIV."),
     **dict.fromkeys(
         ("X", "W"),
         Instead(f"{_BY_PHASE.format('phase1', 'phase2')} Effect modifiers go to cate or gate after the fit."),
@@ -158,6 +194,14 @@ ECONML_FIT = {
     "inference": Instead("Standard errors always come from the influence function.", ("auto", None)),
     "cache_values": Instead("Predictions are always kept.", (True, False)),
 }
+
+ECONML_INSTRUMENTED_FIT = ECONML_FIT | dict.fromkeys(
+    ("event", "censored_level"),
+    Instead(
+        "A censored outcome cannot be analysed with an instrument. If everyone's status at some time is known, pass "
+        "that as a yes/no outcome."
+    ),
+)
 
 TABLE_FIT = {
     "cluster": Instead("Pass that column as clusters=..."),

@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold
 from support import LOGIT, ROOT, assert_calibrated
 
 from benchmarks.manual import examples
-from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE, TwoPhaseWATE, diagnostics
+from doubleml_twophase import DoubleMLTwoPhaseData, ParametricTwoPhaseWATE, TwoPhaseLATE, TwoPhaseWATE, diagnostics
 from doubleml_twophase._estimators import parametric
 from doubleml_twophase._intake.roles import ROLES, Coding
 
@@ -73,7 +73,10 @@ def test_in_a_census_it_is_the_ratio_of_two_fits_with_the_same_folds():
 
 def test_every_front_takes_every_role():
     codes = {one.name for one in fields(Coding)} - {"categories", "is_continuous", "reads_treatment"}
-    assert set(signature(TwoPhaseWATE.fit).parameters) == {"self", *ROLES.values(), *codes}
+    codes -= {"has_instrument", "role", "of_uptake"}
+    everything = {"self", *ROLES.values(), *codes}
+    assert set(signature(TwoPhaseWATE.fit).parameters) == everything - {"Z", "instrument_phase"}
+    assert set(signature(TwoPhaseLATE.fit).parameters) == everything - {"event", "censored_level"}
     assert set(signature(DoubleMLTwoPhaseData).parameters) == {"data", "unknown_probabilities", *ROLES, *codes}
-    arrays = {"y", "d", "unknown_probabilities", *ROLES.values(), *codes} - {"Y", "T"}
+    arrays = {"y", "d", "z", "unknown_probabilities", *ROLES.values(), *codes} - {"Y", "T", "Z"}
     assert set(signature(DoubleMLTwoPhaseData.from_arrays).parameters) == arrays

@@ -75,7 +75,7 @@ def check_proxies(sample: TwoPhaseSample) -> None:
         correlation = _correlation_if_proxy(column, sample.arm == arm, share)
         if correlation is not None:
             warn(
-                f"Covariate {name!r} is a near-copy of the treatment {sample.treatment_name!r} (correlation "
+                f"Covariate {name!r} is a near-copy of the {sample.role} {sample.treatment_name!r} (correlation "
                 f"{correlation:.2f}). If it is a proxy, it is no confounder, and adjusting for it ruins the overlap: "
                 "list it among the strata or the auxiliary columns instead.",
                 OverlapWarning,

@@ -26,7 +26,7 @@ def refuse_levels_that_fix_the_treatment(sample: TwoPhaseSample, *terms: Array) 
             continue
         if not terms or any(_spans(model_terms, sample.a) for model_terms in terms):
             raise ValueError(
-                f"Among the sampled units, the treatment {sample.treatment_name!r} never varies within a level of "
+                f"Among the sampled units, the {sample.role} {sample.treatment_name!r} never varies within a level of "
                 f"{grouping.label}, so its effect cannot be told from theirs. Remove {grouping.label} from the "
                 "covariates. If whole groups were treated, pass them as clusters, and adjust for columns that describe "
                 "them."

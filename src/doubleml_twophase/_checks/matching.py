@@ -16,7 +16,8 @@ def check_phase2_belongs(phase2: Table | None, sample: TwoPhaseSample) -> None:
     """Warn if no phase-2 column is related to the treatment or the outcome, as with confounders in the wrong order."""
     if phase2 is None or not phase2.names or sample.m < _FEWEST_TO_JUDGE or not _is_by_position(phase2, sample):
         return
-    targets = np.array([_standardised(sample.a), _standardised(sample.y)])
+    variables = [sample.a, sample.y] if sample.uptake is None else [sample.a, sample.y, sample.uptake.values]
+    targets = np.array([_standardised(variable) for variable in variables])
     columns = [sample.covariates.columns[name] for name in phase2.names]
     n_terms = sum(1 if column.levels is None else len(column.levels) for column in columns)
     n_tests = max(len(targets) * n_terms, 1)

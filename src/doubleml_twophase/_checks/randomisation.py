@@ -47,10 +47,10 @@ def check_randomisation(sample: TwoPhaseSample) -> None:
         if variance > 0 and abs(score) > critical_t * np.sqrt(variance):
             seen, declared = np.average([units.in_arm[arm], chance], axis=1, weights=weight)
             warn(
-                f"The treatment {sample.treatment_name!r} departs from its declared chances {where}, by more than "
+                f"The {sample.role} {sample.treatment_name!r} departs from its declared chances {where}, by more than "
                 f"chance explains ({seen:.1%} are {sample.arm_names[arm]}, for {declared:.1%} declared). The estimate "
                 "trusts those chances, so it may be biased. Check that they are the chances of the treated level, that "
-                "the treatment is the assigned one, and that no units were lost; or leave propensity out.",
+                f"the {sample.role} is the assigned one, and that no units were lost; or leave propensity out.",
                 SamplingWarning,
                 safe=True,
             )

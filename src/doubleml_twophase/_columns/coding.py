@@ -238,6 +238,22 @@ def treatment_codes(column: pd.Series, treated_level: Any) -> Array:
         raise ValueError(str(error)) from None
 
 
+def codes_beside_instrument(column: pd.Series, role: str, treated_level: Any) -> Array:
+    """As `treatment_codes`, for the instrument or the treatment of a study that has both."""
+    if role == "instrument":
+        remedy = "Recode it to 0 and 1, with 1 for the level that encourages the treatment."
+    else:
+        remedy = "Name the treated level with treated_level=..., or recode it to 0 and 1."
+    try:
+        return binary(column, f"The {role} {column.name!r}", remedy, treated_level)
+    except ValueError as error:
+        if _TOO_MANY_LEVELS in str(error):
+            raise ValueError(
+                f"{error} For a dose or a measurement, use TwoPhasePLIV or DoubleMLTwoPhasePLIV."
+            ) from None
+        raise
+
+
 def outcome(column: pd.Series, label: str, event_level: Any, rows: Array | slice = slice(None)) -> Array:
     """A binary or continuous outcome on ``rows``, as floats. What the other rows hold does not matter."""
     if event_level is None and isinstance(column.dtype, np.dtype) and is_numeric(column):

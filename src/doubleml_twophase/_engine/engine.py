@@ -16,6 +16,7 @@ from .._sample.sample import TwoPhaseSample
 from .._scores.bounds import warn_if_bounds_matter
 from .._scores.final_weights import Weighting
 from .._scores.fit import Fit
+from .._scores.instrument import review_instrument, warn_of_denied_non_compliers
 from .._scores.jackknife import Jackknife
 from .._scores.plausibility import review_overlap
 from .._scores.score import Score
@@ -56,6 +57,7 @@ class Engine:
         return Weighting(self.sampling, self.seed, self.enriches, is_learned(self.enrichment))
 
     def fit(self, sample: TwoPhaseSample) -> Fit:
+        warn_of_denied_non_compliers(self.target, sample)
         return _pipeline.run(EffectSteps.checked(self._for_sample(sample), sample))
 
     def refit(self, sample: TwoPhaseSample) -> Fit:
@@ -153,6 +155,7 @@ class EffectSteps:
 
     def review(self, fit: Fit, nuisances: Nuisances) -> None:
         review_overlap(fit)
+        review_instrument(fit)
         fit.warn_of_first_estimand()
         nuisances.outcome.review()
         warn_if_bounds_matter(fit)

@@ -186,8 +186,10 @@ class Enricher:
             # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
             folds = self._own_folds(repetition, OWN_FOLDS)
         imputes_outcome = outcome is None and _should_impute_costly_outcome(sample)
-        layout = Layout(regressions, has_outcome=imputes_outcome, has_exposure=sample.has_costly_exposure)
-        known = design_covariates(sample) if layout.has_outcome or layout.has_exposure else known_covariates(sample)
+        imputes_uptake = sample.has_instrument and sample.as_treated.has_costly_treatment
+        layout = Layout(regressions, imputes_outcome, imputes_uptake, has_exposure=sample.has_costly_exposure)
+        imputes_variables = layout.has_outcome or layout.has_uptake or layout.has_exposure
+        known = design_covariates(sample) if imputes_variables else known_covariates(sample)
         units_by_fold = predictions.outside or [predictions.held_out] * folds.count
         seed = partial(small_seed, self.seed, Stream.ENRICHMENT, repetition)
         indexes = Imputer(sample, layout, known, folds, units_by_fold, stacks, self._regressor, seed).indexes()
@@ -204,7 +206,8 @@ class Enricher:
 def _should_impute_costly_outcome(sample: TwoPhaseSample) -> bool:
     """Whether to regress a costly outcome on phase 1, or let its model's prediction stand for it.
 
-    Only a proxy or an exposure says more of it than that model does. But with estimated weights, g must be right.
+    Only a proxy, an exposure or an instrument's uptake says more of it than that model does. But with estimated
+    weights, g must be right.
     """
     has_proxy = bool(sample.auxiliary_names) or sample.has_costly_treatment or sample.is_continuous
-    return has_proxy or sample.design.is_estimated
+    return has_proxy or sample.has_instrument or sample.design.is_estimated

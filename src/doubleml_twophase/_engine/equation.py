@@ -45,7 +45,10 @@ class EffectEquation:
         return self.nuisances.fitted[self.repetition]
 
     def _units(self, predictions: Mapping[str, Array]) -> Units:
-        return Units(self.nuisances.outcome.values(self.repetition), self.sample.a, predictions, self.nuisances.within)
+        sample = self.sample
+        y = self.nuisances.outcome.values(self.repetition)
+        uptake = None if sample.uptake is None else sample.uptake.values
+        return Units(y, sample.a, predictions, self.nuisances.within, uptake)
 
     def _units_by_fold(self, by_fold: Mapping[str, Array]) -> list[Units]:
         """From each nuisance's predictions as (n_folds, n_rows, m)."""

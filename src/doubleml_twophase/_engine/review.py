@@ -8,7 +8,7 @@ import numpy as np
 from .._common import effective_size
 from .._crossfit.library import Library
 from .._crossfit.quality import Baseline, Judgement, warn_if_poor
-from .._sample.regression import OUTCOME, TREATMENT
+from .._sample.regression import OUTCOME, TREATMENT, UPTAKE
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import SamplingWarning, warn
@@ -73,10 +73,11 @@ def _doubted(fit: Fit, libraries: Mapping[str, Library]) -> dict[str, Doubted]:
         if name == TREATMENT and fit.sample.propensity is not None:
             continue  # A trial's chances are known.
         library = libraries[name]
+        predicted = {TREATMENT: fit.sample.role, UPTAKE: "treatment"}.get(name, name)
         if regression.given and not regression.from_hazards:
-            doubted[name] = Doubted(f"external_predictions for {library.argument}", f"the {name}", in_sample=False)
+            doubted[name] = Doubted(f"external_predictions for {library.argument}", f"the {predicted}", in_sample=False)
         elif library.is_doubted(fit.in_sample):
-            doubted[name] = Doubted(library.label, f"the {name}", fit.in_sample)
+            doubted[name] = Doubted(library.label, f"the {predicted}", fit.in_sample)
     return doubted
 
 

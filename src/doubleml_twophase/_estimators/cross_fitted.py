@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from .._common import check_count, check_flag
+from .._common import check_count, check_flag, check_fraction
 from .._crossfit.library import Library
 from .._engine.arm_chances import PropensityProcessing
 from .._engine.censoring_learners import censoring_library
@@ -19,6 +19,13 @@ from .._targets.target import Target
 from .._weights.sampling_model import SamplingModel
 from .nuisance_models import ModelsByRepetition, NuisanceModels
 from .standalone import Standalone
+
+# Stands in for no clipping, since a score of exactly 0 cannot be inverted.
+_LEAST_PROPENSITY = 1e-12
+
+
+def checked_clip(min_propensity: Any) -> float:
+    return check_fraction(min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
 
 
 class CrossFitted(Standalone):

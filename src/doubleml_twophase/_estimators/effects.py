@@ -45,7 +45,7 @@ class Effects(HoldsFit):
         """Its estimate, standard error, test and interval."""
         fit = fit_of(self)
         resolved = estimand_of(self, estimand)
-        weights = pair_weights(fit.sample.listed_labels, T0, T1)
+        weights = pair_weights(fit.sample.as_treated.listed_labels, T0, T1)
         name = treatment_results(fit.sample).effect_name(fit.sample, resolved.name, weights, T0, T1)
         effect = fit.effects([resolved]).linear(weights[None])
         return EffectInference(name, effect)
@@ -101,6 +101,9 @@ class Effects(HoldsFit):
 
         A continuous exposure has ``outcome_residual`` and ``exposure_residual`` in their place. The slope is close to
         the weighted regression of the first on the second.
+
+        With an instrument there are an ``outcome_score`` and a ``treatment_score``, each also enriched. The estimate is
+        the ratio of their weighted sums.
         """
         return score_table(fit_of(self))
 

@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from copy import copy
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
 from .._columns.arms import check_categories
 from .._common import Array, block_diagonal, root_seed
-from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, ECONML_PLR, arguments_of, carried_over
+from .._conventions import DOUBLEML_MODEL, ECONML_FIT, ECONML_MODEL, Instead, arguments_of, carried_over
 from .._engine.engine import Engine
 from .._engine.enriching import is_learned
 from .._intake.build import build_sample
@@ -28,7 +28,7 @@ from .effects import Effects
 from .printed import Printed
 
 # DoubleML's names for settings. Assigning one to these estimators would have no effect, so it is refused.
-_FROM_DOUBLEML = ("ml_g", "ml_l", "ml_m", "ml_q", "n_folds", "n_rep", "estimand", "ps_processor_config")
+_FROM_DOUBLEML = ("ml_g", "ml_l", "ml_m", "ml_q", "ml_r", "n_folds", "n_rep", "estimand", "ps_processor_config")
 
 
 class Standalone(Effects, Printed, ABC):
@@ -44,6 +44,7 @@ class Standalone(Effects, Printed, ABC):
     horizon: Any
     categories: Any
     random_state: Any
+    _foreign_settings: ClassVar[dict[str, Instead]] = ECONML_MODEL  # What to say to EconML's names for settings.
     _fitted_with: Any  # The copy that made the last fit: see `_with_fixed_settings`.
     _fitted_engine: Engine  # Set on that copy only.
 
@@ -66,12 +67,10 @@ class Standalone(Effects, Printed, ABC):
 
     def _refuse_if_ignored(self, name: str) -> None:
         """Refuse to set another package's setting, or an argument of ``fit``, since no fit would read it."""
-        is_partially_linear = "model_t" in arguments_of(type(self).__init__)
-        from_econml = ECONML_PLR if is_partially_linear else ECONML_MODEL
-        foreign = DOUBLEML_MODEL | from_econml
+        foreign = DOUBLEML_MODEL | self._foreign_settings
         if name in foreign:
             advice = foreign[name].advice
-        elif name in _FROM_DOUBLEML or name in arguments_of(Standalone.fit):
+        elif name in _FROM_DOUBLEML or name in arguments_of(type(self).fit):
             advice = "get_params() lists the settings; the data go to fit."
         else:
             return
@@ -150,9 +149,7 @@ class Standalone(Effects, Printed, ABC):
             Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design, so use
             this in place of dropping rows.
         """
-        # A fit that is refused must not leave the last one's results behind.
-        self._fit = None
-        self._fitted_with = None
+        self._forget_fit()
         columns = Columns(
             Y=Y,
             T=T,
@@ -179,6 +176,11 @@ class Standalone(Effects, Printed, ABC):
         )
         self._fit_columns(columns, self._with_treatment_coding(codes))
         return self
+
+    def _forget_fit(self) -> None:
+        """A fit that is refused must not leave the last one's results behind."""
+        self._fit = None
+        self._fitted_with = None
 
     def _fit_columns(self, columns: Columns, codes: Coding) -> None:
         """Check the settings, build the sample and fit it."""
@@ -272,7 +274,7 @@ class Standalone(Effects, Printed, ABC):
         effects = fit.effects(resolved)
         index = fit.effect_index(resolved)
         if T is not TREATED:
-            weights = pair_weights(fit.sample.listed_labels, REFERENCE, T)
+            weights = pair_weights(fit.sample.as_treated.listed_labels, REFERENCE, T)
             if not weights.any():
                 raise ValueError(f"T={T!r} would be compared with itself. Give a number of units, or leave T out.")
             effects = effects.linear(block_diagonal(weights, len(resolved)))

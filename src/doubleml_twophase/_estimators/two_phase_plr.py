@@ -30,6 +30,7 @@ class TwoPhasePLR(CrossFitted):
     """
 
     _target = Slope()
+    _foreign_settings = ECONML_PLR
     _learner_names: ClassVar[Mapping[str, str]] = {TREATMENT: "model_t", OUTCOME: "model_y"}
 
     @carried_over(ECONML_PLR)

@@ -3,17 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from .._common import RandomState, check_fraction
+from .._common import RandomState
 from .._conventions import ECONML_MODEL, carried_over
 from .._results.fitted import fit_of
 from .._sample.regression import OUTCOME, TREATMENT
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
 from .arm_effects import ArmEffects
-from .cross_fitted import CrossFitted
-
-# Stands in for no clipping, since a score of exactly 0 cannot be inverted.
-_LEAST_PROPENSITY = 1e-12
+from .cross_fitted import CrossFitted, checked_clip
 
 
 class TwoPhaseWATE(ArmEffects, CrossFitted):
@@ -104,7 +101,7 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
         self.bias_allowance = bias_allowance
 
     def _clip(self) -> float:
-        return check_fraction(self.min_propensity or _LEAST_PROPENSITY, "min_propensity", upper=0.5)
+        return checked_clip(self.min_propensity)
 
     @property
     def models_propensity(self) -> list[list[Any]]:

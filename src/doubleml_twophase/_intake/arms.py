@@ -14,6 +14,8 @@ from .._common import Array
 from .._sample.sample import TwoPhaseSample
 from .roles import Coding
 
+_NAMES_OF_TWO_ARMS = {"treatment": ("untreated", "treated"), "instrument": ("Z=0", "Z=1")}
+
 
 class TreatmentFields(NamedTuple):
     """The fields of a `TwoPhaseSample` that describe the treatment. By default all units are in one arm."""
@@ -35,6 +37,8 @@ class Arms:
 
     def decode(self, column: pd.Series) -> Array:
         """Each row's place among the listed arms, or 0 for untreated and 1 for treated. It is NaN where missing."""
+        if self.codes.has_instrument:
+            return coding.codes_beside_instrument(column, self.codes.role, self.codes.treated_level)
         if self.codes.categories is None:
             return coding.treatment_codes(column, self.codes.treated_level)
         if self.codes.treated_level is not None:
@@ -52,7 +56,7 @@ class Arms:
         else:
             untreated_and_treated = rows[[a.argmin(), a.argmax()]]
             labels = tuple(column.array[untreated_and_treated].astype(object))
-        names = ("untreated", "treated") if len(labels) == 2 else tuple(map(str, labels))
+        names = _NAMES_OF_TWO_ARMS[self.codes.role] if len(labels) == 2 else tuple(map(str, labels))
         consistency.check_arms(a, names, label)
 
         place_of_arm = _places_in_list(a, len(labels))
@@ -103,17 +107,17 @@ def _places_in_list(a: Array, n_arms: int) -> Array:
     return np.arange(2)
 
 
-def labelled_treatment(treatment: Array, labels: tuple[Any, ...]) -> pd.Series:
+def labelled_treatment(treatment: Array, labels: tuple[Any, ...], role: str = "treatment") -> pd.Series:
     """The treatment (n,) as a column for tables and messages. Several arms go by their labels, and two by 0 and 1."""
     values = pd.Categorical.from_codes(treatment, pd.Index(labels)) if len(labels) > 2 else treatment
-    return pd.Series(values, name="treatment", copy=False)
+    return pd.Series(values, name=role, copy=False)
 
 
-def stratifying_column(treatment: Array | None, labels: tuple[Any, ...], n: int) -> pd.Series:
+def stratifying_column(treatment: Array | None, labels: tuple[Any, ...], n: int, role: str) -> pd.Series:
     """A column that makes each arm a stratum. It is constant if there is one arm, or if phase 1 does not know them."""
     if treatment is None or len(labels) == 1:
         return pd.Series(np.ones(n, dtype=np.int8), name="cohort")
-    return labelled_treatment(treatment, labels)
+    return labelled_treatment(treatment, labels, role)
 
 
 def chances_from_single_row(chance: Array, n_arms: int) -> Array:

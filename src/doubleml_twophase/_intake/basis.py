@@ -224,8 +224,13 @@ def _may_read_costly_covariates(sample: TwoPhaseSample, columns: Array) -> bool:
 
 def _refuse_outcome_or_treatment(sample: TwoPhaseSample, basis: Basis, given_names: list[str]) -> None:
     for name, column in zip(basis.names, basis.sampled, strict=True):
+        culprit = given_names if len(given_names) == 1 else [name]
+        if sample.has_instrument and any(is_copy(column, x) for x in (sample.y, sample.a, sample.as_treated.a)):
+            raise ValueError(
+                f"{listing(culprit)} is the outcome, the treatment or the instrument. Effects can vary by "
+                "covariates only."
+            )
         if is_copy(column, sample.y) or is_copy(column, sample.a):
-            culprit = given_names if len(given_names) == 1 else [name]
             raise ValueError(
                 f"{listing(culprit)} is the outcome or the treatment. "
                 "Effects can vary by covariates only. For the effect among the treated or the untreated, ask for the "

@@ -20,7 +20,7 @@ from .._sample.design import Design
 from .._sample.sample import Phase1, TwoPhaseSample
 from .._sample.survey import Survey
 from .._warnings import distinct, release, silenced
-from . import domain, zero_weights
+from . import domain, instrument, zero_weights
 from .arms import TreatmentFields, stratifying_column
 from .blank_rows import naming_blank_rows
 from .censored_outcome import outcome_from
@@ -48,6 +48,7 @@ def build_sample(
     Where probabilities are to be estimated, q holds a rough value until a model replaces it.
     """
     options = Options(keep_phase1, unknown_probabilities, horizon)
+    columns, codes = instrument.with_instrument_as_treatment(columns, codes)
     if columns.subset is None:
         return _build_for_cohort(columns, codes, options)
     return _build_for_subset(columns, codes, options)
@@ -121,7 +122,7 @@ def _read_and_check(tables: dict[str, Table], propensity: Any, codes: Coding, op
     outcome = outcome_from(tables, codes, options.horizon)
     treatment = read_treatment(treatment_column, sampled, codes)
     y, follow_up = outcome.of_sampled(np.flatnonzero(sampled))
-    design = _design_without_probabilities(tables, sampled, treatment, survey)
+    design = _design_without_probabilities(tables, sampled, treatment, survey, codes.role)
     if design.clusters is not None:
         covariates = replace(covariates, clusters=design.clusters[sampled])
     sample = TwoPhaseSample(
@@ -135,6 +136,7 @@ def _read_and_check(tables: dict[str, Table], propensity: Any, codes: Coding, op
         follow_up=follow_up,
         outcome_name=outcome.column.name,
         has_costly_outcome=outcome.is_costly,
+        uptake=instrument.read_uptake(tables, sampled, codes),
         auxiliary_names=_names(tables, "auxiliary"),
     )
     if options.checks_variables:
@@ -151,6 +153,8 @@ def _read_and_check(tables: dict[str, Table], propensity: Any, codes: Coding, op
     if codes.reads_treatment:
         sample = _with_assignment(sample, propensity, tables, codes)
         consistency.check_proxies(sample)
+    if sample.has_instrument:
+        consistency.check_proxies(sample.as_treated)
     if "auxiliary" in tables:
         copies.warn_of_corrected_proxies(tables["auxiliary"], _costly_columns(sample, outcome), sample)
     check_dropped_rows(sample)
@@ -247,13 +251,14 @@ def _positions_in_phase2(phase2: Table, marked: Array, sampled: Array, index: pd
 
 
 def _design_without_probabilities(
-    tables: dict[str, Table], sampled: Array, treatment: TreatmentFields, survey: dict[str, Any]
+    tables: dict[str, Table], sampled: Array, treatment: TreatmentFields, survey: dict[str, Any], role: str
 ) -> Design:
     """A design with q = 1, in the caller's strata or else in those of the arms."""
     if "strata" in tables:
         cells = read_strata(tables["strata"], sampled)
     else:
-        cells = strata.from_columns([stratifying_column(treatment.treatment, treatment.arm_labels, len(sampled))])
+        arms = stratifying_column(treatment.treatment, treatment.arm_labels, len(sampled), role)
+        cells = strata.from_columns([arms])
     q = np.ones(np.count_nonzero(sampled))
     if survey:
         return Survey(sampled, cells, q, **survey)
@@ -266,7 +271,8 @@ def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: 
     consistency.check_phase2_is_measured(covariates, _names(tables, "phase2"))
     consistency.check_role(covariates, "outcome", sample.outcome_name, outcome.column_values(sample))
     if sample.has_treatment:
-        consistency.check_role(covariates, "treatment", sample.treatment_name, sample.a)
+        consistency.check_role(covariates, sample.role, sample.treatment_name, sample.a)
+    instrument.check_uptake(sample)
     outcome.check_follow_up(sample)
     measurements.check_covariates(covariates)
     if sample.has_treatment:
@@ -295,7 +301,9 @@ def _costly_columns(sample: TwoPhaseSample, outcome: Outcome) -> dict[str, Array
         if name not in sample.phase1_names:
             costly[f"the covariate {name!r}"] = column.values
     if sample.has_costly_treatment:
-        costly[f"the treatment {sample.treatment_name!r}"] = sample.a
+        costly[f"the {sample.role} {sample.treatment_name!r}"] = sample.a
+    if sample.uptake is not None and sample.uptake.of_everyone is None:
+        costly[f"the treatment {sample.uptake.name!r}"] = sample.uptake.values
     if sample.has_costly_outcome:
         costly[f"the outcome {outcome.result_column.name!r}"] = outcome.result_values(sample)
     return costly

@@ -25,7 +25,8 @@ class ContinuousExposure:
         """Each row's exposure, or NaN. One with two words, or with a named treated level, counts as 0 and 1."""
         if self.codes.treated_level is not None or _has_two_words(column):
             return Arms(self.codes).decode(column)
-        exposure = coding.numbers(column, f"The exposure {column.name!r}")
+        role = self.codes.role if self.codes.has_instrument else "exposure"
+        exposure = coding.numbers(column, f"The {role} {column.name!r}")
         return coding.with_true_zeros(np.array(exposure))
 
     def checked_fields(
@@ -35,6 +36,8 @@ class ContinuousExposure:
         coding.refuse_infinite(a if of_everyone is None else of_everyone, label)
         measurements.check_exposure(a, label)
         remedy = "To compare them as arms, list them with categories=... in TwoPhaseWATE."
+        if self.codes.has_instrument:
+            remedy = "Code them as numbers in a meaningful order, or as yes and no."
         measurements.warn_if_unordered(column, a, label, remedy)
         return TreatmentFields(a=a, treatment=of_everyone, treatment_name=column.name)
 
@@ -47,6 +50,10 @@ class ContinuousExposure:
         return True
 
     def check_takes_propensity(self) -> None:
+        if self.codes.has_instrument:
+            raise ValueError(
+                "propensity is the known chance of a yes/no instrument. Use TwoPhaseLATE, or leave it out."
+            )
         raise ValueError(
             "propensity is the known chance of an arm, and a continuous exposure has none. Leave it out; if the "
             "dose was assigned at random, the exposure's model will find that nothing predicts it."

@@ -183,12 +183,13 @@ def _measured_units(tables: dict[str, Table]) -> Array:
 
 
 def _costly_columns(tables: dict[str, Table]) -> Iterator[pd.Series]:
-    """The phase-2 covariates. Without any, the outcome and the treatment if they have gaps, or else the outcome."""
+    """The phase-2 covariates. Without any, the outcome, treatment or instrument with gaps, or else the outcome."""
     if "phase2" in tables and tables["phase2"].names:
         return tables["phase2"].columns()
     variables = list(tables["Y"].columns())
-    if "T" in tables:
-        variables += tables["T"].columns()
+    for role in ("T", "Z", "uptake"):
+        if role in tables:
+            variables += tables[role].columns()
     with_gaps = [column for column in variables if not coding.is_measured(column).all()]
     if with_gaps:
         return iter(with_gaps)

@@ -19,6 +19,7 @@ class Columns:
 
     Y: Any = field(default=None, metadata={"doubleml": "y_col"})
     T: Any = field(default=None, metadata={"doubleml": "d_cols"})
+    Z: Any = field(default=None, metadata={"doubleml": "z_cols"})
     phase1: Any = field(default=None, metadata={"doubleml": "phase1_cols"})
     phase2: Any = field(default=None, metadata={"doubleml": "phase2_cols"})
     sampled: Any = field(default=None, metadata={"doubleml": "sampled_col"})
@@ -32,6 +33,8 @@ class Columns:
     survey_weight: Any = field(default=None, metadata={"doubleml": "survey_weight_col"})
     propensity: Any = field(default=None, metadata={"doubleml": "propensity_col"})
     subset: Any = field(default=None, metadata={"doubleml": "subset_col"})
+    # No argument of a fit: `with_instrument_as_treatment` moves the treatment here.
+    uptake: Any = None
 
     def tables(self, required: tuple[str, ...]) -> dict[str, Table]:
         """A table for each role that has data or is ``required``.
@@ -54,25 +57,31 @@ class Columns:
 
 
 # From each of DoubleML's arguments that names columns to its role.
-ROLES = {role.metadata["doubleml"]: role.name for role in fields(Columns)}
+ROLES = {role.metadata["doubleml"]: role.name for role in fields(Columns) if role.metadata}
 
 
 @dataclass(frozen=True)
 class Coding:
-    """How the treatment and the outcome are to be read. The first five fields are arguments of `TwoPhaseWATE.fit`."""
+    """How the treatment and the outcome are to be read. The first six fields are arguments of a fit."""
 
     treated_level: Any = None
     event_level: Any = None
     outcome_phase: int | None = None
     treatment_phase: int | None = None
+    instrument_phase: int | None = None
     censored_level: Any = None
     # Set by the estimator, and no argument of a fit.
     categories: tuple[Any, ...] | None = None  # The listed arms, or None for a binary treatment.
     is_continuous: bool = False  # Whether the treatment is a continuous exposure.
     reads_treatment: bool = True  # False for a regression table, which has no treatment.
 
+    # Set by `with_instrument_as_treatment`.
+    has_instrument: bool = False
+    role: str = "treatment"  # What messages call the column in the role "T".
+    of_uptake: "Coding | None" = None  # How the treatment is read, where that column is the instrument.
+
     def __post_init__(self) -> None:
-        for name in ("outcome_phase", "treatment_phase"):
+        for name in ("outcome_phase", "instrument_phase", "treatment_phase"):
             phase = getattr(self, name)
             if phase not in (None, 1, 2):
                 raise ValueError(f"{name} must be 1, 2 or None, not {phase!r}.")
@@ -101,7 +110,9 @@ def check_names(tables: dict[str, Table], codes: Coding) -> None:
 
     leaked = [name for name in costly_treatment if name in auxiliary]
     if leaked:
-        raise ValueError(f"The phase-2 treatment {leaked[0]!r} is among the auxiliary columns. List its proxy there.")
+        raise ValueError(
+            f"The phase-2 {codes.role} {leaked[0]!r} is among the auxiliary columns. List its proxy there."
+        )
 
     if codes.censored_level is not None and "event" not in tables:
         raise ValueError("censored_level is a level of the event indicator. Pass event (event_col), or drop it.")

@@ -16,6 +16,7 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 from .arms import labelled_treatment, stratifying_column
 from .design_columns import MISSING_DESIGN, read_invited, read_probabilities
+from .instrument import tables_of_uptake, with_uptake_column
 from .roles import Coding
 from .variables import Outcome, treatment_is_placeholder, warn_if_treatment_drove_sampling
 
@@ -59,8 +60,13 @@ def with_sampling_design(
         outcome.warn_if_it_drove_sampling(sample)
 
     # The enrichment cells, which may use only what phase 1 knows.
-    if sample.has_treatment:
-        sample = _without_placeholder_treatment(sample, tables, outcome.codes, unknown_probabilities)
+    codes = outcome.codes
+    if sample.has_treatment and _holds_placeholder(sample, tables, codes, unknown_probabilities):
+        sample = replace(sample, treatment=None)
+    if codes.of_uptake is not None:
+        uptake_tables = tables_of_uptake(tables)
+        if _holds_placeholder(sample.as_treated, uptake_tables, codes.of_uptake, unknown_probabilities):
+            sample = sample.with_costly_uptake()
     if "strata" not in tables:
         sample = sample.with_design(strata=_enrichment_cells(sample, outcome, probability))
     consistency.check_strata(sample.design)
@@ -118,35 +124,33 @@ def _draw_probabilities(design: Design, draw: Draw, probability: Array | None) -
     return probability
 
 
-def _without_placeholder_treatment(
+def _holds_placeholder(
     sample: TwoPhaseSample, tables: dict[str, Table], codes: Coding, unknown_probabilities: bool
-) -> TwoPhaseSample:
-    """The sample with a phase-2 treatment, if the treatment's column holds only a filler on the unsampled rows."""
+) -> bool:
+    """Whether the treatment's column holds only a filler on the unsampled rows, so that it belongs to phase 2."""
     judged = sample
     if unknown_probabilities and "strata" not in tables:
         # Each arm's own sampling fraction would explain any treatment on the unsampled rows.
         overall_fraction = sample.m / sample.design.stratum_sizes.sum()
         judged = sample.with_design(q=np.full(sample.m, overall_fraction))
     warn_if_treatment_drove_sampling(judged, tables, codes)
-    if treatment_is_placeholder(judged, tables, codes):
-        return replace(sample, treatment=None)
-    return sample
+    return treatment_is_placeholder(judged, tables, codes)
 
 
 def _enrichment_cells(sample: TwoPhaseSample, outcome: Outcome, probability: Array | None) -> strata.Strata:
     """The arm and a binary outcome, as far as phase 1 knows them, crossed with the levels of q."""
-    columns = [stratifying_column(sample.treatment, sample.arm_labels, sample.n)]
+    columns = [stratifying_column(sample.treatment, sample.arm_labels, sample.n, sample.role)]
     if sample.binary_outcome:
         y, _ = outcome.of_everyone(sample)
         if y is not None:
             columns.append(pd.Series(y.astype(np.int8), name="outcome"))
-    return strata.derive(columns, probability, sample.rows)
+    return strata.derive(with_uptake_column(columns, sample), probability, sample.rows)
 
 
 def _possible_drivers(tables: dict[str, Table], outcome: Outcome) -> list[pd.Series]:
     """The columns by which a design may have taken some units for certain."""
     drivers = list(outcome.columns)
-    for role in ("T", "strata"):
+    for role in ("T", "uptake", "strata"):
         if role in tables:
             drivers += tables[role].columns()
     return drivers
@@ -167,10 +171,11 @@ def _known_columns(
     """By label: the columns that phase 1 knows, and a remedy for those that may not belong to it."""
     known = {}
     remedies = {}
-    if sample.treatment is not None:
-        label = f"The treatment {sample.treatment_name!r}"
-        known[label] = labelled_treatment(sample.treatment, sample.arm_labels)
-        remedies[label] = "Only if the unsampled rows hold no real treatments, set treatment_phase=2."
+    for view in (sample, sample.as_treated):  # Without an instrument they are the same.
+        if view.treatment is not None:
+            label = f"The {view.role} {view.treatment_name!r}"
+            known[label] = labelled_treatment(view.treatment, view.arm_labels)
+            remedies[label] = f"Only if the unsampled rows hold no real {view.role}s, set {view.role}_phase=2."
     for column in _cheap_outcome_columns(sample, outcome):
         label = f"The outcome {column.name!r}"
         is_duration = column.dtype.kind == "m"

@@ -45,7 +45,7 @@ def read_treatment(column: pd.Series | None, sampled: Array, codes: Coding) -> T
     if column is None:
         return TreatmentFields(a=np.empty(0))
     kind = treatment_kind(codes)
-    label = f"The treatment {column.name!r}"
+    label = f"The {codes.role} {column.name!r}"
     rows = np.flatnonzero(sampled)
     if _is_costly_treatment(column, sampled, codes):
         of_everyone = None
@@ -56,7 +56,7 @@ def read_treatment(column: pd.Series | None, sampled: Array, codes: Coding) -> T
     refuse_absent_arms(column, a if of_everyone is None else of_everyone, codes.categories or ())
     refuse_missing(a, label, rows)
     if of_everyone is not None:
-        _refuse_partly_missing_treatment(of_everyone, label)
+        _refuse_partly_missing_treatment(of_everyone, label, codes.role)
     return kind.checked_fields(column, label, rows, a, of_everyone)
 
 
@@ -80,16 +80,18 @@ def _treatment_of_everyone(column: pd.Series, rows: Array, codes: Coding) -> Arr
     except ValueError as error:
         n_arms = count_arms(codes)
         if count_levels(column.iloc[rows]) == n_arms and count_levels(column) > n_arms:
-            raise type(error)(f"{error} If it was measured in phase 2 only, set treatment_phase=2 instead.") from None
+            raise type(error)(
+                f"{error} If it was measured in phase 2 only, set {codes.role}_phase=2 instead."
+            ) from None
         raise
 
 
-def _refuse_partly_missing_treatment(treatment: Array, label: str) -> None:
+def _refuse_partly_missing_treatment(treatment: Array, label: str, role: str) -> None:
     missing = np.isnan(treatment)
     if missing.any():
         raise ValueError(
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but not on all "
-            "unsampled ones. Fill it in or, if it was measured in phase 2 only, set treatment_phase=2."
+            f"unsampled ones. Fill it in or, if it was measured in phase 2 only, set {role}_phase=2."
         )
 
 
@@ -110,8 +112,8 @@ def treatment_is_placeholder(sample: TwoPhaseSample, tables: dict[str, Table], c
 
 
 def _treatment_variable(values: Array, sample: TwoPhaseSample, codes: Coding) -> Variable:
-    label = f"The treatment {sample.treatment_name!r}"
-    return Variable(label, "treatment_phase", values, treatment_kind(codes).is_discrete)
+    label = f"The {codes.role} {sample.treatment_name!r}"
+    return Variable(label, f"{codes.role}_phase", values, treatment_kind(codes).is_discrete)
 
 
 @dataclass(frozen=True)

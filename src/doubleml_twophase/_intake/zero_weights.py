@@ -74,7 +74,7 @@ def _seemingly_sampled(tables: dict[str, Table]) -> Array:
         codes, levels = coding.factorize(next(tables["sampled"].columns()))
         indicator = coding.spread([coding.binary_code(level) for level in levels], codes)
         return np.asarray(indicator == 1)
-    costly_roles = ("phase2",) if "phase2" in tables else ("Y", "T")
+    costly_roles = ("phase2",) if "phase2" in tables else ("Y", "T", "uptake")
     is_measured = [coding.is_measured(next(tables[role].columns())) for role in costly_roles if role in tables]
     return np.asarray(np.all(is_measured, axis=0))
 

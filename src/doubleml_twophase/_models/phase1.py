@@ -21,7 +21,7 @@ _LEAST_WEIGHT_RANGE = 1e-9  # Survey weights that differ by less are equal, and 
 def known_covariates(sample: TwoPhaseSample) -> Covariates:
     """The phase-1 and auxiliary columns, and whatever else everyone has.
 
-    That may be the outcome, a continuous exposure, the follow-up and a trial's chances of treatment.
+    That may be the outcome, a continuous exposure, an instrument's uptake, the follow-up and a trial's chances.
     """
     assert sample.phase1 is not None
     further_columns = []
@@ -29,6 +29,8 @@ def known_covariates(sample: TwoPhaseSample) -> Covariates:
         further_columns.append(("outcome", sample.phase1.outcome))
     if sample.is_continuous and sample.treatment is not None:
         further_columns.append(("exposure", sample.treatment))
+    if sample.uptake is not None and sample.uptake.of_everyone is not None:
+        further_columns.append(("uptake", sample.uptake.of_everyone.astype(float)))
     further_columns += _follow_up_columns(sample)
     further_columns += _propensity_columns(sample)
 

@@ -131,7 +131,7 @@ def sections(model: Any, fit: Fit, estimand: Estimand) -> dict[str, list[str]]:
     return {
         "Risk over time": censoring.risk_over_time(model, fit.sample, estimand, _arm_names(fit.sample)),
         "Design": shared_sections.design(model, fit, estimand),
-        "Overlap": _overlap(model, fit),
+        "Overlap": overlap(model, fit),
         "Balance": shared_sections.balance(model, fit, estimand, _balance_wording(fit.sample, estimand)),
         "Learner quality": shared_sections.learner_quality(model, fit),
     }
@@ -150,7 +150,7 @@ def _balance_wording(sample: TwoPhaseSample, estimand: Estimand) -> shared_secti
     )
 
 
-def _overlap(model: Any, fit: Fit) -> list[str]:
+def overlap(model: Any, fit: Fit) -> list[str]:
     """A histogram and the quantiles of the propensity score in each arm. Among several, small arms are left out."""
     sample = fit.sample
     names = _arm_names(sample)
@@ -197,5 +197,6 @@ def _overlap_text(sample: TwoPhaseSample) -> str:
     source = "estimated" if sample.propensity is None else "known"
     opening = f"The propensity score is a unit's {source} probability of"
     if sample.n_arms == 2:
-        return f"{opening} treatment. Where only one arm has units, the effect rests on extrapolation."
+        chance_of = "Z=1" if sample.has_instrument else "treatment"
+        return f"{opening} {chance_of}. Where only one arm has units, the effect rests on extrapolation."
     return f"{opening} the arm that it is in. Where that is small, a few units stand for many."

@@ -10,7 +10,7 @@ from .._results.printing import with_warnings
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import FEWEST_UNITS, TwoPhaseWarning
-from . import arms, censoring, exposure, formats, markup, shared_sections
+from . import arms, censoring, exposure, formats, instrument, markup, shared_sections
 from .disclosure import safe_text, shown_coefficients
 
 # The seed stands for the first of these, and the second changes no result.
@@ -23,7 +23,10 @@ def render(model: Any, title: str | None) -> str:
     fit = fit_of(model)
     sample = fit.sample
     estimand = estimand_of(model, None)
-    if sample.is_continuous:
+    if sample.has_instrument:
+        sections = instrument.sections(model, fit, estimand)
+        write_estimates = partial(instrument.estimates, model, fit)
+    elif sample.is_continuous:
         sections = exposure.sections(model, fit, estimand)
         write_estimates = partial(exposure.estimates, model, fit)
     else:
@@ -32,7 +35,7 @@ def render(model: Any, title: str | None) -> str:
         write_estimates = partial(arms.estimates, model, fit, estimand)
     estimates, warnings = with_warnings(model, write_estimates)
     if not title:
-        title = f"The effect of {sample.treatment_name} on {censoring.outcome_name(sample)}"
+        title = f"The effect of {sample.as_treated.treatment_name} on {censoring.outcome_name(sample)}"
     return _page(model, title, estimates, warnings, sections)
 
 

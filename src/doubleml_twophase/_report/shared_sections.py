@@ -17,7 +17,6 @@ from . import figures, formats, markup
 from .disclosure import pooled_strata, rare_levels
 
 _MOST_PLOTTED = 20  # The figure of balance has the worst so many covariates. The table under it has the rest too.
-_N_NUISANCES = 2  # With no more learners than nuisances, each has a weight of 1, and those are not listed.
 
 
 class BalanceWording(NamedTuple):
@@ -117,7 +116,7 @@ def learner_quality(model: Any, fit: Fit) -> list[str]:
     losses = diagnostics.learners(model).rename(index=str.capitalize)
     parts = [markup.paragraph(text), markup.table(losses, "Model", columns)]
     weights = fit.learner_weights
-    if len(weights) > _N_NUISANCES:
+    if len(weights) > len(fit.regressions):  # Otherwise each learner stands alone, with a weight of 1.
         parts.append(_stacking_table(weights))
     return parts
 

@@ -14,6 +14,7 @@ from .._scores.inference import Estimates
 from .._warnings import Result, TwoPhaseWarning, distinct, safe_count, silenced
 from .censoring import follow_up_facts
 from .fitted import AnyFit, Recorded, any_fit_of
+from .instrument import strength_facts
 from .treatment import measurement_facts, treatment_facts
 
 _NOTICEABLE_WIDENING = 0.1  # An allowance for bias is mentioned if it adds more than this share to a standard error.
@@ -76,12 +77,12 @@ def _covariate_facts(sample: TwoPhaseSample) -> list[str]:
 
 
 def method_facts(fit: AnyFit) -> list[str]:
-    """What the models left out, and what has noticeably widened the intervals of the usual estimands."""
+    """Any first stage, what the models left out, and what has noticeably widened the usual estimands' intervals."""
     if not isinstance(fit, Fit):
         return _interval_facts(fit.coefficients)
     usual_estimands = list(fit.standard_errors())
     lines = [fit.resampling] if fit.resampling else []
-    return lines + _interval_facts(fit.quiet_effects(usual_estimands))
+    return strength_facts(fit) + lines + _interval_facts(fit.quiet_effects(usual_estimands))
 
 
 def _interval_facts(estimates: Estimates) -> list[str]:

@@ -24,6 +24,7 @@ from .._scores.information import Footing, footing_of_effects
 from .._scores.score import Score
 from .._targets.arm_means import ArmMeans
 from .._targets.estimands import Estimand
+from .._targets.target import Target
 from .._targets.units import TermFunction, Units
 
 _NEGLIGIBLE_SHARE = 1e-18  # A squared loading up to this share of the largest is taken as a zero with rounding error.
@@ -137,7 +138,7 @@ def _roots_for_phase1_basis(design: Design, score: Score, estimand: Estimand, ba
     roots = []
     for arm in range(len(numerators)):
         gram = _gram(basis.everyone, denominators[arm] * weight, basis.is_groups)
-        _check_identified(gram, basis, estimand)
+        _check_identified(gram, basis, score.target, estimand)
         beta = np.linalg.solve(gram, basis.everyone @ (numerators[arm] * weight))
         moment = _moment(basis.everyone, numerators[arm], denominators[arm], beta, basis.is_groups)
         if design.fixes_counts:
@@ -156,7 +157,7 @@ def _roots_for_phase2_basis(score: Score, estimand: Estimand, basis: Basis) -> l
     roots = []
     for numerator, denominator in zip(numerators, denominators, strict=True):
         gram = _enriched_gram(enrichment, basis.sampled, denominator, basis.is_groups)
-        _check_identified(gram, basis, estimand)
+        _check_identified(gram, basis, score.target, estimand)
         beta = np.linalg.solve(gram, _enriched_sums(enrichment, basis.sampled * numerator))
         full_data = _moment(basis.sampled, numerator, denominator, beta, basis.is_groups)
         roots.append(_Root(beta, gram, enrichment.values(full_data)[:, positions]))
@@ -222,10 +223,6 @@ def _variance_shares(basis: Basis) -> Array:
     return np.where(shares > _NEGLIGIBLE_SHARE * shares.max(axis=1, keepdims=True), shares, 0)
 
 
-def _check_identified(gram: Array, basis: Basis, estimand: Estimand) -> None:
-    weakest = int(np.argmin(gram.diagonal()))
-    if gram[weakest, weakest] <= 0:
-        raise ValueError(
-            f"The weights of {estimand.name} do not sum to a positive number for {basis.names[weakest]!r}, so "
-            "its effect cannot be estimated. If it is a group, merge it with another."
-        )
+def _check_identified(gram: Array, basis: Basis, target: Target, estimand: Estimand) -> None:
+    names = [f"{estimand.name} for {name!r}" for name in basis.names]
+    target.check_denominators(gram.diagonal(), names, "If it is a group, merge it with another.")

@@ -21,6 +21,7 @@ from .._targets.estimands import Estimand
 from .._warnings import LearnerWarning, warn
 from .arms import refuse_sensitivity_of_several_arms
 from .censoring import refuse_sensitivity_under_censoring
+from .instrument import refuse_sensitivity_with_instrument
 
 _LARGEST_SHARE = 1 - 1e-9  # The search for a robustness value stops short of cf_d = 1, where the strength is infinite.
 _LEVEL_OF_ESTIMATE = 0.5  # A one-sided limit at this level is the estimate itself.
@@ -76,6 +77,7 @@ def warn_of_fallback() -> None:
 
 
 def refuse_unsupported(sample: TwoPhaseSample) -> None:
+    refuse_sensitivity_with_instrument(sample)
     refuse_sensitivity_of_several_arms(sample)
     refuse_sensitivity_under_censoring(sample)
 

@@ -10,8 +10,10 @@ from .._intake.basis import Basis, read_basis
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._scores.inference import JOINT_DRAWS, Estimates
+from .._scores.instrument import warn_of_weak_groups
 from .._targets.estimands import Estimand
-from .._warnings import TwoPhaseWarning
+from .._targets.instrumented import FIRST_STAGE
+from .._warnings import TwoPhaseWarning, silenced
 from .arms import by_contrast
 from .basis_rows import effect_rows, warn_if_groups_are_added
 from .pairs import TREATED, UNTREATED, pair_weights
@@ -29,7 +31,7 @@ class SubgroupEffects:
         self._basis = basis
         self._names = basis.names
         self._index = index
-        self._labels = sample.listed_labels
+        self._labels = sample.as_treated.listed_labels
         self._contrasts = sample.contrast_names
         self._warnings: tuple[TwoPhaseWarning, ...] = ()
         self._note = _SAMPLED_ROWS_ONLY if basis.everyone is None and not sample.design.is_census else ""
@@ -129,6 +131,10 @@ def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffe
     """The effect in each group, or the coefficients of its best linear predictor from the basis."""
     sample = fit.sample
     estimates = projected_effects(fit, estimand, basis)
+    if sample.has_instrument and basis.is_groups:
+        with silenced():  # The effects have raised any warning about small groups.
+            first_stages = projected_effects(fit, FIRST_STAGE, basis)
+        warn_of_weak_groups(first_stages, basis.names)
     index = pd.RangeIndex(sample.n) if sample.index is None else sample.index
     rows_used = index[sample.rows] if basis.everyone is None else index
     return SubgroupEffects(estimates, basis, rows_used, sample)

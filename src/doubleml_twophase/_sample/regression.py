@@ -14,6 +14,8 @@ Kind = Literal["arms", "binary", "continuous"]
 # The names of the two nuisances that every effect has: what the covariates predict of the treatment and the outcome.
 TREATMENT = "treatment"
 OUTCOME = "outcome"
+# With an instrument, TREATMENT is the instrument's, and this is what the covariates predict of the treatment.
+UPTAKE = "uptake"
 
 # Keeps an index finite where a probability is 0 or 1.
 _SMALLEST_PROBABILITY = 1e-4

@@ -32,11 +32,23 @@ class Phase1:
 
 
 @dataclass(frozen=True)
+class Uptake:
+    """The treatment of a study with an instrument. It is 0 or 1, or any number, as the instrument is."""
+
+    name: str
+    values: Array  # (m,)
+    of_everyone: Array | None  # (n,), or None if it is costly
+    arm_names: tuple[str, ...]
+    arm_labels: tuple[Any, ...]
+
+
+@dataclass(frozen=True)
 class TwoPhaseSample:
     """What each phase knows. Phase 1 has n units, of which m are sampled. What only those have is called costly.
 
     Arms are numbered from 0. A continuous exposure has one arm, and its values stand in ``a`` and ``treatment``.
     A sample without a treatment has one arm too, and its ``a`` is empty.
+    An instrument takes the treatment's place in all of this, and the treatment is then the ``uptake``.
     """
 
     design: Design
@@ -59,6 +71,7 @@ class TwoPhaseSample:
     outcome_name: str = "Y"
     treatment_name: str = "T"
     has_costly_outcome: bool = False
+    uptake: Uptake | None = None
     subset_name: str | None = None
     # If the design is a `Domain`: the sample that this one is a part of, with what phase 1 knows.
     whole: "TwoPhaseSample | None" = None
@@ -126,6 +139,41 @@ class TwoPhaseSample:
     @property
     def has_costly_arm(self) -> bool:
         return self.has_costly_treatment and not self.is_continuous
+
+    @property
+    def has_instrument(self) -> bool:
+        return self.uptake is not None
+
+    @property
+    def role(self) -> str:
+        """What messages call the variable in ``a``."""
+        return "instrument" if self.has_instrument else "treatment"
+
+    @property
+    def exposure_role(self) -> str:
+        """The same, where that is a measurement."""
+        return "instrument" if self.has_instrument else "exposure"
+
+    @property
+    def as_treated(self) -> "TwoPhaseSample":
+        """The sample with its treatment in ``a``, and without any instrument."""
+        if self.uptake is None:
+            return self
+        return replace(
+            self,
+            a=self.uptake.values,
+            treatment=self.uptake.of_everyone,
+            treatment_name=self.uptake.name,
+            arm_names=self.uptake.arm_names,
+            arm_labels=self.uptake.arm_labels,
+            propensity=None,
+            uptake=None,
+        )
+
+    def with_costly_uptake(self) -> "TwoPhaseSample":
+        """The sample in which phase 1 does not know the `uptake`."""
+        assert self.uptake is not None
+        return replace(self, uptake=replace(self.uptake, of_everyone=None))
 
     @property
     def has_treatment(self) -> bool:

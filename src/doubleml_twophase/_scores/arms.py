@@ -52,34 +52,46 @@ def warn_of_extreme_propensities(sample: TwoPhaseSample, pi: Array, clip: float)
     is_rare = _EXTREME_RATIO * arm_shares[rarest] < min(clip, _EXTREME_PROPENSITY)
     clipped_share = np.mean((pi[:, rarest] <= clip) @ weight)
     if is_rare and clipped_share > _TOLERATED_SHARE:
-        _warn_of_clipping_a_rare_arm(sample.arm_names[rarest], arm_shares[rarest], clipped_share, clip)
+        _warn_of_clipping_a_rare_arm(sample, int(rarest), arm_shares[rarest], clipped_share, clip)
     else:
-        _warn_of_poor_overlap(extreme_share, thresholds, clip)
+        _warn_of_poor_overlap(sample, extreme_share, thresholds, clip)
 
 
-def _warn_of_clipping_a_rare_arm(arm_name: str, arm_share: float, clipped_share: float, clip: float) -> None:
+def _warn_of_clipping_a_rare_arm(
+    sample: TwoPhaseSample, arm: int, arm_share: float, clipped_share: float, clip: float
+) -> None:
+    arm_name = sample.arm_names[arm]
     estimand_of_arm = {"treated": "ATT", "untreated": "ATU"}.get(arm_name, f"ATT[{arm_name}]")
+    other_estimands = (
+        f" The {estimand_of_arm} and the ATO are the effects that such data estimate best: "
+        f"model.wate_summary([{estimand_of_arm!r}, 'ATO'])."
+    )
     suggested_clip = _EXTREME_RATIO * arm_share / _SUGGESTED_MARGIN
     warn(
         f"Being {arm_name} is rare ({arm_share:.2%} of the cohort), so its probabilities are small by nature, and the "
         f"limit of {clip:g} overrides {clipped_share:.0%} of them. That biases the estimate and its standard "
-        f"error. Lower {_CLIP_NAMES} to about {suggested_clip:.1g}. The {estimand_of_arm} and the ATO are the effects "
-        f"that such data estimate best: model.wate_summary([{estimand_of_arm!r}, 'ATO']).",
+        f"error. Lower {_CLIP_NAMES} to about {suggested_clip:.1g}.{'' if sample.has_instrument else other_estimands}",
         OverlapWarning,
         safe=True,
     )
 
 
-def _warn_of_poor_overlap(extreme_share: float, thresholds: Array, clip: float) -> None:
+def _warn_of_poor_overlap(sample: TwoPhaseSample, extreme_share: float, thresholds: Array, clip: float) -> None:
     """``thresholds`` (n_arms,) are where each arm's propensity becomes extreme. The first arm's sets the upper end."""
     of_first_arm = thresholds[0]
     of_other_arms = thresholds[1:].min()
     fate = "were clipped to" if of_other_arms == of_first_arm == clip else "lie outside"
+    if sample.has_instrument:
+        poor_overlap = (
+            "covariates all but fix the instrument. Then keep to the units who might have either value: subset=..."
+        )
+    else:
+        poor_overlap = "arms overlap poorly. Then report the effect where they do overlap: model.wate_summary('ATO')."
     warn(
         f"The propensity scores of {extreme_share:.0%} of the cohort {fate} "
         f"[{of_other_arms:.3g}, {1 - of_first_arm:.6g}]. "
         "Either the propensity model overfits and needs regularising, which diagnostics.learners(model) shows, or the "
-        "arms overlap poorly. Then report the effect where they do overlap: model.wate_summary('ATO').",
+        f"{poor_overlap}",
         OverlapWarning,
         safe=True,
     )

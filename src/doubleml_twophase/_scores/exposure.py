@@ -24,10 +24,11 @@ def warn_of_little_variation(sample: TwoPhaseSample, predicted: Array) -> None:
     total_variance = (sample.a - sample.a @ weight) ** 2 @ weight
     left = residual_variance / total_variance
     if left < _LITTLE_VARIATION:
+        role = sample.exposure_role
         warn(
-            f"The covariates leave only {left:.1%} of the variance of the exposure {sample.treatment_name!r}. The "
+            f"The covariates leave only {left:.1%} of the variance of the {role} {sample.treatment_name!r}. The "
             "slope rests on that remainder, so small errors of the models can bias it badly. Remove any covariate "
-            "that is a proxy, a part or a consequence of the exposure; a proxy belongs among the auxiliary columns.",
+            f"that is a proxy, a part or a consequence of the {role}; a proxy belongs among the auxiliary columns.",
             OverlapWarning,
             safe=True,
         )
@@ -41,9 +42,10 @@ def warn_of_heavy_tailed_imputation(sample: TwoPhaseSample, predicted: Array) ->
     squares = _squared_residuals(sample.a, predicted)
     variance, fourth_moment = np.average([squares, squares**2], axis=1, weights=sample.weight)
     if fourth_moment > _MOST_KURTOSIS * variance**2:
+        role = sample.exposure_role
         warn(
-            f"The costly exposure {sample.treatment_name!r} has a long tail, which learned enrichment must impute from "
-            "a few sampled units. The standard error can then be a quarter too small. Use the exposure's logarithm or, "
+            f"The costly {role} {sample.treatment_name!r} has a long tail, which learned enrichment must impute from "
+            f"a few sampled units. The standard error can then be a quarter too small. Use the {role}'s logarithm or, "
             "if the sampling probabilities are known, enrichment='strata'.",
             SamplingWarning,
             safe=True,

@@ -23,12 +23,13 @@ from .._targets.units import TermFunction, Units
 class Layout(NamedTuple):
     """The numbers that are imputed for a unit, called its indexes.
 
-    They are each nuisance's predictions, on a scale without bounds, and then the outcome itself and a continuous
-    exposure, where those are imputed.
+    They are each nuisance's predictions, on a scale without bounds, and then the outcome itself, an instrument's
+    uptake and a continuous exposure, where those are imputed.
     """
 
     regressions: Mapping[str, Regression]
     has_outcome: bool
+    has_uptake: bool
     has_exposure: bool
 
     @property
@@ -44,6 +45,9 @@ class Layout(NamedTuple):
         indexes = [regression.to_indexes(units.predictions[name]) for name, regression in self.regressions.items()]
         if self.has_outcome:
             indexes.append(units.y)
+        if self.has_uptake:
+            assert units.uptake is not None
+            indexes.append(units.uptake)
         if self.has_exposure:
             indexes.append(units.a)
         return np.vstack(indexes)
@@ -53,15 +57,16 @@ class Layout(NamedTuple):
 
         An outcome that is not imputed stands at its predicted mean.
         """
-        *by_nuisance, outcome_and_exposure = np.split(indexes, np.cumsum(self.nuisance_sizes))
+        *by_nuisance, variables = np.split(indexes, np.cumsum(self.nuisance_sizes))
         predictions = {
             name: regression.from_indexes(of_nuisance)
             for (name, regression), of_nuisance in zip(self.regressions.items(), by_nuisance, strict=True)
         }
-        a = outcome_and_exposure[-1] if self.has_exposure else arm
+        a = variables[-1] if self.has_exposure else arm
+        uptake = variables[int(self.has_outcome)] if self.has_uptake else None
         without_outcome = Units(np.empty(0), a, predictions)
-        y = outcome_and_exposure[0] if self.has_outcome else without_outcome.mu_observed
-        return Units(y, a, predictions)
+        y = variables[0] if self.has_outcome else without_outcome.mu_observed
+        return Units(y, a, predictions, uptake=uptake)
 
 
 def error_points(errors: Array, weight: Array) -> Array:
@@ -86,6 +91,7 @@ class _ImputedUnits(NamedTuple):
     chances: Array | None  # (n_arms, n_units), or None if the arm is known
     treatment: Array | None  # (n_units,)
     outcome: Array | None  # (n_units,)
+    uptake: Array | None  # (n_units,)
     errors: Array  # (n_indexes, n_points, n_units)
     pi_range: Array  # (2, n_arms, n_units)
 
@@ -104,6 +110,7 @@ class Imputation:
     chances: OutOfFold | None  # (n_arms, ...) P(A = k | S)
     treatment: Array | None  # (n,) if phase 1 has it
     outcome: Array | None  # (n,) if phase 1 has it
+    uptake: Array | None  # (n,) if there is an instrument, and phase 1 has the treatment
     errors: Array  # (n_indexes, n_points, n_folds) each fold's `error_points`
     pi_range: Array  # (2, n_arms, n_folds) the least and the greatest pi among each fold's training units
     is_exact: bool  # whether phase 1 has every covariate of the cross-fitted nuisances
@@ -140,6 +147,7 @@ class Imputation:
             chances=chances,
             treatment=sample.treatment,
             outcome=outcome,
+            uptake=None if sample.uptake is None else sample.uptake.of_everyone,
             errors=np.stack(errors, axis=-1),
             pi_range=np.stack(pi_range, axis=-1),
             is_exact=is_exact,
@@ -156,6 +164,7 @@ class Imputation:
             chances=None if self.chances is None else self.chances.take(rows, sampled_units),
             treatment=sample.treatment,
             outcome=None if self.outcome is None else self.outcome[rows],
+            uptake=None if self.uptake is None else self.uptake[rows],
         )
 
     def expected(self, function: TermFunction, rows: Array | slice) -> Array:
@@ -172,23 +181,33 @@ class Imputation:
 
     @cached_property
     def _outcome_range(self) -> Array:
-        """The least and the greatest outcome among each fold's training units, as (2, n_folds)."""
-        assert self.outcome is not None
-        y = self.outcome[self.sampled_rows]
-        return np.transpose([(y[training].min(), y[training].max()) for training in self.folds.training])
+        return self._training_range(self.outcome)
+
+    @cached_property
+    def _uptake_range(self) -> Array:
+        return self._training_range(self.uptake)
+
+    def _training_range(self, of_everyone: Array | None) -> Array:
+        """The least and the greatest of these values (n,) among each fold's training units, as (2, n_folds)."""
+        assert of_everyone is not None
+        values = of_everyone[self.sampled_rows]
+        return np.transpose([(values[training].min(), values[training].max()) for training in self.folds.training])
 
     def _imputed_units(self, indexes: Array, chances: Array | None, rows: Array | slice, folds: Array) -> _ImputedUnits:
         """Some phase-1 rows with their indexes and chances. ``folds`` has each row's fold, or a single one for all."""
         treatment = None if self.treatment is None else self.treatment[rows]
         outcome = None if self.outcome is None else self.outcome[rows]
-        if outcome is not None and self.layout.has_exposure:
-            # The imputed exposure is flat beyond the outcomes that it was learnt from. Were the outcome to go on, the
+        uptake = None if self.uptake is None else self.uptake[rows]
+        if self.layout.has_exposure:
+            # The imputed exposure is flat beyond the responses that it was learnt from. Were a response to go on, the
             # two would make a large residual that no sampled unit shows.
-            lowest, highest = self._outcome_range.take(folds, axis=-1)
-            outcome = np.clip(outcome, lowest, highest)
+            if outcome is not None:
+                outcome = np.clip(outcome, *self._outcome_range.take(folds, axis=-1))
+            if uptake is not None:
+                uptake = np.clip(uptake, *self._uptake_range.take(folds, axis=-1))
         errors = self.errors.take(folds, axis=-1)
         pi_range = self.pi_range.take(folds, axis=-1)
-        return _ImputedUnits(indexes, chances, treatment, outcome, errors, pi_range)
+        return _ImputedUnits(indexes, chances, treatment, outcome, uptake, errors, pi_range)
 
     def _mean_over_arms(self, function: TermFunction, imputed: _ImputedUnits) -> Array:
         """E[f | S] = sum_k P(A = k | S) E[f | S, A = k], as (n_terms, n_units)."""
@@ -218,5 +237,7 @@ class Imputation:
             y = self.scale * units.y if imputed.outcome is None else imputed.outcome
             pi = np.clip(units.pi, lowest_pi, highest_pi)
             mu = self.scale * units.mu
-            total = total + function(Units(y, units.a, {**units.predictions, TREATMENT: pi, OUTCOME: mu}))
+            uptake = units.uptake if imputed.uptake is None else imputed.uptake
+            predictions = {**units.predictions, TREATMENT: pi, OUTCOME: mu}
+            total = total + function(Units(y, units.a, predictions, uptake=uptake))
         return np.asarray(total / n_points)

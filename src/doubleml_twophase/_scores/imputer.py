@@ -15,7 +15,7 @@ from .._models.builtin import BuiltIn
 from .._models.out_of_fold import OutOfFold, Phase1Regressions, Predictor
 from .._models.phase1 import with_treatment
 from .._sample.folds import Folds, inner_folds
-from .._sample.regression import Kind, Regression
+from .._sample.regression import UPTAKE, Kind, Regression
 from .._sample.sample import TwoPhaseSample
 from .._targets.units import Units
 from .imputation import Layout
@@ -51,11 +51,9 @@ class Imputer:
 
     @cached_property
     def _block_of_index(self) -> Array:
-        """The number of each index's block, as (n_indexes,). The blocks are the nuisances, the outcome and exposure."""
+        """The number of each index's block, as (n_indexes,). Each nuisance is a block, and so is each variable."""
         layout = self.layout
-        n_outcomes = 1 if layout.has_outcome else 0
-        n_exposures = 1 if layout.has_exposure else 0
-        sizes = [*layout.nuisance_sizes, n_outcomes, n_exposures]
+        sizes = [*layout.nuisance_sizes, int(layout.has_outcome), int(layout.has_uptake), int(layout.has_exposure)]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @cached_property
@@ -88,16 +86,22 @@ class Imputer:
         """
         sample = self.sample
         responses = np.mean([self._responses(fold) for fold in range(self.folds.count)], axis=0)
-        block_of_outcome = len(self.layout.regressions)
         by_block = {}
         for block in np.unique(self._block_of_response).tolist():
-            kind: Kind = "binary" if block == block_of_outcome and sample.has_yes_no_outcome else "continuous"
+            kind: Kind = "binary" if self._is_yes_no(block) else "continuous"
             regressions = [
                 Regression("", response, kind, sample.discrete_arm, sample.n_arms)
                 for response in responses[self._block_of_response == block]
             ]
             by_block[block] = Phase1Regressions(self._known_of_sampled, regressions, sample.weight, self.folds.is_given)
         return by_block
+
+    def _is_yes_no(self, block: int) -> bool:
+        """Whether the block is a variable that is 0 or 1: the outcome, or the uptake that follows it."""
+        block_of_outcome = len(self.layout.regressions)
+        if block == block_of_outcome + 1:
+            return self.layout.regressions[UPTAKE].binary
+        return block == block_of_outcome and self.sample.has_yes_no_outcome
 
     def _regressed(self, fold: int, training: Array) -> Regressed:
         """Regress a fold's responses on phase 1, among the sampled units that ``training`` (m,) marks."""

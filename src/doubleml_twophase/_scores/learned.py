@@ -74,7 +74,8 @@ class LearnedEnrichment(Enrichment):
         training = self._folds.training[fold]
         numerators, denominators = target.terms(units, ATE)
         weight = design.weight * training
-        theta = (numerators @ weight) / np.maximum(denominators @ weight, TINY)
+        total_denominators = denominators @ weight
+        theta = (numerators @ weight) / np.where(total_denominators == 0, np.inf, total_denominators)
         moments = partial(_effect_moments, target, theta)
         actual = self._means.centred(moments(units), fold)
         imputed = self._means.centred(self.imputation.expected_in_fold(moments, fold), fold)

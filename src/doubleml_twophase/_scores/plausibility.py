@@ -34,7 +34,7 @@ def _review_arms(fit: Fit, pi: Array) -> None:
     affected = [estimand for estimand in (fit.first_estimand, *fit.estimands(None)) if estimand != ATO]
     with fit.warning_of(affected):
         warn_of_extreme_propensities(fit.sample, pi, fit.clip)
-    _warn_of_few_comparisons(fit, other_remedy=", or report the ATO")
+    _warn_of_few_comparisons(fit, other_remedy="" if fit.sample.has_instrument else ", or report the ATO")
 
 
 def _warn_of_few_comparisons(fit: Fit, other_remedy: str) -> None:

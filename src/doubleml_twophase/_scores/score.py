@@ -81,7 +81,9 @@ class Score:
             return np.concatenate(thetas), np.concatenate(influences), np.concatenate(scales)
         numerator, denominator = np.split(self.enriched(self.terms(estimands)), 2)
         scale = self.mean(denominator)
-        _check_denominators(scale, estimands)
+        ratios_per_estimand = len(scale) // len(estimands)
+        names = [estimand.name for estimand in estimands for _ in range(ratios_per_estimand)]
+        self.target.check_denominators(scale, names, "The propensity model fits badly, or too few units overlap.")
         theta = self.mean(numerator) / scale
         influence = numerator - theta[:, None] * denominator
         influence += self.nuisance_term(self.moment(estimands, theta))
@@ -190,15 +192,3 @@ def _moment(terms: TermFunction, theta: Array, units: Units) -> Array:
     """N - theta D as (n_ratios, n_units), where ``terms`` gives N above D and ``theta`` is (n_ratios,)."""
     numerator, denominator = np.split(terms(units), 2)
     return np.asarray(numerator - theta[:, None] * denominator)
-
-
-def _check_denominators(scale: Array, estimands: Sequence[Estimand]) -> None:
-    """Refuse ratios unless each has a positive E_n[D], which ``scale`` (n_ratios,) holds."""
-    if scale.min() > 0:
-        return
-    ratios_per_estimand = len(scale) // len(estimands)
-    worst = estimands[int(np.argmin(scale)) // ratios_per_estimand]
-    raise ValueError(
-        f"The weights of {worst.name} do not sum to a positive number, so it cannot be estimated. The propensity "
-        "model fits badly, or too few units overlap."
-    )

@@ -21,16 +21,20 @@ class Nuisance(Protocol):
 class Propensity:
     """Each arm's chance given the covariates."""
 
+    label: str = "propensity"
+
     def regression(self, sample: TwoPhaseSample) -> Regression:
-        return Regression("propensity", sample.a, "arms", n_rows=sample.n_arms)
+        return Regression(self.label, sample.a, "arms", n_rows=sample.n_arms)
 
 
 @dataclass(frozen=True)
 class ExposureMean:
     """The mean of a continuous exposure given the covariates."""
 
+    label: str = "exposure"
+
     def regression(self, sample: TwoPhaseSample) -> Regression:
-        return Regression("exposure", sample.a, _kind_of(sample.a))
+        return Regression(self.label, sample.a, _kind_of(sample.a))
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,19 @@ class OutcomeMean:
         is_binary = sample.binary_outcome if self.by_arm else sample.has_yes_no_outcome
         kind: Kind = "binary" if is_binary else "continuous"
         return _of_response("outcome", sample.y, kind, sample, self.by_arm)
+
+
+@dataclass(frozen=True)
+class UptakeMean:
+    """In a study with an instrument: the treatment's mean given the covariates and, with ``by_arm``, the instrument."""
+
+    by_arm: bool = False
+
+    def regression(self, sample: TwoPhaseSample) -> Regression:
+        values = sample.as_treated.a
+        # Without covariates it is a plain mean, which unlike a logit is finite where nobody is treated.
+        kind: Kind = _kind_of(values) if sample.covariates.names else "continuous"
+        return _of_response("treatment", values, kind, sample, self.by_arm)
 
 
 @dataclass(frozen=True)

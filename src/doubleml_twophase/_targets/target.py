@@ -20,12 +20,14 @@ class Target(ABC):
     ``nuisances`` are what the units' ``predictions`` hold, by name: TREATMENT, then OUTCOME, then any others.
     ``inverts_propensity`` says that the terms divide by pi, so the bound on estimated weights must allow for 1 / pi.
     ``is_orthogonal`` is False if the outcome model's errors matter to first order, as they do in standardisation.
+    ``has_positive_denominator`` is False if E[D] may have either sign, as an instrument's first stage may.
     ``multiplied_errors`` are the nuisances whose errors, times those of pi, bias the terms.
     """
 
     nuisances: ClassVar[Mapping[str, Nuisance]]
     inverts_propensity = False
     is_orthogonal = True
+    has_positive_denominator = True
     multiplied_errors: tuple[str, ...] = (OUTCOME,)
 
     def of(self, sample: TwoPhaseSample) -> "Target":
@@ -57,6 +59,18 @@ class Target(ABC):
         assert units.within is not None
         has_company = np.all([grouping.distinct(None) > 1 for grouping in units.within.groupings], axis=0)
         return float(np.average(has_company, weights=units.within.weight))
+
+    def check_denominators(self, denominators: Array, names: Sequence[str], remedy: str) -> None:
+        """Refuse a ratio whose total D is zero or, where it should be positive, below that. Each has a name."""
+        sizes = denominators if self.has_positive_denominator else np.abs(denominators)
+        if sizes.min() > 0:
+            return
+        name = names[int(np.argmin(sizes))]
+        if self.has_positive_denominator:
+            raise ValueError(
+                f"The weights of {name} do not sum to a positive number, so it cannot be estimated. {remedy}"
+            )
+        raise ValueError(f"The instrument does not move the treatment at all, so {name} cannot be estimated.")
 
     def contrasts(self, n_ratios: int) -> Array:
         """The matrix (n_effects, n_ratios) that takes an estimand's ratios to its effects."""

@@ -23,6 +23,7 @@ class Units:
     a: Array
     predictions: Mapping[str, Array]
     within: WithinLevels | None = None
+    uptake: Array | None = None  # The treatment, where ``a`` is an instrument.
 
     @property
     def pi(self) -> Array:
@@ -76,7 +77,8 @@ class Units:
     def take(self, rows: Array | slice) -> "Units":
         """Some of the units, without fixed effects."""
         predictions = {name: values[:, rows] for name, values in self.predictions.items()}
-        return Units(self.y[rows], self.a[rows], predictions)
+        uptake = None if self.uptake is None else self.uptake[rows]
+        return Units(self.y[rows], self.a[rows], predictions, uptake=uptake)
 
     def unexplained(self, residuals: Array) -> Array:
         """What any fixed effects leave of the residuals (..., n_units), in the same shape."""

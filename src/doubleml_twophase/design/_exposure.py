@@ -30,9 +30,10 @@ def refuse_exposure_without_pilot(treatment: pd.Series) -> None:
 
 
 def refuse_gain_of_exposure(sample: TwoPhaseSample) -> None:
-    if sample.is_continuous:
+    if sample.is_continuous or sample.has_instrument:
+        study = "a model with an instrument" if sample.has_instrument else "a continuous exposure"
         raise NotImplementedError(
-            "enrichment_gain splits a difference between arms, which a continuous exposure does not have. For the "
+            f"enrichment_gain splits a difference between arms, which {study} does not have. For the "
             "total gain, compare Plan.from_fit(model).predicted_se(...) with and without enriched=False."
         )
 

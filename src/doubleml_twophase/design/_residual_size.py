@@ -23,7 +23,8 @@ def size_predictors(sample: TwoPhaseSample, tables: dict[str, Table]) -> Covaria
     _check_same_cohort(sample, tables)
     tables = with_stand_ins(tables, sample.design.survey_weight())
     predictors = _phase1_columns(sample, tables)
-    if sample.has_costly_treatment and "T" in tables:
+    # A cheap treatment is the arm or the exposure, unless an instrument is.
+    if (sample.has_costly_treatment or sample.has_instrument) and "T" in tables:
         proxy = clean_column("T", single_column(tables["T"], "The treatment"))
         name = unused_name("T", predictors.columns)
         predictors = replace(predictors, columns=predictors.columns | {name: proxy})

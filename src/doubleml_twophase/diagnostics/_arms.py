@@ -140,7 +140,7 @@ def unit_columns(fit: Fit, columns: dict[str, Any], effect: Array) -> dict[str, 
     sample = fit.sample
     arm_columns: dict[str, Any]
     if sample.n_arms == 2:
-        arm_columns = {"treated": sample.arm}
+        arm_columns = {"instrument" if sample.has_instrument else "treated": sample.arm}
     else:
         arm_columns = {
             "arm": pd.Index(sample.arm_labels)[sample.arm],

@@ -26,7 +26,7 @@ def _residual(fit: Fit) -> Array:
 
 def exposure_and_residual(fit: Fit) -> dict[str, Array]:
     """A and A - E[A | X], each (m,), under the names that tables and figures give them."""
-    return {"exposure": fit.sample.a, "residual": _residual(fit)}
+    return {fit.sample.exposure_role: fit.sample.a, "residual": _residual(fit)}
 
 
 def analysis_weights(fit: Fit, estimand: Estimand) -> Array:

@@ -129,7 +129,7 @@ def overlap(model: Any) -> pd.DataFrame:
 
 
 def learners(model: Any) -> pd.DataFrame:
-    """Loss and calibration of both nuisance models, beside a regularised baseline's held-out loss.
+    """Loss and calibration of each nuisance model, beside a regularised baseline's held-out loss.
 
     The loss is the log loss, or the squared error of a continuous outcome. A calibration slope below 1 means
     overconfidence. Without cross-fitting, ``held_out`` is False and the model's own loss is optimistic. A censored

@@ -75,8 +75,7 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
     ) -> None:
         self._levels = listed_arms(treatment_levels, "treatment_levels")
         settings = Settings(
-            ml_outcome=ml_g,
-            ml_m=ml_m,
+            learners={"ml_g": ml_g, "ml_m": ml_m},
             n_folds=n_folds,
             n_rep=n_rep,
             score=score,

@@ -18,9 +18,7 @@ from .slots import Slot
 class TwoPhaseBase(HoldsFit, DoubleML):  # type: ignore[misc]
     """While DoubleML's ``fit`` calls a hook, ``_i_rep`` is the repetition at hand and ``_i_treat`` the coefficient."""
 
-    # Each model's class states these.
-    _target: Target
-    _outcome_learner = "ml_g"
+    _target: Target  # Each model's class states it.
 
     # `TwoPhaseModel._set_up` sets these, and ``_estimand``.
     _dml_data: ModelData
@@ -41,6 +39,11 @@ class TwoPhaseBase(HoldsFit, DoubleML):  # type: ignore[misc]
     def _slots(self) -> dict[str, Slot]:
         """What each of DoubleML's names for a nuisance stands for."""
         raise NotImplementedError
+
+    @property
+    def _learner_arguments(self) -> dict[str, str]:
+        """For each of the target's nuisances, the argument that holds its learner."""
+        return {slot.nuisance: slot.learner for slot in self._slots.values()}
 
     def _coefficients(self, n_ratios: int) -> Array:
         """What ``coef`` holds, as weights (n_coefs, n_ratios) on the target's ratios."""

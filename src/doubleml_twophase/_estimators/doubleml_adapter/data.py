@@ -64,6 +64,10 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         Several arms have a column each: named after the arms, or in the order in which the model lists them.
     subset_col : str, optional
         Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design.
+    z_cols : str, optional
+        The instrument, for `DoubleMLTwoPhaseIIVM` and `DoubleMLTwoPhasePLIV`. It may be missing on unsampled rows.
+    instrument_phase : {1, 2}, optional
+        As ``treatment_phase``, for the instrument.
     """
 
     # For each role, the frame's columns. None if the values were given as arrays.
@@ -95,6 +99,8 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         censored_level: Any = None,
         propensity_col: Any = None,
         subset_col: Any = None,
+        z_cols: Any = None,
+        instrument_phase: int | None = None,
     ) -> None:
         if is_polars(data):
             data = pd.concat(as_table(data, "data").columns(), axis=1)
@@ -105,12 +111,14 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
             event_level=event_level,
             outcome_phase=outcome_phase,
             treatment_phase=treatment_phase,
+            instrument_phase=instrument_phase,
             censored_level=censored_level,
         )
         self._unknown_probabilities = unknown_probabilities
         names = Columns(
             Y=y_col,
             T=d_cols,
+            Z=z_cols,
             phase1=phase1_cols,
             phase2=phase2_cols,
             sampled=sampled_col,
@@ -158,11 +166,14 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         censored_level: Any = None,
         propensity: Any = None,
         subset: Any = None,
+        z: Any = None,
+        instrument_phase: int | None = None,
     ) -> Self:
         """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
         arrays = Columns(
             Y=as_table(y, "y"),
             T=as_table(d, "d"),
+            Z=None if z is None else as_table(z, "z"),
             phase1=phase1,
             phase2=phase2,
             sampled=sampled,
@@ -184,6 +195,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
             event_level=event_level,
             outcome_phase=outcome_phase,
             treatment_phase=treatment_phase,
+            instrument_phase=instrument_phase,
             censored_level=censored_level,
         )
         self._unknown_probabilities = unknown_probabilities
@@ -212,7 +224,7 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     def __setattr__(self, name: str, value: Any) -> None:
         if name in DOUBLEML_DATA:
             raise refused_assignment(self, name, f"Build a new one. {DOUBLEML_DATA[name].advice}")
-        if name in ("y", "d") or name in arguments_of(DoubleMLTwoPhaseData.__init__):
+        if name in ("y", "d", "z") or name in arguments_of(DoubleMLTwoPhaseData.__init__):
             raise refused_assignment(self, name, "Build a new one. Its columns and their roles are validated together.")
         super().__setattr__(name, value)
 
@@ -234,6 +246,12 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
     def d_cols(self) -> list[str]:
         """The treatment, in a list."""
         return list(self._reading.columns.T.names)
+
+    @property
+    def z_cols(self) -> list[str] | None:
+        """The instrument, in a list."""
+        instrument = self._reading.columns.Z
+        return None if instrument is None else list(instrument.names)
 
     @property
     def x_cols(self) -> list[str]:
@@ -277,8 +295,9 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         return 1
 
     def _data_summary_str(self) -> str:
+        instrument = "" if self.z_cols is None else f"Instrument variable: {', '.join(self.z_cols)}\n"
         return (
-            f"Outcome variable: {self.y_col}\nTreatment variable: {self.d_cols[0]}\n"
+            f"Outcome variable: {self.y_col}\nTreatment variable: {self.d_cols[0]}\n{instrument}"
             f"Phase-1 covariates: {listing(self.phase1_cols, 10)}\n"
             f"Phase-2 covariates: {listing(self.phase2_cols, 10)}\n"
             f"No. Observations: {self.n_obs}, of which {self.n_sampled} in phase 2\n"

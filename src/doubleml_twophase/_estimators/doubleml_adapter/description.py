@@ -44,8 +44,9 @@ class Described(TwoPhaseBase):
             "enrichment": self._enrichment,
             "stabilize": self._stabilize,
             "bias_allowance": self._allows_for_bias,
-            "ps_processor_config": self._ps_processor_config,
         }
+        if self._slots["ml_m"].is_propensity:  # Nothing else is clipped.
+            settings["ps_processor_config"] = self._ps_processor_config
         return settings
 
     def _settings_of_treatment(self) -> dict[str, Any]:

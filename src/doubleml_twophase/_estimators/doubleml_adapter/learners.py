@@ -26,9 +26,10 @@ class Learners(TwoPhaseBase):
 
     def _libraries(self) -> dict[str, Library]:
         """By argument, from ``learner`` as it is now, since DoubleML's users assign into it."""
-        if set(self._learner) != {self._outcome_learner, "ml_m"}:
+        arguments = list(self._learner_arguments.values())
+        if set(self._learner) != set(arguments):
             raise ValueError(
-                f"learner must have the keys {self._outcome_learner!r} and 'ml_m', not {listing(self._learner)}. "
+                f"learner must have the keys {' and '.join(map(repr, arguments))}, not {listing(self._learner)}. "
                 "To give one arm's outcome model its own parameters, use set_ml_nuisance_params."
             )
         return {

@@ -6,7 +6,7 @@ from typing import Any, Self
 import pandas as pd
 from doubleml.utils.propensity_score_processing import PSProcessor, PSProcessorConfig
 
-from ..._common import Array, check_count, check_flag, root_seed
+from ..._common import Array, check_count, check_flag, listing, root_seed
 from ..._conventions import DOUBLEML_MODEL, arguments_of, refused_assignment
 from ..._engine.arm_chances import PropensityProcessing
 from ..._engine.engine import Engine
@@ -18,9 +18,9 @@ from ..._results.censoring import allows_sensitivity_analysis
 from ..._results.fitted import estimand_of, fit_of, only_estimand
 from ..._results.provenance import detached
 from ..._sample.gaps import check_missing, with_indicators
-from ..._sample.regression import OUTCOME, TREATMENT
 from ..._sample.sample import TwoPhaseSample
 from ..._targets.estimands import Estimand
+from ..._targets.instrumented import Instrumented
 from ..._warnings import distinct, recording
 from ..._weights.sampling_model import SamplingModel
 from ..effects import Effects
@@ -65,6 +65,7 @@ class TwoPhaseModel(
                 f"The data must be a DoubleMLTwoPhaseData, not {type(obj_dml_data).__name__}, which does not "
                 "describe the sampling design. It takes cluster_cols too."
             )
+        self._check_instrument(obj_dml_data.z_cols)
         self._seed = root_seed(settings.random_state)
         with recording() as self._data_warnings:
             data = ModelData(obj_dml_data, treatment_coding)
@@ -80,16 +81,28 @@ class TwoPhaseModel(
         score_name = settings.score if isinstance(settings.score, str) else self._estimand.name
         super().__init__(data, n_folds, n_rep, score_name, draw_sample_splitting=False)
         # DoubleML's constructor resets what follows, so it must come first.
-        self._sensitivity_implemented = allows_sensitivity_analysis(self._sample) and data.n_coefs == 1
+        has_one_plain_effect = data.n_coefs == 1 and not self._sample.has_instrument
+        self._sensitivity_implemented = has_one_plain_effect and allows_sensitivity_analysis(self._sample)
         self._external_predictions_implemented = True
         self._keep_settings_of_fit(settings)
         self._initialize_ml_nuisance_params()
         if check_flag(settings.draw_sample_splitting, "draw_sample_splitting"):
             self.draw_sample_splitting()
 
+    def _check_instrument(self, z_cols: list[str] | None) -> None:
+        """Refuse data without the instrument that the model needs, or with one that it would ignore."""
+        needs_instrument = isinstance(self._target, Instrumented)
+        if needs_instrument and z_cols is None:
+            raise ValueError(f"{type(self).__name__} needs an instrument. Name it as z_cols in DoubleMLTwoPhaseData.")
+        if z_cols is not None and not needs_instrument:
+            raise ValueError(
+                f"The data have the instrument {listing(z_cols)}, which {type(self).__name__} would ignore. Use "
+                "DoubleMLTwoPhaseIIVM or DoubleMLTwoPhasePLIV, or leave z_cols out."
+            )
+
     def _keep_settings_of_fit(self, settings: Settings) -> None:
         """Check and keep what `_engine` will pass on."""
-        self._learner = {self._outcome_learner: settings.ml_outcome, "ml_m": settings.ml_m}
+        self._learner = dict(settings.learners)
         self._stabilize = check_flag(settings.stabilize, "stabilize")
         ml_q = "auto" if settings.ml_q is None else detached(settings.ml_q)
         self._sampling = SamplingModel(ml_q, "ml_q")
@@ -110,9 +123,9 @@ class TwoPhaseModel(
     def __setattr__(self, name: str, value: Any) -> None:
         if name in DOUBLEML_MODEL:
             raise refused_assignment(self, name, DOUBLEML_MODEL[name].advice)
-        if name in (self._outcome_learner, "ml_m", "learner"):
-            advice = f"Assign to learner[{self._outcome_learner!r}] or learner['ml_m'], and fit again."
-            raise refused_assignment(self, name, advice)
+        if name == "learner" or (name.startswith("ml_") and name in self._learner_arguments.values()):
+            entries = " or ".join(f"learner[{argument!r}]" for argument in self._learner_arguments.values())
+            raise refused_assignment(self, name, f"Assign to {entries}, and fit again.")
         if name in arguments_of(type(self).__init__):
             raise refused_assignment(self, name, f"Build a new one, and pass {name} there.")
         super().__setattr__(name, value)
@@ -173,7 +186,7 @@ class TwoPhaseModel(
         libraries = self._libraries()
         method = Learning(
             sample=self._sample,
-            libraries={TREATMENT: libraries["ml_m"], OUTCOME: libraries[self._outcome_learner]},
+            libraries={name: libraries[self._learner_arguments[name]] for name in self._target.nuisances},
             all_folds=self._all_folds,
             processing=processing,
             seed=self._seed,

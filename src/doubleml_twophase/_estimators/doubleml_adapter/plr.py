@@ -34,7 +34,6 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
     """
 
     _target = Slope()
-    _outcome_learner = "ml_l"
 
     @carried_over(DOUBLEML_MODEL | {"ml_g": Instead(_PARTIALLING_OUT)})
     def __init__(
@@ -61,8 +60,7 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
         if score != "partialling out":
             raise ValueError(f"score={score!r} is not supported. {_PARTIALLING_OUT}")
         settings = Settings(
-            ml_outcome=ml_l,
-            ml_m=ml_m,
+            learners={"ml_l": ml_l, "ml_m": ml_m},
             n_folds=n_folds,
             n_rep=n_rep,
             score=score,
@@ -84,9 +82,3 @@ class DoubleMLTwoPhasePLR(TwoPhaseModel):
     @property
     def _slots(self) -> dict[str, Slot]:
         return {"ml_l": Slot("ml_l", OUTCOME, rows=[0]), "ml_m": Slot("ml_m", TREATMENT, rows=[0])}
-
-    def _settings(self) -> dict[str, Any]:
-        """An exposure has no propensity score to clip."""
-        settings = super()._settings()
-        del settings["ps_processor_config"]
-        return settings

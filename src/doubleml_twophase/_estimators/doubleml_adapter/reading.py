@@ -1,6 +1,7 @@
 """From the columns by role to a checked sample, before any model has said how it reads them."""
 
 import zlib
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -36,17 +37,18 @@ class Reading:
 
 
 def read(snapshot: Snapshot, columns: Columns, coding: Coding, unknown_probabilities: bool) -> Reading:
-    """Validate the columns and build their sample, with the treatment if that is binary."""
+    """Validate the columns and build their sample, with the treatment if that is binary and has no instrument."""
     build = partial(build_sample, columns, unknown_probabilities=unknown_probabilities)
-    try:
-        sample, warnings = run_holding_warnings(partial(build, coding))
-    except UnclearTreatment:
-        # Only a model knows whether the levels are arms or a mistake, so the rest is checked without them.
-        with silenced():
-            sample = build(replace(coding, reads_treatment=False))
-        return Reading(snapshot, columns, _checksum(columns), sample, warnings=[], is_binary=False)
-    release(warnings)
-    return Reading(snapshot, columns, _checksum(columns), sample, warnings=warnings, is_binary=True)
+    if columns.Z is None:
+        with suppress(UnclearTreatment):
+            sample, warnings = run_holding_warnings(partial(build, coding))
+            release(warnings)
+            return Reading(snapshot, columns, _checksum(columns), sample, warnings=warnings, is_binary=True)
+
+    # Only a model knows whether the levels are arms, amounts or a mistake, so the rest is checked without them.
+    with silenced():
+        sample = build(replace(coding, reads_treatment=False))
+    return Reading(snapshot, columns, _checksum(columns), sample, warnings=[], is_binary=False)
 
 
 def _checksum(columns: Columns) -> int:
@@ -55,7 +57,7 @@ def _checksum(columns: Columns) -> int:
     They may share their memory with a NumPy array of the caller's, which can change without pandas noticing.
     """
     checksum = 0
-    for table in (columns.Y, columns.T, columns.event, columns.phase1, columns.auxiliary, columns.subset):
+    for table in (columns.Y, columns.T, columns.Z, columns.event, columns.phase1, columns.auxiliary, columns.subset):
         if not table:
             continue
         for _, column in table.arrays():

@@ -10,11 +10,10 @@ from ..._common import RandomState
 class Settings:
     """A constructor's arguments as the user gave them, still unchecked. `DoubleMLTwoPhaseWATE` describes each.
 
-    No field has a default, so that a constructor cannot leave one out. ``ml_outcome`` is ``ml_g``, or ``ml_l``.
+    No field has a default, so that a constructor cannot leave one out. ``learners`` are by argument.
     """
 
-    ml_outcome: Any
-    ml_m: Any
+    learners: dict[str, Any]
     n_folds: int
     n_rep: int
     score: Any

@@ -86,8 +86,7 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         bias_allowance: bool = True,
     ) -> None:
         settings = Settings(
-            ml_outcome=ml_g,
-            ml_m=ml_m,
+            learners={"ml_g": ml_g, "ml_m": ml_m},
             n_folds=n_folds,
             n_rep=n_rep,
             score=score,

@@ -1,0 +1,28 @@
+"""The results of an estimator with an instrument."""
+
+import pandas as pd
+
+from .._results.fitted import fit_of
+from .._scores.instrument import Intervals, robust_confidence_set
+from .._targets.instrumented import FIRST_STAGE
+from .effects import Effects
+
+
+class InstrumentEffects(Effects):
+    """Results that an estimator with an instrument offers once it is fitted."""
+
+    def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The instrument's effect on the treatment, given the covariates, as a table with one row.
+
+        For a yes/no instrument and treatment its size is the share of compliers. The square of ``z`` is the first-stage
+        F, with the design's standard error.
+        """
+        return fit_of(self).effects([FIRST_STAGE]).table([FIRST_STAGE.name], alpha)
+
+    def robust_confset(self, level: float = 0.95) -> Intervals:
+        """The Anderson-Rubin confidence set, which holds however weak the instrument is.
+
+        It is a list of (lower, upper): one interval or, where the first stage is not significant, two rays or the
+        whole line.
+        """
+        return robust_confidence_set(fit_of(self), level)
