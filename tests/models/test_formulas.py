@@ -99,7 +99,7 @@ def test_left_side_that_is_not_the_bare_variable_is_refused(left, argument):
 @pytest.mark.parametrize("left", ["a", "log_y"])
 def test_left_side_that_names_another_variable_is_refused(left):
     sample = replace(fit()._fit.sample, outcome_name="y", treatment_name="a")
-    assert build_designs(sample, "a ~ w", "y ~ z")[1].names == ["Intercept", "z"]
+    assert build_designs(sample, "a ~ w", "y ~ z")["outcome"].names == ["Intercept", "z"]
     with pytest.raises(ValueError, match="must be the bare outcome, 'y'"):
         build_designs(sample, None, f"{left} ~ w")
 

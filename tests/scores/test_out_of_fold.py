@@ -238,7 +238,7 @@ def test_at_given_coefficients_and_terms_a_units_costly_value_moves_no_g_in_its_
     folds = table_folds(first.sample, first.rows)
 
     def g_at_the_first_fit(fit):
-        rows = first.terms.rows(fit.sample.covariates, fit.sample.y, None)
+        rows = first.terms.of_imputed(fit.sample.covariates, fit.sample.y, None, None)
         expected = ScoreImputer(fit.sample, first.terms, rows, folds, first.state).imputed(first.state).scores
         scores = first.state.scores(rows).T
         raked = Raked(fit.sample, folds, scores, expected, np.empty((N, 0)))

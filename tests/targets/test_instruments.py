@@ -27,7 +27,6 @@ from doubleml_twophase import (
     design,
     diagnostics,
 )
-from doubleml_twophase._scores.instrument import where_not_positive
 
 LINE = LinearRegression()
 
@@ -211,21 +210,6 @@ def test_a_strong_instruments_set_is_near_the_interval():
     model = TwoPhaseLATE(random_state=0).fit(**columns(clusters=np.arange(len(FRAME)) // 20))
     (robust,) = model.robust_confset()
     np.testing.assert_allclose(robust, model.ate_interval(), atol=0.25 * numbers(model)[1])
-
-
-@pytest.mark.parametrize(
-    ("coefficients", "expected"),
-    [
-        ((1, -3, 2), [(1, 2)]),
-        ((-1, 3, -2), [(-np.inf, 1), (2, np.inf)]),
-        ((-1, 0, -1), [(-np.inf, np.inf)]),
-        ((0, 2, -4), [(-np.inf, 2)]),
-        ((0, -2, 4), [(2, np.inf)]),
-        ((0, 0, -1), [(-np.inf, np.inf)]),
-    ],
-)
-def test_the_shapes_of_the_set(coefficients, expected):
-    np.testing.assert_allclose(where_not_positive(*coefficients), expected)
 
 
 def test_groups_have_their_own_ratios_and_a_weak_one_is_warned_of():

@@ -11,6 +11,7 @@ from .._results import survival
 from .._results.fitted import estimand_of, fit_of
 from .._results.hazard_ratio import log_hazard_ratios
 from .._results.pairs import TREATED, UNTREATED, arm_weights, pair_weights
+from .._results.policy_value import RIVALS, Rule, check_policy, policy_values
 from .._scores.effect_inference import EffectInference
 from .._scores.fit import Fit
 from .._scores.inference import Estimates
@@ -65,6 +66,23 @@ class ArmEffects(Effects):
         to_listed_order = np.eye(sample.n_arms)[list(sample.arm_order)]
         means = fit.ratios(resolved, singly=True).linear(block_diagonal(to_listed_order, len(resolved)))
         return means.table(index, alpha, joint).drop(columns=["z", "p_value"])
+
+    def policy_value(self, treat: Any, *, cost: float = 0.0, alpha: float = 0.05) -> pd.DataFrame:
+        """How much higher the cohort's mean outcome is under a rule than with "nobody", and "everyone", treated.
+
+        Parameters
+        ----------
+        treat : column
+            Yes for each unit that the rule treats. It may be costly. Fix the rule before seeing these outcomes: one
+            that was learnt from them looks better than it is, so for a tree use its ``value``.
+        cost : float
+            What treating one unit costs, in the outcome's unit. It is taken off for each one treated.
+        alpha : float
+            The intervals have the level 1 - ``alpha``.
+        """
+        fit = fit_of(self)
+        check_policy(fit, cost)
+        return policy_values(fit, Rule.read(fit.sample, treat), cost).table(RIVALS, alpha)
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""

@@ -17,6 +17,7 @@ from .._results.fitted import table_of
 from .._scores.inference import Estimates
 from .._warnings import TwoPhaseWarning, warn
 from .printed import Printed
+from .publication import Publishable
 
 
 def _table(fit: TableFit, estimates: Estimates, index: Any, alpha: float, exponentiate: Any) -> pd.DataFrame:
@@ -74,7 +75,7 @@ def _name_of_sum(weights: Array, coefficient_names: list[str]) -> str:
     return " ".join(f"{weights[j]:+g} [{coefficient_names[j]}]" for j in np.flatnonzero(weights))
 
 
-class Coefficients(Printed):
+class Coefficients(Printed, Publishable):
     """Results that a regression offers once it is fitted. Coefficients have formulaic's names."""
 
     _fit: TableFit | None = None

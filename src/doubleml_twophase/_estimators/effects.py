@@ -17,9 +17,10 @@ from .._results.treatment import treatment_results
 from .._results.unit_scores import score_table
 from .._scores.effect_inference import EffectInference
 from .._warnings import distinct, recording
+from .publication import Publishable
 
 
-class Effects(HoldsFit):
+class Effects(HoldsFit, Publishable):
     """Results that every estimator offers once it is fitted.
 
     An ``estimand`` is ``"ATE"``, ``"ATT"``, ``"ATU"``, ``"ATO"``, ``"entropy"`` or an `Estimand`. Left out, it

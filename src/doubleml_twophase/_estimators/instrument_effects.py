@@ -3,7 +3,8 @@
 import pandas as pd
 
 from .._results.fitted import fit_of
-from .._scores.instrument import Intervals, robust_confidence_set
+from .._scores.anderson_rubin import Intervals
+from .._scores.instrument import robust_confidence_set
 from .._targets.instrumented import FIRST_STAGE
 from .effects import Effects
 

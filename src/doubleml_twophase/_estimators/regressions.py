@@ -5,18 +5,24 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
+import pandas as pd
+
 from .. import _pipeline
 from .._common import RandomState, check_choice, root_seed
 from .._conventions import TABLE_FIT, carried_over
 from .._intake.build import build_sample
 from .._intake.roles import Coding, check_auxiliary_is_used
-from .._regression import columns
+from .._regression import columns, first_stage
+from .._regression.absorbed import Absorbed
 from .._regression.cox import CoxFamily
 from .._regression.glm import FAMILIES
 from .._regression.solver import Family
 from .._regression.steps import TableSteps
+from .._regression.two_stage import TwoStage
+from .._results.fitted import table_of
 from .._results.provenance import Provenance
 from .._sample.sample import TwoPhaseSample
+from .._scores.anderson_rubin import Intervals
 from .._scores.final_weights import Weighting, with_final_weights
 from .._warnings import distinct, recording
 from .._weights.sampling_model import SamplingModel
@@ -77,7 +83,7 @@ class _Regression(Coefficients, ABC):
             )
             sample = self._sample(reading, codes, weighting, unknown_probabilities)
             family = self._family(sample, reading)
-            steps = TableSteps.checked(sample, weighting, self.formula, reading, family)
+            steps = TableSteps.checked(sample, weighting, reading, family)
             self._fit = _pipeline.run(steps)
 
         self._provenance = Provenance.of(repr(self), self._settings(), seed, distinct(raised), libraries=("formulaic",))
@@ -99,7 +105,7 @@ class _Regression(Coefficients, ABC):
             sample = build(replace(reading.columns, Y=outcome))
 
         reading.left.check(sample)
-        columns.warn_if_the_dot_skips_strata(self.formula, reading, sample)
+        columns.warn_if_the_dot_skips_strata(reading, sample)
         if sample.phase1 is not None:
             columns.warn_of_stray_blanks(reading, sample)
         return sample
@@ -113,7 +119,8 @@ class TwoPhaseGLM(_Regression):
     Parameters
     ----------
     formula : str
-        In formulaic's syntax, such as ``"y ~ C(stage) + cr(age, df=3) + sex:dose"``.
+        In formulaic's syntax, such as ``"y ~ C(stage) + cr(age, df=3) + sex:dose"``. ``"y ~ x + [t ~ z]"`` is two-stage
+        least squares, and ``"y ~ x | firm + year"`` absorbs fixed effects.
     family : {"gaussian", "binomial", "poisson"}
         With the identity, logit or log link.
     enrichment : {"strata", "learned"}
@@ -181,7 +188,28 @@ class TwoPhaseGLM(_Regression):
         return self
 
     def _family(self, sample: TwoPhaseSample, reading: columns.Reading) -> Family:
-        return FAMILIES[_family_name(self.family)]
+        family: Family = FAMILIES[_family_name(self.family)]
+        if reading.parts.first_stage is not None:
+            if family.link != "identity":
+                raise NotImplementedError(
+                    f"Two-stage least squares is linear, and family={self.family!r} is not. Use family='gaussian', "
+                    "which for a yes/no outcome gives a difference in risk."
+                )
+            family = TwoStage()
+        if reading.groupings is not None:
+            return Absorbed.of(family, reading.groupings, sample)
+        return family
+
+    def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
+        """In two-stage least squares: the instruments' coefficients for each endogenous term, given the other terms."""
+        return first_stage.first_stage_table(table_of(self), alpha)
+
+    def robust_confset(self, level: float = 0.95) -> Intervals:
+        """The Anderson-Rubin set for the one endogenous coefficient, which holds however weak the instruments are.
+
+        It is a list of (lower, upper). With several instruments that disagree, it may be empty.
+        """
+        return first_stage.robust_confidence_set(table_of(self), level)
 
 
 class TwoPhaseCox(_Regression):
@@ -241,6 +269,7 @@ class TwoPhaseCox(_Regression):
         """
         self._fit = None  # A fit that is refused must not leave the last one's results behind.
         check_choice(self.ties, "ties", ("efron", "breslow"))
+        columns.refuse_calls_from_r(self.formula)
         if event is None:
             raise ValueError("Name the column that says how follow-up ended as event=..., with 1 for the event.")
         roles = {
@@ -263,5 +292,11 @@ class TwoPhaseCox(_Regression):
         return self
 
     def _family(self, sample: TwoPhaseSample, reading: columns.Reading) -> Family:
+        if reading.groupings is not None:
+            raise ValueError(
+                f"For a baseline hazard in each level, pass baseline_strata={reading.groupings.columns[0]}."
+            )
+        if reading.parts.first_stage is not None:
+            raise NotImplementedError("A Cox model takes no instruments. Use TwoPhaseGLM on the status at some time.")
         is_efron = self.ties.lower() == "efron"
         return CoxFamily.of(sample, reading.extras, is_efron)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from .._common import RandomState
 from .._conventions import ECONML_MODEL, carried_over
 from .._results.fitted import fit_of
+from .._results.policy_tree import Growth, PolicyTree
 from .._sample.regression import OUTCOME, TREATMENT
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
@@ -102,6 +103,18 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
 
     def _clip(self) -> float:
         return checked_clip(self.min_propensity)
+
+    def policy_tree(
+        self, features: Any, depth: int = 2, *, phase: int | None = None, cost: float = 0.0, **tree_params: Any
+    ) -> PolicyTree:
+        """A tree of whom to treat so that the cohort's mean outcome, less the cost, is highest.
+
+        Features known for everyone use the enriched scores of all rows. If one is known in phase 2 only, the sampled
+        rows are used with their weights. ``phase`` is as in ``gate``, ``cost`` as in ``policy_value``, and
+        ``tree_params`` go to the tree. Its ``value`` is what it gains, on units that it was not grown on.
+        """
+        fit = fit_of(self)
+        return PolicyTree(Growth.of(fit, features, depth, cost, phase, tree_params, self._provenance.seed)).fit()
 
     @property
     def models_propensity(self) -> list[list[Any]]:

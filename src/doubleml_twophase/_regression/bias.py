@@ -59,6 +59,25 @@ def warn_of_glm_bias(fit: TableFit) -> None:
         )
 
 
+def warn_of_small_levels(fit: TableFit) -> None:
+    """Warn of the bias -J^-1 sum (1 - q) s h U, from each sampled unit's leverage h on its own fixed effects.
+
+    s is its share of the weight. The sum has the mean 0 unless the chances of being sampled go with the residuals.
+    """
+    leverage = fit.state.leverage_on_levels()
+    if leverage is None:
+        return
+    unsampled_share = (1 - fit.sample.as_drawn.q) * fit.share
+    name, size = _most_biased(fit, -fit.influence @ (unsampled_share * leverage))
+    if size > TOLERATED_BIAS:
+        warn(
+            "The absorbed levels have few sampled units each, and who was sampled goes with the outcome. That biases "
+            f"the coefficient of {name!r}, by {size:.1f} standard errors or more. Absorb broader levels, or measure "
+            "whole levels.",
+            SamplingWarning,
+        )
+
+
 def warn_of_small_risk_sets(fit: TableFit) -> None:
     """Warn of a Cox model's bias, J^-1 times that of its score.
 

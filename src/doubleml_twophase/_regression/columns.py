@@ -20,11 +20,14 @@ from .._models import syntax
 from .._models.typed_formula import TypedFormula
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, TwoPhaseWarning, warn
+from .groupings import Groupings
 from .left_side import LeftSide, only_names
+from .parts import Parts, refuse_endogenous_instruments
 
 # Columns that a model needs beside its terms. They are read as covariates are.
 EXTRAS = ("offset", "entry", "baseline_strata")
 _MOST_LEVELS_IN_DIGITS = 20  # Text with more different whole numbers is taken for a measurement, without a warning.
+_MOST_BROAD_LEVELS = 50  # An absorbed column with more is rather an identifier, from which no model could learn.
 _WHOLE_NUMBER = re.compile(r"0|[1-9]\d*")
 _STRAY_BLANKS = 0.5  # A column that is blank on a smaller share of the unsampled rows was probably meant to be cheap.
 # R's special terms, and what to do in place of each.
@@ -41,6 +44,8 @@ _CALL_FROM_R = re.compile(rf"(?<![\w.`])({'|'.join(_FROM_R)})\s*\(")
 class Reading:
     """What a formula and the arguments of a fit make of a data frame."""
 
+    parts: Parts
+    groupings: Groupings | None  # Those whose fixed effects are absorbed.
     columns: Columns
     variables: list[str]  # The covariates of the formula's right side.
     extras: dict[str, list[str]]  # The covariates that play each of the roles in `EXTRAS`.
@@ -67,8 +72,12 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
     counted = _has_positive_weight(roles, len(table))
 
     # The formula, in which a dot stands for the columns that no argument names.
-    names_for_dot = [name for name in table.names if name not in named_by_arguments]
-    parsed = TypedFormula(formula, only_names(names_for_dot), "formula")
+    parts = Parts.of(formula)
+    absorbed = list(dict.fromkeys(name for names in parts.absorbed for name in names))
+    _read_argument(table, absorbed, "The part after |")  # Only to refuse a name that is no column.
+    names_for_dot = [name for name in table.names if name not in {*named_by_arguments, *absorbed}]
+    parsed = TypedFormula(parts.every_term, only_names(names_for_dot), "formula")
+    _check_instruments(parts, table)
     _read_argument(table, parsed.bare_names, "The formula")  # Only to refuse a name that is no column.
     membership = Subset.read(roles["subset"]).values if "subset" in roles else np.ones(len(table))
     left = LeftSide(
@@ -94,6 +103,7 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
             # A column that is a term too stays as the formula has it.
             covariates = {name: _with_reference_first(column, counted) for name, column in columns.items()} | covariates
 
+    covariates = _broad_groupings(table.select(absorbed), counted) | covariates
     cheap, costly = _split_by_phase(covariates, counted)
     if cheap:
         roles["phase1"] = _table_of(cheap, "phase1", table.index)
@@ -103,8 +113,10 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
         not_in_phase1 = [name for name in roles["auxiliary"].names if name not in cheap]
         roles["auxiliary"] = roles["auxiliary"].select(not_in_phase1) if not_in_phase1 else None
 
-    used = {*named_by_arguments, *variables, *left.sources}
+    used = {*named_by_arguments, *variables, *left.sources, *absorbed}
     return Reading(
+        parts=parts,
+        groupings=Groupings.read(table, parts.absorbed) if absorbed else None,
         columns=Columns(Y=left.outcome(), **roles),
         variables=variables,
         extras=extras,
@@ -118,10 +130,35 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
 def _check_formula_and_data(formula: Any, data: Any) -> None:
     if not isinstance(formula, str) or not hasattr(data, "columns"):
         raise TypeError("Pass a formula such as 'y ~ x + z', and fit it to a data frame that has those columns.")
-    call = _CALL_FROM_R.search(formula)
+    refuse_calls_from_r(formula)
+
+
+def refuse_calls_from_r(formula: Any) -> None:
+    call = _CALL_FROM_R.search(str(formula))
     if call:
         function = call[1]
         raise ValueError(f"formula={formula!r} has R's {function}(). {_FROM_R[function]}")
+
+
+def _check_instruments(parts: Parts, table: Table) -> None:
+    if parts.first_stage is None:
+        return
+    if "." in syntax.tokens_of(parts.every_term):
+        raise ValueError("A dot cannot stand beside instruments, since it would take them in. Name the terms.")
+    names = only_names(table.names)
+    refuse_endogenous_instruments(
+        TypedFormula(parts.endogenous, names, "formula"), TypedFormula(parts.first_stage, names, "formula")
+    )
+
+
+def _broad_groupings(table: Table, counted: Array) -> dict[str, pd.Series]:
+    """The cheap absorbed columns with few levels, as categories. Like the terms, they serve every model of phase 1."""
+    broad = {}
+    for column in table.columns():
+        _, levels = coding.factorize(column)
+        if len(levels) <= _MOST_BROAD_LEVELS and coding.is_measured(column)[counted].all():
+            broad[column.name] = _with_reference_first(column.astype("category"), counted)
+    return broad
 
 
 def _is_given(value: Any) -> bool:
@@ -234,8 +271,9 @@ def _table_of(columns: dict[str, pd.Series], role: str, index: pd.Index | None) 
     return replace(as_table(pd.DataFrame(columns, copy=False), role), index=index)
 
 
-def warn_if_the_dot_skips_strata(formula: str, reading: Reading, sample: TwoPhaseSample) -> None:
+def warn_if_the_dot_skips_strata(reading: Reading, sample: TwoPhaseSample) -> None:
     """A column that phase 2 was stratified on is often a confounder too, unless it was made from the outcome."""
+    formula = reading.parts.every_term
     typed = {*syntax.tokens_of(formula), *reading.variables}
     if "." not in typed or not reading.columns.strata:
         return

@@ -98,6 +98,7 @@ class TableFit:
         usual_terms = self._usual_terms(gradients)
         leverage = self._leverage(usual_terms, quantities.are_means)
         covariance = spread.covariance + self._covariance_lost_to_leverage(leverage, gradients, usual_terms)
+        covariance = covariance + self._covariance_lost_to_levels(gradients)
         estimates, support = infer(
             design,
             [Solution(quantities.values, spread, covariance)],
@@ -180,6 +181,13 @@ class TableFit:
         variances_if_independent = influence**2 @ self.share**2
         correlation = self._projection.correlation_of_losses(usual_terms[gaining])
         return leverage.added_covariance(variances, variances_if_independent, correlation)
+
+    def _covariance_lost_to_levels(self, gradients: Array) -> Array | float:
+        """What absorbed fixed effects take from the coefficients' part of a covariance, or 0."""
+        factor = self.family.variance_factor(self.sample, len(self.terms.names))
+        if factor == 1:
+            return 0.0
+        return (factor - 1) * self._spread(gradients @ self.influence, gradients).covariance
 
     def _footing(self, usual_terms: Array, leverage: Leverage, gradients: Array) -> Footing:
         """What the degrees of freedom are worked out from. A comparison of single clusters rests on their units."""

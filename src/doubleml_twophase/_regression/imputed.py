@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from .terms import Terms, with_values
 class Imputed(NamedTuple):
     """What phase 1 predicts of a regression. c is the root of a unit's information at its likeliest covariates."""
 
-    scores: OutOfFold  # E[U | S], with a row for each term
+    scores: OutOfFold  # E[U | S], with a row for each of `State.raking_scores`
     information: Array  # (n_terms, n_terms) sum w c c' / n over the cohort
     sampled_roots: Array  # (n_terms, m) the sampled units' c
 
@@ -57,8 +57,9 @@ class ScoreImputer:
         """
         design = self.sample.design
         n_terms = len(state.coef)
-        cohort_scores = np.empty((n_terms, design.n))
-        scores_by_fold = np.empty((self.folds.count, n_terms, design.m))
+        n_scores = state.raking_scores(self.measured).shape[1]
+        cohort_scores = np.empty((n_scores, design.n))
+        scores_by_fold = np.empty((self.folds.count, n_scores, design.m))
         information = np.zeros((n_terms, n_terms))
         sampled_roots = np.empty((n_terms, design.m))
         for fold, is_training in enumerate(self.folds.training):
@@ -68,7 +69,7 @@ class ScoreImputer:
             is_in_fold = self.folds.sampled_labels == fold
             sampled_roots[:, is_in_fold] = roots[:, is_in_fold]
 
-            for units in chunked_rows(self.folds.labels == fold, n_terms):
+            for units in chunked_rows(self.folds.labels == fold, n_scores):
                 cohort_scores[:, units], roots = self._scores_and_roots(models, units, self._known.take(units))
                 information += (roots * design.survey_weight(units)) @ roots.T / design.n
         return Imputed(OutOfFold(cohort_scores, scores_by_fold), information, sampled_roots)
@@ -82,7 +83,7 @@ class ScoreImputer:
         return _FoldModels(state, covariates, residual)
 
     def _scores_and_roots(self, models: _FoldModels, units: Array, known: Covariates) -> tuple[Array, Array]:
-        """E[U | S] and c, both as (n_terms, n_units), for these positions in the cohort. ``known`` is their S.
+        """E[U | S] (n_scores, n_units) and c (n_terms, n_units) for these rows of the cohort. ``known`` is their S.
 
         With a costly outcome, E[U | S] is taken as E[x | S] E[residual | S].
         """
@@ -98,11 +99,9 @@ class ScoreImputer:
         # The first version is taken here. The others are evaluated as the expectation asks for them.
         versions = self._rows_of_each([likeliest, *moved], units)
         at_likeliest = next(versions)
-        if models.residual is None:
-            scores = expectation(models.state.scores, at_likeliest, versions, chances).T
-        else:
-            expected_x = expectation(lambda rows: rows.x, at_likeliest, versions, chances).T
-            scores = expected_x * models.residual.predict(known)
+        residuals = None if models.residual is None else models.residual.predict(known)
+        raking_scores = partial(models.state.raking_scores, residuals=residuals)
+        scores = expectation(raking_scores, at_likeliest, versions, chances).T
         return scores, models.state.information_roots(at_likeliest).T
 
     def _rows_of_each(self, versions: Sequence[Covariates], units: Array) -> Iterator[Rows]:
@@ -122,7 +121,14 @@ class ScoreImputer:
         assert self.sample.phase1 is not None
         y = np.zeros(len(units)) if self._cheap_outcome is None else self._cheap_outcome[units]
         follow_up = self.sample.phase1.follow_up
-        return self.terms.rows(covariates, y, None if follow_up is None else follow_up.take(units))
+        levels = None if self._levels is None else self._levels[units]
+        return self.terms.of_imputed(covariates, y, None if follow_up is None else follow_up.take(units), levels)
+
+    @cached_property
+    def _levels(self) -> Array | None:
+        """The whole cohort's absorbed levels, as far as phase 1 knows them."""
+        groupings = self.terms.groupings
+        return None if groupings is None else groupings.as_phase1_knows(self.sample)
 
     @property
     def _rows_per_chunk(self) -> int:

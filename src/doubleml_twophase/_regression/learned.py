@@ -37,7 +37,7 @@ class RakedOnScores(Raked):
 
     def __init__(self, imputer: ScoreImputer, rows: Rows, columns: Array, pilot: State) -> None:
         imputed = imputer.imputed(pilot)
-        super().__init__(imputer.sample, imputer.folds, pilot.scores(rows).T, imputed.scores, columns)
+        super().__init__(imputer.sample, imputer.folds, pilot.raking_scores(rows).T, imputed.scores, columns)
         self.pilot = pilot
         self.share = self.weight / self.design.n
         information_of_sampled = (imputed.sampled_roots * self.share) @ imputed.sampled_roots.T
@@ -93,6 +93,9 @@ def _with_clusters_split_if_needed(sample: TwoPhaseSample, terms: Terms) -> TwoP
     for name in terms.formula.as_levels:
         _, codes = np.unique(covariates.columns[name].values, return_inverse=True)
         groupings.append(Grouping([name], codes))
+    if terms.groupings is not None:
+        for names, levels in zip(terms.groupings.columns, terms.groupings.levels[sample.rows].T, strict=True):
+            groupings.append(Grouping(names, np.unique(levels, return_inverse=True)[1]))
     return sample.with_clusters_split_for(groupings, compared=None)
 
 

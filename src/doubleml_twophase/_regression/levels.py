@@ -45,7 +45,8 @@ def refuse_unseen_levels(categories: Container[str], reading: Reading, sample: T
     """
     for name, levels in _unseen_levels(categories, reading, sample.design.counted, sample.rows):
         is_term = name in reading.variables
-        if is_term or sample.phase1 is not None:
+        is_baseline = name in reading.extras.get("baseline_strata", ())
+        if is_term or (is_baseline and sample.phase1 is not None):
             other_way = "" if is_term else " With known probabilities, enrichment='strata' can do without it."
             raise ValueError(
                 f"No sampled unit has the level {listing(levels)} of {name!r}, so phase 2 says nothing of it. "

@@ -46,9 +46,11 @@ def warn_if_not_logged(solver: Solver, share: Array, as_given: State) -> None:
     is_constant = np.ptp(offset) < _CONSTANT_RANGE * offset.max()
     if offset.min() <= 0 or is_constant or _is_shaped_like_logs(offset):
         return
-    logged = replace(rows, extras=rows.extras | {"offset": np.log(offset)})
+    logged = rows.with_extra("offset", np.log(offset))
     if_logged = replace(solver, rows=logged).solve(share, solver.family.start(logged, share))
-    if _speak_for_rival(rows.y, as_given.expected(rows), if_logged.expected(logged), share):
+    means = rows.y - as_given.residuals(rows)
+    rival_means = rows.y - if_logged.residuals(logged)
+    if _speak_for_rival(rows.y, means, rival_means, share):
         warn(
             "The counts follow the offset's logarithm far better than the offset, so it looks like the time at risk "
             "itself. An offset is added to the log of the rate, and the table is then wrong. Pass its logarithm: "

@@ -43,7 +43,7 @@ def rows_at(terms: Terms, sample: TwoPhaseSample, setting: Setting) -> Rows:
         raise ValueError(
             f"The term {formula.terms[is_undefined.argmax()]!r} is not defined at {setting}. Choose other values."
         )
-    rows = terms.rows(covariates, sample.y, sample.follow_up, values)
+    rows = terms.of_sampled_at(sample, covariates, values)
     if rows.baseline_stratum.min() < 0:
         raise ValueError(
             f"With {setting}, some units fall in a baseline stratum that phase 2 lacks. Set all its columns."
@@ -53,6 +53,10 @@ def rows_at(terms: Terms, sample: TwoPhaseSample, setting: Setting) -> Rows:
 
 def _coded(terms: Terms, name: str, value: Any) -> float:
     """The value as the column holds it: a number, or the code of a label."""
+    if terms.groupings is not None and any(name in columns for columns in terms.groupings.columns):
+        raise ValueError(f"{name!r} is absorbed, so it has no margins. Write C({name}) among the terms in its place.")
+    if name in terms.instrument_only_columns:
+        raise ValueError(f"{name!r} is only an instrument, so it moves no prediction. Set the endogenous term.")
     column = terms.covariates.columns.get(name)
     if column is None:
         raise ValueError(
@@ -99,8 +103,8 @@ def _warn_if_outside(terms: Terms, name: str, values: list[Any]) -> None:
 
 def _warn_of_tied_columns(terms: Terms, changed: set[str]) -> None:
     """Warn if a column that is held fixed is tied to a ``changed`` one, as its square would be."""
-    # The time of entry is no part of a prediction, unless it is a term too.
-    unused = set(terms.extras.get("entry", ())) - set(terms.variables)
+    # The time of entry is no part of a prediction, unless it is a term too. Nor is an instrument.
+    unused = (set(terms.extras.get("entry", ())) - set(terms.variables)) | terms.instrument_only_columns
     covariates = terms.covariates.select(name for name in terms.covariates.names if name not in unused)
     for name in sorted(changed - unused):
         held = [other for other in tied_to(covariates, name) if other not in changed]

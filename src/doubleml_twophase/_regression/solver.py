@@ -29,7 +29,7 @@ class Rows:
     x: Array  # (n_units, n_terms)
     y: Array  # (n_units,) the outcome. In a Cox model, 1 for an event and otherwise 0.
     time: Array | None  # (n_units,) the end of follow-up, in a Cox model
-    extras: dict[str, Array]  # (n_units,) each: "offset", "entry" and "baseline_strata", if the model has them
+    extras: dict[str, Array]  # Any "offset", "entry", "baseline_strata", "instruments" and "levels", each by unit.
 
     @property
     def offset(self) -> Array | float:
@@ -42,6 +42,19 @@ class Rows:
             return self.extras["baseline_strata"]
         return np.zeros(len(self.x), dtype=np.intp)
 
+    @property
+    def instruments(self) -> Array | None:
+        """(n_units, n_instruments) in two-stage least squares, with the terms that are their own instruments."""
+        return self.extras.get("instruments")
+
+    @property
+    def levels(self) -> Array:
+        """(n_units, n_groupings) in a model that absorbs fixed effects, as `Groupings` numbers them."""
+        return self.extras["levels"]
+
+    def with_extra(self, role: str, values: Array) -> "Rows":
+        return replace(self, extras=self.extras | {role: values})
+
     def take(self, units: Array | slice) -> "Rows":
         time = None if self.time is None else self.time[units]
         extras = {role: values[units] for role, values in self.extras.items()}
@@ -53,7 +66,7 @@ class Predictions(NamedTuple):
 
     values: Array  # (n_units,)
     gradient: Array  # (n_terms,) of the mean, in the coefficients
-    baseline_influence: Array | float  # (m,) each fitted unit's influence on the mean through a baseline hazard, or 0
+    baseline_influence: Array | float  # (m,) each fitted unit's influence on the mean through a baseline or levels
 
 
 class State(ABC):
@@ -71,6 +84,15 @@ class State(ABC):
         """U = x times the residual, as (n_units, n_terms)."""
         return np.asarray(rows.x * self.residuals(rows)[:, None])
 
+    def raking_scores(self, rows: Rows, residuals: Array | None = None) -> Array:
+        """What learned enrichment imputes and rakes on, as (n_units, n_scores): by default U.
+
+        Any ``residuals`` (n_units,) stand for those of a costly outcome.
+        """
+        if residuals is None:
+            return self.scores(rows)
+        return np.asarray(rows.x * residuals[:, None])
+
     @abstractmethod
     def information_roots(self, rows: Rows) -> Array:
         """c, as (n_units, n_terms), such that c c' is about a unit's part of the information."""
@@ -78,13 +100,18 @@ class State(ABC):
     def among(self, is_kept: Array) -> "State":
         """At the same coefficients, as if only the fitted units marked in ``is_kept`` (m,) had been measured.
 
-        That matters only where a unit's score depends on the other units, as it does through Cox's risk sets.
+        That matters only where a unit's score depends on the other units, as it does through Cox's risk sets
+        and through fixed effects.
         """
         return self
 
     def score_bias(self, sample: TwoPhaseSample) -> Array:
         """The mean error (n_terms,) of sum W U over draws of phase 2. It is 0 if each U depends on its unit alone."""
         return np.zeros(len(self.coef))
+
+    def leverage_on_levels(self) -> Array | None:
+        """How much each fitted unit (m,) weighs in its own absorbed fixed effects. None if there are none."""
+        return None
 
     def mean_curvature(self, rows: Rows) -> Array | None:
         """The second derivative (n_units,) of each unit's mean in its linear predictor. None without such a mean."""
@@ -113,6 +140,10 @@ class Family(ABC):
     @abstractmethod
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
         """Refuse what cannot be fitted. Return the count that limits the precision and its name, as (40, "events")."""
+
+    def variance_factor(self, sample: TwoPhaseSample, n_terms: int) -> float:
+        """What makes up for parameters beyond the coefficients, which also shrink the residuals."""
+        return 1.0
 
     def start(self, rows: Rows, weight: Array) -> Array:
         """The coefficients (n_terms,) from which Newton's method starts."""

@@ -12,9 +12,11 @@ from .._scores.enrichment import Enrichment, enrich
 from .._scores.final_weights import Weighting
 from .._scores.weighting import post_stratified
 from .._warnings import SamplingWarning, safe_count, warn
-from .bias import warn_of_glm_bias, warn_of_small_risk_sets
+from .bias import warn_of_glm_bias, warn_of_small_levels, warn_of_small_risk_sets
 from .columns import Reading
+from .first_stage import warn_of_weak_instruments
 from .fit import TableFit
+from .identification import refuse_unidentified
 from .learned import RakedOnScores, raked_on_scores, solve_raked
 from .offsets import refuse_if_not_logged, warn_if_not_logged
 from .solver import Family, Rows, Solver
@@ -57,20 +59,17 @@ class TableSteps:
 
     sample: TwoPhaseSample
     weighting: Weighting
-    formula: str
     reading: Reading
     family: Family
     terms: Terms
     rows: Rows
 
     @classmethod
-    def checked(
-        cls, sample: TwoPhaseSample, weighting: Weighting, formula: str, reading: Reading, family: Family
-    ) -> "TableSteps":
-        terms = Terms.of(formula, reading, sample, family.absorbs_constant)
+    def checked(cls, sample: TwoPhaseSample, weighting: Weighting, reading: Reading, family: Family) -> "TableSteps":
+        terms = Terms.of(reading, sample, family.absorbs_constant)
         rows = terms.of_sampled(sample)
         _check(sample, family, terms, rows)
-        return cls(sample, weighting, formula, reading, family, terms, rows)
+        return cls(sample, weighting, reading, family, terms, rows)
 
     def fit_nuisances(self, sample: TwoPhaseSample) -> None:
         """A table has none."""
@@ -80,8 +79,8 @@ class TableSteps:
         terms = self.terms
         rows = self.rows
         has_new_weights = sample.design.is_estimated or sample.whole is not None
-        if has_new_weights and terms.formula.reads_the_cohort:
-            terms = Terms.of(self.formula, self.reading, sample, self.family.absorbs_constant)
+        if has_new_weights and terms.reads_the_cohort:
+            terms = Terms.of(self.reading, sample, self.family.absorbs_constant)
             rows = terms.of_sampled(sample)
         solver = Solver(self.family, rows, partial(_separation, terms, sample.outcome_name))
         return [TableEquation(sample, terms, solver, self.weighting.uses_strata)]
@@ -95,6 +94,8 @@ class TableSteps:
     def review(self, fit: TableFit, nuisances: None) -> None:
         warn_of_small_risk_sets(fit)
         warn_of_glm_bias(fit)
+        warn_of_small_levels(fit)
+        warn_of_weak_instruments(fit)
         warn_of_unused_predictors(fit, self.reading.unused)
 
 
@@ -102,6 +103,7 @@ def _check(sample: TwoPhaseSample, family: Family, terms: Terms, rows: Rows) -> 
     """What can be refused or warned of before any model is fitted."""
     count, kind = family.check(sample, rows)
     refuse_if_not_logged(family, rows)
+    refuse_unidentified(terms, family, rows, sample.weight)
     if sample.phase1 is not None and not sample.design.is_census:
         refuse_too_many_columns(known_covariates(sample), "Learned enrichment", MOST_PHASE1_COLUMNS)
     n_terms = len(terms.names)

@@ -16,6 +16,7 @@ from .._sample.sample import TwoPhaseSample
 from . import levels
 from .basis import LEFT_OVER, Basis
 from .columns import Reading
+from .groupings import Groupings
 from .solver import Rows
 
 _MOVED_SHARE = 0.1  # A refusal names the coefficients that move by more than this share of the one that moves most.
@@ -35,9 +36,20 @@ class Terms:
     basis: Basis
     names: list[str]  # Of each coefficient.
     terms: list[str]  # The label of each coefficient's term.
+    groupings: Groupings | None  # Those whose fixed effects are absorbed.
+    instruments: "Terms | None" = None  # The first stage's terms, in two-stage least squares.
 
     @classmethod
-    def of(cls, text: str, reading: Reading, sample: TwoPhaseSample, absorbs_constant: bool) -> "Terms":
+    def of(cls, reading: Reading, sample: TwoPhaseSample, absorbs_constant: bool) -> "Terms":
+        """The regression's terms, with any instruments."""
+        parts = reading.parts
+        terms = cls._evaluated(parts.regression, reading, sample, absorbs_constant)
+        if parts.first_stage is None:
+            return terms
+        return replace(terms, instruments=cls._evaluated(parts.first_stage, reading, sample, absorbs_constant))
+
+    @classmethod
+    def _evaluated(cls, text: str, reading: Reading, sample: TwoPhaseSample, absorbs_constant: bool) -> "Terms":
         """Evaluate the formula ``text``, and refuse terms whose coefficients phase 2 cannot estimate."""
         _refuse_blanks(sample.covariates)
         variables = _with_seen_levels_only(sample.covariates.select(reading.variables))
@@ -76,6 +88,7 @@ class Terms:
             basis=basis,
             names=[column_names[j] for j in basis.estimated],
             terms=[column_terms[j] for j in basis.estimated],
+            groupings=reading.groupings,
         )
         if strata_names:
             _refuse_terms_constant_within_strata(terms, terms.of_sampled(sample))
@@ -92,13 +105,49 @@ class Terms:
         n_intercepts = self.basis.n_intercepts
         return [j - n_intercepts for j in self.basis.kept if j >= n_intercepts]
 
-    def of_sampled(self, sample: TwoPhaseSample) -> Rows:
-        return self.rows(sample.covariates, sample.y, sample.follow_up, self.values)
+    @property
+    def reads_the_cohort(self) -> bool:
+        """Whether a term or an instrument takes a mean, a quantile or the like."""
+        return self.formula.reads_the_cohort or (self.instruments is not None and self.instruments.reads_the_cohort)
 
-    def rows(self, covariates: Covariates, y: Array, follow_up: FollowUp | None, values: Array | None = None) -> Rows:
-        """Any units' data, for the solver. ``values`` are the formula's columns for them, if those are at hand."""
-        if values is None:
-            values = self._values_at(covariates)
+    @property
+    def endogenous_names(self) -> list[str]:
+        """The coefficients whose terms are not their own instruments."""
+        return [] if self.instruments is None else [name for name in self.names if name not in self.instruments.names]
+
+    @property
+    def excluded_names(self) -> list[str]:
+        """The instruments that are no terms of the regression."""
+        return [] if self.instruments is None else [name for name in self.instruments.names if name not in self.names]
+
+    @property
+    def instrument_only_columns(self) -> set[str]:
+        if self.instruments is None:
+            return set()
+        return (self.instruments.formula.variables & set(self.variables)) - self.formula.variables
+
+    def of_sampled(self, sample: TwoPhaseSample) -> Rows:
+        return self.of_sampled_at(sample, sample.covariates, self.values)
+
+    def of_sampled_at(self, sample: TwoPhaseSample, covariates: Covariates, values: Array) -> Rows:
+        """The sampled units' rows with these ``covariates``, at which the formula has the columns ``values``."""
+        rows = self._rows(covariates, sample.y, sample.follow_up, values)
+        if self.instruments is not None:
+            rows = rows.with_extra("instruments", self.instruments.basis.orthonormal(self.instruments.values))
+        if self.groupings is not None:
+            rows = rows.with_extra("levels", self.groupings.levels[sample.rows])
+        return rows
+
+    def of_imputed(self, covariates: Covariates, y: Array, follow_up: FollowUp | None, levels: Array | None) -> Rows:
+        """Any units' rows at imputed covariates. ``levels`` are theirs, if fixed effects are absorbed."""
+        rows = self._rows(covariates, y, follow_up, self._values_at(covariates))
+        if self.instruments is not None:
+            values = self.instruments._values_at(covariates)
+            rows = rows.with_extra("instruments", self.instruments.basis.orthonormal(values))
+        return rows if levels is None else rows.with_extra("levels", levels)
+
+    def _rows(self, covariates: Covariates, y: Array, follow_up: FollowUp | None, values: Array) -> Rows:
+        """Any units' data, without instruments and levels. ``values`` are the formula's columns for them."""
         extras = {role: covariates.columns[names[0]].values for role, names in self.extras.items()}
         if self.strata is not None:
             keys = _stratum_keys(covariates, self.extras["baseline_strata"])

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._scores.anderson_rubin import WEAK_F, Intervals
 from .._scores.fit import Fit
-from .._scores.instrument import WEAK_F, Intervals
 from .._targets.estimands import Estimand
 from . import arms, formats, markup, shared_sections
 

@@ -66,14 +66,18 @@ def by_contrast(index: Any, contrast_names: list[str]) -> pd.Index:
     return pd.MultiIndex.from_product([contrast_names, list(index)], names=["contrast", None])
 
 
+def refuse_without_scores(fit: Fit) -> None:
+    if isinstance(fit.target, InverseWeighted | Standardised):
+        raise ValueError("This method has no doubly robust scores. Fit with method='edr'.")
+
+
 def effect_scores(fit: Fit) -> tuple[Array, Array]:
     """The ATE's N_k - N_0 for each listed arm k after the first, averaged over repetitions.
 
     The results are the sampled units' full-data scores (n_arms - 1, m) and the enriched ones (n_arms - 1, n).
     The correction for estimated working models is left out, since it belongs to their overall mean only.
     """
-    if isinstance(fit.target, InverseWeighted | Standardised):
-        raise ValueError("This method has no doubly robust scores. Fit with method='edr'.")
+    refuse_without_scores(fit)
     first, *later = fit.sample.arm_order
     full_data_sum = np.zeros((len(later), fit.sample.m))
     enriched_sum = np.zeros((len(later), fit.sample.n))

@@ -143,7 +143,7 @@ def _roots_for_phase1_basis(design: Design, score: Score, estimand: Estimand, ba
         moment = _moment(basis.everyone, numerators[arm], denominators[arm], beta, basis.is_groups)
         if design.fixes_counts:
             full_data = _moment(basis.sampled, full_numerators[arm], full_denominators[arm], beta, basis.is_groups)
-            moment = _given_stratum_counts(design, moment, full_data)
+            moment = given_stratum_counts(design, moment, full_data)
         roots.append(_Root(beta, gram, moment))
     return roots
 
@@ -193,7 +193,7 @@ def _enriched_sums(enrichment: Enrichment, values: Array) -> Array:
     return np.asarray(enrichment.values(values) @ enrichment.counts)
 
 
-def _given_stratum_counts(design: Design, moment: Array, full_data: Array) -> Array:
+def given_stratum_counts(design: Design, moment: Array, full_data: Array) -> Array:
     """The enriched moment (n_columns, n) under SRSWOR, from that and the full-data one (n_columns, m).
 
     SRSWOR fixes m_k, so what the stratum still explains of the residual adds no variance. In each stratum that is not

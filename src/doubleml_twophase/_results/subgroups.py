@@ -26,7 +26,11 @@ _SAMPLED_ROWS_ONLY = "The columns were read on the sampled rows only. If no part
 class SubgroupEffects:
     """The result of ``gate`` or ``cate``, under the names of DoubleML's ``DoubleMLBLP``."""
 
-    def __init__(self, estimates: Estimates, basis: Basis, index: pd.Index, sample: TwoPhaseSample) -> None:
+    def __init__(
+        self, estimates: Estimates, basis: Basis, index: pd.Index, sample: TwoPhaseSample, estimand: Estimand
+    ) -> None:
+        self._estimand_name = estimand.name
+        self._n_arms = sample.n_arms
         self._estimates = estimates  # By pair of arms, and then by column of the basis.
         self._basis = basis
         self._names = basis.names
@@ -67,6 +71,28 @@ class SubgroupEffects:
         values = self._basis.sampled if self._basis.everyone is None else self._basis.everyone
         dtype = bool if self._basis.is_groups else float
         return pd.DataFrame(values.T, index=self._index, columns=self._names, dtype=dtype, copy=True)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of ``coef``, whose diagonal is the square of ``se``."""
+        index = by_contrast(self._names, self._contrasts)
+        return pd.DataFrame(self._estimates.pooled_covariance, index, index)
+
+    def equality_test(self) -> pd.DataFrame:
+        """Wald's test that all groups have the same effect. With clusters it is an adjusted F test."""
+        n_groups = len(self._names)
+        if not self._basis.is_groups:
+            raise ValueError("equality_test compares the groups of gate. A trend of cate is tested in its summary.")
+        if n_groups < 2 or np.linalg.matrix_rank(self._basis.sampled) < n_groups:
+            raise ValueError(
+                "equality_test needs two or more groups, of which none is made up of others. Pass one column of labels."
+            )
+        against_first_group = np.eye(n_groups)[1:] - np.eye(n_groups)[0]
+        # The effects start with those of the other arms against the first, and the rest follow from these.
+        n_free_effects = max(self._n_arms - 1, 1)
+        free_effects = np.eye(n_free_effects, len(self.coef) // n_groups)
+        differences = np.kron(free_effects, against_first_group)
+        test = self._estimates.linear(differences).wald_test(len(differences))
+        return pd.DataFrame([test], index=[self._estimand_name], columns=["chi_square", "df", "p_value"])
 
     def effect(self, X: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> Array:
         """The predicted effect at each row of ``X``, which has the basis's columns. Its intercept may be left out.
@@ -137,4 +163,4 @@ def subgroup_effects(fit: Fit, estimand: Estimand, basis: Basis) -> SubgroupEffe
         warn_of_weak_groups(first_stages, basis.names)
     index = pd.RangeIndex(sample.n) if sample.index is None else sample.index
     rows_used = index[sample.rows] if basis.everyone is None else index
-    return SubgroupEffects(estimates, basis, rows_used, sample)
+    return SubgroupEffects(estimates, basis, rows_used, sample, estimand)

@@ -67,6 +67,14 @@ class Estimates:
         upper_bound = _median(self.values + _POOLING_Z * self.all_se)
         return np.asarray((upper_bound - self.point) / _POOLING_Z)
 
+    @property
+    def pooled_covariance(self) -> Array:
+        """(n_quantities, n_quantities): the repetitions' mean correlation from sampling, scaled to `se`."""
+        covariance = self.covariance.mean(axis=0)
+        sampling_se = np.sqrt(np.maximum(covariance.diagonal(), 0))
+        scale = np.divide(self.se, sampling_se, out=np.zeros(len(covariance)), where=sampling_se > 0)
+        return np.asarray(covariance * np.outer(scale, scale))
+
     def take(self, quantities: Array) -> "Estimates":
         """The quantities at these positions."""
         return Estimates(

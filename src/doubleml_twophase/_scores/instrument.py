@@ -7,13 +7,10 @@ from .._sample.sample import TwoPhaseSample
 from .._targets.instrumented import FIRST_STAGE, LocalEffect, count_non_compliers
 from .._targets.target import Target
 from .._warnings import SamplingWarning, TwoPhaseWarning, warn
+from .anderson_rubin import WEAK_F, Intervals, anderson_rubin_set
 from .fit import Fit
 from .inference import Estimates, checked_alpha
 from .score import Score
-
-WEAK_F = 10  # Staiger and Stock's (1997) rule: below it, the usual interval can be far from its level.
-
-Intervals = list[tuple[float, float]]
 
 
 def first_stage_f(first_stage: Estimates) -> Array:
@@ -71,9 +68,8 @@ def _warn_of_denied(argument: str, finding: str) -> None:
 def robust_confidence_set(fit: Fit, level: float) -> Intervals:
     """Anderson and Rubin's set: each theta at which |E_n[N - theta D]| <= c se(theta), as a union of intervals.
 
-    With v = (1, -theta), the means a of N and D and their covariance V, that is v'(a a' - c^2 V) v <= 0. As in a score
-    test, V is taken around zero. As in DoubleML, a and V are averaged over the repetitions. Any allowance for bias
-    widens the set as it widens the usual interval.
+    As in a score test, the covariance of N and D is taken around zero. As in DoubleML, it and their means are averaged
+    over the repetitions. Any allowance for bias widens the set as it widens the usual interval.
     """
     alpha = checked_alpha(1 - check_fraction(level, "level"))
     effect = fit.quiet_effects([fit.first_estimand])
@@ -86,26 +82,10 @@ def robust_confidence_set(fit: Fit, level: float) -> Intervals:
         widening = score.widening(fit.first_estimand) * allowance
         means.append(score.mean(terms))
         covariances.append(widening**2 * score.covariance(terms))
-    mean = np.mean(means, axis=0)
-    form = np.outer(mean, mean) - critical_value**2 * np.mean(covariances, axis=0)
-    return where_not_positive(square=form[1, 1], linear=-2 * form[0, 1], constant=form[0, 0])
+    return anderson_rubin_set(np.mean(means, axis=0)[:, None], np.mean(covariances, axis=0), critical_value**2)
 
 
 def _enriched_terms(fit: Fit, score: Score) -> Array:
     """N above D as (2, n_entries), each with what estimating the nuisances adds to it."""
     terms = score.terms([fit.first_estimand])
     return np.asarray(score.enriched(terms) + score.nuisance_term(terms))
-
-
-def where_not_positive(square: float, linear: float, constant: float) -> Intervals:
-    """The intervals on which square x^2 + linear x + constant <= 0, for a polynomial that is so somewhere."""
-    roots = np.roots([square, linear, constant])
-    if len(roots) == 0 or (square < 0 and np.iscomplexobj(roots)):
-        return [(-np.inf, np.inf)]
-    lowest = float(roots.real.min())
-    highest = float(roots.real.max())
-    if square > 0:
-        return [(lowest, highest)]
-    if square < 0:
-        return [(-np.inf, lowest), (highest, np.inf)]
-    return [(-np.inf, lowest)] if linear > 0 else [(highest, np.inf)]

@@ -4,7 +4,7 @@ The estimates v are (n_tested,), and their covariance C is (n_tested, n_tested).
 """
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, ndtri
+from scipy.special import chdtrc, chdtri, fdtrc, fdtri, ndtri
 
 from .._common import TINY, Array, two_sided
 
@@ -45,6 +45,16 @@ def wald_p_value(statistic: float, n_tested: int, design_dof: float) -> float:
     residual_dof = design_dof - n_tested + 1
     f_statistic = statistic * residual_dof / design_dof / n_tested
     return float(fdtrc(n_tested, residual_dof, f_statistic))
+
+
+def wald_critical_value(alpha: float, n_tested: int, design_dof: float) -> float:
+    """The statistic whose `wald_p_value` is ``alpha``."""
+    if not np.isfinite(design_dof):
+        return float(chdtri(n_tested, alpha))
+    residual_dof = design_dof - n_tested + 1
+    if residual_dof <= 0:
+        raise ValueError(f"This test needs {n_tested} degrees of freedom. There are too few clusters.")
+    return float(fdtri(n_tested, residual_dof, 1 - alpha) * n_tested * design_dof / residual_dof)
 
 
 def _in_standard_errors(values: Array, covariance: Array) -> tuple[Array, Array]:

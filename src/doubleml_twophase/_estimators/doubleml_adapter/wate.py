@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from ..._common import RandomState, Stream, small_seed
+from ..._common import RandomState
 from ..._conventions import DOUBLEML_MODEL, carried_over
 from ..._results.fitted import fit_of
+from ..._results.policy_tree import Growth
 from ..._sample.regression import OUTCOME, TREATMENT
 from ..._targets.arm_means import ArmMeans
 from ..arm_effects import ArmEffects
@@ -113,11 +114,13 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
             "ml_m": Slot("ml_m", TREATMENT, rows=[1], is_propensity=True),
         }
 
-    def policy_tree(self, features: Any, depth: int = 2, *, phase: int | None = None, **tree_params: Any) -> Any:
+    def policy_tree(
+        self, features: Any, depth: int = 2, *, phase: int | None = None, cost: float = 0.0, **tree_params: Any
+    ) -> Any:
         """DoubleML's tree of whom to treat so that the cohort's mean outcome is highest, whatever the ``score``.
 
         Features known for everyone use the enriched scores of all rows. If one is known in phase 2 only, the sampled
-        rows are used with their weights. ``phase`` is as in ``gate``; ``tree_params`` go to the tree.
+        rows are used with their weights. ``phase`` is as in ``gate``, ``cost`` as in ``policy_value``, and
+        ``tree_params`` go to the tree. Its ``value`` is what it gains, on units that it was not grown on.
         """
-        seeded = {"random_state": small_seed(self._seed, Stream.LEARNERS)} | tree_params
-        return policy.policy_tree(fit_of(self), features, depth, phase, seeded)
+        return policy.PolicyTree(Growth.of(fit_of(self), features, depth, cost, phase, tree_params, self._seed)).fit()

@@ -1,0 +1,65 @@
+"""The plug-in protocol of maketables, by which its ``ETable`` sets fitted models side by side."""
+
+from typing import Any
+
+import pandas as pd
+
+from .._regression.fit import TableFit
+from .._results.fitted import AnyFit, Recorded, any_fit_of, estimand_of
+
+# maketables takes the labels of statistics from the first model alone, so these keys are their own labels.
+_PHASE2_SIZE = "Measured in phase 2"
+_ESTIMAND = "Estimand"
+_COLUMNS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "ci_lower": "ci95l", "ci_upper": "ci95u"}
+
+
+class Publishable(Recorded):
+    """A regression shows its coefficients. An effect shows the model's own estimand, under the treatment's name."""
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        fit = any_fit_of(self)
+        if isinstance(fit, TableFit):
+            table = fit.coefficients.table(fit.terms.names)
+        else:
+            table = fit.effects([estimand_of(self, None)]).table(_effect_names(fit))
+        return table.rename(columns=_COLUMNS).rename_axis("Coefficient")
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return any_fit_of(self).sample.outcome_name
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        fit = any_fit_of(self)
+        groupings = fit.terms.groupings if isinstance(fit, TableFit) else None
+        return None if groupings is None else "+".join(groupings.names)
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        is_clustered = any_fit_of(self).sample.design.clusters is not None
+        return {"vcov_type": "design, clustered" if is_clustered else "design", "clustervar": None}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        sizes = ["N", _PHASE2_SIZE]
+        return sizes if isinstance(any_fit_of(self), TableFit) else [_ESTIMAND, *sizes]
+
+    def __maketables_stat__(self, key: str) -> Any:
+        """The statistic of this name, or None if the model has none. "N" is the size of phase 1."""
+        fit = any_fit_of(self)
+        sample = fit.sample
+        statistics: dict[str, Any] = {"N": int(sample.drawn_design.stratum_sizes.sum()), _PHASE2_SIZE: sample.m}
+        if sample.design.clusters is not None:
+            statistics["n_clusters"] = len(pd.unique(sample.design.clusters[sample.rows]))
+        if not isinstance(fit, TableFit):
+            statistics[_ESTIMAND] = estimand_of(self, None).name
+        return statistics.get(key)
+
+
+def _effect_names(fit: AnyFit) -> list[str]:
+    """The treatment's name, with the pair of arms if there are several."""
+    sample = fit.sample.as_treated
+    if sample.n_arms <= 2:
+        return [sample.treatment_name]
+    return [f"{sample.treatment_name}[{contrast}]" for contrast in sample.contrast_names]

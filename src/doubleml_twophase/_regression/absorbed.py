@@ -1,0 +1,157 @@
+"""A linear or Poisson regression with absorbed fixed effects, whose linear predictor is x' coef + offset + D a.
+
+At any coefficients the effects a are fitted, and x is centred within levels, with the weights of the information. By
+Frisch, Waugh and Lovell, the plain model on those rows then has the coefficients' own scores and information.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._common import TINY, Array, listing
+from .._models.links import LINKS
+from .._sample.sample import TwoPhaseSample
+from .demeaning import indicators, level_effects, poisson_effects
+from .groupings import Counts, Groupings, in_levels_with_events
+from .solver import Family, Predictions, Rows, State
+
+_LOG_OF_NO_RATE = -300.0  # Stands for minus infinity, in a level without events.
+
+
+@dataclass(frozen=True)
+class Absorbed(Family):
+    """The family ``plain`` with a fixed effect for each level of the ``groupings``."""
+
+    plain: Family
+    groupings: Groupings
+    counts: Counts
+    link: str
+    measure: str
+    absorbs_constant = True
+
+    @classmethod
+    def of(cls, plain: Family, groupings: Groupings, sample: TwoPhaseSample) -> "Absorbed":
+        if plain.link == "logit":
+            raise NotImplementedError(
+                f"A logit cannot absorb {listing(groupings.names)}: with small levels its coefficients would be "
+                "biased. For large levels write C(...) among the terms. Otherwise use family='gaussian' or 'poisson'."
+            )
+        groupings.refuse_blanks(sample)
+        counts = Counts.of(groupings, sample, needs_events=plain.link == "log")
+        return cls(plain, groupings, counts, plain.link, plain.measure)
+
+    def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
+        count, kind = self.plain.check(sample, rows)
+        counts = self.counts
+        n_comparisons = counts.n_units - max(*counts.n_levels, counts.n_parameters)
+        if n_comparisons <= rows.x.shape[1]:
+            raise ValueError(
+                f"The levels of {listing(self.groupings.names)} leave no sampled units to compare: "
+                f"{counts.n_singletons} of {sample.m} are alone in theirs. Absorb broader levels, or measure several "
+                "units of each."
+            )
+        return min((count, kind), (n_comparisons, "comparisons within levels"))
+
+    def variance_factor(self, sample: TwoPhaseSample, n_terms: int) -> float:
+        """As in fixest: N / (N - K) or, with clusters, (N - 1) / (N - K), for N units and K parameters."""
+        n_units = self.counts.n_units
+        numerator = n_units if sample.design.clusters is None else n_units - 1
+        return numerator / (n_units - n_terms - self.counts.n_parameters)
+
+    def informative(self, rows: Rows, weight: Array) -> Array:
+        """The ``weight`` (n_units,), but 0 in a Poisson model's levels without events."""
+        if self.link == "log":
+            return np.asarray(weight * in_levels_with_events(rows.levels, weight * rows.y))
+        return weight
+
+    def at(self, rows: Rows, weight: Array, coef: Array) -> State:
+        dummies = indicators(rows.levels, self.groupings.n_levels)
+        weight = self.informative(rows, weight)
+        index = rows.x @ coef + rows.offset
+        if self.link == "log":
+            effects = poisson_effects(rows.levels, self.groupings.n_levels, weight, rows.y, index)
+            curvature = weight * np.exp(index + dummies @ effects)
+        else:
+            (effects,) = level_effects(dummies, weight, (rows.y - index)[:, None]).T
+            curvature = weight
+
+        of_x = level_effects(dummies, curvature, rows.x)
+        of_instruments = None if rows.instruments is None else level_effects(dummies, curvature, rows.instruments)
+        centring = _Centring(effects + of_x @ coef, of_x, of_instruments, dummies.T @ weight > 0, self.link)
+        plain = self.plain.at(centring(rows), weight, coef)
+        return _AbsorbedState(coef, plain.objective, plain.information, plain, centring, self, rows, weight, curvature)
+
+
+class _Centring(NamedTuple):
+    """What each level takes off x and the instruments, and adds to the offset, so that the linear predictor stays."""
+
+    of_index: Array  # (n_levels,)
+    of_x: Array  # (n_levels, n_terms)
+    of_instruments: Array | None  # (n_levels, n_instruments)
+    is_fitted: Array  # (n_levels,)
+    link: str
+
+    def __call__(self, rows: Rows) -> Rows:
+        """Any units' rows within levels. A unit in a level that was not fitted gets x = 0, and so has no score."""
+        dummies = indicators(rows.levels, len(self.is_fitted))
+        is_compared = dummies @ self.is_fitted == rows.levels.shape[1]
+        offset = rows.offset + dummies @ self.of_index
+        extras = {"offset": np.where(is_compared, offset, _LOG_OF_NO_RATE) if self.link == "log" else offset}
+        if self.of_instruments is not None:
+            extras["instruments"] = (rows.instruments - dummies @ self.of_instruments) * is_compared[:, None]
+        x = (rows.x - dummies @ self.of_x) * is_compared[:, None]
+        return replace(rows, x=x, extras=extras)
+
+
+@dataclass(frozen=True)
+class _AbsorbedState(State):
+    """``plain`` is the state of the centred rows. The last four fields are what it was fitted with.
+
+    `expected` leaves the effects out, since each holds the outcomes of its level's own few units.
+    """
+
+    coef: Array
+    objective: float
+    information: Array
+    plain: State
+    centring: _Centring
+    family: Absorbed
+    rows: Rows
+    weight: Array  # (m,)
+    curvature: Array  # (m,) the weight times the variance function
+
+    def residuals(self, rows: Rows) -> Array:
+        return self.plain.residuals(self.centring(rows))
+
+    def scores(self, rows: Rows) -> Array:
+        return self.plain.scores(self.centring(rows))
+
+    def raking_scores(self, rows: Rows, residuals: Array | None = None) -> Array:
+        return self.plain.raking_scores(self.centring(rows), residuals)
+
+    def information_roots(self, rows: Rows) -> Array:
+        return self.plain.information_roots(self.centring(rows))
+
+    def among(self, is_kept: Array) -> State:
+        return self.family.at(self.rows, self.weight * is_kept, self.coef)
+
+    def leverage_on_levels(self) -> Array:
+        """The sum over the groupings of each unit's share of its level's curvature, as (m,)."""
+        dummies = indicators(self.rows.levels, self.family.groupings.n_levels)
+        level_curvature = np.maximum(dummies.T @ self.curvature, TINY)
+        return np.asarray(np.sum(self.curvature[:, None] / level_curvature[self.rows.levels], axis=1))
+
+    def predictions(self, rows: Rows, share: Array, horizon: Any) -> Predictions:
+        """A unit moves their mean through the effects too: by its residual times D (D'CD)^-1 D' (share mu').
+
+        C is the curvature, and mu' the slope of each prediction in its linear predictor.
+        """
+        centred = self.centring(rows)
+        predictions = self.plain.predictions(centred, share, horizon)
+        _, _, slope_of_mean = LINKS[self.family.link]
+        pull = share * slope_of_mean(centred.x @ self.coef + centred.offset)
+        per_curvature = np.divide(pull, self.curvature, out=np.zeros(len(pull)), where=self.curvature > 0)
+        dummies = indicators(rows.levels, self.family.groupings.n_levels)
+        (of_levels,) = level_effects(dummies, self.curvature, per_curvature[:, None]).T
+        return predictions._replace(baseline_influence=(dummies @ of_levels) * self.residuals(self.rows))

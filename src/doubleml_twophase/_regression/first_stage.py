@@ -1,0 +1,126 @@
+"""The first stage of two-stage least squares: its table, its strength, and a set that holds however weak it is."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from .._common import Array, check_fraction, listing
+from .._models.linear_algebra import solve
+from .._scores.anderson_rubin import WEAK_F, Intervals, anderson_rubin_set
+from .._scores.inference import Estimates, checked_alpha
+from .._scores.wald import wald_critical_value
+from .._warnings import SamplingWarning, silenced, warn
+from .absorbed import Absorbed
+from .fit import TableFit
+from .solver import Rows
+from .terms import Terms
+from .two_stage import LINEAR, first_stage_coefficients
+
+
+def _instruments_of(fit: TableFit) -> Terms:
+    if fit.terms.instruments is None:
+        raise ValueError("The formula has no instrument. Write one in brackets, as in 'y ~ x + [t ~ z]'.")
+    return fit.terms.instruments
+
+
+def _on_instruments(fit: TableFit, response: Array) -> TableFit:
+    """Least squares of the sampled units' ``response`` (m,) on the instruments, with the fit's weights and levels."""
+    terms = _instruments_of(fit)
+    assert fit.rows.instruments is not None
+    family = replace(fit.family, plain=LINEAR) if isinstance(fit.family, Absorbed) else LINEAR
+    extras = {role: values for role, values in fit.rows.extras.items() if role == "levels"}
+    rows = Rows(fit.rows.instruments, response, None, extras)
+
+    at_zero = family.at(rows, fit.share, np.zeros(len(terms.names)))
+    coef = solve(at_zero.information, fit.share @ at_zero.scores(rows))
+    sample = replace(fit.sample, y=response, binary_outcome=False)
+    return TableFit(sample, family, terms, rows, family.at(rows, fit.share, coef), fit.enrichment)
+
+
+def _of_excluded(fit: TableFit, regression: TableFit) -> Estimates:
+    """The coefficients that the excluded instruments have in a ``regression`` on all instruments."""
+    with silenced():  # The table has raised any warning about the design.
+        return regression.effects(fit.terms.excluded_names)
+
+
+def _endogenous_column(fit: TableFit, name: str) -> Array:
+    """The sampled units' values (m,) of an endogenous term, as the formula has them."""
+    return np.asarray(np.linalg.solve(fit.terms.to_coefficients.T, fit.rows.x.T)[fit.terms.place(name)])
+
+
+def first_stage_table(fit: TableFit, alpha: float) -> pd.DataFrame:
+    """A row for each excluded instrument or, with several endogenous terms, for each of those and each instrument."""
+    _instruments_of(fit)
+    tables = {}
+    for name in fit.terms.endogenous_names:
+        estimates = _of_excluded(fit, _on_instruments(fit, _endogenous_column(fit, name)))
+        tables[name] = estimates.table(fit.terms.excluded_names, alpha)
+    if len(tables) > 1:
+        return pd.concat(tables, names=["term", "instrument"])
+    return next(iter(tables.values()))
+
+
+def first_stage_f(fit: TableFit) -> dict[str, float]:
+    """For each endogenous term, Sanderson and Windmeijer's (2016) F, with the design's covariance.
+
+    That tests the excluded instruments on what two-stage least squares on the other terms leaves of this one. With
+    one endogenous term it is the usual F. There is none without instruments.
+    """
+    endogenous = fit.terms.endogenous_names
+    n_excluded = len(fit.terms.excluded_names)
+    from_orthonormal = np.linalg.inv(fit.terms.to_coefficients)
+    columns = fit.rows.x @ from_orthonormal
+    fitted = fit.state.information_roots(fit.rows) @ from_orthonormal
+
+    statistics = {}
+    for name in endogenous:
+        is_other = np.array(fit.terms.names) != name
+        left = columns[:, ~is_other]
+        if len(endogenous) > 1:
+            on_others = first_stage_coefficients(fitted[:, is_other], fitted[:, ~is_other], fit.share)
+            left = left - columns[:, is_other] @ on_others
+        statistic, _, _ = _of_excluded(fit, _on_instruments(fit, left[:, 0])).wald_test(n_excluded)
+        statistics[name] = statistic / (n_excluded - len(endogenous) + 1)
+    return statistics
+
+
+def warn_of_weak_instruments(fit: TableFit) -> None:
+    if fit.terms.instruments is None:
+        return
+    statistics = first_stage_f(fit)
+    weakest = min(statistics, key=statistics.__getitem__)
+    if statistics[weakest] < WEAK_F:
+        remedy = "Report robust_confset(), which does." if len(statistics) == 1 else "Find stronger instruments."
+        warn(
+            f"The instruments of {weakest!r} are weak: the first-stage F is {statistics[weakest]:.1f}, below {WEAK_F}. "
+            f"Its coefficient can be far off, and its standard error and interval do not hold. {remedy}",
+            SamplingWarning,
+        )
+
+
+def robust_confidence_set(fit: TableFit, level: float) -> Intervals:
+    """The values theta of the endogenous coefficient at which the excluded instruments do not predict y - theta t.
+
+    The covariance of the two regressions on the instruments gains for leverage what the first stage's has gained.
+    """
+    instruments = _instruments_of(fit)
+    alpha = checked_alpha(1 - check_fraction(level, "level"))
+    name, *others = fit.terms.endogenous_names
+    if others:
+        raise NotImplementedError(
+            f"robust_confset is for one endogenous term, but there are {listing([name, *others])}. Keep one."
+        )
+    reduced_form = _on_instruments(fit, fit.rows.y - fit.rows.offset)
+    first_stage = _on_instruments(fit, _endogenous_column(fit, name))
+
+    to_excluded = instruments.to_coefficients[[instruments.place(name) for name in fit.terms.excluded_names]]
+    n_excluded = len(to_excluded)
+    means = np.array([to_excluded @ regression.state.coef for regression in (reduced_form, first_stage)])
+    influence = np.vstack([to_excluded @ regression.influence for regression in (reduced_form, first_stage)])
+    covariance = fit.enrichment.spread(influence).covariance
+
+    corrected = _of_excluded(fit, first_stage)
+    gain = np.mean(corrected.se**2 / covariance.diagonal()[n_excluded:])
+    critical_value = wald_critical_value(alpha, n_excluded, float(np.min(corrected.interval_dof)))
+    return anderson_rubin_set(means, gain * covariance, critical_value)

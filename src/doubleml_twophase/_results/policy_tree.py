@@ -1,0 +1,177 @@
+"""A tree of whom to treat, grown on a signal whose sum over any leaf estimates the cohort's gain from treating it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.tree import DecisionTreeClassifier, export_text, plot_tree
+
+from .._columns.tables import as_table
+from .._common import Array, Stream, check_count, generator, listing, small_seed
+from .._intake.basis import build_basis
+from .._sample.folds import own_folds
+from .._scores.fit import Fit
+from .._warnings import TwoPhaseWarning, warn
+from .arms import effect_scores
+from .policy_value import RIVALS, Rule, check_policy, policy_values
+
+_DEFAULT_PARAMS = {"ccp_alpha": 0.01, "min_samples_leaf": 8}  # DoubleML's, so that both give one tree.
+_ADVICE = {0: "No Treatment", 1: "Treatment"}
+
+
+@dataclass(frozen=True)
+class Growth:
+    """What trees are grown from: the ``features`` and the ``signal`` of some phase-1 ``rows``.
+
+    If every feature is known for everyone, the signal is the survey weight times the enriched score less the cost.
+    Otherwise the rows are the sampled ones, with their design weights and their full-data scores.
+    """
+
+    fit: Fit
+    rows: Array
+    features: pd.DataFrame
+    signal: Array
+    cost: float
+    depth: int
+    tree_params: dict[str, Any]
+    seed: int
+
+    @classmethod
+    def of(
+        cls, fit: Fit, features: Any, depth: int, cost: float, phase: int | None, tree_params: dict[str, Any], seed: int
+    ) -> "Growth":
+        check_policy(fit, cost)
+        sample = fit.sample
+        table = as_table(features, "features")
+        depth = check_count(depth, "depth", minimum=1)
+        if not table.names:
+            raise ValueError("features has no columns. Pass at least one.")
+
+        # One at a time, since a tree does not mind collinear features.
+        bases = [build_basis(sample, table.select([name]), False, phase) for name in table.names]
+        (full_data_score,), (enriched_score,) = effect_scores(fit)
+        of_everyone = [basis.everyone for basis in bases if basis.everyone is not None]
+        if len(of_everyone) == len(bases):
+            rows = np.arange(sample.n)
+            values = np.concatenate(of_everyone)
+            signal = sample.design.survey_weight() * (enriched_score - cost)
+        else:
+            rows = sample.rows
+            values = np.concatenate([basis.sampled for basis in bases])
+            signal = sample.weight * (full_data_score - cost)
+
+        index = rows if sample.index is None else sample.index[rows]
+        names = features.columns if isinstance(features, pd.DataFrame) else table.names
+        frame = pd.DataFrame(values.T, index=index, columns=names)
+        tree_params = _DEFAULT_PARAMS | {"random_state": small_seed(seed, Stream.LEARNERS)} | tree_params
+        return cls(fit, rows, frame, signal, cost, depth, tree_params, seed)
+
+    def grown_on(self, is_used: Array) -> Any:
+        """The tree that classifies the sign of the signal, weighted by its size, among the rows in this mask."""
+        is_used = is_used & (self.signal != 0)
+        signal = self.signal[is_used]
+        tree = DecisionTreeClassifier(max_depth=self.depth, **self.tree_params)
+        return tree.fit(self.features[is_used], 1.0 * (signal > 0), sample_weight=np.abs(signal))
+
+    def cross_fitted_value(self) -> pd.DataFrame:
+        """The value of the rule that gives each fold the advice of a tree which was grown on the other folds."""
+        sample = self.fit.sample
+        folds = own_folds(sample, generator(self.seed, Stream.FOLDS, 0, 0, 0))
+        fold_of_row = folds.labels[self.rows]
+        advice = np.empty(len(self.rows))
+        for fold in np.unique(fold_of_row):
+            is_held_out = fold_of_row == fold
+            advice[is_held_out] = self.grown_on(~is_held_out).predict(self.features[is_held_out])
+
+        has_everyone = len(self.rows) == sample.n
+        rule = Rule(advice[sample.rows], advice) if has_everyone else Rule(advice, None)
+        added_variance = self._covariance_between_folds(fold_of_row, advice)
+        return policy_values(self.fit, rule, self.cost, added_variance).table(RIVALS)
+
+    def _covariance_between_folds(self, fold_of_row: Array, advice: Array) -> float:
+        """2 sum_{k < l} C_kl C_lk / n^2, and at least 0. C_kl is how fold l, through the tree, changes fold k's sum.
+
+        Each fold's noise shapes the others' trees, which makes their sums go together. Where the trees follow noise
+        alone, that can double the variance. C_kl is found from a tree that is grown without both folds.
+        """
+        total = 0.0
+        for pair in combinations(np.unique(fold_of_row), 2):
+            is_held_out = np.isin(fold_of_row, pair)
+            if is_held_out.all():
+                continue
+            without_both = self.grown_on(~is_held_out).predict(self.features[is_held_out])
+            changes = self.signal[is_held_out] * (advice[is_held_out] - without_both)
+            is_first = fold_of_row[is_held_out] == pair[0]
+            total += 2 * changes[is_first].sum() * changes[~is_first].sum()
+        return max(total, 0.0) / self.fit.sample.n**2
+
+
+class PolicyTree:
+    """A short rule for whom to treat, under the names of DoubleML's ``DoubleMLPolicyTree``."""
+
+    def __init__(self, growth: Growth) -> None:
+        self._growth = growth
+        self._depth = growth.depth
+        has_signal = growth.signal != 0  # A signal of zero has no weight in the tree.
+        self._features = growth.features[has_signal]
+        self._orth_signal = growth.signal[has_signal]
+
+    def fit(self) -> Self:
+        """Grow the tree on all units. ``policy_tree`` of a model has done so."""
+        self._policy_tree = self._growth.grown_on(np.ones(len(self._growth.rows), dtype=bool))
+        return self
+
+    @property
+    def policy_tree(self) -> Any:
+        """The fitted ``DecisionTreeClassifier``."""
+        return self._policy_tree
+
+    @property
+    def features(self) -> pd.DataFrame:
+        """The features of the rows that it was grown on."""
+        return self._features
+
+    @cached_property
+    def value(self) -> pd.DataFrame:
+        """The table of ``policy_value``, with each unit advised by a tree that was grown without it.
+
+        Those trees are grown on four of five folds, so it describes such a tree, and is a little low for this one.
+        """
+        return self._growth.cross_fitted_value()
+
+    def predict(self, features: pd.DataFrame) -> pd.DataFrame:
+        """The features with the column ``pred_treatment``. It is NaN where a feature that the tree uses is missing."""
+        if not isinstance(features, pd.DataFrame):
+            raise TypeError(f"features must be a pandas DataFrame, not {type(features).__name__}.")
+        names = self._features.columns
+        if set(features.columns) != set(names):
+            raise KeyError(f"features must have the columns {listing(names, 10)}, not {listing(features.columns, 10)}.")
+        advice = features.assign(pred_treatment=self._policy_tree.predict(features[names]).astype(int))
+
+        feature_of_node = self._policy_tree.tree_.feature  # Negative at a leaf.
+        split_on = names[np.unique(feature_of_node[feature_of_node >= 0])]
+        is_missing = features[split_on].isna()
+        is_blank = is_missing.any(axis=1)
+        if not is_blank.any():
+            return advice
+        warn(
+            f"{listing(is_missing.columns[is_missing.any()])} is missing on {is_blank.sum()} rows, whose advice is "
+            "NaN. For advice to everyone, grow the tree on phase-1 columns.",
+            TwoPhaseWarning,
+        )
+        return advice.assign(pred_treatment=advice["pred_treatment"].mask(is_blank))
+
+    def plot_tree(self) -> Any:
+        """Draw the tree with matplotlib, and return its annotations."""
+        return plot_tree(self._policy_tree, filled=True, impurity=False, **self._labels)
+
+    @property
+    def _labels(self) -> dict[str, list[str]]:
+        class_names = [_ADVICE[advice] for advice in self._policy_tree.classes_]
+        return {"feature_names": [str(name) for name in self._features], "class_names": class_names}
+
+    def __repr__(self) -> str:
+        return str(export_text(self._policy_tree, **self._labels))
