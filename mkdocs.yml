@@ -20,7 +20,9 @@ nav:
       - labels.md
       - arms.md
       - exposure.md
+      - instruments.md
       - regression.md
+      - fixed-effects.md
   - How to:
       - data.md
       - choosing.md
@@ -28,6 +30,7 @@ nav:
       - own-learners.md
       - formulas.md
       - results.md
+      - policies.md
       - report.md
       - design.md
       - large-data.md
@@ -38,6 +41,7 @@ nav:
       - evidence/study-types.md
       - evidence/labels.md
       - evidence/regressions.md
+      - evidence/econometrics.md
       - evidence/designs.md
       - evidence/paper.md
       - evidence/checks.md
@@ -51,17 +55,22 @@ nav:
       - api/TwoPhaseWATE.md
       - api/ParametricTwoPhaseWATE.md
       - api/TwoPhasePLR.md
+      - api/TwoPhaseLATE.md
+      - api/TwoPhasePLIV.md
       - api/TwoPhaseGLM.md
       - api/TwoPhaseCox.md
       - api/DoubleMLTwoPhaseData.md
       - api/DoubleMLTwoPhaseWATE.md
       - api/DoubleMLTwoPhaseAPOS.md
       - api/DoubleMLTwoPhasePLR.md
+      - api/DoubleMLTwoPhaseIIVM.md
+      - api/DoubleMLTwoPhasePLIV.md
       - api/Estimand.md
       - api/SuperLearnerRegressor.md
       - api/SuperLearnerClassifier.md
       - api/EffectInference.md
       - api/SubgroupEffects.md
+      - api/PolicyTree.md
       - api/warnings.md
       - api/design.md
       - api/Plan.md

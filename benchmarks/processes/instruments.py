@@ -25,7 +25,7 @@ FACTORS = {
     "allocation": ["mixed", "equal"],
     "phase1": ["independent", "clusters", "survey"],
     "covariates": [3, 10],
-    "analysis": ["standalone", "doubleml"],
+    "analysis": ["standalone", "doubleml", "table"],
     "enrichment": ["strata", "learned"],
     "learner": ["auto", "given", "stabilised"],
     "subset": ["none", "none", "none", "costly", "cheap"],
@@ -40,6 +40,8 @@ _COSTLY_ROLE = {"confounders": "phase2", "treatment": "T", "outcome": "Y", "inst
 def is_offered(levels):
     learns = levels["enrichment"] == "learned" or levels["phase2"] in ("non_response", "unplanned")
     is_plain = levels["outcome"] == "continuous" and levels["compliance"] == "two_sided"
+    if levels["analysis"] == "table" and (levels["treatment"] != "dose" or levels["learner"] != "auto"):
+        return False
     return (learns or not levels["proxy"]) and (levels["treatment"] == "two_arms" or is_plain)
 
 
@@ -115,9 +117,21 @@ def problem(levels, seed):
     return Problem(levels, columns, {}, {}, EFFECT[levels["outcome"]], frame["a"], in_full | {"sampling_prob": 1})
 
 
+def _table(levels, columns, seed):
+    frame = pd.concat([columns.pop(role, None) for role in ("Y", "T", "Z", "phase1", "phase2")], axis=1)
+    formula = f"y ~ {' + '.join(frame.columns[3:])} + [a ~ z]"
+    model_sampling = "auto" if levels["phase2"] == "unplanned" else None
+    table = twophase.TwoPhaseGLM(
+        formula, enrichment=levels["enrichment"], model_sampling=model_sampling, random_state=seed
+    )
+    return table.fit(frame, **columns)
+
+
 def fitted(problem, seed):
     """The model that the levels name."""
     levels, columns = problem.levels, dict(problem.columns)
+    if levels["analysis"] == "table":
+        return _table(levels, columns, seed)
     is_dose, is_unplanned = levels["treatment"] == "dose", levels["phase2"] == "unplanned"
     settings = {"enrichment": levels["enrichment"], "random_state": seed}
     settings["stabilize"] = levels["learner"] == "stabilised"
@@ -136,4 +150,16 @@ def fitted(problem, seed):
 
 
 def effect(model, problem):
-    return model.wate_summary().iloc[0]
+    return model.summary().loc["a"] if problem.levels["analysis"] == "table" else model.wate_summary().iloc[0]
+
+
+def with_proxy(seed, treatment):
+    """A costly treatment, measured for 15% by coin tosses. Its proxy is wrong for 10%, or has a correlation of 0.9."""
+    rng = np.random.default_rng(seed)
+    frame = _cohort({name: levels[0] for name, levels in FACTORS.items()} | {"treatment": treatment}, rng)
+    if treatment == "dose":
+        proxy = frame["a"] + 0.484 * frame["a"].std() * rng.standard_normal(N)
+    else:
+        proxy = frame["a"] ^ (rng.random(N) < 0.1)
+    sampled = rng.random(N) < 0.15
+    return frame.assign(a=frame["a"].where(sampled), proxy=proxy, sampled=sampled, q=0.15)

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from doubleml import DoubleMLData, DoubleMLIRM
+from doubleml import DoubleMLData, DoubleMLIIVM, DoubleMLIRM
 from lightgbm import LGBMClassifier
 from scipy.special import expit
 from sklearn.base import clone
@@ -17,10 +17,13 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import runner
 from benchmarks.harness.cells import markdown, read
+from benchmarks.processes import panels
 from doubleml_twophase import (
     DoubleMLTwoPhaseData,
+    DoubleMLTwoPhaseIIVM,
     DoubleMLTwoPhaseWATE,
     ParametricTwoPhaseWATE,
+    TwoPhaseGLM,
     TwoPhaseWATE,
     datasets,
 )
@@ -175,7 +178,66 @@ def default(scale, rounds):
     return race("Default, m=2,000", contenders, rounds)
 
 
-PARTS = {part.__name__: part for part in (default, census, parametric, clusters, two_workers, large_cohorts)}
+def learned_by_size(scale, rounds):
+    """Whether a learned fit takes a time that is linear in n, with phase 2 held fixed."""
+
+    def fit(n):
+        data = cohort(n // scale, 2_000 // min(scale, 5), 5) | {
+            "auxiliary": np.random.default_rng(1).random(n // scale)
+        }
+        return lambda: TwoPhaseWATE(enrichment="learned", random_state=0).fit(**data).summary()
+
+    return race("Learned, m=2,000", {f"n={n:,}": fit(n) for n in (250_000, 500_000, 1_000_000)}, rounds)
+
+
+def instrument(scale, rounds):
+    """A census with LightGBM, as for DoubleMLIRM."""
+    n = 20_000 // scale
+    data = cohort(n, n, 29)
+    x, z, rng = np.column_stack([data["phase1"], data["phase2"]]), data["T"], np.random.default_rng(1)
+    d = 1 * (rng.random(n) < 0.2 + 0.5 * z)
+    y = 1 * (rng.random(n) < expit(0.5 * (x[:, 1] + d)))
+
+    def ours():
+        backend = DoubleMLTwoPhaseData.from_arrays(y, d, z=z, phase2=x, sampling_prob=1)
+        return DoubleMLTwoPhaseIIVM(backend, LIGHTGBM, LIGHTGBM, LIGHTGBM, random_state=0).fit().summary
+
+    def theirs():
+        return DoubleMLIIVM(DoubleMLData.from_arrays(x, y, d, z), LIGHTGBM, LIGHTGBM, LIGHTGBM).fit().summary
+
+    return race("LightGBM, an instrument", {"DoubleMLIIVM": theirs, "DoubleMLTwoPhaseIIVM": ours}, rounds)
+
+
+def fixed_effects(scale, rounds):
+    """pyfixest gets every row with every value. We get the same rows, with x blank on the unsampled ones."""
+    n = 1_000_000 // scale
+    whole = panels.firms(0, n=n, n_firms=n // 100, rate=0.05).whole
+    frame, formula = whole.assign(x=whole["x"].where(whole["sampled"])), "y ~ x + v | firm + year"
+    ours = {"TwoPhaseGLM": lambda: TwoPhaseGLM(formula).fit(frame, sampled="sampled", sampling_prob="q").summary()}
+    rows = _measure(f"Fixed effects, n={n:,}", n, {"Absorbed fixed effects": ours["TwoPhaseGLM"]})
+    if not find_spec("pyfixest"):
+        return rows
+    import pyfixest
+
+    return rows + race(
+        "10,000 firms", {"pyfixest": lambda: pyfixest.feols(formula, whole, vcov="hetero")} | ours, rounds
+    )
+
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        default,
+        learned_by_size,
+        census,
+        instrument,
+        fixed_effects,
+        parametric,
+        clusters,
+        two_workers,
+        large_cohorts,
+    )
+}
 
 
 def speed():

@@ -15,8 +15,8 @@ MODELS = {
     "poisson, clusters": ("count ~ x + w | firm + year", None, "poisson", "region", None),
     "instruments, absorbed": ("y ~ w + [t ~ z1 + z2] | firm", "y ~ w | firm | t ~ z1 + z2", "gaussian", "region", None),
     "instrument": ("y ~ w + [t ~ z1]", "y ~ 1 + w + [t ~ z1]", "gaussian", None, None),
-    "two endogenous": ("y ~ x + [t + t:w ~ z1 + z2 + z1:w]", "y ~ 1 + x + [t + t:w ~ z1 + z2 + z1:w]", "gaussian", None, None),
-}  # fmt: skip
+    "two endogenous": ("y ~ w + [t + t:w ~ z1 + z1:w]", "y ~ 1 + w + [t + t:w ~ z1 + z1:w]", "gaussian", None, None),
+}
 
 
 def panel(n=3000, n_firms=600, seed=0):

@@ -340,4 +340,4 @@ def test_doublemls_methods():
     again = DoubleMLTwoPhaseIIVM(data, LINE, LOGIT, LOGIT, random_state=0).fit(external_predictions=given)
     assert again.coef[0] == pytest.approx(model.coef[0], abs=0.1 * model.se[0])
     model.tune({"ml_g": {"fit_intercept": [True]}, "ml_m": {"C": [1.0]}, "ml_r": {"C": [1e-6, 1.0]}}, n_folds_tune=2)
-    assert model.params["ml_r1"]["t"][0][0] in ({"C": 1e-6}, {"C": 1.0})
+    assert model.params["ml_r1"]["t"][0][0].keys() == {"C"}

@@ -17,7 +17,7 @@ from .._results.fitted import table_of
 from .._scores.inference import Estimates
 from .._warnings import TwoPhaseWarning, warn
 from .printed import Printed
-from .publication import Publishable
+from .publication import Publishable, hide_from_maketables
 
 
 def _table(fit: TableFit, estimates: Estimates, index: Any, alpha: float, exponentiate: Any) -> pd.DataFrame:
@@ -88,6 +88,7 @@ class Coefficients(Printed, Publishable):
     @property
     def params(self) -> pd.Series:
         """The coefficients."""
+        hide_from_maketables("params")
         return self.summary()["estimate"]
 
     @property

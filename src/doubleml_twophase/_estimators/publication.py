@@ -1,5 +1,6 @@
 """The plug-in protocol of maketables, by which its ``ETable`` sets fitted models side by side."""
 
+import sys
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,17 @@ from .._results.fitted import AnyFit, Recorded, any_fit_of, estimand_of
 _PHASE2_SIZE = "Measured in phase 2"
 _ESTIMAND = "Estimand"
 _COLUMNS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "ci_lower": "ci95l", "ci_upper": "ci95u"}
+
+
+def hide_from_maketables(name: str) -> None:
+    """Deny the calling property to maketables, and to nobody else.
+
+    It takes any model with ``params``, ``bse`` and ``pvalues`` for statsmodels' before it looks for the plug-in. The
+    table would then lack the outcome's name, the fixed effects and the sizes.
+    """
+    asking_module = sys._getframe(2).f_globals.get("__name__", "")
+    if asking_module.startswith("maketables."):
+        raise AttributeError(name)
 
 
 class Publishable(Recorded):

@@ -155,9 +155,11 @@ def _broad_groupings(table: Table, counted: Array) -> dict[str, pd.Series]:
     """The cheap absorbed columns with few levels, as categories. Like the terms, they serve every model of phase 1."""
     broad = {}
     for column in table.columns():
-        _, levels = coding.factorize(column)
+        codes, levels = coding.factorize(column)
         if len(levels) <= _MOST_BROAD_LEVELS and coding.is_measured(column)[counted].all():
-            broad[column.name] = _with_reference_first(column.astype("category"), counted)
+            # As text, since a category of numbers is taken for a measurement that was read wrongly.
+            as_text = pd.Categorical.from_codes(codes, pd.Index([f"{column.name} {level}" for level in levels]))
+            broad[column.name] = _with_reference_first(pd.Series(as_text, name=column.name), counted)
     return broad
 
 

@@ -1,0 +1,73 @@
+"""Many random studies with an instrument: how often its interval and its robust set hold."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import measures, runner
+from benchmarks.harness.cells import markdown, read, with_error
+from benchmarks.processes import instruments as processes
+
+RUNS = 400
+DATA = {
+    **{f"Costly {costly}": {"costly": costly} for costly in processes.FACTORS["costly"]},
+    "Two-stage least squares": {"analysis": "table"},
+    "Weak": {"strength": "weak"},
+    "Weak, two-stage least squares": {"strength": "weak", "analysis": "table"},
+}
+SHOWN_FACTORS = ["treatment", "compliance", "first_stage", "phase2", "phase1", "enrichment", "learner"]
+
+
+def replicate(scenario, seed):
+    problem = processes.problem(processes.draw(np.random.default_rng([seed, 1]), DATA[scenario.factors["data"]]), seed)
+    model = processes.fitted(problem, seed)
+    table = processes.effect(model, problem).to_frame("effect").T
+    (record,) = measures.records("", table, {"effect": problem.truth}, warned=bool(model.warnings), **problem.levels)
+    record["robust"] = any(lower <= problem.truth <= upper for lower, upper in model.robust_confset())
+    return [record | {"first_stage_f": model.first_stage()["z"].item() ** 2, "seed": seed}]
+
+
+def rates_of(fits):
+    rates = {
+        "coverage": measures.mean_and_error(100 * fits["covered"]),
+        "robust": measures.mean_and_error(100 * fits["robust"]),
+        "width_over_needed": measures.width_over_needed(fits),
+        "warned": measures.mean_and_error(100 * fits["warned"]),
+        "first_stage_f": measures.mean_and_error(fits["first_stage_f"]),
+    }
+    return {"replications": len(fits), "largest_z": (fits["error"] / fits["se"]).abs().max()} | measures.with_errors(
+        rates
+    )
+
+
+def table():
+    return markdown(
+        [
+            {"Studies": row["group"], "Fits": f"{row['replications']:,}", "Mean F": f"{row['first_stage_f']:.1f}"}
+            | {
+                "Coverage (%)": with_error(row, "coverage", 1),
+                "Width / needed": with_error(row, "width_over_needed", 2),
+            }
+            | {"Robust set (%)": with_error(row, "robust", 1), "Warned (%)": with_error(row, "warned", 0)}
+            for row in read("instruments").query("is_shown").to_dict("records")
+        ]
+    )
+
+
+TABLES = {"instruments": table}
+
+
+def main(argv):
+    options = runner.arguments(__doc__).parse_args(argv)
+    planned = [runner.Scenario({"data": name}, runner.replications(options, RUNS)) for name in DATA]
+    _, records, failures = zip(*runner.run("instruments", replicate, planned, options), strict=True)
+    if errors := [text for failed in failures for text in failed]:
+        raise RuntimeError(f"Combinations that the package offers ended in errors: {errors}")
+    rows = [{"group": name, "is_shown": True} | rates_of(fits) for name, fits in zip(DATA, records, strict=True)]
+    strong = pd.concat([fits for fits in records if "strength" not in fits], ignore_index=True)
+    worst = strong.assign(z=(strong["error"] / strong["se"]).abs()).nlargest(10, "z")
+    print(worst[["z", "warned", "seed", *processes.FACTORS]].round(2).to_string(index=False))
+    for factor in SHOWN_FACTORS:
+        for level, fits in strong.groupby(factor):
+            group = level.replace("_", " ").capitalize()
+            rows.append({"group": group, "is_shown": factor == "phase2"} | rates_of(fits))
+    runner.save(pd.DataFrame(rows), options, "instruments")

@@ -1,0 +1,198 @@
+"""Two-stage least squares and absorbed fixed effects, beside pyfixest, linearmodels, dummies and the whole cohort."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases.econometrics import MODELS, panel
+from scipy.stats import chi2
+from support import ROOT
+
+from benchmarks.processes import panels
+from doubleml_twophase import SamplingWarning, TwoPhaseCox, TwoPhaseGLM, TwoPhaseWarning, design
+
+EXPECTED = pd.read_csv(ROOT / "tests" / "cases" / "econometrics_expected.csv", index_col=[0, 1])
+WHOLE = panel().assign(one=1)
+Q = 0.3 + 0.3 * (WHOLE["w"] > 0)
+SAMPLED = np.random.default_rng(0).random(len(WHOLE)) < Q
+DRAW = {"sampled": SAMPLED, "sampling_prob": Q}
+
+
+@pytest.fixture(autouse=True)
+def no_needless_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", TwoPhaseWarning)
+        yield
+
+
+def census(formula, family="gaussian", frame=WHOLE, **columns):
+    return TwoPhaseGLM(formula, family).fit(frame, sampled="one", sampling_prob=1, **columns)
+
+
+def costly(name):
+    return WHOLE.assign(**{name: WHOLE[name].where(SAMPLED)})
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_census_equals_the_peer(name):
+    formula, _, family, clusters, weights = MODELS[name]
+    model = census(formula, family, clusters=clusters, survey_weight=weights)
+    expected = EXPECTED.loc[name]
+    assert set(model.params.index) == set(expected.index)
+    np.testing.assert_allclose(model.params[expected.index], expected["estimate"], rtol=1e-8)
+    np.testing.assert_allclose(model.bse[expected.index], expected["std_error"], rtol=1e-6)
+
+
+def test_the_printout_counts_what_fixest_would_drop():
+    printout = str(census("count ~ x + w | firm + year", "poisson", clusters="region"))
+    in_empty_firms = (WHOLE.groupby("firm")["count"].transform("sum") == 0).sum()
+    n_singletons = len(WHOLE) - in_empty_firms - int(EXPECTED.loc["poisson", "n"].iloc[0])
+    assert f"either: {in_empty_firms} units" in printout and f"coefficients: {n_singletons} sampled" in printout
+    assert "levels, nested in the clusters\nFixed effects of 'year': 6 levels\n" in printout
+
+    missed = WHOLE["firm"].nunique() - WHOLE.loc[SAMPLED, "firm"].nunique()
+    assert f"phase 2 missed {missed} more" in str(TwoPhaseGLM("y ~ x | firm").fit(costly("x"), **DRAW))
+
+
+@pytest.mark.parametrize(
+    ("left", "family", "offset"),
+    [
+        ("y ~ x + w", "gaussian", "z1"),
+        ("count ~ x + w", "poisson", "log_weight"),
+        ("y ~ x + [t ~ z1]", "gaussian", None),
+    ],
+)
+def test_absorbing_equals_dummies_under_two_phases(left, family, offset):
+    frame = costly("x").assign(block=WHOLE["region"] // 6, log_weight=np.log(WHOLE["weight"]))
+    absorbed, dummies = (
+        TwoPhaseGLM(f"{left} {rest}", family).fit(frame, offset=offset, **DRAW)
+        for rest in ("| block + year", "+ C(block) + C(year)")
+    )
+    names = absorbed.params.index
+    np.testing.assert_allclose(absorbed.params, dummies.params[names], rtol=1e-8)
+    np.testing.assert_allclose(absorbed.bse, dummies.bse[names], rtol=0.01)
+    first, second = (model.margins({"x": [0, 1]}, reference=0) for model in (absorbed, dummies))
+    np.testing.assert_allclose(first["estimate"], second["estimate"], rtol=1e-7, atol=1e-10)
+    np.testing.assert_allclose(first["std_error"], second["std_error"], rtol=0.01, atol=1e-10)
+
+
+def test_the_levels_may_be_written_in_any_way():
+    frame = costly("x").assign(
+        name="firm " + WHOLE["firm"].astype(str), day=pd.to_datetime((WHOLE["year"] + 2000).astype(str))
+    )
+    expected = TwoPhaseGLM("y ~ x | firm + year").fit(frame, **DRAW).summary()
+    for formula in ("y ~ x | name + day", "y ~ x | C(year) + `firm`", "y ~ 0 + x|firm^region + year"):
+        pd.testing.assert_frame_equal(TwoPhaseGLM(formula).fit(frame, **DRAW).summary(), expected, rtol=1e-3)
+    only_sampled = frame.assign(firm=frame["firm"].where(SAMPLED))
+    pd.testing.assert_frame_equal(TwoPhaseGLM("y ~ x | firm + year").fit(only_sampled, **DRAW).summary(), expected)
+
+
+@pytest.mark.parametrize(
+    ("formula", "name"),
+    [("y ~ x + w + [t ~ z1 + z2]", name) for name in ("t", "y", "z1")] + [("y ~ x + w + [t ~ z1] | year", "t")],
+)
+def test_learned_enrichment_comes_near_the_cohort(formula, name):
+    proxy = WHOLE[name] + 0.2 * WHOLE[name].std() * np.random.default_rng(1).standard_normal(len(WHOLE))
+    whole = census(formula).summary().loc["t"]
+    weighted = TwoPhaseGLM(formula).fit(costly(name), **DRAW).summary().loc["t"]
+    model = TwoPhaseGLM(formula, enrichment="learned").fit(costly(name).assign(proxy=proxy), auxiliary="proxy", **DRAW)
+    learned = model.summary().loc["t"]
+    assert abs(learned["estimate"] - whole["estimate"]) < 1.2 * learned["std_error"]
+    assert 0.93 * whole["std_error"] < learned["std_error"] < 0.8 * weighted["std_error"]
+
+
+def test_small_levels_under_sampling_on_the_outcome_are_warned_of():
+    study = panels.cases_and_controls(0)
+    with pytest.warns(SamplingWarning, match="few sampled units each, and who was sampled goes with the outcome"):
+        model = TwoPhaseGLM("y ~ x | firm").fit(study.frame, sampled="sampled", sampling_prob="q")
+    of_cohort = census("y ~ x | firm", frame=study.whole.assign(one=1)).params["x"]
+    assert model.params["x"] - of_cohort > model.bse["x"]
+
+
+def anderson_rubin_statistic(theta, instruments, frame=WHOLE):
+    table = census(f"I(y - {theta!r} * t) ~ w + {' + '.join(instruments)}", frame=frame)
+    return table.wald_test(instruments)["statistic"]
+
+
+@pytest.mark.parametrize("instruments", [["z1"], ["z1", "z2"]])
+def test_the_robust_set_ends_where_the_instruments_begin_to_predict_the_residual(instruments):
+    model = census(f"y ~ w + [t ~ {' + '.join(instruments)}]")
+    (ends,) = model.robust_confset(0.9)
+    statistics = [anderson_rubin_statistic(theta, instruments) for theta in ends]
+    np.testing.assert_allclose(statistics, chi2.ppf(0.9, len(instruments)), rtol=1e-7)
+
+    first_stage = census(f"t ~ w + {' + '.join(instruments)}")
+    pd.testing.assert_frame_equal(model.first_stage(), first_stage.summary().loc[instruments])
+    assert f"F of 't' is {first_stage.wald_test(instruments)['statistic'] / len(instruments):,.1f}" in str(model)
+
+    in_other_units = census(f"I(1e9 * y) ~ w + [I(t / 1e3) ~ {' + '.join(instruments)}]")
+    np.testing.assert_allclose(in_other_units.robust_confset(0.9), [1e12 * np.array(ends)], rtol=1e-7)
+
+
+def test_weak_and_contradicting_instruments():
+    frame = WHOLE.assign(noise=np.random.default_rng(5).standard_normal(len(WHOLE)))
+    with pytest.warns(SamplingWarning, match="instruments of 't' are weak.*robust_confset"):
+        useless = census("y ~ [t ~ noise]", frame=frame)
+    assert useless.robust_confset() == [(-np.inf, np.inf)]
+    with pytest.warns(SamplingWarning, match="weak"):
+        (below, above) = census("I(y + noise) ~ [t ~ noise]", frame=frame).robust_confset()
+    assert below[0] == -np.inf and below[1] < above[0] and above[1] == np.inf
+    with pytest.warns(TwoPhaseWarning, match="robust set is empty"):
+        assert census("I(y + z2) ~ [t ~ z1 + z2]").robust_confset() == []
+    # Each term has a strong first stage, but both rest on z1 alone.
+    with pytest.warns(SamplingWarning, match="weak.*Find stronger"):
+        census("y ~ [t + other ~ z1 + noise]", frame=frame.assign(other=frame["z1"] + frame["w"]))
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "error", "message"),
+    [
+        ("y ~ x | frim", "gaussian", ValueError, "names 'frim', which is no column.*'firm'"),
+        ("y ~ x + region | firm", "gaussian", ValueError, "'region' follows from the fixed effects of 'firm'"),
+        ("y ~ x | w", "gaussian", ValueError, "leave no sampled units to compare"),
+        ("I(y > 0) ~ x | firm", "binomial", NotImplementedError, "A logit cannot absorb 'firm'"),
+        ("y ~ x | firm | t ~ z1", "gaussian", ValueError, r"Instruments go in brackets"),
+        ("y ~ x | t ~ z1", "gaussian", ValueError, r"Instruments go in brackets"),
+        ("y ~ [t ~ z1] + [x ~ z2]", "gaussian", ValueError, "one pair of brackets"),
+        ("y ~ [t + x ~ z1]", "gaussian", ValueError, "2 endogenous terms .* and 1 instruments"),
+        ("y ~ z1 + [t ~ z1]", "gaussian", ValueError, "1 endogenous terms .* and 0 instruments"),
+        ("y ~ t + [t ~ z1]", "gaussian", ValueError, "'t' is made from the endogenous 't'"),
+        ("y ~ w + t:w + [t ~ z1]", "gaussian", ValueError, "'t:w' is made from the endogenous 't'"),
+        ("y ~ . + [t ~ z1]", "gaussian", ValueError, "A dot cannot stand beside instruments"),
+        ("y ~ [t ~ region] | firm", "gaussian", ValueError, "'region' follows from the fixed effects"),
+        ("count ~ [t ~ z1]", "poisson", NotImplementedError, "Two-stage least squares is linear"),
+    ],
+)
+def test_refusals(formula, family, error, message):
+    with pytest.raises(error, match=message):
+        census(formula, family)
+
+
+def test_what_has_no_meaning_is_refused():
+    model = census("y ~ w + [t ~ z1] | year")
+    with pytest.raises(ValueError, match="'year' is absorbed"):
+        model.margins({"year": 1})
+    with pytest.raises(ValueError, match="'z1' is only an instrument"):
+        model.margins({"z1": 1})
+    with pytest.raises(ValueError, match="no instrument"):
+        census("y ~ t").first_stage()
+    with pytest.raises(ValueError, match=r"baseline_strata=\['firm'\]"):
+        TwoPhaseCox("weight ~ x | firm").fit(WHOLE, event=WHOLE["y"] > 0, sampled="one", sampling_prob=1)
+    with pytest.raises(ValueError, match="The fixed effect 'firm' is missing on 1 sampled rows"):
+        census("y ~ x | firm", frame=WHOLE.assign(firm=WHOLE["firm"].mask(WHOLE.index == 3)))
+
+
+def test_plans_reports_subsets_and_pickles(tmp_path):
+    formula = "y ~ w + [t ~ z1] | firm"
+    model = TwoPhaseGLM(formula).fit(costly("t"), strata=WHOLE["w"] > 0, **DRAW)
+    assert design.Plan.from_fit(model, "t").predicted_se([0.3, 0.6]).item() == pytest.approx(model.bse["t"], rel=0.1)
+    page = model.report(tmp_path / "report.html").read_text()
+    assert "first-stage F" in page and "Fixed effects of" in page
+    assert pickle.loads(pickle.dumps(model)).robust_confset() == model.robust_confset()
+
+    is_early = WHOLE["year"] < 4
+    of_subset = TwoPhaseGLM(formula).fit(costly("t"), subset=is_early, **DRAW)
+    dropped = TwoPhaseGLM(formula).fit(costly("t")[is_early], **{name: draw[is_early] for name, draw in DRAW.items()})
+    np.testing.assert_allclose(of_subset.summary(), dropped.summary(), rtol=0.01, atol=1e-6)

@@ -1,0 +1,166 @@
+"""A policy's value, the test that subgroups differ, and publication tables."""
+
+import pickle
+
+import doubleml
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from maketables import ETable
+from scipy.stats import chi2
+from sklearn.linear_model import LinearRegression
+from support import LOGIT
+
+from benchmarks.processes import policies
+from doubleml_twophase import (
+    DoubleMLTwoPhaseData,
+    DoubleMLTwoPhaseWATE,
+    ParametricTwoPhaseWATE,
+    TwoPhaseGLM,
+    TwoPhaseLATE,
+    TwoPhaseWATE,
+    datasets,
+)
+
+COHORT = policies.cohort(0, "varying")
+FRAME = COHORT.frame
+
+
+def linear(**settings):
+    return TwoPhaseWATE(LOGIT, LinearRegression(), random_state=0, check_learners=False, **settings)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return TwoPhaseWATE(random_state=0).fit(**COHORT.fit_args)
+
+
+def numbers(table):
+    return table[["estimate", "std_error"]].to_numpy()
+
+
+def test_in_a_census_a_value_is_the_mean_of_the_scores():
+    census = linear().fit(FRAME["y"], FRAME["a"], phase1=FRAME[["v"]], sampled=FRAME["a"] >= 0, sampling_prob=1)
+    rule = FRAME["v"] > 0.3
+    gain = census.scores()["score"] - 0.2
+    expected = [[terms.mean(), terms.std(ddof=0) / np.sqrt(len(terms))] for terms in (rule * gain, (rule - 1) * gain)]
+    table = census.policy_value(rule, cost=0.2)
+    assert list(table.index) == ["nobody", "everyone"] and list(table) == list(census.summary())
+    np.testing.assert_allclose(numbers(table), expected)
+
+
+@pytest.mark.parametrize(
+    "estimator", [TwoPhaseWATE(random_state=0), linear(enrichment="learned"), ParametricTwoPhaseWATE()]
+)
+def test_treating_everyone_gains_the_ate_less_the_cost(estimator):
+    fitted = estimator.fit(**COHORT.fit_args)
+    ((ate, se),) = numbers(fitted.wate_summary("ATE"))
+    np.testing.assert_allclose(numbers(fitted.policy_value(True, cost=0.1)), [[ate - 0.1, se], [0, 0]], rtol=0.01)
+    np.testing.assert_allclose(numbers(fitted.policy_value(False)), [[0, 0], [-ate, se]], rtol=0.01)
+
+
+@pytest.mark.parametrize("name", ["v", "w"])
+def test_a_rule_on_a_cheap_or_a_costly_column_finds_its_value(model, name):
+    # On the unsampled rows, a comparison with a costly column is False.
+    table = model.policy_value((FRAME[name] > 0).rename("rule"), cost=0.2)
+    truth = pd.Series(COHORT.true_values(1 * (COHORT.population[name] > 0), 0.2))
+    assert ((table["estimate"] - truth).abs() < 3 * table["std_error"]).all()
+    assert table["estimate"].diff().iloc[1] == pytest.approx(0.2 - model.ate(), abs=0.01)
+
+
+def test_refusals(model):
+    with pytest.raises(ValueError, match="is the treatment that was given"):
+        model.policy_value(FRAME["a"])
+    with pytest.raises(ValueError, match="The rule 'v' must have two levels"):
+        model.policy_value(FRAME["v"])
+    with pytest.raises(ValueError, match="cost must be one number"):
+        model.policy_tree(FRAME[["v"]], cost=FRAME["v"])
+    arms = linear(categories=[0, 1, 2]).fit(**COHORT.fit_args | {"T": FRAME["a"] + (FRAME.index % 2)})
+    with pytest.raises(NotImplementedError, match="needs two arms"):
+        arms.policy_value(True)
+
+
+def test_both_fronts_grow_one_tree_and_a_cost_makes_it_treat_fewer(model):
+    data = DoubleMLTwoPhaseData(FRAME, "y", "a", ["v", "noise"], ["w"], "sampled", strata_cols=["stratum"])
+    theirs = DoubleMLTwoPhaseWATE(data, random_state=0).fit().policy_tree(FRAME[["v"]], cost=0.3)
+    ours, free = (model.policy_tree(FRAME[["v"]], cost=cost) for cost in (0.3, -0.3))
+    assert isinstance(theirs, doubleml.DoubleMLPolicyTree) and "Treatment" in repr(ours) and len(theirs.summary) == 1
+    pd.testing.assert_frame_equal(ours.predict(FRAME[["v"]]), theirs.predict(FRAME[["v"]]))
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(ours)).value, theirs.value)
+    shares = [tree.predict(FRAME[["v"]])["pred_treatment"].mean() for tree in (ours, free)]
+    assert 0 < shares[0] < shares[1]
+
+
+def test_a_cost_is_the_same_as_taking_it_off_the_treated_units_outcomes():
+    net = linear().fit(**COHORT.fit_args | {"Y": FRAME["y"] - 0.3 * FRAME["a"]}).policy_tree(FRAME[["v", "w"]])
+    with_cost = linear().fit(**COHORT.fit_args).policy_tree(FRAME[["v", "w"]], cost=0.3)
+    assert repr(with_cost) == repr(net)
+    pd.testing.assert_frame_equal(with_cost.value, net.value)
+
+
+def test_a_tree_of_noise_looks_good_only_to_its_own_units():
+    held_out, in_sample = [], []
+    for seed in range(8):
+        cohort = policies.cohort(seed, "none")
+        fitted = linear().fit(**cohort.fit_args)
+        features = cohort.frame[["v", "noise"]]
+        tree = fitted.policy_tree(features, depth=5, ccp_alpha=0.0)
+        held_out.append(tree.value["z"].mean())
+        in_sample.append(fitted.policy_value(tree.predict(features)["pred_treatment"])["z"].mean())
+    assert abs(np.mean(held_out)) < 0.75 and np.mean(in_sample) > 2
+
+
+def test_the_groups_covariance_and_their_test():
+    census = linear().fit(FRAME["y"], FRAME["a"], phase1=FRAME[["v"]], sampled=FRAME["a"] >= 0, sampling_prob=1)
+    third = pd.qcut(FRAME["noise"], 3, labels=False)
+    groups = census.gate(third)
+    ols = smf.ols("score ~ 0 + C(third)", census.scores().assign(third=third)).fit(cov_type="HC0")
+    np.testing.assert_allclose(groups.cov_params(), ols.cov_params(), atol=1e-12)
+    statistic = float(ols.wald_test([[1, -1, 0], [1, 0, -1]], scalar=True, use_f=False).statistic)
+    np.testing.assert_allclose(groups.equality_test().loc["ATE"], [statistic, 2, chi2.sf(statistic, 2)])
+
+
+def test_overlapping_groups_and_repetitions():
+    fitted = linear(mc_iters=3).fit(**COHORT.fit_args)
+    groups = fitted.gate(pd.DataFrame({"above": FRAME["v"] > -0.5, "below": FRAME["v"] < 0.5}))
+    covariance = groups.cov_params().to_numpy()
+    np.testing.assert_allclose(covariance.diagonal(), groups.se**2)
+    assert covariance[0, 1] > 0.2 * groups.se.prod()
+    assert groups.equality_test()["p_value"].item() < 0.001
+    with pytest.raises(ValueError, match="none is made up of others"):
+        fitted.gate(pd.DataFrame({"a": FRAME["v"] > 0, "b": FRAME["v"] <= 0, "all": True})).equality_test()
+    with pytest.raises(ValueError, match="compares the groups of gate"):
+        fitted.cate(FRAME[["v"]]).equality_test()
+
+
+def test_the_groups_test_does_not_depend_on_the_order_of_the_arms():
+    columns = COHORT.fit_args | {"T": FRAME["a"] + (FRAME.index % 2)}
+    first, second = (
+        linear(categories=arms).fit(**columns).gate(FRAME["v"] > 0).equality_test() for arms in ([0, 1, 2], [2, 0, 1])
+    )
+    assert first["df"].item() == 2
+    pd.testing.assert_frame_equal(first, second)
+
+
+def test_models_stand_beside_others_in_maketables():
+    study = datasets.make_dgp1(2000, 600, random_state=0)
+    frame = study.frame
+    design = {"sampled": frame["sampled"], "sampling_prob": frame["q"]}
+    models = [
+        smf.ols("y ~ a", frame).fit(),
+        TwoPhaseGLM("y ~ a + w | v1").fit(frame, **design),
+        ParametricTwoPhaseWATE().fit(**study.fit_args),
+        DoubleMLTwoPhaseWATE(DoubleMLTwoPhaseData(frame, **study.roles), LOGIT, LOGIT, score="ATTE").fit(),
+        TwoPhaseLATE().fit(frame["y"], frame["a"], Z=(frame["a"] * (frame.index % 3 > 0)).rename("z"), **design),
+    ]
+    table = ETable(models, coef_fmt="b:.4f (se:.4f)").df.droplevel(0)
+    shown = [
+        models[1].summary().loc["a"],
+        *(model.wate_summary(name).iloc[0] for model, name in zip(models[2:], ["ATE", "ATT", "LATE"], strict=True)),
+    ]
+    assert list(table.loc["a"])[1:] == [f"{row['estimate']:.4f} ({row['std_error']:.4f})" for row in shown]
+    assert list(table.loc["Estimand"])[2:] == ["ATE", "ATT", "LATE"] and table.loc["v1"].iloc[1] == "x", table
+    assert set(table.loc["Observations"]) == {"2,000"}
+    assert set(table.loc["Measured in phase 2"].iloc[1:]) == {f"{frame['sampled'].sum():,}"}
+    assert not hasattr(TwoPhaseWATE(), "__maketables_coef_table__")
