@@ -160,6 +160,7 @@ def test_weak_and_contradicting_instruments():
         ("y ~ z1 + [t ~ z1]", "gaussian", ValueError, "1 endogenous terms .* and 0 instruments"),
         ("y ~ t + [t ~ z1]", "gaussian", ValueError, "'t' is made from the endogenous 't'"),
         ("y ~ w + t:w + [t ~ z1]", "gaussian", ValueError, "'t:w' is made from the endogenous 't'"),
+        ("y ~ 0 + [t ~ C(region)] + C(year)", "gaussian", ValueError, "coded differently in the two stages"),
         ("y ~ . + [t ~ z1]", "gaussian", ValueError, "A dot cannot stand beside instruments"),
         ("y ~ [t ~ region] | firm", "gaussian", ValueError, "'region' follows from the fixed effects"),
         ("count ~ [t ~ z1]", "poisson", NotImplementedError, "Two-stage least squares is linear"),
@@ -168,6 +169,22 @@ def test_weak_and_contradicting_instruments():
 def test_refusals(formula, family, error, message):
     with pytest.raises(error, match=message):
         census(formula, family)
+
+
+def test_instruments_that_the_clusters_cannot_judge():
+    frame = WHOLE.assign(t=WHOLE["t"] + WHOLE["region"] % 3, court=WHOLE["region"] % 25)
+    with pytest.raises(ValueError, match="Each cluster has an instrument of its own"):
+        census("y ~ [t ~ C(region)]", frame=frame, clusters="region").robust_confset()
+    with pytest.warns(SamplingWarning, match="more instruments than clusters"):
+        assert "Two-stage" in str(census("y ~ [t ~ C(region)]", frame=frame, clusters="court"))
+
+
+def test_a_poisson_table_recovers_from_a_step_that_overflows():
+    frame = WHOLE.assign(d=1 * (WHOLE.index < 2), count=WHOLE["count"].mask(WHOLE.index < 2, 5000))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TwoPhaseWarning)
+        absorbed, dummies = (census(f"count ~ d {rest}", "poisson", frame) for rest in ("| year", "+ C(year)"))
+    assert absorbed.params["d"] == pytest.approx(dummies.params["d"])
 
 
 def test_what_has_no_meaning_is_refused():

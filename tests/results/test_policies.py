@@ -90,6 +90,7 @@ def test_both_fronts_grow_one_tree_and_a_cost_makes_it_treat_fewer(model):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(ours)).value, theirs.value)
     shares = [tree.predict(FRAME[["v"]])["pred_treatment"].mean() for tree in (ours, free)]
     assert 0 < shares[0] < shares[1]
+    assert repr(model.policy_tree(FRAME[["v"]], cost=-1e6)) == "|--- class: Treatment\n"
 
 
 def test_a_cost_is_the_same_as_taking_it_off_the_treated_units_outcomes():

@@ -194,7 +194,7 @@ def test_one_sided_non_compliance_needs_no_setting(always_takers, compliers, enr
 
 
 def test_denied_always_takers_are_warned_of():
-    with pytest.warns(TwoPhaseWarning, match="always_takers is False, but some sampled units are treated although 'z'"):
+    with pytest.warns(TwoPhaseWarning, match="always_takers is False, but some units are treated although 'z'"):
         linear(TwoPhaseLATE, always_takers=False).fit(**columns())
 
 

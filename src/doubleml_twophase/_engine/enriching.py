@@ -186,7 +186,7 @@ class Enricher:
             # g is cross-fitted even where the nuisances are not, or its residuals would look too small.
             folds = self._own_folds(repetition, OWN_FOLDS)
         imputes_outcome = outcome is None and _should_impute_costly_outcome(sample)
-        imputes_uptake = sample.has_instrument and sample.as_treated.has_costly_treatment
+        imputes_uptake = sample.has_instrument and sample.without_instrument.has_costly_treatment
         layout = Layout(regressions, imputes_outcome, imputes_uptake, has_exposure=sample.has_costly_exposure)
         imputes_variables = layout.has_outcome or layout.has_uptake or layout.has_exposure
         known = design_covariates(sample) if imputes_variables else known_covariates(sample)

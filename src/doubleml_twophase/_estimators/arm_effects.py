@@ -11,7 +11,7 @@ from .._results import survival
 from .._results.fitted import estimand_of, fit_of
 from .._results.hazard_ratio import log_hazard_ratios
 from .._results.pairs import TREATED, UNTREATED, arm_weights, pair_weights
-from .._results.policy_value import RIVALS, Rule, check_policy, policy_values
+from .._results.policy_value import BASELINES, Rule, check_policy, policy_values
 from .._scores.effect_inference import EffectInference
 from .._scores.fit import Fit
 from .._scores.inference import Estimates
@@ -82,7 +82,7 @@ class ArmEffects(Effects):
         """
         fit = fit_of(self)
         check_policy(fit, cost)
-        return policy_values(fit, Rule.read(fit.sample, treat), cost).table(RIVALS, alpha)
+        return policy_values(fit, Rule.read(fit.sample, treat), cost).table(BASELINES, alpha)
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""

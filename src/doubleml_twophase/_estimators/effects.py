@@ -46,7 +46,7 @@ class Effects(HoldsFit, Publishable):
         """Its estimate, standard error, test and interval."""
         fit = fit_of(self)
         resolved = estimand_of(self, estimand)
-        weights = pair_weights(fit.sample.as_treated.listed_labels, T0, T1)
+        weights = pair_weights(fit.sample.without_instrument.listed_labels, T0, T1)
         name = treatment_results(fit.sample).effect_name(fit.sample, resolved.name, weights, T0, T1)
         effect = fit.effects([resolved]).linear(weights[None])
         return EffectInference(name, effect)
@@ -104,7 +104,7 @@ class Effects(HoldsFit, Publishable):
         the weighted regression of the first on the second.
 
         With an instrument there are an ``outcome_score`` and a ``treatment_score``, each also enriched. The estimate is
-        the ratio of their weighted sums.
+        the ratio of the enriched two columns' sums, under any survey weights.
         """
         return score_table(fit_of(self))
 

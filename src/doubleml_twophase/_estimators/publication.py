@@ -71,7 +71,7 @@ class Publishable(Recorded):
 
 def _effect_names(fit: AnyFit) -> list[str]:
     """The treatment's name, with the pair of arms if there are several."""
-    sample = fit.sample.as_treated
+    sample = fit.sample.without_instrument
     if sample.n_arms <= 2:
         return [sample.treatment_name]
     return [f"{sample.treatment_name}[{contrast}]" for contrast in sample.contrast_names]

@@ -274,7 +274,7 @@ class Standalone(Effects, Printed, ABC):
         effects = fit.effects(resolved)
         index = fit.effect_index(resolved)
         if T is not TREATED:
-            weights = pair_weights(fit.sample.as_treated.listed_labels, REFERENCE, T)
+            weights = pair_weights(fit.sample.without_instrument.listed_labels, REFERENCE, T)
             if not weights.any():
                 raise ValueError(f"T={T!r} would be compared with itself. Give a number of units, or leave T out.")
             effects = effects.linear(block_diagonal(weights, len(resolved)))

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from .._common import RandomState
 from .._conventions import ECONML_MODEL, carried_over
 from .._results.fitted import fit_of
-from .._results.policy_tree import Growth, PolicyTree
+from .._results.policy_tree import PolicyTree, TreeData
 from .._sample.regression import OUTCOME, TREATMENT
 from .._targets.arm_means import ArmMeans
 from .._targets.target import Target
@@ -114,7 +114,7 @@ class TwoPhaseWATE(ArmEffects, CrossFitted):
         ``tree_params`` go to the tree. Its ``value`` is what it gains, on units that it was not grown on.
         """
         fit = fit_of(self)
-        return PolicyTree(Growth.of(fit, features, depth, cost, phase, tree_params, self._provenance.seed)).fit()
+        return PolicyTree(TreeData.of(fit, features, depth, cost, phase, tree_params, self._provenance.seed)).fit()
 
     @property
     def models_propensity(self) -> list[list[Any]]:

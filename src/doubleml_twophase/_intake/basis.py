@@ -225,7 +225,7 @@ def _may_read_costly_covariates(sample: TwoPhaseSample, columns: Array) -> bool:
 def _refuse_outcome_or_treatment(sample: TwoPhaseSample, basis: Basis, given_names: list[str]) -> None:
     for name, column in zip(basis.names, basis.sampled, strict=True):
         culprit = given_names if len(given_names) == 1 else [name]
-        if sample.has_instrument and any(is_copy(column, x) for x in (sample.y, sample.a, sample.as_treated.a)):
+        if sample.has_instrument and any(is_copy(column, x) for x in (sample.y, sample.a, sample.without_instrument.a)):
             raise ValueError(
                 f"{listing(culprit)} is the outcome, the treatment or the instrument. Effects can vary by "
                 "covariates only."

@@ -154,7 +154,7 @@ def _read_and_check(tables: dict[str, Table], propensity: Any, codes: Coding, op
         sample = _with_assignment(sample, propensity, tables, codes)
         consistency.check_proxies(sample)
     if sample.has_instrument:
-        consistency.check_proxies(sample.as_treated)
+        consistency.check_proxies(sample.without_instrument)
     if "auxiliary" in tables:
         copies.warn_of_corrected_proxies(tables["auxiliary"], _costly_columns(sample, outcome), sample)
     check_dropped_rows(sample)

@@ -31,11 +31,11 @@ def inputs_of_whole(
     columns = replace(columns, phase2=None, propensity=None, sampled=sampled)
     left_out: list[pd.Series] = []
 
-    if codes.of_uptake is not None:
-        if codes.of_uptake.treatment_phase != 2:
+    if codes.uptake_coding is not None:
+        if codes.uptake_coding.treatment_phase != 2:
             left_out += tables["uptake"].columns()
         columns = replace(columns, uptake=None)
-        codes = replace(codes, of_uptake=None)
+        codes = replace(codes, uptake_coding=None)
     if codes.reads_treatment and not _is_readable_treatment(tables["T"], codes):
         if codes.treatment_phase != 2:
             left_out += tables["T"].columns()
@@ -66,7 +66,7 @@ def joined(members: TwoPhaseSample, whole: TwoPhaseSample, tables: dict[str, Tab
     design = Domain(**{field.name: getattr(members.design, field.name) for field in fields(members.design)})
     if codes.reads_treatment and not _is_phase1_treatment(tables["T"], codes):
         members = replace(members, treatment=None)
-    if codes.of_uptake is not None and not _is_phase1_treatment(tables["uptake"], codes.of_uptake):
+    if codes.uptake_coding is not None and not _is_phase1_treatment(tables["uptake"], codes.uptake_coding):
         members = members.with_costly_uptake()
     return replace(members, design=design, whole=whole, has_costly_outcome=whole.has_costly_outcome)
 

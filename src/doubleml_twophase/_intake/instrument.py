@@ -1,7 +1,7 @@
 """All that differs for a study with an instrument when the columns are read.
 
 The instrument is what is as good as randomised, so it is read in the treatment's role "T". The caller's treatment moves
-to the role "uptake". It is read and checked by the same steps, on the sample `TwoPhaseSample.as_treated`.
+to the role "uptake". It is read and checked by the same steps, on the sample `TwoPhaseSample.without_instrument`.
 """
 
 from dataclasses import replace
@@ -30,9 +30,13 @@ def with_instrument_as_treatment(columns: Columns, codes: Coding) -> tuple[Colum
             "pass that as a yes/no outcome, without event."
         )
     columns = replace(columns, T=instrument, Z=None, uptake=as_table(columns.T, "T"))
-    of_uptake = replace(codes, has_instrument=True)
+    uptake_coding = replace(codes, has_instrument=True)
     codes = replace(
-        of_uptake, role="instrument", treated_level=None, treatment_phase=codes.instrument_phase, of_uptake=of_uptake
+        uptake_coding,
+        role="instrument",
+        treated_level=None,
+        treatment_phase=codes.instrument_phase,
+        uptake_coding=uptake_coding,
     )
     return columns, codes
 
@@ -48,17 +52,17 @@ def _refuse_several_instruments(table: Table) -> None:
 
 
 def tables_of_uptake(tables: dict[str, Table]) -> dict[str, Table]:
-    """The tables that belong to `TwoPhaseSample.as_treated`."""
+    """The tables that belong to `TwoPhaseSample.without_instrument`."""
     return tables | {"T": tables["uptake"]}
 
 
 def read_uptake(tables: dict[str, Table], sampled: Array, codes: Coding) -> Uptake | None:
     """The treatment of a study with an instrument, or else None."""
-    if codes.of_uptake is None:
+    if codes.uptake_coding is None:
         return None
-    check_names(tables_of_uptake(tables), codes.of_uptake)
+    check_names(tables_of_uptake(tables), codes.uptake_coding)
     column = single_column(tables["uptake"], "The treatment")
-    fields = read_treatment(column, sampled, codes.of_uptake)
+    fields = read_treatment(column, sampled, codes.uptake_coding)
     return Uptake(fields.treatment_name, fields.a, fields.treatment, fields.arm_names, fields.arm_labels)
 
 

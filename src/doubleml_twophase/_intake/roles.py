@@ -78,7 +78,7 @@ class Coding:
     # Set by `with_instrument_as_treatment`.
     has_instrument: bool = False
     role: str = "treatment"  # What messages call the column in the role "T".
-    of_uptake: "Coding | None" = None  # How the treatment is read, where that column is the instrument.
+    uptake_coding: "Coding | None" = None  # How the treatment is read, where that column is the instrument.
 
     def __post_init__(self) -> None:
         for name in ("outcome_phase", "instrument_phase", "treatment_phase"):

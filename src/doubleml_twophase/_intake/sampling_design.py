@@ -63,9 +63,9 @@ def with_sampling_design(
     codes = outcome.codes
     if sample.has_treatment and _holds_placeholder(sample, tables, codes, unknown_probabilities):
         sample = replace(sample, treatment=None)
-    if codes.of_uptake is not None:
+    if codes.uptake_coding is not None:
         uptake_tables = tables_of_uptake(tables)
-        if _holds_placeholder(sample.as_treated, uptake_tables, codes.of_uptake, unknown_probabilities):
+        if _holds_placeholder(sample.without_instrument, uptake_tables, codes.uptake_coding, unknown_probabilities):
             sample = sample.with_costly_uptake()
     if "strata" not in tables:
         sample = sample.with_design(strata=_enrichment_cells(sample, outcome, probability))
@@ -171,7 +171,7 @@ def _known_columns(
     """By label: the columns that phase 1 knows, and a remedy for those that may not belong to it."""
     known = {}
     remedies = {}
-    for view in (sample, sample.as_treated):  # Without an instrument they are the same.
+    for view in (sample, sample.without_instrument):  # Without an instrument they are the same.
         if view.treatment is not None:
             label = f"The {view.role} {view.treatment_name!r}"
             known[label] = labelled_treatment(view.treatment, view.arm_labels)

@@ -16,6 +16,7 @@ from .demeaning import indicators, level_effects, poisson_effects
 from .groupings import Counts, Groupings, in_levels_with_events
 from .solver import Family, Predictions, Rows, State
 
+_WIDEST_INDEX = 60.0  # From its median. No real rates differ by a factor of e^60.
 _LOG_OF_NO_RATE = -300.0  # Stands for minus infinity, in a level without events.
 
 
@@ -59,7 +60,7 @@ class Absorbed(Family):
         numerator = n_units if sample.design.clusters is None else n_units - 1
         return numerator / (n_units - n_terms - self.counts.n_parameters)
 
-    def informative(self, rows: Rows, weight: Array) -> Array:
+    def weight_in_levels_with_events(self, rows: Rows, weight: Array) -> Array:
         """The ``weight`` (n_units,), but 0 in a Poisson model's levels without events."""
         if self.link == "log":
             return np.asarray(weight * in_levels_with_events(rows.levels, weight * rows.y))
@@ -67,18 +68,20 @@ class Absorbed(Family):
 
     def at(self, rows: Rows, weight: Array, coef: Array) -> State:
         dummies = indicators(rows.levels, self.groupings.n_levels)
-        weight = self.informative(rows, weight)
+        weight = self.weight_in_levels_with_events(rows, weight)
         index = rows.x @ coef + rows.offset
         if self.link == "log":
+            # After a step that is too long, this keeps the effects finite. The objective then rejects the step.
+            index = np.clip(index, np.median(index) - _WIDEST_INDEX, np.median(index) + _WIDEST_INDEX)
             effects = poisson_effects(rows.levels, self.groupings.n_levels, weight, rows.y, index)
             curvature = weight * np.exp(index + dummies @ effects)
         else:
             (effects,) = level_effects(dummies, weight, (rows.y - index)[:, None]).T
             curvature = weight
 
-        of_x = level_effects(dummies, curvature, rows.x)
-        of_instruments = None if rows.instruments is None else level_effects(dummies, curvature, rows.instruments)
-        centring = _Centring(effects + of_x @ coef, of_x, of_instruments, dummies.T @ weight > 0, self.link)
+        x_effects = level_effects(dummies, curvature, rows.x)
+        z_effects = None if rows.instruments is None else level_effects(dummies, curvature, rows.instruments)
+        centring = _Centring(effects + x_effects @ coef, x_effects, z_effects, dummies.T @ weight > 0, self.link)
         plain = self.plain.at(centring(rows), weight, coef)
         return _AbsorbedState(coef, plain.objective, plain.information, plain, centring, self, rows, weight, curvature)
 
@@ -86,9 +89,9 @@ class Absorbed(Family):
 class _Centring(NamedTuple):
     """What each level takes off x and the instruments, and adds to the offset, so that the linear predictor stays."""
 
-    of_index: Array  # (n_levels,)
-    of_x: Array  # (n_levels, n_terms)
-    of_instruments: Array | None  # (n_levels, n_instruments)
+    offset_effects: Array  # (n_levels,)
+    x_effects: Array  # (n_levels, n_terms)
+    z_effects: Array | None  # (n_levels, n_instruments)
     is_fitted: Array  # (n_levels,)
     link: str
 
@@ -96,11 +99,11 @@ class _Centring(NamedTuple):
         """Any units' rows within levels. A unit in a level that was not fitted gets x = 0, and so has no score."""
         dummies = indicators(rows.levels, len(self.is_fitted))
         is_compared = dummies @ self.is_fitted == rows.levels.shape[1]
-        offset = rows.offset + dummies @ self.of_index
+        offset = rows.offset + dummies @ self.offset_effects
         extras = {"offset": np.where(is_compared, offset, _LOG_OF_NO_RATE) if self.link == "log" else offset}
-        if self.of_instruments is not None:
-            extras["instruments"] = (rows.instruments - dummies @ self.of_instruments) * is_compared[:, None]
-        x = (rows.x - dummies @ self.of_x) * is_compared[:, None]
+        if self.z_effects is not None:
+            extras["instruments"] = (rows.instruments - dummies @ self.z_effects) * is_compared[:, None]
+        x = (rows.x - dummies @ self.x_effects) * is_compared[:, None]
         return replace(rows, x=x, extras=extras)
 
 
@@ -108,7 +111,7 @@ class _Centring(NamedTuple):
 class _AbsorbedState(State):
     """``plain`` is the state of the centred rows. The last four fields are what it was fitted with.
 
-    `expected` leaves the effects out, since each holds the outcomes of its level's own few units.
+    `expected` is x' coef alone, since each fixed effect holds the outcomes of its level's own few units.
     """
 
     coef: Array
@@ -150,8 +153,10 @@ class _AbsorbedState(State):
         centred = self.centring(rows)
         predictions = self.plain.predictions(centred, share, horizon)
         _, _, slope_of_mean = LINKS[self.family.link]
-        pull = share * slope_of_mean(centred.x @ self.coef + centred.offset)
-        per_curvature = np.divide(pull, self.curvature, out=np.zeros(len(pull)), where=self.curvature > 0)
+        mean_gradient = share * slope_of_mean(centred.x @ self.coef + centred.offset)
+        per_curvature = np.divide(
+            mean_gradient, self.curvature, out=np.zeros(len(mean_gradient)), where=self.curvature > 0
+        )
         dummies = indicators(rows.levels, self.family.groupings.n_levels)
         (of_levels,) = level_effects(dummies, self.curvature, per_curvature[:, None]).T
         return predictions._replace(baseline_influence=(dummies @ of_levels) * self.residuals(self.rows))

@@ -22,7 +22,7 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, TwoPhaseWarning, warn
 from .groupings import Groupings
 from .left_side import LeftSide, only_names
-from .parts import Parts, refuse_endogenous_instruments
+from .parts import FormulaParts, refuse_endogenous_instruments
 
 # Columns that a model needs beside its terms. They are read as covariates are.
 EXTRAS = ("offset", "entry", "baseline_strata")
@@ -44,7 +44,7 @@ _CALL_FROM_R = re.compile(rf"(?<![\w.`])({'|'.join(_FROM_R)})\s*\(")
 class Reading:
     """What a formula and the arguments of a fit make of a data frame."""
 
-    parts: Parts
+    parts: FormulaParts
     groupings: Groupings | None  # Those whose fixed effects are absorbed.
     columns: Columns
     variables: list[str]  # The covariates of the formula's right side.
@@ -72,7 +72,7 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
     counted = _has_positive_weight(roles, len(table))
 
     # The formula, in which a dot stands for the columns that no argument names.
-    parts = Parts.of(formula)
+    parts = FormulaParts.of(formula)
     absorbed = list(dict.fromkeys(name for names in parts.absorbed for name in names))
     _read_argument(table, absorbed, "The part after |")  # Only to refuse a name that is no column.
     names_for_dot = [name for name in table.names if name not in {*named_by_arguments, *absorbed}]
@@ -140,7 +140,7 @@ def refuse_calls_from_r(formula: Any) -> None:
         raise ValueError(f"formula={formula!r} has R's {function}(). {_FROM_R[function]}")
 
 
-def _check_instruments(parts: Parts, table: Table) -> None:
+def _check_instruments(parts: FormulaParts, table: Table) -> None:
     if parts.first_stage is None:
         return
     if "." in syntax.tokens_of(parts.every_term):

@@ -45,7 +45,7 @@ def _of_excluded(fit: TableFit, regression: TableFit) -> Estimates:
 
 
 def _endogenous_column(fit: TableFit, name: str) -> Array:
-    """The sampled units' values (m,) of an endogenous term, as the formula has them."""
+    """The sampled units' values (m,) of an endogenous term, in the formula's unit."""
     return np.asarray(np.linalg.solve(fit.terms.to_coefficients.T, fit.rows.x.T)[fit.terms.place(name)])
 
 
@@ -64,11 +64,13 @@ def first_stage_table(fit: TableFit, alpha: float) -> pd.DataFrame:
 def first_stage_f(fit: TableFit) -> dict[str, float]:
     """For each endogenous term, Sanderson and Windmeijer's (2016) F, with the design's covariance.
 
-    That tests the excluded instruments on what two-stage least squares on the other terms leaves of this one. With
-    one endogenous term it is the usual F. There is none without instruments.
+    That tests the excluded instruments on this term's residual from two-stage least squares on the other terms. With
+    one endogenous term it is the usual F. There is none if the clusters are too few for that test.
     """
     endogenous = fit.terms.endogenous_names
     n_excluded = len(fit.terms.excluded_names)
+    if fit.sample.design.dof < n_excluded:
+        return {}
     from_orthonormal = np.linalg.inv(fit.terms.to_coefficients)
     columns = fit.rows.x @ from_orthonormal
     fitted = fit.state.information_roots(fit.rows) @ from_orthonormal
@@ -76,11 +78,11 @@ def first_stage_f(fit: TableFit) -> dict[str, float]:
     statistics = {}
     for name in endogenous:
         is_other = np.array(fit.terms.names) != name
-        left = columns[:, ~is_other]
+        residual = columns[:, ~is_other]
         if len(endogenous) > 1:
             on_others = first_stage_coefficients(fitted[:, is_other], fitted[:, ~is_other], fit.share)
-            left = left - columns[:, is_other] @ on_others
-        statistic, _, _ = _of_excluded(fit, _on_instruments(fit, left[:, 0])).wald_test(n_excluded)
+            residual = residual - columns[:, is_other] @ on_others
+        statistic, _, _ = _of_excluded(fit, _on_instruments(fit, residual[:, 0])).wald_test(n_excluded)
         statistics[name] = statistic / (n_excluded - len(endogenous) + 1)
     return statistics
 
@@ -89,6 +91,14 @@ def warn_of_weak_instruments(fit: TableFit) -> None:
     if fit.terms.instruments is None:
         return
     statistics = first_stage_f(fit)
+    if not statistics:
+        warn(
+            "There are more instruments than clusters, so their strength cannot be judged, and many weak ones bias the "
+            "estimate toward least squares. Use fewer, or combine them into a score.",
+            SamplingWarning,
+            safe=True,
+        )
+        return
     weakest = min(statistics, key=statistics.__getitem__)
     if statistics[weakest] < WEAK_F:
         remedy = "Report robust_confset(), which does." if len(statistics) == 1 else "Find stronger instruments."
@@ -102,7 +112,7 @@ def warn_of_weak_instruments(fit: TableFit) -> None:
 def robust_confidence_set(fit: TableFit, level: float) -> Intervals:
     """The values theta of the endogenous coefficient at which the excluded instruments do not predict y - theta t.
 
-    The covariance of the two regressions on the instruments gains for leverage what the first stage's has gained.
+    For leverage, both regressions' covariance is multiplied by the first stage's ratio of corrected to plain variance.
     """
     instruments = _instruments_of(fit)
     alpha = checked_alpha(1 - check_fraction(level, "level"))
@@ -121,6 +131,12 @@ def robust_confidence_set(fit: TableFit, level: float) -> Intervals:
     covariance = fit.enrichment.spread(influence).covariance
 
     corrected = _of_excluded(fit, first_stage)
+    compares_single_clusters = np.isinf(corrected.dof).any() and np.isfinite(fit.sample.design.dof)
+    if compares_single_clusters:
+        raise ValueError(
+            "Each cluster has an instrument of its own, so clustering leaves no residual to test them with. For this "
+            "set, fit again without clusters."
+        )
     gain = np.mean(corrected.se**2 / covariance.diagonal()[n_excluded:])
     critical_value = wald_critical_value(alpha, n_excluded, float(np.min(corrected.interval_dof)))
     return anderson_rubin_set(means, gain * covariance, critical_value)

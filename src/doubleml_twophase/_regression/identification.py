@@ -18,13 +18,20 @@ def refuse_unidentified(terms: Terms, family: Family, rows: Rows, weight: Array)
     x = rows.x
     z = rows.instruments
     if isinstance(family, Absorbed):
-        share = family.informative(rows, share)
+        share = family.weight_in_levels_with_events(rows, share)
         x = _within_levels(x, terms, family, rows, share)
         if terms.instruments is not None and z is not None:
             z = _within_levels(z, terms.instruments, family, rows, share)
     if terms.instruments is None or z is None:
         return
 
+    exogenous_terms = set(terms.instruments.terms)
+    recoded = [name for name in terms.endogenous_names if terms.terms[terms.place(name)] in exogenous_terms]
+    if recoded:
+        raise ValueError(
+            f"The levels in {listing(recoded)} are coded differently in the two stages. Keep the intercept, and the "
+            "main effect of each term that is in a product."
+        )
     n_endogenous = len(terms.endogenous_names)
     n_excluded = len(terms.excluded_names)
     if n_excluded < n_endogenous:
@@ -54,6 +61,6 @@ def _within_levels(values: Array, terms: Terms, family: Absorbed, rows: Rows, sh
 
 
 def _without_variance(values: Array, terms: Terms, share: Array) -> list[str]:
-    """The coefficients in any combination of the orthonormal columns of which ``values`` (m, n_terms) keep nothing."""
+    """The names of the coefficients in any direction along which ``values`` (m, n_terms) have no variance."""
     variances, directions = np.linalg.eigh(information(values, share))
     return terms.moved_by(directions[:, variances < LEFT_OVER**2])

@@ -11,7 +11,7 @@ _MARK = re.compile(rf"{QUOTED}|[()\[\]{{}}~|+^:]")  # Quoted text is matched who
 _AS_LEVELS = re.compile(r"(?:C|factor)\((.*)\)")  # Whatever is absorbed is read as levels anyway.
 
 
-class Parts(NamedTuple):
+class FormulaParts(NamedTuple):
     """``regression`` and ``first_stage`` are plain formulas, whose right sides have the regressors and the instruments.
 
     Both have the terms outside the brackets, which are their own instruments. ``every_term`` has all terms at once.
@@ -25,7 +25,7 @@ class Parts(NamedTuple):
     endogenous: str = ""
 
     @classmethod
-    def of(cls, formula: str) -> "Parts":
+    def of(cls, formula: str) -> "FormulaParts":
         terms, *after_bars = _split(formula, "|")
         if len(after_bars) > 1 or any(len(_split(part, "~")) > 1 for part in after_bars):
             raise ValueError(

@@ -142,7 +142,7 @@ class Family(ABC):
         """Refuse what cannot be fitted. Return the count that limits the precision and its name, as (40, "events")."""
 
     def variance_factor(self, sample: TwoPhaseSample, n_terms: int) -> float:
-        """What makes up for parameters beyond the coefficients, which also shrink the residuals."""
+        """What multiplies the coefficients' variance, for the degrees of freedom that absorbed levels use up."""
         return 1.0
 
     def start(self, rows: Rows, weight: Array) -> Array:

@@ -45,7 +45,9 @@ def estimates(model: Any, fit: Fit) -> list[str]:
         f"{_as_text(model.robust_confset())}."
     )
     return [
-        markup.paragraph(meaning.format(treatment=sample.as_treated.treatment_name, instrument=sample.treatment_name)),
+        markup.paragraph(
+            meaning.format(treatment=sample.without_instrument.treatment_name, instrument=sample.treatment_name)
+        ),
         markup.table(table, "", formats.difference_columns("Effect")),
         markup.paragraph(strength),
     ]

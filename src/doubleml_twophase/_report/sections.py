@@ -35,7 +35,7 @@ def render(model: Any, title: str | None) -> str:
         write_estimates = partial(arms.estimates, model, fit, estimand)
     estimates, warnings = with_warnings(model, write_estimates)
     if not title:
-        title = f"The effect of {sample.as_treated.treatment_name} on {censoring.outcome_name(sample)}"
+        title = f"The effect of {sample.without_instrument.treatment_name} on {censoring.outcome_name(sample)}"
     return _page(model, title, estimates, warnings, sections)
 
 

@@ -10,6 +10,7 @@ from .._results.fitted import AnyFit
 from .._results.printing import facts
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
+from .._scores.learned import LearnedEnrichment
 from .._targets.estimands import Estimand
 from .._warnings import FEWEST_UNITS
 from ..diagnostics._tables import BALANCE_LIMIT
@@ -17,6 +18,10 @@ from . import figures, formats, markup
 from .disclosure import pooled_strata, rare_levels
 
 _MOST_PLOTTED = 20  # The figure of balance has the worst so many covariates. The table under it has the rest too.
+_CHANCE_IMBALANCE = (
+    "These figures come from phase 2 alone, and so hold its chance imbalance. Learned enrichment takes that out of the "
+    "estimate and not out of the weights, so in a small phase 2 a sound fit can lie somewhat outside the limit."
+)
 
 
 class BalanceWording(NamedTuple):
@@ -71,6 +76,8 @@ def balance(model: Any, fit: Fit, estimand: Estimand, wording: BalanceWording) -
     plotted = shown.dropna().head(_MOST_PLOTTED)
 
     parts = [markup.paragraph(f"{wording.introduction} {_balance_note(table, len(shown), len(plotted))}")]
+    if isinstance(fit.enrichment, LearnedEnrichment):
+        parts.append(markup.paragraph(_CHANCE_IMBALANCE))
     if len(plotted):
         parts.append(figures.balance(plotted, BALANCE_LIMIT, (wording.before, wording.after), wording.measure))
     columns: dict[str, markup.Format] = {

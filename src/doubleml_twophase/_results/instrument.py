@@ -15,17 +15,17 @@ from . import arms, exposure
 def comparison_facts(sample: TwoPhaseSample, safe: bool) -> list[str]:
     """What is compared of the treatment, and by which instrument."""
     if sample.is_continuous:
-        of_treatment = exposure.comparison_facts(sample.as_treated, safe)
+        of_treatment = exposure.comparison_facts(sample.without_instrument, safe)
         return [*of_treatment, f"The instrument is {sample.treatment_name!r}"]
-    of_treatment = arms.comparison_facts(sample.as_treated, safe)
-    compliers = f"those whose {sample.as_treated.treatment_name!r} is decided by the instrument"
+    of_treatment = arms.comparison_facts(sample.without_instrument, safe)
+    compliers = f"those whose {sample.without_instrument.treatment_name!r} is decided by the instrument"
     return [*of_treatment, f"The LATE is the effect among the compliers: {compliers} {sample.treatment_name!r}"]
 
 
 def effect_name(sample: TwoPhaseSample, estimand_name: str, weights: Array, T0: Any, T1: Any) -> str:
     """``T0`` and ``T1`` are values of the treatment."""
     of_treatment = exposure if sample.is_continuous else arms
-    return str(of_treatment.effect_name(sample.as_treated, estimand_name, weights, T0, T1))
+    return str(of_treatment.effect_name(sample.without_instrument, estimand_name, weights, T0, T1))
 
 
 def score_columns(fit: Fit, pi: Array, mu: Array) -> dict[str, Array]:

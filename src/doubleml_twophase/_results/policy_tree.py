@@ -16,14 +16,14 @@ from .._sample.folds import own_folds
 from .._scores.fit import Fit
 from .._warnings import TwoPhaseWarning, warn
 from .arms import effect_scores
-from .policy_value import RIVALS, Rule, check_policy, policy_values
+from .policy_value import BASELINES, Rule, check_policy, policy_values
 
 _DEFAULT_PARAMS = {"ccp_alpha": 0.01, "min_samples_leaf": 8}  # DoubleML's, so that both give one tree.
 _ADVICE = {0: "No Treatment", 1: "Treatment"}
 
 
 @dataclass(frozen=True)
-class Growth:
+class TreeData:
     """What trees are grown from: the ``features`` and the ``signal`` of some phase-1 ``rows``.
 
     If every feature is known for everyone, the signal is the survey weight times the enriched score less the cost.
@@ -42,7 +42,7 @@ class Growth:
     @classmethod
     def of(
         cls, fit: Fit, features: Any, depth: int, cost: float, phase: int | None, tree_params: dict[str, Any], seed: int
-    ) -> "Growth":
+    ) -> "TreeData":
         check_policy(fit, cost)
         sample = fit.sample
         table = as_table(features, "features")
@@ -89,13 +89,14 @@ class Growth:
         has_everyone = len(self.rows) == sample.n
         rule = Rule(advice[sample.rows], advice) if has_everyone else Rule(advice, None)
         added_variance = self._covariance_between_folds(fold_of_row, advice)
-        return policy_values(self.fit, rule, self.cost, added_variance).table(RIVALS)
+        return policy_values(self.fit, rule, self.cost, added_variance).table(BASELINES)
 
     def _covariance_between_folds(self, fold_of_row: Array, advice: Array) -> float:
         """2 sum_{k < l} C_kl C_lk / n^2, and at least 0. C_kl is how fold l, through the tree, changes fold k's sum.
 
         Each fold's noise shapes the others' trees, which makes their sums go together. Where the trees follow noise
-        alone, that can double the variance. C_kl is found from a tree that is grown without both folds.
+        alone, that can double the variance. C_kl is found from a tree that is grown without both folds. The rest of
+        fold k's sum does not depend on fold l, so the two sums have the covariance E[C_kl C_lk].
         """
         total = 0.0
         for pair in combinations(np.unique(fold_of_row), 2):
@@ -112,16 +113,16 @@ class Growth:
 class PolicyTree:
     """A short rule for whom to treat, under the names of DoubleML's ``DoubleMLPolicyTree``."""
 
-    def __init__(self, growth: Growth) -> None:
-        self._growth = growth
-        self._depth = growth.depth
-        has_signal = growth.signal != 0  # A signal of zero has no weight in the tree.
-        self._features = growth.features[has_signal]
-        self._orth_signal = growth.signal[has_signal]
+    def __init__(self, data: TreeData) -> None:
+        self._data = data
+        self._depth = data.depth
+        has_signal = data.signal != 0  # A signal of zero has no weight in the tree.
+        self._features = data.features[has_signal]
+        self._orth_signal = data.signal[has_signal]
 
     def fit(self) -> Self:
         """Grow the tree on all units. ``policy_tree`` of a model has done so."""
-        self._policy_tree = self._growth.grown_on(np.ones(len(self._growth.rows), dtype=bool))
+        self._policy_tree = self._data.grown_on(np.ones(len(self._data.rows), dtype=bool))
         return self
 
     @property
@@ -138,9 +139,9 @@ class PolicyTree:
     def value(self) -> pd.DataFrame:
         """The table of ``policy_value``, with each unit advised by a tree that was grown without it.
 
-        Those trees are grown on four of five folds, so it describes such a tree, and is a little low for this one.
+        Those trees are grown on four of five folds, so it tends to understate this tree's value.
         """
-        return self._growth.cross_fitted_value()
+        return self._data.cross_fitted_value()
 
     def predict(self, features: pd.DataFrame) -> pd.DataFrame:
         """The features with the column ``pred_treatment``. It is NaN where a feature that the tree uses is missing."""
@@ -174,4 +175,7 @@ class PolicyTree:
         return {"feature_names": [str(name) for name in self._features], "class_names": class_names}
 
     def __repr__(self) -> str:
+        (advice, *others) = self._labels["class_names"]
+        if not others:
+            return f"|--- class: {advice}\n"  # scikit-learn would print the number 0 for a lone class.
         return str(export_text(self._policy_tree, **self._labels))

@@ -27,7 +27,7 @@ from .._targets.units import Units
 from .arms import refuse_without_scores
 from .projection import given_stratum_counts
 
-RIVALS = pd.Index(["nobody", "everyone"], name="over treating")
+BASELINES = pd.Index(["nobody", "everyone"], name="over treating")
 
 
 class Rule(NamedTuple):
@@ -66,7 +66,7 @@ def check_policy(fit: Fit, cost: Any) -> None:
 
 
 def policy_values(fit: Fit, rule: Rule, cost: float, added_variance: float = 0.0) -> Estimates:
-    """The gains over the `RIVALS`, with any warnings. ``added_variance`` is what learning the rule adds to both."""
+    """The gains over the `BASELINES`, with any warnings. ``added_variance`` is what learning the rule adds to both."""
     sample = fit.sample
     solutions = [_solution(sample, score, rule, cost) for score in fit.scores]
     solutions = [solution._replace(covariance=solution.spread.covariance + added_variance) for solution in solutions]
@@ -74,11 +74,11 @@ def policy_values(fit: Fit, rule: Rule, cost: float, added_variance: float = 0.0
     terms_of = partial(_terms_of_rule, first, rule, cost)
     footing = footing_of_effects(sample, terms_of, first.units, first.enrichment.leverage)
     estimates, support = infer(sample.design, solutions, footing)
-    support.warn_if_few([f"the gain over treating {rival}" for rival in RIVALS])
+    support.warn_if_few([f"the gain over treating {baseline}" for baseline in BASELINES])
     return estimates
 
 
-def _against_rivals(is_treated: Array) -> Array:
+def _against_baselines(is_treated: Array) -> Array:
     """d above d - 1, from (n_units,) to (2, n_units)."""
     return np.array([is_treated, is_treated - 1])
 
@@ -91,7 +91,7 @@ def _net_gain(score: Score, cost: float, units: Units) -> Array:
 
 def _terms_of_rule(score: Score, rule: Rule, cost: float, sampled_units: Units) -> Array:
     """The full-data terms (2, m) of the two gains."""
-    return np.asarray(_against_rivals(rule.sampled) * _net_gain(score, cost, sampled_units))
+    return np.asarray(_against_baselines(rule.sampled) * _net_gain(score, cost, sampled_units))
 
 
 def _enriched_terms(sample: TwoPhaseSample, score: Score, rule: Rule, cost: float) -> Array:
@@ -100,7 +100,7 @@ def _enriched_terms(sample: TwoPhaseSample, score: Score, rule: Rule, cost: floa
     full_data = _terms_of_rule(score, rule, cost, score.units)
     if rule.everyone is None:
         return score.enrichment.values(full_data)[:, positions]
-    enriched = _against_rivals(rule.everyone) * score.enriched(partial(_net_gain, score, cost))[:, positions]
+    enriched = _against_baselines(rule.everyone) * score.enriched(partial(_net_gain, score, cost))[:, positions]
     if sample.design.fixes_counts:
         return given_stratum_counts(sample.design, enriched, full_data)
     return np.asarray(enriched)
@@ -116,5 +116,5 @@ def _solution(sample: TwoPhaseSample, score: Score, rule: Rule, cost: float) -> 
     spread = sample.design.independent_parts(influence * score.widening(ATE)).spread
 
     of_untreated, of_treated, *_ = score.bias_of_terms(ATE)
-    bias = np.average(_against_rivals(rule.sampled) * (of_treated - of_untreated), axis=1, weights=sample.weight)
+    bias = np.average(_against_baselines(rule.sampled) * (of_treated - of_untreated), axis=1, weights=sample.weight)
     return Solution(values, spread, bias=bias)

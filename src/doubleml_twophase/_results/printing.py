@@ -15,7 +15,7 @@ from .._warnings import Result, TwoPhaseWarning, distinct, safe_count, silenced
 from .censoring import follow_up_facts
 from .fitted import AnyFit, Recorded, any_fit_of
 from .instrument import strength_facts
-from .tables import model_facts
+from .model_facts import model_facts
 from .treatment import measurement_facts, treatment_facts
 
 _NOTICEABLE_WIDENING = 0.1  # An allowance for bias is mentioned if it adds more than this share to a standard error.

@@ -35,7 +35,7 @@ class SubgroupEffects:
         self._basis = basis
         self._names = basis.names
         self._index = index
-        self._labels = sample.as_treated.listed_labels
+        self._labels = sample.without_instrument.listed_labels
         self._contrasts = sample.contrast_names
         self._warnings: tuple[TwoPhaseWarning, ...] = ()
         self._note = _SAMPLED_ROWS_ONLY if basis.everyone is None and not sample.design.is_census else ""

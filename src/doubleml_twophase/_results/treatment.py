@@ -31,7 +31,7 @@ def treatment_results(sample: TwoPhaseSample) -> TreatmentResults:
 
 def measurement_facts(sample: TwoPhaseSample) -> list[str]:
     """A line if phase 1 does not know the treatment, and one if it does not know the instrument."""
-    is_costly = {view.role: view.has_costly_treatment for view in (sample.as_treated, sample)}
+    is_costly = {view.role: view.has_costly_treatment for view in (sample.without_instrument, sample)}
     return [f"The {role} is measured in phase 2" for role in is_costly if is_costly[role]]
 
 

@@ -327,5 +327,5 @@ def check_arms_in_training(folds: Folds, sample: TwoPhaseSample) -> None:
             if not in_arm[training].any():
                 raise ValueError(
                     f"Training fold {fold} has no sampled {name} unit, so that arm's outcome cannot be learned. "
-                    "Use folds that spread the arms of the treatment, as the default ones do, or fewer folds."
+                    f"Use folds that spread the arms of the {sample.role}, as the default ones do, or fewer folds."
                 )

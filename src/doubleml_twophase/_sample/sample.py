@@ -155,7 +155,7 @@ class TwoPhaseSample:
         return "instrument" if self.has_instrument else "exposure"
 
     @property
-    def as_treated(self) -> "TwoPhaseSample":
+    def without_instrument(self) -> "TwoPhaseSample":
         """The sample with its treatment in ``a``, and without any instrument."""
         if self.uptake is None:
             return self

@@ -59,7 +59,7 @@ def _singular_points(constant: Array, linear: Array, square: Array) -> Array:
 
 
 def _point_between(lower: float, upper: float) -> float:
-    """Either may be infinite."""
+    """A finite point strictly between two ends, which may be infinite."""
     return float(np.tan((np.arctan(lower) + np.arctan(upper)) / 2))
 
 

@@ -57,7 +57,7 @@ def warn_of_denied_non_compliers(target: Target, sample: TwoPhaseSample) -> None
 
 def _warn_of_denied(argument: str, finding: str) -> None:
     warn(
-        f"{argument} is False, but some sampled units are {finding}. The estimate then loses precision, and rests on "
+        f"{argument} is False, but some units are {finding}. The estimate then loses precision, and rests on "
         f"the instrument's model alone. Check that 1 is the level that encourages the treatment, or leave {argument} "
         "at True.",
         TwoPhaseWarning,
@@ -68,8 +68,8 @@ def _warn_of_denied(argument: str, finding: str) -> None:
 def robust_confidence_set(fit: Fit, level: float) -> Intervals:
     """Anderson and Rubin's set: each theta at which |E_n[N - theta D]| <= c se(theta), as a union of intervals.
 
-    As in a score test, the covariance of N and D is taken around zero. As in DoubleML, it and their means are averaged
-    over the repetitions. Any allowance for bias widens the set as it widens the usual interval.
+    As in a score test, the covariance of N and D is taken around zero, except in a survey. As in DoubleML, it and their
+    means are averaged over the repetitions. Any allowance for bias widens the set as it widens the usual interval.
     """
     alpha = checked_alpha(1 - check_fraction(level, "level"))
     effect = fit.quiet_effects([fit.first_estimand])

@@ -28,10 +28,10 @@ FIRST_STAGE = Estimand("first stage", ATE.h, ATE.h_prime)
 class Instrumented(Target):
     """Wald's ratio: N is the term for Z's effect on the outcome, and D that for its effect on the treatment.
 
-    Both are the terms of the target ``of_instrument``. For the estimand FIRST_STAGE, the ratio is the second effect.
+    Both are the terms of the target ``reduced_form``. The estimand FIRST_STAGE is Z's effect on the treatment.
     """
 
-    of_instrument: Target
+    reduced_form: Target
     estimand: ClassVar[Estimand]
     has_positive_denominator = False
 
@@ -52,27 +52,27 @@ class Instrumented(Target):
         return units.with_outcome(units.uptake, units.predictions[UPTAKE])
 
     def _effect(self, by_ratio: Array) -> Array:
-        """From terms (n_ratios, n_units) of ``of_instrument`` to those of its only effect, as (1, n_units)."""
-        return np.asarray(self.of_instrument.contrasts(len(by_ratio)) @ by_ratio)
+        """From terms (n_ratios, n_units) of ``reduced_form`` to those of its only effect, as (1, n_units)."""
+        return np.asarray(self.reduced_form.contrasts(len(by_ratio)) @ by_ratio)
 
     def terms(self, units: Units, estimand: Estimand) -> tuple[Array, Array]:
-        on_uptake, denominators = self.of_instrument.terms(self._as_uptake(units), ATE)
+        on_uptake, denominators = self.reduced_form.terms(self._as_uptake(units), ATE)
         if estimand == FIRST_STAGE:
             return self._effect(on_uptake), denominators[:1]
-        on_outcome, _ = self.of_instrument.terms(units, ATE)
+        on_outcome, _ = self.reduced_form.terms(units, ATE)
         return self._effect(on_outcome), self._effect(on_uptake)
 
     def bias(self, units: Units, estimand: Estimand, error_products: Mapping[str, Array]) -> tuple[Any, Any]:
-        """Each of the two effects has the bias that ``of_instrument`` gives it."""
+        """Each of the two effects has the bias that ``reduced_form`` gives it."""
         with_uptake = {**error_products, OUTCOME: error_products[UPTAKE]}
-        on_uptake, of_denominators = self.of_instrument.bias(self._as_uptake(units), ATE, with_uptake)
+        on_uptake, of_denominators = self.reduced_form.bias(self._as_uptake(units), ATE, with_uptake)
         if estimand == FIRST_STAGE:
             return self._effect(on_uptake), of_denominators
-        on_outcome, _ = self.of_instrument.bias(units, ATE, error_products)
+        on_outcome, _ = self.reduced_form.bias(units, ATE, error_products)
         return self._effect(on_outcome), self._effect(on_uptake)
 
     def reach(self, units: Units, estimand: Estimand) -> float:
-        return self.of_instrument.reach(units, ATE)
+        return self.reduced_form.reach(units, ATE)
 
 
 @dataclass(frozen=True)
@@ -92,16 +92,16 @@ class LocalEffect(Instrumented):
     inverts_propensity = True
     multiplied_errors = (OUTCOME, UPTAKE)
 
-    of_instrument: Target = field(default_factory=ArmMeans)
+    reduced_form: Target = field(default_factory=ArmMeans)
     always_takers: bool = True
     never_takers: bool = True
 
     def of(self, sample: TwoPhaseSample) -> "LocalEffect":
-        """A kind of unit that the sample does not show is taken to be absent, as its best prediction is 0."""
+        """If the data show no always-taker then r_0 = 0, and if they show no never-taker then r_1 = 1."""
         n_always_takers, n_never_takers = count_non_compliers(sample)
         return replace(
             self,
-            of_instrument=self.of_instrument.of(sample),
+            reduced_form=self.reduced_form.of(sample),
             always_takers=self.always_takers and n_always_takers > 0,
             never_takers=self.never_takers and n_never_takers > 0,
         )
@@ -114,9 +114,13 @@ class LocalEffect(Instrumented):
 
 
 def count_non_compliers(sample: TwoPhaseSample) -> tuple[int, int]:
-    """How many sampled units were treated with Z = 0, and how many were untreated with Z = 1."""
-    is_treated = sample.as_treated.a == 1
-    return int(np.sum(is_treated & (sample.a == 0))), int(np.sum(~is_treated & (sample.a == 1)))
+    """How many were treated with Z = 0, and how many untreated with Z = 1: in phase 1, if that knows both."""
+    assert sample.uptake is not None
+    if sample.treatment is None or sample.uptake.of_everyone is None:
+        z, t = sample.a, sample.uptake.values
+    else:
+        z, t = sample.treatment, sample.uptake.of_everyone
+    return int(np.sum(t > z)), int(np.sum(t < z))
 
 
 @dataclass(frozen=True)
@@ -131,4 +135,4 @@ class InstrumentedSlope(Instrumented):
     estimand = SLOPE
     multiplied_errors = (OUTCOME, UPTAKE, TREATMENT)
 
-    of_instrument: Target = field(default_factory=Slope)
+    reduced_form: Target = field(default_factory=Slope)

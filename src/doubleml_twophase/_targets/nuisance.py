@@ -57,7 +57,7 @@ class UptakeMean:
     by_arm: bool = False
 
     def regression(self, sample: TwoPhaseSample) -> Regression:
-        values = sample.as_treated.a
+        values = sample.without_instrument.a
         # Without covariates it is a plain mean, which unlike a logit is finite where nobody is treated.
         kind: Kind = _kind_of(values) if sample.covariates.names else "continuous"
         return _of_response("treatment", values, kind, sample, self.by_arm)

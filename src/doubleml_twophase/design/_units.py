@@ -113,5 +113,5 @@ def _check_pilots_cohort(sample: TwoPhaseSample, tables: dict[str, Table]) -> No
     treatment = single_column(filled_in["T"], "The treatment")
     codes = coding.factorize(treatment)[0]
     refuse_missing(treatment, codes < 0)
-    if not is_pilots_treatment(sample.as_treated, treatment, codes, has_weight=weight > 0):
+    if not is_pilots_treatment(sample.without_instrument, treatment, codes, has_weight=weight > 0):
         raise ValueError(_OTHER_UNITS)

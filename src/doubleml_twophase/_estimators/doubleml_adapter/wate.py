@@ -5,7 +5,7 @@ from typing import Any
 from ..._common import RandomState
 from ..._conventions import DOUBLEML_MODEL, carried_over
 from ..._results.fitted import fit_of
-from ..._results.policy_tree import Growth
+from ..._results.policy_tree import TreeData
 from ..._sample.regression import OUTCOME, TREATMENT
 from ..._targets.arm_means import ArmMeans
 from ..arm_effects import ArmEffects
@@ -123,4 +123,4 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
         rows are used with their weights. ``phase`` is as in ``gate``, ``cost`` as in ``policy_value``, and
         ``tree_params`` go to the tree. Its ``value`` is what it gains, on units that it was not grown on.
         """
-        return policy.PolicyTree(Growth.of(fit_of(self), features, depth, cost, phase, tree_params, self._seed)).fit()
+        return policy.PolicyTree(TreeData.of(fit_of(self), features, depth, cost, phase, tree_params, self._seed)).fit()
