@@ -1,5 +1,6 @@
 """Type aliases, seeding, chunking, argument checks and small formulas that every layer uses."""
 
+import re
 from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from enum import IntEnum
@@ -129,7 +130,13 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
 def suggestion(name: Any, names: Iterable[Any]) -> str:
     """Advice for a ``name`` that is not among ``names``: the closest spelling, or else a list to choose from."""
     names = list(names)
-    closest = get_close_matches(str(name), [str(known) for known in names], n=1)
+    text = str(name)
+    if text.startswith("i.") and text[2:] in names:
+        return f"For Stata's {text}, write C({text[2:]}) among the terms, or {text[2:]} after the bar."
+    pieces = re.split(r"\s*[+*#]+\s*", text)
+    if len(pieces) > 1 and all(piece in names for piece in pieces):
+        return f"Several columns go in a list, {pieces}. In a formula, {':'.join(pieces)} is their combinations."
+    closest = get_close_matches(text, [str(known) for known in names], n=1)
     if closest:
         return f"Did you mean {closest[0]!r}?"
     return f"Choose among {listing(names, 15)}."

@@ -205,12 +205,15 @@ ECONML_INSTRUMENTED_FIT = ECONML_FIT | dict.fromkeys(
 
 TABLE_FIT = {
     "cluster": Instead("Pass that column as clusters=..."),
+    "vcov": Instead("Standard errors are always robust. For clustered ones pass clusters=...", ("hetero",)),
+    "absorb": Instead("Name the fixed effects in the formula, after a bar: 'y ~ x | firm + year'."),
     "exposure": Instead("Pass its logarithm as offset=np.log(...)."),
     "subpop": Instead("Pass that column as subset=..."),
     "weights": Instead(
         "Pass the chance of being measured as sampling_prob=..., or a survey's weight as survey_weight=..."
     ),
 }
+ROBUST_SET = {"alpha": Instead("As in DoubleML, it takes the confidence level, such as level=0.95.", ())}
 TABLE_MARGINS = dict.fromkeys(
     ("over", "by", "subset", "subpop"),
     Instead("Margins average over everyone in the fit. For a subgroup's, fit the model with subset=..."),

@@ -1,6 +1,7 @@
 """Two-stage least squares and absorbed fixed effects, beside pyfixest, linearmodels, dummies and the whole cohort."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -111,6 +112,30 @@ def test_small_levels_under_sampling_on_the_outcome_are_warned_of():
     assert model.params["x"] - of_cohort > model.bse["x"]
 
 
+def test_a_draw_on_the_outcome_is_warned_of_where_the_sample_cannot_tell_the_bias():
+    with pytest.warns(SamplingWarning, match="who was sampled goes with the outcome"):
+        TwoPhaseGLM("y ~ x + v | firm").fit(panels.firms(0, driver="y").frame, sampled="sampled", sampling_prob="q")
+    for study in (panels.firms(0), panels.firms(0, n_firms=40, driver="y")):
+        assert not TwoPhaseGLM("y ~ x + v | firm").fit(study.frame, sampled="sampled", sampling_prob="q").warnings
+
+
+def test_a_plan_from_small_levels_says_how_far_off_it_is():
+    study = panels.firms(0, n_firms=2000)
+    pilot = TwoPhaseGLM("y ~ x + v | firm").fit(study.frame, sampled="sampled", sampling_prob="q")
+    with pytest.warns(SamplingWarning, match="Each absorbed level uses up one sampled unit") as caught:
+        plan = design.Plan.from_fit(pilot, "x")
+    stated = float(re.search(r"about ([\d.]+) times", str(caught[0].message))[1])
+    of_cohort = census("y ~ x + v | firm", frame=study.whole.assign(one=1)).bse["x"]
+    assert plan.predicted_se([1, 1]).item() / of_cohort == pytest.approx(stated, rel=0.25)
+
+
+def test_an_instrument_after_the_bar_is_warned_of():
+    frame = WHOLE.assign(offer=1 * (WHOLE["z1"] > 0))
+    with pytest.warns(TwoPhaseWarning, match="'offer' stands after the bar.*ivreg"):
+        typed = census("y ~ t | offer", frame=frame)
+    assert census("y ~ t | C(offer)", frame=frame).params["t"] == typed.params["t"]
+
+
 def anderson_rubin_statistic(theta, instruments, frame=WHOLE):
     table = census(f"I(y - {theta!r} * t) ~ w + {' + '.join(instruments)}", frame=frame)
     return table.wald_test(instruments)["statistic"]
@@ -158,7 +183,12 @@ def test_weak_and_contradicting_instruments():
         ("y ~ [t ~ z1] + [x ~ z2]", "gaussian", ValueError, "one pair of brackets"),
         ("y ~ [t + x ~ z1]", "gaussian", ValueError, "2 endogenous terms .* and 1 instruments"),
         ("y ~ z1 + [t ~ z1]", "gaussian", ValueError, "1 endogenous terms .* and 0 instruments"),
-        ("y ~ t + [t ~ z1]", "gaussian", ValueError, "'t' is made from the endogenous 't'"),
+        ("y ~ t + [t ~ z1]", "gaussian", ValueError, "'t' is given as endogenous.*can be only one"),
+        ("y ~ w + [t*w ~ z1*w]", "gaussian", ValueError, "'w' is given as endogenous.*write t . t:x"),
+        ("y ~ w + (t = z1)", "gaussian", ValueError, r"Stata's \(t = z\)"),
+        ("y ~ t + w | z1 + w", "gaussian", ValueError, "as in R's ivreg"),
+        ("y ~ x | firm#year", "gaussian", ValueError, "firm:year is their combinations"),
+        ("y ~ x | i.year", "gaussian", ValueError, r"For Stata's i.year, write C\(year\)"),
         ("y ~ w + t:w + [t ~ z1]", "gaussian", ValueError, "'t:w' is made from the endogenous 't'"),
         ("y ~ 0 + [t ~ C(region)] + C(year)", "gaussian", ValueError, "coded differently in the two stages"),
         ("y ~ . + [t ~ z1]", "gaussian", ValueError, "A dot cannot stand beside instruments"),
@@ -204,7 +234,9 @@ def test_what_has_no_meaning_is_refused():
 def test_plans_reports_subsets_and_pickles(tmp_path):
     formula = "y ~ w + [t ~ z1] | firm"
     model = TwoPhaseGLM(formula).fit(costly("t"), strata=WHOLE["w"] > 0, **DRAW)
-    assert design.Plan.from_fit(model, "t").predicted_se([0.3, 0.6]).item() == pytest.approx(model.bse["t"], rel=0.1)
+    with pytest.warns(SamplingWarning, match="Each absorbed level uses up"):
+        plan = design.Plan.from_fit(model, "t")
+    assert plan.predicted_se([0.3, 0.6]).item() == pytest.approx(model.bse["t"], rel=0.1)
     page = model.report(tmp_path / "report.html").read_text()
     assert "first-stage F" in page and "Fixed effects of" in page
     assert pickle.loads(pickle.dumps(model)).robust_confset() == model.robust_confset()

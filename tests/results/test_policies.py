@@ -19,6 +19,7 @@ from doubleml_twophase import (
     ParametricTwoPhaseWATE,
     TwoPhaseGLM,
     TwoPhaseLATE,
+    TwoPhaseWarning,
     TwoPhaseWATE,
     datasets,
 )
@@ -165,3 +166,28 @@ def test_models_stand_beside_others_in_maketables():
     assert set(table.loc["Observations"]) == {"2,000"}
     assert set(table.loc["Measured in phase 2"].iloc[1:]) == {f"{frame['sampled'].sum():,}"}
     assert not hasattr(TwoPhaseWATE(), "__maketables_coef_table__")
+
+
+def test_maketables_shows_the_first_stage_and_a_costly_subset():
+    design = {name: COHORT.fit_args[name] for name in ("sampled", "strata")}
+    frame = FRAME.assign(z=FRAME["a"] * (FRAME.index % 3 > 0))
+    late = TwoPhaseLATE(random_state=0).fit(frame["y"], frame["a"], Z=frame["z"], **design)
+    of_subset = TwoPhaseGLM("y ~ a").fit(frame, subset=frame["w"] > 0, **design)
+    table = ETable([late, of_subset]).df.droplevel(0).replace(",", "", regex=True)
+    assert float(table.loc["First-stage F"].iloc[0]) == pytest.approx(late.first_stage()["z"].item() ** 2, rel=0.01)
+    assert set(table.loc["Measured in phase 2"]) == {str(design["sampled"].sum())}
+    assert table.loc["Of those, in the subset"].iloc[1] == str((frame["w"] > 0).sum())
+
+
+def test_a_rule_that_was_cut_from_the_outcome_is_warned_of(model):
+    with pytest.warns(TwoPhaseWarning, match="splits the outcome exactly"):
+        model.policy_value(FRAME["y"] > 1)
+
+
+def test_a_tree_takes_new_rows_with_other_columns_and_names_what_it_cannot_take(model):
+    tree = model.policy_tree(FRAME[["v"]])
+    assert tree.predict(FRAME)["pred_treatment"].equals(tree.predict(FRAME[["v"]])["pred_treatment"])
+    with pytest.raises(TypeError, match="Pass it as depth"):
+        model.policy_tree(FRAME[["v"]], max_depth=1)
+    with pytest.raises(ValueError, match="get_dummies"):
+        model.policy_tree(pd.DataFrame({"side": np.where(FRAME["v"] > 0, "north", "south")}))

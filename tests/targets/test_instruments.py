@@ -271,7 +271,7 @@ def test_sampling_on_the_treatment_that_was_not_declared_is_warned_of():
         ({"phase1": FRAME[["v", "z"]]}, ValueError, "Covariate 'z' is the instrument"),
         ({"phase1": FRAME[["v", "t"]]}, ValueError, "Covariate 't' is the treatment"),
         ({"Y": FRAME["z"].rename("y")}, ValueError, "The instrument 'z' is the outcome"),
-        ({"Z": None}, ValueError, "Z is None"),
+        ({"Z": None}, ValueError, "Pass it as Z"),
         ({"event": FRAME["t"]}, TypeError, "A censored outcome cannot be analysed with an instrument"),
     ],
 )
@@ -341,3 +341,14 @@ def test_doublemls_methods():
     assert again.coef[0] == pytest.approx(model.coef[0], abs=0.1 * model.se[0])
     model.tune({"ml_g": {"fit_intercept": [True]}, "ml_m": {"C": [1.0]}, "ml_r": {"C": [1e-6, 1.0]}}, n_folds_tune=2)
     assert model.params["ml_r1"]["t"][0][0].keys() == {"C"}
+
+
+def test_a_treatment_that_was_filled_in_with_the_offer_is_taken_as_costly():
+    frame = cohort(always_takers=0)
+    sampled = np.random.default_rng(1).random(len(frame)) < 0.3
+    columns = {"Z": frame["z"], "phase1": frame[["v", "w"]], "sampled": sampled, "sampling_prob": 0.3}
+    model = TwoPhaseLATE(enrichment="learned", random_state=0)
+    with_blanks = model.fit(frame["y"], frame["t"].where(sampled), **columns).summary()
+    with pytest.warns(SamplingWarning, match="follows from 'z' on every unsampled row"):
+        filled = model.fit(frame["y"], frame["t"].where(sampled, frame["z"]), **columns).summary()
+    pd.testing.assert_frame_equal(filled, with_blanks)

@@ -55,6 +55,12 @@ def _has_same_levels(column: Column, values: Array) -> bool:
     return is_relabelling(column.values, values)
 
 
+def separates(levels: Array, y: Array) -> bool:
+    """Whether all the outcomes ``y`` at one of the ``levels`` lie below all of those at another. Both are (m,)."""
+    ranges = pd.Series(y).groupby(levels).agg(["min", "max"])
+    return bool(ranges["max"].min() < ranges["min"].max())
+
+
 def is_copy(column: Array, values: Array) -> bool:
     """Whether the column equals ``values`` or their complement, 1 - ``values``."""
     first_values = values[:_ROWS_TRIED_FIRST]

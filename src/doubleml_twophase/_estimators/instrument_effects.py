@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from .._conventions import ROBUST_SET, carried_over
 from .._results.fitted import fit_of
 from .._scores.anderson_rubin import Intervals
 from .._scores.instrument import robust_confidence_set
@@ -20,6 +21,7 @@ class InstrumentEffects(Effects):
         """
         return fit_of(self).effects([FIRST_STAGE]).table([FIRST_STAGE.name], alpha)
 
+    @carried_over(ROBUST_SET)
     def robust_confset(self, level: float = 0.95) -> Intervals:
         """The Anderson-Rubin confidence set, which holds however weak the instrument is.
 

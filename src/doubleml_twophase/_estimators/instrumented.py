@@ -21,7 +21,7 @@ class WithInstrument(InstrumentEffects, CrossFitted):
         Y: Any,
         T: Any,
         *,
-        Z: Any,
+        Z: Any = None,
         phase1: Any = None,
         phase2: Any = None,
         sampled: Any = None,
@@ -59,7 +59,7 @@ class WithInstrument(InstrumentEffects, CrossFitted):
         """
         self._forget_fit()
         if Z is None:
-            raise ValueError("Z is None. Pass the instrument or, without one, use TwoPhaseWATE or TwoPhasePLR.")
+            raise ValueError("There is no instrument. Pass it as Z or, without one, use TwoPhaseWATE or TwoPhasePLR.")
 
         columns = Columns(
             Y=Y,

@@ -5,11 +5,15 @@ from typing import Any
 
 import pandas as pd
 
+from .._regression.first_stage import first_stage_f
 from .._regression.fit import TableFit
 from .._results.fitted import AnyFit, Recorded, any_fit_of, estimand_of
+from .._targets.instrumented import FIRST_STAGE
 
 # maketables takes the labels of statistics from the first model alone, so these keys are their own labels.
 _PHASE2_SIZE = "Measured in phase 2"
+_IN_SUBSET = "Of those, in the subset"
+_FIRST_STAGE_F = "First-stage F"
 _ESTIMAND = "Estimand"
 _COLUMNS = {"estimate": "b", "std_error": "se", "z": "t", "p_value": "p", "ci_lower": "ci95l", "ci_upper": "ci95u"}
 
@@ -54,19 +58,32 @@ class Publishable(Recorded):
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        sizes = ["N", _PHASE2_SIZE]
-        return sizes if isinstance(any_fit_of(self), TableFit) else [_ESTIMAND, *sizes]
+        keys = [_ESTIMAND, "N", _PHASE2_SIZE, _IN_SUBSET, _FIRST_STAGE_F]
+        return [key for key in keys if self.__maketables_stat__(key) is not None]
 
     def __maketables_stat__(self, key: str) -> Any:
         """The statistic of this name, or None if the model has none. "N" is the size of phase 1."""
         fit = any_fit_of(self)
         sample = fit.sample
         statistics: dict[str, Any] = {"N": int(sample.drawn_design.stratum_sizes.sum()), _PHASE2_SIZE: sample.m}
+        if sample.whole is not None:  # Phase 1 cannot tell who is in this subset.
+            statistics |= {_PHASE2_SIZE: sample.whole.m, _IN_SUBSET: sample.m}
+        if key == _FIRST_STAGE_F:
+            return _weakest_first_stage_f(fit)
         if sample.design.clusters is not None:
             statistics["n_clusters"] = len(pd.unique(sample.design.clusters[sample.rows]))
         if not isinstance(fit, TableFit):
             statistics[_ESTIMAND] = estimand_of(self, None).name
         return statistics.get(key)
+
+
+def _weakest_first_stage_f(fit: AnyFit) -> float | None:
+    if isinstance(fit, TableFit):
+        return None if fit.terms.instruments is None else min(first_stage_f(fit).values(), default=None)
+    if not fit.sample.has_instrument:
+        return None
+    first_stage = fit.quiet_effects([FIRST_STAGE])
+    return float((first_stage.point / first_stage.se).item() ** 2)
 
 
 def _effect_names(fit: AnyFit) -> list[str]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .. import _pipeline
 from .._common import RandomState, check_choice, root_seed
-from .._conventions import TABLE_FIT, carried_over
+from .._conventions import ROBUST_SET, TABLE_FIT, carried_over
 from .._intake.build import build_sample
 from .._intake.roles import Coding, check_auxiliary_is_used
 from .._regression import columns, first_stage
@@ -204,6 +204,7 @@ class TwoPhaseGLM(_Regression):
         """In two-stage least squares: the instruments' coefficients for each endogenous term, given the other terms."""
         return first_stage.first_stage_table(table_of(self), alpha)
 
+    @carried_over(ROBUST_SET)
     def robust_confset(self, level: float = 0.95) -> Intervals:
         """The Anderson-Rubin set for the one endogenous coefficient, which holds however weak the instruments are.
 

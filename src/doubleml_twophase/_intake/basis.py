@@ -39,9 +39,12 @@ class Basis:
     is_groups: bool
 
 
-def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int | None) -> Basis:
-    """The checked indicators of groups, or columns of a basis. Without ``phase``, the data decide which knows them."""
-    role = "groups" if is_groups else "basis"
+def build_basis(sample: TwoPhaseSample, data: Any, is_groups: bool, phase: int | None, role: str = "") -> Basis:
+    """The checked indicators of groups, or columns of a basis. Without ``phase``, the data decide which knows them.
+
+    ``role`` is the caller's argument, if that is neither "groups" nor "basis".
+    """
+    role = role or ("groups" if is_groups else "basis")
     if phase not in (None, 1, 2):
         raise ValueError(f"phase must be 1, 2 or None, not {phase!r}.")
     table = as_table(data, role)
@@ -99,7 +102,10 @@ def _is_plainly_costly(sample: TwoPhaseSample, table: Table, phase: int | None) 
 
 def _numbers(table: Table, rows: Array | slice) -> Array:
     """These rows of a numeric table, as (n_columns, n_rows)."""
-    return np.array([coding.numbers(column, f"Column {column.name!r}") for column in table.columns(rows)])
+    try:
+        return np.array([coding.numbers(column, f"Column {column.name!r}") for column in table.columns(rows)])
+    except ValueError as error:
+        raise ValueError(f"{error} For categories, pass their indicators, as from pd.get_dummies.") from None
 
 
 def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list[str], Array]:

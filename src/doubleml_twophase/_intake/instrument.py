@@ -53,7 +53,7 @@ def _refuse_several_instruments(table: Table) -> None:
 
 def tables_of_uptake(tables: dict[str, Table]) -> dict[str, Table]:
     """The tables that belong to `TwoPhaseSample.without_instrument`."""
-    return tables | {"T": tables["uptake"]}
+    return tables | {"T": tables["uptake"], "Z": tables["T"]}
 
 
 def read_uptake(tables: dict[str, Table], sampled: Array, codes: Coding) -> Uptake | None:

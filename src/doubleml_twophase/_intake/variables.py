@@ -37,7 +37,7 @@ def refuse_missing(values: Array, label: str, rows: Array, remedy: str = _NOT_ME
 
 def cheap_tables(tables: dict[str, Table]) -> list[Table]:
     """The phase-1 tables from which someone may have filled a costly variable's gaps."""
-    return [tables[role] for role in ("auxiliary", "strata", "phase1") if role in tables]
+    return [tables[role] for role in ("auxiliary", "strata", "phase1", "Z") if role in tables]
 
 
 def read_treatment(column: pd.Series | None, sampled: Array, codes: Coding) -> TreatmentFields:

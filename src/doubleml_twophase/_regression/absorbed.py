@@ -11,12 +11,14 @@ import numpy as np
 
 from .._common import TINY, Array, listing
 from .._models.links import LINKS
+from .._models.newton import share_within
 from .._sample.sample import TwoPhaseSample
 from .demeaning import indicators, level_effects, poisson_effects
 from .groupings import Counts, Groupings, in_levels_with_events
+from .parts import IF_INSTRUMENTS_WERE_MEANT
 from .solver import Family, Predictions, Rows, State
 
-_WIDEST_INDEX = 60.0  # From its median. No real rates differ by a factor of e^60.
+_LONGEST_POISSON_STEP = 5.0  # In log rates. After a far longer one, the fixed effects could not be fitted at all.
 _LOG_OF_NO_RATE = -300.0  # Stands for minus infinity, in a level without events.
 
 
@@ -45,14 +47,25 @@ class Absorbed(Family):
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
         count, kind = self.plain.check(sample, rows)
         counts = self.counts
-        n_comparisons = counts.n_units - max(*counts.n_levels, counts.n_parameters)
-        if n_comparisons <= rows.x.shape[1]:
+        if counts.n_comparisons <= rows.x.shape[1]:
             raise ValueError(
                 f"The levels of {listing(self.groupings.names)} leave no sampled units to compare: "
                 f"{counts.n_singletons} of {sample.m} are alone in theirs. Absorb broader levels, or measure several "
-                "units of each."
+                f"units of each. {IF_INSTRUMENTS_WERE_MEANT}"
             )
-        return min((count, kind), (n_comparisons, "comparisons within levels"))
+        return min((count, kind), (counts.n_comparisons, "comparisons within levels"))
+
+    def share_of_step(self, largest_change: float) -> float:
+        return share_within(largest_change, _LONGEST_POISSON_STEP) if self.link == "log" else 1.0
+
+    def loss_to_levels(self, sample: TwoPhaseSample) -> float:
+        """The factor by which the levels raise a standard error in phase 2, beyond what they do in the cohort.
+
+        Each level uses up one unit, which is a larger share of a small sample.
+        """
+        kept_in_phase2 = self.counts.n_comparisons / (sample.m - self.counts.n_without_events)
+        kept_in_cohort = 1 - self.groupings.n_levels / sample.n
+        return float(np.sqrt(max(kept_in_cohort / kept_in_phase2, 1)))
 
     def variance_factor(self, sample: TwoPhaseSample, n_terms: int) -> float:
         """As in fixest: N / (N - K) or, with clusters, (N - 1) / (N - K), for N units and K parameters."""
@@ -71,8 +84,6 @@ class Absorbed(Family):
         weight = self.weight_in_levels_with_events(rows, weight)
         index = rows.x @ coef + rows.offset
         if self.link == "log":
-            # After a step that is too long, this keeps the effects finite. The objective then rejects the step.
-            index = np.clip(index, np.median(index) - _WIDEST_INDEX, np.median(index) + _WIDEST_INDEX)
             effects = poisson_effects(rows.levels, self.groupings.n_levels, weight, rows.y, index)
             curvature = weight * np.exp(index + dummies @ effects)
         else:

@@ -11,6 +11,8 @@ from .learned import RakedOnScores, leverage_bias
 
 # About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
+_MOST_LEVERAGE_ON_LEVELS = 0.1  # That of a level with ten sampled units of equal weight.
+_SURE_Z = 4.0  # Chance gives more in one of 16,000 fits.
 
 
 def curvature_bias(x: Array, curvature: Array, share: Array, covariance: Array, information: Array) -> Array:
@@ -62,7 +64,8 @@ def warn_of_glm_bias(fit: TableFit) -> None:
 def warn_of_small_levels(fit: TableFit) -> None:
     """Warn of the bias -J^-1 sum (1 - q) s h U, from each sampled unit's leverage h on its own fixed effects.
 
-    s is its share of the weight. The sum has the mean 0 unless the chances of being sampled go with the residuals.
+    s is its share of the weight. The sum has the mean 0 unless the chances of being sampled go with the residuals. Its
+    estimate is noisy and too small where h is large, so there it is enough that those chances do.
     """
     leverage = fit.state.leverage_on_levels()
     if leverage is None:
@@ -70,12 +73,25 @@ def warn_of_small_levels(fit: TableFit) -> None:
     unsampled_share = (1 - fit.sample.as_drawn.q) * fit.share
     name, size = _most_biased(fit, -fit.influence @ (unsampled_share * leverage))
     if size > TOLERATED_BIAS:
-        warn(
-            "The absorbed levels have few sampled units each, and who was sampled goes with the outcome. That biases "
-            f"the coefficient of {name!r}, by {size:.1f} standard errors or more. Absorb broader levels, or measure "
-            "whole levels.",
-            SamplingWarning,
-        )
+        effect = f"biases the coefficient of {name!r}, by {size:.1f} standard errors or more"
+    elif unsampled_share @ leverage > _MOST_LEVERAGE_ON_LEVELS * fit.share.sum() and _is_drawn_on_residuals(fit):
+        effect = "can bias the coefficients, by an amount that the sample cannot tell"
+    else:
+        return
+    warn(
+        f"The absorbed levels have few sampled units each, and who was sampled goes with the outcome. That {effect}. "
+        "Absorb broader levels, or measure whole levels.",
+        SamplingWarning,
+    )
+
+
+def _is_drawn_on_residuals(fit: TableFit) -> bool:
+    """Whether the cohort's covariance of the residuals with the chances of being sampled is surely not 0."""
+    q = fit.sample.as_drawn.q
+    if np.ptp(q) == 0:
+        return False
+    terms = fit.share * fit.state.residuals(fit.rows) * (q - np.average(q, weights=fit.share))
+    return bool(abs(terms.sum()) > _SURE_Z * np.linalg.norm(terms))
 
 
 def warn_of_small_risk_sets(fit: TableFit) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._checks.consistency import separates
 from .._columns import coding
 from .._columns.covariates import unused_name
 from .._columns.follow_up import read_times
@@ -22,7 +23,7 @@ from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, TwoPhaseWarning, warn
 from .groupings import Groupings
 from .left_side import LeftSide, only_names
-from .parts import FormulaParts, refuse_endogenous_instruments
+from .parts import IF_INSTRUMENTS_WERE_MEANT, FormulaParts, refuse_endogenous_instruments, typed_groupings
 
 # Columns that a model needs beside its terms. They are read as covariates are.
 EXTRAS = ("offset", "entry", "baseline_strata")
@@ -90,6 +91,9 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
     )
     variables = [name for name in table.names if name in parsed.variables]
     left.refuse_if_among(variables)
+    could_be_ivreg = parts.first_stage is None and len(variables) <= len(absorbed)
+    if could_be_ivreg:
+        _warn_if_instrument_is_absorbed(formula, table)
 
     # The covariates: the formula's, and those in the extra roles.
     covariates = {column.name: _with_reference_first(column, counted) for column in table.select(variables).columns()}
@@ -149,6 +153,19 @@ def _check_instruments(parts: FormulaParts, table: Table) -> None:
     refuse_endogenous_instruments(
         TypedFormula(parts.endogenous, names, "formula"), TypedFormula(parts.first_stage, names, "formula")
     )
+
+
+def _warn_if_instrument_is_absorbed(formula: str, table: Table) -> None:
+    """R's ivreg has an instrument for each term after the bar. A column of zeros and ones there is likely to be one."""
+    bare_names = [text for text in typed_groupings(formula) if text in table.names]
+    for column in table.select(bare_names).columns():
+        if coding.is_numeric(column) and column.dropna().isin((0, 1)).all():
+            warn(
+                f"{column.name!r} stands after the bar, so it is absorbed as a fixed effect. "
+                f"{IF_INSTRUMENTS_WERE_MEANT} To confirm the fixed effect, write '| C({column.name})'.",
+                TwoPhaseWarning,
+                safe=True,
+            )
 
 
 def _broad_groupings(table: Table, counted: Array) -> dict[str, pd.Series]:
@@ -281,20 +298,14 @@ def warn_if_the_dot_skips_strata(reading: Reading, sample: TwoPhaseSample) -> No
         return
     skipped = set(reading.all_names) - typed
     for column in reading.columns.strata.columns(sample.rows):
-        is_made_from_outcome = _separates_outcome(column, sample.y)
+        codes, _ = coding.factorize(column)
+        is_made_from_outcome = separates(codes, sample.y)
         if column.name in skipped and not is_made_from_outcome:
             warn(
                 f"The dot in formula={formula!r} leaves out {column.name!r}, since strata names it. To adjust for it, "
                 f"add '+ {column.name}'. To confirm that it is left out, add '- {column.name}'.",
                 TwoPhaseWarning,
             )
-
-
-def _separates_outcome(column: pd.Series, y: Array) -> bool:
-    """Whether all the outcomes ``y`` in some level of the column lie below all of those in another."""
-    codes, _ = coding.factorize(column)
-    ranges = pd.Series(y).groupby(codes).agg(["min", "max"])
-    return bool(ranges["max"].min() < ranges["min"].max())
 
 
 def _warn_of_digits(column: pd.Series) -> None:

@@ -106,6 +106,11 @@ class Counts(NamedTuple):
         ]
         return 1 + sum(n_free)
 
+    @property
+    def n_comparisons(self) -> int:
+        """The units that are left for the coefficients, once each level has used one up."""
+        return self.n_units - max(*self.n_levels, self.n_parameters)
+
 
 def in_levels_with_events(levels: Array, events: Array) -> Array:
     """Whether each unit's ``levels`` (n_units, n_groupings) all have a positive sum of ``events`` (n_units,)."""

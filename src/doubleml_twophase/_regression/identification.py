@@ -7,6 +7,7 @@ from .._models.linear_algebra import information
 from .absorbed import Absorbed
 from .basis import LEFT_OVER
 from .demeaning import indicators, level_effects
+from .parts import IF_INSTRUMENTS_WERE_MEANT
 from .solver import Family, Rows
 from .terms import Terms
 from .two_stage import first_stage_coefficients
@@ -55,7 +56,7 @@ def _within_levels(values: Array, terms: Terms, family: Absorbed, rows: Rows, sh
         raise ValueError(
             f"Among the sampled units, {listing(names)} follows from the fixed effects of "
             f"{listing(family.groupings.names)}, so its coefficient cannot be estimated. Leave it out or, to study "
-            "it, absorb broader levels and pass these as clusters."
+            f"it, absorb broader levels and pass these as clusters. {IF_INSTRUMENTS_WERE_MEANT}"
         )
     return np.asarray(centred)
 

@@ -9,6 +9,9 @@ from .._models.typed_formula import TypedFormula
 
 _MARK = re.compile(rf"{QUOTED}|[()\[\]{{}}~|+^:]")  # Quoted text is matched whole, so that it is skipped.
 _AS_LEVELS = re.compile(r"(?:C|factor)\((.*)\)")  # Whatever is absorbed is read as levels anyway.
+_STATA_INSTRUMENTS = re.compile(r"[(\[][\w\s]+=[\w\s]+[)\]]")  # As in ivregress: (t = z).
+
+IF_INSTRUMENTS_WERE_MEANT = "If instruments were meant, as in R's ivreg, put them in brackets: 'y ~ x + [t ~ z]'."
 
 
 class FormulaParts(NamedTuple):
@@ -32,7 +35,9 @@ class FormulaParts(NamedTuple):
                 f"formula={formula!r} has too many parts. Instruments go in brackets, and only fixed effects after the "
                 "bar, as in 'y ~ x + [t ~ z] | firm + year'."
             )
-        absorbed = [_columns_of_grouping(text) for part in after_bars for text in _split(part, "+")]
+        if any(_STATA_INSTRUMENTS.fullmatch(term) for term in _split(terms, "~", "+")):
+            raise ValueError(f"formula={formula!r} has Stata's (t = z). For instruments write 'y ~ x + [t ~ z]'.")
+        absorbed = [_columns_of_grouping(text) for text in typed_groupings(formula)]
 
         brackets = list(_brackets_with_tilde(terms))
         if not brackets:
@@ -53,6 +58,12 @@ class FormulaParts(NamedTuple):
             first_stage=f"{before}({instruments[0]}){after}",
             endogenous=endogenous,
         )
+
+
+def typed_groupings(formula: str) -> list[str]:
+    """What stands after the bar, as it was typed."""
+    _, *after_bars = _split(formula, "|")
+    return [text for part in after_bars for text in _split(part, "+")]
 
 
 def _marks(text: str) -> Iterator[tuple[str, int, int]]:
@@ -96,6 +107,12 @@ def refuse_endogenous_instruments(endogenous: TypedFormula, first_stage: TypedFo
     """Refuse a term that would be its own instrument, although it is made from an endogenous one."""
     for label, columns in first_stage.columns_of_terms.items():
         for source, its_columns in endogenous.columns_of_terms.items():
+            if its_columns and its_columns == columns:
+                raise ValueError(
+                    f"{source!r} is given as endogenous, before the ~ in the brackets, and also as an instrument or a "
+                    "term outside them. It can be only one. For a product with an exogenous x, write t + t:x and not "
+                    "t*x: 'y ~ x + [t + t:x ~ z + z:x]'."
+                )
             if its_columns and its_columns <= columns:
                 raise ValueError(
                     f"The term {label!r} is made from the endogenous {source!r}, so it cannot be taken as exogenous. "

@@ -141,6 +141,10 @@ class Family(ABC):
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
         """Refuse what cannot be fitted. Return the count that limits the precision and its name, as (40, "events")."""
 
+    def share_of_step(self, largest_change: float) -> float:
+        """How much to try of a Newton step that would move some unit's linear predictor by so much."""
+        return 1.0
+
     def variance_factor(self, sample: TwoPhaseSample, n_terms: int) -> float:
         """What multiplies the coefficients' variance, for the degrees of freedom that absorbed levels use up."""
         return 1.0
@@ -208,6 +212,8 @@ class _Iterate:
 
     def moved(self, step: Array, size: float) -> Self:
         """Halve the step until the objective does not fall. A step below the tolerance is too short to tell."""
+        largest_change = np.abs(self.solver.rows.x @ step).max()
+        step = step * self.solver.family.share_of_step(largest_change)
         lowest_accepted = self.state.objective - _ROUNDING * abs(self.state.objective)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
             with np.errstate(all="ignore"):  # A step that is too long may overflow.

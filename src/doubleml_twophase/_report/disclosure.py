@@ -17,6 +17,7 @@ from .._regression.fit import TableFit
 from .._regression.terms import Terms
 from .._sample.sample import TwoPhaseSample
 from .._targets.estimands import STANDARD
+from .._targets.instrumented import LATE
 from .._targets.slope import SLOPE
 from .._warnings import FEWEST_UNITS, WITHHELD, LearnerWarning, TwoPhaseWarning
 from . import censoring, formats
@@ -27,7 +28,7 @@ _N_BINS = 20  # Of a histogram. With more, more of its bars would hold too few u
 _ROUNDING = 1e-9  # A coefficient that moves by less than this share of its scale has moved by rounding error alone.
 
 # Names that warnings quote, and that come from the package and not from the data.
-_ESTIMANDS = tuple(estimand.name for estimand in (*STANDARD, SLOPE))
+_ESTIMANDS = tuple(estimand.name for estimand in (*STANDARD, SLOPE, LATE))
 _OPTIONS = ("auto", "ridge", "firth", "learned", "strata", "indicator", "category", "Intercept")
 
 # The parts of a warning, in the order in which they are tried. Only the two named groups are ever withheld.
@@ -132,7 +133,8 @@ def safe_text(warning: TwoPhaseWarning, sample: TwoPhaseSample) -> str:
     """
     if warning._safe is not None:
         return warning._safe
-    columns = [*sample.covariates.names, *sample.auxiliary_names, sample.outcome_name, sample.treatment_name]
+    treatments = [sample.treatment_name, sample.without_instrument.treatment_name]
+    columns = [*sample.covariates.names, *sample.auxiliary_names, sample.outcome_name, *treatments]
     public_names = [*columns, *sample.design.strata.levels, *_OPTIONS, *_ESTIMANDS]
     public_quotes = {repr(name) for name in public_names} | censoring.common_endings(sample)
     keeps_numbers = isinstance(warning, LearnerWarning)

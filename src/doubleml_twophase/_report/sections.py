@@ -56,6 +56,11 @@ def _coefficients(model: Any, fit: TableFit) -> list[str]:
     table = formats.with_intervals(model.summary(exponentiate=is_ratio)[is_shown])
     measure = fit.family.measure
     text = f"Each {measure.lower()} holds the other terms fixed. It rests on the model, and need not be causal."
+    if fit.terms.instruments is not None:
+        text += (
+            " In two-stage least squares, that of a term in brackets is causal if the instruments are as good as "
+            "randomised, given the other terms, and move the outcome only through the terms in brackets."
+        )
     if not is_shown.all():
         text += f" Those that would describe fewer than {FEWEST_UNITS} sampled units are left out."
     columns = formats.ratio_columns(measure) if is_ratio else formats.difference_columns(measure)

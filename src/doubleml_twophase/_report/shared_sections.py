@@ -61,6 +61,8 @@ def design(model: Any, fit: AnyFit, estimand: Estimand | None) -> list[str]:
     drawn_sample = sample if sample.whole is None else sample.whole
     strata = pooled_strata(diagnostics.strata(model, estimand), drawn_sample)
     text = "Phase 1 is the whole cohort. Phase 2 is the subsample on which the costly variables were measured."
+    if (strata["variance_share"] < 0).any():
+        text += " A stratum's share of the variance is negative where its units offset others of the same cluster."
     return [markup.paragraph(text), markup.paragraph(*facts(fit)), markup.table(strata, "Stratum", columns)]
 
 

@@ -47,11 +47,13 @@ class TreeData:
         sample = fit.sample
         table = as_table(features, "features")
         depth = check_count(depth, "depth", minimum=1)
+        if "max_depth" in tree_params:
+            raise TypeError("policy_tree does not take max_depth. Pass it as depth.")
         if not table.names:
             raise ValueError("features has no columns. Pass at least one.")
 
         # One at a time, since a tree does not mind collinear features.
-        bases = [build_basis(sample, table.select([name]), False, phase) for name in table.names]
+        bases = [build_basis(sample, table.select([name]), False, phase, "features") for name in table.names]
         (full_data_score,), (enriched_score,) = effect_scores(fit)
         of_everyone = [basis.everyone for basis in bases if basis.everyone is not None]
         if len(of_everyone) == len(bases):
@@ -148,7 +150,7 @@ class PolicyTree:
         if not isinstance(features, pd.DataFrame):
             raise TypeError(f"features must be a pandas DataFrame, not {type(features).__name__}.")
         names = self._features.columns
-        if set(features.columns) != set(names):
+        if not set(names) <= set(features.columns):
             raise KeyError(f"features must have the columns {listing(names, 10)}, not {listing(features.columns, 10)}.")
         advice = features.assign(pred_treatment=self._policy_tree.predict(features[names]).astype(int))
 

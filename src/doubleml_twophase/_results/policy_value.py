@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._checks.consistency import is_copy
+from .._checks import consistency
 from .._columns import coding
 from .._columns.tables import as_table, single_column
 from .._common import Array
@@ -24,6 +24,7 @@ from .._scores.information import footing_of_effects
 from .._scores.score import Score
 from .._targets.estimands import ATE
 from .._targets.units import Units
+from .._warnings import TwoPhaseWarning, warn
 from .arms import refuse_without_scores
 from .projection import given_stratum_counts
 
@@ -47,12 +48,18 @@ class Rule(NamedTuple):
         is_treated = coding.binary(column, f"The rule {column.name!r}", remedy)
         # As signs, since a column of a basis may not be all zero.
         signs = as_table(pd.Series(2 * is_treated - 1, name=column.name), "treat")
-        basis = build_basis(sample, replace(signs, index=table.index), is_groups=False, phase=None)
+        basis = build_basis(sample, replace(signs, index=table.index), is_groups=False, phase=None, role="treat")
         (sampled,) = (basis.sampled + 1) / 2
-        if is_copy(sampled, sample.a) or is_copy(sampled, sample.y):
+        if consistency.is_copy(sampled, sample.a) or consistency.is_copy(sampled, sample.y):
             raise ValueError(
                 f"The rule {column.name!r} is the treatment that was given, or the outcome. A rule may depend only on "
                 "what is known before treatment: make it from the covariates."
+            )
+        if consistency.separates(sampled, sample.y):
+            warn(
+                f"The rule {column.name!r} splits the outcome exactly into high and low. If it was made from the "
+                "outcome, its value means nothing: make it from what is known before treatment.",
+                TwoPhaseWarning,
             )
         return cls(sampled, None if basis.everyone is None else (basis.everyone[0] + 1) / 2)
 
@@ -62,7 +69,8 @@ def check_policy(fit: Fit, cost: Any) -> None:
     if fit.sample.n_arms != 2:
         raise NotImplementedError("A policy says whether to treat, so it needs two arms. Fit two of them alone.")
     if not isinstance(cost, Real) or not np.isfinite(float(cost)):
-        raise ValueError(f"cost must be one number, in the outcome's unit, not {cost!r}.")
+        given = repr(cost) if np.ndim(cost) == 0 else f"a {type(cost).__name__}"
+        raise ValueError(f"cost must be one number for all units, in the outcome's unit, not {given}.")
 
 
 def policy_values(fit: Fit, rule: Rule, cost: float, added_variance: float = 0.0) -> Estimates:

@@ -8,6 +8,8 @@ import numpy as np
 from .._checks.subpopulation import refuse_domain
 from .._columns.tables import Table
 from .._common import Array
+from .._regression.absorbed import Absorbed
+from .._regression.fit import TableFit
 from .._results import variance
 from .._results.fitted import AnyFit
 from .._sample.design import Design
@@ -21,15 +23,29 @@ from ._spread import Spread
 # A stratum's variance is shrunk toward its arm's by the weight of this many units. So a stratum whose few pilot units
 # happen to agree still gets a share of the sample, and one with many keeps nearly its own variance.
 _PRIOR_UNITS = 4
+_TOLERATED_LOSS_TO_LEVELS = 1.1  # A pilot's own noise moves a predicted standard error by about as much.
 
 
 def check_draw(fit: AnyFit) -> None:
-    """Refuse a fit to a subset, and warn if phase 2 drew whole clusters."""
+    """Refuse a fit to a subset, and warn where its influences do not carry over to another phase 2."""
     refuse_domain(fit.sample, "A plan, or a split of the variance,")
     if fit.sample.design.drew_whole_clusters:
         warn(
             "This fit's phase 2 holds whole clusters, but these figures are for units that are drawn one by one. Whole "
             "clusters give less precision for as many units; variance_split shows what they gave here.",
+            SamplingWarning,
+            safe=True,
+        )
+    if isinstance(fit, TableFit) and isinstance(fit.family, Absorbed):
+        _warn_of_small_levels(fit.family.loss_to_levels(fit.sample))
+
+
+def _warn_of_small_levels(loss_to_levels: float) -> None:
+    if loss_to_levels > _TOLERATED_LOSS_TO_LEVELS:
+        warn(
+            "Each absorbed level uses up one sampled unit, and these figures assume that the same share is lost at "
+            "any size. A larger phase 2 loses less, so its standard errors are overstated: that of the whole cohort "
+            f"about {loss_to_levels:.1f} times. Measure in waves and plan again after each, or absorb broader levels.",
             SamplingWarning,
             safe=True,
         )

@@ -32,7 +32,7 @@ def strata(model: Any, estimand: Any = None) -> pd.DataFrame:
     With non-response it also has the number ``invited`` and their ``response_rate``, which ``q`` includes. With
     estimated probabilities, ``bounded`` counts the sampled units whose weight a bound has lowered. With several arms,
     the variance is summed over their pairs. For a regression, ``estimand`` names a coefficient; by default the
-    shares of all are averaged.
+    shares of all are averaged. With clusters a share is negative if the stratum's units offset others of theirs.
     """
     fit = any_fit_of(model)
     design = fit.sample.drawn_design
