@@ -31,7 +31,8 @@ def test_no_pair_of_features_is_silently_wrong(seed):
         # A table must refuse a site that the draw happened to miss.
         seen = problem.columns["sampled"] & (problem.columns.get("subset", 1) == 1)
         assert MISSED_SITE.search(str(error))
-        assert problem.columns["phase1"]["site"][seen].nunique() < problem.columns["phase1"]["site"].nunique()
+        sites = problem.columns["phase1"].filter(like="site")
+        assert len(sites[seen].drop_duplicates()) < len(sites.drop_duplicates())
         return
     effect = processes.effect(model, problem)
     assert 0 < effect["std_error"] < np.inf

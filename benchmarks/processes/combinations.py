@@ -30,13 +30,14 @@ FACTORS = {
     "covariates": [3, 30, 1],
     "cheap": ["measurements", "codes", "useless", "absent"],
     "site": ["none", "none", "crossing", "cluster", "nested"],
-    "site_coding": ["category", "dummies"],
+    "site_coding": ["category", "dummies", "absorbed"],
     "analysis": [*CROSS_FITTED * 2, "edr", "sdr", "eiw", "siw", "gcomp"],
     "enrichment": ["strata", "learned"],
     "learner": ["auto", "given", "stabilised"],
     "labels": ["counted", "words", "shuffled", "single_precision"],
     "formula": ["main_effects", "saturated", "threshold"],
     "subset": ["none", "none", "none", "costly", "cheap"],
+    "question": ["effect", "effect", "policy"],
 }
 REGRESSION = {"analysis": "regression", "learner": "auto"}
 LABELS = {
@@ -50,6 +51,7 @@ SAMPLED_SHARE = {"mixed": 0.3, "equal": 0.17}
 _STRONG_EFFECT = {"continuous": 4.0, "binary": 2.2, "censored": 1.2}
 _FEWEST_IN_A_STRATUM = 40
 _SHARE_IN_SUBSET = 0.8
+_COST_OF_TREATING = 0.1
 _N_SITES = {"none": 1, "crossing": 8, "cluster": N_CLUSTERS, "nested": 2 * N_CLUSTERS}
 _UNITS_FOR_THE_TRUTH = 200_000
 
@@ -59,6 +61,10 @@ def is_offered(levels):
     analysis, learned = levels["analysis"], levels["enrichment"] == "learned"
     is_estimated = levels["phase2"] in ("non_response", "unplanned")
     if not _is_possible(levels):
+        return False
+    if levels["site_coding"] == "absorbed" and not _can_absorb(levels):
+        return False
+    if levels["question"] == "policy" and not _has_policies(levels):
         return False
     if analysis == "regression":
         # Otherwise a dose's coefficient is not its mean slope, and some of the many sites would have no event.
@@ -71,6 +77,14 @@ def is_offered(levels):
         and not (analysis in ("sdr", "siw") and (learned or is_estimated))
         and (learned or is_estimated or not levels["proxy"])
     )
+
+
+def _can_absorb(levels):
+    return levels["analysis"] == "regression" and levels["outcome"] == "continuous" and levels["site"] != "none"
+
+
+def _has_policies(levels):
+    return levels["analysis"] in (*CROSS_FITTED, "edr", "sdr") and levels["treatment"] in ("two_arms", "trial")
 
 
 def _is_possible(levels):
@@ -126,6 +140,7 @@ class Problem:
     """``columns`` are the arguments of ``fit``, ``settings`` the estimator's, and ``pair`` names the effect.
 
     ``treatment`` is everyone's, even if it is costly. ``in_full`` are the ``columns`` had everyone been measured.
+    If there is a ``rule``, the ``truth`` is its gain over treating nobody.
     """
 
     levels: dict
@@ -135,6 +150,7 @@ class Problem:
     truth: float
     treatment: pd.Series
     in_full: dict
+    rule: pd.Series | None = None
 
     def census(self):
         """The same cohort and analysis, with everyone measured."""
@@ -191,7 +207,10 @@ class _Process:
 
 
 def _cohort(levels, rng):
-    """Everything about every unit, the arms' chances, and the mean outcome as a function of the treatment."""
+    """Everything about every unit, the arms' chances, and the mean outcome as a function of the treatment.
+
+    The rule picks half of the units, by their first covariate if there is one. The mean can be that of those units.
+    """
     process, is_clustered = _Process.draw(levels, rng), levels["phase1"] != "independent"
     cluster = np.arange(N) * N_CLUSTERS // N
     # Units with one number here share their first covariate, their block and their treatment.
@@ -222,7 +241,7 @@ def _cohort(levels, rng):
     index += cluster_sd * rng.standard_normal(N_CLUSTERS)[cluster]
 
     frame = pd.DataFrame(x).add_prefix("x").assign(a=a, site=site, cluster=cluster, weight=np.exp(-0.3 * oversampled))
-    frame["member"] = member
+    frame["member"], frame["rule"] = member, oversampled > 0
     # What censoring, strata and response follow: the first covariate, if phase 1 has it.
     frame["driver"] = x[:, 0] if _n_cheap(levels) else 0.0
     if levels["outcome"] == "censored":
@@ -238,13 +257,20 @@ def _cohort(levels, rng):
     size = _UNITS_FOR_THE_TRUTH
     is_new = is_clustered and levels["site"] != "crossing"
     of_site = site_sd * rng.standard_normal(size) if is_new else site_effects[site[rng.integers(N, size=size)]]
-    population = process.covariates(rng.standard_normal((size, _width(levels))), of_site)
+    normal = rng.standard_normal((size, _width(levels)))
+    population = process.covariates(normal, of_site)
+    is_picked = normal[:, 0] > 0 if _width(levels) else np.arange(size) % 2 == 0
     cause, base = process.signals(population, of_site)
     base += on_block * (rng.integers(2, size=size) - 0.5) + cluster_sd * rng.standard_normal(size)
     if levels["treatment"] == "dose":
         # With a normal residual of the dose, the slope is the mean derivative.
         base += process.effect * (cause + rng.standard_normal(size))
-    return frame, chances, lambda arm: _mean(levels, base + process.effect * arm).mean()
+
+    def mean(arm, of_picked=False):
+        outcomes = _mean(levels, base + process.effect * arm)
+        return outcomes[is_picked].mean() if of_picked else outcomes.mean()
+
+    return frame, chances, mean
 
 
 def _strata(levels, frame):
@@ -296,7 +322,7 @@ def problem(levels, seed):
     cheap, treatment, settings, pair, in_full = x.iloc[:, :n_cheap], frame["a"], {}, {}, {}
     if levels["site"] != "none":
         site = frame["site"].map("site {}".format)
-        cheap = cheap.join(site if levels["site_coding"] == "category" else pd.get_dummies(site, drop_first=True))
+        cheap = cheap.join(pd.get_dummies(site, drop_first=True) if levels["site_coding"] == "dummies" else site)
 
     if chances is None:
         truth = (mean(1e-3) - mean(-1e-3)) / 2e-3
@@ -307,6 +333,10 @@ def problem(levels, seed):
         stored = np.array(labels, dtype="float32" if levels["labels"] == "single_precision" else None)
         treatment = pd.Series(stored[treatment], name="a")
         settings["categories"] = labels if labels == [0, 1] else [labels[k] for k in rng.permutation(len(labels))]
+    rule = frame["rule"] if levels["question"] == "policy" else None
+    if rule is not None:
+        untreated, treated = (labels.index(label) for label in settings["categories"])
+        truth = (mean(treated, of_picked=True) - mean(untreated, of_picked=True) - _COST_OF_TREATING) / 2
     if levels["treatment"] == "trial":
         in_full["propensity"] = {labels[k]: chances[k] for k in rng.permutation(len(labels))}
 
@@ -328,7 +358,7 @@ def problem(levels, seed):
     columns |= of_phase2 | {"sampled": np.asarray(sampled)}
     if levels["proxy"]:
         columns["auxiliary"] = _proxy(levels, frame, rng)
-    return Problem(levels, columns, settings, pair, truth, treatment, in_full | {"sampling_prob": 1})
+    return Problem(levels, columns, settings, pair, truth, treatment, in_full | {"sampling_prob": 1}, rule)
 
 
 def learner(kind, is_classifier):
@@ -354,12 +384,15 @@ def _regression(levels, columns, settings):
     frame = pd.concat([columns.pop(role, None) for role in ("Y", "T", "phase1", "phase2")], axis=1)
     if "propensity" in columns:
         frame["block"] = next(iter(columns.pop("propensity").values()))
-    terms = _terms(levels["formula"], "C(a)" if "categories" in settings else "a", frame.columns[2:])
+    absorbs = levels["site_coding"] == "absorbed"
+    covariates = frame.columns[2:].drop("site") if absorbs else frame.columns[2:]
+    terms = _terms(levels["formula"], "C(a)" if "categories" in settings else "a", covariates)
+    formula = f"y ~ {' + '.join(terms)}{' | site' if absorbs else ''}"
     settings = {name: value for name, value in settings.items() if name not in ("categories", "horizon")}
     if outcome == "censored":
-        return twophase.TwoPhaseCox(f"y ~ {' + '.join(terms)}", **settings).fit(frame, **columns)
+        return twophase.TwoPhaseCox(formula, **settings).fit(frame, **columns)
     family = "binomial" if outcome == "binary" else "gaussian"
-    return twophase.TwoPhaseGLM(f"y ~ {' + '.join(terms)}", family, **settings).fit(frame, **columns)
+    return twophase.TwoPhaseGLM(formula, family, **settings).fit(frame, **columns)
 
 
 def fitted(problem, seed, **changes):
@@ -391,6 +424,8 @@ def fitted(problem, seed, **changes):
 
 def effect(model, problem):
     """The row of a summary that estimates the problem's truth, through each front's own way to name it."""
+    if problem.rule is not None:
+        return model.policy_value(problem.rule, cost=_COST_OF_TREATING).loc["nobody"]
     if problem.levels["analysis"] == "regression" and problem.pair:
         at, horizon = {"a": problem.pair["T1"]}, problem.settings.get("horizon")
         return model.margins(at, reference=problem.pair["T0"], horizon=horizon).loc["difference"].iloc[0]

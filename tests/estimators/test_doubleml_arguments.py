@@ -24,6 +24,7 @@ CODES = {
     "censored_level": "lost",
     "outcome_phase": 1,
     "treatment_phase": 2,
+    "instrument_phase": 2,
 }
 
 
@@ -62,7 +63,7 @@ def test_data_class_passes_on_every_argument(built):
 
 
 def test_from_arrays_passes_on_every_argument(built):
-    column_of_role = {role: role for role in ROLES.values()} | {"Y": "y", "T": "d"}
+    column_of_role = {role: role for role in ROLES.values()} | {"Y": "y", "T": "d", "Z": "z"}
     arrays = {argument: pd.Series([0.0, 1.0], name=argument) for argument in column_of_role.values()}
     DoubleMLTwoPhaseData.from_arrays(**arrays, **CODES, unknown_probabilities=True)
     assert_arrived(built, DoubleMLTwoPhaseData.from_arrays, column_of_role, arrays)

@@ -282,7 +282,6 @@ def test_a_working_model_pools_no_level_either():
 @pytest.mark.parametrize(
     ("formula", "hint"),
     [
-        ("y ~ age | stage", "C(g)"),
         ("y ~ I(marker > 0 & age > 60)", "in brackets"),
         ("y ~ C(stage, ref=2)", "levels="),
         ("y ~ age + (1|stage)", "C(g)"),
