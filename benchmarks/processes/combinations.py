@@ -52,6 +52,7 @@ _STRONG_EFFECT = {"continuous": 4.0, "binary": 2.2, "censored": 1.2}
 _FEWEST_IN_A_STRATUM = 40
 _SHARE_IN_SUBSET = 0.8
 _COST_OF_TREATING = 0.1
+_SHARE_PICKED = 0.5  # Of the population, by the rule. A survey's rows hold more.
 _N_SITES = {"none": 1, "crossing": 8, "cluster": N_CLUSTERS, "nested": 2 * N_CLUSTERS}
 _UNITS_FOR_THE_TRUTH = 200_000
 
@@ -209,7 +210,7 @@ class _Process:
 def _cohort(levels, rng):
     """Everything about every unit, the arms' chances, and the mean outcome as a function of the treatment.
 
-    The rule picks half of the units, by their first covariate if there is one. The mean can be that of those units.
+    The rule picks the units whose first covariate comes from a positive normal value. The mean can be that of those.
     """
     process, is_clustered = _Process.draw(levels, rng), levels["phase1"] != "independent"
     cluster = np.arange(N) * N_CLUSTERS // N
@@ -336,7 +337,8 @@ def problem(levels, seed):
     rule = frame["rule"] if levels["question"] == "policy" else None
     if rule is not None:
         untreated, treated = (labels.index(label) for label in settings["categories"])
-        truth = (mean(treated, of_picked=True) - mean(untreated, of_picked=True) - _COST_OF_TREATING) / 2
+        effect_among_picked = mean(treated, of_picked=True) - mean(untreated, of_picked=True)
+        truth = _SHARE_PICKED * (effect_among_picked - _COST_OF_TREATING)
     if levels["treatment"] == "trial":
         in_full["propensity"] = {labels[k]: chances[k] for k in rng.permutation(len(labels))}
 

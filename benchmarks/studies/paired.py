@@ -71,7 +71,9 @@ def replicate(scenario, seed):
     family, fit_seed = scenario.factors["problems"], seed + (scenario.variant == "reseeded")
     if family in PROCESSES:
         return _default_fits(family, seed, fit_seed, scenario.variant == "noise")
-    problem = combinations.drawn_problem(family, seed, subset="none", question="effect")  # As earlier commits can.
+    # Earlier commits lack subsets, policies and absorbed sites.
+    coding = "category" if seed % 2 else "dummies"
+    problem = combinations.drawn_problem(family, seed, subset="none", question="effect", site_coding=coding)
     is_learned = problem.levels["enrichment"] == "learned" or problem.levels["phase2"] in ("non_response", "unplanned")
     started = time.process_time()
     record = combinations.record_of(problem, fit_seed)

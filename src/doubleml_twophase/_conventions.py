@@ -205,7 +205,7 @@ ECONML_INSTRUMENTED_FIT = ECONML_FIT | dict.fromkeys(
 
 TABLE_FIT = {
     "cluster": Instead("Pass that column as clusters=..."),
-    "vcov": Instead("Standard errors are always robust. For clustered ones pass clusters=...", ("hetero",)),
+    "vcov": Instead("Standard errors are always robust. For clustered ones pass clusters=...", (None, "hetero")),
     "absorb": Instead("Name the fixed effects in the formula, after a bar: 'y ~ x | firm + year'."),
     "exposure": Instead("Pass its logarithm as offset=np.log(...)."),
     "subpop": Instead("Pass that column as subset=..."),

@@ -245,3 +245,31 @@ def test_plans_reports_subsets_and_pickles(tmp_path):
     of_subset = TwoPhaseGLM(formula).fit(costly("t"), subset=is_early, **DRAW)
     dropped = TwoPhaseGLM(formula).fit(costly("t")[is_early], **{name: draw[is_early] for name, draw in DRAW.items()})
     np.testing.assert_allclose(of_subset.summary(), dropped.summary(), rtol=0.01, atol=1e-6)
+
+
+def firms(seed, n=6000, n_firms=400):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"firm": np.arange(n) % n_firms, "wave": np.arange(n) // n_firms, "x": rng.normal(size=n)})
+    return frame.assign(y=frame["x"] + rng.normal(size=n), count=rng.poisson(np.exp(-frame["x"]))), rng
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+def test_an_outlying_term_is_no_separation():
+    frame, _ = firms(0, n=600, n_firms=20)
+    outlying = pd.concat([frame, frame[:1].assign(x=300, count=0)], ignore_index=True)
+    slopes = [TwoPhaseGLM("count ~ x | firm", "poisson").fit(f, sampling_prob=1).params["x"] for f in (frame, outlying)]
+    assert slopes[1] == pytest.approx(slopes[0])
+
+
+@pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
+def test_a_plan_from_a_measured_subset_is_not_warned_of():
+    frame, _ = firms(0)
+    model = TwoPhaseGLM("y ~ x | firm").fit(frame, sampling_prob=1, subset=frame["wave"] < 2)
+    assert design.Plan.from_fit(model, "x").predicted_se(1.0).item() == pytest.approx(model.bse["x"], rel=0.05)
+
+
+def test_a_draw_of_both_tails_within_small_levels_is_warned_of():
+    frame, rng = firms(0)
+    q = np.where(frame["y"].abs() > 2, 0.9, 0.15)
+    with pytest.warns(SamplingWarning, match="absorbed levels have few sampled units"):
+        TwoPhaseGLM("y ~ x | firm").fit(frame, sampled=rng.random(len(q)) < q, sampling_prob=q)

@@ -105,7 +105,7 @@ def _numbers(table: Table, rows: Array | slice) -> Array:
     try:
         return np.array([coding.numbers(column, f"Column {column.name!r}") for column in table.columns(rows)])
     except ValueError as error:
-        raise ValueError(f"{error} For categories, pass their indicators, as from pd.get_dummies.") from None
+        raise ValueError(f"{error} If they are categories, pass their indicators, as from pd.get_dummies.") from None
 
 
 def _indicators(table: Table, rows: Array | slice, is_table: bool) -> tuple[list[str], Array]:

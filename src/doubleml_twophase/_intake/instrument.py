@@ -52,7 +52,10 @@ def _refuse_several_instruments(table: Table) -> None:
 
 
 def tables_of_uptake(tables: dict[str, Table]) -> dict[str, Table]:
-    """The tables that belong to `TwoPhaseSample.without_instrument`."""
+    """The tables that belong to `TwoPhaseSample.without_instrument`.
+
+    The instrument, which is stored as T, becomes Z again, so that a take-up which was filled in from it is noticed.
+    """
     return tables | {"T": tables["uptake"], "Z": tables["T"]}
 
 

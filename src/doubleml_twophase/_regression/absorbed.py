@@ -18,7 +18,7 @@ from .groupings import Counts, Groupings, in_levels_with_events
 from .parts import IF_INSTRUMENTS_WERE_MEANT
 from .solver import Family, Predictions, Rows, State
 
-_LONGEST_POISSON_STEP = 5.0  # In log rates. After a far longer one, the fixed effects could not be fitted at all.
+_LONGEST_COEFFICIENT_STEP = 5.0  # In log rates. After a far longer one, the fixed effects could not be fitted at all.
 _LOG_OF_NO_RATE = -300.0  # Stands for minus infinity, in a level without events.
 
 
@@ -55,16 +55,21 @@ class Absorbed(Family):
             )
         return min((count, kind), (counts.n_comparisons, "comparisons within levels"))
 
-    def share_of_step(self, largest_change: float) -> float:
-        return share_within(largest_change, _LONGEST_POISSON_STEP) if self.link == "log" else 1.0
+    def share_of_step(self, largest_change: float, largest_predictor: float) -> float:
+        """A Poisson step may double the linear predictor, so that an outlying x is reached in a few steps."""
+        if self.link != "log":
+            return 1.0
+        return share_within(largest_change, max(_LONGEST_COEFFICIENT_STEP, largest_predictor))
 
-    def loss_to_levels(self, sample: TwoPhaseSample) -> float:
-        """The factor by which the levels raise a standard error in phase 2, beyond what they do in the cohort.
+    def se_inflation_from_levels(self, sample: TwoPhaseSample) -> float:
+        """sqrt((1 - levels / n) / (comparisons / m)), and at least 1.
 
+        That is the factor by which the levels raise a standard error in phase 2, beyond what they do in the cohort.
         Each level uses up one unit, which is a larger share of a small sample.
         """
         kept_in_phase2 = self.counts.n_comparisons / (sample.m - self.counts.n_without_events)
-        kept_in_cohort = 1 - self.groupings.n_levels / sample.n
+        levels = self.groupings.levels[sample.design.counted]
+        kept_in_cohort = 1 - len(np.unique(levels)) / len(levels)
         return float(np.sqrt(max(kept_in_cohort / kept_in_phase2, 1)))
 
     def variance_factor(self, sample: TwoPhaseSample, n_terms: int) -> float:

@@ -11,7 +11,7 @@ from .learned import RakedOnScores, leverage_bias
 
 # About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
-_MOST_LEVERAGE_ON_LEVELS = 0.1  # That of a level with ten sampled units of equal weight.
+_MOST_LEVERAGE_ON_LEVELS = 0.1  # The mean of (1 - q) h in levels of ten sampled units, if q is small.
 _SURE_Z = 4.0  # Chance gives more in one of 16,000 fits.
 
 
@@ -64,8 +64,8 @@ def warn_of_glm_bias(fit: TableFit) -> None:
 def warn_of_small_levels(fit: TableFit) -> None:
     """Warn of the bias -J^-1 sum (1 - q) s h U, from each sampled unit's leverage h on its own fixed effects.
 
-    s is its share of the weight. The sum has the mean 0 unless the chances of being sampled go with the residuals. Its
-    estimate is noisy and too small where h is large, so there it is enough that those chances do.
+    s is its share of the weight. The sum has the mean 0 unless the chances of being sampled go with the residuals.
+    Its estimate is noisy and too small if the mean of (1 - q) h is large. Then any draw on the residuals is warned of.
     """
     leverage = fit.state.leverage_on_levels()
     if leverage is None:
@@ -86,12 +86,17 @@ def warn_of_small_levels(fit: TableFit) -> None:
 
 
 def _is_drawn_on_residuals(fit: TableFit) -> bool:
-    """Whether the cohort's covariance of the residuals with the chances of being sampled is surely not 0."""
+    """Whether the chances of being sampled surely covary with the residual r, or with r x' coef.
+
+    The second shows a draw of both tails of the outcome, which leaves the first at 0.
+    """
     q = fit.sample.as_drawn.q
     if np.ptp(q) == 0:
         return False
-    terms = fit.share * fit.state.residuals(fit.rows) * (q - np.average(q, weights=fit.share))
-    return bool(abs(terms.sum()) > _SURE_Z * np.linalg.norm(terms))
+    residuals = fit.state.residuals(fit.rows)
+    tested = np.array([residuals, residuals * (fit.rows.x @ fit.state.coef)])
+    covariance_parts = fit.share * tested * (q - np.average(q, weights=fit.share))
+    return bool(np.any(np.abs(covariance_parts.sum(axis=1)) > _SURE_Z * np.linalg.norm(covariance_parts, axis=1)))
 
 
 def warn_of_small_risk_sets(fit: TableFit) -> None:

@@ -91,6 +91,7 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
     )
     variables = [name for name in table.names if name in parsed.variables]
     left.refuse_if_among(variables)
+    # ivreg needs at least as many instruments after the bar as there are terms before it.
     could_be_ivreg = parts.first_stage is None and len(variables) <= len(absorbed)
     if could_be_ivreg:
         _warn_if_instrument_is_absorbed(formula, table)
@@ -156,7 +157,7 @@ def _check_instruments(parts: FormulaParts, table: Table) -> None:
 
 
 def _warn_if_instrument_is_absorbed(formula: str, table: Table) -> None:
-    """R's ivreg has an instrument for each term after the bar. A column of zeros and ones there is likely to be one."""
+    """R's ivreg has its instruments after the bar. A column of zeros and ones there is likely to be one."""
     bare_names = [text for text in typed_groupings(formula) if text in table.names]
     for column in table.select(bare_names).columns():
         if coding.is_numeric(column) and column.dropna().isin((0, 1)).all():

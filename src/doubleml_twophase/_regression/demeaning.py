@@ -12,7 +12,7 @@ _MOST_ITERATIONS = 20_000  # A few suffice for a panel. Workers in firms, with f
 
 _POISSON_TOLERANCE = 1e-10  # The weighted root mean square of a step in the log rates.
 _MOST_POISSON_STEPS = 100  # A rate that tends to zero takes about fifty to stop mattering.
-_LONGEST_POISSON_STEP = 3.0  # In log rates. Newton's method overshoots where a rate is far too low.
+_LONGEST_EFFECT_STEP = 3.0  # In log rates. Newton's method overshoots where a rate is far too low.
 
 _UNSETTLED = (
     "The fixed effects do not settle, as when very few units link the levels of two groupings. Absorb fewer "
@@ -69,5 +69,5 @@ def poisson_effects(levels: Array, n_levels: int, weight: Array, y: Array, index
         change = dummies @ step
         if np.average(change**2, weights=weight * mean) < _POISSON_TOLERANCE**2:
             return np.asarray(effects + step)
-        effects += step * _LONGEST_POISSON_STEP / max(np.abs(change[weight > 0]).max(), _LONGEST_POISSON_STEP)
+        effects += step * _LONGEST_EFFECT_STEP / max(np.abs(change[weight > 0]).max(), _LONGEST_EFFECT_STEP)
     raise ValueError(_UNSETTLED)

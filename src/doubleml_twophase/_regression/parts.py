@@ -9,7 +9,7 @@ from .._models.typed_formula import TypedFormula
 
 _MARK = re.compile(rf"{QUOTED}|[()\[\]{{}}~|+^:]")  # Quoted text is matched whole, so that it is skipped.
 _AS_LEVELS = re.compile(r"(?:C|factor)\((.*)\)")  # Whatever is absorbed is read as levels anyway.
-_STATA_INSTRUMENTS = re.compile(r"[(\[][\w\s]+=[\w\s]+[)\]]")  # As in ivregress: (t = z).
+_STATA_INSTRUMENTS = re.compile(r"([\w\s]*\s)?[(\[][\w\s+]+=[\w\s+]+[)\]]")  # As in ivregress: x (t = z).
 
 IF_INSTRUMENTS_WERE_MEANT = "If instruments were meant, as in R's ivreg, put them in brackets: 'y ~ x + [t ~ z]'."
 
@@ -107,7 +107,7 @@ def refuse_endogenous_instruments(endogenous: TypedFormula, first_stage: TypedFo
     """Refuse a term that would be its own instrument, although it is made from an endogenous one."""
     for label, columns in first_stage.columns_of_terms.items():
         for source, its_columns in endogenous.columns_of_terms.items():
-            if its_columns and its_columns == columns:
+            if its_columns and label == source:
                 raise ValueError(
                     f"{source!r} is given as endogenous, before the ~ in the brackets, and also as an instrument or a "
                     "term outside them. It can be only one. For a product with an exogenous x, write t + t:x and not "

@@ -141,8 +141,8 @@ class Family(ABC):
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
         """Refuse what cannot be fitted. Return the count that limits the precision and its name, as (40, "events")."""
 
-    def share_of_step(self, largest_change: float) -> float:
-        """How much to try of a Newton step that would move some unit's linear predictor by so much."""
+    def share_of_step(self, largest_change: float, largest_predictor: float) -> float:
+        """How much to try of a Newton step, from the largest |x' step| and |x' coef| among the units."""
         return 1.0
 
     def variance_factor(self, sample: TwoPhaseSample, n_terms: int) -> float:
@@ -205,15 +205,15 @@ class _Iterate:
 
     def size_of(self, step: Array) -> float:
         """max |x' step| / (1 + max |x' coef|). It is relative, since in a linear model x' coef has y's unit."""
-        x = self.solver.rows.x
-        largest_change = np.abs(x @ step).max()
-        largest_predictor = np.abs(x @ self.state.coef).max()
-        return float(largest_change / (1 + largest_predictor))
+        return self._largest(step) / (1 + self._largest(self.state.coef))
+
+    def _largest(self, coef: Array) -> float:
+        """max |x' coef| over the rows."""
+        return float(np.abs(self.solver.rows.x @ coef).max())
 
     def moved(self, step: Array, size: float) -> Self:
         """Halve the step until the objective does not fall. A step below the tolerance is too short to tell."""
-        largest_change = np.abs(self.solver.rows.x @ step).max()
-        step = step * self.solver.family.share_of_step(largest_change)
+        step = step * self.solver.family.share_of_step(self._largest(step), self._largest(self.state.coef))
         lowest_accepted = self.state.objective - _ROUNDING * abs(self.state.objective)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
             with np.errstate(all="ignore"):  # A step that is too long may overflow.

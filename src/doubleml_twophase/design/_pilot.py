@@ -23,7 +23,7 @@ from ._spread import Spread
 # A stratum's variance is shrunk toward its arm's by the weight of this many units. So a stratum whose few pilot units
 # happen to agree still gets a share of the sample, and one with many keeps nearly its own variance.
 _PRIOR_UNITS = 4
-_TOLERATED_LOSS_TO_LEVELS = 1.1  # A pilot's own noise moves a predicted standard error by about as much.
+_TOLERATED_INFLATION = 1.1  # A pilot's own noise moves a predicted standard error by about as much.
 
 
 def check_draw(fit: AnyFit) -> None:
@@ -37,15 +37,15 @@ def check_draw(fit: AnyFit) -> None:
             safe=True,
         )
     if isinstance(fit, TableFit) and isinstance(fit.family, Absorbed):
-        _warn_of_small_levels(fit.family.loss_to_levels(fit.sample))
+        _warn_of_small_levels(fit.family.se_inflation_from_levels(fit.sample))
 
 
-def _warn_of_small_levels(loss_to_levels: float) -> None:
-    if loss_to_levels > _TOLERATED_LOSS_TO_LEVELS:
+def _warn_of_small_levels(se_inflation: float) -> None:
+    if se_inflation > _TOLERATED_INFLATION:
         warn(
             "Each absorbed level uses up one sampled unit, and these figures assume that the same share is lost at "
             "any size. A larger phase 2 loses less, so its standard errors are overstated: that of the whole cohort "
-            f"about {loss_to_levels:.1f} times. Measure in waves and plan again after each, or absorb broader levels.",
+            f"about {se_inflation:.1f} times. Measure in waves and plan again after each, or absorb broader levels.",
             SamplingWarning,
             safe=True,
         )
