@@ -23,6 +23,8 @@ nav:
       - instruments.md
       - regression.md
       - fixed-effects.md
+      - changing-covariates.md
+      - matched-sets.md
   - How to:
       - data.md
       - choosing.md
@@ -30,6 +32,8 @@ nav:
       - own-learners.md
       - formulas.md
       - results.md
+      - table-one.md
+      - risks.md
       - policies.md
       - report.md
       - design.md
@@ -41,6 +45,7 @@ nav:
       - evidence/study-types.md
       - evidence/labels.md
       - evidence/regressions.md
+      - evidence/cohort-papers.md
       - evidence/econometrics.md
       - evidence/designs.md
       - evidence/paper.md
@@ -59,6 +64,7 @@ nav:
       - api/TwoPhasePLIV.md
       - api/TwoPhaseGLM.md
       - api/TwoPhaseCox.md
+      - api/pool.md
       - api/DoubleMLTwoPhaseData.md
       - api/DoubleMLTwoPhaseWATE.md
       - api/DoubleMLTwoPhaseAPOS.md

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.processes import cohort_papers, instruments
 from benchmarks.processes import combinations as processes
-from benchmarks.processes import instruments
 from benchmarks.studies.combinations import MISSED_SITE
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
 COVERING = processes.covering() + processes.covering(processes.REGRESSION)
 WITH_INSTRUMENT = processes.covering(candidates=500, draw=instruments.draw)
+OF_COHORT_PAPERS = processes.covering(candidates=500, draw=cohort_papers.draw)
 
 
 def result(problem, seed=0, **settings):
@@ -52,6 +53,15 @@ def test_no_pair_of_features_is_silently_wrong_with_an_instrument(seed):
     assert abs(effect["estimate"] - problem.truth) < 4 * effect["std_error"], WITH_INSTRUMENT[seed]
     assert abs(effect["estimate"] - of_cohort["estimate"]) < 4 * effect["std_error"], WITH_INSTRUMENT[seed]
     assert 0.85 * of_cohort["std_error"] < effect["std_error"] < 5 * of_cohort["std_error"], WITH_INSTRUMENT[seed]
+
+
+@pytest.mark.parametrize("seed", range(len(OF_COHORT_PAPERS)))
+def test_no_pair_of_features_is_silently_wrong_in_a_cohorts_paper(seed):
+    problem = cohort_papers.problem(OF_COHORT_PAPERS[seed], seed)
+    answer, of_cohort = (cohort_papers.answer(one, seed) for one in (problem, problem.census()))
+    assert abs(answer["estimate"] - problem.truth) < 4 * answer["std_error"], OF_COHORT_PAPERS[seed]
+    assert abs(answer["estimate"] - of_cohort["estimate"]) < 4 * answer["std_error"], OF_COHORT_PAPERS[seed]
+    assert 0.85 * of_cohort["std_error"] < answer["std_error"] < 5 * of_cohort["std_error"], OF_COHORT_PAPERS[seed]
 
 
 def changed(problem, **columns):

@@ -1,7 +1,7 @@
 """A study for any combination of features, drawn so that main-effects models are right, and its analysis.
 
 A new feature adds its factor to FACTORS, and says in `is_offered` what it does not go with. Studies with an
-instrument have their own factors, in `instruments`.
+instrument have their own factors in `instruments`, and so have those of `cohort_papers`.
 """
 
 from dataclasses import dataclass, replace

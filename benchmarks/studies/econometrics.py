@@ -49,7 +49,7 @@ def policy(cohort, seed, enrichment, features, is_tree, cost):
     """A fixed rule treats those whose first feature is positive. A tree's truth is the returned tree's value."""
     model = TwoPhaseWATE(enrichment=enrichment, random_state=seed).fit(**cohort.fit_args)
     if is_tree:
-        tree = model.policy_tree(cohort.frame[features], cost=cost, ccp_alpha=0.0)
+        tree = model.policy_tree(cohort.frame[features], cost=cost)
         table, treated = tree.value, tree.predict(cohort.population[features])["pred_treatment"]
     else:
         table = model.policy_value((cohort.frame[features[0]] > 0).rename("rule"), cost=cost)

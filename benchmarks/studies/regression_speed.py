@@ -38,13 +38,33 @@ def cohort(n):
     return frame
 
 
-def seconds_in_r(frame):
+def in_five_rows(frame):
+    """Each person's follow-up in five equal intervals, over which a costly and a cheap column drift."""
+    rows = frame.loc[frame.index.repeat(5)].rename_axis("person").reset_index()
+    period = np.tile(np.arange(5), len(frame))
+    drift = 0.1 * np.random.default_rng(1).standard_normal((2, len(rows)))
+    times = {"entry": rows["y"] * period / 5, "y": rows["y"] * (period + 1) / 5, "event": rows["event"] * (period == 4)}
+    return rows.assign(case=rows["event"], x0=rows["x0"] + drift[0], x9=rows["x9"] + drift[1], **times)
+
+
+def several_rows(n, with_peer):
+    frame = in_five_rows(cohort(n))
+    (peer,) = seconds_in_r(frame, "several_rows_speed.R", 1) if with_peer else [np.nan]
+    row = {"model": "cox, five rows a person", "n": n, "m": frame["sampled"].sum() // 5, "R's survey": peer}
+    for enrichment in ("strata", "learned"):
+        model = TwoPhaseCox(f"y ~ {TERMS}", enrichment=enrichment)
+        fit = partial(model.fit, frame, event="event", entry="entry", id="person", sampled="sampled", strata="case")
+        row[enrichment] = min(timeit.repeat(fit, number=1, repeat=3 if with_peer else 1))
+    return row
+
+
+def seconds_in_r(frame, script="regression_speed.R", n_models=2):
     if not shutil.which("Rscript"):
-        return [np.nan] * len(MODELS)
+        return [np.nan] * n_models
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "cohort.csv", index=False)
         printed = subprocess.run(
-            ["Rscript", Path(__file__).with_suffix(".R"), path], capture_output=True, check=True
+            ["Rscript", Path(__file__).with_name(script), path], capture_output=True, check=True
         ).stdout
     return list(map(float, printed.split()))
 
@@ -129,5 +149,6 @@ def main(argv):
             for enrichment in ("strata", "learned"):
                 fit = partial(model.set_params(enrichment=enrichment).fit, frame, strata="event", **more)
                 rows[-1][enrichment] = min(timeit.repeat(fit, number=1, repeat=3 if n <= 100_000 else 1))
+    rows.append(several_rows(5_000 if options.quick else 100_000, with_peer=not options.quick))
     runner.save(pd.DataFrame(rows), options, "regression_speed")
     runner.save(large_tables(25 if options.quick else 1), options, "regression_costs")

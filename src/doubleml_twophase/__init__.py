@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from . import datasets, design, diagnostics
 from ._crossfit.super_learner import SuperLearnerClassifier, SuperLearnerRegressor
 from ._estimators.parametric import ParametricTwoPhaseWATE
+from ._estimators.pooling import pool
 from ._estimators.regressions import TwoPhaseCox, TwoPhaseGLM
 from ._estimators.two_phase_late import TwoPhaseLATE
 from ._estimators.two_phase_pliv import TwoPhasePLIV
@@ -48,6 +49,7 @@ __all__ = [
     "datasets",
     "design",
     "diagnostics",
+    "pool",
 ]
 # The module of each class that needs DoubleML. It is imported on first use, so importing the package skips DoubleML.
 _ADAPTER_MODULES = {

@@ -135,7 +135,7 @@ def suggestion(name: Any, names: Iterable[Any]) -> str:
         return f"For Stata's {text}, write C({text[2:]}) among the terms, or {text[2:]} after the bar."
     pieces = re.split(r"\s*[+*#]+\s*", text)
     if len(pieces) > 1 and all(piece in names for piece in pieces):
-        return f"Several columns go in a list, {pieces}. In a formula, {':'.join(pieces)} is their combinations."
+        return f"Several columns go in a list, {pieces}."
     closest = get_close_matches(text, [str(known) for known in names], n=1)
     if closest:
         return f"Did you mean {closest[0]!r}?"

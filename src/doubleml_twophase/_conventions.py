@@ -218,3 +218,9 @@ TABLE_MARGINS = dict.fromkeys(
     ("over", "by", "subset", "subpop"),
     Instead("Margins average over everyone in the fit. For a subgroup's, fit the model with subset=..."),
 )
+TABLE_PREDICT = {
+    **dict.fromkeys(("times", "time"), Instead("Give the time, or a list of them, as horizon=...")),
+    "landmark": Instead("Give that time as start=..."),
+    "type": Instead("It always gives the mean or the risk. For the linear predictor use contrast.", ("response",)),
+    "cause": Instead("The risk is that of the fit's event_level. For another cause, fit with that as event_level."),
+}

@@ -106,14 +106,14 @@ def test_learned_enrichment_comes_near_the_cohort(formula, name):
 
 def test_small_levels_under_sampling_on_the_outcome_are_warned_of():
     study = panels.cases_and_controls(0)
-    with pytest.warns(SamplingWarning, match="few sampled units each, and who was sampled goes with the outcome"):
+    with pytest.warns(SamplingWarning, match="few sampled units each, and the outcome or its slopes go with who"):
         model = TwoPhaseGLM("y ~ x | firm").fit(study.frame, sampled="sampled", sampling_prob="q")
     of_cohort = census("y ~ x | firm", frame=study.whole.assign(one=1)).params["x"]
     assert model.params["x"] - of_cohort > model.bse["x"]
 
 
 def test_a_draw_on_the_outcome_is_warned_of_where_the_sample_cannot_tell_the_bias():
-    with pytest.warns(SamplingWarning, match="who was sampled goes with the outcome"):
+    with pytest.warns(SamplingWarning, match="go with who was sampled"):
         TwoPhaseGLM("y ~ x + v | firm").fit(panels.firms(0, driver="y").frame, sampled="sampled", sampling_prob="q")
     for study in (panels.firms(0), panels.firms(0, n_firms=40, driver="y")):
         assert not TwoPhaseGLM("y ~ x + v | firm").fit(study.frame, sampled="sampled", sampling_prob="q").warnings
@@ -177,7 +177,7 @@ def test_weak_and_contradicting_instruments():
         ("y ~ x | frim", "gaussian", ValueError, "names 'frim', which is no column.*'firm'"),
         ("y ~ x + region | firm", "gaussian", ValueError, "'region' follows from the fixed effects of 'firm'"),
         ("y ~ x | w", "gaussian", ValueError, "leave no sampled units to compare"),
-        ("I(y > 0) ~ x | firm", "binomial", NotImplementedError, "A logit cannot absorb 'firm'"),
+        ("I(y > 0) ~ x | firm + year", "binomial", NotImplementedError, "one grouping"),
         ("y ~ x | firm | t ~ z1", "gaussian", ValueError, r"Instruments go in brackets"),
         ("y ~ x | t ~ z1", "gaussian", ValueError, r"Instruments go in brackets"),
         ("y ~ [t ~ z1] + [x ~ z2]", "gaussian", ValueError, "one pair of brackets"),
@@ -187,7 +187,9 @@ def test_weak_and_contradicting_instruments():
         ("y ~ w + [t*w ~ z1*w]", "gaussian", ValueError, "'w' is given as endogenous.*write t . t:x"),
         ("y ~ w + (t = z1)", "gaussian", ValueError, r"Stata's \(t = z\)"),
         ("y ~ t + w | z1 + w", "gaussian", ValueError, "as in R's ivreg"),
-        ("y ~ x | firm#year", "gaussian", ValueError, "firm:year is their combinations"),
+        ("y ~ x | firm#year", "gaussian", ValueError, "join the columns with"),
+        ("y ~ x | firm[w]", "gaussian", NotImplementedError, "varying slope"),
+        ("y ~ w + (t ~ z1)", "gaussian", ValueError, "square brackets"),
         ("y ~ x | i.year", "gaussian", ValueError, r"For Stata's i.year, write C\(year\)"),
         ("y ~ w + t:w + [t ~ z1]", "gaussian", ValueError, "'t:w' is made from the endogenous 't'"),
         ("y ~ 0 + [t ~ C(region)] + C(year)", "gaussian", ValueError, "coded differently in the two stages"),
@@ -273,3 +275,24 @@ def test_a_draw_of_both_tails_within_small_levels_is_warned_of():
     q = np.where(frame["y"].abs() > 2, 0.9, 0.15)
     with pytest.warns(SamplingWarning, match="absorbed levels have few sampled units"):
         TwoPhaseGLM("y ~ x | firm").fit(frame, sampled=rng.random(len(q)) < q, sampling_prob=q)
+
+
+def test_small_levels_that_a_random_draw_loses_are_warned_of():
+    rng = np.random.default_rng(0)
+    firm = np.repeat(np.arange(1530), [2] * 1500 + [100] * 30)
+    x = rng.normal(size=len(firm))
+    frame = pd.DataFrame({"firm": firm, "x": x, "y": x * (firm < 1500) + rng.normal(size=len(firm))})
+    with pytest.warns(SamplingWarning) as raised:
+        TwoPhaseGLM("y ~ x | firm").fit(frame, sampled=rng.random(len(firm)) < 0.1, sampling_prob=0.1)
+    assert any("from small levels to large ones" in str(warning.message) for warning in raised)
+    whole_firms = (rng.random(1530) < 0.5)[firm]
+    assert not TwoPhaseGLM("y ~ x | firm").fit(frame, sampled=whole_firms, sampling_prob=0.5, clusters="firm").warnings
+
+
+def test_a_robust_set_with_many_instruments_of_few_clusters_each():
+    frame, rng = firms(0, n=3000, n_firms=200)
+    frame = frame.assign(district=frame["firm"] % 20, z=rng.integers(2, size=3000))
+    frame = frame.assign(t=frame["z"] + frame["x"], y=frame["z"] + frame["x"] + frame["y"])
+    model = TwoPhaseGLM("y ~ C(district) + [t ~ z:C(district)]").fit(frame, sampling_prob=1, clusters="firm")
+    ((lower, upper),) = model.robust_confset()
+    assert lower < 1 < upper < lower + 1.5

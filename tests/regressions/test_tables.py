@@ -94,12 +94,13 @@ def test_a_linear_models_differences_are_its_coefficients():
     np.testing.assert_allclose(table.loc["difference"], model.summary().loc[["z", "z"]])
 
 
-def test_a_competing_event_censors_but_gives_no_risk():
+def test_a_competing_event_censors_and_lowers_the_risk():
     frame = FRAME.assign(end=np.where(FRAME["event"], "relapse", np.where(FRAME["x"] > 0, "death", "alive")))
     model = cox(frame=frame, event="end", event_level="relapse", censored_level="alive")
     np.testing.assert_allclose(numbers(model), numbers(cox()))
-    with pytest.raises(ValueError, match=r"competing event.*censored_level"):
-        model.margins({"z": 0}, horizon=15)
+    with warnings.catch_warnings(action="ignore"):
+        risks = [fit.margins({"z": 0}, horizon=15)["estimate"].item() for fit in (model, cox())]
+    assert 0.8 * risks[1] < risks[0] < risks[1]
 
 
 @pytest.mark.filterwarnings("ignore:The interval of")
@@ -150,7 +151,7 @@ REFUSED = {
         frame=FRAME.assign(entry=FRAME["entry"].mask(FRAME.index == SAMPLED.idxmax(), FRAME["exit"] + 0.5)),
         entry="entry",
     ),
-    r"'x' is missing on 1 sampled rows.*Fill": lambda: glm(frame=first_sampled("x", np.nan)),
+    r"'x' is missing on 1 sampled rows.*Impute": lambda: glm(frame=first_sampled("x", np.nan)),
     r"'sick' is missing on 1 sampled rows": lambda: glm(frame=first_sampled("sick", np.nan)),
     r"'visits' runs from 0 to .*binomial": lambda: glm("visits ~ x"),
     r"'level' runs from .*never negative": lambda: glm("level ~ x", family="poisson"),

@@ -84,7 +84,7 @@ def test_refusals(model):
 
 def test_both_fronts_grow_one_tree_and_a_cost_makes_it_treat_fewer(model):
     data = DoubleMLTwoPhaseData(FRAME, "y", "a", ["v", "noise"], ["w"], "sampled", strata_cols=["stratum"])
-    theirs = DoubleMLTwoPhaseWATE(data, random_state=0).fit().policy_tree(FRAME[["v"]], cost=0.3)
+    theirs = DoubleMLTwoPhaseWATE(data, random_state=0).fit().policy_tree(FRAME[["v"]], cost=0.3, ccp_alpha=0.0)
     ours, free = (model.policy_tree(FRAME[["v"]], cost=cost) for cost in (0.3, -0.3))
     assert isinstance(theirs, doubleml.DoubleMLPolicyTree) and "Treatment" in repr(ours) and len(theirs.summary) == 1
     pd.testing.assert_frame_equal(ours.predict(FRAME[["v"]]), theirs.predict(FRAME[["v"]]))
@@ -191,3 +191,31 @@ def test_a_tree_takes_new_rows_with_other_columns_and_names_what_it_cannot_take(
         model.policy_tree(FRAME[["v"]], max_depth=1)
     with pytest.raises(ValueError, match="get_dummies"):
         model.policy_tree(pd.DataFrame({"side": np.where(FRAME["v"] > 0, "north", "south")}))
+
+
+def offer_to_some(seed, effect_of_men, n=8000):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"female": rng.integers(2, size=n), "score": rng.normal(size=n), "a": rng.integers(2, size=n)})
+    frame["y"] = np.where(frame["female"], 1.4, effect_of_men) * frame["a"] + 2 * rng.normal(size=n)
+    frame.loc[rng.random(n) > 0.3, ["y", "score"]] = np.nan
+    return frame, {"phase1": frame[["female"]], "propensity": 0.5, "sampling_prob": 0.3}
+
+
+def test_a_rule_that_reads_a_costly_column_outside_the_model_is_read_on_the_sampled_rows():
+    frame, columns = offer_to_some(0, 1.4)
+    model = TwoPhaseWATE(enrichment="learned", random_state=0).fit(frame["y"], frame["a"], **columns)
+    rule = (frame["female"] == 1) | (frame["score"] > 1.7)
+    pd.testing.assert_frame_equal(model.policy_value(rule), model.policy_value(rule, phase=2))
+    women = frame["female"] == 1
+    pd.testing.assert_frame_equal(model.policy_value(women), model.policy_value(women, phase=1))
+
+
+def test_a_gain_that_is_small_beside_the_noise_is_not_pruned_silently():
+    frame, columns = offer_to_some(0, 0.6)
+    frame = frame[frame["score"].notna()].reset_index(drop=True)
+    columns = {"phase1": frame[["female"]], "propensity": 0.5, "sampling_prob": 1}
+    tree = TwoPhaseWATE(random_state=0).fit(frame["y"], frame["a"], **columns).policy_tree(frame[["female"]], cost=1)
+    assert tree.predict(pd.DataFrame({"female": [0, 1]}))["pred_treatment"].tolist() == [0, 1]
+    twin = DoubleMLTwoPhaseWATE(DoubleMLTwoPhaseData.from_arrays(frame["y"], frame["a"], **columns), random_state=0)
+    with pytest.warns(TwoPhaseWarning, match="pass ccp_alpha=0"):
+        twin.fit().policy_tree(frame[["female"]], cost=1)

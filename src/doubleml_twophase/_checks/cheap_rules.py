@@ -9,7 +9,7 @@ from scipy.stats import rankdata
 from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.tree import DecisionTreeClassifier
 
-from .._columns.covariates import Covariates
+from .._columns.covariates import Covariates, with_number
 from .._common import Array, some_rows
 from .._sample.sample import TwoPhaseSample
 
@@ -20,8 +20,11 @@ _MOST_MISTAKES = 4  # A tree misplaces about one unit at each threshold that it 
 
 
 def follows_cheap_covariates(sample: TwoPhaseSample, column: Array) -> bool:
-    """Whether the booleans ``column`` (m,) follow from the sampled units' phase-1 covariates."""
-    return follows_from(sample.covariates.select(sample.phase1_names), column)
+    """Whether the booleans ``column`` (m,) follow from the sampled units' strata and phase-1 columns."""
+    cheap = sample.covariates.select(sample.phase1_names)
+    if sample.phase1 is not None:
+        cheap = sample.phase1.covariates.take(sample.rows)
+    return follows_from(with_number(cheap, "stratum", sample.design.stratum), column)
 
 
 def follows_from(cheap: Covariates, column: Array) -> bool:

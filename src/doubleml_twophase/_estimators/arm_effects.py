@@ -67,7 +67,9 @@ class ArmEffects(Effects):
         means = fit.ratios(resolved, singly=True).linear(block_diagonal(to_listed_order, len(resolved)))
         return means.table(index, alpha, joint).drop(columns=["z", "p_value"])
 
-    def policy_value(self, treat: Any, *, cost: float = 0.0, alpha: float = 0.05) -> pd.DataFrame:
+    def policy_value(
+        self, treat: Any, *, cost: float = 0.0, alpha: float = 0.05, phase: int | None = None
+    ) -> pd.DataFrame:
         """How much higher the cohort's mean outcome is under a rule than with "nobody", and "everyone", treated.
 
         Parameters
@@ -79,10 +81,12 @@ class ArmEffects(Effects):
             What treating one unit costs, in the outcome's unit. It is taken off for each one treated.
         alpha : float
             The intervals have the level 1 - ``alpha``.
+        phase : {1, 2}, optional
+            The phase in which the rule is known, as in ``gate``.
         """
         fit = fit_of(self)
         check_policy(fit, cost)
-        return policy_values(fit, Rule.read(fit.sample, treat), cost).table(BASELINES, alpha)
+        return policy_values(fit, Rule.read(fit.sample, treat, phase), cost).table(BASELINES, alpha)
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The treated mean over the untreated mean. Test and interval are made on the log scale."""

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, check_flag, listing
-from .._conventions import TABLE_MARGINS, carried_over
+from .._conventions import TABLE_MARGINS, TABLE_PREDICT, carried_over
 from .._regression.fit import TableFit
 from .._regression.margins import margins
+from .._regression.predictions import predict
 from .._report.markup import written
 from .._report.sections import render_regression
 from .._results.fitted import table_of
@@ -133,23 +134,48 @@ class Coefficients(Printed, Publishable):
 
     @carried_over(TABLE_MARGINS)
     def margins(
-        self, at: Any, *, reference: Any = None, horizon: Any = None, alpha: float = 0.05, joint: bool = False
+        self,
+        at: Any,
+        *,
+        reference: Any = None,
+        horizon: Any = None,
+        start: Any = 0,
+        alpha: float = 0.05,
+        joint: bool = False,
     ) -> pd.DataFrame:
         """The cohort's mean prediction if some columns had given values for everyone. It rests on the model.
 
         Parameters
         ----------
         at : dict
-            For each column, a value or a list of them. Every combination gets a row.
+            For each column, a value or a list of them. Every combination gets a row. With {}, none is set.
         reference : value or dict, optional
             What to compare each row with. The table then has the means, the differences and, if all means are
             positive, the ratios.
-        horizon : number or timedelta
-            For a Cox model, the time by which the risk is wanted.
+        horizon, start : optional
+            For a Cox model, as in `predict`.
         alpha, joint : optional
             With ``joint``, the 1 - ``alpha`` intervals of a measure hold for all its rows at once.
         """
-        return margins(table_of(self), at, reference, horizon, alpha, check_flag(joint, "joint"))
+        return margins(table_of(self), at, reference, horizon, start, alpha, check_flag(joint, "joint"))
+
+    @carried_over(TABLE_PREDICT)
+    def predict(self, data: Any, *, horizon: Any = None, start: Any = 0, alpha: float = 0.05) -> pd.DataFrame:
+        """For each row of ``data``, the mean outcome or, from a Cox model, the absolute risk of the event.
+
+        Parameters
+        ----------
+        data : data frame or dict
+            The profiles, with every column of the formula's right side, and any offset or baseline strata.
+        horizon : number, timedelta or list of them
+            For a Cox model, the time by which the risk is wanted. A list adds a level to the index. Each competing
+            event gets a Cox model with the same terms, and the risk is then the cumulative incidence.
+        start : number or timedelta
+            The risk is that of someone who has had no event of any kind by this time. It is on the horizon's scale.
+        alpha : float
+            The intervals have the level 1 - ``alpha``. They are those of the mean or risk, and not of one outcome.
+        """
+        return predict(table_of(self), data, horizon, start, alpha)
 
     def report(self, path: str | Path, *, title: str | None = None) -> Path:
         """Write a self-contained HTML page with the table, warnings, design, settings and versions; return its path."""

@@ -70,7 +70,7 @@ class Effects(HoldsFit, Publishable):
             The weighting within each group.
         phase : {1, 2}, optional
             The phase in which the groups are known. By default the unsampled rows are used, which is more
-            precise, only if they are complete and agree with the sampled ones.
+            precise, only if the groups follow from the strata and the model's phase-1 columns.
         """
         return self._subgroups(groups, estimand, phase, is_groups=True)
 

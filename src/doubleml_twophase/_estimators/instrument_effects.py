@@ -1,5 +1,7 @@
 """The results of an estimator with an instrument."""
 
+from typing import Any
+
 import pandas as pd
 
 from .._conventions import ROBUST_SET, carried_over
@@ -29,3 +31,11 @@ class InstrumentEffects(Effects):
         whole line.
         """
         return robust_confidence_set(fit_of(self), level)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("policy_value", "policy_tree"):
+            raise AttributeError(
+                f"A model with an instrument has no {name}. To learn whom to make the offer to, fit TwoPhaseWATE with "
+                "the instrument as its treatment."
+            )
+        return object.__getattribute__(self, name)

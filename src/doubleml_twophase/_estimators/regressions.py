@@ -11,11 +11,14 @@ from .. import _pipeline
 from .._common import RandomState, check_choice, root_seed
 from .._conventions import ROBUST_SET, TABLE_FIT, carried_over
 from .._intake.build import build_sample
+from .._intake.options import Options
 from .._intake.roles import Coding, check_auxiliary_is_used
-from .._regression import columns, first_stage
+from .._regression import columns, first_stage, hazard_checks
 from .._regression.absorbed import Absorbed
 from .._regression.cox import CoxFamily
 from .._regression.glm import FAMILIES
+from .._regression.matched import Matched, with_sets_as_clusters
+from .._regression.people import by_person
 from .._regression.solver import Family
 from .._regression.steps import TableSteps
 from .._regression.two_stage import TwoStage
@@ -47,6 +50,10 @@ class _Regression(Coefficients, ABC):
     def _family(self, sample: TwoPhaseSample, reading: columns.Reading) -> Family:
         """The model's objective and its derivatives."""
 
+    def _adapted(self, reading: columns.Reading) -> columns.Reading:
+        """The reading with any columns that follow from the model."""
+        return reading
+
     def _fit_table(
         self,
         data: Any,
@@ -67,7 +74,7 @@ class _Regression(Coefficients, ABC):
 
         with recording() as raised:
             is_outcome_costly = outcome_phase == 2
-            reading = columns.read(self.formula, data, roles, is_outcome_costly)
+            reading = self._adapted(columns.read(self.formula, data, roles, is_outcome_costly))
             check_auxiliary_is_used(reading.columns, learns_enrichment or unknown_probabilities)
             codes = Coding(
                 event_level=event_level,
@@ -81,6 +88,8 @@ class _Regression(Coefficients, ABC):
                 uses_strata=reading.columns.strata is not None,
                 wants_learned=learns_enrichment,
             )
+            if reading.ids is not None:
+                reading = by_person(reading, codes, Options(learns_enrichment, unknown_probabilities))
             sample = self._sample(reading, codes, weighting, unknown_probabilities)
             family = self._family(sample, reading)
             steps = TableSteps.checked(sample, weighting, reading, family)
@@ -104,6 +113,9 @@ class _Regression(Coefficients, ABC):
             outcome = reading.left.outcome(cohort)
             sample = build(replace(reading.columns, Y=outcome))
 
+        if reading.histories is not None:
+            sample = reading.histories.with_levels_of_all_rows(sample)
+
         reading.left.check(sample)
         columns.warn_if_the_dot_skips_strata(reading, sample)
         if sample.phase1 is not None:
@@ -120,7 +132,8 @@ class TwoPhaseGLM(_Regression):
     ----------
     formula : str
         In formulaic's syntax, such as ``"y ~ C(stage) + cr(age, df=3) + sex:dose"``. ``"y ~ x + [t ~ z]"`` is two-stage
-        least squares, and ``"y ~ x | firm + year"`` absorbs fixed effects.
+        least squares, and ``"y ~ x | firm + year"`` absorbs fixed effects. In a binomial model, ``"case ~ x | set"``
+        is conditional logistic regression in matched sets.
     family : {"gaussian", "binomial", "poisson"}
         With the identity, logit or log link.
     enrichment : {"strata", "learned"}
@@ -187,6 +200,10 @@ class TwoPhaseGLM(_Regression):
         self._fit_table(data, roles, event_level=event_level, outcome_phase=outcome_phase)
         return self
 
+    def _adapted(self, reading: columns.Reading) -> columns.Reading:
+        is_matched = reading.groupings is not None and _family_name(self.family) == "binomial"
+        return with_sets_as_clusters(reading) if is_matched else reading
+
     def _family(self, sample: TwoPhaseSample, reading: columns.Reading) -> Family:
         family: Family = FAMILIES[_family_name(self.family)]
         if reading.parts.first_stage is not None:
@@ -197,7 +214,8 @@ class TwoPhaseGLM(_Regression):
                 )
             family = TwoStage()
         if reading.groupings is not None:
-            return Absorbed.of(family, reading.groupings, sample)
+            absorbing = Matched if family.link == "logit" else Absorbed
+            return absorbing.of(family, reading.groupings, sample)
         return family
 
     def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -251,6 +269,7 @@ class TwoPhaseCox(_Regression):
         survey_weight: Any = None,
         entry: Any = None,
         baseline_strata: Any = None,
+        id: Any = None,
         subset: Any = None,
         event_level: Any = None,
         censored_level: Any = None,
@@ -267,6 +286,9 @@ class TwoPhaseCox(_Regression):
             The time after which the unit is at risk, on the scale of the exit.
         baseline_strata : column or columns, optional
             Groups with a baseline hazard of their own. ``strata`` are those of the sampling.
+        id : column, optional
+            The person, if one may have several rows so that covariates can change over time. Each row then runs from
+            its ``entry`` to its exit, and ``event`` says how that row ends. The design is that of the people.
         """
         self._fit = None  # A fit that is refused must not leave the last one's results behind.
         check_choice(self.ties, "ties", ("efron", "breslow"))
@@ -285,6 +307,7 @@ class TwoPhaseCox(_Regression):
             "survey_weight": survey_weight,
             "entry": entry,
             "baseline_strata": baseline_strata,
+            "id": id,
             "subset": subset,
         }
         self._fit_table(
@@ -300,4 +323,31 @@ class TwoPhaseCox(_Regression):
         if reading.parts.first_stage is not None:
             raise NotImplementedError("A Cox model takes no instruments. Use TwoPhaseGLM on the status at some time.")
         is_efron = self.ties.lower() == "efron"
-        return CoxFamily.of(sample, reading.extras, is_efron)
+        return CoxFamily.of(sample, reading, is_efron)
+
+    def baseline_hazard(self) -> pd.DataFrame:
+        """The cohort's cumulative hazard where every term is 0, as the column ``estimate``.
+
+        There is a row for each time at which a sampled unit has the event, within any baseline strata. It is R's
+        ``basehaz(fit, centered=FALSE)``. For risks with their intervals use `predict`.
+        """
+        return hazard_checks.baseline_hazard(table_of(self))
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """The sampled units' residuals, under the data's index or, with ``id``, summed over each person's rows.
+
+        Parameters
+        ----------
+        kind : {"martingale", "schoenfeld", "dfbeta"}
+            The events seen less those expected. Or, by time and for each event, its terms less their mean among
+            those at risk. Or about how far each coefficient would fall without the unit. Only the last is weighted.
+        """
+        return hazard_checks.residuals(table_of(self), kind)
+
+    def proportional_hazards_test(self) -> pd.DataFrame:
+        """The ``statistic``, ``df`` and ``p_value`` for each term's hazard ratio being constant, and for "all".
+
+        It is the score test of the term times the rank of time, with the design's variance. A small p-value says that
+        the ratio rises or falls over the follow-up, and `diagnostics.plot_proportional_hazards` shows how.
+        """
+        return hazard_checks.proportional_hazards_test(table_of(self))

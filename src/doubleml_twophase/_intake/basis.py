@@ -214,11 +214,9 @@ def _agrees_with_phase2(sample: TwoPhaseSample, matrix: Array) -> bool:
 def _may_read_costly_covariates(sample: TwoPhaseSample, columns: Array) -> bool:
     """Whether one of ``columns`` (n_columns, m) has few values, and does not follow from the cheap covariates.
 
-    Only those are in doubt. A comparison with a costly covariate hides its missing values, and gives a column of few
-    values. Arithmetic leaves them missing.
+    Only those are in doubt. A comparison with a costly column, be it in the model or not, hides its missing values and
+    gives a column of few values. Arithmetic leaves them missing.
     """
-    if len(sample.covariates.names) == len(sample.phase1_names):
-        return False
     for column in columns:
         levels = np.unique(column)
         if len(levels) > _MOST_VALUES_OF_A_RULE:

@@ -97,7 +97,7 @@ def _unchecked_survey_weight(tables: dict[str, Table]) -> Array:
         weight = coding.numbers_or_none(next(tables["survey_weight"].columns()))
         if weight is not None:
             return coding.with_true_zeros(weight.copy())
-    return np.ones(len(tables["subset"]))
+    return np.ones(len(tables["Y"]))
 
 
 def _all_are_measured(tables: dict[str, Table]) -> bool:

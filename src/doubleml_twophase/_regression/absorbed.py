@@ -5,7 +5,7 @@ Frisch, Waugh and Lovell, the plain model on those rows then has the coefficient
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,13 +35,11 @@ class Absorbed(Family):
 
     @classmethod
     def of(cls, plain: Family, groupings: Groupings, sample: TwoPhaseSample) -> "Absorbed":
-        if plain.link == "logit":
-            raise NotImplementedError(
-                f"A logit cannot absorb {listing(groupings.names)}: with small levels its coefficients would be "
-                "biased. For large levels write C(...) among the terms. Otherwise use family='gaussian' or 'poisson'."
-            )
         groupings.refuse_blanks(sample)
-        counts = Counts.of(groupings, sample, needs_events=plain.link == "log")
+        is_informative = np.ones(sample.m, dtype=bool)
+        if plain.link == "log":
+            is_informative = in_levels_with_events(groupings.levels[sample.rows], sample.y)
+        counts = Counts.of(groupings, sample, is_informative)
         return cls(plain, groupings, counts, plain.link, plain.measure)
 
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
@@ -67,7 +65,7 @@ class Absorbed(Family):
         That is the factor by which the levels raise a standard error in phase 2, beyond what they do in the cohort.
         Each level uses up one unit, which is a larger share of a small sample.
         """
-        kept_in_phase2 = self.counts.n_comparisons / (sample.m - self.counts.n_without_events)
+        kept_in_phase2 = self.counts.n_comparisons / (sample.m - self.counts.n_uninformative)
         levels = self.groupings.levels[sample.design.counted]
         kept_in_cohort = 1 - len(np.unique(levels)) / len(levels)
         return float(np.sqrt(max(kept_in_cohort / kept_in_phase2, 1)))
@@ -78,7 +76,7 @@ class Absorbed(Family):
         numerator = n_units if sample.design.clusters is None else n_units - 1
         return numerator / (n_units - n_terms - self.counts.n_parameters)
 
-    def weight_in_levels_with_events(self, rows: Rows, weight: Array) -> Array:
+    def informative_weight(self, rows: Rows, weight: Array) -> Array:
         """The ``weight`` (n_units,), but 0 in a Poisson model's levels without events."""
         if self.link == "log":
             return np.asarray(weight * in_levels_with_events(rows.levels, weight * rows.y))
@@ -86,7 +84,7 @@ class Absorbed(Family):
 
     def at(self, rows: Rows, weight: Array, coef: Array) -> State:
         dummies = indicators(rows.levels, self.groupings.n_levels)
-        weight = self.weight_in_levels_with_events(rows, weight)
+        weight = self.informative_weight(rows, weight)
         index = rows.x @ coef + rows.offset
         if self.link == "log":
             effects = poisson_effects(rows.levels, self.groupings.n_levels, weight, rows.y, index)
@@ -161,13 +159,13 @@ class _AbsorbedState(State):
         level_curvature = np.maximum(dummies.T @ self.curvature, TINY)
         return np.asarray(np.sum(self.curvature[:, None] / level_curvature[self.rows.levels], axis=1))
 
-    def predictions(self, rows: Rows, share: Array, horizon: Any) -> Predictions:
+    def predictions(self, rows: Rows, share: Array) -> Predictions:
         """A unit moves their mean through the effects too: by its residual times D (D'CD)^-1 D' (share mu').
 
         C is the curvature, and mu' the slope of each prediction in its linear predictor.
         """
         centred = self.centring(rows)
-        predictions = self.plain.predictions(centred, share, horizon)
+        predictions = self.plain.predictions(centred, share)
         _, _, slope_of_mean = LINKS[self.family.link]
         mean_gradient = share * slope_of_mean(centred.x @ self.coef + centred.offset)
         per_curvature = np.divide(
@@ -175,4 +173,4 @@ class _AbsorbedState(State):
         )
         dummies = indicators(rows.levels, self.family.groupings.n_levels)
         (of_levels,) = level_effects(dummies, self.curvature, per_curvature[:, None]).T
-        return predictions._replace(baseline_influence=(dummies @ of_levels) * self.residuals(self.rows))
+        return predictions._replace(direct_influence=(dummies @ of_levels) * self.residuals(self.rows))

@@ -2,16 +2,21 @@
 
 import numpy as np
 
-from .._common import TINY, Array
+from .._common import TINY, Array, group_sums
 from .._models.linear_algebra import solve
+from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import TOLERATED_BIAS
 from .._warnings import SamplingWarning, warn
+from .absorbed import Absorbed
 from .fit import TableFit
+from .groupings import UNKNOWN
 from .learned import RakedOnScores, leverage_bias
+from .matched import Matched
 
 # About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
 _MOST_LEVERAGE_ON_LEVELS = 0.1  # The mean of (1 - q) h in levels of ten sampled units, if q is small.
+_MOST_COMPARISONS_SHIFTED = 0.1  # The coefficients then move by a tenth of the gap between small and large levels.
 _SURE_Z = 4.0  # Chance gives more in one of 16,000 fits.
 
 
@@ -68,21 +73,68 @@ def warn_of_small_levels(fit: TableFit) -> None:
     Its estimate is noisy and too small if the mean of (1 - q) h is large. Then any draw on the residuals is warned of.
     """
     leverage = fit.state.leverage_on_levels()
-    if leverage is None:
+    if leverage is None or _drew_whole_levels(fit):
         return
     unsampled_share = (1 - fit.sample.as_drawn.q) * fit.share
     name, size = _most_biased(fit, -fit.influence @ (unsampled_share * leverage))
     if size > TOLERATED_BIAS:
-        effect = f"biases the coefficient of {name!r}, by {size:.1f} standard errors or more"
+        effect = f"biases the coefficient of {name!r}, by {size:.1f} standard errors and perhaps by far more"
     elif unsampled_share @ leverage > _MOST_LEVERAGE_ON_LEVELS * fit.share.sum() and _is_drawn_on_residuals(fit):
         effect = "can bias the coefficients, by an amount that the sample cannot tell"
     else:
         return
     warn(
-        f"The absorbed levels have few sampled units each, and who was sampled goes with the outcome. That {effect}. "
-        "Absorb broader levels, or measure whole levels.",
+        f"The absorbed levels have few sampled units each, and the outcome or its slopes go with who was sampled or "
+        f"with the level's size. That {effect}. Absorb broader levels, or measure whole levels.",
         SamplingWarning,
     )
+
+
+def _drew_whole_levels(fit: TableFit) -> bool:
+    """A unit's leverage is then the one that it has in the cohort."""
+    return (
+        isinstance(fit.family, Absorbed)
+        and fit.sample.drawn_design.drew_whole_clusters
+        and any(fit.family.counts.is_nested)
+    )
+
+
+def warn_of_lost_small_levels(fit: TableFit) -> None:
+    """Each level uses up one sampled unit, so small levels count for less in phase 2 than they do in the cohort."""
+    if not isinstance(fit.family, Absorbed) or isinstance(fit.family, Matched) or fit.sample.drawn_design.is_census:
+        return
+    groupings = fit.family.groupings
+    for name, levels in zip(groupings.names, groupings.levels.T, strict=True):
+        shifted = _comparisons_shifted(levels, fit.sample)
+        if shifted > _MOST_COMPARISONS_SHIFTED:
+            warn(
+                f"The levels of {name!r} differ in size, and phase 2 has too few units in the small ones. So "
+                f"{shifted:.0%} of the weight moves from small levels to large ones. The coefficients are the cohort's "
+                "only if the slopes are alike in both. To see that, fit each with subset; or measure whole levels.",
+                SamplingWarning,
+                safe=True,
+            )
+
+
+def _comparisons_shifted(levels: Array, sample: TwoPhaseSample) -> float:
+    """The share of the comparisons within the cohort's ``levels`` (n,) that phase 2 moves between classes of size.
+
+    A level of k units gives k - 1 comparisons. Phase 2 keeps of a class's units the weighted mean of 1 - h, with h a
+    sampled unit's share of its level's weight. It is 0 if phase 1 does not know the levels.
+    """
+    of_cohort = levels[sample.drawn_design.counted]
+    if of_cohort.min() == UNKNOWN:
+        return 0.0
+    size = np.bincount(of_cohort)
+    size_class = np.log2(np.maximum(size, 1)).astype(np.intp)
+    n_units = np.bincount(size_class, size)
+    in_cohort = np.bincount(size_class, np.maximum(size - 1, 0))
+
+    of_sampled = levels[sample.rows]
+    leverage = sample.weight / np.bincount(of_sampled, sample.weight)[of_sampled]
+    kept, total = group_sums(sample.weight * [1 - leverage, np.ones(sample.m)], size_class[of_sampled], len(n_units))
+    in_phase2 = n_units * kept / np.maximum(total, TINY)
+    return float(np.abs(in_cohort / in_cohort.sum() - in_phase2 / in_phase2.sum()).sum() / 2)
 
 
 def _is_drawn_on_residuals(fit: TableFit) -> bool:

@@ -1,14 +1,11 @@
-"""What a Cox table needs of its entries and exits, and what its margins need of their horizon.
+"""What a Cox table needs of its entries and exits, and what its risks need of their start and horizon.
 
 ``rows`` are always the fitted units, and ``names`` has the columns of the entry and the baseline strata, for messages.
 """
 
-from typing import Any
-
 import numpy as np
 
-from .._columns.endings import COMPETING
-from .._columns.follow_up import SINGLE_PRECISION, FollowUp, time_point
+from .._columns.follow_up import SINGLE_PRECISION
 from .._common import Array
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
@@ -20,6 +17,7 @@ from .ties import Ties
 # Entries in years, beside exits in months or days, all lie below this share of the first exit.
 _EARLY_ENTRY = 0.25
 _MOST_EVENTS_MISSED = 0.1  # The share of all events by the horizon that may precede a baseline stratum's first entry.
+_MOST_TIME_MISSED = 0.1  # The share of the time from the start to the horizon that may precede the first entry.
 _MOST_TIED = 0.15  # Two cases in a set of six have the share 0.17.
 
 
@@ -53,26 +51,9 @@ def warn_of_heavy_ties(share_tied: float) -> None:
         warn(
             "Within the baseline strata, many of those at risk have their event at one time, as in matched sets with "
             "several cases. Efron's and Breslow's rules then give coefficients nearer 0 than conditional logistic "
-            "regression does. For odds ratios, split the sets so that each has one case.",
+            "regression does. For that, use TwoPhaseGLM('case ~ x | set', family='binomial').",
             SamplingWarning,
             safe=True,
-        )
-
-
-def read_horizon(horizon: Any, follow_up: FollowUp) -> float:
-    """The user's horizon, in the unit of the follow-up times."""
-    if horizon is None:
-        raise ValueError("The margins of a Cox model are risks by some time. Give that as horizon=...")
-    return time_point(horizon, "horizon", follow_up.in_days)
-
-
-def refuse_competing_events(horizon: float, follow_up: FollowUp) -> None:
-    is_competing = (follow_up.status == COMPETING) & (follow_up.time <= horizon)
-    if is_competing.any():
-        raise ValueError(
-            f"{is_competing.sum()} sampled units have a competing event by the horizon, so one model's hazard gives "
-            "no risk. TwoPhaseWATE(horizon=...) gives the cumulative incidence. For the risk if competing events "
-            "could not happen, list them in censored_level."
         )
 
 
@@ -90,13 +71,35 @@ def refuse_horizon_past_follow_up(horizon: float, strata: Array, rows: Rows, tie
         )
 
 
-def refuse_horizon_before_events(horizon: float, rows: Rows) -> None:
+def refuse_window_without_events(start: float, horizon: float, rows: Rows) -> None:
     assert rows.time is not None
-    if not rows.y[rows.time <= horizon].any():
-        raise ValueError(f"No sampled unit has the event by horizon={horizon:g}. Raise it.")
+    if not rows.y[(start < rows.time) & (rows.time <= horizon * (1 + SINGLE_PRECISION))].any():
+        after = f" after start={start:g} and" if start > 0 else ""
+        raise ValueError(f"No sampled unit has the event{after} by horizon={horizon:g}. Raise it.")
 
 
-def check_late_strata(horizon: float, strata: Array, rows: Rows, weight: Array, names: dict[str, str]) -> None:
+def _latest_first_entry(strata: Array, rows: Rows) -> float:
+    """The time from which each of the baseline ``strata`` (n_units,) has had someone at risk."""
+    first_entries = -largest_by_stratum(-rows.extras["entry"], rows.baseline_stratum)
+    return float(first_entries[strata].max())
+
+
+def warn_of_early_start(start: float, horizon: float, strata: Array, rows: Rows) -> None:
+    """Warn if a risk is asked for from a ``start`` that lies well before anyone was followed."""
+    if start < 0 or "entry" not in rows.extras:
+        return
+    first_entry = _latest_first_entry(strata, rows)
+    if first_entry - start > _MOST_TIME_MISSED * (horizon - start):
+        warn(
+            f"start={start:g} lies before the first entry, at {first_entry:g}. Events in between are unseen and count "
+            "as impossible, so the risks are too low. Choose a later start.",
+            SamplingWarning,
+        )
+
+
+def check_late_strata(
+    start: float, horizon: float, strata: Array, rows: Rows, weight: Array, names: dict[str, str]
+) -> None:
     """Refuse or warn if one of the baseline ``strata`` (n_units,) is entered only after others have had events.
 
     A baseline hazard counts as 0 until someone in its stratum is at risk. ``weight`` (m,) is the fitted units'.
@@ -104,15 +107,13 @@ def check_late_strata(horizon: float, strata: Array, rows: Rows, weight: Array, 
     if "entry" not in rows.extras:
         return
     assert rows.time is not None
-    first_entries = -largest_by_stratum(-rows.extras["entry"], rows.baseline_stratum)
-    start = first_entries[strata].max()
-    events_by_horizon = np.where(rows.time <= horizon, weight * rows.y, 0)
-    is_before_start = rows.time <= start
-    events_missed = events_by_horizon @ is_before_start
+    first_entry = _latest_first_entry(strata, rows)
+    events_by_horizon = np.where((start < rows.time) & (rows.time <= horizon), weight * rows.y, 0)
+    events_missed = events_by_horizon @ (rows.time <= first_entry)
     if events_missed <= _MOST_EVENTS_MISSED * events_by_horizon.sum():
         return
-    cause = f"In a level of {names['baseline_strata']} nobody is at risk before the entry at {start:g}"
-    if horizon <= start:
+    cause = f"In a level of {names['baseline_strata']} nobody is at risk before the entry at {first_entry:g}"
+    if horizon <= first_entry:
         raise ValueError(f"{cause}, so its risk by horizon={horizon:g} is unknown. Choose a later one.")
     warn(
         f"{cause}, while others have events earlier. Its risk is that from then on, and so is too low beside "
@@ -135,8 +136,8 @@ def warn_of_split_follow_up(design: Design, rows: Rows) -> None:
     if len(gaps) > 0 and gaps.min() >= -rounding:
         warn(
             "Each cluster's rows follow one another in time, as when a person has several rows. Margins average over "
-            "rows, so those who were followed longest count most, and risks are too low. For risks, fit to one row a "
-            "person.",
+            "rows, so those who were followed longest count most, and risks are too low. Pass the person as id=... in "
+            "place of clusters.",
             TwoPhaseWarning,
             safe=True,
         )

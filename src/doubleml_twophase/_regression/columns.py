@@ -22,6 +22,7 @@ from .._models.typed_formula import TypedFormula
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, TwoPhaseWarning, warn
 from .groupings import Groupings
+from .histories import Histories
 from .left_side import LeftSide, only_names
 from .parts import IF_INSTRUMENTS_WERE_MEANT, FormulaParts, refuse_endogenous_instruments, typed_groupings
 
@@ -34,7 +35,7 @@ _STRAY_BLANKS = 0.5  # A column that is blank on a smaller share of the unsample
 # R's special terms, and what to do in place of each.
 _FROM_R = {
     "Surv": "Put the time of exit alone on the left side, and pass event=... and entry=... to TwoPhaseCox.fit.",
-    "strata": "Pass those columns to TwoPhaseCox.fit as baseline_strata=...",
+    "strata": "Pass them to TwoPhaseCox.fit as baseline_strata=... For a conditional logit, write 'y ~ x | set'.",
     "cluster": "Pass that column to fit as clusters=...",
     "offset": "Pass it to TwoPhaseGLM.fit as offset=...",
 }
@@ -54,6 +55,8 @@ class Reading:
     all_names: list[str]  # The data's columns, for messages.
     unused: Table  # The columns that nothing names.
     is_member: Array  # (n,) the rows that are known to be in the subset, which without one are all
+    ids: Table | None = None  # Whose row each is, if a person may have several.
+    histories: Histories | None = None  # Those rows, once `by_person` has left one for each person in the rest.
 
 
 def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) -> Reading:
@@ -62,24 +65,24 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
     ``is_costly`` says that the outcome was declared so, whatever the unsampled rows hold.
     """
     _check_formula_and_data(formula, data)
-    table = as_table(data, "data")
-    table = replace(table, names=[str(key) for key in table.keys])
+    table = named_columns(data)
 
     # The arguments of the fit.
-    roles = {role: _read_argument(table, value, role) for role, value in arguments.items() if _is_given(value)}
+    roles = {role: read_argument(table, value, role) for role, value in arguments.items() if is_given(value)}
     role_tables = {role: columns for role, columns in roles.items() if isinstance(columns, Table)}
     check_aligned({"data": table} | role_tables)
     named_by_arguments = {name for columns in role_tables.values() for name in columns.names}
     counted = _has_positive_weight(roles, len(table))
+    ids = roles.pop("id", None)
 
     # The formula, in which a dot stands for the columns that no argument names.
     parts = FormulaParts.of(formula)
     absorbed = list(dict.fromkeys(name for names in parts.absorbed for name in names))
-    _read_argument(table, absorbed, "The part after |")  # Only to refuse a name that is no column.
+    read_argument(table, absorbed, "The part after |")  # Only to refuse a name that is no column.
     names_for_dot = [name for name in table.names if name not in {*named_by_arguments, *absorbed}]
     parsed = TypedFormula(parts.every_term, only_names(names_for_dot), "formula")
     _check_instruments(parts, table)
-    _read_argument(table, parsed.bare_names, "The formula")  # Only to refuse a name that is no column.
+    read_argument(table, parsed.bare_names, "The formula")  # Only to refuse a name that is no column.
     membership = Subset.read(roles["subset"]).values if "subset" in roles else np.ones(len(table))
     left = LeftSide(
         _outcome_factor(formula, parsed, table),
@@ -129,7 +132,16 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
         all_names=table.names,
         unused=table.select([name for name in table.names if name not in used]),
         is_member=membership == 1,
+        ids=ids,
     )
+
+
+def named_columns(data: Any) -> Table:
+    """A data frame as a table, in which a column that is labelled by a number has that as its name."""
+    if not hasattr(data, "columns"):
+        raise TypeError(f"data must be a pandas or polars data frame, not {type(data).__name__}.")
+    table = as_table(data, "data")
+    return replace(table, names=[str(key) for key in table.keys])
 
 
 def _check_formula_and_data(formula: Any, data: Any) -> None:
@@ -181,7 +193,7 @@ def _broad_groupings(table: Table, counted: Array) -> dict[str, pd.Series]:
     return broad
 
 
-def _is_given(value: Any) -> bool:
+def is_given(value: Any) -> bool:
     """An empty list of columns says as much as None."""
     is_empty_list = isinstance(value, list | tuple) and len(value) == 0
     return value is not None and not is_empty_list
@@ -194,7 +206,7 @@ def _are_names(value: Any) -> bool:
     return isinstance(value, str)
 
 
-def _read_argument(table: Table, value: Any, role: str) -> Any:
+def read_argument(table: Table, value: Any, role: str) -> Any:
     """The columns of ``table`` that an argument names, or else its own values as a table.
 
     One sampling probability for everyone stays a number.
@@ -236,7 +248,7 @@ def _outcome_factor(formula: str, parsed: TypedFormula, table: Table) -> Any:
             f"I({parsed.left_text}), with a name that has spaces or signs in backticks."
         )
     if syntax.is_bare(parsed.left):
-        _read_argument(table, parsed.left.expr, "The left side")  # Only to refuse a name that is no column.
+        read_argument(table, parsed.left.expr, "The left side")  # Only to refuse a name that is no column.
     return parsed.left
 
 

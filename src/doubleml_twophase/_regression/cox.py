@@ -1,14 +1,15 @@
-"""Cox's model with weights: its partial likelihood, its score residuals, and the risks that it predicts.
+"""Cox's model with weights: its partial likelihood and its score residuals.
 
 A unit has the weight w, the linear predictor eta = x' coef and the relative risk r = exp(eta). At each event, S0 and S1
 are the risk set's sums of w r and of w r x, so that x_bar = S1 / S0 is its mean of x. w_bar is the mean weight of the
 events at one time, and the baseline hazard steps by w_bar / S0.
+
+A unit with a history is in the risk sets by its intervals, and its residuals are the sums of theirs.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .._common import Array, Stream, generator, listing
 from .._models.linear_algebra import information, with_intercept
 from .._sample.sample import TwoPhaseSample
 from . import censoring_checks
+from .columns import Reading
 from .risk_sets import (
     BaselineHazard,
     EventTimes,
@@ -29,12 +31,13 @@ from .risk_sets import (
     risk_set_sums,
     total_at_risk,
 )
-from .solver import Family, Predictions, Rows, State
+from .solver import Family, Rows, State
 from .ties import Ties
 
 _BEFORE_ANY_TIME = -1.0  # The entry in a model without late entry. An event at time 0 then has everyone at risk.
 # Stands for the expected events of a unit that is in no risk set, to keep a division finite.
 _FEWEST_EXPECTED_EVENTS = 1e-12
+_LARGEST_LOG_RISK = 200.0  # Keeps the relative risk of a unit far outside the fitted ones finite.
 _SIGN_SETS = 4  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
 
 
@@ -51,12 +54,16 @@ class CoxFamily(Family):
     absorbs_constant = True
 
     @classmethod
-    def of(cls, sample: TwoPhaseSample, extras: dict[str, list[str]], is_efron: bool) -> "CoxFamily":
-        """``extras`` has the names of the columns by role, as in `Reading`."""
+    def of(cls, sample: TwoPhaseSample, reading: Reading, is_efron: bool) -> "CoxFamily":
         assert sample.follow_up is not None
-        entries = [np.nan_to_num(sample.covariates.columns[name].values) for name in extras.get("entry", ())]
-        names = {role: listing(column_names) for role, column_names in extras.items()}
-        return cls(is_efron, sample.follow_up, names, Ties.of([sample.follow_up.time, *entries]))
+        if reading.histories is None:
+            entries = [sample.covariates.columns[name].values for name in reading.extras.get("entry", ())]
+            times = [sample.follow_up.time, *entries]
+        else:
+            intervals = reading.histories.of(sample.rows)
+            times = [intervals.exit, intervals.entry]
+        names = {role: listing(column_names) for role, column_names in reading.extras.items()}
+        return cls(is_efron, sample.follow_up, names, Ties.of([np.nan_to_num(column) for column in times]))
 
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
         check_times(replace(self.follow_up, horizon=self.follow_up.time.max()), sample.outcome_name)
@@ -66,7 +73,7 @@ class CoxFamily(Family):
         if "baseline_strata" in rows.extras and rows.y.any():
             without_effects = self.at(rows, sample.weight, np.zeros(rows.x.shape[1]))
             censoring_checks.warn_of_heavy_ties(without_effects.share_tied())
-        return int(rows.y.sum()), "events"
+        return int(rows.intervals.y.sum()), "events"
 
     def entry_and_exit(self, rows: Rows) -> tuple[Array, Array]:
         """Each is (n_units,), as stratum + i time. Times that differ only by rounding are made equal."""
@@ -76,37 +83,39 @@ class CoxFamily(Family):
         exit_ = self.ties.snapped(rows.time)
         return stratum + 1j * entry, stratum + 1j * exit_
 
-    def at(self, rows: Rows, weight: Array, coef: Array) -> "_CoxState":
+    def at(self, rows: Rows, weight: Array, coef: Array) -> "CoxState":
         return self.for_units(rows)(weight, coef)
 
-    def for_units(self, rows: Rows) -> Callable[[Array, Array], "_CoxState"]:
+    def for_units(self, rows: Rows) -> Callable[[Array, Array], "CoxState"]:
         """Who is at risk at each event depends on neither the weights nor the coefficients."""
-        has_event = rows.y == 1
-        entry, exit_ = self.entry_and_exit(rows)
+        has_event = rows.intervals.y == 1
+        entry, exit_ = self.entry_and_exit(rows.intervals)
         events = EventTimes.of(exit_[has_event], self.is_efron)
         spans = Spans.of(entry, exit_, has_event, events)
         return partial(self._state, rows, events, spans)
 
-    def _state(self, rows: Rows, events: EventTimes, spans: Spans, weight: Array, coef: Array) -> "_CoxState":
+    def _state(self, rows: Rows, events: EventTimes, spans: Spans, weight: Array, coef: Array) -> "CoxState":
+        intervals = rows.intervals
+        interval_weight = rows.by_interval(weight)
         # Each stratum's risks are relative to its own largest, so that none is lost in the rounding of another's.
         # That shift cancels in the likelihood.
-        eta = rows.x @ coef
-        largest_eta = largest_by_stratum(eta, rows.baseline_stratum)
-        log_risk = eta - largest_eta[rows.baseline_stratum]
+        eta = intervals.x @ coef
+        largest_eta = largest_by_stratum(eta, intervals.baseline_stratum)
+        log_risk = eta - largest_eta[intervals.baseline_stratum]
         risk = np.exp(log_risk)
 
-        s0, x_bar = risk_set_moments(rows.x, weight * risk, spans, events)
-        w_bar = mean_event_weight(weight, spans, events)
+        s0, x_bar = risk_set_moments(intervals.x, interval_weight * risk, spans, events)
+        w_bar = mean_event_weight(interval_weight, spans, events)
         baseline = BaselineHazard(events, steps=w_bar / s0)
-        expected_events = rows.y - martingale_residuals(rows.y, risk, spans, baseline)
-        return _CoxState(
+        expected_events = intervals.y - martingale_residuals(intervals.y, risk, spans, baseline)
+        return CoxState(
             family=self,
             rows=rows,
             spans=spans,
             weight=weight,
             coef=coef,
-            objective=log_partial_likelihood(rows.y, log_risk, weight, s0, w_bar),
-            information=partial_information(rows.x, expected_events, weight, x_bar, w_bar),
+            objective=log_partial_likelihood(intervals.y, log_risk, interval_weight, s0, w_bar),
+            information=partial_information(intervals.x, expected_events, interval_weight, x_bar, w_bar),
             largest_eta=largest_eta,
             s0=s0,
             x_bar=x_bar,
@@ -137,12 +146,12 @@ def partial_information(x: Array, expected_events: Array, weight: Array, x_bar: 
 
 
 @dataclass(frozen=True)
-class _CoxState(State):
+class CoxState(State):
     """``rows``, ``spans`` and ``weight`` are the fitted units'. The methods set any units against their risk sets."""
 
     family: CoxFamily
     rows: Rows
-    spans: Spans
+    spans: Spans  # Of the rows' intervals.
     weight: Array  # (m,)
     coef: Array
     objective: float
@@ -152,28 +161,60 @@ class _CoxState(State):
     x_bar: Array  # (n_events, n_terms)
     baseline: BaselineHazard
 
-    def _relative_hazard(self, rows: Rows) -> Array:
-        """r = exp(eta - the stratum's largest eta), as (n_units,)."""
+    @property
+    def event_times(self) -> Array:
+        """(n_events,) as stratum + i time."""
+        events = self.baseline.events
+        return np.asarray(events.times[events.time_of_event])
+
+    @property
+    def event_weight(self) -> Array:
+        """w_bar, as (n_events,)."""
+        return np.asarray(self.baseline.steps * self.s0)
+
+    def relative_hazard(self, rows: Rows) -> Array:
+        """r = exp(eta - the stratum's largest eta), as (n_rows,)."""
         # The last entry serves any stratum that the fitted units lack.
         stratum = np.minimum(rows.baseline_stratum, len(self.largest_eta) - 1)
-        return np.asarray(np.exp(rows.x @ self.coef - self.largest_eta[stratum]))
+        return np.asarray(np.exp(np.minimum(rows.x @ self.coef - self.largest_eta[stratum], _LARGEST_LOG_RISK)))
 
-    def _spans(self, rows: Rows) -> Spans:
-        if rows is self.rows:
+    def _spans(self, intervals: Rows) -> Spans:
+        if intervals is self.rows.intervals:
             return self.spans
-        entry, exit_ = self.family.entry_and_exit(rows)
-        return Spans.of(entry, exit_, rows.y == 1, self.baseline.events)
+        entry, exit_ = self.family.entry_and_exit(intervals)
+        return Spans.of(entry, exit_, intervals.y == 1, self.baseline.events)
 
-    def _integral(self, values: Array, rows: Rows) -> Array:
-        """The `martingale_integral` of ``values`` (n_events, n_columns) for these units, as (n_units, n_columns)."""
-        return martingale_integral(values, rows.y, self._relative_hazard(rows), self._spans(rows), self.baseline)
+    def _integral(self, values: Array, intervals: Rows) -> Array:
+        """The `martingale_integral` of ``values`` (n_events, n_columns), as (n_intervals, n_columns)."""
+        risk = self.relative_hazard(intervals)
+        return martingale_integral(values, intervals.y, risk, self._spans(intervals), self.baseline)
+
+    def _expected(self, values: Array, intervals: Rows) -> Array:
+        """The same integral against the expected events E alone. Without its event, a martingale is -E."""
+        return -self._integral(values, intervals.with_outcome(np.zeros(len(intervals.y))))
 
     def residuals(self, rows: Rows) -> Array:
-        return martingale_residuals(rows.y, self._relative_hazard(rows), self._spans(rows), self.baseline)
+        ones = np.ones((len(self.s0), 1))
+        return rows.by_unit(self._integral(ones, rows.intervals)[:, 0])
 
     def scores(self, rows: Rows) -> Array:
         """The score residuals U = integral of (x - x_bar) dM, with M the unit's martingale, as (n_units, n_terms)."""
-        return np.asarray(rows.x * self.residuals(rows)[:, None] - self._integral(self.x_bar, rows))
+        return self._weighted_scores(np.ones(len(self.s0)), rows)
+
+    def scores_times(self, g: Array) -> Array:
+        """The fitted units' integral of g (x - x_bar) dM, as (m, n_terms), for a function g (n_events,) of time."""
+        return self._weighted_scores(g, self.rows)
+
+    def _weighted_scores(self, g: Array, rows: Rows) -> Array:
+        integrals = self._integral(g[:, None] * with_intercept(self.x_bar), rows.intervals)
+        return rows.by_unit(rows.intervals.x * integrals[:, :1] - integrals[:, 1:])
+
+    def information_times(self, g: Array) -> Array:
+        """The information with each event's part multiplied by g (n_events,), which must not be negative."""
+        intervals = self.rows.intervals
+        expected = self._expected(g[:, None], intervals)[:, 0]
+        weight = self.rows.by_interval(self.weight)
+        return partial_information(intervals.x, expected, weight, self.x_bar, g * self.event_weight)
 
     def information_roots(self, rows: Rows) -> Array:
         """c = (E x - sum x_bar dE) / sqrt(E), with E a unit's expected events, summed over the risk sets that it is in.
@@ -183,13 +224,12 @@ class _CoxState(State):
         """
         if rows.time is None:
             return np.zeros(rows.x.shape)
-        # Without its event, a unit's martingale is -E.
-        without_events = replace(rows, y=np.zeros(len(rows.x)))
-        integrals = -self._integral(with_intercept(self.x_bar), without_events)
+        intervals = rows.intervals
+        integrals = self._expected(with_intercept(self.x_bar), intervals)
         expected_events = np.maximum(integrals[:, :1], 0)
-        expected_x_bar = integrals[:, 1:]
-        root_of_expected = np.sqrt(np.maximum(expected_events, _FEWEST_EXPECTED_EVENTS))
-        return np.asarray((expected_events * rows.x - expected_x_bar) / root_of_expected)
+        distance_times_expected = rows.by_unit(expected_events * intervals.x - integrals[:, 1:])
+        root_of_expected = np.sqrt(np.maximum(rows.by_unit(expected_events), _FEWEST_EXPECTED_EVENTS))
+        return np.asarray(distance_times_expected / root_of_expected)
 
     def among(self, is_kept: Array) -> State:
         """With the risk sets and the baseline hazard of these units, unless they have no event."""
@@ -214,53 +254,33 @@ class _CoxState(State):
 
     def median_number_at_risk(self) -> float:
         events = self.baseline.events
-        n_at_risk = total_at_risk(np.ones(len(self.weight)), self.spans, events)
+        n_at_risk = total_at_risk(np.ones(len(self.spans.start)), self.spans, events)
         return float(np.median(n_at_risk[events.time_of_event]))
 
     def share_tied(self) -> float:
         """Of those at risk at an event, the mean share by weight who have another event at that very time."""
         events = self.baseline.events
-        w_bar = self.baseline.steps * self.s0
-        weight_of_events = np.bincount(events.time_of_event, w_bar)
-        share_with_event = weight_of_events / total_at_risk(self.weight, self.spans, events)
+        weight_of_events = np.bincount(events.time_of_event, self.event_weight)
+        share_with_event = weight_of_events / total_at_risk(self.rows.by_interval(self.weight), self.spans, events)
         share_with_another = share_with_event * (1 - 1 / events.n_tied)
         return float(np.mean(share_with_another[events.time_of_event]))
 
-    def predictions(self, rows: Rows, share: Array, horizon: Any) -> Predictions:
-        """Each unit's risk 1 - exp(-H), with H = r times the sum of its stratum's baseline steps up to the horizon.
+    def through_fit(self, rows: Rows, in_log_hazard: Array, in_step: Array) -> tuple[Array, Array]:
+        """A quantity's gradient (n_terms,) in the coefficients, and the fitted units' influence (m,) by the baseline.
 
-        The mean risk has the slope a = sum share exp(-H) r in each of those steps, summed over the step's stratum. So
-        its gradient is sum_units share exp(-H) H x - sum_events a step x_bar. A fitted unit moves it through the
-        baseline hazard too, by the integral of a / S0 against its martingale.
+        The quantity has the slopes ``in_log_hazard`` (n_rows,) in the log r of these rows, and a = ``in_step``
+        (n_events,) in the baseline's steps. So its gradient is sum_rows slope x - sum_events a step x_bar. A fitted
+        unit moves it by the integral of a / S0 against its martingale.
         """
-        stratum = rows.baseline_stratum
-        events = self.baseline.events
-        event_times = events.times[events.time_of_event]
-        stratum_of_event = event_times.real.astype(np.intp)
-        is_by_horizon = event_times.imag <= self._checked_horizon(horizon, stratum)
-        n_strata = max(stratum.max(), stratum_of_event.max()) + 1
+        gradient = in_log_hazard @ rows.x - (in_step * self.baseline.steps) @ self.x_bar
+        influence = self._integral((in_step / self.s0)[:, None], self.rows.intervals)[:, 0]
+        return gradient, self.rows.by_unit(influence)
 
-        steps = np.where(is_by_horizon, self.baseline.steps, 0)
-        cumulative_baseline = np.bincount(stratum_of_event, steps, n_strata)
-        risk = self._relative_hazard(rows)
-        cumulative_hazard = risk * cumulative_baseline[stratum]
-        surviving_share = share * np.exp(-cumulative_hazard)
 
-        slope_by_stratum = np.bincount(stratum, surviving_share * risk, n_strata)
-        slope_in_step = np.where(is_by_horizon, slope_by_stratum[stratum_of_event], 0)
-        gradient = (surviving_share * cumulative_hazard) @ rows.x - (slope_in_step * steps) @ self.x_bar
-        baseline_influence = self._integral((slope_in_step / self.s0)[:, None], self.rows)[:, 0]
-        return Predictions(-np.expm1(-cumulative_hazard), gradient, baseline_influence)
-
-    def _checked_horizon(self, horizon: Any, strata: Array) -> Array:
-        """The horizon as a time, if the fitted units tell the risk by then for units in these baseline ``strata``."""
-        family = self.family
-        time = censoring_checks.read_horizon(horizon, family.follow_up)
-        censoring_checks.refuse_competing_events(time, family.follow_up)
-        censoring_checks.refuse_horizon_past_follow_up(time, strata, self.rows, family.ties, family.names)
-        censoring_checks.refuse_horizon_before_events(time, self.rows)
-        censoring_checks.check_late_strata(time, strata, self.rows, self.weight, family.names)
-        return family.ties.snapped(time)
+def cox_state_of(state: State) -> CoxState:
+    if not isinstance(state, CoxState):
+        raise TypeError("This is for a fitted TwoPhaseCox. Other regressions have no hazards.")
+    return state
 
 
 def _fixed_signs(sample: TwoPhaseSample) -> Array:

@@ -46,7 +46,7 @@ def _of_excluded(fit: TableFit, regression: TableFit) -> Estimates:
 
 def _endogenous_column(fit: TableFit, name: str) -> Array:
     """The sampled units' values (m,) of an endogenous term, in the formula's unit."""
-    return np.asarray(np.linalg.solve(fit.terms.to_coefficients.T, fit.rows.x.T)[fit.terms.place(name)])
+    return np.asarray(fit.terms.in_formulas_columns(fit.rows.x)[:, fit.terms.place(name)])
 
 
 def first_stage_table(fit: TableFit, alpha: float) -> pd.DataFrame:
@@ -99,11 +99,10 @@ def warn_of_weak_instruments(fit: TableFit) -> None:
             safe=True,
         )
         return
-    weakest = min(statistics, key=statistics.__getitem__)
-    if statistics[weakest] < WEAK_F:
+    for name in [name for name in statistics if statistics[name] < WEAK_F]:
         remedy = "Report robust_confset(), which does." if len(statistics) == 1 else "Find stronger instruments."
         warn(
-            f"The instruments of {weakest!r} are weak: the first-stage F is {statistics[weakest]:.1f}, below {WEAK_F}. "
+            f"The instruments of {name!r} are weak: the first-stage F is {statistics[name]:.1f}, below {WEAK_F}. "
             f"Its coefficient can be far off, and its standard error and interval do not hold. {remedy}",
             SamplingWarning,
         )
@@ -138,5 +137,7 @@ def robust_confidence_set(fit: TableFit, level: float) -> Intervals:
             "set, fit again without clusters."
         )
     gain = np.mean(corrected.se**2 / covariance.diagonal()[n_excluded:])
-    critical_value = wald_critical_value(alpha, n_excluded, float(np.min(corrected.interval_dof)))
+    # The design's degrees of freedom are shared among the instruments. Those of an instrument's own few units are not.
+    dof = min(np.min(corrected.dof), np.min(corrected.support_dof) + n_excluded - 1)
+    critical_value = wald_critical_value(alpha, n_excluded, float(dof))
     return anderson_rubin_set(means, gain * covariance, critical_value)

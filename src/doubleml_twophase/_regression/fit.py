@@ -5,7 +5,7 @@ U. Its variance is the design's, of that influence once it is enriched, plus wha
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -201,8 +201,8 @@ class TableFit:
         """(n j)^2 for each quantity, with j its change from one more event, in the stratum where that is largest."""
         if not self.sample.binary_outcome:
             return np.zeros(len(gradients))
-        scores_without_event = self.state.scores(replace(self.rows, y=np.zeros(self.sample.m)))
-        scores_with_event = self.state.scores(replace(self.rows, y=np.ones(self.sample.m)))
+        scores_without_event = self.state.scores(self.rows.with_outcome(np.zeros(self.sample.m)))
+        scores_with_event = self.state.scores(self.rows.with_outcome(np.ones(self.sample.m)))
         jumps = gradients @ self._over_information(scores_with_event - scores_without_event)
         return largest_square(self.sample, jumps * event_weights(self.sample))
 

@@ -5,7 +5,6 @@ Its mean is b'(eta), the inverse of the link, and its variance is proportional t
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -101,13 +100,11 @@ class _GLMState(State):
     def mean_curvature(self, rows: Rows) -> Array:
         return _MEAN_CURVATURES[self.link](self.expected(rows))
 
-    def predictions(self, rows: Rows, share: Array, horizon: Any) -> Predictions:
+    def predictions(self, rows: Rows, share: Array) -> Predictions:
         """Each unit's mean b'(eta). Their average has the gradient sum share b''(eta) x."""
-        if horizon is not None:
-            raise ValueError("horizon is for the risks of TwoPhaseCox. Leave it out.")
         slope_of_mean = _variance(self.link, _linear_predictor(rows, self.coef))
         gradient = (share * slope_of_mean) @ rows.x
-        return Predictions(self.expected(rows), gradient, baseline_influence=0.0)
+        return Predictions(self.expected(rows), gradient, direct_influence=0.0)
 
 
 FAMILIES = {

@@ -73,23 +73,22 @@ class Counts(NamedTuple):
 
     n_units: int  # The sampled units that say something of the coefficients.
     n_singletons: int
-    n_without_events: int
+    n_uninformative: int
     n_levels: list[int]  # Of those units.
     n_missed: list[int]  # The cohort's levels without a sampled unit.
     is_nested: list[bool]  # Whether each level lies within one cluster.
 
     @classmethod
-    def of(cls, groupings: Groupings, sample: TwoPhaseSample, needs_events: bool) -> "Counts":
-        """With ``needs_events``, as in a Poisson model, a level whose outcomes are all 0 says nothing."""
+    def of(cls, groupings: Groupings, sample: TwoPhaseSample, is_informative: Array) -> "Counts":
+        """``is_informative`` (m,) is False in the levels whose outcomes say nothing, as all 0 do in a Poisson model."""
         levels = groupings.levels[sample.rows]
-        has_events = in_levels_with_events(levels, sample.y) if needs_events else np.ones(sample.m, dtype=bool)
-        is_used = _without_singletons(levels, has_events)
+        is_used = _without_singletons(levels, is_informative)
         clusters = None if sample.design.clusters is None else sample.design.clusters[sample.rows][is_used]
         of_cohort = groupings.levels[sample.drawn_design.counted]
         return cls(
             n_units=int(is_used.sum()),
-            n_singletons=int(np.sum(has_events & ~is_used)),
-            n_without_events=int(np.sum(~has_events)),
+            n_singletons=int(np.sum(is_informative & ~is_used)),
+            n_uninformative=int(np.sum(~is_informative)),
             n_levels=[_n_distinct(of_grouping) for of_grouping in levels[is_used].T],
             n_missed=[
                 _n_distinct(everyone) - _n_distinct(drawn)

@@ -19,7 +19,7 @@ def refuse_unidentified(terms: Terms, family: Family, rows: Rows, weight: Array)
     x = rows.x
     z = rows.instruments
     if isinstance(family, Absorbed):
-        share = family.weight_in_levels_with_events(rows, share)
+        share = family.informative_weight(rows, share)
         x = _within_levels(x, terms, family, rows, share)
         if terms.instruments is not None and z is not None:
             z = _within_levels(z, terms.instruments, family, rows, share)

@@ -122,7 +122,8 @@ class ScoreImputer:
         y = np.zeros(len(units)) if self._cheap_outcome is None else self._cheap_outcome[units]
         follow_up = self.sample.phase1.follow_up
         levels = None if self._levels is None else self._levels[units]
-        return self.terms.of_imputed(covariates, y, None if follow_up is None else follow_up.take(units), levels)
+        rows = self.terms.of_imputed(covariates, y, None if follow_up is None else follow_up.take(units), levels)
+        return self.terms.with_known_history(rows, covariates, units)
 
     @cached_property
     def _levels(self) -> Array | None:

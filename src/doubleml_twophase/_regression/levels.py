@@ -78,7 +78,12 @@ def _unseen_levels(
     """The cheap ``categories`` with levels that these ``rows`` have and the ``sampled`` lack, and those levels."""
     if reading.columns.phase1 is None:
         return
-    for column in reading.columns.phase1.columns():
+    cheap = reading.columns.phase1
+    if reading.histories is not None:
+        cheap = reading.histories.covariates.select(cheap.names)
+        rows = reading.histories.rows_of(rows)
+        sampled = reading.histories.rows_of(sampled)
+    for column in cheap.columns():
         if column.name not in categories:
             continue
         codes, levels = coding.factorize(column)

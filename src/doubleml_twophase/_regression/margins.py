@@ -1,6 +1,6 @@
 """Margins: the cohort's mean prediction with some columns set to given values, and their differences and ratios."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from itertools import product
 from typing import Any
@@ -15,24 +15,38 @@ from .censoring_checks import warn_of_split_follow_up
 from .fit import TableFit
 from .left_side import is_on_another_scale
 from .quantities import Quantities
+from .risks import Risks, risks_by_horizon
 from .settings import Setting, review_settings, rows_at
+from .solver import Predictions, Rows
+
+# From some rows and their shares in a mean to their predictions.
+Predictor = Callable[[Rows, Array], Predictions]
 
 
-def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, joint: bool) -> pd.DataFrame:
+def margins(
+    fit: TableFit, at: Any, reference: Any, horizon: Any, start: Any, alpha: float, joint: bool
+) -> pd.DataFrame:
     """The table of a model's ``margins`` method, which describes the arguments."""
     asked = _combinations(at)
-    index = _index_of(asked, n_columns=len(at))
     references = _references(asked, at, reference)
     distinct, places = _distinct(asked + references)
-    places_asked = places[: len(asked)]
-    places_of_references = places[len(asked) :]
     review_settings(fit.terms, asked + references)
-    warn_of_split_follow_up(fit.sample.design, fit.rows)
+    predictors = _predictors(fit, horizon, start)
 
-    means = _means(fit, distinct, horizon)
+    # Each setting has a mean for each horizon.
+    index = with_horizons(_index_of(asked, n_columns=len(at)), horizon)
+    if not at and isinstance(index, pd.MultiIndex):
+        index = index.droplevel(0)
+    places = places[:, None] * len(predictors) + np.arange(len(predictors))
+    places_asked = places[: len(asked)].ravel()
+    places_of_references = places[len(asked) :].ravel()
+
+    # Each setting is checked by itself, so the same doubt would be raised for each.
+    with recording():
+        means = _means(fit, distinct, predictors)
     with recording() as warnings_of_means:
         mean_estimates = fit.estimates(means)
-    tables = {"mean": _table(mean_estimates.take(places_asked), fit.family.link, index, alpha, joint)}
+    tables = {"mean": table_through(mean_estimates.take(places_asked), fit.family.link, index, alpha, joint)}
     if reference is None:
         return tables["mean"]
 
@@ -48,6 +62,31 @@ def margins(fit: TableFit, at: Any, reference: Any, horizon: Any, alpha: float, 
             log_ratios = fit.estimates(means.logarithms().differences(places_asked, places_of_references))
         tables["ratio"] = _ratio_table(log_ratios, index, alpha, joint)
     return pd.concat(tables, names=["measure"])
+
+
+def _predictors(fit: TableFit, horizon: Any, start: Any) -> Sequence[Predictor]:
+    """A Cox model's risks by each horizon, or any other model's means."""
+    if fit.rows.time is None:
+        refuse_times(horizon, start)
+        return [fit.state.predictions]
+    if fit.terms.intervals is None:
+        warn_of_split_follow_up(fit.sample.design, fit.rows)
+    return risks_by_horizon(fit, horizon, start)
+
+
+def refuse_times(horizon: Any, start: Any) -> None:
+    if horizon is not None or np.any(start):
+        raise ValueError(f"{'start' if horizon is None else 'horizon'} is for the risks of TwoPhaseCox. Leave it out.")
+
+
+def with_horizons(index: pd.Index, horizon: Any) -> pd.Index:
+    """For a list of horizons, the index with each row repeated for each, and a last level that has them."""
+    if not pd.api.types.is_list_like(horizon):
+        return index
+    horizons = list(horizon)
+    repeated = index.repeat(len(horizons))
+    levels = [repeated.get_level_values(level) for level in range(index.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, horizons * len(index)], names=[*index.names, "horizon"])
 
 
 def _combinations(at: Any) -> list[Setting]:
@@ -91,25 +130,28 @@ def _distinct(settings: list[Setting]) -> tuple[list[Setting], Array]:
     return list(setting_of_key.values()), np.array([place_of_key[key] for key in keys])
 
 
-def _means(fit: TableFit, settings: list[Setting], horizon: Any) -> Quantities:
-    """mean = sum W p / sum W under each setting, with p the sampled units' predictions and W their weights.
+def _means(fit: TableFit, settings: list[Setting], predictors: Sequence[Predictor]) -> Quantities:
+    """mean = sum W p / sum W by setting and predictor, with p the sampled units' predictions and W their weights.
 
-    A unit's direct influence is (p - mean) n / sum W, plus its influence through a baseline hazard.
+    A unit's direct influence is (p - mean) n / sum W, plus that of its `Predictions`.
     """
     total_share = fit.share.sum()
     share = fit.share / total_share
     by_setting = []
     for setting in settings:
         rows = rows_at(fit.terms, fit.sample, setting)
-        by_setting.append(fit.state.predictions(rows, share, horizon))
+        for predictor in predictors:
+            if isinstance(predictor, Risks):
+                predictor.check(rows.baseline_stratum)
+            by_setting.append(predictor(rows, share))
     values = np.array([predictions.values for predictions in by_setting])
     gradients = np.array([predictions.gradient for predictions in by_setting])
-    through_baseline = np.array([predictions.baseline_influence for predictions in by_setting])
+    through_baseline = np.array([predictions.direct_influence for predictions in by_setting])
 
     means = values @ share
     through_units = (values - means[:, None]) / total_share
-    direct_influence = through_units + through_baseline.reshape(len(settings), -1)
-    names = [_label(setting, fit.sample.outcome_name) for setting in settings]
+    direct_influence = through_units + through_baseline.reshape(len(values), -1)
+    names = [_label(setting, fit.sample.outcome_name) for setting in settings for _ in predictors]
     return Quantities(means, gradients, names, direct_influence, are_means=True)
 
 
@@ -120,17 +162,20 @@ def _label(setting: Setting, outcome_name: str) -> str:
     return ", ".join(f"{name}={value}" for name, value in setting.items())
 
 
-def _table(estimates: Estimates, link: str, index: pd.Index, alpha: float, joint: bool) -> pd.DataFrame:
-    """With intervals that are made on the link's scale, if every estimate is within the link's range."""
-    is_in_range = estimates.point.min() > 0 and (link == "log" or estimates.point.max() < 1)
-    lower, upper = estimates.interval_through(link if is_in_range else "identity", alpha, joint)
-    return estimates.table(index, alpha).assign(ci_lower=lower, ci_upper=upper)
+def table_through(estimates: Estimates, link: str, index: Any, alpha: float, joint: bool = False) -> pd.DataFrame:
+    """With intervals that are made on the link's scale, for the estimates that are within the link's range."""
+    is_in_range = (link != "identity") & (estimates.point > 0) & ((link == "log") | (estimates.point < 1))
+    table = estimates.table(index, alpha, joint and not is_in_range.all())
+    if is_in_range.any():
+        bounds = estimates.take(np.flatnonzero(is_in_range)).interval_through(link, alpha, joint)
+        table.loc[is_in_range, ["ci_lower", "ci_upper"]] = bounds.T
+    return table
 
 
 def _ratio_table(log_ratios: Estimates, index: pd.Index, alpha: float, joint: bool) -> pd.DataFrame:
     """The ratios, with their intervals and their tests of a ratio of 1 made on the log scale."""
     ratios = log_ratios.map(np.exp, np.exp)
-    table = _table(ratios, "log", index, alpha, joint)
+    table = table_through(ratios, "log", index, alpha, joint)
     table[["z", "p_value"]] = np.column_stack([log_ratios.z(), log_ratios.p_value()])
     return table
 

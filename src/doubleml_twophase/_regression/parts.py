@@ -10,6 +10,9 @@ from .._models.typed_formula import TypedFormula
 _MARK = re.compile(rf"{QUOTED}|[()\[\]{{}}~|+^:]")  # Quoted text is matched whole, so that it is skipped.
 _AS_LEVELS = re.compile(r"(?:C|factor)\((.*)\)")  # Whatever is absorbed is read as levels anyway.
 _STATA_INSTRUMENTS = re.compile(r"([\w\s]*\s)?[(\[][\w\s+]+=[\w\s+]+[)\]]")  # As in ivregress: x (t = z).
+_ROUND_INSTRUMENTS = re.compile(r"\([\w\s+]*\w\s*~[\w\s+]+\)")
+_VARYING_SLOPE = re.compile(r"\w+\[+\w[^`]*\]")  # As in fixest: firm[age].
+_CROSSED = re.compile(r"\w+(\s*[*#]+\s*\w+)+")  # As in Stata: firm#year.
 
 IF_INSTRUMENTS_WERE_MEANT = "If instruments were meant, as in R's ivreg, put them in brackets: 'y ~ x + [t ~ z]'."
 
@@ -37,6 +40,8 @@ class FormulaParts(NamedTuple):
             )
         if any(_STATA_INSTRUMENTS.fullmatch(term) for term in _split(terms, "~", "+")):
             raise ValueError(f"formula={formula!r} has Stata's (t = z). For instruments write 'y ~ x + [t ~ z]'.")
+        if any(_ROUND_INSTRUMENTS.fullmatch(term) for term in _split(terms, "~", "+")):
+            raise ValueError(f"formula={formula!r} needs square brackets around its instruments: 'y ~ x + [t ~ z]'.")
         absorbed = [_columns_of_grouping(text) for text in typed_groupings(formula)]
 
         brackets = list(_brackets_with_tilde(terms))
@@ -96,6 +101,10 @@ def _brackets_with_tilde(text: str) -> Iterator[tuple[int, int]]:
 
 def _columns_of_grouping(text: str) -> list[str]:
     """From "firm" or, as in fixest, from "state^year". A colon serves as well."""
+    if _VARYING_SLOPE.fullmatch(text):
+        raise NotImplementedError(f"{text!r} is a varying slope, which is not absorbed. For few levels write C(g):x.")
+    if _CROSSED.fullmatch(text):
+        raise ValueError(f"For a fixed effect of each combination in {text!r}, join the columns with ^, as in fixest.")
     names = []
     for name in _split(text, "^", ":"):
         as_levels = _AS_LEVELS.fullmatch(name)

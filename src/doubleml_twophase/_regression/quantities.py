@@ -11,7 +11,7 @@ from .._common import Array
 class Quantities(NamedTuple):
     """A quantity's influence is its gradient times the coefficients' influence, plus its direct influence.
 
-    Only a margin has the latter: through the units that it averages over, and through a baseline hazard.
+    The latter is that through the units that a margin averages over, a baseline hazard, or a competing event's model.
     """
 
     values: Array  # (n_quantities,)

@@ -77,7 +77,7 @@ class Spans(NamedTuple):
         return cls(start, np.maximum(start, stop), is_tied, last, before)
 
 
-def _cumulative_sums(values: Array, stratum: Array) -> Array:
+def cumulative_sums(values: Array, stratum: Array) -> Array:
     """The running sums of ``values`` (n_times, n_columns) within each ``stratum`` (n_times,), whose rows adjoin."""
     if stratum[0] == stratum[-1]:
         return np.cumsum(values, axis=0)
@@ -102,7 +102,7 @@ def risk_set_sums(values: Array, spans: Spans, events: EventTimes) -> Array:
     late_entries = group_sums(values, spans.before, events.n_times + 1)
     net_exits = (exits - late_entries)[:, :-1].T
     # Time j adds up the net exits from j on.
-    at_risk = _cumulative_sums(net_exits[::-1], events.stratum[::-1])[::-1].T
+    at_risk = cumulative_sums(net_exits[::-1], events.stratum[::-1])[::-1].T
     tied = tied_sums(values, spans, events)
     return np.asarray(at_risk[:, events.time_of_event] - events.tie_fraction * tied[:, events.time_of_event])
 
@@ -131,7 +131,7 @@ def martingale_integral(values: Array, y: Array, risk: Array, spans: Spans, base
     """
     events = baseline.events
     increments = _sums_by_time(values, baseline.steps, events)
-    cumulative = np.vstack([_cumulative_sums(increments, events.stratum), np.zeros(values.shape[1])])
+    cumulative = np.vstack([cumulative_sums(increments, events.stratum), np.zeros(values.shape[1])])
     compensator = cumulative[spans.last] - cumulative[spans.before]
 
     # A unit that was never at risk takes the next event time, or the very last if there is no next.

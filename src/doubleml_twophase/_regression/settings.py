@@ -1,13 +1,17 @@
-"""The sampled units with some columns set to given values, as a margin needs them, and the checks of those values."""
+"""Rows with columns set to given values, as a margin or a prediction needs them, and the checks of those values."""
 
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from .._checks.tied_columns import tied_to
+from .._columns import coding
+from .._columns.covariates import Covariates
 from .._columns.labels import place_of
-from .._common import listing
+from .._columns.tables import Table
+from .._common import Array, listing
 from .._models.syntax import names_in
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, TwoPhaseWarning, warn
@@ -20,35 +24,84 @@ Setting: TypeAlias = dict[str, Any]
 
 def rows_at(terms: Terms, sample: TwoPhaseSample, setting: Setting) -> Rows:
     """The sampled units' rows under the setting. One at which the model predicts nothing is refused."""
-    formula = terms.formula
-    covariates = terms.covariates
+    covariates = terms.at_entry
     for name, value in setting.items():
         covariates = with_values(covariates, name, _coded(terms, name, value))
-
-    for factor in formula.loose:
-        if names_in(factor) & set(setting):
-            raise ValueError(
-                f"The term {factor.expr!r} changes with the other rows, so it is not defined at {setting}. Write it "
-                "with fixed numbers, or with center() and scale(), and fit again."
-            )
-    variables = covariates.select(terms.variables)
-    unseen = formula.unseen_level(variables)
-    if unseen:
-        raise ValueError(
-            f"At {setting}, the term {unseen!r} has a level that no sampled unit has. Choose other values."
-        )
-    values = formula.at(variables)
-    is_undefined = ~np.isfinite(values).all(axis=0)
-    if is_undefined.any():
-        raise ValueError(
-            f"The term {formula.terms[is_undefined.argmax()]!r} is not defined at {setting}. Choose other values."
-        )
-    rows = terms.of_sampled_at(sample, covariates, values)
+    rows = terms.of_sampled_at(sample, covariates, _checked_values(terms, covariates, set(setting), str(setting)))
     if rows.baseline_stratum.min() < 0:
         raise ValueError(
             f"With {setting}, some units fall in a baseline stratum that phase 2 lacks. Set all its columns."
         )
     return rows
+
+
+def rows_of_profiles(terms: Terms, profiles: Table) -> Rows:
+    """The rows for a table that has every column which a prediction reads."""
+    names = _predicting_columns(terms)
+    absent = [name for name in names if name not in profiles.names]
+    if absent:
+        raise ValueError(
+            f"data lacks {listing(absent)}. A prediction needs a value for each of {listing(names, 15)}. To average "
+            "over the cohort's values of some, use margins."
+        )
+    # The other columns take any value.
+    covariates = terms.covariates.take(np.zeros(len(profiles), dtype=np.intp))
+    for column in profiles.select(names).columns():
+        values = _coded_column(terms, column)
+        _warn_if_outside(terms, column.name, values)
+        covariates = with_values(covariates, column.name, values)
+    rows = terms.of_profiles(covariates, _checked_values(terms, covariates, set(names), "some rows of data"))
+    if rows.baseline_stratum.min() < 0:
+        raise ValueError(
+            f"The row at position {rows.baseline_stratum.argmin()} has a combination of "
+            f"{listing(terms.extras['baseline_strata'])} that phase 2 lacks, so it has no baseline hazard."
+        )
+    return rows
+
+
+def _predicting_columns(terms: Terms) -> list[str]:
+    """The time of entry is no part of a prediction, unless it is a term too. Nor is an instrument."""
+    unused = (set(terms.extras.get("entry", ())) - set(terms.variables)) | terms.instrument_only_columns
+    return [name for name in terms.covariates.names if name not in unused]
+
+
+def _checked_values(terms: Terms, covariates: Covariates, changed: set[str], place: str) -> Array:
+    """The formula's columns at ``covariates`` of which some were ``changed``. ``place`` is for the messages."""
+    formula = terms.formula
+    for factor in formula.loose:
+        if names_in(factor) & changed:
+            raise ValueError(
+                f"The term {factor.expr!r} changes with the other rows, so it is not defined at {place}. Write it "
+                "with fixed numbers, or with center() and scale(), and fit again."
+            )
+    variables = covariates.select(terms.variables)
+    unseen = formula.unseen_level(variables)
+    if unseen:
+        raise ValueError(f"At {place}, the term {unseen!r} has a level that no sampled unit has. Choose other values.")
+    values = formula.at(variables)
+    is_undefined = ~np.isfinite(values).all(axis=0)
+    if is_undefined.any():
+        raise ValueError(
+            f"The term {formula.terms[is_undefined.argmax()]!r} is not defined at {place}. Choose other values."
+        )
+    return values
+
+
+def _coded_column(terms: Terms, column: pd.Series) -> Array:
+    """A column of profiles as the model's own column holds it, as (n_rows,)."""
+    name = column.name
+    if terms.has_levels(name):
+        codes, levels = coding.factorize(column)
+        values = coding.spread([_coded(terms, name, level) for level in levels], codes)
+    else:
+        values = coding.numbers(column, f"The column {name!r}")
+    is_blank = ~np.isfinite(values)
+    if is_blank.any():
+        raise ValueError(
+            f"{name!r} is missing on {is_blank.sum()} rows of data (first at position {is_blank.argmax()}), so they "
+            "have no prediction. Pass the measured rows alone or, for the cohort's mean, use margins."
+        )
+    return values
 
 
 def _coded(terms: Terms, name: str, value: Any) -> float:
@@ -57,7 +110,7 @@ def _coded(terms: Terms, name: str, value: Any) -> float:
         raise ValueError(f"{name!r} is absorbed, so it has no margins. Write C({name}) among the terms in its place.")
     if name in terms.instrument_only_columns:
         raise ValueError(f"{name!r} is only an instrument, so it moves no prediction. Set the endogenous term.")
-    column = terms.covariates.columns.get(name)
+    column = terms.seen.columns.get(name)
     if column is None:
         raise ValueError(
             f"at names {name!r}, which is no column of the model. Those are {listing(terms.covariates.names, 15)}."
@@ -83,14 +136,14 @@ def review_settings(terms: Terms, settings: list[Setting]) -> None:
         for name, value in setting.items():
             values_of.setdefault(name, []).append(value)
     for name, values in values_of.items():
-        _warn_if_outside(terms, name, values)
+        _warn_if_outside(terms, name, np.array([_coded(terms, name, value) for value in values]))
     _warn_of_tied_columns(terms, set(values_of))
+    _warn_of_changing_columns(terms, set(values_of))
 
 
-def _warn_if_outside(terms: Terms, name: str, values: list[Any]) -> None:
-    """Warn of values beyond the sampled range. An offset may take any, since its coefficient is known."""
-    codes = np.array([_coded(terms, name, value) for value in values])
-    seen = terms.covariates.columns[name].values
+def _warn_if_outside(terms: Terms, name: str, codes: Array) -> None:
+    """Warn of coded values beyond the sampled range. An offset may take any, since its coefficient is known."""
+    seen = terms.seen.columns[name].values
     outside = codes[(codes < seen.min()) | (codes > seen.max())]
     if len(outside) > 0 and name not in terms.extras.get("offset", ()):
         warn(
@@ -103,10 +156,8 @@ def _warn_if_outside(terms: Terms, name: str, values: list[Any]) -> None:
 
 def _warn_of_tied_columns(terms: Terms, changed: set[str]) -> None:
     """Warn if a column that is held fixed is tied to a ``changed`` one, as its square would be."""
-    # The time of entry is no part of a prediction, unless it is a term too. Nor is an instrument.
-    unused = (set(terms.extras.get("entry", ())) - set(terms.variables)) | terms.instrument_only_columns
-    covariates = terms.covariates.select(name for name in terms.covariates.names if name not in unused)
-    for name in sorted(changed - unused):
+    covariates = terms.seen.select(_predicting_columns(terms))
+    for name in sorted(changed & set(covariates.names)):
         held = [other for other in tied_to(covariates, name) if other not in changed]
         if held:
             warn(
@@ -116,3 +167,17 @@ def _warn_of_tied_columns(terms: Terms, changed: set[str]) -> None:
                 TwoPhaseWarning,
                 safe=True,
             )
+
+
+def _warn_of_changing_columns(terms: Terms, changed: set[str]) -> None:
+    """Warn if a column that is not ``changed`` by the setting varies over a person's follow-up."""
+    if terms.intervals is None:
+        return
+    held = [name for name in terms.intervals.changing() if name in _predicting_columns(terms) and name not in changed]
+    if held:
+        warn(
+            f"{listing(held)} changes over time, but these risks hold it at each person's first value. They are then "
+            "not the risks that the cohort had. Set it in at, or fit a model of the values at entry.",
+            TwoPhaseWarning,
+            safe=True,
+        )

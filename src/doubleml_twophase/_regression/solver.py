@@ -8,13 +8,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._common import Array
-from .._models.newton import newton
+from .._models.newton import NewtonResult, newton
 from .._sample.sample import TwoPhaseSample
+from .runs import Runs
 
 _MOST_STEPS = 25  # As in R's glm. A fit that is still moving then is separated.
 _TOLERANCE = 1e-8  # The fit has converged once a step moves the linear predictor by a smaller share of its size.
@@ -22,14 +23,48 @@ _MOST_HALVINGS = 40  # Leaves a trillionth of the step.
 _ROUNDING = 1e-10  # An objective that falls by a smaller share of itself has not fallen.
 
 
+class History(NamedTuple):
+    """The intervals into which some units' follow-up is split, with a run of ``rows`` for each unit."""
+
+    runs: Runs
+    rows: "Rows"
+
+    def take(self, units: Array | slice) -> "History":
+        runs, positions = self.runs.take(units)
+        return History(runs, self.rows.take(positions))
+
+
 @dataclass(frozen=True)
 class Rows:
-    """Some units' data, as a regression reads them."""
+    """Some units' data, as a regression reads them. Units with a ``history`` are fitted by its rows."""
 
     x: Array  # (n_units, n_terms)
     y: Array  # (n_units,) the outcome. In a Cox model, 1 for an event and otherwise 0.
     time: Array | None  # (n_units,) the end of follow-up, in a Cox model
     extras: dict[str, Array]  # Any "offset", "entry", "baseline_strata", "instruments" and "levels", each by unit.
+    history: History | None = None
+
+    @property
+    def intervals(self) -> "Rows":
+        """The rows of the history or, without one, a row for each unit."""
+        return self if self.history is None else self.history.rows
+
+    def by_interval(self, values: Array) -> Array:
+        """Each unit's value on each of its `intervals`."""
+        return values if self.history is None else values[self.history.runs.unit]
+
+    def by_unit(self, values: Array) -> Array:
+        """The sums of the `intervals`' values over each unit."""
+        return values if self.history is None else self.history.runs.totals(values)
+
+    def with_outcome(self, y: Array) -> "Rows":
+        """With another outcome (n_units,). In a history it ends each unit's last row, and the others have none."""
+        if self.history is None:
+            return replace(self, y=y)
+        runs, intervals = self.history
+        by_interval = np.zeros(len(intervals.y))
+        by_interval[runs.last] = y
+        return replace(self, y=y, history=History(runs, intervals.with_outcome(by_interval)))
 
     @property
     def offset(self) -> Array | float:
@@ -58,7 +93,8 @@ class Rows:
     def take(self, units: Array | slice) -> "Rows":
         time = None if self.time is None else self.time[units]
         extras = {role: values[units] for role, values in self.extras.items()}
-        return Rows(self.x[units], self.y[units], time, extras)
+        history = None if self.history is None else self.history.take(units)
+        return Rows(self.x[units], self.y[units], time, extras, history)
 
 
 class Predictions(NamedTuple):
@@ -66,7 +102,7 @@ class Predictions(NamedTuple):
 
     values: Array  # (n_units,)
     gradient: Array  # (n_terms,) of the mean, in the coefficients
-    baseline_influence: Array | float  # (m,) each fitted unit's influence on the mean through a baseline or levels
+    direct_influence: Array | float  # (m,) each fitted unit's influence on the mean, other than through those
 
 
 class State(ABC):
@@ -125,9 +161,11 @@ class State(ABC):
         """What the terms say of the outcome, as (n_units,): its mean if the model has one, and else x' coef."""
         return np.asarray(rows.x @ self.coef)
 
-    @abstractmethod
-    def predictions(self, rows: Rows, share: Array, horizon: Any) -> Predictions:
-        """What a margin averages: each unit's mean, or its risk by the ``horizon``. ``share`` (n_units,) sums to 1."""
+    def predictions(self, rows: Rows, share: Array) -> Predictions:
+        """Each unit's mean, which a margin averages by ``share`` (n_units,). A Cox model has `Risks` instead."""
+        raise NotImplementedError(
+            "This model only compares the units within each set, so it predicts no means. Report its odds ratios."
+        )
 
 
 class Family(ABC):
@@ -180,11 +218,20 @@ class Solver:
 
     def solve(self, weight: Array, start: Array) -> State:
         """The state at which sum weight U = 0, by Newton's method from the coefficients ``start``."""
-        first_iterate = _Iterate(self, weight, self.at(weight, start))
-        result = newton(first_iterate, _TOLERANCE, _MOST_STEPS)
+        result = self.newton(weight, start)
         if not result.has_converged:
             raise self.separation(result.last_step)
         return result.solution.state
+
+    def newton(self, weight: Array, start: Array) -> "NewtonResult[_Iterate]":
+        first_iterate = _Iterate(self, weight, self.at(weight, start))
+        return newton(first_iterate, _TOLERANCE, _MOST_STEPS)
+
+
+def climb(family: Family, rows: Rows, weight: Array) -> tuple[State, bool]:
+    """For a model that only predicts: the state that Newton's method ends at, and whether it has converged."""
+    result = Solver(family, rows, ValueError).newton(weight, family.start(rows, weight))
+    return result.solution.state, result.has_converged
 
 
 @dataclass(frozen=True)
@@ -209,7 +256,7 @@ class _Iterate:
 
     def _largest(self, coef: Array) -> float:
         """max |x' coef| over the rows."""
-        return float(np.abs(self.solver.rows.x @ coef).max())
+        return float(np.abs(self.solver.rows.intervals.x @ coef).max())
 
     def moved(self, step: Array, size: float) -> Self:
         """Halve the step until the objective does not fall. A step below the tolerance is too short to tell."""

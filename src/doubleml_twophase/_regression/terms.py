@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 
 from .._columns.covariates import Covariates
 from .._columns.follow_up import FollowUp
@@ -17,7 +18,8 @@ from . import levels
 from .basis import LEFT_OVER, Basis
 from .columns import Reading
 from .groupings import Groupings
-from .solver import Rows
+from .histories import Intervals
+from .solver import History, Rows
 
 _MOVED_SHARE = 0.1  # A refusal names the coefficients that move by more than this share of the one that moves most.
 
@@ -38,6 +40,11 @@ class Terms:
     terms: list[str]  # The label of each coefficient's term.
     groupings: Groupings | None  # Those whose fixed effects are absorbed.
     instruments: "Terms | None" = None  # The first stage's terms, in two-stage least squares.
+    # If people have several rows: the sampled people's, the formula's columns on those, and everyone's in phase 1.
+    # ``values`` are then those of each person's last row.
+    intervals: Intervals | None = None
+    interval_values: Array | None = None
+    known_intervals: Intervals | None = None
 
     @classmethod
     def of(cls, reading: Reading, sample: TwoPhaseSample, absorbs_constant: bool) -> "Terms":
@@ -51,8 +58,11 @@ class Terms:
     @classmethod
     def _evaluated(cls, text: str, reading: Reading, sample: TwoPhaseSample, absorbs_constant: bool) -> "Terms":
         """Evaluate the formula ``text``, and refuse terms whose coefficients phase 2 cannot estimate."""
-        _refuse_blanks(sample.covariates)
-        variables = _with_seen_levels_only(sample.covariates.select(reading.variables))
+        intervals = None if reading.histories is None else reading.histories.of(sample.rows)
+        seen = sample.covariates if intervals is None else intervals.covariates
+        weight = sample.weight if intervals is None else _interval_weights(intervals, sample)
+        _refuse_blanks(seen)
+        variables = _with_seen_levels_only(seen.select(reading.variables))
         formula = Formula(text, variables, "formula", None, reading.all_names)
         if absorbs_constant:
             formula.add_intercept()
@@ -64,7 +74,9 @@ class Terms:
         levels.refuse_unseen_levels(categories, reading, sample)
         levels.warn_of_levels_missed_in_subset(categories, reading, sample)
 
-        values, column_names, has_intercept = formula.evaluate({}, sample.n, partial(_cohort, reading, sample))
+        values, column_names, has_intercept = formula.evaluate(
+            {}, sample.n, partial(_cohort, reading, sample, intervals)
+        )
         sample_is_the_cohort = sample.design.is_census and np.ptp(sample.weight) == 0
         if not sample_is_the_cohort:
             formula.warn_of_loose_factors()
@@ -73,7 +85,7 @@ class Terms:
         intercept = ["Intercept"] if has_intercept or absorbs_constant else []
         column_names = intercept + column_names
         column_terms = intercept + formula.terms
-        basis = Basis.of(values, sample.weight, column_names, column_terms, len(intercept), absorbs_constant)
+        basis = Basis.of(values, weight, column_names, column_terms, len(intercept), absorbs_constant)
         if not basis.estimated:
             raise ValueError(f"formula={text!r} has no term to estimate. Name one on its right side.")
 
@@ -83,16 +95,46 @@ class Terms:
             variables=reading.variables,
             extras=reading.extras,
             categories=categories,
-            strata=_stratum_keys(sample.covariates, strata_names).unique() if strata_names else None,
+            strata=_stratum_keys(seen, strata_names).unique() if strata_names else None,
             values=values,
             basis=basis,
             names=[column_names[j] for j in basis.estimated],
             terms=[column_terms[j] for j in basis.estimated],
             groupings=reading.groupings,
         )
+        if reading.histories is not None and intervals is not None:
+            known = None if sample.phase1 is None else reading.histories.as_phase1_knows(seen)
+            at_last = values[intervals.runs.last]
+            terms = replace(terms, values=at_last, intervals=intervals, interval_values=values, known_intervals=known)
         if strata_names:
-            _refuse_terms_constant_within_strata(terms, terms.of_sampled(sample))
+            _refuse_terms_constant_within_strata(terms, terms.of_sampled(sample).intervals)
         return terms
+
+    @property
+    def seen(self) -> Covariates:
+        """The covariates on every fitted row."""
+        return self.covariates if self.intervals is None else self.intervals.covariates
+
+    @property
+    def at_entry(self) -> Covariates:
+        """Each sampled unit's covariates when its follow-up starts."""
+        return self.covariates if self.intervals is None else self.seen.take(self.intervals.runs.first)
+
+    def in_formulas_columns(self, x: Array) -> Array:
+        """From the solver's columns to those of the formula's coefficients. Both are (n_rows, n_terms).
+
+        Where the constant is absorbed they come out centred, so that only differences are the formula's.
+        """
+        return np.asarray(solve_triangular(self.to_coefficients, x.T, trans="T").T)
+
+    def baseline_labels(self, numbers: Array) -> pd.DataFrame:
+        """The values of the baseline strata's columns, with a row for each of the strata's ``numbers``."""
+        labels = pd.DataFrame(index=range(len(numbers)))
+        if self.strata is not None:
+            for level, name in enumerate(self.extras["baseline_strata"]):
+                values = self.strata.get_level_values(level).to_numpy()[numbers]
+                labels[name] = replace(self.seen.columns[name], values=values).as_given()
+        return labels
 
     @property
     def to_coefficients(self) -> Array:
@@ -127,7 +169,10 @@ class Terms:
         return (self.instruments.formula.variables & set(self.variables)) - self.formula.variables
 
     def of_sampled(self, sample: TwoPhaseSample) -> Rows:
-        return self.of_sampled_at(sample, sample.covariates, self.values)
+        rows = self.of_sampled_at(sample, sample.covariates, self.values)
+        if self.intervals is None or self.interval_values is None:
+            return rows
+        return replace(rows, history=self._history(self.intervals, self.interval_values))
 
     def of_sampled_at(self, sample: TwoPhaseSample, covariates: Covariates, values: Array) -> Rows:
         """The sampled units' rows with these ``covariates``, at which the formula has the columns ``values``."""
@@ -145,6 +190,27 @@ class Terms:
             values = self.instruments._values_at(covariates)
             rows = rows.with_extra("instruments", self.instruments.basis.orthonormal(values))
         return rows if levels is None else rows.with_extra("levels", levels)
+
+    def of_profiles(self, covariates: Covariates, values: Array) -> Rows:
+        """Rows to predict for, which have no outcome."""
+        return self._rows(covariates, np.zeros(covariates.n_rows), None, values)
+
+    def with_known_history(self, rows: Rows, covariates: Covariates, units: Array) -> Rows:
+        """The ``rows`` of these ``units`` of the cohort, with the history that phase 1 knows.
+
+        Each unit keeps its ``covariates`` throughout, but for the cheap ones that are known to change.
+        """
+        if self.known_intervals is None:
+            return rows
+        intervals = self.known_intervals.take(units)
+        constant = covariates.take(intervals.runs.unit)
+        by_interval = replace(constant, columns=constant.columns | intervals.covariates.columns)
+        history = self._history(intervals._replace(covariates=by_interval), self._values_at(by_interval))
+        return replace(rows, history=history)
+
+    def _history(self, intervals: Intervals, values: Array) -> History:
+        rows = self._rows(intervals.covariates, intervals.y, None, values)
+        return History(intervals.runs, replace(rows, time=intervals.exit).with_extra("entry", intervals.entry))
 
     def _rows(self, covariates: Covariates, y: Array, follow_up: FollowUp | None, values: Array) -> Rows:
         """Any units' data, without instruments and levels. ``values`` are the formula's columns for them."""
@@ -232,8 +298,8 @@ def _refuse_blanks(covariates: Covariates) -> None:
     if incomplete:
         raise ValueError(
             f"{listing(incomplete)} is missing on {covariates.columns[incomplete[0]].missing.sum()} sampled "
-            "rows. Fill it in; or mark those units as not sampled but as invited, so that their non-response is "
-            "modelled."
+            "rows. Impute it several times and pool the fits; or mark those units as not sampled but as invited, so "
+            "that their non-response is modelled."
         )
 
 
@@ -268,11 +334,21 @@ def _spelling(name: Any) -> list[str]:
     return sorted(factors)
 
 
-def _cohort(reading: Reading, sample: TwoPhaseSample, names: list[str]) -> Covariates:
-    """A stand-in with these columns: from all of phase 1 if they are cheap, and else from the weighted phase 2."""
+def _interval_weights(intervals: Intervals, sample: TwoPhaseSample) -> Array:
+    """Each sampled person's weight, shared among their rows by length of time, as (n_rows,)."""
+    return np.asarray(sample.weight[intervals.runs.unit] * intervals.share_of_follow_up)
+
+
+def _cohort(reading: Reading, sample: TwoPhaseSample, intervals: Intervals | None, names: list[str]) -> Covariates:
+    """A stand-in with these columns: from all of phase 1 if they are cheap, and else from the weighted phase 2.
+
+    Columns that change over time come from the sampled people's ``intervals``.
+    """
     counted = sample.design.counted
     survey_weight = sample.design.survey_weight(counted)
     cohort_size = len(survey_weight)
+    if intervals is not None and not set(names).isdisjoint(intervals.changing()):
+        return stand_in(intervals.covariates.select(names), _interval_weights(intervals, sample), cohort_size)
     of_sampled = sample.covariates.select(names)
     are_cheap = set(names) <= set(sample.phase1_names)
     if not are_cheap:

@@ -1,7 +1,6 @@
 """Two-stage least squares. A unit's score is x^ (y - x' coef), with x^ the fit of its terms x on instruments z."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -72,5 +71,5 @@ class _TwoStageState(State):
         of_first_stage = (rows.x - self.information_roots(rows)) @ self.endogenous_axes
         return np.hstack([z * of_stage[:, None] for of_stage in (of_second_stage, *of_first_stage.T)])
 
-    def predictions(self, rows: Rows, share: Array, horizon: Any) -> Predictions:
-        return LINEAR.at(rows, share, self.coef).predictions(rows, share, horizon)
+    def predictions(self, rows: Rows, share: Array) -> Predictions:
+        return LINEAR.at(rows, share, self.coef).predictions(rows, share)

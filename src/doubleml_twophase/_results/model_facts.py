@@ -4,6 +4,7 @@ from .._common import listing
 from .._regression.absorbed import Absorbed
 from .._regression.first_stage import first_stage_f
 from .._regression.fit import TableFit
+from .._regression.matched import Matched
 from .._warnings import safe_count
 
 _EXTRAS = {
@@ -16,10 +17,24 @@ _EXTRAS = {
 def model_facts(fit: TableFit, safe: bool) -> list[str]:
     """Lines for an offset, late entry, baseline strata, fixed effects and instruments."""
     lines = [f"{_EXTRAS[role]} {listing(names)}" for role, names in fit.terms.extras.items()]
-    if isinstance(fit.family, Absorbed):
+    if fit.terms.intervals is not None:
+        lines.append(f"The units are people, and the sampled ones have {len(fit.terms.intervals.exit):,} rows")
+    if isinstance(fit.family, Matched):
+        lines += _matching_facts(fit.family, safe)
+    elif isinstance(fit.family, Absorbed):
         lines += _absorption_facts(fit.family, safe)
     if fit.terms.instruments is not None:
         lines += _instrument_facts(fit, safe)
+    return lines
+
+
+def _matching_facts(family: Matched, safe: bool) -> list[str]:
+    counts = family.counts
+    (n_sets,) = counts.n_levels
+    lines = [f"Conditional logistic regression in {n_sets:,} matched sets of {listing(family.groupings.names)}"]
+    if counts.n_uninformative:
+        n_units = safe_count(counts.n_uninformative) if safe else f"{counts.n_uninformative:,}"
+        lines.append(f"In sets without a case or without a control, which say nothing: {n_units} sampled units")
     return lines
 
 
@@ -39,8 +54,8 @@ def _absorption_facts(family: Absorbed, safe: bool) -> list[str]:
         lines.append(line)
     if counts.n_singletons:
         lines.append(f"Singletons, which say nothing of the coefficients: {as_text(counts.n_singletons)} sampled units")
-    if counts.n_without_events:
-        lines.append(f"In levels without events, which say nothing either: {as_text(counts.n_without_events)} units")
+    if counts.n_uninformative:
+        lines.append(f"In levels without events, which say nothing either: {as_text(counts.n_uninformative)} units")
     return lines
 
 

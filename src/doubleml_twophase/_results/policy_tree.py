@@ -18,7 +18,7 @@ from .._warnings import TwoPhaseWarning, warn
 from .arms import effect_scores
 from .policy_value import BASELINES, Rule, check_policy, policy_values
 
-_DEFAULT_PARAMS = {"ccp_alpha": 0.01, "min_samples_leaf": 8}  # DoubleML's, so that both give one tree.
+_DEFAULT_PARAMS = {"min_samples_leaf": 8}  # DoubleML's.
 _ADVICE = {0: "No Treatment", 1: "Treatment"}
 
 
@@ -45,6 +45,8 @@ class TreeData:
     ) -> "TreeData":
         check_policy(fit, cost)
         sample = fit.sample
+        if isinstance(features, list) and all(isinstance(entry, str) for entry in features):
+            raise TypeError(f"features must hold the values, not the columns' names: pass frame[{features!r}].")
         table = as_table(features, "features")
         depth = check_count(depth, "depth", minimum=1)
         if "max_depth" in tree_params:

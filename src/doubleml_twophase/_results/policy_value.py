@@ -38,7 +38,7 @@ class Rule(NamedTuple):
     everyone: Array | None
 
     @classmethod
-    def read(cls, sample: TwoPhaseSample, treat: Any) -> "Rule":
+    def read(cls, sample: TwoPhaseSample, treat: Any, phase: int | None) -> "Rule":
         """From one yes or no for all, or from a column with a row for every unit or for the sampled ones."""
         if isinstance(treat, Real | np.bool_):
             treat = np.full(sample.n, treat)
@@ -48,7 +48,7 @@ class Rule(NamedTuple):
         is_treated = coding.binary(column, f"The rule {column.name!r}", remedy)
         # As signs, since a column of a basis may not be all zero.
         signs = as_table(pd.Series(2 * is_treated - 1, name=column.name), "treat")
-        basis = build_basis(sample, replace(signs, index=table.index), is_groups=False, phase=None, role="treat")
+        basis = build_basis(sample, replace(signs, index=table.index), is_groups=False, phase=phase, role="treat")
         (sampled,) = (basis.sampled + 1) / 2
         if consistency.is_copy(sampled, sample.a) or consistency.is_copy(sampled, sample.y):
             raise ValueError(

@@ -54,11 +54,18 @@ def _weighted_whole(whole: TwoPhaseSample, weighting: Weighting) -> tuple[TwoPha
 
     The weights are raked if there are phase-1 columns.
     """
-    learns = whole.phase1 is not None
-    if learns:
+    if whole.phase1 is not None:
         refuse_too_many_columns(known_covariates(whole), "Learned enrichment", MOST_PHASE1_COLUMNS)
     whole = weighting.model.apply(whole, weighting.seed)
-    return whole, enrich(_WeightsAlone(whole), learns, weighting.uses_strata)
+    return whole, enrich(_WeightsAlone(whole), whole.phase1 is not None, weighting.uses_strata)
+
+
+def enrichment_of_weights(sample: TwoPhaseSample, uses_strata: bool) -> Enrichment:
+    """One set of weights for any means, in a sample with its final weights. They are raked if phase 1 was kept."""
+    if sample.whole is not None:
+        return Enrichment(sample.design)  # The weights of a subset have had phase 1's help already.
+    learns = sample.phase1 is not None and not sample.design.is_census
+    return enrich(_WeightsAlone(sample), learns, uses_strata)
 
 
 @dataclass(frozen=True)

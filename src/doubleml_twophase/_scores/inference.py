@@ -13,7 +13,7 @@ from .._warnings import TwoPhaseWarning, warn
 from .allowances import covariance_with_allowance, variance_with_allowance
 from .wald import squared_normal_scores, wald_p_value, wald_statistic
 
-_COLUMNS = ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"]
+COLUMNS = ["estimate", "std_error", "z", "p_value", "ci_lower", "ci_upper"]
 # The critical value of a joint interval is a quantile of so many simulated statistics.
 JOINT_DRAWS = 100_000
 # Those are worked out for a few quantities at a time, so that an array of floats takes about 16 MB at most.
@@ -138,10 +138,14 @@ class Estimates:
         """
         alpha = checked_alpha(alpha)
         values, se = self._values_and_se(basis)
-        dof = _fewest_dof(self.interval_dof, basis)
+        dof = self.dof_of_rows(basis)
         critical = self._joint_critical_values(basis, dof, alpha, draws) if joint else quantile(1 - alpha / 2, dof)
         margin = np.where(np.asarray(dof) > 0, critical * se, np.inf)
         return _median(values - margin), _median(values + margin)
+
+    def dof_of_rows(self, basis: Array | None) -> Any:
+        """The degrees of freedom of each row of ``basis`` times the quantities, or of the quantities themselves."""
+        return _fewest_dof(self.interval_dof, basis)
 
     def limit(self, critical: Array, basis: Array) -> Array:
         """The median of estimate + ``critical`` se, for each row of ``basis`` (n_rows, n_quantities)."""
@@ -207,7 +211,7 @@ class Estimates:
     ) -> pd.DataFrame:
         """A row for each quantity, with the test that it equals ``value`` and its interval."""
         columns = [self.point, self.se, self.z(value), self.p_value(value), *self.interval(alpha, joint)]
-        return pd.DataFrame(np.array(columns).T, index, _COLUMNS)
+        return pd.DataFrame(np.array(columns).T, index, COLUMNS)
 
 
 def checked_alpha(alpha: float) -> float:

@@ -92,8 +92,11 @@ class Cells:
 def _pilots_draw(design: Design, has_weight: Array) -> tuple[Array, Array, Array]:
     """Who was drawn (n_units,), the measured units' chances of that (n_sampled,), and the response rates (n_strata,).
 
-    In a design with non-response, to be drawn is to be invited.
+    In a design with non-response, to be drawn is to be invited. A fit to everyone, such as one to error-prone columns,
+    has drawn nobody: it is the ground for a first wave.
     """
+    if design.is_census:
+        return np.zeros(design.n, dtype=bool), design.q, np.ones(design.strata.count)
     n_invited = design.stratum_invited
     if design.invitation is None or n_invited is None:
         return design.sampled, design.q, np.ones(design.strata.count)

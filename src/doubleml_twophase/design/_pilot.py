@@ -55,7 +55,7 @@ def stratum_spread(fit: AnyFit, estimands: Sequence[Any]) -> Spread:
     """The influence function's moments in each stratum, times the stratum's mean squared survey weight."""
     check_draw(fit)
     influences = variance.by_effect(fit, estimands)
-    mean_squared_weight = _mean_squared_weights(fit.sample.design)
+    mean_squared_weight = mean_squared_weights(fit.sample.design)
     variances, second_moments = np.zeros((2, len(influences), len(mean_squared_weight)))
     for effect, repetitions in enumerate(influences):
         variances[effect], second_moments[effect] = _stratum_moments(fit.sample, repetitions)
@@ -64,7 +64,7 @@ def stratum_spread(fit: AnyFit, estimands: Sequence[Any]) -> Spread:
     return _as_spread(fit, estimands, influences, variances, variances, second_moments)
 
 
-def _mean_squared_weights(design: Design) -> Array:
+def mean_squared_weights(design: Design) -> Array:
     """E[w^2 | stratum] over the phase-1 units of positive weight, as (n_strata,)."""
     weight = relative_weights(design.survey_weight())
     sums = np.bincount(design.strata.codes, weight**2, design.strata.count)

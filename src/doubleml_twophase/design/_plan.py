@@ -15,6 +15,7 @@ from ._arms import effect_names
 from ._cells import Cells
 from ._cohort import Cohort
 from ._drawing import stratified_wave
+from ._first_wave import with_errors
 from ._guess import Guesses, guessed_spread
 from ._inputs import per_stratum, read_tables, stratum_mask
 from ._pilot import stratum_spread, unit_spread
@@ -138,11 +139,15 @@ class Plan:
         phase1: Any = None,
         confidence: Any = None,
         treatment_confidence: Any = None,
+        proxy_correlation: float | None = None,
         random_state: RandomState = None,
     ) -> "Plan":
         """From a pilot or a finished study, for the same estimator, strata, survey weights and clusters.
 
         Each stratum's variance is shrunk toward that of its treatment arm, by the weight of four units.
+
+        Before anything is measured, pass a regression of everyone on the error-prone columns, fitted with the
+        ``strata`` to draw from and ``sampling_prob=1``. The plan is then for the first wave.
 
         Parameters
         ----------
@@ -156,6 +161,9 @@ class Plan:
             Any of these makes the plan one by unit. The size of the pilot's residuals is regressed on them, so a
             confidence counts only as far as the pilot bears it out. Without ``phase1``, the phase-1 columns and proxies
             that the pilot's enrichment learned from stand in for it.
+        proxy_correlation : float, optional
+            For a first wave: a guess at the correlation of each coefficient's error-prone column with the true one. By
+            default a design takes 0.71 for a column that the strata fix, and 1 for any other.
         random_state : int, optional
             Has no effect: that regression's folds are the same every time.
         """
@@ -164,6 +172,7 @@ class Plan:
         tables = read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence)
         by_unit = len(tables) > 0
         spread = unit_spread(fit, resolved, tables) if by_unit else stratum_spread(fit, resolved)
+        spread = with_errors(spread, fit, resolved, proxy_correlation, by_unit)
         cells, spread = Cells.of_pilot(fit, spread, response_rate, by_unit)
         return cls(cells, spread, importance)
 
@@ -286,6 +295,7 @@ class Plan:
             q = per_stratum(probabilities, "probabilities", sizes)
         else:
             q = per_stratum(counts, "counts", sizes) / np.maximum(sizes.to_numpy(), 1)
+        self._spread.warn_of_doubt_about_se()
         return standard_errors(self._cells, self._spread, q, enriched)
 
     def required_budget(
@@ -312,10 +322,11 @@ class Plan:
         probabilities_at = partial(self.probabilities, rule=rule, floor=floor, costs=costs, take_all=take_all)
 
         def largest_se_at(budget: float) -> float:
-            q = probabilities_at(budget)
-            errors = self.predicted_se(q, enriched=rule.lower() != "ipsw")
+            q = probabilities_at(budget).to_numpy()
+            errors = standard_errors(self._cells, self._spread, q, rule.lower() != "ipsw")
             return float(errors[is_wanted].max())
 
+        self._spread.warn_of_doubt_about_se()
         most = self.full_cost(costs)
         best_se = largest_se_at(most)
         if best_se > target:

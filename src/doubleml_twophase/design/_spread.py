@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._common import TINY, Array, listing
 from .._targets.target import Target
+from .._warnings import SamplingWarning, warn
 from ._arms import importance_wanted
 
 # Added to the residuals' sizes, as a share of their mean, so that those near zero do not dominate the logarithm.
@@ -30,10 +31,15 @@ class Spread:
     second_moments: Array  # (n_effects, n_cells) E[(w phi)^2], which serves for both without enrichment
     full_data: Array | None  # (n_effects,) the variance with everyone measured, if the outcome's scale is known
     dof: float = np.inf
+    doubt_about_se: str | None = None  # What to warn of when standard errors are predicted
 
     @property
     def estimands(self) -> list[str]:
         return list(self.effects.unique(level=0))
+
+    def warn_of_doubt_about_se(self) -> None:
+        if self.doubt_about_se is not None:
+            warn(self.doubt_about_se, SamplingWarning)
 
     def of_estimand(self, estimand: Any) -> Array:
         """A mask of the effects that belong to the estimand. For None, all do."""

@@ -1,13 +1,19 @@
 """Figures of a regression."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from .._common import Array
+from .._regression import hazard_checks
 from .._results.fitted import table_of
 from ._axes import axis_label, new_axes
 from ._plots import plot_effects
+
+_N_TIME_TICKS = 7
 
 
 def plot_coefficients(models: Any, *, exponentiate: bool = False, alpha: float = 0.05, ax: Any = None) -> Any:
@@ -36,6 +42,36 @@ def _minor_tick_label(value: float, position: int | None) -> str:
     """Between the powers of ten on a logarithmic axis, only twice and five times a power get a label."""
     leading_digit = f"{value:e}"[0]
     return f"{value:g}" if leading_digit in ("2", "5") else ""
+
+
+def plot_proportional_hazards(model: Any, term: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """A Cox model's log hazard ratio over time, which is level if the hazards are proportional.
+
+    The points are the scaled Schoenfeld residuals, and the dashed line is the fitted coefficient. The curve is their
+    weighted smooth, and its pointwise band has the design's variance. ``term`` names a coefficient, by default the
+    first. The axis of time is stretched so that the events are spread evenly.
+    """
+    fit = table_of(model)
+    (name,) = fit.estimands([fit.terms.names[0] if term is None else term])
+    curve = hazard_checks.coefficient_over_time(fit, name, alpha)
+    residuals = hazard_checks.scaled_schoenfeld_residuals(fit, name)
+    ax = new_axes(ax)
+    ax.plot(residuals.index, residuals, ".", color="0.7", markersize=3)
+    _draw_curve(ax, curve, "")
+    ax.axhline(model.params[name], color="0.2", linestyle="--", linewidth=1)
+    _space_evenly(ax, curve.index.unique().to_numpy())
+    ax.set(xlabel=axis_label(fit.sample.outcome_name), ylabel=f"Log hazard ratio of {axis_label(name)}")
+    return ax
+
+
+def _space_evenly(ax: Any, times: Array) -> None:
+    """Scale the x axis so that these increasing ``times`` are equally far apart."""
+    places = np.linspace(0, 1, len(times))
+    scale = partial(np.interp, xp=times, fp=places), partial(np.interp, xp=places, fp=times)
+    ax.set_xscale("function", functions=scale)
+    ax.set_xticks(np.interp(np.linspace(0, 1, _N_TIME_TICKS), places, times))
+    ax.xaxis.set_major_formatter("{x:.4g}")
+    ax.set_xlim(times[0], times[-1])
 
 
 def plot_margins(table: pd.DataFrame, *, ax: Any = None) -> Any:

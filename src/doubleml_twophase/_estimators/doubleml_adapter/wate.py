@@ -121,6 +121,7 @@ class DoubleMLTwoPhaseWATE(ArmEffects, TwoPhaseModel):
 
         Features known for everyone use the enriched scores of all rows. If one is known in phase 2 only, the sampled
         rows are used with their weights. ``phase`` is as in ``gate``, ``cost`` as in ``policy_value``, and
-        ``tree_params`` go to the tree. Its ``value`` is what it gains, on units that it was not grown on.
+        ``tree_params`` go to the tree, with DoubleML's pruning by default. Its ``value`` is what it gains, on units
+        that it was not grown on.
         """
-        return policy.PolicyTree(TreeData.of(fit_of(self), features, depth, cost, phase, tree_params, self._seed)).fit()
+        return policy.grown(TreeData.of(fit_of(self), features, depth, cost, phase, tree_params, self._seed))

@@ -1,0 +1,176 @@
+"""Rubin's rules, for fits to several imputations of the same data."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._common import TINY, Array, check_flag, listing
+from .._regression.fit import TableFit
+from .._results.fitted import any_fit_of
+from .._scores.inference import Estimates
+from .._warnings import TwoPhaseWarning, warn
+
+_FEWEST_IMPUTATIONS = 2  # One says nothing of the variance between them.
+# Of a standard error. Other imputations would move the estimate by this much, which readers would notice.
+_MOST_IMPUTATION_NOISE = 0.3
+
+
+class _Result(NamedTuple):
+    """One imputation's quantities. Each array is (n_quantities,), and holds logarithms where ``is_ratio``."""
+
+    index: pd.Index
+    values: Array
+    se: Array
+    dof: Array
+    is_ratio: Array
+
+
+def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
+    """Combine the fits to several imputations of one data set, by Rubin's rules.
+
+    Parameters
+    ----------
+    models : list
+        One fitted regression or estimator of effects for each imputation. It may also have a table from each, such as
+        that of ``margins``, ``predict`` or ``contrast``. A table does not tell its degrees of freedom, so these are
+        taken to be many.
+    alpha : float
+        The intervals have the level 1 - ``alpha``.
+    exponentiate : bool
+        Pool the coefficients, and then show them as ratios.
+
+    Returns
+    -------
+    DataFrame
+        With the rows and columns of ``summary``. Tests and intervals use Student's t, with the degrees of freedom of
+        Barnard and Rubin (1999). Its ``attrs`` have those as "dof", and as "missing_share" the share of each variance
+        that the blanks cause.
+    """
+    results = _results(models)
+    first = results[0]
+    values = np.array([result.values for result in results])
+    within = np.mean([result.se**2 for result in results], axis=0)
+    variance, missing_share = rubins_variance(values, within)
+    dof = barnard_rubin_dof(len(results), missing_share, np.min([result.dof for result in results], axis=0))
+    _review(values, missing_share, first.index)
+
+    pooled = Estimates(values.mean(axis=0)[None], np.diag(variance)[None], dof)
+    if check_flag(exponentiate, "exponentiate"):
+        if first.is_ratio.any():
+            raise ValueError("These tables hold ratios already. Leave out exponentiate.")
+        table = pooled.exponentiated(first.index, alpha)
+    else:
+        table = _with_ratios(pooled.table(first.index, alpha), first.is_ratio)
+    labels = first.index.tolist()
+    table.attrs = {
+        "dof": dict(zip(labels, dof.tolist(), strict=True)),
+        "missing_share": dict(zip(labels, missing_share.tolist(), strict=True)),
+    }
+    return table
+
+
+def rubins_variance(values: Array, within: Array) -> tuple[Array, Array]:
+    """T = W + (1 + 1 / M) B, and the share (T - W) / T. Both are (n_quantities,), as the mean variance W is.
+
+    B is the variance of the ``values`` (M, n_quantities) between the M imputations.
+    """
+    added = (1 + 1 / len(values)) * values.var(axis=0, ddof=1)
+    return within + added, added / np.maximum(within + added, TINY)
+
+
+def barnard_rubin_dof(n_imputations: int, missing_share: Array, complete_dof: Array) -> Array:
+    """1 / (s^2 / (M - 1) + (d + 3) / ((d + 1) d (1 - s))), for the ``missing_share`` s and the ``complete_dof`` d."""
+    of_imputations = missing_share**2 / (n_imputations - 1)
+    of_data = (1 + 2 / (complete_dof + 1)) / (complete_dof * np.maximum(1 - missing_share, TINY))
+    with np.errstate(divide="ignore"):
+        return np.asarray(1 / (of_imputations + of_data))
+
+
+def _results(models: Iterable[Any]) -> list[_Result]:
+    """Refuses whatever cannot be the same analysis of several imputations."""
+    is_single = isinstance(models, pd.DataFrame) or not isinstance(models, Iterable)
+    given = [models] if is_single else list(models.values() if isinstance(models, dict) else models)
+    if len(given) < _FEWEST_IMPUTATIONS:
+        raise ValueError("pool takes a list of fits, one for each of at least two imputations. Twenty is usual.")
+    if len({id(model) for model in given}) < len(given):
+        raise ValueError(
+            "The list holds one object several times. fit returns the estimator itself, so each fit replaced the one "
+            "before. Make a new estimator for each imputation."
+        )
+    analyses = {_analysis(model) for model in given}
+    if len(analyses) > 1:
+        raise ValueError(
+            f"pool is for one analysis of several imputations of the same units, but got {listing(sorted(analyses))}. "
+            "Impute the blanks, keep every row, and fit the same model to each."
+        )
+    results = [_of_table(model) if isinstance(model, pd.DataFrame) else _of_model(model) for model in given]
+    for result in results[1:]:
+        if not result.index.equals(results[0].index):
+            differing = result.index.symmetric_difference(results[0].index)
+            raise ValueError(
+                f"The fits do not have the same rows in the same order ({listing(differing) or 'the order differs'}). "
+                "Use one formula, and give each category the same levels in every imputation."
+            )
+    return results
+
+
+def _analysis(model: Any) -> str:
+    """What must be the same for all imputations."""
+    if isinstance(model, pd.DataFrame):
+        return "a table"
+    fit = any_fit_of(model)
+    kind = fit.family.measure.lower() if isinstance(fit, TableFit) else "effect"
+    return f"{type(model).__name__} ({kind}) of {fit.sample.outcome_name} in {fit.sample.n:,} units"
+
+
+def _of_model(model: Any) -> _Result:
+    fit = any_fit_of(model)
+    estimands = fit.estimands(None)
+    estimates = fit.coefficients if isinstance(fit, TableFit) else fit.effects(estimands)
+    shape = estimates.point.shape
+    dof = np.broadcast_to(estimates.interval_dof, shape)
+    return _Result(fit.effect_index(estimands), estimates.point, estimates.se, dof, np.zeros(shape, dtype=bool))
+
+
+def _of_table(table: pd.DataFrame) -> _Result:
+    """A ratio is known by its test, which is that of its logarithm. It is pooled on that scale."""
+    if not {"estimate", "std_error", "z"} <= set(table.columns):
+        raise ValueError(
+            "A table to pool needs the columns estimate, std_error and z. For hazard or odds ratios, pool the "
+            "coefficients with pool(..., exponentiate=True)."
+        )
+    estimate, se, z = table[["estimate", "std_error", "z"]].to_numpy(float).T
+    is_ratio = (estimate > 0) & ~np.isclose(z * se, estimate, atol=0)
+    values = np.log(estimate, out=estimate.copy(), where=is_ratio)
+    se = np.divide(se, estimate, out=se.copy(), where=is_ratio)
+    if not np.allclose((z * se)[is_ratio], values[is_ratio]):
+        raise ValueError("The table's z is neither that of its estimates nor of their logarithms. Pass it unrounded.")
+    return _Result(table.index, values, se, np.full(len(table), np.inf), is_ratio)
+
+
+def _with_ratios(table: pd.DataFrame, is_ratio: Array) -> pd.DataFrame:
+    """The table with its pooled logarithms turned back into ratios."""
+    on_log_scale = ["estimate", "ci_lower", "ci_upper"]
+    table.loc[is_ratio, on_log_scale] = np.exp(table.loc[is_ratio, on_log_scale])
+    table.loc[is_ratio, "std_error"] *= table.loc[is_ratio, "estimate"]
+    return table
+
+
+def _review(values: Array, missing_share: Array, index: pd.Index) -> None:
+    """Warn if the ``values`` (n_imputations, n_quantities) never differ, or if there are too few of them."""
+    n_imputations = len(values)
+    if not np.ptp(values, axis=0).any():
+        warn(
+            "Every fit has the same estimates, so the intervals do not allow for the blanks. If there were any, draw "
+            "each imputation at random, with a seed of its own.",
+            TwoPhaseWarning,
+        )
+    noise = np.sqrt(missing_share / (n_imputations + 1))  # sqrt(B / M) over sqrt(T)
+    if noise.max() > _MOST_IMPUTATION_NOISE:
+        warn(
+            f"With {n_imputations} imputations, others would move the estimate of {listing(index[[noise.argmax()]])} "
+            f"by about {noise.max():.1f} standard errors. Its interval allows for that. Use twenty or more.",
+            TwoPhaseWarning,
+        )

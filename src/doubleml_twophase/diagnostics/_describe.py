@@ -1,0 +1,236 @@
+"""Table 1 from a data frame and its design, without any model."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._checks.measurements import check_covariates
+from .._columns import coding
+from .._columns.covariates import Column, Covariates, clean_column
+from .._columns.tables import Table, single_column
+from .._common import Array, RandomState, check_choice, check_flag, listing, root_seed
+from .._regression.columns import is_given, named_columns, read_argument
+from .._results.description import QUARTILES, Source, Variable, standardised_difference, statistics, variables_of
+from .._scores.final_weights import Weighting
+from .._warnings import SamplingWarning, recording, warn
+from .._weights.sampling_model import SamplingModel
+from ._described_sample import DescribedSample
+from ._table_one import ALL, SMD, UNITS, as_text
+
+_MOST_GROUPS = 20  # A column with more values is a measurement, and no table could hold them.
+
+
+def describe(
+    data: Any,
+    columns: Any,
+    *,
+    by: Any = None,
+    formatted: bool = True,
+    sampled: Any = None,
+    sampling_prob: Any = None,
+    strata: Any = None,
+    auxiliary: Any = None,
+    invited: Any = None,
+    clusters: Any = None,
+    survey_strata: Any = None,
+    survey_weight: Any = None,
+    subset: Any = None,
+    enrichment: str = "strata",
+    model_sampling: Any = None,
+    random_state: RandomState = None,
+) -> pd.DataFrame:
+    """Table 1: the cohort's means and shares, by group, with the design's standard errors.
+
+    A cheap column is described from everyone, and a costly one from the weighted phase 2. Units with a blank are left
+    out of that column's figures, and their share is shown.
+
+    Parameters
+    ----------
+    data : data frame
+        With one row for every phase-1 unit.
+    columns : list of str
+        What to describe. Text and categoricals get a share for each level, and so does a column of zeros and ones for
+        its ones. Other numbers get their mean, standard deviation and quartiles.
+    by : column, optional
+        The groups to compare, such as the exposure. It may be costly.
+    formatted : bool
+        Whether to give text for print. Otherwise the cells are numbers, in rows such as ("age", "mean"),
+        ("age", "std_error") and ("stage=2", "mean").
+    sampled, sampling_prob, strata, auxiliary, invited, clusters, survey_strata, survey_weight, subset : optional
+        The design, as in `TwoPhaseGLM.fit`.
+    enrichment, model_sampling, random_state : optional
+        As in `TwoPhaseGLM`. Learned weights reproduce the cohort's means of the cheap and the auxiliary columns.
+
+    Returns
+    -------
+    DataFrame
+        With the column "all", one for each group, and "smd": the standardised mean difference of the second group from
+        the first or, among more, of the two farthest apart.
+    """
+    formatted = check_flag(formatted, "formatted")
+    table = named_columns(data)
+    arguments = {
+        "sampled": sampled,
+        "sampling_prob": sampling_prob,
+        "strata": strata,
+        "auxiliary": auxiliary,
+        "invited": invited,
+        "clusters": clusters,
+        "survey_strata": survey_strata,
+        "survey_weight": survey_weight,
+        "subset": subset,
+    }
+    roles = {role: read_argument(table, value, role) for role, value in arguments.items() if is_given(value)}
+    weighting = Weighting(
+        model=SamplingModel(model_sampling, "model_sampling"),
+        seed=root_seed(random_state),
+        uses_strata="strata" in roles,
+        wants_learned=check_choice(enrichment, "enrichment", ("strata", "learned")) == "learned",
+    )
+    is_unplanned = model_sampling is not None and invited is None
+
+    with recording():  # The design is read twice, and each warning is to come once.
+        described = _described_columns(table, columns)
+        grouping = None if by is None else _Grouping.read(read_argument(table, by, "by"), len(table))
+        by_column = None if grouping is None else (grouping.name, grouping.column)
+        sample = DescribedSample.of(described, by_column, roles, weighting, is_unplanned)
+        check_covariates(described.take(sample.phase2.rows))
+        numbers, is_share = _Describer.of(sample, grouping).table(described)
+    return as_text(numbers, is_share) if formatted else numbers
+
+
+def _described_columns(table: Table, names: Any) -> Covariates:
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError("columns must be a list with the names of one or more columns of the data.")
+    for name in names:
+        read_argument(table, name, "columns")  # Only to refuse a name that is no column.
+    selected = table.select(list(dict.fromkeys(names)))
+    return Covariates({column.name: _cleaned(column) for column in selected.columns()}, len(table))
+
+
+def _cleaned(column: pd.Series) -> Column:
+    """A categorical keeps the order of its levels."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.as_ordered()
+    return clean_column(column.name, column)
+
+
+class _Grouping(NamedTuple):
+    """``column`` has each row's group as a number, with NaN for a blank."""
+
+    name: str
+    labels: list[Any]
+    column: Column
+
+    @classmethod
+    def read(cls, table: Table, n_rows: int) -> "_Grouping":
+        series = single_column(table, "by")
+        if len(series) != n_rows:
+            raise ValueError(f"by has {len(series)} rows, but the data have {n_rows}. Give it one for each.")
+        codes, levels = coding.factorize(series)
+        if not 1 < len(levels) <= _MOST_GROUPS:
+            raise ValueError(
+                f"by={series.name!r} has {len(levels):,} different values, and a table takes 2 to {_MOST_GROUPS}. Cut "
+                "a measurement into groups with pd.cut."
+            )
+        keys = coding.sort_keys(levels, coding.declared_ranks(series))
+        order = sorted(range(len(levels)), key=keys.__getitem__)
+        numbers = coding.spread(np.argsort(order).tolist(), codes)
+        labels = [_label(levels[code]) for code in order]
+        if {ALL, SMD} & set(labels):
+            raise ValueError(
+                f"by={series.name!r} has a level {ALL!r} or {SMD!r}, as the table's columns do. Rename it."
+            )
+        return cls(str(series.name), labels, Column(numbers, None, np.dtype(float)))
+
+
+def _label(level: Any) -> Any:
+    """Blanks make floats of a column's whole numbers."""
+    return int(level) if isinstance(level, float) and level.is_integer() else level
+
+
+@dataclass(frozen=True)
+class _Describer:
+    """``groups`` has for each heading its members (n,), and whether phase 1 knows who those are."""
+
+    sample: DescribedSample
+    groups: dict[Any, tuple[Array, bool]]
+
+    @classmethod
+    def of(cls, sample: DescribedSample, grouping: _Grouping | None) -> "_Describer":
+        groups = {ALL: (sample.is_member, sample.knows_members)}
+        if grouping is not None:
+            is_cheap = sample.knows_members and sample.is_cheap(grouping.column)
+            is_read = sample.is_member if is_cheap else sample.is_measured_member
+            n_blank = np.sum(grouping.column.missing & is_read)
+            if n_blank:
+                raise ValueError(
+                    f"by={grouping.name!r} is missing on {n_blank} rows that should have it. Fill it in, or give them "
+                    "a group of their own, such as 'unknown'."
+                )
+            for number, label in enumerate(grouping.labels):
+                in_group = sample.is_member & (grouping.column.values == number)
+                if in_group[is_read].any():
+                    groups[label] = (in_group, is_cheap)
+        return cls(sample, groups)
+
+    def table(self, described: Covariates) -> tuple[pd.DataFrame, set[str]]:
+        """The table of numbers, and the labels of its rows that hold shares."""
+        rows = self._sizes()
+        shares = set()
+        for name, column in described.columns.items():
+            is_cheap = self.sample.is_cheap(column)
+            for variable in variables_of(name, column):
+                by_group = self._statistics(variable, is_cheap)
+                is_share = variable._replace(values=variable.values[self._source(is_cheap).rows]).is_share
+                if is_share:
+                    shares.add(variable.label)
+                rows |= self._rows(variable.label, by_group, is_share)
+            rows[name, "measured"] = {heading: group["measured"] for heading, group in by_group.items()}
+            missing = {heading: group.get("missing", np.nan) for heading, group in by_group.items()}
+            if missing[ALL] > 0:
+                rows[name, "missing"] = missing
+            _warn_of_empty_groups(name, by_group)
+        index = pd.MultiIndex.from_tuples(rows, names=["column", "statistic"])
+        return pd.DataFrame(list(rows.values()), index, dtype=float), shares
+
+    def _sizes(self) -> dict[tuple[str, str], dict[Any, float]]:
+        """Each group's units in the cohort, which are estimated if only phase 2 knows them, and in phase 2."""
+        measured = self.sample.phase2.rows
+        in_cohort = {}
+        in_phase2 = {}
+        for heading, (in_group, is_known) in self.groups.items():
+            in_cohort[heading] = in_group.sum() if is_known else self.sample.units_stood_for @ in_group[measured]
+            in_phase2[heading] = in_group[measured].sum()
+        return {(UNITS, "cohort"): in_cohort, (UNITS, "phase 2"): in_phase2}
+
+    def _source(self, is_cheap: bool) -> Source:
+        return self.sample.cohort if is_cheap else self.sample.phase2
+
+    def _statistics(self, variable: Variable, is_cheap: bool) -> dict[Any, dict[str, float]]:
+        by_group = {}
+        for heading, (in_group, is_known) in self.groups.items():
+            source = self._source(is_cheap and is_known)
+            by_group[heading] = statistics(variable.values[source.rows], in_group[source.rows], source)
+        return by_group
+
+    def _rows(
+        self, label: str, by_group: dict[Any, dict[str, float]], is_share: bool
+    ) -> dict[tuple[str, str], dict[Any, float]]:
+        names = ["mean", "std_error"] if is_share else ["mean", "std_error", "sd", *QUARTILES]
+        rows = {
+            (label, name): {heading: group.get(name, np.nan) for heading, group in by_group.items()} for name in names
+        }
+        _, *compared = by_group.values()
+        if len(compared) > 1:
+            rows[label, "mean"][SMD] = standardised_difference(compared, is_share)
+        return rows
+
+
+def _warn_of_empty_groups(name: str, by_group: dict[Any, dict[str, float]]) -> None:
+    empty = [heading for heading, group in by_group.items() if group["measured"] == 0]
+    if empty:
+        warn(f"No unit in {listing(empty)} has a value of {name!r}, so its figures there are blank.", SamplingWarning)

@@ -1,0 +1,172 @@
+"""Predictions, absolute risks and the checks of a Cox model, beside R, statsmodels and closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from cases.cohort_paper import COHORT, SAMPLE, assert_as_in_r, split
+from lifelines import AalenJohansenFitter
+
+from doubleml_twophase import OverlapWarning, SamplingWarning, TwoPhaseCox, TwoPhaseGLM, TwoPhaseWarning, diagnostics
+from doubleml_twophase._regression.risks import aalen_johansen
+
+pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
+PROFILES = pd.DataFrame({"x": [-1, 1], "z": [0, 0.5], "g": ["a", "c"]}, ["low", "high"])
+TIES = pytest.mark.parametrize("ties", ["efron", "breslow"])
+
+
+def stratified(ties="efron", frame=COHORT, **columns):
+    columns = {"event": "event", "sampling_prob": 1, "baseline_strata": "g"} | columns
+    return TwoPhaseCox("exit ~ x + z", ties=ties).fit(frame, **columns)
+
+
+def competing(ties="breslow", frame=COHORT, **columns):
+    return stratified(ties, frame, event="ending", event_level=1, **columns)
+
+
+@TIES
+def test_residuals_and_baseline_are_those_of_r(ties):
+    model = stratified(ties, entry="entry")
+    for kind in ("martingale", "dfbeta"):
+        assert_as_in_r(model.residuals(kind)[::50], f"{ties} {kind}")
+    assert_as_in_r(model.residuals("schoenfeld").groupby("time").sum()[:10], f"{ties} schoenfeld")
+    assert_as_in_r(model.baseline_hazard().xs(15, level="time"), f"{ties} baseline")
+
+
+@TIES
+@pytest.mark.parametrize("start", [0, 5])
+def test_risks_are_those_of_survfit(ties, start):
+    risks = stratified(ties, entry="entry").predict(PROFILES, horizon=[10, 20], start=start)
+    assert risks.index.tolist() == [("low", 10), ("low", 20), ("high", 10), ("high", 20)]
+    assert_as_in_r(risks["estimate"], f"{ties} risks from {start}")
+
+
+@TIES
+@pytest.mark.filterwarnings("ignore:Many events are tied")
+def test_incidence_is_that_of_risk_regression(ties):
+    model = competing(ties)
+    assert_as_in_r(model.predict(PROFILES, horizon=[10, 20])["estimate"], f"{ties} incidence")
+    assert_as_in_r(model.margins({}, horizon=20)["estimate"], f"{ties} mean incidence")
+
+
+def test_incidence_under_a_term_without_effect_is_aalen_and_johansens():
+    untied = COHORT.assign(exit=COHORT["exit"] + COHORT["row"] / 1e4)
+    twins = pd.concat([untied.assign(x=0), untied.assign(x=1)], ignore_index=True)
+    model = TwoPhaseCox("exit ~ x", ties="breslow").fit(twins, event="ending", event_level=1, sampling_prob=1)
+    later = untied[untied["exit"] > 5]
+    curve = AalenJohansenFitter(calculate_variance=False).fit(later["exit"], later["ending"], 1).cumulative_density_
+    assert model.predict({"x": 0}, horizon=20, start=5)["estimate"].item() == pytest.approx(
+        curve[:20.0].iloc[-1].item()
+    )
+
+
+def test_slopes_of_the_incidence_also_where_hazards_exceed_one():
+    hazards = np.random.default_rng(0).uniform(0, 0.3, (2, 2, 5))
+    hazards[:, 1, 3] = 0.9, 0.7
+    risk, slopes = aalen_johansen(hazards)
+    assert risk[1] + aalen_johansen(hazards[::-1])[0][1] == pytest.approx(1)
+    for cause, unit, time in np.ndindex(hazards.shape):
+        moved = hazards.copy()
+        moved[cause, unit, time] += 1e-7
+        assert (aalen_johansen(moved)[0] - risk)[unit] / 1e-7 == pytest.approx(slopes[cause, unit, time], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+def test_variance_of_the_incidence_is_the_sum_of_squared_derivatives_in_the_weights(monkeypatch):
+    monkeypatch.setattr("doubleml_twophase._scores.leverage._NEGLIGIBLE_LEVERAGE", 1.0)
+    frame = COHORT[:90].assign(ending=COHORT["ending"].clip(None, 2))
+
+    def risks(weight):
+        model = TwoPhaseCox("exit ~ z").fit(frame, event="ending", event_level=1, survey_weight=weight)
+        return pd.concat([model.predict(PROFILES, horizon=25, start=3), model.margins({}, horizon=25)])
+
+    at_ones = risks(np.ones(90))
+    slopes = np.array([(risks(1 + 1e-5 * unit) - at_ones)["estimate"] / 1e-5 for unit in np.eye(90)])
+    np.testing.assert_allclose(at_ones["std_error"], np.linalg.norm(slopes, axis=0), rtol=0.007)
+
+
+@pytest.mark.parametrize("enrichment", ["strata", "learned"])
+def test_a_profile_is_the_margin_with_every_column_set(enrichment):
+    model = TwoPhaseCox("exit ~ x + z + g", ties="breslow", enrichment=enrichment)
+    model.fit(SAMPLE, event="ending", event_level=1, strata="cell")
+    margins = model.margins({"x": 1, "z": [0, 0.5], "g": "c"}, reference={"z": 0}, horizon=[10, 20], start=2)
+    np.testing.assert_allclose(margins.loc["mean"][2:], model.predict(PROFILES[1:], horizon=[10, 20], start=2))
+    by_horizon = margins.loc["mean", "estimate"].to_numpy().reshape(2, 2)
+    np.testing.assert_allclose(margins.loc["difference", "estimate"][2:], by_horizon[1] - by_horizon[0])
+
+
+@pytest.mark.parametrize(("outcome", "family"), [("level", "Gaussian"), ("sick", "Binomial"), ("visits", "Poisson")])
+def test_means_are_those_of_statsmodels(outcome, family):
+    formula, frame = f"{outcome} ~ x * z + g", COHORT.assign(time=np.log(COHORT["years"]))
+    theirs = smf.glm(formula, frame, family=getattr(sm.families, family)(), offset=frame["time"]).fit(cov_type="HC0")
+    model = TwoPhaseGLM(formula, family.lower()).fit(frame, sampling_prob=1, offset="time")
+    expected = theirs.get_prediction(frame[:5], offset=frame["time"][:5]).summary_frame()
+    found = model.predict(frame[:5])[["estimate", "std_error", "ci_lower", "ci_upper"]]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("data", "times", "message"),
+    [
+        (PROFILES, {}, "Give that as horizon"),
+        (PROFILES, {"horizon": 5, "start": 10}, "not after start=10"),
+        (PROFILES, {"horizon": [10, 99]}, "past the follow-up"),
+        (PROFILES.drop(columns="g"), {"horizon": 10}, "data lacks 'g'"),
+        (PROFILES.assign(g="d"), {"horizon": 10}, "'g' cannot be set to 'd'"),
+        (SAMPLE, {"horizon": 10}, r"'z' is missing on \d+ rows of data"),
+    ],
+)
+def test_refusals(data, times, message):
+    with pytest.raises(ValueError, match=message):
+        stratified().predict(data, **times)
+
+
+def test_doubtful_risks_are_warned_of():
+    with pytest.warns(OverlapWarning, match="x=9.0 lies outside"):
+        stratified().predict(PROFILES.assign(x=9), horizon=10)
+    by_age = stratified(frame=COHORT.assign(entry=COHORT["entry"] + 40, exit=COHORT["exit"] + 40), entry="entry")
+    with pytest.warns(SamplingWarning, match="start=20 lies before the first entry"):
+        by_age.predict(PROFILES, start=20, horizon=60)
+    with pytest.warns(TwoPhaseWarning, match="ties='breslow'"):
+        competing("efron", COHORT.assign(exit=np.ceil(COHORT["exit"] / 8)), baseline_strata=None).predict(
+            PROFILES, horizon=3
+        )
+    spared = COHORT.assign(ending=COHORT["ending"].mask((COHORT["ending"] == 3) & (COHORT["g"] == "a"), 0))
+    model = TwoPhaseCox("exit ~ g", ties="breslow").fit(spared, event="ending", event_level=1, sampling_prob=1)
+    with pytest.warns(SamplingWarning, match="competing event 3 has too few"):
+        assert model.predict(PROFILES, horizon=20)["std_error"].between(0.005, 0.05).all()
+
+
+def test_the_test_of_proportional_hazards_is_the_score_test_of_a_product_with_time():
+    model = TwoPhaseCox("exit ~ z", ties="breslow").fit(COHORT, event="event", sampling_prob=1)
+    times, counts = np.unique(COHORT.query("event == 1")["exit"], return_counts=True)
+    rank = (np.cumsum(counts) - counts / 2) / counts.sum()
+    z, exit_ = COHORT[["z", "exit"]].to_numpy().T
+    risk = np.exp(model.params["z"] * z) * (exit_ >= times[:, None])
+    expected = counts[:, None] * risk / risk.sum(axis=1, keepdims=True)
+    centred = z - (expected @ z / counts)[:, None]
+    by_time = centred * ((exit_ == times[:, None]) * COHORT["event"].to_numpy() - expected)
+    information = np.sum(expected * centred**2, axis=1)
+    scores = (rank - np.average(rank, weights=information)) @ by_time
+    table = model.proportional_hazards_test()
+    assert table.loc["z", "statistic"] == pytest.approx(scores.sum() ** 2 / (scores @ scores))
+
+
+def test_a_fading_effect_is_found_and_drawn():
+    rng = np.random.default_rng(0)
+    frame = COHORT.assign(a=rng.integers(2, size=len(COHORT)), entry=0)
+    early = rng.exponential(8 * np.exp(-1.5 * frame["a"]))
+    onset = np.where(early < 2, early, 2 + rng.exponential(8, len(frame)))
+    frame = frame.assign(exit=np.minimum(onset, 12), event=1 * (onset < 12))
+    model = TwoPhaseCox("exit ~ a + g").fit(frame, event="event", sampling_prob=1)
+    table = model.proportional_hazards_test()
+    assert table["df"].to_dict() == {"a": 1, "g": 2, "all": 3}
+    assert table.loc["a", "p_value"] < 1e-6 < table.loc["g", "p_value"]
+    other = frame.assign(exit=frame["exit"] ** 2, g=frame["g"].replace("a", "z"))
+    recoded = TwoPhaseCox("exit ~ a + g").fit(
+        split(other, [9]), event="event", entry="entry", id="row", sampling_prob=1
+    )
+    np.testing.assert_allclose(recoded.proportional_hazards_test()["statistic"], table["statistic"], rtol=1e-3)
+    _, curve, _ = diagnostics.plot_proportional_hazards(model, "a").lines
+    assert curve.get_ydata()[[5, -5]] == pytest.approx([1.5, 0], abs=0.5)
