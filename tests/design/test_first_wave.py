@@ -1,9 +1,10 @@
 """The first wave's plan, from a fit to the error-prone columns of the Wilms study."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from doubleml_twophase import SamplingWarning, TwoPhaseCox, datasets, design
+from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseCox, TwoPhaseGLM, datasets, design
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 COHORT = datasets.load_wilms()
@@ -40,3 +41,18 @@ def test_a_pilot_takes_no_guess():
     pilot = TwoPhaseCox("days ~ unfavourable").fit(datasets.wilms_study().frame, event="relapse", strata=STRATA)
     with pytest.raises(ValueError, match="A pilot shows the errors itself"):
         design.Plan.from_fit(pilot, "unfavourable", proxy_correlation=0.7)
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+def test_rare_cases_do_not_lend_the_others_their_variance():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.normal(size=10_000), "a": rng.integers(2, size=10_000)})
+    frame["y"] = 1 * (rng.random(10_000) < 0.02 * np.exp(0.5 * frame["x"]))
+    strata = frame[["a", "y"]]
+    frame["x"] = frame["x"].where(design.draw_stratified([50] * 4, strata, random_state=0)["sampled"])
+    effect = ParametricTwoPhaseWATE().fit(frame["y"], frame["a"], phase2=frame[["x"]], strata=strata)
+    table = TwoPhaseGLM("y ~ x + a", "binomial").fit(frame, strata=strata)
+    for model, name in ((effect, "ATE"), (table, "x")):
+        predicted = design.Plan.from_fit(model, name).predicted_se(counts=[50] * 4).item()
+        assert predicted == pytest.approx(model.summary().loc[name, "std_error"], rel=0.1)
+    assert design.variance_split(table).loc["x", "se"] == pytest.approx(table.bse["x"])

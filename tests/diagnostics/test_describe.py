@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from cases.cohort_paper import COHORT, SAMPLE, assert_as_in_r
 
-from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseGLM
+from doubleml_twophase import ParametricTwoPhaseWATE, SamplingWarning, TwoPhaseGLM
 from doubleml_twophase.diagnostics import describe
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
@@ -75,6 +75,8 @@ def test_it_prints_in_the_declared_order():
         ({"columns": ["zz"]}, "Did you mean 'z'"),
         ({"by": "x"}, "pd.cut"),
         ({"by": SAMPLE["g"].mask(SAMPLE["row"] == 1)}, "missing on 1 rows"),
+        ({"by": SAMPLE["g"].sort_values()}, "index of by differs"),
+        ({"subset": SAMPLE["sick"].sort_values()}, "index of subset differs"),
         ({"strata": None}, "sampling design is missing"),
         ({"auxiliary": "x"}, "enrichment='learned'"),
     ],
@@ -99,3 +101,26 @@ def test_the_report_has_it_without_small_cells(tmp_path):
         assert section.count("g=") == 2
         assert "rare" not in section
         assert "flag" not in section
+
+
+def test_constants_single_values_and_empty_columns():
+    frame = SAMPLE.assign(dose=0.25 + 0.25 * SAMPLE["sick"], same=0.1, none=pd.Categorical([None] * len(SAMPLE), ["a"]))
+    table = describe(frame, ["dose", "same"], by="sick", sampled="sampled", strata="cell")
+    assert table.loc[("dose", "mean (SE)")].tolist()[1:] == ["0.25", "0.5", "inf"]
+    assert table.loc[("same", "mean (SE)")].tolist() == ["0.1", "0.1", "0.1", "0.00"]
+    with pytest.raises(ValueError, match="'none' is missing on every row"):
+        describe(frame, ["x", "none"], **DRAW)
+    with pytest.warns(SamplingWarning, match="Only one unit in True"):
+        table = describe(frame, "x", by=frame["row"] == 1, **DRAW)
+    assert table[True].loc["x"][["std_error", "sd"]].isna().all()
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+def test_a_rare_flag_from_a_costly_column_is_costly_in_table_1_and_in_a_model():
+    is_high = 1.0 * (SAMPLE["z"] > 2.6)
+    filled, blank = (SAMPLE.assign(is_high=values) for values in (is_high, is_high.where(IS_SAMPLED)))
+    assert 3 < is_high.sum() < 15
+    pd.testing.assert_frame_equal(describe(filled, "is_high", **DRAW), describe(blank, "is_high", **DRAW))
+    model = TwoPhaseGLM("level ~ x + is_high", enrichment="learned")
+    tables = [model.fit(frame, sampled="sampled", strata="cell").summary() for frame in (filled, blank)]
+    np.testing.assert_allclose(*tables)

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pytest
 from cases.cohort_paper import COHORT, SAMPLE
+from scipy.special import logit
 from scipy.stats import t
 
 from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseGLM, TwoPhaseWarning, pool
@@ -52,6 +53,8 @@ def test_ratios_among_margins_are_pooled_as_logarithms():
     pooled = pool(tables)
     differences, ratios = np.array([table.iloc[1:, :2] for table in tables]).transpose(1, 2, 0)
     assert_rubins(pooled.iloc[1], *differences, np.inf)
+    lower, risk, upper = logit(pooled.iloc[0][["ci_lower", "estimate", "ci_upper"]])
+    assert risk - lower == pytest.approx(upper - risk)
     assert pooled.iloc[2]["estimate"] == pytest.approx(np.exp(np.log(ratios[0]).mean()))
     assert pooled.iloc[2]["z"] == pytest.approx(tables[0].iloc[2]["z"], rel=0.2)
 

@@ -195,16 +195,16 @@ def matched(size, n_cases):
 
 
 def test_matched_sets_with_several_cases_are_warned_of():
-    cox("time ~ x", matched(4, 1), baseline_strata="set")
+    cox("time ~ x", matched(4, 1), baseline_strata="set", clusters="set")
     with pytest.warns(TwoPhaseWarning, match="several cases"):
-        cox("time ~ x", matched(4, 2), baseline_strata="set")
+        cox("time ~ x", matched(4, 2), baseline_strata="set", clusters="set")
 
 
 def test_matched_sets_that_phase_2_tears_apart_are_warned_of():
     frame = matched(20, 1)
     frame["x"] = frame["x"].where(frame["sampled"])
     with pytest.warns(TwoPhaseWarning, match="several times too large"):
-        TwoPhaseCox("time ~ x").fit(frame, event="died", baseline_strata="set", strata="died")
+        TwoPhaseCox("time ~ x").fit(frame, event="died", baseline_strata="set", strata="died", clusters="set")
 
 
 def test_an_offset_in_days_or_cut_off_by_the_end_of_the_study_is_no_logarithm_either():

@@ -6,7 +6,7 @@ import pytest
 from cases.cohort_paper import COHORT, assert_as_in_r
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
-from doubleml_twophase import TwoPhaseGLM
+from doubleml_twophase import SamplingWarning, TwoPhaseCox, TwoPhaseGLM
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 
@@ -73,3 +73,19 @@ def test_refusals(formula, columns, error, message):
 def test_there_are_no_margins():
     with pytest.raises(NotImplementedError, match="predicts no means"):
         matched(COHORT).margins({"x": 0})
+
+
+def test_an_offset_is_a_term_with_the_coefficient_one():
+    plain = matched(COHORT)
+    shifted = matched(COHORT, sampling_prob=1, offset=0.3 * COHORT["x"])
+    np.testing.assert_allclose(shifted.params, plain.params - [0.3, 0])
+    np.testing.assert_allclose(shifted.bse, plain.bse)
+
+
+def test_sets_as_a_cox_models_baseline_strata_need_to_be_clusters():
+    frame = COHORT[COHORT.groupby("psu")["sick"].transform("sum") == 1].assign(one=1)
+    columns = {"event": "sick", "baseline_strata": "psu", "sampling_prob": 1}
+    with pytest.warns(SamplingWarning, match="Pass that column as clusters"):
+        TwoPhaseCox("one ~ x + z").fit(frame, **columns)
+    clustered = TwoPhaseCox("one ~ x + z").fit(frame, clusters="psu", **columns)
+    np.testing.assert_allclose(clustered.bse, matched(frame).bse, rtol=0.01)

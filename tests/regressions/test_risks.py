@@ -126,8 +126,9 @@ def test_doubtful_risks_are_warned_of():
     with pytest.warns(OverlapWarning, match="x=9.0 lies outside"):
         stratified().predict(PROFILES.assign(x=9), horizon=10)
     by_age = stratified(frame=COHORT.assign(entry=COHORT["entry"] + 40, exit=COHORT["exit"] + 40), entry="entry")
-    with pytest.warns(SamplingWarning, match="start=20 lies before the first entry"):
-        by_age.predict(PROFILES, start=20, horizon=60)
+    for start in (0, 20):
+        with pytest.warns(SamplingWarning, match=f"start={start} lies before the first entry"):
+            by_age.predict(PROFILES, start=start, horizon=60)
     with pytest.warns(TwoPhaseWarning, match="ties='breslow'"):
         competing("efron", COHORT.assign(exit=np.ceil(COHORT["exit"] / 8)), baseline_strata=None).predict(
             PROFILES, horizon=3

@@ -116,3 +116,9 @@ def changed(column, value, row=1):
 def test_refusals(frame, columns, message):
     with pytest.raises(ValueError, match=message):
         cox(frame, **{"id": "row", "strata": "cell"} | columns)
+
+
+def test_a_column_that_is_updated_at_each_of_the_sampled_peoples_many_rows():
+    is_split = (COHORT["sampled"] == 1) | (COHORT["row"] % 10 == 0)
+    frame = pd.concat([split(SAMPLE[is_split], [4, 8, 12, 16]), SAMPLE[~is_split]]).eval("x = x + entry / 20")
+    assert cox(frame, enrichment="learned", id="row", strata="cell")._fit.terms.known_intervals is None

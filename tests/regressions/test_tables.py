@@ -174,7 +174,7 @@ REFUSED = {
     r"'zz' is no coefficient.*Did you mean 'z'": lambda: glm().contrast({"zz": 1}),
     r"matrix with 5 columns": lambda: glm().contrast([1, 0]),
     r"'w' is no term": lambda: glm().wald_test("w"),
-    r"'ATE' is no coefficient": lambda: design.Plan.from_fit(glm()),
+    r"Name the coefficients to plan for": lambda: design.Plan.from_fit(glm()),
 }
 
 

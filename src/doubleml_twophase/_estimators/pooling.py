@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import TINY, Array, check_flag, listing
+from .._models.links import LINKS
 from .._regression.fit import TableFit
 from .._results.fitted import any_fit_of
 from .._scores.inference import Estimates
@@ -25,6 +26,7 @@ class _Result(NamedTuple):
     se: Array
     dof: Array
     is_ratio: Array
+    link: Array  # The scale on which each interval was made.
 
 
 def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -63,6 +65,11 @@ def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = Fal
         table = pooled.exponentiated(first.index, alpha)
     else:
         table = _with_ratios(pooled.table(first.index, alpha), first.is_ratio)
+        for link in set(first.link) - {"identity"}:
+            rows = first.link == link
+            table.loc[rows, ["ci_lower", "ci_upper"]] = (
+                pooled.take(np.flatnonzero(rows)).interval_through(link, alpha).T
+            )
     labels = first.index.tolist()
     table.attrs = {
         "dof": dict(zip(labels, dof.tolist(), strict=True)),
@@ -120,6 +127,8 @@ def _analysis(model: Any) -> str:
     """What must be the same for all imputations."""
     if isinstance(model, pd.DataFrame):
         return "a table"
+    if isinstance(model, pd.Series):
+        raise TypeError("pool takes fitted models or their tables of estimates. A Series or a test cannot be pooled.")
     fit = any_fit_of(model)
     kind = fit.family.measure.lower() if isinstance(fit, TableFit) else "effect"
     return f"{type(model).__name__} ({kind}) of {fit.sample.outcome_name} in {fit.sample.n:,} units"
@@ -131,15 +140,22 @@ def _of_model(model: Any) -> _Result:
     estimates = fit.coefficients if isinstance(fit, TableFit) else fit.effects(estimands)
     shape = estimates.point.shape
     dof = np.broadcast_to(estimates.interval_dof, shape)
-    return _Result(fit.effect_index(estimands), estimates.point, estimates.se, dof, np.zeros(shape, dtype=bool))
+    return _Result(
+        fit.effect_index(estimands),
+        estimates.point,
+        estimates.se,
+        dof,
+        np.zeros(shape, dtype=bool),
+        np.full(shape, "identity"),
+    )
 
 
 def _of_table(table: pd.DataFrame) -> _Result:
-    """A ratio is known by its test, which is that of its logarithm. It is pooled on that scale."""
+    """A row is a ratio if z se differs from its estimate, since its z tests the logarithm. That is what is pooled."""
     if not {"estimate", "std_error", "z"} <= set(table.columns):
         raise ValueError(
-            "A table to pool needs the columns estimate, std_error and z. For hazard or odds ratios, pool the "
-            "coefficients with pool(..., exponentiate=True)."
+            "A table to pool needs the columns estimate, std_error and z. For hazard or odds ratios, make the tables "
+            "without exponentiate, and use pool(..., exponentiate=True). Tests of several terms cannot be pooled."
         )
     estimate, se, z = table[["estimate", "std_error", "z"]].to_numpy(float).T
     is_ratio = (estimate > 0) & ~np.isclose(z * se, estimate, atol=0)
@@ -147,7 +163,19 @@ def _of_table(table: pd.DataFrame) -> _Result:
     se = np.divide(se, estimate, out=se.copy(), where=is_ratio)
     if not np.allclose((z * se)[is_ratio], values[is_ratio]):
         raise ValueError("The table's z is neither that of its estimates nor of their logarithms. Pass it unrounded.")
-    return _Result(table.index, values, se, np.full(len(table), np.inf), is_ratio)
+    return _Result(table.index, values, se, np.full(len(table), np.inf), is_ratio, _links_of(table, is_ratio))
+
+
+def _links_of(table: pd.DataFrame, is_ratio: Array) -> Array:
+    """For each row but a ratio's, the scale on which its interval is symmetric. That of a risk is the logit."""
+    links = np.full(len(table), "identity")
+    if not {"ci_lower", "ci_upper"} <= set(table.columns):
+        return links
+    for link in ("logit", "log", "identity"):
+        with np.errstate(all="ignore"):
+            lower, middle, upper = LINKS[link][0](table[["ci_lower", "estimate", "ci_upper"]].to_numpy(float).T)
+            links[np.isclose(middle - lower, upper - middle, atol=0) & ~is_ratio] = link
+    return links
 
 
 def _with_ratios(table: pd.DataFrame, is_ratio: Array) -> pd.DataFrame:

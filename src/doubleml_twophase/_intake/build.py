@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._checks import consistency, copies, matching, measurements
 from .._checks.levels import warn_of_numbered_clusters
+from .._checks.numbered_labels import warn_of_numbered_labels
 from .._checks.randomisation import check_randomisation
 from .._checks.subpopulation import check_dropped_rows
 from .._checks.support import check_support
@@ -172,6 +173,10 @@ def with_phase1(sample: TwoPhaseSample, columns: Columns, codes: Coding, horizon
     cheap = (tables[role].arrays() for role in ("phase1", "auxiliary") if role in tables)
     known = Covariates.clean(chain.from_iterable(cheap), sample.n)
     consistency.check_phase1_columns(known, sample)
+    known = known.select(
+        name for name in known.names if not consistency.may_be_filled(known.columns[name].values, sample)
+    )
+    sample = replace(sample, phase1_names=[name for name in sample.phase1_names if name in known.columns])
     proxies = [tables[role] for role in ("auxiliary", "strata") if role in tables]
     copies.warn_of_filled_covariates(known.select(sample.phase1_names), proxies, sample)
     y, follow_up = outcome_from(tables, codes, horizon).of_everyone(sample)
@@ -288,7 +293,9 @@ def _with_assignment(
         sample = replace(sample, propensity=read_propensity(propensity, sample))
         if not sample.design.is_estimated:
             check_randomisation(sample)
-    elif sample.fold_clusters is not None:
+        return sample
+    warn_of_numbered_labels(sample)
+    if sample.fold_clusters is not None:
         warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
         sample = sample.with_clusters_split_for(sample.groupings, compared=sample.a)
     return sample

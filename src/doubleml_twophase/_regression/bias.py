@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common import TINY, Array, group_sums
+from .._common import TINY, Array, group_sums, listing
 from .._models.linear_algebra import solve
 from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import TOLERATED_BIAS
@@ -17,6 +17,7 @@ from .matched import Matched
 _MOST_RISK_SET_NOISE = 0.1
 _MOST_LEVERAGE_ON_LEVELS = 0.1  # The mean of (1 - q) h in levels of ten sampled units, if q is small.
 _MOST_COMPARISONS_SHIFTED = 0.1  # The coefficients then move by a tenth of the gap between small and large levels.
+_FEWEST_IN_A_SET = 10  # With fewer in a baseline stratum, a standard error is over 5% short.
 _SURE_Z = 4.0  # Chance gives more in one of 16,000 fits.
 
 
@@ -149,6 +150,21 @@ def _is_drawn_on_residuals(fit: TableFit) -> bool:
     tested = np.array([residuals, residuals * (fit.rows.x @ fit.state.coef)])
     covariance_parts = fit.share * tested * (q - np.average(q, weights=fit.share))
     return bool(np.any(np.abs(covariance_parts.sum(axis=1)) > _SURE_Z * np.linalg.norm(covariance_parts, axis=1)))
+
+
+def warn_of_unclustered_sets(fit: TableFit) -> None:
+    """The scores of k units in one baseline stratum go together. As independent, they lose 1 / k of a variance."""
+    is_stratified = "baseline_strata" in fit.rows.extras
+    if not is_stratified or fit.sample.design.clusters is not None:
+        return
+    if np.median(np.bincount(fit.rows.intervals.baseline_stratum)) < _FEWEST_IN_A_SET:
+        warn(
+            f"The levels of {listing(fit.terms.extras['baseline_strata'])} have only a few units each, so the standard "
+            "errors are too small. Pass that column as clusters too or, for matched cases and controls, use "
+            "TwoPhaseGLM('case ~ x | set', family='binomial').",
+            SamplingWarning,
+            safe=True,
+        )
 
 
 def warn_of_small_risk_sets(fit: TableFit) -> None:

@@ -84,15 +84,16 @@ def _latest_first_entry(strata: Array, rows: Rows) -> float:
     return float(first_entries[strata].max())
 
 
-def warn_of_early_start(start: float, horizon: float, strata: Array, rows: Rows) -> None:
+def warn_of_early_start(start: float, horizon: float, rows: Rows) -> None:
     """Warn if a risk is asked for from a ``start`` that lies well before anyone was followed."""
-    if start < 0 or "entry" not in rows.extras:
+    if "entry" not in rows.extras:
         return
-    first_entry = _latest_first_entry(strata, rows)
+    start = max(start, 0)
+    first_entry = rows.extras["entry"].min()
     if first_entry - start > _MOST_TIME_MISSED * (horizon - start):
         warn(
-            f"start={start:g} lies before the first entry, at {first_entry:g}. Events in between are unseen and count "
-            "as impossible, so the risks are too low. Choose a later start.",
+            f"start={start:g} lies before the first entry, at {first_entry:g}. Events in between are unseen, so "
+            "these are the risks from that entry on. Give the time that they should start from as start=...",
             SamplingWarning,
         )
 

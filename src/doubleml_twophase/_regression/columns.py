@@ -28,7 +28,8 @@ from .parts import IF_INSTRUMENTS_WERE_MEANT, FormulaParts, refuse_endogenous_in
 
 # Columns that a model needs beside its terms. They are read as covariates are.
 EXTRAS = ("offset", "entry", "baseline_strata")
-_MOST_LEVELS_IN_DIGITS = 20  # Text with more different whole numbers is taken for a measurement, without a warning.
+# Text with more different whole numbers is taken for a measurement, if a mark such as "." explains why it is text.
+_MOST_LEVELS_IN_DIGITS = 20
 _MOST_BROAD_LEVELS = 50  # An absorbed column with more is rather an identifier, from which no model could learn.
 _WHOLE_NUMBER = re.compile(r"0|[1-9]\d*")
 _STRAY_BLANKS = 0.5  # A column that is blank on a smaller share of the unsampled rows was probably meant to be cheap.
@@ -325,9 +326,9 @@ def _warn_of_digits(column: pd.Series) -> None:
     """R would take text for levels. Here text that holds numbers is read as those, as a CSV file often needs."""
     if coding.is_numeric(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return
-    _, levels = coding.without_marks(*coding.factorize(column))
+    codes, levels = coding.without_marks(*coding.factorize(column))
     # For two levels, a slope is the same model.
-    may_be_levels = 2 < len(levels) <= _MOST_LEVELS_IN_DIGITS
+    may_be_levels = len(levels) > 2 and (len(levels) <= _MOST_LEVELS_IN_DIGITS or codes.min() >= 0)
     if may_be_levels and all(_WHOLE_NUMBER.fullmatch(str(level)) for level in levels):
         warn(
             f"{column.name!r} holds digits as text, which are read as numbers and get one slope. For levels, write "

@@ -79,8 +79,8 @@ def time_ranks(state: CoxState) -> Array:
 def efficient_scores(state: CoxState, g: Array) -> Array:
     """U_g - U J^-1 J_g, as (m, n_terms): the scores of the terms times g, less what fitting the coefficients takes up.
 
-    ``g`` (n_events,) is a function of time that is not negative. U_g and J_g are the score and the information with
-    each event's part multiplied by it.
+    ``g`` (n_events,) is a function of time. U_g and J_g are the score and the information with each event's part
+    multiplied by it. It must not be negative, since the information takes the roots of its weights.
     """
     scores = state.scores(state.rows)
     return np.asarray(state.scores_times(g) - scores @ solve(state.information, state.information_times(g)))

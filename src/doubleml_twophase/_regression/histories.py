@@ -13,6 +13,8 @@ from .._common import TINY, Array
 from .._sample.sample import TwoPhaseSample
 from .runs import Runs
 
+CARRY_FORWARD = "For a measurement that holds until the next one, use ffill() within each person."
+
 
 class Intervals(NamedTuple):
     """Some people's rows, by person and then by time. Each array is (n_rows,)."""
@@ -34,7 +36,7 @@ class Intervals(NamedTuple):
         return np.asarray(duration / self.runs.totals(duration)[self.runs.unit])
 
     @property
-    def has_early_endings(self) -> bool:
+    def is_followed_after_event(self) -> bool:
         """Whether someone is still followed after an event of any kind."""
         return bool(np.any(np.delete(self.status, self.runs.last) != CENSORED))
 
@@ -53,8 +55,8 @@ class Histories:
     """The whole cohort's rows. The arrays are (n_rows,), by person and then by time, and NaN where not measured.
 
     The sample has one row for each person. Its covariates are those of the last row, or of the first for the names
-    ``taken_at_entry``. ``known_paths`` are the cheap covariates whose changes phase 1 knows, or None if it does not
-    even know the times.
+    ``first_row_columns``. A covariate's path is its values over a person's rows. ``known_paths`` names the changing
+    covariates whose paths phase 1 knows. It is None, and not just empty, if phase 1 does not even know the times.
     """
 
     runs: Runs
@@ -63,7 +65,7 @@ class Histories:
     exit: Array
     status: Array
     covariates: Table  # In the data's order.
-    taken_at_entry: set[str]
+    first_row_columns: set[str]
     known_paths: list[str] | None
 
     def of(self, people: Array) -> Intervals:
@@ -82,7 +84,7 @@ class Histories:
         intervals = self.of(sample.rows)
         columns = {}
         for name in sample.covariates.names:
-            rows = intervals.runs.first if name in self.taken_at_entry else intervals.runs.last
+            rows = intervals.runs.first if name in self.first_row_columns else intervals.runs.last
             columns[name] = intervals.covariates.columns[name].take(rows)
         return replace(sample, covariates=replace(sample.covariates, columns=columns))
 

@@ -7,6 +7,7 @@ from .._models.linear_algebra import information
 from .absorbed import Absorbed
 from .basis import LEFT_OVER
 from .demeaning import indicators, level_effects
+from .matched import Matched
 from .parts import IF_INSTRUMENTS_WERE_MEANT
 from .solver import Family, Rows
 from .terms import Terms
@@ -52,7 +53,13 @@ def _within_levels(values: Array, terms: Terms, family: Absorbed, rows: Rows, sh
     """The columns (m, n_terms) of ``terms``, centred within levels. One of which nothing is left is refused."""
     dummies = indicators(rows.levels, family.groupings.n_levels)
     centred = values - dummies @ level_effects(dummies, share, values)
-    if names := _without_variance(centred, terms, share):
+    names = _without_variance(centred, terms, share)
+    if names and isinstance(family, Matched):
+        raise ValueError(
+            f"{listing(names)} follows from the sets of {listing(family.groupings.names)}, as a matching variable "
+            "does, so it has no coefficient. Leave it out. For its product with x, write x + x:v in place of x*v."
+        )
+    if names:
         raise ValueError(
             f"Among the sampled units, {listing(names)} follows from the fixed effects of "
             f"{listing(family.groupings.names)}, so its coefficient cannot be estimated. Leave it out or, to study "

@@ -1,7 +1,8 @@
 """Conditional logistic regression: a logit with an intercept for each matched set, which conditioning removes.
 
-Given that k of a set's units are cases, the chance that they are the ones seen is exp(T' coef) / B. T is the cases' sum
-of x, and B adds up exp(T' coef) over all ways to pick k units. The set's score is T - E[T], and its information Var(T).
+Given that k of a set's units are cases, the chance that they are the ones seen is exp(the cases' sum of eta) / B, for
+eta = x' coef + offset. B adds that up over all ways to pick k units. With T the cases' sum of x, the set's score is
+T - E[T], and its information Var(T).
 
 Each unit gets an equal part of its set's score, so a set counts with its units' mean weight. The sets are the clusters.
 """
@@ -63,6 +64,7 @@ class Matched(Absorbed):
             )
         sets = groupings.levels[sample.rows, 0]
         _refuse_other_designs(sample, sets, groupings.names[0])
+        _refuse_sets_across_clusters(sample, sets, groupings.names[0])
         counts = Counts.of(groupings, sample, is_informative=in_discordant_sets(sets, sample.y))
         return cls(plain, groupings, counts, plain.link, plain.measure)
 
@@ -89,9 +91,10 @@ class Matched(Absorbed):
         return np.asarray(weight * in_discordant_sets(rows.levels[:, 0], rows.y))
 
     def at(self, rows: Rows, weight: Array, coef: Array) -> State:
-        """l = sum_sets W (T' coef - log B) and J = sum_sets W Var(T), with W the set's mean weight."""
+        """l = sum_sets W (sum y eta - log B) and J = sum_sets W Var(T), with W the set's mean weight."""
         sets = rows.levels[:, 0]
         n_cases = np.bincount(sets, rows.y)[sets].astype(np.intp) * in_discordant_sets(sets, rows.y)
+        eta = rows.x @ coef + rows.offset
         objective = 0.0
         information = np.zeros((len(coef), len(coef)))
         scores = np.zeros(rows.x.shape)
@@ -100,10 +103,10 @@ class Matched(Absorbed):
             units = units[np.argsort(sets[units], kind="stable")]
             runs = Runs(np.unique(sets[units], return_counts=True)[1])
             x = rows.x[units]
-            moments = moments_of_total(x, coef, runs, k)
+            moments = moments_of_total(x, eta[units], runs, k)
             total = runs.totals(rows.y[units, None] * x)
             set_weight = runs.totals(weight[units]) / runs.counts
-            objective += set_weight @ (total @ coef - moments.log_normaliser)
+            objective += set_weight @ (runs.totals(rows.y[units] * eta[units]) - moments.log_normaliser)
             information += np.tensordot(set_weight, moments.covariance, axes=1)
             scores[units] = ((total - moments.mean) / runs.counts[:, None])[runs.unit]
         return _MatchedState(coef, float(objective), information, self, rows, scores)
@@ -117,14 +120,14 @@ class Moments(NamedTuple):
     covariance: Array  # (n_sets, n_terms, n_terms)
 
 
-def moments_of_total(x: Array, coef: Array, runs: Runs, k: int) -> Moments:
-    """For sets with ``k`` cases each, whose units' ``x`` (n_units, n_terms) come in ``runs``.
+def moments_of_total(x: Array, eta: Array, runs: Runs, k: int) -> Moments:
+    """For sets with ``k`` cases each, whose units' ``x`` (n_units, n_terms) and ``eta`` (n_units,) come in ``runs``.
 
     It is the recursion of Gail, Lubin and Rubinstein (1981). Each unit in turn joins its set. A pick of c units then
     either leaves it out, or is the unit with a pick of c - 1 earlier ones. So T is a mixture of those two.
     """
     n_sets = len(runs.counts)
-    n_terms = len(coef)
+    n_terms = x.shape[1]
     # The second axis is for picks of 0 to k units.
     log_normaliser = np.full((n_sets, k + 1), -np.inf)
     log_normaliser[:, 0] = 0
@@ -132,15 +135,15 @@ def moments_of_total(x: Array, coef: Array, runs: Runs, k: int) -> Moments:
     covariance = np.zeros((n_sets, k + 1, n_terms, n_terms))
     for n_earlier in range(runs.counts.max()):
         sets = np.flatnonzero(runs.counts > n_earlier)
-        joining = x[runs.first[sets] + n_earlier]
+        joining = runs.first[sets] + n_earlier
         largest_pick = min(n_earlier + 1, k)
         picks = (sets, slice(1, largest_pick + 1))
         smaller_picks = (sets, slice(largest_pick))
 
-        log_with_unit = log_normaliser[smaller_picks] + (joining @ coef)[:, None]
+        log_with_unit = log_normaliser[smaller_picks] + eta[joining, None]
         log_normaliser[picks] = np.logaddexp(log_normaliser[picks], log_with_unit)
         chance = np.exp(log_with_unit - log_normaliser[picks])[..., None]
-        gap = mean[smaller_picks] + joining[:, None] - mean[picks]
+        gap = mean[smaller_picks] + x[joining, None] - mean[picks]
         between = (chance * (1 - chance) * gap)[..., None] * gap[..., None, :]
         covariance[picks] += chance[..., None] * (covariance[smaller_picks] - covariance[picks]) + between
         mean[picks] += chance * gap
@@ -164,8 +167,8 @@ class _MatchedState(State):
         return self.family.at(rows, np.ones(len(rows.y)), self.coef).scores(rows)
 
     def _shares(self, rows: Rows) -> Array:
-        """p (n_units,): each unit's share of its set's exp(x' coef)."""
-        eta = pd.Series(rows.x @ self.coef)
+        """p (n_units,): each unit's share of its set's exp(eta)."""
+        eta = pd.Series(rows.x @ self.coef + rows.offset)
         odds = np.exp(eta - eta.groupby(rows.levels[:, 0]).transform("max"))
         return np.asarray(odds / odds.groupby(rows.levels[:, 0]).transform("sum"))
 
@@ -186,7 +189,10 @@ class _MatchedState(State):
 
 
 def _refuse_other_designs(sample: TwoPhaseSample, sets: Array, name: str) -> None:
-    """Weights cannot undo a draw within a small set. One on the outcome alone needs no undoing. ``sets`` is (m,)."""
+    """Require log w = a_set + b y of the weights, since such a draw only shifts each set's intercept.
+
+    Weights cannot undo any other draw within a small set. ``sets`` is (m,).
+    """
     design = sample.drawn_design
     if design.is_estimated:
         raise NotImplementedError(f"Estimated probabilities differ within the sets of {name!r}. {_AS_DRAWN}")
@@ -202,6 +208,9 @@ def _refuse_other_designs(sample: TwoPhaseSample, sets: Array, name: str) -> Non
             f"weights whole sets. {_AS_DRAWN}"
         )
 
+
+def _refuse_sets_across_clusters(sample: TwoPhaseSample, sets: Array, name: str) -> None:
+    design = sample.drawn_design
     clusters = sample.rows if design.clusters is None else design.clusters[sample.rows]
     if pd.Series(clusters).groupby(sets).nunique().max() > 1:
         raise ValueError(

@@ -16,7 +16,7 @@ from .._intake.roles import Coding, Columns
 from .._intake.sampling_design import check_design_is_given
 from .._intake.subset import counted_and_sampled
 from .columns import Reading
-from .histories import Histories
+from .histories import CARRY_FORWARD, Histories
 from .runs import Runs
 
 _DESIGN_ROLES = (
@@ -29,6 +29,8 @@ _DESIGN_ROLES = (
     "survey_weight",
     "subset",
 )
+# A column that changes this many times as often for the sampled as for their like was updated in phase 2.
+_MOST_EXCESS_CHANGES = 1.5
 
 
 @dataclass(frozen=True)
@@ -52,8 +54,12 @@ class _People:
 
     def changes(self, column: pd.Series) -> Array:
         """Whether a column of the data takes several values on each person's rows, as (n,)."""
+        return self.n_changes(column) > 0
+
+    def n_changes(self, column: pd.Series) -> Array:
+        """How often it changes from one of each person's rows to the next, as (n,)."""
         codes, _ = coding.factorize(column)
-        return self.runs.any(self.runs.differs_from_previous(codes[self.positions]))
+        return self.runs.totals(1 * self.runs.differs_from_previous(codes[self.positions]))
 
     def at(self, table: Table, rows: Array) -> Table:
         """The table with one of the sorted ``rows`` (n,) for each person."""
@@ -93,16 +99,19 @@ def by_person(reading: Reading, codes: Coding, options: Options) -> Reading:
 
     # What phase 1 knows of the columns that change.
     knows_times = bool(np.isfinite(entry + exit_ + status)[is_counted[runs.unit]].all())
-    known, unknown = _changing_cheap_columns(people, tables, is_counted & ~is_sampled, knows_times)
-    taken_at_entry = {*unknown, entry_name}
+    cells = _cells(of_people, is_case=runs.any(status == EVENT))
+    known, unknown = _changing_cheap_columns(people, tables, cells, is_sampled, is_counted & ~is_sampled)
+    if not knows_times:
+        known, unknown = [], known + unknown
+    first_row_columns = {*unknown, entry_name}
     for role in {"phase1", "phase2", "auxiliary"} & set(tables):
-        of_people[role] = _with_first_values(people, tables[role], of_people[role], taken_at_entry)
+        of_people[role] = _with_first_values(people, tables[role], of_people[role], first_row_columns)
     if options.keep_phase1 or options.estimates_probabilities(tables):
-        of_people |= _auxiliary_with_first_values(people, tables, of_people, set(known) - taken_at_entry)
+        of_people |= _auxiliary_with_first_values(people, tables, of_people, set(known) - first_row_columns)
 
     modelled = {*reading.variables, *reading.extras.get("baseline_strata", ())}
     known_paths = [name for name in known if name in modelled] if knows_times else None
-    histories = Histories(runs, people.positions, entry, exit_, status, covariates, taken_at_entry, known_paths)
+    histories = Histories(runs, people.positions, entry, exit_, status, covariates, first_row_columns, known_paths)
     return _reading_of_people(reading, people, Columns(**of_people), histories)
 
 
@@ -140,10 +149,14 @@ def _refuse_disagreement(people: _People, tables: dict[str, Table]) -> None:
         for column in tables[role].columns():
             disagrees = people.changes(column)
             if disagrees.any():
+                ever = f"data.groupby({people.ids.name!r})[{column.name!r}].transform('max')"
+                further_advice = {
+                    "strata": f" For whether they ever had an event, use {ever}.",
+                    "subset": " To leave out some of the time, such as a lag, drop those rows.",
+                }
                 raise ValueError(
                     f"{column.name!r}, which is given as {role}, differs between the rows of {people.some(disagrees)}. "
-                    "The design is that of people, so give all of a person's rows one value. For whether they ever "
-                    f"had an event, use data.groupby({people.ids.name!r})[{column.name!r}].transform('max')."
+                    f"The design is that of people, so give each person one value.{further_advice.get(role, '')}"
                 )
 
 
@@ -156,8 +169,8 @@ def _refuse_partly_measured(people: _People, tables: dict[str, Table], entry: Ta
         is_partial = people.changes(pd.Series(coding.is_measured(column)))
         if is_partial.any():
             raise ValueError(
-                f"{column.name!r} is missing on some but not all rows of {people.some(is_partial)}. Fill it in. For a "
-                "measurement that holds until the next one, use ffill() within each person."
+                f"{column.name!r} is missing on some but not all rows of {people.some(is_partial)}. Fill it in. A row "
+                f"that ends without an event is censored. {CARRY_FORWARD}"
             )
 
 
@@ -199,23 +212,36 @@ def _last_event_or_row(runs: Runs, status: Array) -> Array:
     return np.where(last_event < 0, runs.last, last_event)
 
 
-def _changing_cheap_columns(
-    people: _People, tables: dict[str, Table], is_unsampled: Array, knows_times: bool
-) -> tuple[list[str], list[str]]:
-    """The complete columns that change over time: those whose changes phase 1 knows, and the others.
+def _cells(of_people: dict[str, Table], is_case: Array) -> Array:
+    """A number (n,) for each combination of the strata and of being a case."""
+    strata = of_people["strata"].columns() if "strata" in of_people else []
+    keys = [is_case, *(coding.factorize(column)[0] for column in strata)]
+    return np.asarray(pd.Series(is_case).groupby(keys).ngroup())
 
-    One that never changes for the unsampled (n,) was updated in phase 2. Using its later values would let what is
-    predicted from phase 1 depend on who was sampled.
+
+def _changing_cheap_columns(
+    people: _People, tables: dict[str, Table], cells: Array, is_sampled: Array, is_unsampled: Array
+) -> tuple[list[str], list[str]]:
+    """The complete columns that change over time: those whose changes phase 1 knows, and those that phase 2 updated.
+
+    Using the later values of the second kind would let what is predicted from phase 1 depend on who was sampled. They
+    change far more often for the sampled than for the unsampled of the same ``cells``. The arrays are (n,).
     """
+    n_unsampled = np.bincount(cells, is_unsampled)
+    is_compared = is_sampled & (n_unsampled[cells] > 0)
     known: list[str] = []
-    unknown: list[str] = []
+    updated: list[str] = []
     for role in (role for role in ("phase1", "auxiliary") if role in tables):
         for column in tables[role].columns():
-            changes = people.changes(column)
-            if changes.any():
-                is_known = knows_times and (changes[is_unsampled].any() or not is_unsampled.any())
-                (known if is_known else unknown).append(column.name)
-    return known, unknown
+            n_changes = people.n_changes(column)
+            if not n_changes.any():
+                continue
+            mean_if_unsampled = np.bincount(cells, n_changes * is_unsampled) / np.maximum(n_unsampled, 1)
+            expected = mean_if_unsampled[cells[is_compared]].sum()
+            is_only_of_sampled = is_unsampled.any() and not mean_if_unsampled.any()
+            is_updated = is_only_of_sampled or n_changes[is_compared].sum() > _MOST_EXCESS_CHANGES * expected
+            (updated if is_updated else known).append(column.name)
+    return known, updated
 
 
 def _with_first_values(people: _People, table: Table, at_last: Table, names: set[str]) -> Table:

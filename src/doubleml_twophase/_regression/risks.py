@@ -50,7 +50,10 @@ class Competitor(NamedTuple):
 
 @dataclass(frozen=True)
 class Risks:
-    """What predicts the risks in one ``window``, with a model for each competing event that occurs in it."""
+    """What predicts the risks in one ``window``, with a model for each competing event that occurs in it.
+
+    Without any, a risk is 1 - exp(-H). Otherwise it is Aalen and Johansen's.
+    """
 
     state: CoxState
     competitors: list[Competitor]
@@ -79,13 +82,13 @@ class Risks:
         censoring_checks.refuse_window_without_events(start, horizon, fitted)
         weight = state.rows.by_interval(state.weight)
         censoring_checks.check_late_strata(start, horizon, strata, fitted, weight, self.names)
-        censoring_checks.warn_of_early_start(start, horizon, strata, fitted)
+        censoring_checks.warn_of_early_start(start, horizon, fitted)
 
 
 def risks_by_horizon(fit: TableFit, horizon: Any, start: Any) -> list[Risks]:
     """One for each of the user's horizons, be that one time or a list."""
     state = cox_state_of(fit.state)
-    if fit.terms.intervals is not None and fit.terms.intervals.has_early_endings:
+    if fit.terms.intervals is not None and fit.terms.intervals.is_followed_after_event:
         raise ValueError(
             "Some people are followed after an event, so this model is of repeated events, and gives no risk of a "
             "first one. For risks, drop each person's rows after their first event of any kind, and fit again."
@@ -110,7 +113,9 @@ def _windows(state: CoxState, horizon: Any, start: Any) -> list[Window]:
         raise ValueError("A Cox model predicts risks by some time. Give that as horizon=..., or a list of times.")
     in_days = state.family.follow_up.in_days
     snapped = state.family.ties.snapped
-    is_origin = np.ndim(start) == 0 and not start
+    if pd.api.types.is_list_like(start):
+        raise TypeError("start must be one time for all rows. For several, make a call for each.")
+    is_origin = not start
     first = -np.inf if is_origin else float(snapped(time_point(start, "start", in_days)))
     ends = [float(snapped(time_point(time, "horizon", in_days))) for time in horizons]
     if min(ends) <= first:

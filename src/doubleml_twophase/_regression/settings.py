@@ -20,6 +20,7 @@ from .terms import Terms, with_values
 
 # From some columns' names to the value that each is set to for everyone, as the user gave it.
 Setting: TypeAlias = dict[str, Any]
+_NEAR_THE_RANGE = 0.01  # A value may lie this share of the sampled range beyond it, as an age of 45 does below 45.01.
 
 
 def rows_at(terms: Terms, sample: TwoPhaseSample, setting: Setting) -> Rows:
@@ -144,7 +145,8 @@ def review_settings(terms: Terms, settings: list[Setting]) -> None:
 def _warn_if_outside(terms: Terms, name: str, codes: Array) -> None:
     """Warn of coded values beyond the sampled range. An offset may take any, since its coefficient is known."""
     seen = terms.seen.columns[name].values
-    outside = codes[(codes < seen.min()) | (codes > seen.max())]
+    slack = _NEAR_THE_RANGE * np.ptp(seen)
+    outside = codes[(codes < seen.min() - slack) | (codes > seen.max() + slack)]
     if len(outside) > 0 and name not in terms.extras.get("offset", ()):
         warn(
             f"{name}={listing(np.unique(outside))} lies outside the sampled values, {seen.min():g} to {seen.max():g}. "

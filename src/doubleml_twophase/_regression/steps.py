@@ -12,7 +12,13 @@ from .._scores.enrichment import Enrichment, enrich
 from .._scores.final_weights import Weighting
 from .._scores.weighting import post_stratified
 from .._warnings import SamplingWarning, safe_count, warn
-from .bias import warn_of_glm_bias, warn_of_lost_small_levels, warn_of_small_levels, warn_of_small_risk_sets
+from .bias import (
+    warn_of_glm_bias,
+    warn_of_lost_small_levels,
+    warn_of_small_levels,
+    warn_of_small_risk_sets,
+    warn_of_unclustered_sets,
+)
 from .columns import Reading
 from .first_stage import warn_of_weak_instruments
 from .fit import TableFit
@@ -93,6 +99,7 @@ class TableSteps:
 
     def review(self, fit: TableFit, nuisances: None) -> None:
         warn_of_small_risk_sets(fit)
+        warn_of_unclustered_sets(fit)
         warn_of_glm_bias(fit)
         warn_of_small_levels(fit)
         warn_of_lost_small_levels(fit)

@@ -18,7 +18,7 @@ from . import levels
 from .basis import LEFT_OVER, Basis
 from .columns import Reading
 from .groupings import Groupings
-from .histories import Intervals
+from .histories import CARRY_FORWARD, Intervals
 from .solver import History, Rows
 
 _MOVED_SHARE = 0.1  # A refusal names the coefficients that move by more than this share of the one that moves most.
@@ -61,7 +61,7 @@ class Terms:
         intervals = None if reading.histories is None else reading.histories.of(sample.rows)
         seen = sample.covariates if intervals is None else intervals.covariates
         weight = sample.weight if intervals is None else _interval_weights(intervals, sample)
-        _refuse_blanks(seen)
+        _refuse_blanks(seen, "" if intervals is None else f" {CARRY_FORWARD}")
         variables = _with_seen_levels_only(seen.select(reading.variables))
         formula = Formula(text, variables, "formula", None, reading.all_names)
         if absorbs_constant:
@@ -293,13 +293,13 @@ def _stratum_keys(covariates: Covariates, names: list[str]) -> pd.Index:
     return pd.MultiIndex.from_arrays([covariates.columns[name].values for name in names])
 
 
-def _refuse_blanks(covariates: Covariates) -> None:
+def _refuse_blanks(covariates: Covariates, further_advice: str) -> None:
     incomplete = covariates.incomplete()
     if incomplete:
         raise ValueError(
             f"{listing(incomplete)} is missing on {covariates.columns[incomplete[0]].missing.sum()} sampled "
             "rows. Impute it several times and pool the fits; or mark those units as not sampled but as invited, so "
-            "that their non-response is modelled."
+            f"that their non-response is modelled.{further_advice}"
         )
 
 

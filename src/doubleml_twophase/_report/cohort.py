@@ -8,6 +8,7 @@ import pandas as pd
 from .._columns.covariates import Column, Covariates
 from .._common import Array
 from .._regression.fit import TableFit
+from .._regression.matched import Matched
 from .._results.description import Source, Variable, standardised_difference, statistics, variables_of, with_error
 from .._results.fitted import AnyFit
 from .._scores.final_weights import enrichment_of_weights
@@ -22,7 +23,8 @@ _MOST_UNFOLDED = 30  # A table with more rows opens on a click.
 def section(fit: AnyFit) -> list[str]:
     """The covariates' means and shares, by arm or, in a regression, by a yes/no outcome."""
     covariates = _covariates(fit)
-    if not covariates.names or fit.sample.m < FEWEST_UNITS:
+    is_matched = isinstance(fit, TableFit) and isinstance(fit.family, Matched)  # Its rows are no cohort.
+    if is_matched or not covariates.names or fit.sample.m < FEWEST_UNITS:
         return []
     groups = _groups(fit)
     source = Source.of_phase2(enrichment_of_weights(fit.sample, uses_strata=True))
@@ -38,6 +40,8 @@ def section(fit: AnyFit) -> list[str]:
         "The cohort's means and shares, as estimated from the weighted phase 2, among the units that have a value. "
         "diagnostics.describe gives a fuller table, with the cheap columns taken from everyone."
     )
+    if isinstance(fit, TableFit) and fit.terms.intervals is not None:
+        text += " A covariate that changes over time is described by each person's first value."
     if len(rows) < n_variables:
         text += f" Rows that would describe fewer than {FEWEST_UNITS} sampled units are left out."
     if not rows:
@@ -75,8 +79,9 @@ def _groups(fit: AnyFit) -> dict[str, Array]:
 
 
 def _shown(name: str, column: Column, groups: list[Array]) -> Iterator[Variable]:
-    """The column's variables that rest on enough units in each of the ``groups``, as do those that are left out.
+    """The column's variables that rest on enough units in each of the ``groups``.
 
+    Further levels are hidden until the hidden ones together have enough, so that subtraction reveals nothing.
     A number needs enough units that differ from its median. For a yes/no column, that is the rarer answer.
     """
     variables = list(variables_of(name, column))

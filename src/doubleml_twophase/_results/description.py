@@ -62,7 +62,7 @@ def variables_of(name: str, column: Column) -> Iterator[Variable]:
 
 
 def statistics(values: Array, in_group: Array, source: Source) -> dict[str, float]:
-    """Of a group's units that have a value. Both arrays are (k,). If none has, there is only the number measured.
+    """Of a group's units that have a value. Both arrays are (k,). One unit has no spread, and none has no mean.
 
     The mean is sum w x / sum w, so a unit's influence on it is (x - mean) n / sum w.
     """
@@ -73,13 +73,15 @@ def statistics(values: Array, in_group: Array, source: Source) -> dict[str, floa
         return {"measured": 0}
     weight = source.weight[has_value]
     seen = values[has_value]
-    mean = np.average(seen, weights=weight)
+    mean = np.average(seen, weights=weight) if np.ptp(seen) > 0 else seen[0]  # A constant is kept free of rounding.
     influence = np.where(has_value, values - mean, 0) * source.n / weight.sum()
-    variance = np.average((seen - mean) ** 2, weights=weight) * count / max(count - 1, 1)
+    spread = {}
+    if count > 1:
+        spread["std_error"] = float(np.sqrt(source.variance(influence[None]).item()))
+        spread["sd"] = float(np.sqrt(np.average((seen - mean) ** 2, weights=weight) * count / (count - 1)))
     return {
         "mean": float(mean),
-        "std_error": float(np.sqrt(source.variance(influence[None]).item())),
-        "sd": float(np.sqrt(variance)),
+        **spread,
         **dict(zip(QUARTILES, quartiles(seen, weight).tolist(), strict=True)),
         "measured": count,
         "missing": float(source.weight[in_group & ~has_value].sum() / source.weight[in_group].sum()),
@@ -105,13 +107,15 @@ def standardised_difference(by_group: list[dict[str, float]], is_share: bool) ->
     difference = means[1] - means[0] if len(means) == 2 else np.ptp(means)
     if difference != 0 and variances.mean() < TINY:
         return float(np.sign(difference) * np.inf)
-    return float(difference / np.sqrt(max(variances.mean(), TINY)))
+    return float(difference / np.sqrt(np.maximum(variances.mean(), TINY)))
 
 
 def with_error(group: dict[str, float], is_share: bool) -> str:
     """The mean and its standard error as text, in percent for a share. It is empty for a group without values."""
     if "mean" not in group:
         return ""
+    if not group.get("std_error"):
+        return f"{100 * group['mean']:.1f}" if is_share else f"{group['mean']:g}"
     if is_share:
         return f"{100 * group['mean']:.1f} ({100 * group['std_error']:.1f})"
     decimals = decimals_for(group["std_error"])

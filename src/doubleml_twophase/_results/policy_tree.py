@@ -54,6 +54,18 @@ class TreeData:
         if not table.names:
             raise ValueError("features has no columns. Pass at least one.")
 
+        unordered = [
+            column.name
+            for column in table.columns()
+            if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered and column.nunique() > 2
+        ]
+        if unordered:
+            warn(
+                f"A tree splits {listing(unordered)} as numbers, so it keeps neighbouring codes together. For levels "
+                "without an order, pass their indicators, as from pd.get_dummies.",
+                TwoPhaseWarning,
+            )
+
         # One at a time, since a tree does not mind collinear features.
         bases = [build_basis(sample, table.select([name]), False, phase, "features") for name in table.names]
         (full_data_score,), (enriched_score,) = effect_scores(fit)

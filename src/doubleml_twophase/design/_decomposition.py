@@ -8,7 +8,7 @@ import pandas as pd
 from .._checks.subpopulation import refuse_domain
 from .._common import Array, group_sums
 from .._results import variance
-from .._results.fitted import estimand_of, fit_of
+from .._results.fitted import any_fit_of, estimand_of, fit_of
 from .._sample.design import Design
 from ._arms import stack_contrasts
 from ._exposure import refuse_gain_of_exposure
@@ -20,7 +20,7 @@ def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
 
     With clusters, phase 2 is taken to have drawn units one by one, unless it holds whole clusters only.
     """
-    fit = fit_of(model)
+    fit = any_fit_of(model)
     refuse_domain(fit.sample, "A split of the variance")
     resolved = fit.estimands(estimands)
     parts = variance.split(fit, resolved).T

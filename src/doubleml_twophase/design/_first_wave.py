@@ -24,9 +24,10 @@ _ROUNDING = 1e-8  # Of a column's range.
 
 
 def with_errors(spread: Spread, fit: AnyFit, names: Sequence[Any], correlation: Any, by_unit: bool) -> Spread:
-    """The ``spread`` of the coefficients with these ``names``, allowing for the errors of their columns.
+    """The ``spread`` of the coefficients with these ``names``, with rho^2 v + (1 - rho^2) v_error for v.
 
-    Without a ``correlation``, only the designs allow for them, and only for the terms that the strata fix.
+    A given ``correlation`` rho applies to every coefficient, in the allocation and in predicted standard errors. The
+    default applies in the allocation alone, and only to columns that are constant within the strata.
     """
     is_first_wave = isinstance(fit, TableFit) and fit.sample.design.is_census and not by_unit
     if correlation is not None:

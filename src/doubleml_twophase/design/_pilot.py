@@ -20,7 +20,7 @@ from ._cohort import relative_weights
 from ._residual_size import predicted_size, size_predictors
 from ._spread import Spread
 
-# A stratum's variance is shrunk toward its arm's by the weight of this many units. So a stratum whose few pilot units
+# A stratum's variance is shrunk toward its kind's by the weight of this many units. So a stratum whose few pilot units
 # happen to agree still gets a share of the sample, and one with many keeps nearly its own variance.
 _PRIOR_UNITS = 4
 _TOLERATED_INFLATION = 1.1  # A pilot's own noise moves a predicted standard error by about as much.
@@ -85,17 +85,29 @@ def _stratum_moments(sample: TwoPhaseSample, repetitions: list[variance.Influenc
 def _shrunk_variances(sample: TwoPhaseSample, values: Array) -> Array:
     """(SS_k + p v_k) / (dof_k + p): the variance of ``values`` (n_sampled,) in each stratum k, as (n_strata,).
 
-    p is _PRIOR_UNITS. The prior variance v_k is that of the arms, mixed by their shares of the stratum. An arm's pools
-    the sums of squares SS of its strata, with one more degree of freedom at the mean square of all values.
+    p is _PRIOR_UNITS. The prior variance v_k is that of the `_kinds`, mixed by their shares of the stratum. A kind's
+    pools the sums of squares SS of its strata, with one more degree of freedom at the mean square of all values.
     """
     design = sample.design
     squared_weight = design.weight**2 * design.q  # w^2 / q, since a unit adds to the variance by w^2
     sum_of_squares, dof = _sums_of_squares(design, values, squared_weight)
-    arm_share = design.stratum_means(sample.in_arm)  # (n_arms, n_strata)
+    kind_share = design.stratum_means(_kinds(sample))  # (n_kinds, n_strata)
     mean_square = np.average(values**2, weights=squared_weight)
-    arm_variance = (arm_share @ sum_of_squares + mean_square) / (arm_share @ dof + 1)
-    prior_variance = arm_variance @ arm_share
+    kind_variance = (kind_share @ sum_of_squares + mean_square) / (kind_share @ dof + 1)
+    prior_variance = kind_variance @ kind_share
     return np.asarray((sum_of_squares + _PRIOR_UNITS * prior_variance) / (dof + _PRIOR_UNITS))
+
+
+def _kinds(sample: TwoPhaseSample) -> Array:
+    """Whether each sampled unit is of each kind, as (n_kinds, m): its arm and, if that is cheap, being a case.
+
+    Rare cases vary hundreds of times as much as the others, and must not lend them their variance. A case is a unit
+    without the median outcome, which serves counts too. A measurement leaves next to nobody in the other kind.
+    """
+    if sample.has_costly_outcome:
+        return sample.in_arm
+    is_case = sample.y != np.quantile(sample.y, 0.5, method="inverted_cdf", weights=sample.weight)
+    return np.vstack([sample.in_arm & is_case, sample.in_arm & ~is_case])
 
 
 def _sums_of_squares(design: Design, values: Array, weight: Array) -> tuple[Array, Array]:

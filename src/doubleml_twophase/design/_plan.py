@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._common import Array, RandomState, check_choice
+from .._regression.fit import TableFit
 from .._results.fitted import any_fit_of
 from ._allocation import allocate
 from ._arms import effect_names
@@ -144,7 +145,7 @@ class Plan:
     ) -> "Plan":
         """From a pilot or a finished study, for the same estimator, strata, survey weights and clusters.
 
-        Each stratum's variance is shrunk toward that of its treatment arm, by the weight of four units.
+        Each stratum's variance is shrunk toward that of its arm and outcome, by the weight of four units.
 
         Before anything is measured, pass a regression of everyone on the error-prone columns, fitted with the
         ``strata`` to draw from and ``sampling_prob=1``. The plan is then for the first wave.
@@ -168,6 +169,8 @@ class Plan:
             Has no effect: that regression's folds are the same every time.
         """
         fit = any_fit_of(model)
+        if isinstance(fit, TableFit) and isinstance(estimands, str) and estimands == "ATE":
+            raise ValueError(f"Name the coefficients to plan for, as in Plan.from_fit(model, {fit.terms.names[-1]!r}).")
         resolved = fit.estimands(estimands)
         tables = read_tables(phase1=phase1, confidence=confidence, treatment_confidence=treatment_confidence)
         by_unit = len(tables) > 0
@@ -315,7 +318,8 @@ class Plan:
 
         The target must hold for ``estimand`` or, without one, for all of the plan's, and for every pair of arms. Where
         even measuring everyone falls short, a ValueError says what can be reached. The result has the phase-2 ``size``,
-        its ``cost``, its ``fraction`` of phase 1 and the predicted ``se``.
+        its ``cost``, its ``fraction`` of phase 1 and the predicted ``se``. A coefficient's ``effect`` is on its own
+        scale, so for a hazard ratio of 1.25 pass ``np.log(1.25)``.
         """
         target = target_se(se, effect, power, alpha, self._spread.dof)
         is_wanted = self._spread.of_estimand(estimand)

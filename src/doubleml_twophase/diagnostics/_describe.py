@@ -9,7 +9,7 @@ import pandas as pd
 from .._checks.measurements import check_covariates
 from .._columns import coding
 from .._columns.covariates import Column, Covariates, clean_column
-from .._columns.tables import Table, single_column
+from .._columns.tables import Table, check_aligned, single_column
 from .._common import Array, RandomState, check_choice, check_flag, listing, root_seed
 from .._regression.columns import is_given, named_columns, read_argument
 from .._results.description import QUARTILES, Source, Variable, standardised_difference, statistics, variables_of
@@ -91,9 +91,13 @@ def describe(
     )
     is_unplanned = model_sampling is not None and invited is None
 
+    by_table = None if by is None else read_argument(table, by, "by")
+    given = {role: values for role, values in (roles | {"by": by_table}).items() if isinstance(values, Table)}
+    check_aligned({"data": table} | given)
+
     with recording():  # The design is read twice, and each warning is to come once.
         described = _described_columns(table, columns)
-        grouping = None if by is None else _Grouping.read(read_argument(table, by, "by"), len(table))
+        grouping = None if by_table is None else _Grouping.read(by_table)
         by_column = None if grouping is None else (grouping.name, grouping.column)
         sample = DescribedSample.of(described, by_column, roles, weighting, is_unplanned)
         check_covariates(described.take(sample.phase2.rows))
@@ -108,7 +112,11 @@ def _described_columns(table: Table, names: Any) -> Covariates:
     for name in names:
         read_argument(table, name, "columns")  # Only to refuse a name that is no column.
     selected = table.select(list(dict.fromkeys(names)))
-    return Covariates({column.name: _cleaned(column) for column in selected.columns()}, len(table))
+    columns = {column.name: _cleaned(column) for column in selected.columns()}
+    empty = [name for name, column in columns.items() if column.missing.all()]
+    if empty:
+        raise ValueError(f"{listing(empty)} is missing on every row, so there is nothing to describe. Leave it out.")
+    return Covariates(columns, len(table))
 
 
 def _cleaned(column: pd.Series) -> Column:
@@ -126,10 +134,8 @@ class _Grouping(NamedTuple):
     column: Column
 
     @classmethod
-    def read(cls, table: Table, n_rows: int) -> "_Grouping":
+    def read(cls, table: Table) -> "_Grouping":
         series = single_column(table, "by")
-        if len(series) != n_rows:
-            raise ValueError(f"by has {len(series)} rows, but the data have {n_rows}. Give it one for each.")
         codes, levels = coding.factorize(series)
         if not 1 < len(levels) <= _MOST_GROUPS:
             raise ValueError(
@@ -152,19 +158,24 @@ def _label(level: Any) -> Any:
     return int(level) if isinstance(level, float) and level.is_integer() else level
 
 
+class _Group(NamedTuple):
+    members: Array  # (n,)
+    is_known_in_phase1: bool
+
+
 @dataclass(frozen=True)
 class _Describer:
-    """``groups`` has for each heading its members (n,), and whether phase 1 knows who those are."""
+    """``groups`` are by the headings of the table's columns."""
 
     sample: DescribedSample
-    groups: dict[Any, tuple[Array, bool]]
+    groups: dict[Any, _Group]
 
     @classmethod
     def of(cls, sample: DescribedSample, grouping: _Grouping | None) -> "_Describer":
-        groups = {ALL: (sample.is_member, sample.knows_members)}
+        groups = {ALL: _Group(sample.is_member, sample.knows_members)}
         if grouping is not None:
-            is_cheap = sample.knows_members and sample.is_cheap(grouping.column)
-            is_read = sample.is_member if is_cheap else sample.is_measured_member
+            knows_groups = sample.knows_members and sample.is_cheap(grouping.column)
+            is_read = sample.is_member if knows_groups else sample.is_measured_member
             n_blank = np.sum(grouping.column.missing & is_read)
             if n_blank:
                 raise ValueError(
@@ -174,7 +185,7 @@ class _Describer:
             for number, label in enumerate(grouping.labels):
                 in_group = sample.is_member & (grouping.column.values == number)
                 if in_group[is_read].any():
-                    groups[label] = (in_group, is_cheap)
+                    groups[label] = _Group(in_group, knows_groups)
         return cls(sample, groups)
 
     def table(self, described: Covariates) -> tuple[pd.DataFrame, set[str]]:
@@ -232,5 +243,8 @@ class _Describer:
 
 def _warn_of_empty_groups(name: str, by_group: dict[Any, dict[str, float]]) -> None:
     empty = [heading for heading, group in by_group.items() if group["measured"] == 0]
+    single = [heading for heading, group in by_group.items() if group["measured"] == 1]
+    if single:
+        warn(f"Only one unit in {listing(single)} has a value of {name!r}, so it has no spread.", SamplingWarning)
     if empty:
         warn(f"No unit in {listing(empty)} has a value of {name!r}, so its figures there are blank.", SamplingWarning)

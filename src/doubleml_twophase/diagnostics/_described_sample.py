@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks.consistency import is_placeholder
+from .._checks.consistency import may_be_filled
 from .._columns.covariates import Column, Covariates, unused_name
 from .._columns.tables import Table, as_table, check_aligned
 from .._common import TINY, Array, Stream, generator
@@ -26,7 +26,7 @@ _NO_TREATMENT = Coding(reads_treatment=False)
 
 @dataclass(frozen=True)
 class DescribedSample:
-    """``is_member`` (n,) marks the rows in any subset. Unless phase 1 ``knows_members``, it holds for the sampled."""
+    """``is_member`` (n,) marks the rows in any subset. Without ``knows_members``, it is valid on sampled rows only."""
 
     sample: TwoPhaseSample
     phase2: Source
@@ -61,7 +61,7 @@ class DescribedSample:
             return cls(sample, phase2, is_member, knows_members=True)
         membership = Subset.read(given.subset).values
         is_complete = not np.isnan(membership[is_member]).any()
-        knows_members = is_complete and (sample.whole is None or not is_placeholder(membership, whole))
+        knows_members = is_complete and (sample.whole is None or not may_be_filled(membership, whole))
         return cls(sample, phase2, is_member & (membership == 1), knows_members)
 
     @property
@@ -89,7 +89,7 @@ def _is_cheap(column: Column, sample: TwoPhaseSample) -> bool:
         return True
     blank_if_unsampled = np.average(column.missing, weights=unsampled_weight)
     blank_if_sampled = np.average(column.missing[design.rows], weights=design.weight * (1 - design.q) + TINY)
-    is_filled = is_placeholder(column.values.astype(float), sample)
+    is_filled = may_be_filled(column.values, sample)
     return bool(blank_if_unsampled - blank_if_sampled <= _MOST_EXCESS_BLANKS and not is_filled)
 
 

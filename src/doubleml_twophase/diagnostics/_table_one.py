@@ -29,7 +29,7 @@ def as_text(numbers: pd.DataFrame, shares: set[str]) -> pd.DataFrame:
                 means[SMD] = f"{block.loc['mean', SMD]:z.2f}".replace("nan", "")
             rows[label, "% (SE)" if is_share else "mean (SE)"] = means
         if "sd" in block.index:
-            number = f"{{:z,.{decimals_for(groups[ALL].get('sd', 0), _DIGITS_OF_SD)}f}}"
+            number = f"{{:z,.{decimals_for(groups[ALL].get('sd') or abs(groups[ALL].get('mean', 0)), _DIGITS_OF_SD)}f}}"
             rows[label, "SD"] = _each(groups, "sd", number)
             rows[label, "median [IQR]"] = {heading: _median(group, number) for heading, group in groups.items()}
         # A column that everyone has needs no count.

@@ -1,0 +1,36 @@
+"""Numbered schools are warned of, and measurements in whole numbers are not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseGLM, TwoPhaseWarning
+
+pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
+RNG = np.random.default_rng(0)
+NUMBER = pd.Series(RNG.integers(101, 141, size=2000), name="school")
+QUALITY = RNG.normal(size=141)[NUMBER]
+
+
+def study(signal):
+    rng = np.random.default_rng(1)
+    a = 1 * (rng.random(2000) < expit(signal))
+    return signal + a + rng.normal(size=2000), a
+
+
+@pytest.mark.parametrize("kind", [int, str])
+def test_labels(kind):
+    with pytest.warns(TwoPhaseWarning, match="'school' is read as a measurement"):
+        ParametricTwoPhaseWATE().fit(*study(QUALITY), phase1=NUMBER.astype(kind), sampling_prob=1)
+
+
+def test_labels_as_text_in_a_table():
+    frame = pd.DataFrame({"y": study(QUALITY)[0], "school": NUMBER.astype(str)})
+    with pytest.warns(TwoPhaseWarning, match="digits as text"):
+        TwoPhaseGLM("y ~ school").fit(frame, sampling_prob=1)
+
+
+@pytest.mark.parametrize("signal", [(NUMBER - 120) / 10, np.sin(NUMBER / 4), 3.0 * (NUMBER > 120) - 1.5])
+def test_measurements(signal):
+    assert not ParametricTwoPhaseWATE().fit(*study(signal.to_numpy()), phase1=NUMBER, sampling_prob=1).warnings
