@@ -41,7 +41,7 @@ def test_an_effects_arguments_reach_the_sample(monkeypatch, front):
 @pytest.mark.parametrize("front", [TwoPhaseGLM, TwoPhaseCox])
 def test_a_tables_arguments_reach_the_sample(monkeypatch, front):
     estimator = front("y ~ x")
-    names = [name for name in signature(estimator.fit).parameters if name != "data"]
+    names = [name for name in signature(estimator.fit).parameters if name not in ("data", "id")]
     roles = [name for name in names if name not in CODES]
     # Each role is played by the column of its own name.
     data = pd.DataFrame({"y": np.arange(1.0, 7), "x": np.arange(6.0)} | dict.fromkeys(roles, 1))
