@@ -1,5 +1,6 @@
 """What several test modules share."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -69,3 +70,14 @@ class NeverFitted(ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X):
         raise AssertionError("It was never fitted.")
+
+
+NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
+
+
+def words(text):
+    return NUMBER.sub("#", text).split()
+
+
+def numbers(text):
+    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]

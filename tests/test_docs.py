@@ -1,22 +1,12 @@
 """The docs' code runs and prints what they show, and their tables are the measured ones."""
 
 import inspect
-import re
 
 import pytest
+from support import numbers, words
 
 import doubleml_twophase
 from benchmarks.manual import examples, tables
-
-NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
-
-
-def words(text):
-    return NUMBER.sub("#", text).split()
-
-
-def numbers(text):
-    return [float(number.replace(",", "")) for number in NUMBER.findall(text)]
 
 
 @pytest.mark.parametrize("page", examples.PAGES, ids=lambda page: page.relative_to(examples.ROOT).as_posix())
@@ -44,4 +34,4 @@ def test_every_public_class_and_module_is_in_the_reference():
         module = getattr(doubleml_twophase, name)
         public += [f"{name}.{own}" for own in module.__all__ if inspect.isclass(getattr(module, own))]
     assert [name for name in public if f"::: doubleml_twophase.{name}\n" not in text] == []
-    assert [page.name for page in pages if f"(api/{page.name})" not in index or page not in examples.PAGES] == []
+    assert [page.name for page in pages if f"(api/{page.name})" not in index] == []

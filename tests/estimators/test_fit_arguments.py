@@ -32,7 +32,7 @@ def sample_inputs(monkeypatch, module, estimator, arguments):
 @pytest.mark.parametrize("front", [TwoPhaseWATE, TwoPhasePLR, ParametricTwoPhaseWATE])
 def test_an_effects_arguments_reach_the_sample(monkeypatch, front):
     estimator = front(horizon=1)
-    arguments = {name: CODES.get(name, object()) for name in signature(estimator.fit).parameters}
+    arguments = {name: CODES.get(name, object()) for name in signature(estimator.fit).parameters if name != "data"}
     columns, codes = sample_inputs(monkeypatch, standalone, estimator, arguments)
     for name, value in arguments.items():
         assert getattr(codes if name in CODES else columns, name) is value, name

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from .._conventions import ECONML_INSTRUMENTED_FIT, carried_over
+from .._intake.named_roles import with_named_columns
 from .._intake.roles import Coding, Columns
 from .cross_fitted import CrossFitted
 from .instrument_effects import InstrumentEffects
@@ -22,6 +23,7 @@ class WithInstrument(InstrumentEffects, CrossFitted):
         T: Any,
         *,
         Z: Any = None,
+        data: Any = None,
         phase1: Any = None,
         phase2: Any = None,
         sampled: Any = None,
@@ -85,5 +87,5 @@ class WithInstrument(InstrumentEffects, CrossFitted):
             treatment_phase=treatment_phase,
             instrument_phase=instrument_phase,
         )
-        self._fit_columns(columns, self._with_treatment_coding(codes))
+        self._fit_columns(with_named_columns(columns, data), self._with_treatment_coding(codes))
         return self

@@ -15,6 +15,7 @@ from .._engine.engine import Engine
 from .._engine.enriching import is_learned
 from .._intake.build import build_sample
 from .._intake.censored_outcome import check_horizon_is_given
+from .._intake.named_roles import with_named_columns
 from .._intake.roles import Coding, Columns, check_auxiliary_is_used
 from .._results.fitted import fit_of
 from .._results.pairs import REFERENCE, TREATED, UNTREATED, pair_weights
@@ -82,6 +83,7 @@ class Standalone(Effects, Printed, ABC):
         Y: Any,
         T: Any,
         *,
+        data: Any = None,
         phase1: Any = None,
         phase2: Any = None,
         sampled: Any = None,
@@ -110,6 +112,8 @@ class Standalone(Effects, Printed, ABC):
         T : column
             The treatment: binary, with the arms that ``categories`` lists or, for `TwoPhasePLR`, continuous. If it is
             missing on the unsampled rows, it belongs to phase 2.
+        data : data frame, optional
+            With it, each column may be given by its name, and several by a list of names.
         phase1 : columns
             Confounders known for everyone. Without any in either phase, the arms are compared as they are.
         phase2 : columns
@@ -174,7 +178,7 @@ class Standalone(Effects, Printed, ABC):
             treatment_phase=treatment_phase,
             censored_level=censored_level,
         )
-        self._fit_columns(columns, self._with_treatment_coding(codes))
+        self._fit_columns(with_named_columns(columns, data), self._with_treatment_coding(codes))
         return self
 
     def _forget_fit(self) -> None:

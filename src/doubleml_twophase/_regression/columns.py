@@ -3,7 +3,6 @@
 import re
 from collections.abc import Container
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ import pandas as pd
 
 from .._checks.consistency import separates
 from .._columns import coding
+from .._columns.by_name import are_names, is_given, named_columns, read_argument
 from .._columns.covariates import unused_name
 from .._columns.follow_up import read_times
 from .._columns.tables import Table, as_table, check_aligned, single_column
-from .._common import Array, suggestion
+from .._common import Array
 from .._intake.roles import Columns
 from .._intake.subset import Subset
 from .._models import syntax
@@ -107,7 +107,7 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
     extras = {}
     for role in EXTRAS:
         if role in roles:
-            columns = _extra_columns(role, roles.pop(role), _are_names(arguments[role]), taken=covariates)
+            columns = _extra_columns(role, roles.pop(role), are_names(arguments[role]), taken=covariates)
             extras[role] = list(columns)
             # A column that is a term too stays as the formula has it.
             covariates = {name: _with_reference_first(column, counted) for name, column in columns.items()} | covariates
@@ -135,14 +135,6 @@ def read(formula: Any, data: Any, arguments: dict[str, Any], is_costly: bool) ->
         is_member=membership == 1,
         ids=ids,
     )
-
-
-def named_columns(data: Any) -> Table:
-    """A data frame as a table, in which a column that is labelled by a number has that as its name."""
-    if not hasattr(data, "columns"):
-        raise TypeError(f"data must be a pandas or polars data frame, not {type(data).__name__}.")
-    table = as_table(data, "data")
-    return replace(table, names=[str(key) for key in table.keys])
 
 
 def _check_formula_and_data(formula: Any, data: Any) -> None:
@@ -192,42 +184,6 @@ def _broad_groupings(table: Table, counted: Array) -> dict[str, pd.Series]:
             as_text = pd.Categorical.from_codes(codes, pd.Index([f"{column.name} {level}" for level in levels]))
             broad[column.name] = _with_reference_first(pd.Series(as_text, name=column.name), counted)
     return broad
-
-
-def is_given(value: Any) -> bool:
-    """An empty list of columns says as much as None."""
-    is_empty_list = isinstance(value, list | tuple) and len(value) == 0
-    return value is not None and not is_empty_list
-
-
-def _are_names(value: Any) -> bool:
-    """Whether an argument is a string, or a list or tuple of strings."""
-    if isinstance(value, list | tuple):
-        return all(isinstance(entry, str) for entry in value)
-    return isinstance(value, str)
-
-
-def read_argument(table: Table, value: Any, role: str) -> Any:
-    """The columns of ``table`` that an argument names, or else its own values as a table.
-
-    One sampling probability for everyone stays a number.
-    """
-    if isinstance(value, Real) and role == "sampling_prob":
-        return value
-    if not _are_names(value):
-        return as_table(value, role)
-    names = [value] if isinstance(value, str) else value
-    unknown = [name for name in names if name not in table.names]
-    if unknown and len(names) == len(table):
-        return as_table(value, role)  # These are labels, one for each row.
-    if unknown:
-        name = unknown[0]
-        if role == "subset" and not name.isidentifier():
-            remedy = f"For a condition, pass its values: subset=data.eval({name!r})."
-        else:
-            remedy = suggestion(name, table.names)
-        raise ValueError(f"{role} names {name!r}, which is no column of the data. {remedy}")
-    return table.select(list(dict.fromkeys(names)))
 
 
 def _has_positive_weight(roles: dict[str, Any], n_rows: int) -> Array:

@@ -10,7 +10,7 @@ from .._results.printing import with_warnings
 from .._sample.sample import TwoPhaseSample
 from .._scores.fit import Fit
 from .._warnings import FEWEST_UNITS, TwoPhaseWarning
-from . import arms, censoring, cohort, exposure, formats, instrument, markup, shared_sections
+from . import arms, censoring, cohort, exposure, formats, instrument, markup, methods, shared_sections
 from .disclosure import safe_text, shown_coefficients
 
 # The seed stands for the first of these, and the second changes no result.
@@ -77,6 +77,7 @@ def _page(
         "Warnings": _warnings(warnings, fit.sample),
         "The cohort": cohort.section(fit),
         **sections,
+        "Methods": methods.section(model),
         "Settings and seed": _settings(model, fit),
         "Versions": [markup.pairs(model._provenance.versions)],
     }

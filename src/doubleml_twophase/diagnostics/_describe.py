@@ -8,10 +8,10 @@ import pandas as pd
 
 from .._checks.measurements import check_covariates
 from .._columns import coding
+from .._columns.by_name import is_given, named_columns, read_argument
 from .._columns.covariates import Column, Covariates, clean_column
 from .._columns.tables import Table, check_aligned, single_column
 from .._common import Array, RandomState, check_choice, check_flag, listing, root_seed
-from .._regression.columns import is_given, named_columns, read_argument
 from .._results.description import QUARTILES, Source, Variable, standardised_difference, statistics, variables_of
 from .._scores.final_weights import Weighting
 from .._warnings import SamplingWarning, recording, warn
