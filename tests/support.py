@@ -75,9 +75,9 @@ class NeverFitted(ClassifierMixin, BaseEstimator):
 NUMBER = re.compile(r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
 
-def words(text):
+def words_in(text):
     return NUMBER.sub("#", text).split()
 
 
-def numbers(text):
+def numbers_in(text):
     return [float(number.replace(",", "")) for number in NUMBER.findall(text)]

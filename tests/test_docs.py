@@ -3,7 +3,7 @@
 import inspect
 
 import pytest
-from support import numbers, words
+from support import numbers_in, words_in
 
 import doubleml_twophase
 from benchmarks.manual import examples, tables
@@ -15,9 +15,10 @@ def test_examples_print_what_is_shown_and_hide_no_warning(page, tmp_path):
     printed, warned = examples.run(text, tmp_path)
     shown = "".join(block["output"] or "" for block in examples.BLOCK.finditer(text))
     # Loosely, since a new release of a learner moves the last digits.
-    assert words("".join(printed)) == words(shown), "Run python -m benchmarks examples."
-    assert numbers("".join(printed)) == pytest.approx(numbers(shown), rel=0.1, abs=0.03)
-    assert [message for message in warned if " ".join(words(message)[:6]) not in " ".join(words(shown))] == []
+    assert words_in("".join(printed)) == words_in(shown), "Run python -m benchmarks examples."
+    assert numbers_in("".join(printed)) == pytest.approx(numbers_in(shown), rel=0.1, abs=0.03)
+    shown_words = " ".join(words_in(shown))
+    assert [message for message in warned if " ".join(words_in(message)[:6]) not in shown_words] == []
 
 
 @pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
