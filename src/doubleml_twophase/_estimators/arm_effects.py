@@ -29,10 +29,29 @@ class ArmEffects(Effects):
     def contrast(
         self, first: Any, second: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED, estimand: Any = None
     ) -> EffectInference:
-        """The first estimand minus the second, allowing for their correlation; or a weighted sum of the arms' means.
+        """Estimate the difference between two estimands, or a weighted sum of the arms' means.
 
-        For the latter, pass a dict of weights by label, such as ``{"low": 1, "high": 1, "none": -2}``. An arm that it
-        leaves out has the weight 0, and ``estimand`` names the population.
+        The standard error allows for the correlation of the parts.
+
+        Parameters
+        ----------
+        first : str, Estimand or dict
+            An estimand, as in ``contrast("ATT", "ATU")``. Or a dict of weights by the arm's label, such as
+            ``{"low": 1, "high": 1, "none": -2}``. An arm that the dict leaves out has the weight 0.
+        second : str or Estimand, optional
+            The estimand to subtract from the first. After a dict, it stands for ``estimand``.
+        T0 : label, optional
+            For two estimands: the arm to compare with. The default is that of ``wate``, normally the first arm.
+        T1 : label, optional
+            For two estimands: the arm whose effect is wanted. The default is that of ``wate``, normally the second arm.
+        estimand : str or Estimand, optional
+            For a dict of weights: the population whose means are summed. By default it is a DoubleML model's ``score``,
+            or else everyone.
+
+        Returns
+        -------
+        EffectInference
+            The estimate with its standard error, test and confidence interval.
         """
         fit = fit_of(self)
         if isinstance(first, Mapping | pd.Series):
@@ -47,7 +66,21 @@ class ArmEffects(Effects):
         return _difference_of_effects(fit, estimand_of(self, first), estimand_of(self, second), T0, T1)
 
     def equality_test(self, estimands: Any = None) -> pd.DataFrame:
-        """For each estimand, Wald's test that all arms have the same mean. With clusters it is an adjusted F test."""
+        """Test that all arms have the same mean outcome.
+
+        It is Wald's test or, with clusters, an adjusted F test.
+
+        Parameters
+        ----------
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand, with the columns ``chi_square``, ``df`` and ``p_value``.
+        """
         fit = fit_of(self)
         resolved = fit.estimands(estimands)
         # The effects start with those of the other arms against the first. If these are 0, all means are the same.
@@ -57,7 +90,27 @@ class ArmEffects(Effects):
         return pd.DataFrame(rows, index=names, columns=["chi_square", "df", "p_value"])
 
     def arm_means(self, estimands: Any = None, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
-        """The mean outcome of each estimand's population in each arm. ``joint`` is as in ``wate_summary``."""
+        """Estimate the mean potential outcome in each arm.
+
+        That is the mean outcome if the estimand's whole population were put in the arm. For a binary outcome it is the
+        standardised risk.
+
+        Parameters
+        ----------
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+        joint : bool, default=False
+            Whether the confidence intervals are simultaneous, so that they hold for all rows at once.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand and arm, with the columns ``estimate``, ``std_error``, ``ci_lower`` and
+            ``ci_upper``.
+        """
         fit = fit_of(self)
         sample = fit.sample
         resolved = fit.estimands(estimands)
@@ -70,33 +123,78 @@ class ArmEffects(Effects):
     def policy_value(
         self, treat: Any, *, cost: float = 0.0, alpha: float = 0.05, phase: int | None = None
     ) -> pd.DataFrame:
-        """How much higher the cohort's mean outcome is under a rule than with "nobody", and "everyone", treated.
+        """Estimate what a treatment rule gains over treating nobody, and over treating everyone.
 
         Parameters
         ----------
         treat : column
-            Yes for each unit that the rule treats. It may be costly. Fix the rule before seeing these outcomes: one
-            that was learnt from them looks better than it is, so for a tree use its ``value``.
-        cost : float
-            What treating one unit costs, in the outcome's unit. It is taken off for each one treated.
-        alpha : float
-            The intervals have the level 1 - ``alpha``.
-        phase : {1, 2}, optional
-            The phase in which the rule is known, as in ``gate``.
+            Yes for each unit that the rule treats. It may depend on phase-2 columns. Fix the rule before seeing these
+            outcomes, since one that was learnt from them looks better than it is. For a policy tree, use its ``value``.
+        cost : float, default=0.0
+            What treating one unit costs, in the outcome's unit. It is subtracted for each unit that is treated.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+        phase : 1 or 2, optional
+            The phase in which the rule is known. 1 uses every row, which is more precise, and 2 uses the sampled rows
+            alone. Set 2 if any part is costly. By default the unsampled rows are used only if they are complete and
+            agree with the weighted sampled rows. A group, or a column of few values, must also follow from the strata
+            and the model's phase-1 columns.
+
+        Returns
+        -------
+        DataFrame
+            How much higher the cohort's mean outcome, less the cost, is under the rule. The rows are ``"nobody"`` and
+            ``"everyone"``, and the columns are ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower`` and
+            ``ci_upper``.
         """
         fit = fit_of(self)
         check_policy(fit, cost)
         return policy_values(fit, Rule.read(fit.sample, treat, phase), cost).table(BASELINES, alpha)
 
     def risk_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The treated mean over the untreated mean. Test and interval are made on the log scale."""
+        """Estimate the marginal risk ratio (relative risk): the mean under treatment over the mean without it.
+
+        The outcome need not be binary, but each arm's mean must be positive.
+
+        Parameters
+        ----------
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand and pair of arms. It has the ratio as ``estimate``, then ``std_error_of_log``,
+            ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``. The test and the interval are made on the log scale.
+        """
         fit = fit_of(self)
         resolved = fit.estimands(estimands)
         means = _positive_arm_means(fit, resolved, upper_limit=np.inf, measure="risk ratio")
         return _ratio_table(fit, means.linked("log"), resolved, alpha)
 
     def odds_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The marginal odds ratio of a binary outcome. Test and interval are made on the log scale."""
+        """Estimate the marginal odds ratio of a binary outcome.
+
+        It compares the odds of the arms' standardised risks. It is not the conditional ratio of a logistic regression
+        with covariates.
+
+        Parameters
+        ----------
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand and pair of arms. It has the ratio as ``estimate``, then ``std_error_of_log``,
+            ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``. The test and the interval are made on the log scale.
+        """
         fit = fit_of(self)
         if not fit.sample.binary_outcome:
             raise ValueError("An odds ratio needs a binary outcome. Use wate or risk_ratio for this one.")
@@ -105,12 +203,28 @@ class ArmEffects(Effects):
         return _ratio_table(fit, means.linked("logit"), resolved, alpha)
 
     def hazard_ratio(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """For a censored outcome: the marginal hazard ratio up to the horizon, with its interval on the log scale.
+        """Estimate the marginal hazard ratio of a censored outcome, up to the horizon.
 
-        It is what a Cox model of the treatment alone would find if the estimand's population were put in each arm
-        and nobody were censored. So if the ratio changes over time, times count by their events in that population.
-        It is not the conditional ratio of a Cox model with covariates. With competing events it is the ratio of the
-        subdistribution hazards, as in Fine and Gray's model, and the table is headed so.
+        It is what a Cox model of the treatment alone would find if the estimand's population were put in each arm and
+        nobody were censored. So if the ratio changes over time, times count by their events in that population. It is
+        not the conditional ratio of a Cox model with covariates.
+
+        With competing events it is the ratio of the subdistribution hazards, as in Fine and Gray's model, and the table
+        is headed so.
+
+        Parameters
+        ----------
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand and pair of arms. It has the ratio as ``estimate``, then ``std_error_of_log``,
+            ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``. The test and the interval are made on the log scale.
         """
         fit = fit_of(self)
         resolved = fit.estimands(estimands)
@@ -120,19 +234,48 @@ class ArmEffects(Effects):
         return table
 
     def risk_curve(self, times: Any = None, estimand: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """For a censored outcome: the adjusted risk over time in each arm, and the difference.
+        """Estimate the adjusted risk (cumulative incidence) of a censored outcome over time, in each arm.
 
-        Rows are indexed by ``curve`` ("untreated", "treated", "difference") and ``time``; with more arms, the
-        curves are named by label and by pair. ``ci_lower`` and ``ci_upper`` hold at each time alone; ``band_lower``
-        and ``band_upper`` at all times of a curve at once. By default the times are the ends of the periods into
-        which follow-up is cut, the last being the horizon.
+        Parameters
+        ----------
+        times : list of numbers or timedeltas, optional
+            The times at which the risk is wanted, up to the horizon. By default they are the ends of the periods into
+            which follow-up is cut, from when each arm has enough sampled events. The last is the horizon.
+        estimand : str or Estimand, optional
+            The population, such as ``"ATT"`` for the treated. ``wate_summary`` lists the names. By default it is a
+            DoubleML model's ``score``, or else the ATE.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            Rows are indexed by ``curve`` (``"untreated"``, ``"treated"``, ``"difference"``) and ``time``. With more
+            arms, the curves are named by label and by pair. Beside the ``estimate``, the limits ``ci_lower`` and
+            ``ci_upper`` hold at each time alone. ``band_lower`` and ``band_upper`` hold at all times of a curve at
+            once.
         """
         return survival.risk_curve(fit_of(self), estimand_of(self, estimand), times, alpha)
 
     def restricted_mean(self, estimands: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """For a censored outcome: the mean time up to the horizon that is free of the event, and its difference.
+        """Estimate the restricted mean survival time (RMST) of a censored outcome, in each arm.
 
-        With competing events it is the horizon less the time lost to the named event. Timedeltas count in days.
+        It is the mean time up to the horizon that is free of the event. With competing events it is the horizon less
+        the time lost to the named event. Timedeltas count in days.
+
+        Parameters
+        ----------
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            For each estimand, a row for each arm and for each difference. The columns are ``estimate``, ``std_error``,
+            ``ci_lower`` and ``ci_upper``.
         """
         fit = fit_of(self)
         return survival.restricted_mean(fit, fit.estimands(estimands), alpha)

@@ -82,40 +82,83 @@ class Coefficients(Printed, Publishable):
     _fit: TableFit | None = None
 
     def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
-        """One row for each coefficient. ``exponentiate`` gives odds, rate or hazard ratios."""
+        """Tabulate the coefficients, with their design-based standard errors, tests and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+        exponentiate : bool, default=False
+            Whether to exponentiate the estimates and their limits, which gives odds, rate or hazard ratios. The
+            standard error stays on the log scale, and is named ``std_error_of_log``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient, with the columns ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower``
+            and ``ci_upper``.
+        """
         fit = table_of(self)
         return _table(fit, fit.coefficients, fit.terms.names, alpha, exponentiate)
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients."""
+        """The estimated coefficients, as a series by name."""
         hide_from_maketables("params")
         return self.summary()["estimate"]
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The design-based standard errors of the coefficients, as a series by name."""
         return self.summary()["std_error"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided p-values."""
+        """The two-sided p-value for each coefficient being zero, as a series by name."""
         return self.summary()["p_value"]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Their intervals, with the lower limits in column 0 and the upper in column 1."""
+        """Give the confidence intervals of the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient, with the lower limit in column 0 and the upper in column 1.
+        """
         return self.summary(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def cov_params(self) -> pd.DataFrame:
-        """Their covariance. For a sum or a test use ``contrast`` or ``wald_test``, which correct its own leverage."""
+        """Give the covariance matrix of the coefficients.
+
+        For a sum of coefficients or a test, use ``contrast`` or ``wald_test``. They correct for the leverage of that
+        very sum.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each coefficient.
+        """
         fit = table_of(self)
         return pd.DataFrame(fit.coefficients.covariance[0].copy(), fit.terms.names, fit.terms.names)
 
     def wald_test(self, terms: Any) -> pd.Series:
-        """The ``statistic``, ``df`` and ``p_value`` for all coefficients of a term, or of several, being zero.
+        """Test that all coefficients of a term, or of several terms, are zero.
 
-        A term is named as in the formula, or by its columns alone. A single coefficient's name serves too.
-        The statistic is Wald's chi-square. With few clusters or units, the p-value allows for those and is larger.
+        Parameters
+        ----------
+        terms : str or list of str
+            Each term is named as in the formula, or by its columns alone. A single coefficient's name serves too.
+
+        Returns
+        -------
+        Series
+            Wald's chi-square as ``statistic``, with its ``df`` and ``p_value``. With few clusters or units, the p-value
+            allows for those and is larger.
         """
         fit = table_of(self)
         names = _coefficients_of(fit, terms)
@@ -124,7 +167,26 @@ class Coefficients(Printed, Publishable):
         return pd.Series(estimates.wald_test(len(names)), ["statistic", "df", "p_value"])
 
     def contrast(self, weights: Any, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
-        """Sums of the coefficients times weights: a dict by name, or a matrix with a row for each sum."""
+        """Estimate linear combinations of the coefficients.
+
+        Parameters
+        ----------
+        weights : dict, data frame or array
+            For one combination, a dict of weights by the coefficient's name, such as ``{"age": 10}``. Coefficients that
+            it leaves out have the weight 0. For several, a matrix with a row for each combination and a column for each
+            coefficient.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+        exponentiate : bool, default=False
+            Whether to exponentiate the estimates and their limits, which gives odds, rate or hazard ratios. The
+            standard error stays on the log scale, and is named ``std_error_of_log``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each combination, with the columns ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower``
+            and ``ci_upper``.
+        """
         fit = table_of(self)
         matrix, index = _contrast_matrix(fit, weights)
         if isinstance(index, pd.RangeIndex):
@@ -143,40 +205,76 @@ class Coefficients(Printed, Publishable):
         alpha: float = 0.05,
         joint: bool = False,
     ) -> pd.DataFrame:
-        """The cohort's mean prediction if some columns had given values for everyone. It rests on the model.
+        """Estimate predictive margins: the cohort's mean prediction if some columns had given values for everyone.
+
+        This is also called marginal standardisation or g-computation. It rests on the model being right.
 
         Parameters
         ----------
         at : dict
-            For each column, a value or a list of them. Every combination gets a row. With {}, none is set.
+            For each column to set, a value or a list of them. Every combination gets a row. With ``{}``, no column is
+            set.
         reference : value or dict, optional
-            What to compare each row with. The table then has the means, the differences and, if all means are
+            The setting to compare each row with. The table then has the means, the differences and, if all means are
             positive, the ratios.
-        horizon, start : optional
-            For a Cox model, as in `predict`.
-        alpha, joint : optional
-            With ``joint``, the 1 - ``alpha`` intervals of a measure hold for all its rows at once.
+        horizon : number, timedelta or list of those, optional
+            For a Cox model, the time by which the risk is wanted. A list adds a level to the index. Each competing
+            event gets a Cox model with the same terms, and the risk is then the cumulative incidence.
+        start : number or timedelta, default=0
+            For a Cox model, the risk is that of someone who has had no event of any kind by this time. It is on the
+            scale of the horizon.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+        joint : bool, default=False
+            Whether the confidence intervals of a measure are simultaneous, so that they hold for all its rows at once.
+
+        Returns
+        -------
+        DataFrame
+            A row for each setting, with the columns ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower`` and
+            ``ci_upper``. With a ``reference``, the index starts with the level ``measure``.
         """
         return margins(table_of(self), at, reference, horizon, start, alpha, check_flag(joint, "joint"))
 
     @carried_over(TABLE_PREDICT)
     def predict(self, data: Any, *, horizon: Any = None, start: Any = 0, alpha: float = 0.05) -> pd.DataFrame:
-        """For each row of ``data``, the mean outcome or, from a Cox model, the absolute risk of the event.
+        """Predict the mean outcome for given covariates or, from a Cox model, the absolute risk of the event.
 
         Parameters
         ----------
         data : data frame or dict
-            The profiles, with every column of the formula's right side, and any offset or baseline strata.
-        horizon : number, timedelta or list of them
+            A row for each profile. It needs every column of the formula's right side, and any offset or baseline
+            strata.
+        horizon : number, timedelta or list of those, optional
             For a Cox model, the time by which the risk is wanted. A list adds a level to the index. Each competing
             event gets a Cox model with the same terms, and the risk is then the cumulative incidence.
-        start : number or timedelta
-            The risk is that of someone who has had no event of any kind by this time. It is on the horizon's scale.
-        alpha : float
-            The intervals have the level 1 - ``alpha``. They are those of the mean or risk, and not of one outcome.
+        start : number or timedelta, default=0
+            For a Cox model, the risk is that of someone who has had no event of any kind by this time. It is on the
+            scale of the horizon.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each profile, with the columns ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower`` and
+            ``ci_upper``. The interval is that of the mean or risk, and is no prediction interval for one outcome.
         """
         return predict(table_of(self), data, horizon, start, alpha)
 
     def report(self, path: str | Path, *, title: str | None = None) -> Path:
-        """Write a self-contained HTML page with the table, warnings, design, settings and versions; return its path."""
+        """Write a self-contained HTML page with the table, warnings, design, settings and versions.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+        title : str, optional
+            The heading of the page, in place of the default one.
+
+        Returns
+        -------
+        Path
+            The file that was written.
+        """
         return written(path, render_regression(self, title))

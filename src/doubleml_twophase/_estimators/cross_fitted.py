@@ -92,5 +92,5 @@ class CrossFitted(Standalone):
 
     @property
     def learner_weights_(self) -> pd.DataFrame:
-        """The weight that each learner got in its stack."""
+        """The weight that each learner got in its stack, as a table by nuisance function and learner."""
         return fit_of(self).learner_weights

@@ -30,20 +30,79 @@ class Effects(HoldsFit, Publishable):
     """
 
     def wate(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
-        """The estimate of a weighted average treatment effect, from arm ``T0`` to ``T1``.
+        """Estimate a weighted average treatment effect, of arm ``T1`` against arm ``T0``.
 
-        Arms are named by their labels. The default is the first two or, where 0 and 1 label two of several, those.
+        Parameters
+        ----------
+        estimand : str or Estimand, optional
+            The population over which the effect is averaged. It is ``"ATE"`` (everyone), ``"ATT"`` (the treated),
+            ``"ATU"`` (the untreated), ``"ATO"`` (overlap weights), ``"entropy"`` or an `Estimand`. With three or more
+            arms it is ``"ATE"``, ``"ATO"``, or ``"ATT[label]"`` for those in one arm. By default it is a DoubleML
+            model's ``score``, or else the ATE. A slope and a LATE have no other.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+
+        Returns
+        -------
+        float
+            The mean outcome of the estimand's population under ``T1``, less that under ``T0``.
         """
         return self.wate_inference(estimand, T0=T0, T1=T1).mean_point
 
     def wate_interval(
         self, estimand: Any = None, alpha: float = 0.05, *, T0: Any = UNTREATED, T1: Any = TREATED
     ) -> tuple[float, float]:
-        """Its 1 - ``alpha`` confidence interval."""
+        """Give the confidence interval of a weighted average treatment effect.
+
+        Parameters
+        ----------
+        estimand : str or Estimand, optional
+            The population over which the effect is averaged. It is ``"ATE"`` (everyone), ``"ATT"`` (the treated),
+            ``"ATU"`` (the untreated), ``"ATO"`` (overlap weights), ``"entropy"`` or an `Estimand`. With three or more
+            arms it is ``"ATE"``, ``"ATO"``, or ``"ATT[label]"`` for those in one arm. By default it is a DoubleML
+            model's ``score``, or else the ATE. A slope and a LATE have no other.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper confidence limit.
+        """
         return self.wate_inference(estimand, T0=T0, T1=T1).conf_int_mean(alpha)
 
     def wate_inference(self, estimand: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
-        """Its estimate, standard error, test and interval."""
+        """Give the estimate, standard error, test and interval of a weighted average treatment effect.
+
+        Parameters
+        ----------
+        estimand : str or Estimand, optional
+            The population over which the effect is averaged. It is ``"ATE"`` (everyone), ``"ATT"`` (the treated),
+            ``"ATU"`` (the untreated), ``"ATO"`` (overlap weights), ``"entropy"`` or an `Estimand`. With three or more
+            arms it is ``"ATE"``, ``"ATO"``, or ``"ATT[label]"`` for those in one arm. By default it is a DoubleML
+            model's ``score``, or else the ATE. A slope and a LATE have no other.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+
+        Returns
+        -------
+        EffectInference
+            The estimate with its standard error, test and confidence interval.
+        """
         fit = fit_of(self)
         resolved = estimand_of(self, estimand)
         weights = pair_weights(fit.sample.without_instrument.listed_labels, T0, T1)
@@ -52,33 +111,81 @@ class Effects(HoldsFit, Publishable):
         return EffectInference(name, effect)
 
     def wate_summary(self, estimands: Any = None, alpha: float = 0.05, joint: bool = False) -> pd.DataFrame:
-        """One row per estimand, and pair of arms. With ``joint``, the intervals hold for all rows at once."""
+        """Tabulate the effects in several populations, all from the same fit.
+
+        Parameters
+        ----------
+        estimands : str, Estimand or list of those, optional
+            The populations over which the effect is averaged. A binary treatment has ``"ATE"`` (everyone), ``"ATT"``
+            (the treated), ``"ATU"`` (the untreated) and ``"ATO"`` (overlap weights), and these four are the default. It
+            also takes ``"entropy"`` or an `Estimand`. Three or more arms have ``"ATE"``, ``"ATO"``, and
+            ``"ATT[label]"`` for those in one arm. A continuous exposure has the ``"slope"`` alone, and a model of
+            compliers the ``"LATE"``.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+        joint : bool, default=False
+            Whether the confidence intervals are simultaneous, so that they hold for all rows at once.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand and pair of arms, with the columns ``estimate``, ``std_error``, ``z``, ``p_value``,
+            ``ci_lower`` and ``ci_upper``.
+        """
         fit = fit_of(self)
         resolved = fit.estimands(estimands)
         return fit.effects(resolved).table(fit.effect_index(resolved), alpha, joint)
 
     @carried_over(SUBGROUPS)
     def gate(self, groups: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
-        """The effect within each group.
+        """Estimate the effect within each subgroup: the group average treatment effects (GATE).
 
         Parameters
         ----------
         groups : series or data frame
-            One column of labels, or a 0/1 column for each group; groups may overlap. It has a row for every
-            unit, or for the sampled units only.
+            One column of labels, or a 0/1 column for each group. Groups may overlap. Give the values, not a column's
+            name, with a row for every unit or for the sampled units only.
         estimand : str or Estimand, optional
-            The weighting within each group.
-        phase : {1, 2}, optional
-            The phase in which the groups are known. By default the unsampled rows are used, which is more
-            precise, only if the groups follow from the strata and the model's phase-1 columns.
+            The population within each group, such as ``"ATT"`` for its treated. ``wate_summary`` lists the names. By
+            default it is a DoubleML model's ``score``, or else the ATE.
+        phase : 1 or 2, optional
+            The phase in which the groups are known. 1 uses every row, which is more precise, and 2 uses the sampled
+            rows alone. Set 2 if any part is costly. By default the unsampled rows are used only if they are complete
+            and agree with the weighted sampled rows. A group, or a column of few values, must also follow from the
+            strata and the model's phase-1 columns.
+
+        Returns
+        -------
+        SubgroupEffects
+            The effect in each group, with its ``summary``, ``confint`` and ``equality_test``.
         """
         return self._subgroups(groups, estimand, phase, is_groups=True)
 
     @carried_over(SUBGROUPS)
     def cate(self, basis: Any, estimand: Any = None, *, phase: int | None = None) -> SubgroupEffects:
-        """The best linear predictor of the effect from ``basis``, in the estimand's population.
+        """Estimate how the effect varies with covariates (effect modification).
 
-        No intercept is added. The other arguments are those of ``gate``.
+        The result is the best linear predictor of the conditional average treatment effect (CATE) from ``basis``, in
+        the estimand's population.
+
+        Parameters
+        ----------
+        basis : data frame or array
+            The numeric columns on which the effect is regressed, such as a constant and age, or splines. No intercept
+            is added. It has a row for every unit, or for the sampled units only.
+        estimand : str or Estimand, optional
+            The population, such as ``"ATT"`` for the treated. ``wate_summary`` lists the names. By default it is a
+            DoubleML model's ``score``, or else the ATE.
+        phase : 1 or 2, optional
+            The phase in which the basis is known. 1 uses every row, which is more precise, and 2 uses the sampled rows
+            alone. Set 2 if any part is costly. By default the unsampled rows are used only if they are complete and
+            agree with the weighted sampled rows. A group, or a column of few values, must also follow from the strata
+            and the model's phase-1 columns.
+
+        Returns
+        -------
+        SubgroupEffects
+            A coefficient for each column. Its ``effect`` and ``confint`` give the predicted effect at new rows.
         """
         return self._subgroups(basis, estimand, phase, is_groups=False)
 
@@ -94,25 +201,42 @@ class Effects(HoldsFit, Publishable):
         return result
 
     def scores(self) -> pd.DataFrame:
-        """Each unit's doubly robust score, whose mean given any confounders is the average effect there.
+        """Give each unit's doubly robust (AIPW) score, for a second-stage analysis of your own.
 
-        There is a row for every phase-1 unit. Regress ``enriched_score`` on phase-1 columns, over all rows. For
-        phase-2 columns, regress ``score`` on the ``sampled`` rows with the weights ``weight``. ``propensity``,
-        ``outcome_untreated`` and ``outcome_treated`` are the predictions behind it. Repetitions are averaged.
+        The mean of the score given any confounders is the average effect there. Regress ``enriched_score`` on phase-1
+        columns, over all rows. For phase-2 columns, regress ``score`` on the ``sampled`` rows with the weights
+        ``weight``. ``propensity``, ``outcome_untreated`` and ``outcome_treated`` are the predictions behind it.
 
         A continuous exposure has ``outcome_residual`` and ``exposure_residual`` in their place. The slope is close to
         the weighted regression of the first on the second.
 
         With an instrument there are an ``outcome_score`` and a ``treatment_score``, each also enriched. The estimate is
         the ratio of the enriched two columns' sums, under any survey weights.
+
+        Returns
+        -------
+        DataFrame
+            A row for every phase-1 unit. Repetitions of the cross-fitting are averaged.
         """
         return score_table(fit_of(self))
 
     def report(self, path: str | Path, *, title: str | None = None) -> Path:
-        """Write a self-contained HTML page for a co-author or a referee, and return its path.
+        """Write a self-contained HTML page for a co-author or a referee.
 
-        It has the estimates, warnings, design, overlap, balance, learner quality, settings, seed and versions. It
-        holds no unit's values, and withholds the labels of strata, categories and arms with fewer than ten units.
+        It has the estimates, warnings, design, overlap, balance, learner quality, settings, seed and versions. It holds
+        no unit's values, and withholds the labels of strata, categories and arms with fewer than ten units.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write.
+        title : str, optional
+            The heading of the page, in place of the default one.
+
+        Returns
+        -------
+        Path
+            The file that was written.
         """
         return written(path, render(self, title))
 
@@ -126,26 +250,58 @@ class Effects(HoldsFit, Publishable):
         level: float = 0.95,
         null_hypothesis: float = 0.0,
     ) -> pd.DataFrame:
-        """How far an unmeasured confounder could move each effect, as in DoubleML's ``sensitivity_analysis``.
+        """Bound each effect under unmeasured confounding of a given strength.
+
+        These are the omitted-variable bounds of DoubleML's ``sensitivity_analysis``. They are not available with three
+        or more arms, an instrument or censoring.
 
         Parameters
         ----------
-        estimands : optional
-            One row for each.
-        cf_y, cf_d : float
-            The shares of the outcome's residual variance, and of the Riesz representer's, that it explains.
-        rho : float
-            The correlation of the two errors it causes; 1 is the worst case.
-        level : float
-            The level of the one-sided limits ``ci_lower`` and ``ci_upper``.
-        null_hypothesis : float
-            ``rv`` and ``rva`` are the cf_y = cf_d at which the bound, and its limit, reach this value.
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+        cf_y : float, default=0.03
+            The share of the outcome's residual variance that the unmeasured confounder explains.
+        cf_d : float, default=0.03
+            Its strength on the side of the treatment: the share that it explains of the variance of the Riesz
+            representer. For the ATE, that is the signed inverse probability weight.
+        rho : float, default=1.0
+            The correlation of the errors that it causes in those two. 1 is the worst case.
+        level : float, default=0.95
+            The confidence level of the one-sided limits ``ci_lower`` and ``ci_upper``.
+        null_hypothesis : float, default=0.0
+            The effect to which the robustness values refer.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand. Beside the ``estimate`` are the bounds ``lower`` and ``upper``, their standard
+            errors ``se_lower`` and ``se_upper``, and their confidence limits ``ci_lower`` and ``ci_upper``. The
+            robustness value ``rv`` is the share ``cf_y = cf_d`` at which a bound reaches ``null_hypothesis``. ``rva``
+            is the share at which its confidence limit does.
         """
         fit = fit_of(self)
         return sensitivity.bounds(fit, fit.estimands(estimands), cf_y, cf_d, rho, level, null_hypothesis)
 
     def sensitivity_benchmark(self, benchmarking_set: Any, *, estimand: Any = None) -> pd.DataFrame:
-        """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by fitting again without them."""
+        """Measure the strength of observed confounders, as a yardstick for an unmeasured one.
+
+        The models are fitted again without them.
+
+        Parameters
+        ----------
+        benchmarking_set : str or list of str
+            The names of the covariates to leave out. At least one covariate must remain.
+        estimand : str or Estimand, optional
+            The population, such as ``"ATT"`` for the treated. ``wate_summary`` lists the names. By default it is a
+            DoubleML model's ``score``, or else the ATE.
+
+        Returns
+        -------
+        DataFrame
+            One row. ``cf_y``, ``cf_d`` and ``rho`` are the strength of those covariates, in the terms of
+            ``sensitivity_bounds``. ``delta_theta`` is how far leaving them out moves the estimate.
+        """
         fit = fit_of(self)
         resolved = estimand_of(self, estimand)
         short_fit = fit.refit(sensitivity.sample_without(fit, benchmarking_set))

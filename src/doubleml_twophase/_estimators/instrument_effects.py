@@ -16,19 +16,36 @@ class InstrumentEffects(Effects):
     """Results that an estimator with an instrument offers once it is fitted."""
 
     def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The instrument's effect on the treatment, given the covariates, as a table with one row.
+        """Estimate the instrument's effect on the treatment, given the covariates.
 
-        For a yes/no instrument and treatment its size is the share of compliers. The square of ``z`` is the first-stage
-        F, with the design's standard error.
+        For a yes/no instrument and treatment, its size is the share of compliers.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``.
+            The square of ``z`` is the first-stage F statistic, with the design's standard error.
         """
         return fit_of(self).effects([FIRST_STAGE]).table([FIRST_STAGE.name], alpha)
 
     @carried_over(ROBUST_SET)
     def robust_confset(self, level: float = 0.95) -> Intervals:
-        """The Anderson-Rubin confidence set, which holds however weak the instrument is.
+        """Give the Anderson-Rubin confidence set, which holds however weak the instrument is.
 
-        It is a list of (lower, upper): one interval or, where the first stage is not significant, two rays or the
-        whole line.
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        list of (lower, upper)
+            One interval or, where the first stage is not significant, two rays or the whole line.
         """
         return robust_confidence_set(fit_of(self), level)
 

@@ -32,45 +32,75 @@ VARIANCES = ("sandwich", "influence", "jackknife")
 
 
 class ParametricTwoPhaseWATE(ArmEffects, Standalone):
-    """Weighted average treatment effects from weighted logistic and linear working models.
+    """Average treatment effects from a two-phase sample, with logistic and linear working models.
+
+    It offers inverse probability weighting (IPW), its doubly robust augmented form (AIPW), and g-computation. The
+    working models are fitted to phase 2 with the sampling weights, and without cross-fitting.
+
+    The effect is causal if no confounder is unmeasured, and if every unit could have been in each arm (positivity).
 
     Parameters
     ----------
-    method : {"edr", "sdr", "eiw", "siw", "gcomp"}
-        Enriched (e) or simply weighted (s); doubly robust (dr) or inverse probability weighted (iw). "gcomp"
-        averages the predictions of one outcome model for both arms, which must be right unless the chances of
-        treatment are known.
-    enrichment : "strata", "learned" or regressor
-        Whether phase 1 enters through stratum means, or through a regression on all its columns.
+    method : {"edr", "sdr", "eiw", "siw", "gcomp"}, default="edr"
+        The estimator. Those that end in ``dr`` are doubly robust (AIPW), and those that end in ``iw`` are inverse
+        probability weighted. The first letter says whether phase 2 is simply weighted (``s``), or also enriched with
+        the rest of the cohort (``e``). ``"gcomp"`` is g-computation, or standardisation: it averages the predictions of
+        one outcome model for both arms. That model must be right, unless the probabilities of treatment are known.
+    enrichment : "strata", "learned" or regressor, default="strata"
+        How the unsampled units add precision, by augmenting the weighted phase-2 estimate. ``"strata"`` uses only the
+        sampling stratum of each. ``"learned"`` uses a regression on all phase-1 columns, which gains where they predict
+        the costly ones. A regressor takes the place of that built-in regression.
     jackknife_groups : int, optional
-        Runs the delete-d jackknife with this many groups. The paper uses 20.
+        Runs the delete-d jackknife, which fits again without each of this many groups of units. The paper uses 20. By
+        default there is no jackknife.
     random_state : int, optional
         Seeds the jackknife's groups and learned enrichment.
-    propensity_terms, outcome_terms : list of columns or formula, optional
-        Each model's terms, such as ``"age + I(age**2) + sex"``. By default, the main effect of every covariate.
-        With "gcomp" the treatment's main effect is added, and a formula may use the treatment by its name.
-    penalty : {"ridge", "firth"}, optional
-        For separation or a small phase 2. The ridge penalty is set by marginal likelihood.
-    variance : {"sandwich", "influence", "jackknife"}
-        The sandwich allows for the estimation of the working models; the plain influence function does not.
-    bias_correction : bool
-        Whether the jackknife, if it runs, corrects the estimate.
+    propensity_terms : list of columns or formula, optional
+        The terms of the model of the propensity score, such as ``"age + I(age**2) + sex"``. By default they are the
+        main effects of all covariates.
+    outcome_terms : list of columns or formula, optional
+        The terms of the model of the outcome. By default they are the main effects of all covariates. With ``"gcomp"``
+        the treatment's main effect is added, and a formula may use the treatment by its name.
+    penalty : "ridge" or "firth", optional
+        Penalises the working models, for separation or a small phase 2. The ridge penalty is set by marginal
+        likelihood. By default there is none.
+    variance : {"sandwich", "influence", "jackknife"}, default="sandwich"
+        How the standard errors are found. The sandwich allows for the estimation of the working models, and the plain
+        influence function does not. ``"jackknife"`` needs ``jackknife_groups``.
+    bias_correction : bool, default=True
+        Whether the jackknife, if it runs, corrects the estimate for its small-sample bias.
     model_sampling : "auto" or classifier, optional
-        Estimates the sampling probabilities where they are unknown or, with ``invited``, those of responding
-        (by default with "auto"). It implies learned enrichment.
+        Estimates the probabilities of entering phase 2 where they are unknown. The costly columns must then be missing
+        at random: who was measured may depend on the phase-1 columns only. With ``invited`` in ``fit``, it models the
+        probability of responding instead, by default with ``"auto"``. It implies learned enrichment.
     n_jobs : int, optional
-        Parallel jackknife fits, through joblib.
-    progress : bool
-        Show the jackknife's progress.
+        The number of jackknife fits run in parallel, through joblib. -1 uses all processors.
+    progress : bool, default=False
+        Whether to show the jackknife's progress.
     missing : "indicator", optional
-        Fills the gaps in each covariate, and adjusts for whether the value was missing.
+        The missing-indicator method, for gaps in the covariates. It fills the gaps in each covariate, and adjusts for
+        whether the value was missing. It is not needed for the blanks of phase-2 columns on unsampled rows.
     horizon : number or timedelta, optional
-        For a censored outcome, with "edr": the time by which risks are compared. ``outcome_terms`` are then those
-        of the event's hazard.
+        For a censored time-to-event outcome: the time by which risks are compared. It needs ``method="edr"``.
+        ``outcome_terms`` are then those of the hazard of the event.
     censoring_terms : list of columns or formula, optional
-        The terms of the hazard of censoring. By default, ``outcome_terms``.
+        The terms of the hazard of censoring, for inverse probability of censoring weighting (IPCW). By default they are
+        the ``outcome_terms``.
     categories : list, optional
-        The arms of a treatment with three or more. The first is the reference.
+        The labels of the arms, for a treatment with three or more. The first is the reference.
+
+    Examples
+    --------
+    In the formula, the dot stands for the main effects of all covariates.
+
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE(outcome_terms=". + I(w^2)").fit(**study.fit_args)
+    >>> print(model.arm_means("ATE").round(3))
+                        estimate  std_error  ci_lower  ci_upper
+    estimand arm
+    ATE      untreated     0.204      0.013     0.179     0.230
+             treated       0.611      0.024     0.563     0.659
     """
 
     def __init__(

@@ -32,23 +32,38 @@ class _Result(NamedTuple):
 def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
     """Combine the fits to several imputations of one data set, by Rubin's rules.
 
+    This is the last step of multiple imputation. The estimates are averaged, and the variance between the imputations
+    is added to the variance within them.
+
     Parameters
     ----------
-    models : list
-        One fitted regression or estimator of effects for each imputation. It may also have a table from each, such as
-        that of ``margins``, ``predict`` or ``contrast``. A table does not tell its degrees of freedom, so these are
-        taken to be many.
-    alpha : float
-        The intervals have the level 1 - ``alpha``.
-    exponentiate : bool
-        Pool the coefficients, and then show them as ratios.
+    models : list of fitted estimators or of data frames
+        One fitted regression or estimator of effects for each imputation, and at least two. It may instead hold a table
+        from each, such as that of ``margins``, ``predict`` or ``contrast``. A table does not tell its degrees of
+        freedom, so these are taken to be many.
+    alpha : float, default=0.05
+        The significance level. Confidence intervals have the level ``1 - alpha``.
+    exponentiate : bool, default=False
+        Whether to pool the coefficients, and then show them as odds, rate or hazard ratios.
 
     Returns
     -------
     DataFrame
-        With the rows and columns of ``summary``. Tests and intervals use Student's t, with the degrees of freedom of
-        Barnard and Rubin (1999). Its ``attrs`` have those as "dof", and as "missing_share" the share of each variance
-        that the blanks cause.
+        The rows and columns of ``summary``. Tests and intervals use Student's t, with the degrees of freedom of Barnard
+        and Rubin (1999). Its ``attrs`` have those as ``"dof"``, and as ``"missing_share"`` the share of each variance
+        that the missing values cause.
+
+    Examples
+    --------
+    Five tables stand in for the results of five imputations.
+
+    >>> import pandas as pd
+    >>> from doubleml_twophase import pool
+    >>> estimates = [0.50, 0.52, 0.47, 0.51, 0.49]
+    >>> tables = [pd.DataFrame({"estimate": b, "std_error": 0.1, "z": b / 0.1}, ["drug"]) for b in estimates]
+    >>> print(pool(tables).round(3))
+          estimate  std_error      z  p_value  ci_lower  ci_upper
+    drug     0.498      0.102  4.873      0.0     0.298     0.698
     """
     results = _results(models)
     first = results[0]

@@ -126,23 +126,42 @@ class _Regression(Coefficients, ABC):
 class TwoPhaseGLM(_Regression):
     """Linear, logistic or Poisson regression for the whole cohort, from a two-phase sample.
 
-    Any variable may be costly, the outcome too: it is, if it is missing on unsampled rows.
+    The sampled units are weighted by the inverse of their probability of entering phase 2. The standard errors allow
+    for both phases of sampling. Any variable may be costly, the outcome too. It counts as costly if it is missing on
+    the unsampled rows.
 
     Parameters
     ----------
     formula : str
-        In formulaic's syntax, such as ``"y ~ C(stage) + cr(age, df=3) + sex:dose"``. ``"y ~ x + [t ~ z]"`` is two-stage
-        least squares, and ``"y ~ x | firm + year"`` absorbs fixed effects. In a binomial model, ``"case ~ x | set"``
-        is conditional logistic regression in matched sets.
-    family : {"gaussian", "binomial", "poisson"}
-        With the identity, logit or log link.
-    enrichment : {"strata", "learned"}
-        Weight by the design alone, as R's survey does; or rake the weights on what phase 1 says of each unit's
-        influence, which is more precise.
+        The model in formulaic's syntax, such as ``"y ~ C(stage) + cr(age, df=3) + sex:dose"``. ``"y ~ x + [t ~ z]"`` is
+        two-stage least squares, with ``z`` as the instrument of ``t``. ``"y ~ x | firm + year"`` absorbs fixed effects.
+        In a binomial model, ``"case ~ x | set"`` is conditional logistic regression in matched sets.
+    family : {"gaussian", "binomial", "poisson"}, default="gaussian"
+        Linear, logistic or Poisson regression, with the identity, logit or log link. R's ``"quasibinomial"`` and
+        ``"quasipoisson"`` give the same results as the last two.
+    enrichment : {"strata", "learned"}, default="strata"
+        ``"strata"`` weights by the design alone, as R's survey does. ``"learned"`` calibrates those weights to the
+        whole cohort (generalised raking), which is more precise. It rakes on each unit's influence on the coefficients,
+        as predicted from phase 1.
     model_sampling : "auto" or classifier, optional
-        Estimates the probabilities of a subsample that nobody designed. With ``invited`` it models the response.
+        Estimates the sampling probabilities of a subsample that nobody designed. The costly columns must then be
+        missing at random: who was measured may depend on the phase-1 columns only. With ``invited`` in ``fit``, it
+        models the probability of responding instead.
     random_state : int, optional
         Seeds ``model_sampling``. Nothing else is random.
+
+    Examples
+    --------
+    In the Wilms tumour study, the central laboratory's histology (``unfavourable``) is known for a subsample.
+
+    >>> from doubleml_twophase import TwoPhaseGLM, datasets
+    >>> model = TwoPhaseGLM("relapse ~ unfavourable + age", family="binomial")
+    >>> model = model.fit(datasets.wilms_study().frame, strata=["relapse", "local_unfavourable"])
+    >>> print(model.summary(exponentiate=True).round(2))
+                  estimate  std_error_of_log      z  p_value  ci_lower  ci_upper
+    Intercept         0.08              0.11 -22.42      0.0      0.07      0.10
+    unfavourable      5.72              0.16  10.91      0.0      4.18      7.82
+    age               1.10              0.02   3.86      0.0      1.05      1.15
     """
 
     def __init__(
@@ -178,10 +197,56 @@ class TwoPhaseGLM(_Regression):
         event_level: Any = None,
         outcome_phase: int | None = None,
     ) -> Self:
-        """Fit to a pandas or polars frame with a row for every phase-1 unit.
+        """Fit the model to the cohort.
 
-        Each column is given by its name, a list of names, or its values. ``offset`` is added to the linear predictor,
-        as the log of the time at risk is for a rate. The other arguments are those of `TwoPhaseWATE.fit`.
+        Each column is given by its name in ``data`` or by its values, and several by a list of names.
+
+        Parameters
+        ----------
+        data : data frame
+            The cohort, in pandas or polars, with a row for every phase-1 unit. Costly columns are missing on the
+            unsampled rows.
+        sampled : column, optional
+            Yes or no: whether the unit was measured in phase 2. Without it, the pattern of missing values in the costly
+            columns must show that.
+        sampling_prob : number or column, optional
+            Each unit's known probability of entering phase 2, as in Bernoulli (Poisson) sampling. It is a probability,
+            not a weight or a percentage. Give 1 if everyone was measured.
+        strata : column or columns, optional
+            The phase-1 columns within which phase 2 was drawn. Each combination of their values is a stratum. Without
+            ``sampling_prob``, they mean stratified sampling without replacement.
+        auxiliary : columns, optional
+            Phase-1 columns outside the formula that predict the costly ones, such as a proxy with measurement error or
+            misclassification. They need ``enrichment="learned"``, or estimated probabilities of sampling or of
+            responding.
+        invited : column, optional
+            For non-response: who was drawn for phase 2, where only some of them (``sampled``) were measured.
+            ``sampling_prob`` and ``strata`` then describe the invitation, and the probability of responding is
+            estimated.
+        clusters : column, optional
+            Labels of groups whose units may resemble each other, such as the pupils of one school. The standard errors
+            are then cluster-robust. Labels count within survey strata.
+        survey_strata : column or columns, optional
+            Where phase 1 is itself a survey: the strata within which its clusters, or units, were drawn.
+        survey_weight : column, optional
+            Each unit's survey weight in phase 1, which must not contain the inverse of ``sampling_prob``. Given with no
+            phase-2 design, it is the final weight of a file that holds the phase-2 rows only.
+        offset : column, optional
+            A term that is added to the linear predictor with the coefficient 1. For a rate, it is the log of the time
+            at risk.
+        subset : column, optional
+            Yes or no for each unit: the subgroup (domain) to analyse. It may be known in phase 2 only. Every row stays
+            in the design, so use this in place of dropping rows.
+        event_level : label, optional
+            The label of a binary outcome that counts as 1, where its labels do not say.
+        outcome_phase : 1 or 2, optional
+            The phase in which the outcome is known. By default that is read from the data. Set 2 if the unsampled rows
+            hold placeholders or other values that must not be used. Set 1 to confirm that they are real.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         self._fit = None  # A fit that is refused must not leave the last one's results behind.
         _family_name(self.family)  # Refuses an unknown family before the data are read.
@@ -219,14 +284,39 @@ class TwoPhaseGLM(_Regression):
         return family
 
     def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
-        """In two-stage least squares: the instruments' coefficients for each endogenous term, given the other terms."""
+        """Tabulate the first stage of two-stage least squares.
+
+        Each endogenous term is regressed on the instruments and the exogenous terms.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each excluded instrument or, with several endogenous terms, for each term and instrument. The
+            columns are ``estimate``, ``std_error``, ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``.
+        """
         return first_stage.first_stage_table(table_of(self), alpha)
 
     @carried_over(ROBUST_SET)
     def robust_confset(self, level: float = 0.95) -> Intervals:
-        """The Anderson-Rubin set for the one endogenous coefficient, which holds however weak the instruments are.
+        """Give the Anderson-Rubin confidence set, which holds however weak the instruments are.
 
-        It is a list of (lower, upper). With several instruments that disagree, it may be empty.
+        It is for two-stage least squares with one endogenous coefficient.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        list of (lower, upper)
+            The intervals that make up the set, which may be unbounded. With several instruments that disagree, the list
+            may be empty.
         """
         return first_stage.robust_confidence_set(table_of(self), level)
 
@@ -234,8 +324,38 @@ class TwoPhaseGLM(_Regression):
 class TwoPhaseCox(_Regression):
     """Cox regression for the whole cohort, from a case-cohort, nested case-control or any other two-phase sample.
 
-    The left side of ``formula`` is the time of exit, and ``ties`` is ``"efron"`` or ``"breslow"``. The other arguments
-    are those of `TwoPhaseGLM`.
+    The proportional hazards model is fitted by weighted partial likelihood. Each sampled unit is weighted by the
+    inverse of its probability of entering phase 2. The standard errors allow for both phases of sampling.
+
+    Parameters
+    ----------
+    formula : str
+        The model in formulaic's syntax, such as ``"days ~ C(stage) + age"``. The left side is the time of exit from
+        follow-up. The column that says whether that was an event goes to ``fit``, as ``event``.
+    ties : {"efron", "breslow"}, default="efron"
+        The approximation of the partial likelihood where several events have the same time.
+    enrichment : {"strata", "learned"}, default="strata"
+        ``"strata"`` weights by the design alone, as R's survey does. ``"learned"`` calibrates those weights to the
+        whole cohort (generalised raking), which is more precise. It rakes on each unit's influence on the coefficients,
+        as predicted from phase 1.
+    model_sampling : "auto" or classifier, optional
+        Estimates the sampling probabilities of a subsample that nobody designed. The costly columns must then be
+        missing at random: who was measured may depend on the phase-1 columns only. With ``invited`` in ``fit``, it
+        models the probability of responding instead.
+    random_state : int, optional
+        Seeds ``model_sampling``. Nothing else is random.
+
+    Examples
+    --------
+    In the Wilms tumour study, the central laboratory's histology (``unfavourable``) is known for a subsample.
+
+    >>> from doubleml_twophase import TwoPhaseCox, datasets
+    >>> model = TwoPhaseCox("days ~ unfavourable + age")
+    >>> model = model.fit(datasets.wilms_study().frame, event="relapse", strata=["relapse", "local_unfavourable"])
+    >>> print(model.summary(exponentiate=True).round(2))
+                  estimate  std_error_of_log      z  p_value  ci_lower  ci_upper
+    unfavourable      4.57              0.13  11.68      0.0      3.54      5.90
+    age               1.07              0.02   3.03      0.0      1.02      1.12
     """
 
     def __init__(
@@ -275,20 +395,68 @@ class TwoPhaseCox(_Regression):
         censored_level: Any = None,
         outcome_phase: int | None = None,
     ) -> Self:
-        """As `TwoPhaseGLM.fit`, with these columns too.
+        """Fit the model to the cohort.
+
+        Each column is given by its name in ``data`` or by its values, and several by a list of names.
 
         Parameters
         ----------
+        data : data frame
+            The cohort, in pandas or polars, with a row for every phase-1 unit. Costly columns are missing on the
+            unsampled rows.
         event : column
-            How follow-up ended: 1 for the event, 0 for censored. With more levels, ``event_level`` names the event
-            and ``censored_level`` the censoring. A competing event censors too, so the hazards are cause-specific.
+            How follow-up ended: 1 for the event, 0 for censored. It is required. With more levels, ``event_level``
+            names the event and ``censored_level`` the censoring. A competing event censors too, so the hazards are
+            cause-specific.
+        sampled : column, optional
+            Yes or no: whether the unit was measured in phase 2. Without it, the pattern of missing values in the costly
+            columns must show that.
+        sampling_prob : number or column, optional
+            Each unit's known probability of entering phase 2, as in Bernoulli (Poisson) sampling. It is a probability,
+            not a weight or a percentage. Give 1 if everyone was measured.
+        strata : column or columns, optional
+            The phase-1 columns within which phase 2 was drawn. Each combination of their values is a stratum. Without
+            ``sampling_prob``, they mean stratified sampling without replacement.
+        auxiliary : columns, optional
+            Phase-1 columns outside the formula that predict the costly ones, such as a proxy with measurement error or
+            misclassification. They need ``enrichment="learned"``, or estimated probabilities of sampling or of
+            responding.
+        invited : column, optional
+            For non-response: who was drawn for phase 2, where only some of them (``sampled``) were measured.
+            ``sampling_prob`` and ``strata`` then describe the invitation, and the probability of responding is
+            estimated.
+        clusters : column, optional
+            Labels of groups whose units may resemble each other, such as the pupils of one school. The standard errors
+            are then cluster-robust. Labels count within survey strata.
+        survey_strata : column or columns, optional
+            Where phase 1 is itself a survey: the strata within which its clusters, or units, were drawn.
+        survey_weight : column, optional
+            Each unit's survey weight in phase 1, which must not contain the inverse of ``sampling_prob``. Given with no
+            phase-2 design, it is the final weight of a file that holds the phase-2 rows only.
         entry : column, optional
-            The time after which the unit is at risk, on the scale of the exit.
+            For delayed entry (left truncation): the time after which the unit is at risk, on the scale of the exit.
         baseline_strata : column or columns, optional
-            Groups with a baseline hazard of their own. ``strata`` are those of the sampling.
+            Groups with a baseline hazard of their own, as in a stratified Cox model. ``strata`` are those of the
+            sampling.
         id : column, optional
-            The person, if one may have several rows so that covariates can change over time. Each row then runs from
-            its ``entry`` to its exit, and ``event`` says how that row ends. The design is that of the people.
+            For time-varying covariates: the person, who may then have several rows. Each row runs from its ``entry`` to
+            its exit, and ``event`` says how that row ends. The sampling design is that of the people.
+        subset : column, optional
+            Yes or no for each unit: the subgroup (domain) to analyse. It may be known in phase 2 only. Every row stays
+            in the design, so use this in place of dropping rows.
+        event_level : label or list of labels, optional
+            The level of ``event`` that is the event of interest, or a list of them.
+        censored_level : label or list of labels, optional
+            The level of ``event`` that means censored, or a list of them, where that is not 0. All other levels are
+            competing events.
+        outcome_phase : 1 or 2, optional
+            The phase in which the outcome is known. By default that is read from the data. Set 2 if the unsampled rows
+            hold placeholders or other values that must not be used. Set 1 to confirm that they are real.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         self._fit = None  # A fit that is refused must not leave the last one's results behind.
         check_choice(self.ties, "ties", ("efron", "breslow"))
@@ -326,28 +494,45 @@ class TwoPhaseCox(_Regression):
         return CoxFamily.of(sample, reading, is_efron)
 
     def baseline_hazard(self) -> pd.DataFrame:
-        """The cohort's cumulative hazard where every term is 0, as the column ``estimate``.
+        """Estimate the cohort's cumulative baseline hazard, where every term is 0.
 
-        There is a row for each time at which a sampled unit has the event, within any baseline strata. It is R's
-        ``basehaz(fit, centered=FALSE)``. For risks with their intervals use `predict`.
+        It is R's ``basehaz(fit, centered=FALSE)``. For risks with their intervals, use `predict`.
+
+        Returns
+        -------
+        DataFrame
+            The column ``estimate``, with a row for each time at which a sampled unit has the event, within any baseline
+            strata.
         """
         return hazard_checks.baseline_hazard(table_of(self))
 
     def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
-        """The sampled units' residuals, under the data's index or, with ``id``, summed over each person's rows.
+        """Give the residuals of the sampled units.
 
         Parameters
         ----------
-        kind : {"martingale", "schoenfeld", "dfbeta"}
-            The events seen less those expected. Or, by time and for each event, its terms less their mean among
-            those at risk. Or about how far each coefficient would fall without the unit. Only the last is weighted.
+        kind : {"martingale", "schoenfeld", "dfbeta"}, default="martingale"
+            A martingale residual is a unit's observed events less its expected ones. A Schoenfeld residual is, at an
+            event, the unit's terms less their mean among those at risk. A dfbeta is about how far each coefficient
+            would fall without the unit. Only the last is multiplied by the unit's sampling weight.
+
+        Returns
+        -------
+        Series or DataFrame
+            A series of martingale residuals, or else a column for each coefficient. Schoenfeld residuals are indexed by
+            time. The others have the data's index or, with ``id``, are summed over each person's rows.
         """
         return hazard_checks.residuals(table_of(self), kind)
 
     def proportional_hazards_test(self) -> pd.DataFrame:
-        """The ``statistic``, ``df`` and ``p_value`` for each term's hazard ratio being constant, and for "all".
+        """Test the assumption of proportional hazards: that each term's hazard ratio is constant over time.
 
         It is the score test of the term times the rank of time, with the design's variance. A small p-value says that
         the ratio rises or falls over the follow-up, and `diagnostics.plot_proportional_hazards` shows how.
+
+        Returns
+        -------
+        DataFrame
+            The ``statistic``, ``df`` and ``p_value`` for each term, and in the row ``"all"`` for all at once.
         """
         return hazard_checks.proportional_hazards_test(table_of(self))

@@ -103,55 +103,80 @@ class Standalone(Effects, Printed, ABC):
         propensity: Any = None,
         subset: Any = None,
     ) -> Self:
-        """Fit the nuisance models. Columns may be pandas, polars or NumPy objects, with a row per unit.
+        """Fit the nuisance models, from which every result is then computed.
+
+        A column is its name in ``data``, or its values as a pandas, polars or NumPy object. Keep a row for every unit
+        of the cohort (phase 1), whether or not it is in the subsample (phase 2).
 
         Parameters
         ----------
         Y : column
-            The outcome, binary or continuous. It may be missing on unsampled rows. With ``event``, the time followed.
+            The outcome, binary or continuous. If it is missing on the unsampled rows, it belongs to phase 2. With
+            ``event``, it is the time followed.
         T : column
-            The treatment: binary, with the arms that ``categories`` lists or, for `TwoPhasePLR`, continuous. If it is
-            missing on the unsampled rows, it belongs to phase 2.
+            The treatment or exposure. It is binary, or has the arms that ``categories`` lists or, for `TwoPhasePLR`, is
+            continuous. If it is missing on the unsampled rows, it belongs to phase 2.
         data : data frame, optional
-            With it, each column may be given by its name, and several by a list of names.
-        phase1 : columns
-            Confounders known for everyone. Without any in either phase, the arms are compared as they are.
-        phase2 : columns
-            Confounders known for the sampled units. It may have rows for those units only.
+            The cohort, with a row for every phase-1 unit. With it, each column may be given by its name, and several by
+            a list of names.
+        phase1 : columns, optional
+            The confounders that are known for everyone. Without any in either phase, the arms are compared as they are.
+        phase2 : columns, optional
+            The costly confounders, which are known for the sampled units only. What the unsampled rows hold is ignored.
+            It may have rows for the sampled units alone.
         sampled : column, optional
-            Whether the unit is in phase 2. Without it, the missing pattern of ``phase2`` must show that.
-        sampling_prob : column, optional
-            Each unit's known probability of entering phase 2.
+            Yes or no: whether the unit was measured in phase 2. Without it, the pattern of missing values in the costly
+            columns must show that.
+        sampling_prob : number or column, optional
+            Each unit's known probability of entering phase 2, as in Bernoulli (Poisson) sampling. It is a probability,
+            not a weight or a percentage. Give 1 if everyone was measured.
         strata : column or columns, optional
-            The sampling strata. Without ``sampling_prob``, they mean stratified sampling without replacement.
+            The phase-1 columns within which phase 2 was drawn. Each combination of their values is a stratum. Without
+            ``sampling_prob``, they mean stratified sampling without replacement.
         auxiliary : columns, optional
-            Phase-1 columns that are no confounders, and feed learned enrichment only.
-        treated_level, event_level : optional
-            The label that counts as 1, where the treatment's or the outcome's labels do not say.
-        outcome_phase, treatment_phase : {1, 2}, optional
-            Set 2 if the unsampled rows hold outcomes, or treatments, that must not be used.
+            Phase-1 columns that are not adjusted for but predict the costly ones, such as a proxy with measurement
+            error. They need learned enrichment, which estimated probabilities of sampling or of responding imply.
+        treated_level : label, optional
+            The label that means treated, where the treatment's labels do not say.
+        event_level : label or list of labels, optional
+            The label of a binary outcome that counts as 1, where its labels do not say. With ``event``, it is the level
+            of the event of interest, or a list of them.
+        outcome_phase : 1 or 2, optional
+            The phase in which the outcome is known. By default that is read from the data. Set 2 if the unsampled rows
+            hold placeholders or other values that must not be used. Set 1 to confirm that they are real.
+        treatment_phase : 1 or 2, optional
+            The phase in which the treatment is known. By default that is read from the data. Set 2 if the unsampled
+            rows hold values that must not be used.
         invited : column, optional
-            Who was drawn, where only some of them (``sampled``) were measured. ``sampling_prob`` and ``strata``
-            then describe the invitation.
+            For non-response: who was drawn for phase 2, where only some of them (``sampled``) were measured.
+            ``sampling_prob`` and ``strata`` then describe the invitation, and the probability of responding is
+            estimated.
         clusters : column, optional
-            Units that may resemble each other, such as the pupils of one school. Labels count within survey strata.
+            Labels of groups whose units may resemble each other, such as the pupils of one school. The standard errors
+            are then cluster-robust. Labels count within survey strata.
         survey_strata : column or columns, optional
-            The strata within which phase 1's clusters, or units, were drawn.
+            Where phase 1 is itself a survey: the strata within which its clusters, or units, were drawn.
         survey_weight : column, optional
-            Each unit's weight in phase 1, which must not contain 1 / ``sampling_prob``. Given with no phase-2
-            design, it is the final weight of a file that holds the phase-2 rows only.
+            Each unit's survey weight in phase 1, which must not contain the inverse of ``sampling_prob``. Given with no
+            phase-2 design, it is the final weight of a file that holds the phase-2 rows only.
         event : column, optional
-            How follow-up ended: 1 for the event, 0 for censored. With more levels, ``event_level`` names the event
-            of interest, as a level or a list of them. The estimator needs a ``horizon``.
-        censored_level : optional
-            The level of ``event`` that means censored, or a list of them, where that is not 0. All other levels
-            compete with the event.
-        propensity : number or column, optional
-            In a trial, the known chance of treatment. It takes the place of the propensity model, and is never clipped.
-            For several arms give a dict by label, or a column for each: named after the arms, or in their order.
+            For a censored outcome, how follow-up ended: 1 for the event, 0 for censored. With more levels,
+            ``event_level`` names the event of interest. The estimator needs a ``horizon``.
+        censored_level : label or list of labels, optional
+            The level of ``event`` that means censored, or a list of them, where that is not 0. All other levels are
+            competing events.
+        propensity : number, column, columns or dict, optional
+            In a randomised trial, the known probability of treatment. It takes the place of the propensity model, and
+            is never clipped. For several arms give a dict by label, or a column for each: named after the arms, or in
+            their order.
         subset : column, optional
-            Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design, so use
-            this in place of dropping rows.
+            Yes or no for each unit: the subgroup (domain) to analyse. It may be known in phase 2 only. Every row stays
+            in the design, so use this in place of dropping rows.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         self._forget_fit()
         columns = Columns(
@@ -225,24 +250,77 @@ class Standalone(Effects, Printed, ABC):
         return fixed
 
     def ate(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> float:
-        """The average effect in the cohort of moving from treatment ``T0`` to ``T1``.
+        """Estimate the average treatment effect (ATE) in the cohort, of ``T1`` against ``T0``.
 
-        They are labels of the treatment, with the defaults of ``wate``. ``X`` must be None, as in an EconML fit
-        without effect modifiers; see ``cate`` for those.
+        With an instrument it is the model's own effect: the LATE or the slope.
+
+        Parameters
+        ----------
+        X : None, default=None
+            It must be left out, as in an EconML fit without effect modifiers. For effects that vary with covariates,
+            use ``cate`` or ``gate``.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+
+        Returns
+        -------
+        float
+            The mean outcome under ``T1``, less that under ``T0``.
         """
         return self.ate_inference(X, T0, T1).mean_point
 
     def ate_interval(
         self, X: Any = None, T0: Any = UNTREATED, T1: Any = TREATED, alpha: float = 0.05
     ) -> tuple[float, float]:
-        """Its 1 - ``alpha`` confidence interval. A number in the first place is taken as ``alpha``."""
+        """Give the confidence interval of the effect that ``ate`` estimates.
+
+        Parameters
+        ----------
+        X : None or float, default=None
+            Leave it out, as in an EconML fit without effect modifiers. A number in this place is taken as ``alpha``.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper confidence limit.
+        """
         if isinstance(X, Real):
             alpha = float(X)
             X = None
         return self.ate_inference(X, T0, T1).conf_int_mean(alpha)
 
     def ate_inference(self, X: None = None, T0: Any = UNTREATED, T1: Any = TREATED) -> EffectInference:
-        """Its estimate, standard error, test and interval."""
+        """Give the estimate, standard error, test and interval of the effect that ``ate`` estimates.
+
+        Parameters
+        ----------
+        X : None, default=None
+            It must be left out, as in an EconML fit without effect modifiers. For effects that vary with covariates,
+            use ``cate`` or ``gate``.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+
+        Returns
+        -------
+        EffectInference
+            The estimate with its standard error, test and confidence interval.
+        """
         fit_of(self)  # An estimator that is not fitted says so first.
         if X is not None:
             raise ValueError(
@@ -264,11 +342,39 @@ class Standalone(Effects, Printed, ABC):
         estimands: Any = None,
         joint: bool = False,
     ) -> pd.DataFrame:
-        """One row per estimand, and pair of arms. With ``joint``, the intervals hold for all rows at once.
+        """Tabulate the effects, with their tests and confidence intervals.
 
-        As in EconML, the tests are against ``value``, ``decimals`` rounds, the names head the table, and ``T`` picks
-        the arm that is compared with the reference, or a number of units of an exposure. ``feature_names`` has nothing
-        to name: there are no effect modifiers. Estimands in the first place are taken as ``estimands``.
+        ``summary("ATE")`` gives that estimand alone. The positional arguments are otherwise EconML's.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``. An estimand in this place, or a
+            list of them, is taken as ``estimands``.
+        value : float, default=0.0
+            The effect under the null hypothesis.
+        decimals : int, optional
+            The number of decimals to round to. By default nothing is rounded.
+        feature_names : None, default=None
+            Ignored. It names the effect modifiers in EconML, and there are none here.
+        treatment_names : str or list of str, optional
+            The treatment's name, for the table's heading.
+        output_names : str or list of str, optional
+            The outcome's name, for the table's heading.
+        T : label or number, optional
+            The one arm to compare with the reference, or a number of units of a continuous exposure. By default every
+            pair of arms is shown, or the effect of one unit.
+        estimands : str, Estimand or list of those, optional
+            The populations to report, such as ``"ATE"`` or ``["ATT", "ATO"]``. ``wate_summary`` lists the names. For a
+            binary treatment the default is the ATE, ATT, ATU and ATO.
+        joint : bool, default=False
+            Whether the confidence intervals are simultaneous, so that they hold for all rows at once.
+
+        Returns
+        -------
+        DataFrame
+            A row for each estimand and pair of arms, with the columns ``estimate``, ``std_error``, ``z``, ``p_value``,
+            ``ci_lower`` and ``ci_upper``.
         """
         if isinstance(alpha, str | Estimand | list | tuple) and estimands is None:
             estimands = alpha

@@ -15,18 +15,76 @@ from .cross_fitted import CrossFitted
 class TwoPhasePLR(CrossFitted):
     """The effect per unit of a continuous exposure, by double machine learning in the partially linear model.
 
-    ``ate()`` is the slope, and ``ate(T0=, T1=)`` the slope times their distance. Where the effect is not the same for
-    all units and doses, the slope is a weighted mean of them. The other arguments are those of `TwoPhaseWATE`.
+    The slope is that of the outcome on the exposure, after the covariates have been partialled out of both. It is
+    causal if no confounder is unmeasured. Where the effect is not the same for all units and doses, the slope is a
+    weighted mean of those effects.
+
+    ``ate()`` is the slope, and ``ate(T0=a, T1=b)`` is the slope times ``b - a``.
 
     Parameters
     ----------
-    model_y, model_t : "auto", learner or list of those
-        The models of the outcome and of the exposure, each given the covariates alone. A learner is used as given; a
-        list is stacked on its out-of-fold weighted loss.
+    model_y : "auto", learner or list of those, default="auto"
+        The model of the outcome, given the covariates alone. ``"auto"`` is the built-in ridge regression, which needs
+        no tuning. A scikit-learn learner is used as given. A list is stacked: its members are averaged, with the
+        weights that give the least sampling-weighted loss out of fold.
+    model_t : "auto", learner or list of those, default="auto"
+        The model of the exposure, given the covariates. It takes the same kinds of value as ``model_y``.
+    cv : int, splitter or list of (train, test), default=5
+        The folds of cross-fitting, over all phase-1 rows. Each unit is predicted by models that were trained on the
+        other folds. 1 turns cross-fitting off. Given any other number, ``"auto"`` leaves out each unit or cluster
+        alone. With learned enrichment it leaves out whole folds of a tenth at most, as far as clusters allow.
+    mc_iters : int, default=1
+        How often the cross-fitting is repeated on new folds. The repetitions are pooled by their median, as in
+        DoubleML. More of them make the result depend less on the seed.
+    enrichment : "strata", "learned" or regressor, default="strata"
+        How the unsampled units add precision, by augmenting the weighted phase-2 estimate. ``"strata"`` uses only the
+        sampling stratum of each. ``"learned"`` uses a regression on all phase-1 columns, which gains where they predict
+        the costly ones. A regressor takes the place of that built-in regression.
+    stabilize : bool, default=False
+        Whether to stack your learners with the built-in model, so that they count only as far as they predict better.
+        Recommended for any flexible learner.
+    n_jobs : int, optional
+        The number of models fitted in parallel, through joblib. -1 uses all processors.
+    random_state : int, optional
+        Seeds the folds and every learner that has no seed of its own. Set it for a reproducible result.
+    model_sampling : "auto" or classifier, optional
+        Estimates the probabilities of entering phase 2 where they are unknown. The costly columns must then be missing
+        at random: who was measured may depend on the phase-1 columns only. With ``invited`` in ``fit``, it models the
+        probability of responding instead, by default with ``"auto"``. It implies learned enrichment.
+    check_learners : bool, default=True
+        Whether to compare the learners with a baseline, and raise a ``LearnerWarning`` if they predict poorly. The
+        check never changes the estimate.
+    progress : bool, default=False
+        Whether to show a progress bar.
+    missing : "indicator", optional
+        The missing-indicator method, for gaps in the covariates. It fills the gaps in each covariate, and adjusts for
+        whether the value was missing. It is not needed for the blanks of phase-2 columns on unsampled rows.
     horizon : number or timedelta, optional
-        For a censored outcome: the time by which the risk has this slope. ``model_y`` must then be a regressor.
+        For a censored time-to-event outcome: the slope is that of the risk by this time. ``model_y`` must then be a
+        regressor.
     model_censoring : "auto", classifier or list of those, optional
-        The model of the hazards of censoring and of the event, given the covariates and the exposure.
+        For a censored outcome: the model of the hazards of censoring and of the event, given the covariates and the
+        exposure.
+    bias_allowance : bool, default=True
+        Whether to widen the standard errors of ``"auto"`` for the bias that its shrinkage may leave. The factor is 1.41
+        at most. With False they are those of sampling alone. ``diagnostics.standard_errors`` shows both.
+
+    Examples
+    --------
+    The confounder ``x`` is measured for 30% of the cohort. The true slope is 0.5.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from doubleml_twophase import TwoPhasePLR
+    >>> rng = np.random.default_rng(0)
+    >>> x, noise, error = rng.standard_normal((3, 2000))
+    >>> cohort = pd.DataFrame({"dose": x + noise, "q": 0.3})
+    >>> cohort["y"] = 0.5 * cohort["dose"] + x + error
+    >>> cohort["x"] = np.where(rng.random(2000) < 0.3, x, np.nan)
+    >>> model = TwoPhasePLR(random_state=0).fit("y", "dose", data=cohort, phase2=["x"], sampling_prob="q")
+    >>> print(model.summary().round(2))
+           estimate  std_error      z  p_value  ci_lower  ci_upper
+    slope      0.47       0.04  11.17      0.0      0.39      0.56
     """
 
     _target = Slope()
@@ -79,5 +137,5 @@ class TwoPhasePLR(CrossFitted):
 
     @property
     def models_y(self) -> list[list[Any]]:
-        """The same for the outcome."""
+        """The fitted models of the outcome, by repetition and fold. They are fitted again on first use."""
         return self._models_without_arms(OUTCOME)

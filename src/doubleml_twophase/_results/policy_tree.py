@@ -127,7 +127,24 @@ class TreeData:
 
 
 class PolicyTree:
-    """A short rule for whom to treat, under the names of DoubleML's ``DoubleMLPolicyTree``."""
+    """A short rule for whom to treat, under the names of DoubleML's ``DoubleMLPolicyTree``.
+
+    ``policy_tree`` of a fitted estimator returns it. Printing it shows the rule.
+
+    Examples
+    --------
+    At this cost, the tree's gain over treating nobody, or everyone, is within its noise.
+
+    >>> from doubleml_twophase import TwoPhaseWATE, datasets
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = TwoPhaseWATE(random_state=0).fit(**study.fit_args)
+    >>> tree = model.policy_tree(study.frame[["v1", "v2"]], cost=0.4)
+    >>> print(tree.value[["estimate", "std_error"]].round(3))
+                   estimate  std_error
+    over treating
+    nobody            0.020      0.022
+    everyone          0.004      0.025
+    """
 
     def __init__(self, data: TreeData) -> None:
         self._data = data
@@ -137,7 +154,13 @@ class PolicyTree:
         self._orth_signal = data.signal[has_signal]
 
     def fit(self) -> Self:
-        """Grow the tree on all units. ``policy_tree`` of a model has done so."""
+        """Grow the tree on all units. A model's ``policy_tree`` has already done so.
+
+        Returns
+        -------
+        self
+            The fitted tree.
+        """
         self._policy_tree = self._data.grown_on(np.ones(len(self._data.rows), dtype=bool))
         return self
 
@@ -148,19 +171,32 @@ class PolicyTree:
 
     @property
     def features(self) -> pd.DataFrame:
-        """The features of the rows that it was grown on."""
+        """The features of the rows that the tree was grown on."""
         return self._features
 
     @cached_property
     def value(self) -> pd.DataFrame:
-        """The table of ``policy_value``, with each unit advised by a tree that was grown without it.
+        """What the rule gains over treating nobody, and over treating everyone, as the table of ``policy_value``.
 
-        Those trees are grown on four of five folds, so it tends to understate this tree's value.
+        The value is cross-fitted: each unit is advised by a tree that was grown without it. Those trees are grown on
+        four of five folds, so it tends to understate this tree's value.
         """
         return self._data.cross_fitted_value()
 
     def predict(self, features: pd.DataFrame) -> pd.DataFrame:
-        """The features with the column ``pred_treatment``. It is NaN where a feature that the tree uses is missing."""
+        """Advise for each row whether to treat.
+
+        Parameters
+        ----------
+        features : pandas DataFrame
+            The units to advise, with every column that the tree was given.
+
+        Returns
+        -------
+        DataFrame
+            ``features`` with the further column ``pred_treatment``: 1 to treat, and 0 not to. It is NaN, with a
+            warning, where a feature that the tree splits on is missing.
+        """
         if not isinstance(features, pd.DataFrame):
             raise TypeError(f"features must be a pandas DataFrame, not {type(features).__name__}.")
         names = self._features.columns
@@ -182,7 +218,13 @@ class PolicyTree:
         return advice.assign(pred_treatment=advice["pred_treatment"].mask(is_blank))
 
     def plot_tree(self) -> Any:
-        """Draw the tree with matplotlib, and return its annotations."""
+        """Draw the tree with Matplotlib.
+
+        Returns
+        -------
+        list
+            The Matplotlib annotations that make up the drawing.
+        """
         return plot_tree(self._policy_tree, filled=True, impurity=False, **self._labels)
 
     @property

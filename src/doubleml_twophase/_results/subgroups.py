@@ -24,7 +24,21 @@ _SAMPLED_ROWS_ONLY = "The columns were read on the sampled rows only. If no part
 
 
 class SubgroupEffects:
-    """The result of ``gate`` or ``cate``, under the names of DoubleML's ``DoubleMLBLP``."""
+    """Effects by subgroup or along covariates, under the names of DoubleML's ``DoubleMLBLP``.
+
+    ``gate`` of a fitted estimator returns it with the average effect in each group. ``cate`` returns it with the
+    coefficients of the best linear predictor of the effect.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> groups = ParametricTwoPhaseWATE().fit(**study.fit_args).gate(study.frame["v1"])
+    >>> print(groups.confint().round(2))
+             2.5 %  effect  97.5 %
+    Group_0   0.26    0.35    0.43
+    Group_1   0.39    0.47    0.54
+    """
 
     def __init__(
         self, estimates: Estimates, basis: Basis, index: pd.Index, sample: TwoPhaseSample, estimand: Estimand
@@ -52,17 +66,17 @@ class SubgroupEffects:
 
     @property
     def se(self) -> Array:
-        """Their standard errors."""
+        """The standard error of each group's effect, or of each coefficient."""
         return self._estimates.se
 
     @property
     def all_coef(self) -> Array:
-        """``coef`` in each repetition, as coefficients x repetitions."""
+        """The estimates in each repetition of the cross-fitting, as an array of coefficients by repetitions."""
         return self._estimates.values.T.copy()
 
     @property
     def all_se(self) -> Array:
-        """``se`` in each repetition, likewise."""
+        """The standard errors in each repetition of the cross-fitting, as an array of coefficients by repetitions."""
         return self._estimates.all_se.T
 
     @property
@@ -73,12 +87,26 @@ class SubgroupEffects:
         return pd.DataFrame(values.T, index=self._index, columns=self._names, dtype=dtype, copy=True)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of ``coef``, whose diagonal is the square of ``se``."""
+        """Give the covariance matrix of ``coef``.
+
+        Returns
+        -------
+        DataFrame
+            A row and a column for each coefficient. The diagonal is the square of ``se``.
+        """
         index = by_contrast(self._names, self._contrasts)
         return pd.DataFrame(self._estimates.pooled_covariance, index, index)
 
     def equality_test(self) -> pd.DataFrame:
-        """Wald's test that all groups have the same effect. With clusters it is an adjusted F test."""
+        """Test that all groups of ``gate`` have the same effect, which is a test of effect modification.
+
+        It is Wald's test or, with clusters, an adjusted F test. No group may be made up of others.
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns ``chi_square``, ``df`` and ``p_value``.
+        """
         n_groups = len(self._names)
         if not self._basis.is_groups:
             raise ValueError("equality_test compares the groups of gate. A trend of cate is tested in its summary.")
@@ -95,16 +123,51 @@ class SubgroupEffects:
         return pd.DataFrame([test], index=[self._estimand_name], columns=["chi_square", "df", "p_value"])
 
     def effect(self, X: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED) -> Array:
-        """The predicted effect at each row of ``X``, which has the basis's columns. Its intercept may be left out.
+        """Predict the effect at given values of the basis.
 
-        ``T0`` and ``T1`` are read as in the model's ``wate``.
+        Parameters
+        ----------
+        X : data frame or array, optional
+            The rows at which to predict, with the columns of the basis. Its intercept may be left out. For groups, each
+            row has the indicators of exactly one. ``X`` is needed unless the basis is a constant.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+
+        Returns
+        -------
+        ndarray
+            The effect of ``T1`` against ``T0`` at each row of ``X``.
         """
         return self._predicted(self._combinations(X, T0, T1))
 
     def effect_interval(
         self, X: Any = None, *, T0: Any = UNTREATED, T1: Any = TREATED, alpha: float = 0.05
     ) -> tuple[Array, Array]:
-        """The lower and the upper 1 - ``alpha`` limit at each row, pointwise. ``confint`` also gives joint ones."""
+        """Give pointwise confidence intervals of the predicted effect. ``confint`` also gives simultaneous ones.
+
+        Parameters
+        ----------
+        X : data frame or array, optional
+            The rows at which to predict, with the columns of the basis. Its intercept may be left out. For groups, each
+            row has the indicators of exactly one. ``X`` is needed unless the basis is a constant.
+        T0 : label or number, optional
+            The arm to compare with, by its label. By default it is the first arm or, where 0 and 1 label two of
+            several, the arm 0. For a continuous exposure it is a value, by default 0.
+        T1 : label or number, optional
+            The arm whose effect is wanted, by its label. By default it is the second arm or, where 0 and 1 label two of
+            several, the arm 1. For a continuous exposure it is a value, by default 1.
+        alpha : float, default=0.05
+            The significance level. Confidence intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        tuple of ndarray
+            The lower limits and the upper limits, with an entry for each row of ``X``.
+        """
         return self._estimates.interval(alpha, basis=self._combinations(X, T0, T1))
 
     def _combinations(self, X: Any, T0: Any, T1: Any) -> Array:
@@ -117,16 +180,32 @@ class SubgroupEffects:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Estimates, tests and 95% intervals."""
+        """A table of the groups' effects or the coefficients, with standard errors, tests and 95% intervals."""
         columns = ["coef", "std err", "t", "P>|t|", "[0.025", "0.975]"]
         return self._estimates.table(by_contrast(self._names, self._contrasts)).set_axis(columns, axis=1)
 
     def confint(
         self, basis: object = None, joint: bool = False, level: float = 0.95, n_rep_boot: int = JOINT_DRAWS
     ) -> pd.DataFrame:
-        """Intervals for the coefficients, or for the predicted effect at each row of ``basis``.
+        """Give confidence intervals for the coefficients, or for the predicted effect at given rows.
 
-        With ``joint``, they hold for all rows at once; the critical value rests on ``n_rep_boot`` draws.
+        Parameters
+        ----------
+        basis : data frame or array, optional
+            The rows at which to predict the effect, with the columns of the fitted basis. By default the intervals are
+            those of the groups' effects or the coefficients.
+        joint : bool, default=False
+            Whether the confidence intervals are simultaneous, so that they hold for all rows at once.
+        level : float, default=0.95
+            The confidence level.
+        n_rep_boot : int, default=100000
+            The number of random draws on which the critical value of simultaneous intervals rests.
+
+        Returns
+        -------
+        DataFrame
+            The lower limit, the ``effect`` and the upper limit. The limits' columns are named by their percentages,
+            such as ``2.5 %`` and ``97.5 %``.
         """
         alpha = 1 - check_fraction(level, "level")
         n_draws = check_count(n_rep_boot, "n_rep_boot", 1)

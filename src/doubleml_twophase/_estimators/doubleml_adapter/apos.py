@@ -30,21 +30,90 @@ _OTHER_LEVELS = "ml_g_d_lvl0"
 
 
 class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
-    """Each arm's mean outcome under two-phase sampling, used like ``DoubleMLAPOS``.
+    """The average potential outcome in each of several arms, from a two-phase sample. Used like ``DoubleMLAPOS``.
 
-    ``coef`` and ``summary`` hold the means, and ``causal_contrast`` gives their differences. The arms' chances come
-    from one model, so they add up to 1. The other arguments are those of `DoubleMLTwoPhaseWATE`.
+    ``coef`` and ``summary`` hold the arms' means, and ``causal_contrast`` gives their differences. The estimator is
+    cross-fitted augmented inverse probability weighting (AIPW). The arms' probabilities come from one model, so they
+    add up to 1.
+
+    The effect is causal if no confounder is unmeasured, and if every unit could have been in each arm (positivity).
 
     Parameters
     ----------
     obj_dml_data : DoubleMLTwoPhaseData
-        The sample.
-    ml_g, ml_m : "auto", learner or list of those
-        The model of the outcome in each arm, and a multiclass classifier of the arm.
+        The data, with the role of each column and the sampling design.
+    ml_g : "auto", learner or list of those, default="auto"
+        The model of the outcome given the confounders, for each arm. ``"auto"`` is the built-in ridge regression, which
+        needs no tuning. A scikit-learn learner is used as given. A list is stacked: its members are averaged, with the
+        weights that give the least sampling-weighted loss out of fold.
+    ml_m : "auto", classifier or list of those, default="auto"
+        The multiclass model of the arm given the confounders, which gives the generalised propensity scores.
     treatment_levels : list
-        Every arm, with the reference first.
-    score : str
-        The population: ``"APO"`` for everyone, ``"ATO"`` for the overlap, or ``"ATT[label]"`` for one arm's.
+        The label of every arm, with the reference first. It is required.
+    n_folds : int, default=5
+        The number of folds of cross-fitting. Each unit is predicted by models that were trained on the other folds. 1
+        turns cross-fitting off. Given any other number, ``"auto"`` leaves out each unit or cluster alone or, with
+        learned enrichment, whole folds of a tenth at most. It keeps to folds that you set.
+    n_rep : int, default=1
+        How often the cross-fitting is repeated on new folds. The repetitions are pooled by their median. More of them
+        make the result depend less on the seed.
+    score : str, default="APO"
+        The population whose means are estimated: ``"APO"`` for everyone, ``"ATO"`` for overlap weights, or
+        ``"ATT[label]"`` for those in one arm.
+    enrichment : "strata", "learned" or regressor, default="strata"
+        How the unsampled units add precision, by augmenting the weighted phase-2 estimate. ``"strata"`` uses only the
+        sampling stratum of each. ``"learned"`` uses a regression on all phase-1 columns, which gains where they predict
+        the costly ones. A regressor takes the place of that built-in regression.
+    stabilize : bool, default=False
+        Whether to stack your learners with the built-in model, so that they count only as far as they predict better.
+        Recommended for any flexible learner.
+    ps_processor_config : PSProcessorConfig, optional
+        DoubleML's settings for clipping the propensity scores, at 0.01 by default, and for their isotonic calibration.
+        The calibration uses the sampling weights.
+    draw_sample_splitting : bool, default=True
+        Whether to draw the folds when the model is built. Set False to give them with ``set_sample_splitting``.
+    random_state : int, optional
+        Seeds the folds, every learner that has no seed of its own, tuning and the bootstrap. Set it for a reproducible
+        result.
+    ml_q : "auto" or classifier, optional
+        Estimates the probabilities of entering phase 2, for data with ``unknown_probabilities=True``. For data with
+        ``invited_col`` it estimates those of responding. Either way, the costly columns must be missing at random given
+        the phase-1 columns. By default such data use ``"auto"``, and other data refuse it.
+    check_learners : bool, default=True
+        Whether to compare the learners with a baseline, and raise a ``LearnerWarning`` if they predict poorly. The
+        check never changes the estimate.
+    progress : bool, default=False
+        Whether to show a progress bar.
+    missing : "indicator", optional
+        The missing-indicator method, for gaps in the covariates. It fills the gaps in each covariate, and adjusts for
+        whether the value was missing. It is not needed for the blanks of phase-2 columns on unsampled rows.
+    horizon : number or timedelta, optional
+        For a censored time-to-event outcome: the time by which risks are compared. ``ml_g`` then models the hazard of
+        the event.
+    ml_c : "auto", classifier or list of those, optional
+        The model of the hazard of censoring, for inverse probability of censoring weighting (IPCW). By default it is
+        the same as ``ml_g``.
+    bias_allowance : bool, default=True
+        Whether to widen the standard errors of ``"auto"`` for the bias that its shrinkage may leave. The factor is 1.41
+        at most. With False they are those of sampling alone. ``diagnostics.standard_errors`` shows both.
+
+    Examples
+    --------
+    The covariate ``x`` is measured for 40% of the cohort. The true differences are 1 and 2.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from doubleml_twophase import DoubleMLTwoPhaseAPOS, DoubleMLTwoPhaseData
+    >>> rng = np.random.default_rng(0)
+    >>> cohort = pd.DataFrame({"arm": rng.integers(3, size=1500), "x": rng.standard_normal(1500), "q": 0.4})
+    >>> cohort["y"] = cohort["arm"] + cohort["x"] + rng.standard_normal(1500)
+    >>> cohort["x"] = cohort["x"].where(rng.random(1500) < 0.4)
+    >>> data = DoubleMLTwoPhaseData(cohort, y_col="y", d_cols="arm", phase2_cols=["x"], prob_col="q")
+    >>> model = DoubleMLTwoPhaseAPOS(data, treatment_levels=[0, 1, 2], random_state=0).fit()
+    >>> print(model.causal_contrast(reference_levels=0).summary.round(2))
+            coef  std err      t  P>|t|  2.5 %  97.5 %
+    1 vs 0  0.95     0.11   9.05    0.0   0.75    1.16
+    2 vs 0  1.86     0.10  18.32    0.0   1.66    2.06
     """
 
     _target = ArmMeans()
@@ -107,24 +176,37 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
 
     @property
     def treatment_levels(self) -> list[Any]:
-        """The arms, in the order of ``coef``."""
+        """The labels of the arms, in the order of ``coef``."""
         return list(self._levels)
 
     @property
     def n_treatment_levels(self) -> int:
-        """Their number."""
+        """The number of arms."""
         return len(self._levels)
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Each arm's mean, with its test and interval."""
+        """A table of each arm's mean outcome, with its standard error, test and 95% interval."""
         if self._fit is None:
             return pd.DataFrame(super().summary)
         columns = {"coef": self.coef, "std err": self.se, "t": self.t_stat, "P>|t|": self.pval}
         return pd.DataFrame(columns, self.treatment_levels).join(self.confint())
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Intervals for the arms' means. Joint ones need a ``bootstrap`` first."""
+        """Give confidence intervals for the arms' means.
+
+        Parameters
+        ----------
+        joint : bool, default=False
+            Whether the intervals are simultaneous, so that they hold for all arms at once. Call ``bootstrap`` first.
+        level : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each arm, with the lower and the upper limit.
+        """
         return super().confint(joint, level).set_axis(self.treatment_levels)
 
     def _estimand_of_score(self, score: Any) -> Estimand:
@@ -165,9 +247,28 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         *,
         n_jobs_models: int | None = None,
     ) -> Self:
-        """Fit the model. ``external_predictions`` has, by level, ``"ml_m"`` and ``"ml_g"`` (or ``"ml_g_d_lvl1"``).
+        """Cross-fit the nuisance functions, and estimate each arm's mean.
 
-        The fits of all arms and folds share one pool of workers, whose size is ``n_jobs_cv`` or else ``n_jobs_models``.
+        Parameters
+        ----------
+        n_jobs_cv : int, optional
+            The number of parallel workers, shared by the fits of all arms and folds. -1 uses all processors.
+        store_predictions : bool, default=True
+            Whether to keep the nuisance functions' held-out predictions in ``predictions``. They are NaN on the
+            unsampled rows.
+        external_predictions : dict, optional
+            Held-out predictions of your own, in place of a learner's. The keys are the arm's label, and then ``"ml_m"``
+            or ``"ml_g"`` (also called ``"ml_g_d_lvl1"``). Each array has a row for every phase-1 unit and a column for
+            each repetition. Only the sampled rows are read. With three or more arms, give ``"ml_m"`` for all or none.
+        store_models : bool, default=False
+            Whether to keep each fold's fitted learners in ``models``.
+        n_jobs_models : int, optional
+            The number of workers if ``n_jobs_cv`` is not given.
+
+        Returns
+        -------
+        self
+            The fitted model.
         """
         if isinstance(external_predictions, dict):  # DoubleML refuses anything else but None.
             external_predictions = self._renamed_predictions(external_predictions)
@@ -189,7 +290,18 @@ class DoubleMLTwoPhaseAPOS(ArmEffects, TwoPhaseModel):
         return by_treatment
 
     def causal_contrast(self, reference_levels: Any) -> Any:
-        """Every other arm less each of these, as a framework with ``summary``, ``confint`` and ``bootstrap``."""
+        """Estimate the treatment effects: each other arm's mean less that of a reference arm.
+
+        Parameters
+        ----------
+        reference_levels : label or list of labels
+            The arm to compare with, or several. Two references are compared with each other only once.
+
+        Returns
+        -------
+        DoubleMLFramework
+            The differences, named as in ``"1 vs 0"``, with ``summary``, ``confint`` and ``bootstrap``.
+        """
         fit = fit_of(self)
         design = fit.sample.design
         levels = self.treatment_levels

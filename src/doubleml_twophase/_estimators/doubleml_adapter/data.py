@@ -16,58 +16,99 @@ from .snapshot import Snapshot
 
 
 class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
-    """A two-phase sample for the DoubleML models, validated at once. Only listed columns are used.
+    """A two-phase sample for the DoubleML models: a data frame, the roles of its columns, and the sampling design.
 
-    It keeps the columns as they are now. Edits to its ``data`` count for the models built afterwards.
+    The data are validated at once, and only the listed columns are used. It keeps the columns as they are now. Edits to
+    its ``data`` count for the models built afterwards.
 
     Parameters
     ----------
     data : pandas or polars data frame
-        One row for every phase-1 unit.
+        The cohort, with a row for every phase-1 unit, sampled or not.
     y_col : str
-        The outcome, binary or continuous. It may be missing on unsampled rows.
+        The outcome, binary or continuous. If it is missing on the unsampled rows, it belongs to phase 2. With
+        ``event_col``, it is the time followed.
     d_cols : str
-        The treatment, which the model checks if it is not binary. If it is missing on the unsampled rows, it belongs
-        to phase 2.
-    phase1_cols, phase2_cols : list of str
-        The confounders known for everyone, and those known for the sampled units.
+        The one treatment or exposure. The model checks it if it is not binary. If it is missing on the unsampled rows,
+        it belongs to phase 2.
+    phase1_cols : list of str, optional
+        The confounders that are known for everyone. Without any in either phase, the arms are compared as they are.
+    phase2_cols : list of str, optional
+        The costly confounders, which are known for the sampled units only. What the unsampled rows hold is ignored.
     sampled_col : str, optional
-        Whether the unit is in phase 2. Without it, the missing pattern of ``phase2_cols`` must show that.
+        Yes or no: whether the unit was measured in phase 2. Without it, the pattern of missing values in the costly
+        columns must show that.
     prob_col : str, optional
-        Each unit's known probability of entering phase 2.
+        Each unit's known probability of entering phase 2, as in Bernoulli (Poisson) sampling. It is a probability, not
+        a weight or a percentage.
     strata_cols : list of str, optional
-        The sampling strata. Without ``prob_col``, they mean stratified sampling without replacement.
+        The phase-1 columns within which phase 2 was drawn. Each combination of their values is a stratum. Without
+        ``prob_col``, they mean stratified sampling without replacement.
     auxiliary_cols : list of str, optional
-        Phase-1 columns that are no confounders, and feed learned enrichment only.
-    unknown_probabilities : bool
-        The subsample was not designed, so the model must estimate the probabilities with its ``ml_q``.
-    treated_level, event_level : optional
-        The label that counts as 1, where the treatment's or the outcome's labels do not say.
-    outcome_phase, treatment_phase : {1, 2}, optional
-        Set 2 if the unsampled rows hold outcomes, or treatments, that must not be used.
-    invited_col : str, optional
-        Who was drawn, where only some of them were measured. ``prob_col`` and ``strata_cols`` describe that draw.
+        Phase-1 columns that are not adjusted for but predict the costly ones, such as a proxy with measurement error.
+        They need learned enrichment, which estimated probabilities of sampling or of responding imply.
+    unknown_probabilities : bool, default=False
+        Set True if the subsample was not designed. The model then estimates the sampling probabilities with its
+        ``ml_q``, which assumes that the costly columns are missing at random given phase 1.
+    treated_level : label, optional
+        The label that means treated, where the treatment's labels do not say.
+    event_level : label or list of labels, optional
+        The label of a binary outcome that counts as 1, where its labels do not say. With ``event_col``, it is the level
+        of the event of interest, or a list of them.
+    outcome_phase : 1 or 2, optional
+        The phase in which the outcome is known. By default that is read from the data. Set 2 if the unsampled rows hold
+        placeholders or other values that must not be used. Set 1 to confirm that they are real.
     cluster_cols : str, optional
-        One column of cluster labels, which count within survey strata.
+        One column that labels groups whose units may resemble each other, such as the pupils of one school. The
+        standard errors are then cluster-robust. Labels count within survey strata.
+    treatment_phase : 1 or 2, optional
+        The phase in which the treatment is known. By default that is read from the data. Set 2 if the unsampled rows
+        hold values that must not be used.
+    invited_col : str, optional
+        For non-response: who was drawn for phase 2, where only some of them (``sampled_col``) were measured.
+        ``prob_col`` and ``strata_cols`` then describe the invitation, and the probability of responding is estimated.
     survey_strata_cols : list of str, optional
-        The strata within which phase 1's clusters, or units, were drawn.
+        Where phase 1 is itself a survey: the strata within which its clusters, or units, were drawn.
     survey_weight_col : str, optional
-        Each unit's weight in phase 1; or, with no phase-2 design, the final weight of a file of phase-2 rows.
+        Each unit's survey weight in phase 1, which must not contain the inverse of ``prob_col``. Given with no phase-2
+        design, it is the final weight of a file that holds the phase-2 rows only.
     event_col : str, optional
-        For a censored outcome, how follow-up ended: 1 for the event, 0 for censored. ``y_col`` is then the time
-        followed. With more levels, ``event_level`` names the event of interest, as a level or a list of them.
-    censored_level : optional
-        The level of ``event_col`` that means censored, or a list of them, where that is not 0. All other levels
-        compete with the event.
+        For a censored outcome, how follow-up ended: 1 for the event, 0 for censored. With more levels, ``event_level``
+        names the event of interest. The estimator needs a ``horizon``.
+    censored_level : label or list of labels, optional
+        The level of ``event_col`` that means censored, or a list of them, where that is not 0. All other levels are
+        competing events.
     propensity_col : str or list of str, optional
-        In a trial, each unit's known chance of treatment. It takes the place of ``ml_m``, and is never clipped.
-        Several arms have a column each: named after the arms, or in the order in which the model lists them.
+        In a randomised trial, each unit's known probability of treatment. It takes the place of ``ml_m``, and is never
+        clipped. Several arms have a column each: named after the arms, or in the order in which the model lists them.
     subset_col : str, optional
-        Yes or no for each unit: the subgroup to analyse. It may be costly. Every row stays in the design.
+        Yes or no for each unit: the subgroup (domain) to analyse. It may be known in phase 2 only. Every row stays in
+        the design, so use this in place of dropping rows.
     z_cols : str, optional
-        The instrument, for `DoubleMLTwoPhaseIIVM` and `DoubleMLTwoPhasePLIV`. It may be missing on unsampled rows.
-    instrument_phase : {1, 2}, optional
-        As ``treatment_phase``, for the instrument.
+        The instrumental variable, for `DoubleMLTwoPhaseIIVM` and `DoubleMLTwoPhasePLIV`. It may be missing on the
+        unsampled rows.
+    instrument_phase : 1 or 2, optional
+        The phase in which the instrument is known. By default that is read from the data. Set 2 if the unsampled rows
+        hold values that must not be used.
+
+    Examples
+    --------
+    ``v2`` and ``w`` were measured for a subsample, drawn within strata of the treatment, the outcome and ``v1``.
+
+    >>> from doubleml_twophase import DoubleMLTwoPhaseData, datasets
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> data = DoubleMLTwoPhaseData(
+    ...     study.frame,
+    ...     y_col="y",
+    ...     d_cols="a",
+    ...     phase1_cols=["v1"],
+    ...     phase2_cols=["v2", "w"],
+    ...     sampled_col="sampled",
+    ...     prob_col="q",
+    ...     strata_cols=["a", "y", "v1"],
+    ... )
+    >>> print(data.n_sampled, "of", data.n_obs)
+    592 of 2000
     """
 
     # For each role, the frame's columns. None if the values were given as arrays.
@@ -169,7 +210,85 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
         z: Any = None,
         instrument_phase: int | None = None,
     ) -> Self:
-        """From the values themselves, as `TwoPhaseWATE.fit` takes them. ``data`` then holds outcome and treatment."""
+        """Build the data from the columns' values, in place of their names.
+
+        A column is a pandas, polars or NumPy object, with a row for every phase-1 unit.
+
+        Parameters
+        ----------
+        y : column
+            The outcome, binary or continuous. If it is missing on the unsampled rows, it belongs to phase 2. With
+            ``event``, it is the time followed.
+        d : column
+            The treatment or exposure. If it is missing on the unsampled rows, it belongs to phase 2.
+        phase1 : columns, optional
+            The confounders that are known for everyone. Without any in either phase, the arms are compared as they are.
+        phase2 : columns, optional
+            The costly confounders, which are known for the sampled units only. What the unsampled rows hold is ignored.
+            It may have rows for the sampled units alone.
+        sampled : column, optional
+            Yes or no: whether the unit was measured in phase 2. Without it, the pattern of missing values in the costly
+            columns must show that.
+        sampling_prob : number or column, optional
+            Each unit's known probability of entering phase 2, as in Bernoulli (Poisson) sampling. It is a probability,
+            not a weight or a percentage. Give 1 if everyone was measured.
+        strata : column or columns, optional
+            The phase-1 columns within which phase 2 was drawn. Each combination of their values is a stratum. Without
+            ``sampling_prob``, they mean stratified sampling without replacement.
+        auxiliary : columns, optional
+            Phase-1 columns that are not adjusted for but predict the costly ones, such as a proxy with measurement
+            error. They need learned enrichment, which estimated probabilities of sampling or of responding imply.
+        unknown_probabilities : bool, default=False
+            Set True if the subsample was not designed. The model then estimates the sampling probabilities with its
+            ``ml_q``, which assumes that the costly columns are missing at random given phase 1.
+        treated_level : label, optional
+            The label that means treated, where the treatment's labels do not say.
+        event_level : label or list of labels, optional
+            The label of a binary outcome that counts as 1, where its labels do not say. With ``event``, it is the level
+            of the event of interest, or a list of them.
+        outcome_phase : 1 or 2, optional
+            The phase in which the outcome is known. By default that is read from the data. Set 2 if the unsampled rows
+            hold placeholders or other values that must not be used. Set 1 to confirm that they are real.
+        treatment_phase : 1 or 2, optional
+            The phase in which the treatment is known. By default that is read from the data. Set 2 if the unsampled
+            rows hold values that must not be used.
+        invited : column, optional
+            For non-response: who was drawn for phase 2, where only some of them (``sampled``) were measured.
+            ``sampling_prob`` and ``strata`` then describe the invitation, and the probability of responding is
+            estimated.
+        clusters : column, optional
+            Labels of groups whose units may resemble each other, such as the pupils of one school. The standard errors
+            are then cluster-robust. Labels count within survey strata.
+        survey_strata : column or columns, optional
+            Where phase 1 is itself a survey: the strata within which its clusters, or units, were drawn.
+        survey_weight : column, optional
+            Each unit's survey weight in phase 1, which must not contain the inverse of ``sampling_prob``. Given with no
+            phase-2 design, it is the final weight of a file that holds the phase-2 rows only.
+        event : column, optional
+            For a censored outcome, how follow-up ended: 1 for the event, 0 for censored. With more levels,
+            ``event_level`` names the event of interest. The estimator needs a ``horizon``.
+        censored_level : label or list of labels, optional
+            The level of ``event`` that means censored, or a list of them, where that is not 0. All other levels are
+            competing events.
+        propensity : number, column, columns or dict, optional
+            In a randomised trial, the known probability of treatment. It takes the place of the propensity model, and
+            is never clipped. For several arms give a dict by label, or a column for each: named after the arms, or in
+            their order.
+        subset : column, optional
+            Yes or no for each unit: the subgroup (domain) to analyse. It may be known in phase 2 only. Every row stays
+            in the design, so use this in place of dropping rows.
+        z : column, optional
+            The instrumental variable, for `DoubleMLTwoPhaseIIVM` and `DoubleMLTwoPhasePLIV`. It may be missing on the
+            unsampled rows.
+        instrument_phase : 1 or 2, optional
+            The phase in which the instrument is known. By default that is read from the data. Set 2 if the unsampled
+            rows hold values that must not be used.
+
+        Returns
+        -------
+        DoubleMLTwoPhaseData
+            The validated sample. Its ``data`` holds the outcome and the treatment.
+        """
         arrays = Columns(
             Y=as_table(y, "y"),
             T=as_table(d, "d"),
@@ -239,45 +358,45 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
 
     @property
     def y_col(self) -> str:
-        """The outcome."""
+        """The name of the outcome's column."""
         return str(self._reading.columns.Y.names[0])
 
     @property
     def d_cols(self) -> list[str]:
-        """The treatment, in a list."""
+        """The name of the treatment's column, in a list."""
         return list(self._reading.columns.T.names)
 
     @property
     def z_cols(self) -> list[str] | None:
-        """The instrument, in a list."""
+        """The name of the instrument's column in a list, or None without an instrument."""
         instrument = self._reading.columns.Z
         return None if instrument is None else list(instrument.names)
 
     @property
     def x_cols(self) -> list[str]:
-        """The confounders of both phases."""
+        """The names of the confounders of both phases."""
         return self._sample.covariates.names
 
     @property
     def phase1_cols(self) -> list[str]:
-        """The confounders known for everyone."""
+        """The names of the confounders that are known for everyone."""
         return list(self._sample.phase1_names)
 
     @property
     def phase2_cols(self) -> list[str]:
-        """The confounders known for the sampled units."""
+        """The names of the confounders that are known for the sampled units only."""
         sample = self._sample
         return [name for name in sample.covariates.names if name not in sample.phase1_names]
 
     @property
     def cluster_cols(self) -> list[str] | None:
-        """The column of cluster labels, in a list."""
+        """The name of the column of cluster labels in a list, or None without clusters."""
         clusters = self._reading.columns.clusters
         return None if clusters is None else as_table(clusters, "clusters").names
 
     @property
     def n_cluster_vars(self) -> int:
-        """1 with clusters, else 0."""
+        """The number of cluster variables: 1 with clusters, and otherwise 0."""
         return len(self.cluster_cols or [])
 
     @property
@@ -287,11 +406,12 @@ class DoubleMLTwoPhaseData(DoubleMLBaseData):  # type: ignore[misc]
 
     @property
     def n_sampled(self) -> int:
-        """The size of phase 2. ``n_obs`` is that of phase 1."""
+        """The number of units in phase 2. ``n_obs`` is the number in phase 1."""
         return self._sample.m
 
     @property
     def n_coefs(self) -> int:
+        """The number of treatment columns, which is always 1."""
         return 1
 
     def _data_summary_str(self) -> str:

@@ -50,9 +50,22 @@ class WeightedEvaluation(Learners):
     def evaluate_learners(
         self, learners: Any = None, metric: Callable[..., float] = root_mean_squared_error
     ) -> dict[str, Array]:
-        """A sampling-weighted metric of the held-out predictions, as repetitions x coefficients for each learner.
+        """Measure how well the learners predict held-out units.
 
-        ``metric(y_true=..., y_pred=..., sample_weight=...)`` is called on the sampled units, as in ``sklearn.metrics``.
+        The metric is taken on the sampled units with their sampling weights, so that it describes the cohort.
+
+        Parameters
+        ----------
+        learners : str or list of str, optional
+            The nuisance functions to evaluate, by their names in ``params_names``, such as ``"ml_m"``. By default, all.
+        metric : callable, default=root_mean_squared_error
+            It is called as ``metric(y_true=..., y_pred=..., sample_weight=...)``, like the functions of
+            ``sklearn.metrics``. It must take ``sample_weight``, unless everyone was measured and has the same weight.
+
+        Returns
+        -------
+        dict
+            For each name, the metric as an array of repetitions by coefficients.
         """
         names = self._names_to_evaluate(learners)
         takes_weights = "sample_weight" in signature(metric).parameters

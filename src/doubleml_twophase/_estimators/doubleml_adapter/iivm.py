@@ -16,22 +16,86 @@ _ALL_SUBGROUPS = {"always_takers": True, "never_takers": True}
 
 
 class DoubleMLTwoPhaseIIVM(InstrumentEffects, TwoPhaseModel):
-    """The local average treatment effect under two-phase sampling, used like ``DoubleMLIIVM``.
+    """The local average treatment effect (LATE) from a two-phase sample, used like ``DoubleMLIIVM``.
 
-    The other arguments are those of `DoubleMLTwoPhaseWATE`.
+    The treatment and the instrument are both yes or no. The LATE, or complier average causal effect, is the average
+    effect among the compliers, whose treatment the instrument decides.
+
+    Given the covariates, the instrument must be as good as randomised. It must move the treatment (relevance), and
+    affect the outcome through the treatment alone (the exclusion restriction). It must move nobody's treatment the
+    opposite way (monotonicity).
 
     Parameters
     ----------
     obj_dml_data : DoubleMLTwoPhaseData
-        The sample, with a yes/no instrument in ``z_cols``.
-    ml_g, ml_r : "auto", learner or list of those
-        The models of the outcome and of the treatment, for each value of the instrument.
-    ml_m : "auto", classifier or list of those
-        The model of the instrument.
-    score : "LATE"
-        The only score.
+        The data and the sampling design, with a yes/no instrument in ``z_cols``.
+    ml_g : "auto", learner or list of those, default="auto"
+        The model of the outcome given the covariates, for each value of the instrument. ``"auto"`` is the built-in
+        ridge regression, which needs no tuning. A scikit-learn learner is used as given. A list is stacked: its members
+        are averaged, with the weights that give the least sampling-weighted loss out of fold.
+    ml_m : "auto", classifier or list of those, default="auto"
+        The model of the probability that the instrument is 1, given the covariates.
+    ml_r : "auto", learner or list of those, default="auto"
+        The model of the treatment given the covariates, for each value of the instrument.
+    n_folds : int, default=5
+        The number of folds of cross-fitting. Each unit is predicted by models that were trained on the other folds. 1
+        turns cross-fitting off. Given any other number, ``"auto"`` leaves out each unit or cluster alone or, with
+        learned enrichment, whole folds of a tenth at most. It keeps to folds that you set.
+    n_rep : int, default=1
+        How often the cross-fitting is repeated on new folds. The repetitions are pooled by their median. More of them
+        make the result depend less on the seed.
+    score : "LATE", default="LATE"
+        The only score: the instrument's effect on the outcome, divided by its effect on the treatment.
     subgroups : dict, optional
-        Set ``"always_takers"`` or ``"never_takers"`` to False if there are none.
+        Set ``"always_takers"`` to False if nobody can be treated while the instrument is 0. Set ``"never_takers"`` to
+        False if everyone is treated where it is 1. A key that is left out is True.
+    ps_processor_config : PSProcessorConfig, optional
+        DoubleML's settings for clipping the instrument's probabilities, at 0.01 by default, and for their isotonic
+        calibration. The calibration uses the sampling weights.
+    enrichment : "strata", "learned" or regressor, default="strata"
+        How the unsampled units add precision, by augmenting the weighted phase-2 estimate. ``"strata"`` uses only the
+        sampling stratum of each. ``"learned"`` uses a regression on all phase-1 columns, which gains where they predict
+        the costly ones. A regressor takes the place of that built-in regression.
+    stabilize : bool, default=False
+        Whether to stack your learners with the built-in model, so that they count only as far as they predict better.
+        Recommended for any flexible learner.
+    draw_sample_splitting : bool, default=True
+        Whether to draw the folds when the model is built. Set False to give them with ``set_sample_splitting``.
+    random_state : int, optional
+        Seeds the folds, every learner that has no seed of its own, tuning and the bootstrap. Set it for a reproducible
+        result.
+    ml_q : "auto" or classifier, optional
+        Estimates the probabilities of entering phase 2, for data with ``unknown_probabilities=True``. For data with
+        ``invited_col`` it estimates those of responding. Either way, the costly columns must be missing at random given
+        the phase-1 columns. By default such data use ``"auto"``, and other data refuse it.
+    check_learners : bool, default=True
+        Whether to compare the learners with a baseline, and raise a ``LearnerWarning`` if they predict poorly. The
+        check never changes the estimate.
+    progress : bool, default=False
+        Whether to show a progress bar.
+    missing : "indicator", optional
+        The missing-indicator method, for gaps in the covariates. It fills the gaps in each covariate, and adjusts for
+        whether the value was missing. It is not needed for the blanks of phase-2 columns on unsampled rows.
+    bias_allowance : bool, default=True
+        Whether to widen the standard errors of ``"auto"`` for the bias that its shrinkage may leave. The factor is 1.41
+        at most. With False they are those of sampling alone. ``diagnostics.standard_errors`` shows both.
+
+    Examples
+    --------
+    A treatment is offered at random, and the outcome is measured for 30% of the cohort. The true effect is 0.5.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from doubleml_twophase import DoubleMLTwoPhaseData, DoubleMLTwoPhaseIIVM
+    >>> rng = np.random.default_rng(0)
+    >>> x, hidden, error = rng.standard_normal((3, 3000))
+    >>> cohort = pd.DataFrame({"x": x, "offered": 1 * (rng.random(3000) < 0.5), "q": 0.3})
+    >>> cohort["took"] = cohort["offered"] * (hidden > -0.5)
+    >>> cohort["y"] = (0.5 * cohort["took"] + x + hidden + error).where(rng.random(3000) < 0.3)
+    >>> data = DoubleMLTwoPhaseData(cohort, "y", "took", phase1_cols=["x"], prob_col="q", z_cols="offered")
+    >>> print(DoubleMLTwoPhaseIIVM(data, random_state=0).fit().summary.round(2))
+          coef  std err    t  P>|t|  2.5 %  97.5 %
+    took  0.55     0.13  4.2    0.0   0.29     0.8
     """
 
     @carried_over(DOUBLEML_MODEL)

@@ -55,7 +55,25 @@ class Learners(TwoPhaseBase):
             self._params[name] = {treatment: [None] * self.n_rep for treatment in self._dml_data.d_cols}
 
     def set_ml_nuisance_params(self, learner: str, treat_var: str, params: Any) -> Self:
-        """Set the parameters of ``"ml_g0"``, ``"ml_g1"`` or ``"ml_m"``, as in DoubleML."""
+        """Set the hyperparameters of one nuisance function's learner.
+
+        It needs a single learner, not ``"auto"`` or a list.
+
+        Parameters
+        ----------
+        learner : str
+            The nuisance function, by its name in ``params_names``, such as ``"ml_g0"``, ``"ml_g1"`` or ``"ml_m"``.
+        treat_var : str
+            The name of the treatment's column.
+        params : dict, list or None
+            One dict of parameters for all folds, or for each repetition a list with a dict for each fold. None leaves
+            the learner as it was given.
+
+        Returns
+        -------
+        self
+            The model, whose next fit uses these parameters.
+        """
         # DoubleML itself refuses an unknown name.
         if learner in self._slots and params is not None:
             estimator = self._only_learner(learner).estimator

@@ -132,7 +132,10 @@ class TwoPhaseModel(
 
     @property
     def ps_processor(self) -> Any:
-        """DoubleML's ``PSProcessor`` with these settings. Its own ``adjust_ps`` calibrates without sampling weights."""
+        """DoubleML's ``PSProcessor``, with the settings of ``ps_processor_config``.
+
+        Its own ``adjust_ps`` calibrates without the sampling weights, unlike the fit.
+        """
         return PSProcessor.from_config(self._ps_processor_config)
 
     @property
@@ -142,7 +145,7 @@ class TwoPhaseModel(
 
     @property
     def learner_weights(self) -> pd.DataFrame:
-        """The weight that each learner got in its stack."""
+        """The weight that each learner got in its stack, as a table by nuisance function and learner."""
         return fit_of(self).learner_weights
 
     def fit(
@@ -152,10 +155,27 @@ class TwoPhaseModel(
         external_predictions: Any = None,
         store_models: bool = False,
     ) -> Self:
-        """Fit the model, with DoubleML's arguments.
+        """Cross-fit the nuisance functions, and estimate the effect.
 
-        Predictions, stored or external, count on sampled rows only. The stratum means of external predictions
-        come from those held-out values, so feeding a fit's own back gives a valid but slightly different result.
+        Parameters
+        ----------
+        n_jobs_cv : int, optional
+            The number of parallel workers, shared by the learners, folds and repetitions. -1 uses all processors.
+        store_predictions : bool, default=True
+            Whether to keep the nuisance functions' held-out predictions in ``predictions``. They are NaN on the
+            unsampled rows.
+        external_predictions : dict, optional
+            Held-out predictions of your own, in place of a learner's. The keys are the treatment's name and then the
+            nuisance's, as in ``{"drug": {"ml_m": values}}``. Each array has a row for every phase-1 unit and a column
+            for each repetition. Only the sampled rows are read. The stratum means then come from those held-out values,
+            so feeding a fit's own predictions back gives a valid but slightly different result.
+        store_models : bool, default=False
+            Whether to keep each fold's fitted learners in ``models``.
+
+        Returns
+        -------
+        self
+            The fitted model.
         """
         self._adopt_edited_folds()
         self._check_fit(n_jobs_cv, store_predictions, external_predictions, store_models)
@@ -220,7 +240,26 @@ class TwoPhaseModel(
     def sensitivity_benchmark(
         self, benchmarking_set: Any, fit_args: Any = None, *, estimand: Any = None
     ) -> pd.DataFrame:
-        """``cf_y``, ``cf_d`` and ``rho`` of some observed covariates, found by a fit with ``fit_args`` without them."""
+        """Measure the strength of observed confounders, as a yardstick for an unmeasured one.
+
+        The models are fitted again without them.
+
+        Parameters
+        ----------
+        benchmarking_set : str or list of str
+            The names of the covariates to leave out. At least one covariate must remain.
+        fit_args : dict, optional
+            ``n_jobs_cv`` and ``external_predictions`` for that second fit. If the first fit used external predictions,
+            this one needs some that were made without those covariates.
+        estimand : str or Estimand, optional
+            The population, such as ``"ATT"`` for the treated. By default it is the model's ``score``.
+
+        Returns
+        -------
+        DataFrame
+            One row. ``cf_y``, ``cf_d`` and ``rho`` are the strength of those covariates, in the terms of
+            ``sensitivity_bounds``. ``delta_theta`` is how far leaving them out moves the estimate.
+        """
         fit = fit_of(self)
         fit_args = fit_args or {}
         engine = self._benchmark_engine(fit_args.get("n_jobs_cv"), fit_args.get("external_predictions"))

@@ -16,18 +16,78 @@ _PARTIALLING_OUT = "The score is always 'partialling out', which needs ml_l, ml_
 
 
 class DoubleMLTwoPhasePLIV(InstrumentEffects, TwoPhaseModel):
-    """The effect per unit of a treatment, with one instrument, under two-phase sampling. Used like ``DoubleMLPLIV``.
+    """The effect per unit of a treatment, with one instrument, from a two-phase sample. Used like ``DoubleMLPLIV``.
 
-    The other arguments are those of `DoubleMLTwoPhaseWATE`.
+    The estimator is double machine learning in the partially linear instrumental variable model. Given the covariates,
+    the instrument must be as good as randomised. It must move the treatment (relevance), and affect the outcome through
+    the treatment alone (the exclusion restriction).
 
     Parameters
     ----------
     obj_dml_data : DoubleMLTwoPhaseData
-        The sample, with one instrument in ``z_cols``.
-    ml_l, ml_m, ml_r : "auto", learner or list of those
-        The models of the outcome, the instrument and the treatment, each given the covariates alone.
-    score : "partialling out"
-        The only score.
+        The data and the sampling design, with one instrument in ``z_cols``.
+    ml_l : "auto", learner or list of those, default="auto"
+        The model of the outcome, given the covariates alone. ``"auto"`` is the built-in ridge regression, which needs
+        no tuning. A scikit-learn learner is used as given. A list is stacked: its members are averaged, with the
+        weights that give the least sampling-weighted loss out of fold.
+    ml_m : "auto", learner or list of those, default="auto"
+        The model of the instrument, given the covariates. It takes the same kinds of value as ``ml_l``.
+    ml_r : "auto", learner or list of those, default="auto"
+        The model of the treatment, given the covariates alone. It takes the same kinds of value as ``ml_l``.
+    n_folds : int, default=5
+        The number of folds of cross-fitting. Each unit is predicted by models that were trained on the other folds. 1
+        turns cross-fitting off. Given any other number, ``"auto"`` leaves out each unit or cluster alone or, with
+        learned enrichment, whole folds of a tenth at most. It keeps to folds that you set.
+    n_rep : int, default=1
+        How often the cross-fitting is repeated on new folds. The repetitions are pooled by their median. More of them
+        make the result depend less on the seed.
+    score : "partialling out", default="partialling out"
+        The only score. The covariates are partialled out of the other variables, and the slope is found from the
+        residuals.
+    enrichment : "strata", "learned" or regressor, default="strata"
+        How the unsampled units add precision, by augmenting the weighted phase-2 estimate. ``"strata"`` uses only the
+        sampling stratum of each. ``"learned"`` uses a regression on all phase-1 columns, which gains where they predict
+        the costly ones. A regressor takes the place of that built-in regression.
+    stabilize : bool, default=False
+        Whether to stack your learners with the built-in model, so that they count only as far as they predict better.
+        Recommended for any flexible learner.
+    draw_sample_splitting : bool, default=True
+        Whether to draw the folds when the model is built. Set False to give them with ``set_sample_splitting``.
+    random_state : int, optional
+        Seeds the folds, every learner that has no seed of its own, tuning and the bootstrap. Set it for a reproducible
+        result.
+    ml_q : "auto" or classifier, optional
+        Estimates the probabilities of entering phase 2, for data with ``unknown_probabilities=True``. For data with
+        ``invited_col`` it estimates those of responding. Either way, the costly columns must be missing at random given
+        the phase-1 columns. By default such data use ``"auto"``, and other data refuse it.
+    check_learners : bool, default=True
+        Whether to compare the learners with a baseline, and raise a ``LearnerWarning`` if they predict poorly. The
+        check never changes the estimate.
+    progress : bool, default=False
+        Whether to show a progress bar.
+    missing : "indicator", optional
+        The missing-indicator method, for gaps in the covariates. It fills the gaps in each covariate, and adjusts for
+        whether the value was missing. It is not needed for the blanks of phase-2 columns on unsampled rows.
+    bias_allowance : bool, default=True
+        Whether to widen the standard errors of ``"auto"`` for the bias that its shrinkage may leave. The factor is 1.41
+        at most. With False they are those of sampling alone. ``diagnostics.standard_errors`` shows both.
+
+    Examples
+    --------
+    The instrument ``score`` is measured for 30% of the cohort, and one confounder for nobody. The true slope is 0.5.
+
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from doubleml_twophase import DoubleMLTwoPhaseData, DoubleMLTwoPhasePLIV
+    >>> rng = np.random.default_rng(0)
+    >>> x, score, hidden, error = rng.standard_normal((4, 3000))
+    >>> cohort = pd.DataFrame({"x": x, "dose": score + x + hidden, "q": 0.3})
+    >>> cohort["y"] = 0.5 * cohort["dose"] + x + hidden + error
+    >>> cohort["score"] = np.where(rng.random(3000) < 0.3, score, np.nan)
+    >>> data = DoubleMLTwoPhaseData(cohort, "y", "dose", phase1_cols=["x"], prob_col="q", z_cols="score")
+    >>> print(DoubleMLTwoPhasePLIV(data, random_state=0).fit().summary.round(2))
+          coef  std err      t  P>|t|  2.5 %  97.5 %
+    dose  0.54     0.04  12.13    0.0   0.45    0.63
     """
 
     _target = InstrumentedSlope()

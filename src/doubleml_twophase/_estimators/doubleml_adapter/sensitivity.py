@@ -44,7 +44,31 @@ class EnrichedSensitivity(TwoPhaseBase):
     def sensitivity_analysis(
         self, cf_y: float = 0.03, cf_d: float = 0.03, rho: float = 1.0, level: float = 0.95, null_hypothesis: Any = 0.0
     ) -> Self:
-        """DoubleML's analysis, for ``sensitivity_summary`` and ``sensitivity_plot``. See ``sensitivity_bounds``."""
+        """Bound the effect under unmeasured confounding, as DoubleML does.
+
+        ``sensitivity_bounds`` gives the bounds as a table, and for any estimand.
+
+        Parameters
+        ----------
+        cf_y : float, default=0.03
+            The share of the outcome's residual variance that the unmeasured confounder explains.
+        cf_d : float, default=0.03
+            Its strength on the side of the treatment: the share that it explains of the variance of the Riesz
+            representer. For the ATE, that is the signed inverse probability weight.
+        rho : float, default=1.0
+            The correlation of the errors that it causes in those two. 1 is the worst case.
+        level : float, default=0.95
+            The confidence level of the bounds' one-sided limits.
+        null_hypothesis : float, default=0.0
+            The effect to which the robustness values refer. They are the share ``cf_y = cf_d`` at which a bound, or its
+            confidence limit, reaches it.
+
+        Returns
+        -------
+        self
+            The model, whose ``sensitivity_summary``, ``sensitivity_params`` and ``sensitivity_plot`` now show the
+            result.
+        """
         sensitivity.refuse_unsupported(fit_of(self).sample)
         if not self._sensitivity_implemented:
             raise NotImplementedError("The arms' means have no sensitivity analysis. Use sensitivity_bounds.")

@@ -35,7 +35,15 @@ class TwoPhaseSplitting(TwoPhaseBase):
         return by_repetition
 
     def draw_sample_splitting(self) -> Self:
-        """Draw new folds, balanced by phase and stratum."""
+        """Draw new folds for cross-fitting, balanced by phase and stratum.
+
+        The results of any earlier fit are dropped.
+
+        Returns
+        -------
+        self
+            The model, ready to be fitted.
+        """
         is_first_draw = self._n_draws == 0
         seed = self._seed if is_first_draw else small_seed(self._seed, Stream.FOLDS, 0, self._n_draws)
         self._n_draws += 1
@@ -45,10 +53,23 @@ class TwoPhaseSplitting(TwoPhaseBase):
         return self
 
     def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: Any = None) -> Self:
-        """Use these (train, test) indices into the phase-1 rows: a pair, a list of pairs, or one list per repetition.
+        """Use folds of your own for cross-fitting.
 
-        Parameters that were set or tuned for all folds alike are kept. With clusters, each fold must hold whole
-        ones; the rows then say which, so ``all_smpls_cluster`` is not needed.
+        The results of any earlier fit are dropped. Parameters that were set or tuned for all folds alike are kept.
+
+        Parameters
+        ----------
+        all_smpls : tuple or list
+            The (train, test) indices into the phase-1 rows: one pair, a list with a pair for each fold, or one such
+            list for each repetition. With clusters, each fold must hold whole ones.
+        all_smpls_cluster : list, optional
+            DoubleML's folds of clusters. It is not needed, since the rows say which clusters a fold holds. It is
+            refused for data without clusters.
+
+        Returns
+        -------
+        self
+            The model, ready to be fitted.
         """
         if all_smpls_cluster is not None and "cluster" not in self._sample.design.columns():
             raise NotImplementedError("all_smpls_cluster is for data with cluster_cols. Give those, or leave it out.")

@@ -29,14 +29,29 @@ class SurveyInference(TwoPhaseBase):
     """DoubleML takes the rows of a score as independent, so it is given rows that are."""
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Self:
-        """DoubleML's multiplier bootstrap over rows or clusters, for ``confint(joint=True)`` and ``p_adjust``."""
+        """Run DoubleML's multiplier bootstrap, over rows or clusters.
+
+        ``confint(joint=True)`` and ``p_adjust`` use its draws. It is seeded by ``random_state``.
+
+        Parameters
+        ----------
+        method : {"normal", "wild", "Bayes"}, default="normal"
+            The distribution of the random multipliers.
+        n_rep_boot : int, default=500
+            The number of bootstrap draws.
+
+        Returns
+        -------
+        self
+            The model, with the draws stored.
+        """
         fit_of(self)  # Refuses a model that is not fitted.
         self._framework.bootstrap(method, n_rep_boot)
         return self
 
     @property
     def pval(self) -> Array:
-        """The two-sided p-value; from Student's t where the interval is."""
+        """The two-sided p-value of each coefficient. It is from Student's t where the confidence interval is."""
         return two_sided(self.t_stat, self._coefficient_estimates().interval_dof)
 
     def _se_causal_pars(self) -> tuple[Any, Any]:

@@ -33,7 +33,29 @@ class WeightedTuning(Learners):
         return Tuner(sample, params_name, response, self._only_learner(params_name), scoring, seed)
 
     def tune(self, param_grids: Any, tune_on_folds: bool = False, *args: Any, **kwargs: Any) -> Any:
-        """DoubleML's grid search, on the sampled rows with weighted fits and scores. Log loss is the default."""
+        """Tune the learners' hyperparameters by DoubleML's grid search.
+
+        The search runs on the sampled rows, with weighted fits and scores. The default score is the log loss for a
+        classifier, and otherwise the root mean squared error. Each nuisance function needs a single learner, not
+        ``"auto"`` or a list.
+
+        Parameters
+        ----------
+        param_grids : dict
+            A grid of parameters for each learner, by its argument's name, such as ``"ml_g"`` and ``"ml_m"``.
+        tune_on_folds : bool, default=False
+            Whether to tune within the training rows of each fold, and not once on all rows. It needs ``n_rep=1``.
+        *args : tuple
+            The further positional arguments of DoubleML's ``tune``.
+        **kwargs : dict
+            Its further keywords, such as ``scoring_methods``, ``n_folds_tune``, ``search_mode`` and
+            ``return_tune_res``.
+
+        Returns
+        -------
+        self or list
+            The model or, with ``return_tune_res=True``, the results of the searches.
+        """
         if tune_on_folds and self.n_rep > 1:
             raise NotImplementedError(
                 "DoubleML cannot tune on folds when n_rep > 1. Set tune_on_folds=False, or pass a GridSearchCV "
