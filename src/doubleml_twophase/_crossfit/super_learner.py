@@ -135,26 +135,61 @@ class _SuperLearner(BaseEstimator):  # type: ignore[misc]
 
 
 class SuperLearnerRegressor(RegressorMixin, _SuperLearner):  # type: ignore[misc]
-    """The convex combination of regressors with the least cross-validated weighted squared error.
+    """A super learner for a numeric outcome: a weighted average of regressors, chosen by cross-validation.
 
-    It cross-validates within whatever rows it is given, so it works without cross-fitting too.
+    This is also called stacking. The weights are those of the convex combination with the least cross-validated
+    weighted squared error. The learners that get any weight are then fitted again to all rows. The cross-validation is
+    within whatever rows ``fit`` is given, so it works without cross-fitting too.
 
     Parameters
     ----------
-    learners : list, optional
-        By default, a linear model and a random forest.
-    cv : int
-        The folds on which the weights are chosen.
+    learners : list of regressors, optional
+        The candidates, with scikit-learn's interface. By default they are a linear regression and a random forest. The
+        list cannot hold "auto".
+    cv : int, default=5
+        The number of cross-validation folds on which the stacking weights are chosen. It is at least 2.
     random_state : int, optional
-        Seeds those folds and every unseeded learner.
+        The seed of those folds, and of every learner that has no seed of its own.
 
     Attributes
     ----------
     weights_ : pandas.Series
-        The weight of each learner.
+        The stacking weight of each learner, by name. The weights are non-negative and add up to 1.
+    n_features_in_ : int
+        The number of covariates seen in ``fit``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from sklearn.tree import DecisionTreeRegressor
+    >>> from doubleml_twophase import SuperLearnerRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.standard_normal((200, 2))
+    >>> y = x[:, 0] + rng.standard_normal(200)
+    >>> stack = SuperLearnerRegressor([LinearRegression(), DecisionTreeRegressor(max_depth=2)], random_state=0)
+    >>> print(stack.fit(x, y).predict([[1.0, 0.0]]).round(1))
+    [0.8]
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose the stacking weights by cross-validation, and fit the learners.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The covariates.
+        y : array-like of shape (n_samples,)
+            The outcome. No value may be missing or infinite.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weight of each row, such as its inverse sampling probability. It enters the learners' fits and the
+            cross-validated loss. By default all rows count alike.
+
+        Returns
+        -------
+        SuperLearnerRegressor
+            The fitted estimator itself.
+        """
         target = np.asarray(y, dtype=float)
         n_unusable = np.sum(~np.isfinite(target))
         if n_unusable:
@@ -162,16 +197,79 @@ class SuperLearnerRegressor(RegressorMixin, _SuperLearner):  # type: ignore[misc
         return self._fit(X, target, sample_weight)
 
     def predict(self, X: Any) -> Array:
+        """Predict the outcome.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The covariates, with the same columns as in ``fit``.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples,)
+            The average of the learners' predictions under the stacking weights.
+        """
         return self._blend(X)
 
 
 class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):  # type: ignore[misc]
-    """The convex combination of binary classifiers with the least cross-validated weighted log loss.
+    """A super learner for two classes: a weighted average of classifiers, chosen by cross-validation.
 
-    The arguments are those of `SuperLearnerRegressor`. The default is a logistic model and a random forest.
+    This is also called stacking. The weights are those of the convex combination of probabilities with the least
+    cross-validated weighted log loss. The learners that get any weight are then fitted again to all rows. The
+    cross-validation is within whatever rows ``fit`` is given, so it works without cross-fitting too.
+
+    Parameters
+    ----------
+    learners : list of classifiers, optional
+        The candidates, with scikit-learn's interface. By default they are a logistic regression with next to no penalty
+        and a random forest. The list cannot hold "auto".
+    cv : int, default=5
+        The number of cross-validation folds on which the stacking weights are chosen. It is at least 2.
+    random_state : int, optional
+        The seed of those folds, and of every learner that has no seed of its own.
+
+    Attributes
+    ----------
+    weights_ : pandas.Series
+        The stacking weight of each learner, by name. The weights are non-negative and add up to 1.
+    n_features_in_ : int
+        The number of covariates seen in ``fit``.
+    classes_ : numpy.ndarray of shape (2,)
+        The labels of the two classes, sorted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> from sklearn.tree import DecisionTreeClassifier
+    >>> from doubleml_twophase import SuperLearnerClassifier
+    >>> rng = np.random.default_rng(0)
+    >>> x = rng.standard_normal((200, 2))
+    >>> y = x[:, 0] + rng.standard_normal(200) > 0
+    >>> stack = SuperLearnerClassifier([LogisticRegression(), DecisionTreeClassifier(max_depth=2)], random_state=0)
+    >>> print(stack.fit(x, y).predict_proba([[1.0, 0.0]]).round(1))
+    [[0.2 0.8]]
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Choose the stacking weights by cross-validation, and fit the learners.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The covariates.
+        y : array-like of shape (n_samples,)
+            The class of each row. There must be exactly two classes.
+        sample_weight : array-like of shape (n_samples,), optional
+            The weight of each row, such as its inverse sampling probability. It enters the learners' fits and the
+            cross-validated loss. By default all rows count alike.
+
+        Returns
+        -------
+        SuperLearnerClassifier
+            The fitted estimator itself.
+        """
         self.classes_, target = np.unique(np.asarray(y), return_inverse=True)
         if len(self.classes_) != 2:
             raise ValueError(
@@ -181,9 +279,34 @@ class SuperLearnerClassifier(ClassifierMixin, _SuperLearner):  # type: ignore[mi
         return self._fit(X, target.astype(float), sample_weight)
 
     def predict_proba(self, X: Any) -> Array:
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The covariates, with the same columns as in ``fit``.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples, 2)
+            The average of the learners' probabilities under the stacking weights. The columns are in the order of
+            ``classes_``.
+        """
         probability = np.clip(self._blend(X), 0, 1)
         return np.column_stack([1 - probability, probability])
 
     def predict(self, X: Any) -> Array:
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The covariates, with the same columns as in ``fit``.
+
+        Returns
+        -------
+        numpy.ndarray of shape (n_samples,)
+            For each row, one of the labels in ``classes_``.
+        """
         is_second_class = self._blend(X) > 0.5
         return np.asarray(self.classes_[is_second_class.astype(int)])

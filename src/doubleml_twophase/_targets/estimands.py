@@ -22,16 +22,34 @@ _ABSOLUTE_TOLERANCE = 1e-5
 
 @dataclass(frozen=True)
 class Estimand:
-    """The weighted average treatment effect E[h(pi) tau(X)] / E[h(pi)], for a weight h of your own.
+    """A weighted average treatment effect (WATE) over a target population of your own.
+
+    The effect is E[h(pi) tau(X)] / E[h(pi)]. Here tau(X) is the treatment effect at the covariates X, and pi is the
+    propensity score. The tilting function h says how much each unit counts. It is 1 for the ATE, pi for the ATT, and pi
+    (1 - pi) for the ATO, whose weights are the overlap weights. Pass an `Estimand` wherever a name such as "ATE" is
+    taken.
 
     Parameters
     ----------
     name : str
-        Its label in tables.
+        The label of the effect in tables and figures.
     h : callable
-        Maps an array of propensity scores to non-negative weights.
+        The tilting function. It maps an array of propensity scores to finite, non-negative weights, which are not all
+        zero.
     h_prime : callable
-        The derivative of ``h``. It is checked against ``h``, since a wrong one gives wrong standard errors.
+        The derivative of ``h``. It is checked against ``h`` when the estimand is used, since a wrong one gives wrong
+        standard errors.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import Estimand, ParametricTwoPhaseWATE, datasets
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> likely_treated = Estimand("likely treated", lambda pi: pi**2, lambda pi: 2 * pi)
+    >>> print(model.summary([likely_treated, Estimand.entropy()])[["estimate", "std_error"]].round(3))
+                    estimate  std_error
+    likely treated     0.481      0.045
+    ATEN               0.436      0.027
     """
 
     name: str
@@ -41,12 +59,37 @@ class Estimand:
 
     @classmethod
     def entropy(cls) -> "Estimand":
-        """Entropy weights, h = -pi log(pi) - (1 - pi) log(1 - pi)."""
+        """The effect under entropy weights, h = -pi log(pi) - (1 - pi) log(1 - pi).
+
+        Like overlap weights, they give little weight to units whose propensity score is near 0 or 1.
+
+        Returns
+        -------
+        Estimand
+            The estimand, which tables label "ATEN". The name "entropy" stands for it too.
+        """
         return cls("ATEN", _entropy, _entropy_prime)
 
     @classmethod
     def beta(cls, a: float, b: float | None = None) -> "Estimand":
-        """Beta weights, h = pi^(a-1) (1 - pi)^(b-1). ``b`` defaults to ``a``; a = b = 2 is the ATO."""
+        """The effect under beta weights, h = pi^(a-1) (1 - pi)^(b-1).
+
+        a = b = 1 gives the ATE, and a = b = 2 the ATO. Larger values keep closer to the units that could have had
+        either treatment.
+
+        Parameters
+        ----------
+        a : float
+            At least 1. The larger it is, the less weight goes to units with a propensity score near 0.
+        b : float, optional
+            At least 1. The larger it is, the less weight goes to units with a propensity score near 1. By default it
+            equals ``a``.
+
+        Returns
+        -------
+        Estimand
+            The estimand, with a label such as "beta(3, 3)".
+        """
         b = a if b is None else b
         if not (a >= 1 and b >= 1):
             raise ValueError(f"Beta weights need a >= 1 and b >= 1 to stay bounded, not a={a} and b={b}.")

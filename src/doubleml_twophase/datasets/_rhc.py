@@ -48,21 +48,41 @@ _STRATA = ["swang1", "dth30", "age_group"]
 def load_rhc(
     path: str | Path | None = None, *, cache_dir: str | Path | None = None, download: bool = True, url: str = URL
 ) -> pd.DataFrame:
-    """The paper's analysis frame of 5,735 patients. Publications must carry ``frame.attrs["credit"]``.
+    """Load the right heart catheterisation (RHC) cohort: 5,735 patients in intensive care.
 
-    ``swang1`` is the treatment and ``dth30`` death within 30 days, both 0 or 1. As in the paper, ``adld3p``
-    (75% missing) and ``urin1`` (53%) are filled with their medians. Every source gives the same frame.
+    The data are those of Connors et al. (1996). Every source gives the same frame. ``adld3p`` is 75% missing and
+    ``urin1`` 53%, and both are filled with their medians, as in the paper. `rhc_study` draws a two-phase sample from
+    the cohort.
 
     Parameters
     ----------
-    path : path, optional
-        A copy of ``rhc.csv``. Without it, the cache is tried, then the package SurvSet, then a download.
-    cache_dir : path, optional
-        Where a download is kept. By default ``doubleml-twophase`` in the user's cache folder.
-    download : bool
-        Whether the network may be used.
-    url : str
+    path : str or pathlib.Path, optional
+        A copy of ``rhc.csv``, or the folder that holds it. Without it, the cache is tried, then the package SurvSet,
+        then a download.
+    cache_dir : str or pathlib.Path, optional
+        The folder in which a download is kept and looked for. By default it is ``doubleml-twophase`` in the user's
+        cache folder.
+    download : bool, default=True
+        Whether the network may be used. If not, and no other source has the data, a FileNotFoundError is raised.
+    url : str, default="https://hbiostat.org/data/repo/rhc.csv"
         Where to download from. The file's checksum is verified.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each patient. ``swang1`` is the treatment, catheterisation, and ``dth30`` is death within 30 days.
+        Both are 0 or 1. The other columns are covariates. Publications must carry the credit in
+        ``frame.attrs["credit"]``.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import datasets
+    >>> cohort = datasets.load_rhc(download=False)
+    >>> print(cohort.groupby("swang1")["dth30"].agg(["size", "mean"]).round(2))
+            size  mean
+    swang1
+    0       3551  0.31
+    1       2184  0.38
     """
     raw = read_raw(path, cache_dir, url, download).reset_index(drop=True)
     _check_complete(raw)
@@ -123,20 +143,36 @@ def rhc_study(
     frame: pd.DataFrame | None = None,
     random_state: RandomState = None,
 ) -> Study:
-    """RHC as a two-phase study: a Poisson sample stratified by treatment, outcome and age group.
+    """The right heart catheterisation (RHC) cohort as a two-phase study, whose costly variables are confounders.
 
-    Age group, sex and disease cluster are phase 1. The other 49 covariates are blanked for unsampled patients.
+    Phase 2 is a Poisson sample, in which each patient is drawn independently. Its 12 strata cross the treatment, the
+    outcome and the age group. Since the whole cohort was really measured, you can compare a two-phase answer with the
+    cohort's.
 
     Parameters
     ----------
-    fraction : float
-        The expected share of patients in phase 2. 1 is the full cohort.
-    allocation : {"equal", "proportional"}
-        The same expected number from each of the 12 strata, or the same probability.
+    fraction : float, default=0.25
+        The expected share of the patients in phase 2. 1 gives the full cohort.
+    allocation : {"equal", "proportional"}, default="equal"
+        Whether each stratum gives the same expected number of patients, or has the same sampling probability.
     frame : pandas.DataFrame, optional
-        The result of `load_rhc`, which is called otherwise.
-    random_state : int, optional
-        The seed.
+        The result of `load_rhc`. By default that function is called, which may download the data.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the draw. Pass an integer to get the same sample every time.
+
+    Returns
+    -------
+    Study
+        The outcome is ``dth30`` and the treatment ``swang1``. ``age_group``, ``sex`` and the disease ``cluster`` are
+        known for everyone. The other 49 covariates are blank for the unsampled patients. The column ``sampled`` marks
+        phase 2, and ``q`` holds the sampling probabilities.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import datasets
+    >>> study = datasets.rhc_study(0.25, frame=datasets.load_rhc(download=False), random_state=0)
+    >>> print(len(study.frame), study.frame["sampled"].sum(), len(study.roles["phase2_cols"]))
+    5735 1411 49
     """
     frame = load_rhc() if frame is None else frame
     allocation = check_choice(allocation, "allocation", ("equal", "proportional"))

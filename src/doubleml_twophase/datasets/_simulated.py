@@ -114,23 +114,44 @@ def make_dgp1(
     scheme: str = "poisson",
     random_state: RandomState = None,
 ) -> Study:
-    """The paper's DGP 1: eight binary covariates ``v1`` to ``v8``, a continuous ``w``, and logistic models.
+    """Simulate a two-phase study in which logistic models are right and the effect varies between units.
 
-    Phase 2 is drawn with equal allocation. The frame also holds ``true_pi``, ``true_mu0``, ``true_mu1`` and
-    the potential outcomes ``y0`` and ``y1``, which no estimator sees.
+    This is the paper's first data-generating process (DGP 1). It has eight binary covariates, ``v1`` to ``v8``, and a
+    continuous one, ``w``. Phase 2 is drawn with equal allocation, so each stratum gives about the same number of units.
 
     Parameters
     ----------
-    n, m : int
-        The sizes of phase 1 and (in expectation, under Poisson sampling) of phase 2.
-    phase1 : str or list of str
-        The covariates known for everyone. The first of them enters the strata.
-    outcome_dependent : bool
-        Whether the outcome is known in phase 1 and enters the strata.
-    scheme : {"poisson", "srswor"}
-        How phase 2 is drawn.
-    random_state : int, optional
-        The seed.
+    n : int, default=10000
+        The number of units in the phase-1 cohort.
+    m : int, default=1000
+        The number of units in phase 2, which under Poisson sampling is an expected number.
+    phase1 : str or list of str, default="v1"
+        The covariates that are known for everyone, from "v1" to "v8". The first of them and the treatment define the
+        strata. All other covariates are blank outside phase 2.
+    outcome_dependent : bool, default=True
+        Whether the outcome is known in phase 1 and enters the strata too (outcome-dependent sampling). Otherwise it is
+        blank outside phase 2.
+    scheme : {"poisson", "srswor"}, default="poisson"
+        How phase 2 is drawn. "poisson" draws each unit independently (Bernoulli sampling). "srswor" draws a simple
+        random sample without replacement from each stratum, with exactly ``m`` units in all.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the cohort and of the draw. Pass an integer to get the same study every time.
+
+    Returns
+    -------
+    Study
+        The study with its ``true_effects``. The frame has the binary outcome ``y``, the binary treatment ``a``, the
+        covariates, ``sampled`` and the sampling probability ``q``. It also has columns that no estimator sees: the true
+        propensity score ``true_pi``, the true risks ``true_mu0`` and ``true_mu1``, and the potential outcomes ``y0``
+        and ``y1``.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> print(f"Estimate {model.ate():.2f}, truth {study.true_effects['ATE']:.2f}")
+    Estimate 0.41, truth 0.37
     """
     names = [phase1] if isinstance(phase1, str) else list(phase1)
     if not names or not set(names) <= set(V_NAMES):
@@ -147,10 +168,42 @@ def make_dgp2(
     scheme: str = "poisson",
     random_state: RandomState = None,
 ) -> Study:
-    """The paper's DGP 2: ten binary confounders and no effect. ``m`` defaults to a quarter of ``n``.
+    """Simulate a two-phase study with confounding and no effect of the treatment.
 
-    With ``nonlinear``, the confounders are seen through five categorical pair codes and five products.
-    The other arguments are those of `make_dgp1`.
+    This is the paper's second data-generating process (DGP 2). The binary covariate ``v`` is known for everyone. Ten
+    binary confounders are measured in phase 2, as ``w1`` to ``w10``. Phase 2 is drawn with equal allocation from the
+    strata of treatment, outcome and ``v``.
+
+    Parameters
+    ----------
+    n : int, default=1000
+        The number of units in the phase-1 cohort.
+    m : int, optional
+        The number of units in phase 2, which under Poisson sampling is an expected number. By default it is a quarter
+        of ``n``.
+    nonlinear : bool, default=False
+        Whether the confounders are seen only in recoded form. ``w1`` to ``w5`` are then categories that each code a
+        pair of them, and ``w6`` to ``w10`` are products of them.
+    scheme : {"poisson", "srswor"}, default="poisson"
+        How phase 2 is drawn. "poisson" draws each unit independently (Bernoulli sampling). "srswor" draws a simple
+        random sample without replacement from each stratum, with exactly ``m`` units in all.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the cohort and of the draw. Pass an integer to get the same study every time.
+
+    Returns
+    -------
+    Study
+        The study with its ``true_effects``. The frame has the binary outcome ``y``, the binary treatment ``a``, the
+        covariates, ``sampled`` and the sampling probability ``q``. It also has columns that no estimator sees: the true
+        propensity score ``true_pi``, the true risks ``true_mu0`` and ``true_mu1``, and the potential outcomes ``y0``
+        and ``y1``.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import datasets
+    >>> study = datasets.make_dgp2(n=2000, m=600, random_state=0)
+    >>> print(study.frame["sampled"].sum(), study.true_effects["ATE"])
+    582 0.0
     """
     if m is None:
         m = n // 4
@@ -171,9 +224,41 @@ def _pair_codes_and_products(z: list[Array]) -> list[Any]:
 
 
 def make_rough(n: int = 10_000, m: int = 1_500, *, scheme: str = "poisson", random_state: RandomState = None) -> Study:
-    """A process that defeats linear models: confounding through |w1| and through sign(w2) sign(w3).
+    """Simulate a two-phase study whose confounding defeats linear models.
 
-    The arguments are those of `make_dgp1`.
+    The binary covariate ``v`` is known for everyone, and the normal covariates ``w1`` to ``w5`` are measured in
+    phase 2. The confounding runs partly through ``abs(w1)`` and ``sign(w2) * sign(w3)``, so it takes a flexible learner
+    to remove it. Phase 2 is drawn with equal allocation from the strata of treatment, outcome and ``v``.
+
+    Parameters
+    ----------
+    n : int, default=10000
+        The number of units in the phase-1 cohort.
+    m : int, default=1500
+        The number of units in phase 2, which under Poisson sampling is an expected number.
+    scheme : {"poisson", "srswor"}, default="poisson"
+        How phase 2 is drawn. "poisson" draws each unit independently (Bernoulli sampling). "srswor" draws a simple
+        random sample without replacement from each stratum, with exactly ``m`` units in all.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the cohort and of the draw. Pass an integer to get the same study every time.
+
+    Returns
+    -------
+    Study
+        The study with its ``true_effects``. The frame has the binary outcome ``y``, the binary treatment ``a``, the
+        covariates, ``sampled`` and the sampling probability ``q``. It also has columns that no estimator sees: the true
+        propensity score ``true_pi``, the true risks ``true_mu0`` and ``true_mu1``, and the potential outcomes ``y0``
+        and ``y1``.
+
+    Examples
+    --------
+    Logistic models with linear terms overstate the effect.
+
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets
+    >>> study = datasets.make_rough(n=4000, m=1000, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> print(f"Estimate {model.ate():.2f}, truth {study.true_effects['ATE']:.2f}")
+    Estimate 0.27, truth 0.11
     """
     cohort = draw(ROUGH, n, m, column="v", outcome_dependent=True, scheme=scheme, random_state=random_state)
     return _study(ROUGH, cohort, cohort.covariates, phase1=["v"], outcome_dependent=True)

@@ -15,12 +15,35 @@ _MONTHS_PER_YEAR = 12  # nwtco gives age in months.
 
 
 def load_wilms() -> pd.DataFrame:
-    """4,028 children with a kidney tumour, read offline from SurvSet. Carry ``frame.attrs["credit"]``.
+    """Load the cohort of the National Wilms Tumor Study: 4,028 children with a kidney tumour.
 
-    ``relapse`` is 0 or 1, and ``days`` the time to relapse or to the end of follow-up. ``unfavourable`` is the
-    central laboratory's reading of the histology and ``local_unfavourable`` the treating institution's, both 0 or 1.
-    ``stage`` is a category from 1 to 4, ``age`` is in years, ``study`` is the trial (3 or 4), and ``subcohort``
-    marks the random subcohort of Breslow and Chatterjee.
+    The treating institution read each tumour's histology, with some misclassification. A central laboratory's reading
+    is more accurate and costs more. Here both are known for every child, and `wilms_study` gives a two-phase sample.
+    The data are read offline from the package SurvSet, which must be installed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each child. Publications should carry the credit in ``frame.attrs["credit"]``. The columns are:
+
+        - ``relapse``: 1 if the child relapsed, and otherwise 0.
+        - ``days``: the time to relapse, or to the end of follow-up.
+        - ``unfavourable``: 1 if the central laboratory found an unfavourable histology, and otherwise 0.
+        - ``local_unfavourable``: the same by the treating institution's reading.
+        - ``stage``: the stage of the disease, a category from 1 to 4.
+        - ``age``: the age in years.
+        - ``study``: the trial, 3 or 4.
+        - ``subcohort``: 1 for the random subcohort of Breslow and Chatterjee (1999), and otherwise 0.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import datasets
+    >>> cohort = datasets.load_wilms()
+    >>> print(cohort.groupby("unfavourable")["relapse"].agg(["size", "mean"]).round(2))
+                  size  mean
+    unfavourable
+    0             3569  0.11
+    1              459  0.42
     """
     if find_spec("SurvSet") is None:
         raise ModuleNotFoundError(
@@ -46,10 +69,27 @@ def load_wilms() -> pd.DataFrame:
 
 
 def wilms_study() -> Study:
-    """The case-cohort sample: central histology is kept for the subcohort and for every child who relapsed.
+    """The Wilms tumour cohort as a case-cohort study, whose costly variable is the exposure.
 
-    That is 1,154 of the 4,028 children. The strata are relapse and the institution's reading, and the
-    confounders stage and age are known for everyone.
+    The central laboratory's histology, ``unfavourable``, is kept for the subcohort and for every child who relapsed.
+    That is 1,154 of the 4,028 children. `load_wilms` describes the columns, and needs the package SurvSet.
+
+    Returns
+    -------
+    Study
+        The outcome is ``relapse`` and the exposure ``unfavourable``. The confounders ``stage`` and ``age`` are known
+        for everyone. The strata are ``relapse`` and the institution's reading, ``local_unfavourable``. The column
+        ``sampled`` marks phase 2.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import datasets
+    >>> study = datasets.wilms_study()
+    >>> print(study.frame.groupby("relapse")["sampled"].agg(["size", "sum"]))
+             size  sum
+    relapse
+    0        3457  583
+    1         571  571
     """
     frame = load_wilms()
     sampled = frame["subcohort"] | frame["relapse"]

@@ -18,28 +18,48 @@ _LOWEST_LOG_LEVEL = -10.0
 def allocate(
     sizes: Any, sd: Any, total: int | float, minimum: Any = 2, *, measured: Any = 0, take_all: Any = None
 ) -> Array:
-    """The whole numbers m_k that minimise sum (n_k sd_k)^2 / m_k and add up to ``total``, exactly.
+    """Neyman allocation in whole numbers: how many units to sample from each stratum.
+
+    Large strata get more units, and so do those in which the units' contributions to the estimate vary most. With the
+    stratum sizes n_k, the result is the whole numbers m_k that add up to ``total`` and minimise sum (n_k sd_k)^2 / m_k.
+    The solution is exact, and not a rounded one. It assumes that all units cost the same. With unequal costs, use
+    `neyman_probabilities`.
 
     Parameters
     ----------
-    sizes : array_like of int
-        The phase-1 size of each stratum. An empty stratum gets nothing.
-    sd : array_like
-        The standard deviation of the full-data influence function in each stratum. A stratum with zero gets
-        its minimum, and more only once every other stratum is full.
+    sizes : array-like of int, of shape (n_strata,)
+        The phase-1 size of each stratum, as `stratum_sizes` gives it. An empty stratum gets nothing.
+    sd : array-like of shape (n_strata,)
+        In each stratum, the standard deviation of the full-data influence function, which is a fully measured unit's
+        contribution to the estimate. Only ratios matter. A stratum with zero gets its minimum, and more only once every
+        other stratum is full.
     total : int
-        The phase-2 size, units already measured included.
-    minimum : int or array_like
-        The fewest units per stratum. A smaller stratum is taken in full.
-    measured : int or array_like
-        The units of each stratum that are already measured.
-    take_all : array_like, optional
-        Strata to measure in full: a boolean for each, or their positions (labels, if ``sizes`` is a series).
+        The phase-2 size, including the units already measured.
+    minimum : int or array-like of shape (n_strata,), default=2
+        The fewest units to take from a stratum. Two are the least from which a variance can be estimated. A smaller
+        stratum is taken in full.
+    measured : int or array-like of shape (n_strata,), default=0
+        The number of units in each stratum that earlier waves have measured. No stratum gets fewer.
+    take_all : array-like, optional
+        The strata to measure in full, such as those of the cases. Give a boolean for each stratum, or a list of their
+        positions (their labels, if ``sizes`` is a series).
 
     Returns
     -------
-    numpy.ndarray
-        The phase-2 size of each stratum, units already measured included.
+    numpy.ndarray of shape (n_strata,)
+        The phase-2 size of each stratum, including the units already measured. Pass it to `draw_stratified`.
+
+    Examples
+    --------
+    The cases are a tenth of the cohort but vary three times as much, so they get a quarter of the sample.
+
+    >>> from doubleml_twophase import design
+    >>> strata = ["case"] * 100 + ["control"] * 900
+    >>> counts = design.allocate(design.stratum_sizes(strata), sd=[3, 1], total=200)
+    >>> print(counts)
+    [ 50 150]
+    >>> print(design.draw_stratified(counts, strata, random_state=0)["sampled"].sum())
+    200
     """
     available = whole_numbers(sizes, "sizes", sizes)
     n_measured = whole_numbers(measured, "measured", sizes)

@@ -31,26 +31,51 @@ def draw_case_cohort(
     censored_level: Any = None,
     random_state: RandomState = None,
 ) -> pd.DataFrame:
-    """Every case, and a random subcohort of everyone.
+    """Draw a case-cohort sample: every case, and a random subcohort of the whole cohort.
+
+    The subcohort is drawn without regard to the outcome, so it may hold some cases. Analyse the sample with the event
+    indicator, and any strata of the subcohort, as ``strata``.
 
     Parameters
     ----------
-    event : column
-        How each unit's follow-up ended, coded as for the estimators.
-    size, fraction : number or array_like
-        Give one: the subcohort's number of units, or its share of the cohort. With ``strata``, either may have an
-        entry for each stratum, and a single size is spread in proportion.
-    strata : column or columns, optional
-        Draws the subcohort within these.
-    event_level, censored_level : optional
-        As for the estimators, so each may be a list. Units with a competing event are not cases.
-    random_state : int, optional
-        The seed.
+    event : array-like of shape (n_units,)
+        How each unit's follow-up ended: 1 for the event and 0 for censored. For any other coding, give ``event_level``.
+        No value may be missing.
+    size : int or array-like of shape (n_strata,), optional
+        The number of units in the subcohort, in all or for each stratum. A single number is spread over the strata in
+        proportion to their sizes. Give either this or ``fraction``.
+    fraction : float or array-like of shape (n_strata,), optional
+        The subcohort's share of the cohort, or of each stratum. The numbers of units are rounded up.
+    strata : array-like or data frame, optional
+        The columns within whose combinations the subcohort is drawn, for a stratified case-cohort design.
+    event_level : label or list of labels, optional
+        The value of ``event`` that makes a unit a case. By default it is 1. Units with a competing event are not cases.
+    censored_level : label or list of labels, optional
+        The value of ``event`` that means censored, as the estimators take it. It is seldom needed, since the design
+        only has to know who is a case.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the draw. Pass an integer to get the same sample every time.
 
     Returns
     -------
     pandas.DataFrame
-        For each unit: ``sampled``, its probability ``q``, and whether it is a ``case`` and in the ``subcohort``.
+        One row for each unit of the cohort, with these columns:
+
+        - ``sampled``: whether the unit is in phase 2.
+        - ``q``: its inclusion probability, which is 1 for a case.
+        - ``case``: whether it had the event.
+        - ``subcohort``: whether it is in the subcohort.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import design
+    >>> died = [1] * 50 + [0] * 950
+    >>> drawn = design.draw_case_cohort(died, size=100, random_state=0)
+    >>> print(drawn.groupby("case").agg({"sampled": "sum", "subcohort": "sum", "q": "first"}))
+           sampled  subcohort    q
+    case
+    False       93         93  0.1
+    True        50          7  1.0
     """
     if (size is None) == (fraction is None):
         raise ValueError("Give the subcohort either as size, a number of units, or as fraction, a share of the cohort.")
@@ -105,26 +130,52 @@ def nested_case_control_probabilities(
 ) -> pd.Series:
     """Each unit's probability of ever entering a nested case-control sample (Samuelsen 1997).
 
-    It is 1 for a case, and otherwise 1 - prod_j (1 - c_j / r_j) over the cases j for whom the unit was one of
-    the r_j eligible controls, of whom c_j are drawn. Eligible are all others who match the case and are followed at
-    its time.
+    Use it for a sample that has already been drawn, and describe the draw as it was made. Weighting by the inverse of
+    these probabilities breaks the matching, so that every control serves for all cases.
+
+    A case has the probability 1. For any other unit it is 1 - prod_j (1 - c_j / r_j). The product is over the cases j
+    for whom the unit was one of the r_j eligible controls, of whom c_j were drawn. The eligible controls are all others
+    who match the case and are still followed at its time.
 
     Parameters
     ----------
-    time, event : column
-        The follow-up of every unit in the cohort, coded as for the estimators.
-    controls : int or column
-        The controls drawn for each case. A column has a row for every unit, of which only the cases' are read, or
-        for the cases only.
-    entry : column, optional
-        When each unit came under observation, on the scale of ``time``, which may then be age or hold dates. A unit
-        is eligible for the cases after its entry.
-    matching : column or columns, optional
-        What a control must share with its case.
+    time : array-like of shape (n_units,)
+        The time of the event, or of the end of follow-up, for every unit in the cohort.
+    event : array-like of shape (n_units,)
+        How each unit's follow-up ended: 1 for the event and 0 for censored. For any other coding, give ``event_level``.
+        No value may be missing.
+    controls : int or array-like, default=1
+        The number of controls drawn for each case. Where it varies, give a column. That has a row for every unit, of
+        which only the cases' are read, or a row for each case.
+    entry : array-like of shape (n_units,), optional
+        When each unit came under observation (delayed entry, or left truncation). It is on the scale of ``time``, which
+        may then be age or hold dates. A unit is eligible for the cases after its entry. By default everyone is followed
+        from the start.
+    matching : array-like or data frame, optional
+        The columns, such as sex or centre, in which a control must match its case exactly.
     calipers : list of (column, width), optional
-        Columns in which a control may differ from its case by at most the width: a number, or a timedelta for dates.
-    event_level, censored_level : optional
-        As for the estimators.
+        The columns in which a control may differ from its case by at most the width, as in ``[(frame["age"], 2)]``. The
+        width is a number, or a timedelta for dates.
+    event_level : label or list of labels, optional
+        The value of ``event`` that makes a unit a case. By default it is 1. Units with a competing event are not cases.
+    censored_level : label or list of labels, optional
+        The value of ``event`` that means censored, as the estimators take it. It is seldom needed, since the design
+        only has to know who is a case.
+
+    Returns
+    -------
+    pandas.Series
+        The inclusion probability of each unit of the cohort. Pass it to ``fit`` as ``sampling_prob``. It is 0 for a
+        unit that was in no case's risk set, and there is a warning if more than 1% of the cohort are such units.
+
+    Examples
+    --------
+    The second unit could only be drawn for the first case, as one of five eligible controls.
+
+    >>> from doubleml_twophase import design
+    >>> years, died = [1, 2, 3, 4, 5, 6], [1, 0, 1, 0, 0, 0]
+    >>> print(design.nested_case_control_probabilities(years, died, controls=1).round(2).tolist())
+    [1.0, 0.2, 1.0, 0.47, 0.47, 0.47]
     """
     sets = read_risk_sets(time, event, controls, entry, matching, calipers, event_level, censored_level)
     q = inclusion_probabilities(sets)
@@ -144,10 +195,60 @@ def draw_nested_case_control(
     censored_level: Any = None,
     random_state: RandomState = None,
 ) -> pd.DataFrame:
-    """Every case, and for each some controls who are still followed at its time.
+    """Draw a nested case-control sample: every case, and for each some controls who are still followed at its time.
 
-    The arguments are those of `nested_case_control_probabilities`. The result has, for each unit, ``sampled``, its
-    probability ``q``, whether it is a ``case``, and the ``times_control`` that it was drawn.
+    This is also called risk-set sampling or incidence density sampling. A unit may be drawn for several cases, and a
+    control may later become a case.
+
+    Parameters
+    ----------
+    time : array-like of shape (n_units,)
+        The time of the event, or of the end of follow-up, for every unit in the cohort.
+    event : array-like of shape (n_units,)
+        How each unit's follow-up ended: 1 for the event and 0 for censored. For any other coding, give ``event_level``.
+        No value may be missing.
+    controls : int or array-like, default=1
+        The number of controls drawn for each case. Where it varies, give a column. That has a row for every unit, of
+        which only the cases' are read, or a row for each case.
+    entry : array-like of shape (n_units,), optional
+        When each unit came under observation (delayed entry, or left truncation). It is on the scale of ``time``, which
+        may then be age or hold dates. A unit is eligible for the cases after its entry. By default everyone is followed
+        from the start.
+    matching : array-like or data frame, optional
+        The columns, such as sex or centre, in which a control must match its case exactly.
+    calipers : list of (column, width), optional
+        The columns in which a control may differ from its case by at most the width, as in ``[(frame["age"], 2)]``. The
+        width is a number, or a timedelta for dates.
+    event_level : label or list of labels, optional
+        The value of ``event`` that makes a unit a case. By default it is 1. Units with a competing event are not cases.
+    censored_level : label or list of labels, optional
+        The value of ``event`` that means censored, as the estimators take it. It is seldom needed, since the design
+        only has to know who is a case.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the draw. Pass an integer to get the same sample every time.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each unit of the cohort, with these columns:
+
+        - ``sampled``: whether the unit is in phase 2.
+        - ``q``: its probability of ever being drawn, as `nested_case_control_probabilities` gives it. Pass it to
+          ``fit`` as ``sampling_prob``.
+        - ``case``: whether it had the event.
+        - ``times_control``: the number of cases for which it was drawn as a control.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from doubleml_twophase import design
+    >>> years = np.random.default_rng(0).exponential(100, size=1000).clip(max=5)
+    >>> drawn = design.draw_nested_case_control(years, years < 5, controls=2, random_state=0)
+    >>> print(drawn.groupby("case").agg({"sampled": "sum", "q": "mean"}).round(2))
+           sampled    q
+    case
+    False       96  0.1
+    True        51  1.0
     """
     sets = read_risk_sets(time, event, controls, entry, matching, calipers, event_level, censored_level)
     times_control = draw_controls(sets, generator(root_seed(random_state), Stream.DRAW))

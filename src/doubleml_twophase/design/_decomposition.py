@@ -16,9 +16,40 @@ from ._pilot import check_draw
 
 
 def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
-    """Each effect's variance, as the part that remains if everyone is measured and the part due to subsampling.
+    """Split each effect's variance into its phase-1 and phase-2 parts.
 
-    With clusters, phase 2 is taken to have drawn units one by one, unless it holds whole clusters only.
+    The first part would remain if everyone were measured. The second is due to subsampling, so it is the most that more
+    measurement could remove. With clusters, phase 2 is taken to have drawn units one by one, unless it holds whole
+    clusters only.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        An estimator of effects, such as `TwoPhaseWATE`, or a regression (`TwoPhaseGLM` or `TwoPhaseCox`). A fit to a
+        ``subset`` is refused.
+    estimands : str, Estimand or list of them, optional
+        The effects to show. By default they are the model's usual ones, which for a binary treatment are the ATE, ATT,
+        ATU and ATO. For a regression, name coefficients; by default all are shown.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each effect or coefficient, with these columns:
+
+        - ``full_data``: the variance if everyone were measured.
+        - ``subsampling``: the variance that measuring only a subsample adds.
+        - ``total``: their sum.
+        - ``subsampling_share``: the share of the total that is due to subsampling.
+        - ``se`` and ``full_data_se``: the square roots of ``total`` and of ``full_data``.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets, design
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> print(design.variance_split(model, "ATE")[["se", "full_data_se", "subsampling_share"]].round(3))
+            se  full_data_se  subsampling_share
+    ATE  0.028         0.023              0.332
     """
     fit = any_fit_of(model)
     refuse_domain(fit.sample, "A split of the variance")
@@ -35,12 +66,50 @@ def variance_split(model: Any, estimands: Any = None) -> pd.DataFrame:
 
 
 def enrichment_gain(model: Any, estimand: Any = None) -> pd.DataFrame:
-    """By stratum, the variance that stratum means save a doubly robust estimator under Poisson sampling.
+    """The variance that enrichment saves in each stratum.
 
-    ``gain`` is p_k (1/q_k - 1) E[phi | S = k]^2 / n. That mean is ``residual_mean`` plus ``heterogeneity_mean``,
-    so ``gain`` is the sum of ``gain_residual``, ``gain_heterogeneity`` and ``gain_cross``. Stratified SRSWOR
-    makes the same saving by design. With survey weights, each unit counts by the square of its weight. With
-    three or more arms, the table has the strata of each pair in turn.
+    Enrichment corrects the weighted subsample by what phase 1 knows of everyone, here by stratum means. The saving is
+    that of a doubly robust (AIPW) estimator under Poisson sampling, in which each unit is drawn independently.
+    Stratified sampling without replacement makes the same saving by design.
+
+    In stratum k the gain is p_k (1/q_k - 1) m_k^2 / n. Here p_k is the stratum's share of the n units, q_k its sampling
+    probability, and m_k its mean of the full-data influence function. With survey weights, each unit counts by the
+    square of its weight.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        An estimator of effects, such as `TwoPhaseWATE`. A continuous exposure and a fit to a ``subset`` are refused.
+    estimand : str or Estimand, optional
+        The effect whose variance is taken apart. By default it is the model's own estimand, which for most is the ATE.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each stratum. With three or more arms, the table has the strata of each pair of arms in turn. The
+        columns are:
+
+        - ``residual_mean``: the part of m_k that comes from the outcome's residuals.
+        - ``heterogeneity_mean``: the rest of m_k, which comes from the stratum's effect differing from the average.
+        - ``gain_residual``, ``gain_heterogeneity`` and ``gain_cross``: the variance saved through the first part,
+          through the second, and through their product.
+        - ``gain``: the sum of those three.
+
+    Examples
+    --------
+    The share of the whole saving that is made in each stratum of treatment ``a`` and outcome ``y``:
+
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets, design
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> gain = design.enrichment_gain(model)["gain"]
+    >>> print((gain.groupby(["a", "y"]).sum() / gain.sum()).round(2))
+    a  y
+    0  0    0.40
+       1    0.20
+    1  0    0.08
+       1    0.31
+    Name: gain, dtype: float64
     """
     fit = fit_of(model)
     refuse_gain_of_exposure(fit.sample)

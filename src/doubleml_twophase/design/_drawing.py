@@ -16,25 +16,46 @@ from ._strata import read_strata
 def draw_poisson(
     probabilities: Any, strata: Any = None, *, previous: pd.DataFrame | None = None, random_state: RandomState = None
 ) -> pd.DataFrame:
-    """Sample each unit independently.
+    """Draw phase 2 by Poisson sampling: each unit independently, with its own probability.
+
+    This is also called Bernoulli sampling. The size of the sample is random, and a warning names any stratum from which
+    nobody was drawn. For a fixed size, use `draw_stratified`.
 
     Parameters
     ----------
-    probabilities : array_like
-        One for each unit or, with ``strata``, for each stratum: a series by label, or in the order of
-        `stratum_sizes`.
-    strata : column or columns, optional
-        The stratum of every phase-1 unit.
+    probabilities : array-like of shape (n_units,) or (n_strata,)
+        The sampling probability of each unit or, with ``strata``, of each stratum. Those of strata are a series by
+        label, or in the order of `stratum_sizes`.
+    strata : array-like or data frame, optional
+        The sampling stratum of every phase-1 unit. With several columns, each combination of their values is a stratum.
     previous : pandas.DataFrame, optional
-        An earlier draw to add a wave to. ``probabilities`` are then those of all waves together; where the
-        earlier ones are already higher, they stay.
-    random_state : int, optional
-        The seed.
+        An earlier draw to add a wave to, with the columns ``sampled`` and ``q``. ``probabilities`` are then those of
+        all waves together. Where the earlier ones are already higher, they stay.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the draw. Pass an integer to get the same sample every time.
 
     Returns
     -------
     pandas.DataFrame
-        For each unit: ``sampled``; ``q``, its probability over all waves; and its ``wave``, 0 if not sampled.
+        One row for each phase-1 unit, with these columns:
+
+        - ``sampled``: whether the unit is in phase 2. Pass it to ``fit`` as ``sampled``.
+        - ``q``: its inclusion probability over all waves. Pass it to ``fit`` as ``sampling_prob``.
+        - ``wave``: the wave in which it was drawn, or 0 if it was not.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import design
+    >>> strata = ["case"] * 100 + ["control"] * 900
+    >>> first = design.draw_poisson({"case": 0.5, "control": 0.1}, strata, random_state=0)
+    >>> print(first["sampled"].sum())
+    132
+
+    A second wave takes the rest of the cases, and raises the controls' probability to 0.2.
+
+    >>> both = design.draw_poisson({"case": 1.0, "control": 0.2}, strata, previous=first, random_state=0)
+    >>> print(both["wave"].value_counts().sort_index().to_dict())
+    {0: 743, 1: 132, 2: 125}
     """
     if strata is None:
         table = as_table(probabilities, "probabilities")
@@ -79,10 +100,41 @@ def _warn_of_empty_strata(codes: Array, labels: pd.Index, sampled: Array) -> Non
 def draw_stratified(
     counts: Any, strata: Any, *, previous: pd.DataFrame | None = None, random_state: RandomState = None
 ) -> pd.DataFrame:
-    """A simple random sample without replacement from each stratum.
+    """Draw phase 2 by stratified sampling: a simple random sample without replacement from each stratum.
 
-    ``counts`` is each stratum's phase-2 size over all waves, and ``q`` comes out as m_k / n_k. The other
-    arguments, and the result, are those of `draw_poisson`. Every wave must use the same strata.
+    A unit's inclusion probability is its stratum's phase-2 size over its phase-1 size.
+
+    Parameters
+    ----------
+    counts : array-like of int, of shape (n_strata,)
+        Each stratum's phase-2 size over all waves, such as the result of `allocate`. It is a series by label, or in the
+        order of `stratum_sizes`. Every stratum needs at least one unit.
+    strata : array-like or data frame
+        The sampling stratum of every phase-1 unit. With several columns, each combination of their values is a stratum.
+    previous : pandas.DataFrame, optional
+        An earlier draw to add a wave to, with the columns ``sampled`` and ``q``. Its units stay in the sample, and
+        count towards ``counts``. Every wave must use the same strata.
+    random_state : int, numpy.random.Generator or numpy.random.RandomState, optional
+        The seed of the draw. Pass an integer to get the same sample every time.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each phase-1 unit, with these columns:
+
+        - ``sampled``: whether the unit is in phase 2. Pass it to ``fit`` as ``sampled``.
+        - ``q``: its inclusion probability over all waves. Pass it to ``fit`` as ``sampling_prob``.
+        - ``wave``: the wave in which it was drawn, or 0 if it was not.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import design
+    >>> strata = ["case"] * 100 + ["control"] * 900
+    >>> drawn = design.draw_stratified({"case": 50, "control": 90}, strata, random_state=0)
+    >>> print(drawn.groupby(strata).agg({"sampled": "sum", "q": "first"}))
+             sampled    q
+    case          50  0.5
+    control       90  0.1
     """
     codes, sizes, index = read_strata(strata)
     wave, earlier_q = _read_earlier_waves(previous, len(codes), index)

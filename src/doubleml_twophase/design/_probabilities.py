@@ -20,31 +20,48 @@ ROUNDING = 1e-12
 def neyman_probabilities(
     shares: Any, sd: Any, fraction: float, *, floor: Any = 0.0, costs: Any = 1.0, take_all: Any = None
 ) -> Array:
-    """The probabilities that minimise an enriched estimator's variance: q proportional to sd / sqrt(cost).
+    """Neyman allocation as sampling probabilities: those that minimise the variance for a budget.
 
-    A stratum that would exceed 1 is capped, and the rest of the budget is spread again.
+    A stratum's probability is proportional to sd / sqrt(cost). A stratum that would exceed 1 is capped, and the rest of
+    the budget is spread again. This is optimal for the enriched estimators, which use phase 1 to correct the weighted
+    subsample and are the default. `Plan` works out ``sd`` from a pilot or from phase 1.
 
     Parameters
     ----------
-    shares : array_like
-        Each stratum's share of phase 1, or its size. An empty stratum costs nothing.
-    sd : array_like
-        The standard deviation of the full-data influence function in each stratum. Only ratios matter.
-        A stratum with zero gets the floor or, without one, 1% of the budget that the floors leave, so that
-        it can still be estimated. If all are zero the allocation is proportional.
+    shares : array-like of shape (n_strata,)
+        Each stratum's share of the phase-1 cohort, or its size, as `stratum_sizes` gives it. An empty stratum costs
+        nothing.
+    sd : array-like of shape (n_strata,)
+        In each stratum, the standard deviation of the full-data influence function, which is a fully measured unit's
+        contribution to the estimate. Only ratios matter. A stratum with zero gets the floor. Without a floor its
+        probability is 1% of the budget that the floors leave, so that it can still be estimated. If all are zero, the
+        allocation is proportional.
     fraction : float
-        The budget, as a share of what it would cost to measure everyone.
-    floor : float or array_like
-        The lowest probability allowed.
-    costs : float or array_like
-        The cost of measuring one unit of each stratum.
-    take_all : array_like, optional
-        Strata to measure in full: a boolean for each, or their positions (labels, if ``shares`` is a series).
+        The budget, as a share in (0, 1] of what it would cost to measure everyone. With equal costs it is the expected
+        phase-2 size over the phase-1 size.
+    floor : float or array-like of shape (n_strata,), default=0.0
+        The lowest sampling probability allowed, which limits the design weights.
+    costs : float or array-like of shape (n_strata,), default=1.0
+        The cost of measuring one unit, overall or in each stratum. It must be positive.
+    take_all : array-like, optional
+        The strata to measure in full, such as those of the cases. Give a boolean for each stratum, or a list of their
+        positions (their labels, if ``shares`` is a series).
 
     Returns
     -------
-    numpy.ndarray
-        One probability in (0, 1] for each stratum.
+    numpy.ndarray of shape (n_strata,)
+        Each stratum's sampling probability, in (0, 1]. Pass them to `draw_poisson`.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import design
+    >>> print(design.neyman_probabilities([100, 900], sd=[3, 1], fraction=0.2).round(3))
+    [0.5   0.167]
+
+    With the first stratum measured in full:
+
+    >>> print(design.neyman_probabilities([100, 900], sd=[3, 1], fraction=0.2, take_all=[0]).round(3))
+    [1.    0.111]
     """
     if not isinstance(fraction, Real) or not 0 < fraction <= 1:
         raise ValueError(f"fraction must be in (0, 1], not {fraction!r}. Divide the phase-2 size by that of phase 1.")
@@ -117,24 +134,110 @@ def _cost_at_level(level: float, cost_shares: Array, merit: Array, lower: Array)
 
 
 def ipsw_probabilities(shares: Any, sd: Any, means: Any, fraction: float, **constraints: Any) -> Array:
-    """The optimal probabilities for SIW and SDR under Poisson sampling: q proportional to sqrt(sd^2 + mean^2).
+    """The optimal sampling probabilities for inverse probability of sampling weighting (IPSW) without enrichment.
 
-    ``means`` are the stratum means of the full-data influence function, on the scale of ``sd``. The other
-    arguments are those of `neyman_probabilities`.
+    They are for the methods "siw" and "sdr", under Poisson sampling, in which each unit is drawn independently. Those
+    methods do not correct the weighted subsample by phase 1, so a stratum's mean adds to their variance. Its
+    probability is therefore proportional to sqrt(sd^2 + mean^2). For the default estimators, use
+    `neyman_probabilities`.
+
+    Parameters
+    ----------
+    shares : array-like of shape (n_strata,)
+        Each stratum's share of the phase-1 cohort, or its size, as `stratum_sizes` gives it. An empty stratum costs
+        nothing.
+    sd : array-like of shape (n_strata,)
+        In each stratum, the standard deviation of the full-data influence function, which is a fully measured unit's
+        contribution to the estimate.
+    means : array-like of shape (n_strata,)
+        In each stratum, the mean of that influence function, on the scale of ``sd``.
+    fraction : float
+        The budget, as a share in (0, 1] of what it would cost to measure everyone. With equal costs it is the expected
+        phase-2 size over the phase-1 size.
+    **constraints
+        Any of the keywords of `neyman_probabilities`: ``floor``, the lowest probability allowed; ``costs``, the cost of
+        measuring one unit of each stratum; and ``take_all``, the strata to measure in full.
+
+    Returns
+    -------
+    numpy.ndarray of shape (n_strata,)
+        Each stratum's sampling probability, in (0, 1]. Pass them to `draw_poisson`.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import design
+    >>> print(design.ipsw_probabilities([100, 900], sd=[3, 1], means=[4.5, -0.5], fraction=0.2).round(3))
+    [0.699 0.145]
     """
     root_mean_square = np.hypot(per_stratum(sd, "sd", shares), per_stratum(means, "means", shares, signed=True))
     return neyman_probabilities(shares, root_mean_square, fraction, **constraints)
 
 
 def equal_probabilities(shares: Any, fraction: float, **constraints: Any) -> Array:
-    """The same expected number of units from every stratum, as far as the cap at 1 allows."""
+    """Equal allocation, or a balanced design: the same expected number of units from every stratum.
+
+    A stratum that is too small for its share is taken in full, and the others share the rest of the budget.
+
+    Parameters
+    ----------
+    shares : array-like of shape (n_strata,)
+        Each stratum's share of the phase-1 cohort, or its size, as `stratum_sizes` gives it. An empty stratum costs
+        nothing.
+    fraction : float
+        The budget, as a share in (0, 1] of what it would cost to measure everyone. With equal costs it is the expected
+        phase-2 size over the phase-1 size.
+    **constraints
+        Any of the keywords of `neyman_probabilities`: ``floor``, the lowest probability allowed; ``costs``, the cost of
+        measuring one unit of each stratum; and ``take_all``, the strata to measure in full.
+
+    Returns
+    -------
+    numpy.ndarray of shape (n_strata,)
+        Each stratum's sampling probability, in (0, 1]. Pass them to `draw_poisson`.
+
+    Examples
+    --------
+    Each stratum is expected to give 50 units.
+
+    >>> from doubleml_twophase import design
+    >>> print(design.equal_probabilities([100, 900], fraction=0.1).round(3))
+    [0.5   0.056]
+    """
     sizes = per_stratum(shares, "shares", shares)
     inverse_sizes = 1 / np.where(sizes > 0, sizes, np.inf)
     return _in_proportion(shares, inverse_sizes, fraction, constraints)
 
 
 def proportional_probabilities(shares: Any, fraction: float, **constraints: Any) -> Array:
-    """The same probability in every stratum that no floor or take-all rule binds."""
+    """Proportional allocation: the same sampling probability in every stratum.
+
+    Only a stratum with a higher floor, or one that is taken in full, gets more.
+
+    Parameters
+    ----------
+    shares : array-like of shape (n_strata,)
+        Each stratum's share of the phase-1 cohort, or its size, as `stratum_sizes` gives it. An empty stratum costs
+        nothing.
+    fraction : float
+        The budget, as a share in (0, 1] of what it would cost to measure everyone. With equal costs it is the expected
+        phase-2 size over the phase-1 size.
+    **constraints
+        Any of the keywords of `neyman_probabilities`: ``floor``, the lowest probability allowed; ``costs``, the cost of
+        measuring one unit of each stratum; and ``take_all``, the strata to measure in full.
+
+    Returns
+    -------
+    numpy.ndarray of shape (n_strata,)
+        Each stratum's sampling probability, in (0, 1]. Pass them to `draw_poisson`.
+
+    Examples
+    --------
+    The first stratum is measured in full, and the other two share what is left.
+
+    >>> from doubleml_twophase import design
+    >>> print(design.proportional_probabilities([100, 300, 600], fraction=0.28, take_all=[0]).round(3))
+    [1.  0.2 0.2]
+    """
     return _in_proportion(shares, 1.0, fraction, constraints)
 
 

@@ -23,5 +23,29 @@ def read_strata(strata: Any) -> tuple[Array, pd.Series, pd.Index | None]:
 
 
 def stratum_sizes(strata: Any) -> pd.Series:
-    """The phase-1 size of each stratum. Per-stratum arrays for the drawing functions follow this order."""
+    """Count the phase-1 units in each sampling stratum.
+
+    Parameters
+    ----------
+    strata : array-like or data frame
+        The sampling stratum of every phase-1 unit. With several columns, each combination of their values is a stratum.
+
+    Returns
+    -------
+    pandas.Series
+        The size of each stratum, sorted by label. The drawing functions expect an array with one entry for each stratum
+        to be in this order.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from doubleml_twophase import design
+    >>> cohort = pd.DataFrame({"died": [1, 0, 0, 0, 1, 0], "drug": [1, 1, 0, 0, 1, 0]})
+    >>> print(design.stratum_sizes(cohort[["died", "drug"]]))
+    died  drug
+    0     0       3
+          1       1
+    1     1       2
+    Name: n, dtype: int64
+    """
     return read_strata(strata)[1]

@@ -39,30 +39,78 @@ def unit_probabilities(
     proxy_accuracy: Any = None,
     random_state: RandomState = None,
 ) -> pd.Series:
-    """Neyman probabilities for each unit, to pass to `draw_poisson`.
+    """An optimal sampling probability for each unit, where phase 1 is too fine for strata.
 
-    They are those of a `Plan` by unit, which also predicts standard errors and says what size a precision takes.
+    This is Neyman allocation with each unit as a stratum of its own. Use it where phase 1 has continuous covariates, or
+    a machine's confidence in its labels. The probabilities are those of a `Plan` by unit, which can also predict
+    standard errors and the sample size that a precision takes.
 
     Parameters
     ----------
     size : float
-        The expected phase-2 size.
-    T, phase1 : column or columns
-        The treatment and any phase-1 covariates. With a pilot, these may include a phase-1 outcome or a proxy. If the
-        treatment is to be measured in phase 2, ``T`` is its cheap proxy.
+        The expected number of units in phase 2.
+    T : array-like of shape (n_units,)
+        The treatment of every phase-1 unit. If the treatment is to be measured in phase 2, this is its cheap proxy.
+    phase1 : array-like or data frame, optional
+        The covariates that are known for everyone. Without a pilot, the propensity score is estimated from them. With a
+        pilot, they may include a phase-1 outcome or a proxy.
     pilot : fitted estimator, optional
-        A fit on the same cohort. The size of its residuals is regressed on phase 1 and the confidences, as in
-        `Plan.from_fit`. Without it, the rule of `Plan.from_phase1` is used. A continuous exposure needs one.
-    confidence, treatment_confidence : column, optional
-        How sure a machine is of its label for a costly outcome or treatment, as in `Plan.from_phase1`.
-    propensity, survey_weight, proxy_accuracy, treated_level, categories : optional
-        As in `Plan.from_phase1`. A pilot has no need of them, and brings its own survey weights and arms.
-    estimands, importance : optional
-        As in `Plan.from_phase1`.
+        An estimator of effects that was fitted to a pilot sample of the same cohort, in the same order. The size of its
+        residuals is regressed on phase 1 and the confidences, as in `Plan.from_fit`. Without it, the rule of
+        `Plan.from_phase1` is used. A continuous exposure needs a pilot. A pilot brings its own survey weights and arms,
+        and has no need of ``propensity``, ``survey_weight``, ``treated_level``, ``categories`` or ``proxy_accuracy``.
+    confidence : array-like of shape (n_units,), optional
+        For a yes/no outcome that phase 2 will measure: a machine's probability of a yes, or its confidence that its
+        label is right. Doubtful units are sampled more often.
+    treatment_confidence : array-like of shape (n_units,), optional
+        For a treatment that phase 2 will measure: a machine's confidence that its label ``T`` is right.
+    propensity : float or array-like of shape (n_units,), optional
+        The known chance of treatment in a randomised trial. By default it is estimated from ``phase1``.
+    survey_weight : array-like of shape (n_units,), optional
+        The weights of phase 1, if that is itself a survey. A unit of weight zero is not drawn, and costs nothing.
+    estimands : str, Estimand or list of them, default="ATE"
+        The effects to design for: "ATE", "ATT", "ATU", "ATO" or an `Estimand`.
+    importance : array-like, optional
+        How much each estimand counts when one design must serve several. Give one weight for each estimand or, with
+        three or more arms, one for each estimand and pair of arms, in the order of `Plan.predicted_se`. By default all
+        count alike.
     floor : float, optional
-        The lowest probability. By default a quarter of the average, so that a wrong model costs little.
+        The lowest sampling probability allowed. By default it is a quarter of the average, so that a wrong model costs
+        little. Pass 0 for no floor.
+    treated_level : label, optional
+        The value of ``T`` that counts as treated, where the treatment is not coded 0 and 1.
+    categories : list, optional
+        The arms, with the reference first, if there are three or more. The design is a compromise over every pair of
+        them.
+    proxy_accuracy : (float, float), optional
+        For a misclassified treatment, in place of ``treatment_confidence``: a guess at the sensitivity and the
+        specificity of ``T``. These say how often it is right among the treated and among the untreated. The outcome or
+        a confounder is then taken to be costly as well.
     random_state : int, optional
         Has no effect, since nothing here is drawn at random.
+
+    Returns
+    -------
+    pandas.Series
+        The sampling probability of each phase-1 unit. They add up to ``size``. Pass them to `draw_poisson`.
+
+    Examples
+    --------
+    In a trial, people will check 200 of the 1,000 outcomes that a machine has labelled. Doubtful labels are checked
+    more often, and so are those of the smaller arm.
+
+    >>> import numpy as np
+    >>> from doubleml_twophase import design
+    >>> rng = np.random.default_rng(0)
+    >>> treated = rng.random(1000) < 0.3
+    >>> confidence = rng.choice([0.6, 0.99], size=1000)
+    >>> q = design.unit_probabilities(200, treated, propensity=0.3, confidence=confidence)
+    >>> print(q.groupby([treated, confidence]).mean().round(2))
+    False  0.60    0.19
+           0.99    0.11
+    True   0.60    0.43
+           0.99    0.26
+    Name: q, dtype: float64
     """
     if pilot is None:
         plan = Plan.from_phase1(

@@ -17,7 +17,50 @@ def plot_risk_curves(
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
-    """Each arm's adjusted risk over time, or their difference, with pointwise limits and the joint band."""
+    """Adjusted cumulative incidence curves: each arm's risk over time, or their difference.
+
+    The dark band holds the pointwise confidence limits, which are valid at each time alone. The light band is the joint
+    (simultaneous) one, which is valid at all the times of a curve at once. The model's ``risk_curve`` gives the same as
+    a table.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        An estimator of a treatment's effect on a censored outcome, fitted with ``event`` and a ``horizon``.
+    estimand : str or Estimand, optional
+        The population to which the risks are standardised, such as "ATT" for the treated. By default it is the model's
+        own estimand, which for most is the ATE.
+    times : array-like, optional
+        The times at which the risk is estimated. By default they are the ends of the periods into which follow-up is
+        cut, the last being the horizon.
+    difference : bool, default=False
+        Whether to draw the risk differences between the arms, in place of each arm's risk.
+    alpha : float, default=0.05
+        One minus the confidence level, so 0.05 gives 95% bands.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, diagnostics
+    >>> rng = np.random.default_rng(0)
+    >>> age, drug, sampled = rng.normal(60, 10, 1000), rng.random(1000) < 0.5, rng.random(1000) < 0.5
+    >>> death, dropout = rng.exponential(np.where(drug, 10, 5)), rng.exponential(20, 1000)
+    >>> model = ParametricTwoPhaseWATE(horizon=3).fit(
+    ...     np.minimum(death, dropout), drug, event=death < dropout, phase2=age, sampled=sampled, sampling_prob=0.5
+    ... )
+    >>> ax = diagnostics.plot_risk_curves(model, times=[1, 2, 3])
+    >>> for curve in ax.lines[:2]:
+    ...     print(curve.get_label(), curve.get_ydata().round(2))
+    untreated [0.17 0.31 0.43]
+    treated [0.11 0.21 0.27]
+    """
     n_arms = fit_of(model).sample.n_arms
     if not hasattr(model, "risk_curve"):
         raise TypeError(f"Risk curves compare the arms of a treatment, and {type(model).__name__} has none.")

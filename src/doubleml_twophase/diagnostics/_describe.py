@@ -41,33 +41,77 @@ def describe(
     model_sampling: Any = None,
     random_state: RandomState = None,
 ) -> pd.DataFrame:
-    """Table 1: the cohort's means and shares, by group, with the design's standard errors.
+    """Table 1: the cohort's means and shares, by group, with design-based standard errors.
 
     A cheap column is described from everyone, and a costly one from the weighted phase 2. Units with a blank are left
-    out of that column's figures, and their share is shown.
+    out of that column's figures, and their share is shown. Give each column of the design by its name or its values,
+    and several by a list of names.
 
     Parameters
     ----------
-    data : data frame
-        With one row for every phase-1 unit.
-    columns : list of str
-        What to describe. Text and categoricals get a share for each level, and so does a column of zeros and ones for
-        its ones. Other numbers get their mean, standard deviation and quartiles.
-    by : column, optional
-        The groups to compare, such as the exposure. It may be costly.
-    formatted : bool
-        Whether to give text for print. Otherwise the cells are numbers, in rows such as ("age", "mean"),
-        ("age", "std_error") and ("stage=2", "mean").
-    sampled, sampling_prob, strata, auxiliary, invited, clusters, survey_strata, survey_weight, subset : optional
-        The design, as in `TwoPhaseGLM.fit`.
-    enrichment, model_sampling, random_state : optional
-        As in `TwoPhaseGLM`. Learned weights reproduce the cohort's means of the cheap and the auxiliary columns.
+    data : pandas or polars data frame
+        One row for every phase-1 unit.
+    columns : str or list of str
+        The names of the columns to describe. Text and categoricals get a share for each level. A column of zeros and
+        ones gets its share of ones. Other numbers get their mean, standard deviation and quartiles.
+    by : str or array-like, optional
+        The groups to compare, such as the exposure, with 2 to 20 different values. It may be costly.
+    formatted : bool, default=True
+        Whether to give text for print. Otherwise the cells are numbers, in rows such as ("age", "mean"), ("age",
+        "std_error") and ("stage=2", "mean").
+    sampled : str or array-like, optional
+        Whether each unit was measured in phase 2. By default it is read from the blanks in the described columns.
+    sampling_prob : str, float or array-like, optional
+        Each unit's known probability of being drawn for phase 2. By default it is the share that was drawn from its
+        stratum.
+    strata : str, list of str or array-like, optional
+        The strata within which phase 2 was drawn.
+    auxiliary : str, list of str or array-like, optional
+        Columns that are known for everyone and predict the costly ones, such as error-prone proxies. They are not
+        described, but serve ``enrichment="learned"`` or ``model_sampling``.
+    invited : str or array-like, optional
+        With non-response: whether each unit was invited to phase 2. The design is then that of the invitations, and
+        ``sampled`` marks those who responded.
+    clusters : str or array-like, optional
+        The groups of units that are not independent, such as households or a survey's primary sampling units.
+    survey_strata : str, list of str or array-like, optional
+        The strata of phase 1, if that is itself a survey.
+    survey_weight : str or array-like, optional
+        The weights of phase 1, if that is itself a survey.
+    subset : str or array-like, optional
+        Whether each unit is in the subpopulation (domain) to describe. Pass the whole cohort as ``data``, so that the
+        weights and standard errors keep the whole design.
+    enrichment : {"strata", "learned"}, default="strata"
+        How phase 2 is weighted. "strata" uses the design weights alone, as R's survey does. "learned" calibrates them
+        (generalised raking), so that they reproduce the cohort's means of the cheap and the auxiliary columns.
+    model_sampling : "auto" or classifier, optional
+        A model that estimates the probabilities of a subsample that nobody designed. With ``invited`` it models the
+        response instead.
+    random_state : int, optional
+        The seed of ``model_sampling``.
 
     Returns
     -------
-    DataFrame
-        With the column "all", one for each group, and "smd": the standardised mean difference of the second group from
-        the first or, among more, of the two farthest apart.
+    pandas.DataFrame
+        One row for each column and statistic, after the groups' sizes in the cohort and in phase 2. The columns are
+        "all" and, with ``by``, one for each group and "smd". That is the standardised mean difference of the second
+        group from the first or, among more groups, of the two farthest apart.
+
+    Examples
+    --------
+    ``v1`` is known for everyone, and ``v2`` only in phase 2.
+
+    >>> from doubleml_twophase import datasets, diagnostics
+    >>> cohort = datasets.make_dgp1(n=2000, m=600, random_state=0).frame
+    >>> table = diagnostics.describe(cohort, ["v1", "v2"], by="a", sampled="sampled", strata=["a", "y", "v1"])
+    >>> print(table.to_string())
+                             all           0           1   smd
+    column statistic
+    units  cohort          2,000       1,401         599
+           phase 2           592         275         317
+    v1     % (SE)     50.9 (1.1)  45.3 (1.3)  64.1 (2.0)  0.38
+    v2     % (SE)     57.5 (2.7)  57.1 (3.6)  58.4 (3.2)  0.03
+           measured          592         275         317
     """
     formatted = check_flag(formatted, "formatted")
     table = named_columns(data)

@@ -28,7 +28,35 @@ _CONTOUR_POINTS = 120  # The bound is evaluated at so many points along each axi
 
 
 def plot_effects(results: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
-    """Estimates with intervals, from a fitted model, one of its tables, a ``gate`` result, or a dict of those."""
+    """A forest plot of effects: their estimates with confidence intervals.
+
+    A vertical line marks no effect. It is at 0, or at 1 for ratios.
+
+    Parameters
+    ----------
+    results : fitted estimator, pandas.DataFrame, SubgroupEffects or dict
+        An estimator of effects, the result of its ``gate``, or one of its tables. A table needs the columns
+        ``estimate``, ``ci_lower`` and ``ci_upper``. To compare several, pass a dict of them, whose keys make the
+        legend.
+    alpha : float, default=0.05
+        One minus the confidence level, so 0.05 gives 95% intervals. A table keeps the intervals that it has.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets, diagnostics
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> ax = diagnostics.plot_effects(model)
+    >>> print([label.get_text() for label in ax.get_yticklabels()])
+    ['ATE', 'ATT', 'ATU', 'ATO']
+    """
     if not isinstance(results, Mapping):
         results = {"": results}
     tables = {name: _interval_table(result, alpha) for name, result in results.items()}
@@ -73,7 +101,34 @@ def _distinct_rows(tables: dict[Any, pd.DataFrame]) -> list[Any]:
 
 
 def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
-    """The propensity score's distribution in each arm of the cohort, as in `overlap`."""
+    """Histograms of the propensity score in each arm, to check overlap (positivity).
+
+    The sampled units are weighted, so that the histograms describe the cohort. For a continuous exposure they show the
+    exposure and its residual given the covariates. `overlap` gives the same as a table.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        An estimator of effects, such as `TwoPhaseWATE`, `ParametricTwoPhaseWATE` or `TwoPhasePLR`.
+    bins : int, default=30
+        The number of bins in each histogram.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets, diagnostics
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> ax = diagnostics.plot_overlap(model, bins=10)
+    >>> print(ax.get_xlabel())
+    Propensity score
+    """
     fit = fit_of(model)
     ax = new_axes(ax)
     bins = check_count(bins, "bins", minimum=1)
@@ -84,7 +139,37 @@ def plot_overlap(model: Any, *, bins: int = 30, ax: Any = None) -> Any:
 
 
 def plot_balance(model: Any, estimand: Any = None, *, top: int | None = None, ax: Any = None) -> Any:
-    """The absolute values of `balance`, before and after weighting. ``top`` keeps the largest ones."""
+    """A Love plot: each covariate's absolute standardised mean difference, before and after weighting.
+
+    The figures are those of `balance`. A dashed line marks 0.1, below which a covariate is commonly taken as balanced.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        An estimator of effects, such as `TwoPhaseWATE`, `ParametricTwoPhaseWATE` or `TwoPhasePLR`.
+    estimand : str or Estimand, optional
+        The effect whose propensity score weights are applied, such as "ATO" for overlap weights. By default it is the
+        model's own estimand, which for most is the ATE.
+    top : int, optional
+        The number of covariates to show. Those with the largest difference, before or after weighting, are kept. By
+        default all are shown.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets, diagnostics
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> ax = diagnostics.plot_balance(model, top=2)
+    >>> print([label.get_text() for label in ax.get_yticklabels()])
+    ['v1', 'w']
+    """
     table = balance(model, estimand)[["before", "after"]].abs()
     if top is not None:
         largest = table.max(axis=1).nlargest(check_count(top, "top", minimum=1))
@@ -111,9 +196,40 @@ def _font_size(ax: Any, n_rows: int) -> float:
 
 
 def plot_precision(source: Any, estimand: Any = None, *, budgets: Any = None, costs: Any = 1.0, ax: Any = None) -> Any:
-    """The predicted standard error against the budget under three designs, from a fitted model or a `Plan`.
+    """The predicted standard error against the size or cost of phase 2.
 
-    For a regression, ``estimand`` names a coefficient; by default the last. For a plan, the default is its first.
+    There is a curve for each of Neyman, equal and proportional allocation. A dotted line marks the standard error with
+    everyone measured.
+
+    Parameters
+    ----------
+    source : fitted estimator or design.Plan
+        A plan, or a pilot from which `design.Plan.from_fit` makes one.
+    estimand : str or Estimand, optional
+        The effect or coefficient whose standard error is drawn. By default it is the model's own estimand, a
+        regression's last coefficient, or a plan's first effect.
+    budgets : array-like, optional
+        The phase-2 sizes to draw or, with ``costs``, the total costs. By default there are 40, from 5% to 100% of the
+        cost of measuring everyone.
+    costs : float or array-like of shape (n_strata,), default=1.0
+        The cost of measuring one unit, overall or in each stratum.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets, diagnostics
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> ax = diagnostics.plot_precision(model, budgets=[300, 600, 1200])
+    >>> neyman = ax.lines[0]
+    >>> print(neyman.get_label(), neyman.get_ydata().round(3))
+    Neyman allocation [0.033 0.027 0.024]
     """
     is_plan = isinstance(source, Plan)
     plan = source if is_plan else Plan.from_fit(source, [chosen(source, estimand)[-1]])
@@ -152,9 +268,43 @@ def _name_in_plan(plan: Plan, estimand: Any, planned_names: pd.Index) -> Any:
 def plot_sensitivity(
     model: Any, estimand: Any = None, *, benchmarks: Any = None, limit: float = 0.15, rho: float = 1.0, ax: Any = None
 ) -> Any:
-    """Contours of the bound nearer to zero, for cf_d and cf_y up to ``limit``.
+    """A contour plot of how far unmeasured confounding could move the effect towards zero.
 
-    ``benchmarks`` maps names to results of ``sensitivity_benchmark``, which are marked.
+    The axes are the strength of a hidden confounder. ``cf_y`` is the share of the outcome's residual variance that it
+    explains, and ``cf_d`` its counterpart for the treatment. The contours are those of the bound on the effect: the
+    lower bound of a positive estimate, or the upper bound of a negative one. A red contour marks where the bound
+    reaches zero. It is the bound itself, and not a confidence limit for it.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        An estimator of effects that has ``sensitivity_bounds``, such as `TwoPhaseWATE`.
+    estimand : str or Estimand, optional
+        The effect to bound. By default it is the model's own estimand, which for most is the ATE.
+    benchmarks : dict, optional
+        Results of the model's ``sensitivity_benchmark``, under the names to show. Each is marked at the strength of its
+        observed covariates.
+    limit : float, default=0.15
+        The largest ``cf_d`` and ``cf_y`` to draw. The axes reach further if a benchmark needs it.
+    rho : float, default=1.0
+        The correlation between the errors that the confounder causes in the models of the outcome and of the treatment.
+        1 is the worst case.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import ParametricTwoPhaseWATE, datasets, diagnostics
+    >>> study = datasets.make_dgp1(n=2000, m=600, random_state=0)
+    >>> model = ParametricTwoPhaseWATE().fit(**study.fit_args)
+    >>> ax = diagnostics.plot_sensitivity(model, "ATE", limit=0.4)
+    >>> print(ax.get_title())
+    Lower bound of the ATE
     """
     estimand = estimand_of(model, estimand)
     points = {name: table.iloc[0] for name, table in (benchmarks or {}).items()}

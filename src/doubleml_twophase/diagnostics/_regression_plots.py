@@ -17,7 +17,35 @@ _N_TIME_TICKS = 7
 
 
 def plot_coefficients(models: Any, *, exponentiate: bool = False, alpha: float = 0.05, ax: Any = None) -> Any:
-    """A forest plot of a fitted regression, or of a dict of them. The intercept is left out."""
+    """A forest plot of a regression's coefficients, with their confidence intervals.
+
+    The intercept is left out, unless it is the only term.
+
+    Parameters
+    ----------
+    models : TwoPhaseGLM, TwoPhaseCox or dict
+        A fitted regression. To compare several, pass a dict of them, whose keys make the legend.
+    exponentiate : bool, default=False
+        Whether to draw odds ratios, rate ratios or hazard ratios, on a logarithmic axis, in place of the coefficients.
+    alpha : float, default=0.05
+        One minus the confidence level, so 0.05 gives 95% intervals.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import TwoPhaseGLM, datasets, diagnostics
+    >>> cohort = datasets.make_dgp1(n=2000, m=600, random_state=0).frame
+    >>> model = TwoPhaseGLM("y ~ a + w", family="binomial").fit(cohort, strata=["a", "y", "v1"])
+    >>> ax = diagnostics.plot_coefficients(model, exponentiate=True)
+    >>> print([label.get_text() for label in ax.get_yticklabels()], ax.lines[0].get_xdata().round(1))
+    ['a', 'w'] [7.9 3.3]
+    """
     if not isinstance(models, Mapping):
         models = {"": models}
     tables = {}
@@ -45,11 +73,36 @@ def _minor_tick_label(value: float, position: int | None) -> str:
 
 
 def plot_proportional_hazards(model: Any, term: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
-    """A Cox model's log hazard ratio over time, which is level if the hazards are proportional.
+    """Check a Cox model's proportional hazards: the log hazard ratio of one term over time.
 
-    The points are the scaled Schoenfeld residuals, and the dashed line is the fitted coefficient. The curve is their
-    weighted smooth, and its pointwise band has the design's variance. ``term`` names a coefficient, by default the
-    first. The axis of time is stretched so that the events are spread evenly.
+    The points are the scaled Schoenfeld residuals, and the curve is their weighted smooth. It is level if the hazards
+    are proportional. Its pointwise band has the design-based variance. The dashed line is the fitted coefficient. The
+    axis of time is stretched so that the events are spread evenly.
+
+    Parameters
+    ----------
+    model : TwoPhaseCox
+        A fitted Cox model.
+    term : str, optional
+        The name of the coefficient to draw. By default it is the first.
+    alpha : float, default=0.05
+        One minus the confidence level, so 0.05 gives a 95% band.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import TwoPhaseCox, datasets, diagnostics
+    >>> model = TwoPhaseCox("days ~ unfavourable + age")
+    >>> model = model.fit(datasets.wilms_study().frame, event="relapse", strata=["relapse", "local_unfavourable"])
+    >>> ax = diagnostics.plot_proportional_hazards(model, "unfavourable")
+    >>> print(ax.get_ylabel())
+    Log hazard ratio of unfavourable
     """
     fit = table_of(model)
     (name,) = fit.estimands([fit.terms.names[0] if term is None else term])
@@ -75,9 +128,32 @@ def _space_evenly(ax: Any, times: Array) -> None:
 
 
 def plot_margins(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """A table from ``margins`` as a curve with its band, along its first column and for each value of the others.
+    """Draw a regression's predictive margins, such as a dose-response curve, with their confidence band.
 
-    Of a table with a reference, pass one measure, as in ``table.loc["ratio"]``.
+    The horizontal axis is the first column that ``margins`` set. Each combination of the other columns gets a curve of
+    its own. Categories, and numbers with fewer than three values, are drawn as points with intervals.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The result of a regression's ``margins``. If it was made with a ``reference``, pass one measure, as in
+        ``table.loc["ratio"]``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on. ``ax.figure.savefig(path)`` saves the figure.
+
+    Examples
+    --------
+    >>> from doubleml_twophase import TwoPhaseGLM, datasets, diagnostics
+    >>> cohort = datasets.make_dgp1(n=2000, m=600, random_state=0).frame
+    >>> model = TwoPhaseGLM("y ~ a + w", family="binomial").fit(cohort, strata=["a", "y", "v1"])
+    >>> ax = diagnostics.plot_margins(model.margins({"w": [-1, 0, 1]}))
+    >>> print(ax.get_xlabel(), ax.lines[0].get_ydata().round(2))
+    w [0.15 0.32 0.55]
     """
     if not isinstance(table, pd.DataFrame) or "ci_lower" not in table or "measure" in table.index.names:
         raise TypeError("Pass the table of model.margins(...) or, if it has a reference, table.loc['difference'].")
