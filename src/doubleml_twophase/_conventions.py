@@ -224,3 +224,8 @@ TABLE_PREDICT = {
     "type": Instead("It always gives the mean or the risk. For the linear predictor use contrast.", ("response",)),
     "cause": Instead("The risk is that of the fit's event_level. For another cause, fit with that as event_level."),
 }
+TABLE_ONE = {
+    "id": Instead("Pass one row for each person, as from data.sort_values(start).groupby(person).head(1)."),
+    **dict.fromkeys(("groupby", "over"), Instead("Name the groups as by=...")),
+    "weights": TABLE_FIT["weights"],
+}

@@ -124,3 +124,12 @@ def test_a_rare_flag_from_a_costly_column_is_costly_in_table_1_and_in_a_model():
     model = TwoPhaseGLM("level ~ x + is_high", enrichment="learned")
     tables = [model.fit(frame, sampled="sampled", strata="cell").summary() for frame in (filled, blank)]
     np.testing.assert_allclose(*tables)
+
+
+def test_a_column_that_decides_who_was_measured_is_not_ignored_silently():
+    responded = np.random.default_rng(0).random(len(COHORT)) < np.where(COHORT["x"] > 0, 0.3, 0.9)
+    frame = COHORT[["x", "z"]].assign(z=(COHORT["z"] + COHORT["x"]).where(responded), invited=1)
+    with pytest.warns(SamplingWarning, match="Who was measured depends on 'x'"):
+        describe(frame, "z", invited="invited", sampling_prob=1, random_state=0)
+    with pytest.warns(SamplingWarning, match="'x' averages"):
+        describe(frame, ["x", "z"], sampling_prob=0.6)

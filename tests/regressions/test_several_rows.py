@@ -63,12 +63,11 @@ def test_learned_weights_use_a_cheap_path():
     assert np.all((learned.params - census.params).abs() < 2 * learned.bse)
 
 
-def test_a_column_that_only_phase_2_updated_is_not_taken_for_a_cheap_path():
-    frame = LONG.assign(z=LONG["z"].where(LONG["sampled"] == 1, LONG.groupby("row")["z"].transform("first")))
-    learned = cox(frame, enrichment="learned", id="row", strata="cell", sampled="sampled")
-    census = cox(LONG, id="row", sampling_prob=1)
-    assert learned._fit.terms.known_intervals is None
-    assert np.all((learned.params - census.params).abs() < 2 * learned.bse)
+@pytest.mark.parametrize("kept", ["first", "last"])
+def test_a_column_that_only_phase_2_updated_is_costly(kept):
+    frame = LONG.assign(z=LONG["z"].where(LONG["sampled"] == 1, LONG.groupby("row")["z"].transform(kept)))
+    settings = {"enrichment": "learned", "id": "row", "strata": "cell", "sampled": "sampled"}
+    np.testing.assert_allclose(numbers(cox(frame, **settings)), numbers(cox(LONG_SAMPLE, **settings)))
 
 
 def test_a_level_on_nobodys_last_row_and_a_term_that_starts_at_zero():
@@ -122,3 +121,11 @@ def test_a_column_that_is_updated_at_each_of_the_sampled_peoples_many_rows():
     is_split = (COHORT["sampled"] == 1) | (COHORT["row"] % 10 == 0)
     frame = pd.concat([split(SAMPLE[is_split], [4, 8, 12, 16]), SAMPLE[~is_split]]).eval("x = x + entry / 20")
     assert cox(frame, enrichment="learned", id="row", strata="cell")._fit.terms.known_intervals is None
+
+
+def test_a_period_cannot_be_held_across_its_end():
+    model = cox(LONG, "exit ~ x:C(period)", id="row", sampling_prob=1)
+    model.predict({"x": 1, "period": 1}, start=8, horizon=16)
+    for ask in (model.predict, model.margins):
+        with pytest.warns(TwoPhaseWarning, match="hold 'period' at a value that nobody has"):
+            ask({"x": 1, "period": 0}, horizon=16)

@@ -116,6 +116,9 @@ def test_a_census_equals_doubleml(front, frame, settings):
     assert isinstance(ours, doubleml.double_ml_score_mixins.LinearScoreMixin)
     np.testing.assert_allclose(ours.summary, theirs.summary, rtol=1e-8, atol=1e-8)
     np.testing.assert_allclose(numbers(standalone), [theirs.coef[0], theirs.se[0]], rtol=1e-8)
+    for name, loss in theirs.nuisance_loss.items():
+        # A chance that is known to be 0 is clipped at 1e-6 in our loss.
+        np.testing.assert_allclose(ours.nuisance_loss[name], loss, atol=2e-6, err_msg=name)
     # DoubleML's formula for the set reads only the score, which its PLIV has too.
     expected = doubleml.DoubleMLIIVM.robust_confset(theirs, 0.9)
     np.testing.assert_allclose(ours.robust_confset(0.9), expected, rtol=1e-8)

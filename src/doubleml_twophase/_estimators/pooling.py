@@ -16,6 +16,7 @@ from .._warnings import TwoPhaseWarning, warn
 _FEWEST_IMPUTATIONS = 2  # One says nothing of the variance between them.
 # Of a standard error. Other imputations would move the estimate by this much, which readers would notice.
 _MOST_IMPUTATION_NOISE = 0.3
+_NARROWER = 0.95  # An interval that is shorter by a twentieth covers about one point less.
 
 
 class _Result(NamedTuple):
@@ -27,6 +28,7 @@ class _Result(NamedTuple):
     dof: Array
     is_ratio: Array
     link: Array  # The scale on which each interval was made.
+    width: Array | float = 0.0  # Of a given table's intervals.
 
 
 def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = False) -> pd.DataFrame:
@@ -85,6 +87,8 @@ def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = Fal
             table.loc[rows, ["ci_lower", "ci_upper"]] = (
                 pooled.take(np.flatnonzero(rows)).interval_through(link, alpha).T
             )
+    if not exponentiate:
+        _warn_if_narrower(table, results)
     labels = first.index.tolist()
     table.attrs = {
         "dof": dict(zip(labels, dof.tolist(), strict=True)),
@@ -178,7 +182,8 @@ def _of_table(table: pd.DataFrame) -> _Result:
     se = np.divide(se, estimate, out=se.copy(), where=is_ratio)
     if not np.allclose((z * se)[is_ratio], values[is_ratio]):
         raise ValueError("The table's z is neither that of its estimates nor of their logarithms. Pass it unrounded.")
-    return _Result(table.index, values, se, np.full(len(table), np.inf), is_ratio, _links_of(table, is_ratio))
+    width = np.asarray(table.get("ci_upper", 0) - table.get("ci_lower", 0))
+    return _Result(table.index, values, se, np.full(len(table), np.inf), is_ratio, _links_of(table, is_ratio), width)
 
 
 def _links_of(table: pd.DataFrame, is_ratio: Array) -> Array:
@@ -199,6 +204,17 @@ def _with_ratios(table: pd.DataFrame, is_ratio: Array) -> pd.DataFrame:
     table.loc[is_ratio, on_log_scale] = np.exp(table.loc[is_ratio, on_log_scale])
     table.loc[is_ratio, "std_error"] *= table.loc[is_ratio, "estimate"]
     return table
+
+
+def _warn_if_narrower(table: pd.DataFrame, results: list[_Result]) -> None:
+    """Pooling adds variance, so a narrower interval has lost something that the given tables allowed for."""
+    narrowest = np.min(np.array([result.width for result in results]), axis=0)
+    if np.any(table["ci_upper"] - table["ci_lower"] < _NARROWER * narrowest):
+        warn(
+            "The pooled intervals are narrower than those in the tables. They are pointwise, at pool's own alpha, and "
+            "do not allow for joint=True or for few degrees of freedom. To keep the latter, pool the models.",
+            TwoPhaseWarning,
+        )
 
 
 def _review(values: Array, missing_share: Array, index: pd.Index) -> None:

@@ -37,7 +37,7 @@ _STRAY_BLANKS = 0.5  # A column that is blank on a smaller share of the unsample
 _FROM_R = {
     "Surv": "Put the time of exit alone on the left side, and pass event=... and entry=... to TwoPhaseCox.fit.",
     "strata": "Pass them to TwoPhaseCox.fit as baseline_strata=... For a conditional logit, write 'y ~ x | set'.",
-    "cluster": "Pass that column to fit as clusters=...",
+    "cluster": "Pass that column to fit as clusters=... or, for a person's intervals of time, as id=...",
     "offset": "Pass it to TwoPhaseGLM.fit as offset=...",
 }
 _CALL_FROM_R = re.compile(rf"(?<![\w.`])({'|'.join(_FROM_R)})\s*\(")

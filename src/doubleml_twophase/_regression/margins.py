@@ -16,7 +16,7 @@ from .fit import TableFit
 from .left_side import is_on_another_scale
 from .quantities import Quantities
 from .risks import Risks, risks_by_horizon
-from .settings import Setting, review_settings, rows_at
+from .settings import Setting, coded_values, review_settings, rows_at, warn_of_periods
 from .solver import Predictions, Rows
 
 # From some rows and their shares in a mean to their predictions.
@@ -31,7 +31,7 @@ def margins(
     references = _references(asked, at, reference)
     distinct, places = _distinct(asked + references)
     review_settings(fit.terms, asked + references)
-    predictors = _predictors(fit, horizon, start)
+    predictors = _predictors(fit, distinct, horizon, start)
 
     # Each setting has a mean for each horizon.
     index = with_horizons(_index_of(asked, n_columns=len(at)), horizon)
@@ -64,14 +64,17 @@ def margins(
     return pd.concat(tables, names=["measure"])
 
 
-def _predictors(fit: TableFit, horizon: Any, start: Any) -> Sequence[Predictor]:
+def _predictors(fit: TableFit, settings: list[Setting], horizon: Any, start: Any) -> Sequence[Predictor]:
     """A Cox model's risks by each horizon, or any other model's means."""
     if fit.rows.time is None:
         refuse_times(horizon, start)
         return [fit.state.predictions]
+    by_horizon = risks_by_horizon(fit, horizon, start)
     if fit.terms.intervals is None:
         warn_of_split_follow_up(fit.sample.design, fit.rows)
-    return risks_by_horizon(fit, horizon, start)
+    else:
+        warn_of_periods(fit.terms, coded_values(fit.terms, settings), *max(risks.window for risks in by_horizon))
+    return by_horizon
 
 
 def refuse_times(horizon: Any, start: Any) -> None:

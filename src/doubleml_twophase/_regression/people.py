@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._columns import coding
 from .._columns.covariates import unused_name
-from .._columns.endings import EVENT, read_endings
+from .._columns.endings import COMPETING, EVENT, read_endings
 from .._columns.follow_up import SINGLE_PRECISION, read_times
 from .._columns.tables import Table, as_table, single_column
 from .._common import Array, listing
@@ -104,7 +104,12 @@ def by_person(reading: Reading, codes: Coding, options: Options) -> Reading:
     if not knows_times:
         known, unknown = [], known + unknown
     first_row_columns = {*unknown, entry_name}
-    for role in {"phase1", "phase2", "auxiliary"} & set(tables):
+    if not options.estimates_probabilities(tables):
+        # An unsampled person's one row may hold any of their values. Only a model of response cannot do without it.
+        costly = [name for name in unknown if name in covariates.names and name != entry_name]
+        of_people = _as_costly(of_people, costly, is_sampled)
+        first_row_columns -= set(costly)
+    for role in {"phase1", "phase2", "auxiliary"} & set(tables) & set(of_people):
         of_people[role] = _with_first_values(people, tables[role], of_people[role], first_row_columns)
     if options.keep_phase1 or options.estimates_probabilities(tables):
         of_people |= _auxiliary_with_first_values(people, tables, of_people, set(known) - first_row_columns)
@@ -197,13 +202,14 @@ def _check_times(people: _People, entry: Array, exit_: Array, status: Array, ent
 
 def _refuse_repeated_status(people: _People, status: Array, name: str) -> None:
     """A join puts a person's final status on all of their rows, which would count as so many events."""
-    n_events = people.runs.totals(1 * (status == EVENT))
-    is_split_case = (n_events > 0) & (people.runs.counts > 1)
-    if is_split_case.any() and np.all((n_events == people.runs.counts)[is_split_case]):
-        raise ValueError(
-            f"{name!r} shows the event on every row of {people.some(is_split_case)}, as if it were their final status. "
-            "It must say how each row ends: mark the event on the row that ends with it, and the others as censored."
-        )
+    for ending, label in ((EVENT, "the event"), (COMPETING, "a competing event")):
+        n_endings = people.runs.totals(1 * (status == ending))
+        is_split_case = (n_endings > 0) & (people.runs.counts > 1)
+        if is_split_case.any() and np.all((n_endings == people.runs.counts)[is_split_case]):
+            raise ValueError(
+                f"{name!r} shows {label} on every row of {people.some(is_split_case)}, as if it were their final "
+                "status. It must say how each row ends: mark it on the last row, and the others as censored."
+            )
 
 
 def _last_event_or_row(runs: Runs, status: Array) -> Array:
@@ -242,6 +248,19 @@ def _changing_cheap_columns(
             is_updated = is_only_of_sampled or n_changes[is_compared].sum() > _MOST_EXCESS_CHANGES * expected
             (updated if is_updated else known).append(column.name)
     return known, updated
+
+
+def _as_costly(of_people: dict[str, Table], names: list[str], is_sampled: Array) -> dict[str, Table]:
+    """The people's tables with these columns of phase 1 moved to phase 2. ``is_sampled`` is (n,)."""
+    if not names:
+        return of_people
+    tables = dict(of_people)
+    cheap = tables.pop("phase1")
+    costly = [tables["phase2"]] if "phase2" in tables else []
+    tables["phase2"] = replace(_joined([*costly, cheap.select(names)]), index=cheap.index)
+    tables.setdefault("sampled", as_table(is_sampled, "sampled"))
+    still_cheap = [name for name in cheap.names if name not in names]
+    return tables | ({"phase1": cheap.select(still_cheap)} if still_cheap else {})
 
 
 def _with_first_values(people: _People, table: Table, at_last: Table, names: set[str]) -> Table:

@@ -15,7 +15,7 @@ from .fit import TableFit
 from .margins import refuse_times, table_through, with_horizons
 from .quantities import Quantities
 from .risks import Risks, risks_by_horizon
-from .settings import rows_of_profiles
+from .settings import rows_of_profiles, warn_of_periods
 from .solver import Rows
 
 _RISKS_AT_A_TIME = 100  # Each has an influence for every sampled unit, and a covariance with each of the others.
@@ -36,11 +36,13 @@ def predict(fit: TableFit, data: Any, horizon: Any, start: Any, alpha: float) ->
     if len(profiles) == 0:
         raise ValueError("data has no rows. Pass one for each profile.")
     index = pd.RangeIndex(len(profiles)) if profiles.index is None else profiles.index
-    rows = rows_of_profiles(fit.terms, profiles)
+    rows, values_of = rows_of_profiles(fit.terms, profiles)
     if fit.rows.time is None:
         refuse_times(horizon, start)
         return _means(fit, rows, alpha).set_axis(index)
-    table = _risks(fit, rows, index, risks_by_horizon(fit, horizon, start), alpha)
+    by_horizon = risks_by_horizon(fit, horizon, start)
+    warn_of_periods(fit.terms, values_of, *max(risks.window for risks in by_horizon))
+    table = _risks(fit, rows, index, by_horizon, alpha)
     return table.set_axis(with_horizons(index, horizon))
 
 

@@ -20,6 +20,8 @@ from .terms import Terms, with_values
 
 # From some columns' names to the value that each is set to for everyone, as the user gave it.
 Setting: TypeAlias = dict[str, Any]
+_MOST_PERIODS = 12  # A changing column with more values is taken for a measurement.
+_MOST_TIME_UNSEEN = 0.2  # Of the time to the horizon. A rare exposure may take a while to be seen first.
 _NEAR_THE_RANGE = 0.01  # A value may lie this share of the sampled range beyond it, as an age of 45 does below 45.01.
 
 
@@ -36,8 +38,8 @@ def rows_at(terms: Terms, sample: TwoPhaseSample, setting: Setting) -> Rows:
     return rows
 
 
-def rows_of_profiles(terms: Terms, profiles: Table) -> Rows:
-    """The rows for a table that has every column which a prediction reads."""
+def rows_of_profiles(terms: Terms, profiles: Table) -> tuple[Rows, dict[str, Array]]:
+    """The rows for a table that has every column which a prediction reads, and those columns' coded values."""
     names = _predicting_columns(terms)
     absent = [name for name in names if name not in profiles.names]
     if absent:
@@ -57,7 +59,7 @@ def rows_of_profiles(terms: Terms, profiles: Table) -> Rows:
             f"The row at position {rows.baseline_stratum.argmin()} has a combination of "
             f"{listing(terms.extras['baseline_strata'])} that phase 2 lacks, so it has no baseline hazard."
         )
-    return rows
+    return rows, {name: covariates.columns[name].values for name in names}
 
 
 def _predicting_columns(terms: Terms) -> list[str]:
@@ -169,6 +171,44 @@ def _warn_of_tied_columns(terms: Terms, changed: set[str]) -> None:
                 TwoPhaseWarning,
                 safe=True,
             )
+
+
+def warn_of_periods(terms: Terms, values_of: dict[str, Array], start: float, horizon: float) -> None:
+    """Warn of a value of a changing column that nobody has during a part of the time from the start to the horizon.
+
+    Such a column marks a period, and cannot be held fixed across it. ``values_of`` has the coded values by column.
+    """
+    intervals = terms.intervals
+    if intervals is None:
+        return
+    start = max(start, intervals.entry.min())
+    for name in (name for name in intervals.changing() if name in values_of and _has_few_values(terms, name)):
+        for value in np.unique(values_of[name]):
+            has_value = intervals.covariates.columns[name].values == value
+            if not has_value.any():
+                continue
+            seen_for = min(intervals.exit[has_value].max(), horizon) - max(intervals.entry[has_value].min(), start)
+            if seen_for < (1 - _MOST_TIME_UNSEEN) * (horizon - start):
+                warn(
+                    f"These risks hold {name!r} at a value that nobody has during much of the time up to "
+                    f"horizon={horizon:g}. If it marks a period, they are wrong: ask for each period's own risk, with "
+                    "start and horizon inside it. Or let the hazard ratio change by baseline_strata.",
+                    TwoPhaseWarning,
+                    safe=True,
+                )
+                break
+
+
+def _has_few_values(terms: Terms, name: str) -> bool:
+    return len(np.unique(terms.seen.columns[name].values)) <= _MOST_PERIODS
+
+
+def coded_values(terms: Terms, settings: list[Setting]) -> dict[str, Array]:
+    """The values that each column takes in some margins: those that are set, or else the sampled units' first."""
+    values_of = {name: terms.at_entry.columns[name].values for name in _predicting_columns(terms)}
+    for name in {name for setting in settings for name in setting}:
+        values_of[name] = np.array([_coded(terms, name, setting[name]) for setting in settings if name in setting])
+    return values_of
 
 
 def _warn_of_changing_columns(terms: Terms, changed: set[str]) -> None:

@@ -9,6 +9,7 @@ from .._columns import coding
 from .._columns.tables import Table
 from .._common import Array, listing
 from .._sample.design import Design
+from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import TOLERATED_BIAS
 from .._warnings import SamplingWarning, warn
 from .fit import TableFit
@@ -18,27 +19,31 @@ _MOST_LEVELS = 20  # Text with more is likely an identifier.
 
 
 def warn_of_unused_predictors(fit: TableFit, unused: Table) -> None:
-    """Warn of columns that the estimated weights leave unbalanced, if balancing one would move a coefficient.
+    if fit.sample.drawn_design.is_estimated:
+        weighted_influence = (fit.terms.to_coefficients @ fit.influence) * fit.share
+        warn_of_unbalanced_columns(fit.sample, unused, weighted_influence, fit.coefficients.se)
 
-    That shift is the column's imbalance, times the slope of the coefficient's influence on the column.
+
+def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_influence: Array, se: Array) -> None:
+    """Warn of columns that the estimated weights leave unbalanced, if balancing one would move an estimate.
+
+    That shift is the column's imbalance, times the slope of the estimate's influence on the column. The influence,
+    times each unit's share of the weight, is (n_estimates, m).
     """
-    design = fit.sample.drawn_design
-    if not design.is_estimated:
-        return
-    weighted_influence = (fit.terms.to_coefficients @ fit.influence) * fit.share
-    tolerated = TOLERATED_BIAS * fit.coefficients.se
+    design = sample.drawn_design
+    tolerated = TOLERATED_BIAS * se
     names = []
     for name, values in _cheap_numbers(unused, design):
         centred = values - np.average(values[design.rows], weights=design.weight)
         gap, gap_se, variance = _imbalance(centred, design)
-        slope = weighted_influence @ centred[fit.sample.rows] / variance
+        slope = weighted_influence @ centred[sample.rows] / variance
         shift = slope * gap
         if abs(gap) > _IMPLAUSIBLE_Z * gap_se and np.any(np.abs(shift) > tolerated):
             names.append(name)
     if names:
         warn(
             f"Who was measured depends on {listing(dict.fromkeys(names))}, which the model of that was not given, and "
-            "the results are biased by it. Only the formula's cheap columns, the strata and auxiliary are used. If it "
+            "the results are biased by it. Only the analysed cheap columns, the strata and auxiliary are used. If it "
             "is known for everyone, list it in auxiliary=[...]. If it was computed from a costly column, drop it.",
             SamplingWarning,
             safe=True,

@@ -16,7 +16,7 @@ QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 class Source(NamedTuple):
     """The k units that a column is described from: the whole cohort, or phase 2.
 
-    ``variance`` takes their influence (1, k) on a mean over the cohort's ``n`` units to that mean's variance.
+    ``variance`` takes their influence (n_means, k) on means over the cohort's ``n`` units to those means' covariance.
     """
 
     rows: Array  # (k,) among the cohort's

@@ -12,6 +12,7 @@ from .._columns.by_name import is_given, named_columns, read_argument
 from .._columns.covariates import Column, Covariates, clean_column
 from .._columns.tables import Table, check_aligned, single_column
 from .._common import Array, RandomState, check_choice, check_flag, listing, root_seed
+from .._conventions import TABLE_ONE, carried_over
 from .._results.description import QUARTILES, Source, Variable, standardised_difference, statistics, variables_of
 from .._scores.final_weights import Weighting
 from .._warnings import SamplingWarning, recording, warn
@@ -22,6 +23,7 @@ from ._table_one import ALL, SMD, UNITS, as_text
 _MOST_GROUPS = 20  # A column with more values is a measurement, and no table could hold them.
 
 
+@carried_over(TABLE_ONE)
 def describe(
     data: Any,
     columns: Any,
@@ -145,6 +147,8 @@ def describe(
         by_column = None if grouping is None else (grouping.name, grouping.column)
         sample = DescribedSample.of(described, by_column, roles, weighting, is_unplanned)
         check_covariates(described.take(sample.phase2.rows))
+        named = {*described.names, *(name for values in given.values() for name in values.names)}
+        sample.warn_of_unused_predictors(described, table.select([name for name in table.names if name not in named]))
         numbers, is_share = _Describer.of(sample, grouping).table(described)
     return as_text(numbers, is_share) if formatted else numbers
 

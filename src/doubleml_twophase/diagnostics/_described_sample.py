@@ -15,6 +15,7 @@ from .._intake.options import Options
 from .._intake.roles import Coding, Columns, check_auxiliary_is_used
 from .._intake.sampling_design import check_design_is_given
 from .._intake.subset import Subset, counted_and_sampled
+from .._regression.unused_columns import warn_of_unbalanced_columns
 from .._results.description import Source
 from .._sample.sample import TwoPhaseSample
 from .._scores.final_weights import Weighting, enrichment_of_weights, with_final_weights
@@ -48,11 +49,12 @@ class DescribedSample:
         given = _with_stand_in_outcome(Columns(**roles), columns, is_unplanned)
         sample = build_sample(replace(given, auxiliary=None), _NO_TREATMENT, unknown_probabilities=is_unplanned)
 
+        # Now with the cheap columns, which the design is checked against and any model learns from.
         whole = sample.whole or sample
-        if weighting.learns(whole.design):
-            known = _learnt_from(columns, by, given.auxiliary, whole)
-            given = replace(given, phase1=known, auxiliary=None)
-            sample = build_sample(given, _NO_TREATMENT, keep_phase1=True, unknown_probabilities=is_unplanned)
+        if not whole.design.is_census:
+            learns = weighting.learns(whole.design)
+            given = replace(given, phase1=_learnt_from(columns, by, given.auxiliary, whole), auxiliary=None)
+            sample = build_sample(given, _NO_TREATMENT, keep_phase1=learns, unknown_probabilities=is_unplanned)
         sample = with_final_weights(sample, weighting)
         phase2 = Source.of_phase2(enrichment_of_weights(sample, weighting.uses_strata))
 
@@ -76,6 +78,18 @@ class DescribedSample:
     def units_stood_for(self) -> Array:
         """How many of the cohort's rows each measured member stands for, as (m,)."""
         return np.asarray(self.phase2.weight / self.sample.as_drawn.survey_weight(self.sample.rows))
+
+    def warn_of_unused_predictors(self, described: Covariates, unused: Table) -> None:
+        """Warn if response depends on one of the ``unused`` columns, and that would move a costly column's mean."""
+        costly = [name for name, column in described.columns.items() if not self.is_cheap(column)]
+        if not costly or not self.sample.drawn_design.is_estimated:
+            return
+        values, _ = described.select(costly).take(self.phase2.rows).encoded
+        weight = self.phase2.weight[:, None] * ~np.isnan(values)
+        share = weight / np.maximum(weight.sum(axis=0), TINY)
+        weighted_influence = (share * np.nan_to_num(values - np.nansum(share * values, axis=0))).T
+        se = np.sqrt(self.phase2.variance(weighted_influence * self.phase2.n / self.phase2.weight).diagonal())
+        warn_of_unbalanced_columns(self.sample, unused, weighted_influence, se)
 
     def is_cheap(self, column: Column) -> bool:
         return _is_cheap(column, self.sample.whole or self.sample)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import Array
+from .._common import Array, listing
 from .._regression import hazard_checks
 from .._results.fitted import table_of
 from ._axes import axis_label, new_axes
@@ -105,7 +105,9 @@ def plot_proportional_hazards(model: Any, term: Any = None, *, alpha: float = 0.
     Log hazard ratio of unfavourable
     """
     fit = table_of(model)
-    (name,) = fit.estimands([fit.terms.names[0] if term is None else term])
+    name, *others = fit.terms.names[:1] if term is None else fit.terms.coefficients_of(term) or fit.estimands([term])
+    if others and term not in fit.terms.names:
+        raise ValueError(f"The term {term!r} has several coefficients. Name one of {listing([name, *others])}.")
     curve = hazard_checks.coefficient_over_time(fit, name, alpha)
     residuals = hazard_checks.scaled_schoenfeld_residuals(fit, name)
     ax = new_axes(ax)

@@ -10,7 +10,7 @@ from sklearn.metrics import root_mean_squared_error
 from ..._common import Array, listing
 from ..._crossfit.losses import unit_losses
 from ..._results.fitted import fit_of
-from ..._sample.regression import TREATMENT
+from ..._sample.regression import OUTCOME
 from ..._sample.sample import TwoPhaseSample
 from .censoring import allows_log_loss_of_outcome
 from .learners import Learners
@@ -34,10 +34,11 @@ class WeightedEvaluation(Learners):
         fit = fit_of(self)
         if not fit.regressions[slot.nuisance].binary:
             return False
-        if slot.nuisance == TREATMENT:
+        if slot.is_propensity:
             return True
         learners = self._libraries()[slot.learner].learners
-        return allows_log_loss_of_outcome(fit.sample) and all(learner.gives_probabilities for learner in learners)
+        has_yes_no_target = slot.nuisance != OUTCOME or allows_log_loss_of_outcome(fit.sample)
+        return has_yes_no_target and all(learner.gives_probabilities for learner in learners)
 
     def _calc_nuisance_loss(self, preds: Any, targets: Any) -> None:
         """DoubleML's hook for ``nuisance_loss``: the weighted log loss of a classifier, or else the weighted RMSE."""

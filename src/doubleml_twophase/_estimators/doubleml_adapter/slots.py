@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..._common import Array
-from ..._sample.regression import TREATMENT, Regression
+from ..._sample.regression import OUTCOME, TREATMENT, Regression
 from ..._scores.fit import Fit
 
 
@@ -46,7 +46,7 @@ def held_out_predictions(fit: Fit, slot: Slot, repetition: int, coef: int) -> tu
     """The slot's response, and its held-out predictions (m,) for all sampled units."""
     units = fit.scores[repetition].units
     regression = fit.regressions[slot.nuisance]
-    if regression.is_outcome:
+    if slot.nuisance == OUTCOME:
         regression = replace(regression, values=units.y)  # The outcome as it entered this repetition's terms.
     row = slot.rows[coef]
     return Response.of(regression, row), units.predictions[slot.nuisance][row]
