@@ -11,8 +11,11 @@ nav:
       - studies.md
       - coming-from.md
       - datasets.md
+      - glossary.md
   - Kinds of study:
       - costly-treatment.md
+      - validation-study.md
+      - difference-in-differences.md
       - missing.md
       - surveys.md
       - subsets.md

@@ -12,6 +12,8 @@ DATA = {
     **{f"Costly {costly}": {"costly": costly} for costly in processes.FACTORS["costly"]},
     "Two-stage least squares": {"analysis": "table"},
     "Weak": {"strength": "weak"},
+    # Where nobody is treated without the offer, even few compliers give a large F.
+    "Weak, two-sided": {"strength": "weak", "compliance": "two_sided"},
     "Weak, two-stage least squares": {"strength": "weak", "analysis": "table"},
 }
 SHOWN_FACTORS = ["treatment", "compliance", "first_stage", "phase2", "phase1", "enrichment", "learner"]

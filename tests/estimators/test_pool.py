@@ -72,6 +72,8 @@ def test_what_is_no_set_of_imputations():
     for message, models in refused.items():
         with pytest.raises(ValueError, match=message):
             pool(models)
+    with pytest.raises(ValueError, match="no logarithms"):
+        pool([model.predict({"x": 0, "z": 0}) for model in (first, second)], exponentiate=True)
     with pytest.warns(TwoPhaseWarning, match="narrower"):
         pool([model.margins({"x": [-2, 0, 2]}, joint=True) for model in logits()])
     with pytest.warns(TwoPhaseWarning, match="same estimates"):

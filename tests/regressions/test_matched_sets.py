@@ -58,6 +58,7 @@ def test_sets_that_are_known_for_the_sampled_alone():
     [
         ("sick ~ x | psu + g", {}, NotImplementedError, "one grouping"),
         ("level ~ x | psu", {}, ValueError, "1 for a case"),
+        ("sick ~ x | psu", {"sampling_prob": 1, "offset": "weight"}, ValueError, "Pass its logarithm"),
         ("sick ~ x | row", {}, ValueError, "both a sampled case and a sampled control"),
         ("sick ~ x + h | psu", {}, ValueError, "'h' follows from"),
         ("sick ~ x | psu", {"sampled": "sampled", "sampling_prob": "q"}, ValueError, "weights differ within the sets"),

@@ -129,3 +129,15 @@ def test_a_period_cannot_be_held_across_its_end():
     for ask in (model.predict, model.margins):
         with pytest.warns(TwoPhaseWarning, match="hold 'period' at a value that nobody has"):
             ask({"x": 1, "period": 0}, horizon=16)
+
+
+def test_an_auxiliary_column_that_changes_only_for_the_sampled_is_warned_of():
+    frame = LONG_SAMPLE.assign(proxy=LONG["z"].where(LONG["sampled"] == 1, LONG["x"]) + np.cos(LONG["row"]))
+    with pytest.warns(TwoPhaseWarning) as raised:
+        cox(frame, enrichment="learned", id="row", strata="cell", auxiliary="proxy")
+    assert "'proxy' changes over time for the sampled" in str(raised[0].message)
+
+
+def test_the_entry_cannot_be_set():
+    with pytest.raises(ValueError, match="'entry' is the time of entry"):
+        cox(COHORT, sampling_prob=1).margins({"entry": [1, 2]}, horizon=10)

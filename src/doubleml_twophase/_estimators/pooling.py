@@ -77,8 +77,8 @@ def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = Fal
 
     pooled = Estimates(values.mean(axis=0)[None], np.diag(variance)[None], dof)
     if check_flag(exponentiate, "exponentiate"):
-        if first.is_ratio.any():
-            raise ValueError("These tables hold ratios already. Leave out exponentiate.")
+        if first.is_ratio.any() or np.any(first.link != "identity"):
+            raise ValueError("These tables hold risks, rates or ratios, and no logarithms. Leave out exponentiate.")
         table = pooled.exponentiated(first.index, alpha)
     else:
         table = _with_ratios(pooled.table(first.index, alpha), first.is_ratio)

@@ -23,6 +23,7 @@ from .runs import Runs
 from .solver import Family, Rows, State
 
 _SAME_LOG_WEIGHT = 1e-4  # Logarithms of weights that differ by less are equal but for rounding in a file.
+_WIDEST_LOGS = 15  # Logarithms this far apart are of weights that differ three million times.
 _AS_DRAWN = (
     "If the controls were drawn at random for each case, as in a nested case-control study, fit to the sets' rows "
     "alone, with sampling_prob=1. To use the weights instead, leave out the sets and fit TwoPhaseCox or a plain logit."
@@ -69,6 +70,11 @@ class Matched(Absorbed):
         return cls(plain, groupings, counts, plain.link, plain.measure)
 
     def check(self, sample: TwoPhaseSample, rows: Rows) -> tuple[int, str]:
+        if np.ptp(rows.offset) > _WIDEST_LOGS:
+            raise ValueError(
+                f"The offset runs from {np.min(rows.offset):g} to {np.max(rows.offset):g}, so it looks like a sampling "
+                "weight itself. An offset is added to the log odds. Pass its logarithm: offset=np.log(...)."
+            )
         sets = rows.levels[:, 0]
         n_compared = int(np.minimum(np.bincount(sets, rows.y), np.bincount(sets, 1 - rows.y)).sum())
         if n_compared == 0:

@@ -15,6 +15,7 @@ from .._intake.options import Options
 from .._intake.roles import Coding, Columns
 from .._intake.sampling_design import check_design_is_given
 from .._intake.subset import counted_and_sampled
+from .._warnings import SamplingWarning, warn
 from .columns import Reading
 from .histories import CARRY_FORWARD, Histories
 from .runs import Runs
@@ -112,6 +113,7 @@ def by_person(reading: Reading, codes: Coding, options: Options) -> Reading:
     for role in {"phase1", "phase2", "auxiliary"} & set(tables) & set(of_people):
         of_people[role] = _with_first_values(people, tables[role], of_people[role], first_row_columns)
     if options.keep_phase1 or options.estimates_probabilities(tables):
+        _warn_of_first_values(sorted(first_row_columns - {entry_name}))
         of_people |= _auxiliary_with_first_values(people, tables, of_people, set(known) - first_row_columns)
 
     modelled = {*reading.variables, *reading.extras.get("baseline_strata", ())}
@@ -248,6 +250,18 @@ def _changing_cheap_columns(
             is_updated = is_only_of_sampled or n_changes[is_compared].sum() > _MOST_EXCESS_CHANGES * expected
             (updated if is_updated else known).append(column.name)
     return known, updated
+
+
+def _warn_of_first_values(names: list[str]) -> None:
+    """Nothing in the data says which of an unsampled person's values their one row holds."""
+    if names:
+        warn(
+            f"{listing(names)} changes over time for the sampled, but hardly for the others, so each person's first "
+            "value is used. If an unsampled person's row holds a later one, the results are biased. Split everyone's "
+            "rows alike, or use a column that is the same on all of a person's rows.",
+            SamplingWarning,
+            safe=True,
+        )
 
 
 def _as_costly(of_people: dict[str, Table], names: list[str], is_sampled: Array) -> dict[str, Table]:

@@ -10,7 +10,7 @@ from .._columns.tables import as_table
 from .._common import Array, chunks, listing, two_sided
 from .._models.links import LINKS
 from .._scores.inference import COLUMNS
-from .._warnings import SamplingWarning, distinct, release, silenced, warn
+from .._warnings import SamplingWarning, distinct, recording, release, silenced, warn
 from .fit import TableFit
 from .margins import refuse_times, table_through, with_horizons
 from .quantities import Quantities
@@ -64,8 +64,9 @@ def _means(fit: TableFit, rows: Rows, alpha: float) -> pd.DataFrame:
 
 def _risks(fit: TableFit, rows: Rows, labels: pd.Index, by_horizon: list[Risks], alpha: float) -> pd.DataFrame:
     """By row, and then by horizon. Rows that are alike are worked out once."""
-    for risks in by_horizon:
-        risks.check(rows.baseline_stratum)
+    with recording():  # A doubt that all horizons share is raised once.
+        for risks in by_horizon:
+            risks.check(rows.baseline_stratum)
     profiles = np.column_stack([rows.x, rows.baseline_stratum])
     _, first_rows, profile_of_row = np.unique(profiles, axis=0, return_index=True, return_inverse=True)
 

@@ -116,8 +116,10 @@ def _coded(terms: Terms, name: str, value: Any) -> float:
     column = terms.seen.columns.get(name)
     if column is None:
         raise ValueError(
-            f"at names {name!r}, which is no column of the model. Those are {listing(terms.covariates.names, 15)}."
+            f"at names {name!r}, which is no column of the model. Those are {listing(_predicting_columns(terms), 15)}."
         )
+    if name not in _predicting_columns(terms):
+        raise ValueError(f"{name!r} is the time of entry, and moves no prediction. For a risk from then, use start=...")
     is_number = isinstance(value, Real | np.bool_) and np.isfinite(float(value))
     if not terms.has_levels(name):
         if not is_number:

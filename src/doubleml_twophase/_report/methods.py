@@ -121,7 +121,7 @@ def _cox(fit: TableFit, family: CoxFamily) -> list[str]:
     sentences = [f"We fitted a proportional hazards model (Cox, 1972), with {rule} rule for ties."]
     if fit.terms.intervals is not None:
         sentences.append("Each person's follow-up was split into intervals, so that covariates could change over time.")
-    elif "entry" in fit.terms.extras:
+    if np.ptp(fit.rows.extras.get("entry", 0)) > 0:
         sentences.append("It allowed for delayed entry (left truncation).")
     if "baseline_strata" in fit.terms.extras:
         sentences.append(f"The baseline hazard was stratified by {' and '.join(fit.terms.extras['baseline_strata'])}.")

@@ -221,7 +221,8 @@ class Plan:
         proxy_correlation : float, optional
             For a first wave only: a guess at the correlation of each coefficient's error-prone column with the true
             one. By default the allocation takes 0.71 for a column that the strata fix, and 1 for any other. Standard
-            errors are then predicted as if all columns were exact.
+            errors are then predicted as if all columns were exact. They are always per unit of the error-prone column,
+            so rescale a measurement to the standard deviation that you expect of the true one.
         random_state : int, optional
             Has no effect, since the regression of the residuals' size uses the same folds every time.
 
