@@ -147,3 +147,17 @@ def test_known_chances_are_not_judged_as_a_learners_predictions(monkeypatch):
     data, pi = trial(n=600)
     model = TwoPhaseWATE(cv=1, random_state=0).fit(**data, sampling_prob=0.4, propensity=pi)
     assert abs(model.wate() - 1) < 4 * model.wate_inference().stderr_mean
+
+
+def test_villages_are_adjusted_for_and_checked_although_chances_are_declared():
+    rng = np.random.default_rng(0)
+    village = np.arange(3000) // 50
+    chance = np.where(village % 2, 0.7, 0.3)
+    a = 1 * (rng.random(3000) < chance)
+    columns = {"Y": a + 3 * chance + rng.normal(size=3000), "T": a, "clusters": village, "sampling_prob": 1}
+    columns["phase1"] = pd.Series(village, dtype="category")
+    with pytest.warns(SamplingWarning, match="departs from its declared chances"):
+        assert TwoPhaseWATE(random_state=0).fit(**columns, propensity=0.5).ate() == pytest.approx(1, abs=0.15)
+    model = TwoPhaseWATE(random_state=0).fit(**columns, propensity=chance)
+    assert not model.warnings
+    assert model.ate_inference().stderr_mean < 0.05

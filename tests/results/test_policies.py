@@ -219,3 +219,10 @@ def test_a_gain_that_is_small_beside_the_noise_is_not_pruned_silently():
     twin = DoubleMLTwoPhaseWATE(DoubleMLTwoPhaseData.from_arrays(frame["y"], frame["a"], **columns), random_state=0)
     with pytest.warns(TwoPhaseWarning, match="pass ccp_alpha=0"):
         twin.fit().policy_tree(frame[["female"]], cost=1)
+
+
+def test_the_indicators_of_a_costly_category_give_no_advice_where_it_was_not_measured(model):
+    indicators = pd.get_dummies(pd.cut(FRAME["w"], [-9, 0, 9], labels=["low", "high"]))
+    with pytest.warns(TwoPhaseWarning, match="advice is NaN"):
+        advice = model.policy_tree(indicators, depth=1, cost=0.3).predict(indicators)
+    assert advice["pred_treatment"].notna().equals(FRAME["sampled"].rename("pred_treatment"))

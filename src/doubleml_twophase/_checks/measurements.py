@@ -10,7 +10,7 @@ from .._warnings import WITHHELD, TwoPhaseWarning, safe_count, warn
 from .missing_codes import find_missing_codes
 
 _MOST_NUMBERED_LEVELS = 20  # Up to so many distinct numbers pass as labels. More are likelier to be a measurement.
-_MOST_NUMBERED_SITES = 100  # The same for unordered whole numbers, since a study may well have so many sites.
+_MOST_NUMBERED_SITES = 1000  # The same for unordered whole numbers, since a study may well have so many villages.
 _RARE_SHARE = 0.1  # Beside 0 and 1, a rarer -1 is taken for a code. A commoner one may be a point of a scale.
 _FEWEST_IN_OTHER_UNITS = 5  # Fewer values beyond a gap may be the tail of a skewed column.
 _MOST_ROWS_SORTED = 50_000  # Bounds the time of sorting.

@@ -4,13 +4,17 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
 
-from .._common import Array, quantile
+from .._common import TINY, Array, group_sums, quantile
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 
 _FALSE_ALARM_RATE = 0.002  # Of all the tests together, by Bonferroni's bound: one sound trial in 500.
+_MANY_LEVELS = 10  # Of fewer, each is large enough for its own test.
+_LEVELS_FALSE_ALARM_RATE = 1e-4  # For each category, so that it adds little to the rate above.
 _ROUNDING = 1e-12  # A column whose range is a smaller share of its size varies only by rounding error.
 
 
@@ -46,15 +50,42 @@ def check_randomisation(sample: TwoPhaseSample) -> None:
         score, variance = _score_and_variance(design, units, arm, chance, x, weight)
         if variance > 0 and abs(score) > critical_t * np.sqrt(variance):
             seen, declared = np.average([units.in_arm[arm], chance], axis=1, weights=weight)
-            warn(
-                f"The {sample.role} {sample.treatment_name!r} departs from its declared chances {where}, by more than "
-                f"chance explains ({seen:.1%} are {sample.arm_names[arm]}, for {declared:.1%} declared). The estimate "
-                "trusts those chances, so it may be biased. Check that they are the chances of the treated level, that "
-                f"the {sample.role} is the assigned one, and that no units were lost; or leave propensity out.",
-                SamplingWarning,
-                safe=True,
-            )
+            shares = f" ({seen:.1%} are {sample.arm_names[arm]}, for {declared:.1%} declared)" if column is None else ""
+            _warn_of_departure(sample, where, shares)
             return
+    for name in _categories_that_depart(sample):
+        _warn_of_departure(sample, f"between the levels of {name!r}", "")
+
+
+def _warn_of_departure(sample: TwoPhaseSample, where: str, shares: str) -> None:
+    warn(
+        f"The {sample.role} {sample.treatment_name!r} departs from its declared chances {where}, by more than chance "
+        f"explains{shares}. The estimate trusts those chances, so it may be biased. Check that they are the chances of "
+        f"the treated level, that the {sample.role} is the assigned one, and that no units were lost; or leave "
+        "propensity out.",
+        SamplingWarning,
+        safe=True,
+    )
+
+
+def _categories_that_depart(sample: TwoPhaseSample) -> list[str]:
+    """Those whose many levels depart together, each too little to show alone: sum_l U_l^2 / V_l is chi-square.
+
+    U_l is a level's sum of w (1{A = k} - pi_k) for the last arm, and V_l its sum of squares. Whole clusters that were
+    assigned at random would depart like that too, so they are not tested.
+    """
+    assert sample.propensity is not None
+    clusters = sample.design.clusters
+    if clusters is not None and pd.Series(sample.a).groupby(clusters[sample.rows]).nunique().max() == 1:
+        return []
+    residuals = sample.weight * (sample.in_arm[-1] - sample.propensity[-1, sample.rows])
+    departing = []
+    for name, column in sample.covariates.columns.items():
+        if column.levels is not None and len(column.levels) >= _MANY_LEVELS:
+            scores, variances = group_sums(np.array([residuals, residuals**2]), column.values + 1, 0)
+            if chdtrc(np.count_nonzero(variances), np.sum(scores**2 / (variances + TINY))) < _LEVELS_FALSE_ALARM_RATE:
+                departing.append(name)
+    return departing
 
 
 def _tests(sample: TwoPhaseSample, propensity: Array) -> list[_Test]:

@@ -287,18 +287,19 @@ def _check_variables(sample: TwoPhaseSample, tables: dict[str, Table], outcome: 
 def _with_assignment(
     sample: TwoPhaseSample, propensity: Any, tables: dict[str, Table], codes: Coding
 ) -> TwoPhaseSample:
-    """The sample with a trial's chances of treatment, or else with the folds that its confounders need."""
+    """The sample with any trial's chances of treatment, and with the folds that its covariates need."""
     if propensity is not None:
         treatment_kind(codes).check_takes_propensity()
         sample = replace(sample, propensity=read_propensity(propensity, sample))
         if not sample.design.is_estimated:
             check_randomisation(sample)
+    else:
+        warn_of_numbered_labels(sample)
+        if sample.fold_clusters is not None:
+            warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
+    if sample.fold_clusters is None:
         return sample
-    warn_of_numbered_labels(sample)
-    if sample.fold_clusters is not None:
-        warn_of_numbered_clusters(sample, next(tables["clusters"].columns()))
-        sample = sample.with_clusters_split_for(sample.groupings, compared=sample.a)
-    return sample
+    return sample.with_clusters_split_for(sample.groupings, compared=sample.a)
 
 
 def _costly_columns(sample: TwoPhaseSample, outcome: Outcome) -> dict[str, Array]:

@@ -113,7 +113,13 @@ def _regression(fit: TableFit) -> list[str]:
     model = _REGRESSIONS[family.link] if fit.terms.instruments is None else "a two-stage least squares regression"
     if isinstance(family, Absorbed):
         model += f" with fixed effects of {' and '.join(family.groupings.names)}"
-    return [f"We fitted {model}."]
+    if fit.terms.instruments is None:
+        return [f"We fitted {model}."]
+    return [
+        f"We fitted {model}, with {' and '.join(sorted(fit.terms.instrument_only_columns))} as excluded instruments.",
+        "That assumes that they were as good as randomised given the other terms, and moved the outcome through the "
+        "endogenous terms alone.",
+    ]
 
 
 def _cox(fit: TableFit, family: CoxFamily) -> list[str]:

@@ -85,6 +85,19 @@ class TreeData:
         tree_params = _DEFAULT_PARAMS | {"random_state": small_seed(seed, Stream.LEARNERS)} | tree_params
         return cls(fit, rows, frame, signal, cost, depth, tree_params, seed)
 
+    def is_filled(self, features: pd.DataFrame) -> Array:
+        """Where the cohort's own ``features`` hold a filler, as the indicators of a costly category do if unsampled.
+
+        The result has their shape. It is all False for any other rows than the cohort's.
+        """
+        sample = self.fit.sample
+        is_filled = np.zeros(features.shape, dtype=bool)
+        is_cohort = len(features) == sample.n and (sample.index is None or sample.index.equals(features.index))
+        if is_cohort and len(self.rows) < sample.n:
+            is_unsampled = ~sample.drawn_design.sampled
+            is_filled[is_unsampled] = features[is_unsampled].nunique() == 1
+        return is_filled
+
     def grown_on(self, is_used: Array) -> Any:
         """The tree that classifies the sign of the signal, weighted by its size, among the rows in this mask."""
         is_used = is_used & (self.signal != 0)
@@ -206,7 +219,7 @@ class PolicyTree:
 
         feature_of_node = self._policy_tree.tree_.feature  # Negative at a leaf.
         split_on = names[np.unique(feature_of_node[feature_of_node >= 0])]
-        is_missing = features[split_on].isna()
+        is_missing = features[split_on].isna() | self._data.is_filled(features[split_on])
         is_blank = is_missing.any(axis=1)
         if not is_blank.any():
             return advice
