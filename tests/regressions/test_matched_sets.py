@@ -90,3 +90,8 @@ def test_sets_as_a_cox_models_baseline_strata_need_to_be_clusters():
         TwoPhaseCox("one ~ x + z").fit(frame, **columns)
     clustered = TwoPhaseCox("one ~ x + z").fit(frame, clusters="psu", **columns)
     np.testing.assert_allclose(clustered.bse, matched(frame).bse, rtol=0.01)
+
+
+def test_sets_as_the_strata_of_the_sampling_are_warned_of():
+    with pytest.warns(SamplingWarning, match="put the set after a bar"):
+        matched(COHORT, "sick ~ x", strata="psu", sampling_prob=1)

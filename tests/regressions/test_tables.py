@@ -355,3 +355,16 @@ def test_an_empty_list_of_columns_is_none():
 
 def test_margins_take_an_iterator_of_values():
     pd.testing.assert_frame_equal(glm().margins({"x": iter([0, 1])}), glm().margins({"x": [0, 1]}))
+
+
+def test_a_stratum_that_was_left_out_is_found_among_the_other_columns():
+    rng = np.random.default_rng(0)
+    exposed = rng.random(5000) < 0.3
+    frame = pd.DataFrame({"y": rng.random(5000) < 0.1 + 0.1 * exposed, "says": exposed ^ (rng.random(5000) < 0.1)})
+    frame["exposed"] = np.where(
+        rng.random(5000) < np.where(frame["y"], 0.5, 0.07 + 0.1 * frame["says"]), exposed, np.nan
+    )
+    model = TwoPhaseGLM("y ~ exposed", "binomial")
+    with pytest.warns(SamplingWarning, match="does not match the cohort in 'says'"):
+        model.fit(frame, strata="y")
+    assert not model.fit(frame, strata=["y", "says"]).warnings

@@ -167,6 +167,20 @@ def warn_of_unclustered_sets(fit: TableFit) -> None:
         )
 
 
+def warn_of_sets_as_strata(fit: TableFit) -> None:
+    """R's clogit names the matched sets in strata(). Here strata are those of the sampling, and adjust for nothing."""
+    design = fit.sample.drawn_design
+    is_plain_logit = fit.rows.time is None and fit.family.link == "logit" and fit.terms.groupings is None
+    has_many_small_strata = design.strata.count > _FEWEST_IN_A_SET > np.median(design.stratum_sizes)
+    if is_plain_logit and design.is_census and has_many_small_strata:
+        warn(
+            "The strata look like matched sets, but strata only say how phase 2 was drawn, and adjust for nothing. For "
+            "conditional logistic regression, put the set after a bar: 'case ~ x | set'.",
+            SamplingWarning,
+            safe=True,
+        )
+
+
 def warn_of_small_risk_sets(fit: TableFit) -> None:
     """Warn of a Cox model's bias, J^-1 times that of its score.
 

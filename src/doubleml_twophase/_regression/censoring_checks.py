@@ -18,6 +18,7 @@ from .ties import Ties
 _EARLY_ENTRY = 0.25
 _MOST_EVENTS_MISSED = 0.1  # The share of all events by the horizon that may precede a baseline stratum's first entry.
 _MOST_TIME_MISSED = 0.1  # The share of the time from the start to the horizon that may precede the first entry.
+_ON_THE_SCALE = "It is a time on the scale of the follow-up, such as an age, and no duration."
 _MOST_TIED = 0.15  # Two cases in a set of six have the share 0.17.
 
 
@@ -75,7 +76,7 @@ def refuse_window_without_events(start: float, horizon: float, rows: Rows) -> No
     assert rows.time is not None
     if not rows.y[(start < rows.time) & (rows.time <= horizon * (1 + SINGLE_PRECISION))].any():
         after = f" after start={start:g} and" if start > 0 else ""
-        raise ValueError(f"No sampled unit has the event{after} by horizon={horizon:g}. Raise it.")
+        raise ValueError(f"No sampled unit has the event{after} by horizon={horizon:g}. Raise it. {_ON_THE_SCALE}")
 
 
 def _latest_first_entry(strata: Array, rows: Rows) -> float:

@@ -131,9 +131,17 @@ def _reading_of_people(reading: Reading, people: _People, columns: Columns, hist
         counted=left.counted[last_rows],
         outside=left.outside[last_rows],
     )
-    unused = people.at(reading.unused, people.runs.first)
+    constant = [column.name for column in reading.unused.columns() if _is_constant_by_person(people, column)]
+    unused = people.at(reading.unused.select(constant), people.runs.first)
     is_member = reading.is_member[last_rows]
     return replace(reading, columns=columns, left=left, unused=unused, is_member=is_member, histories=histories)
+
+
+def _is_constant_by_person(people: _People, column: pd.Series) -> bool:
+    try:
+        return not people.changes(column).any()
+    except (TypeError, ValueError):
+        return False  # No model reads it, so it may hold anything.
 
 
 def _entry_name(reading: Reading) -> str:
@@ -190,7 +198,8 @@ def _check_times(people: _People, entry: Array, exit_: Array, status: Array, ent
     if is_reversed.any():
         raise ValueError(
             f"The entry {entry_name!r} is not before the exit on a row of {people.some(is_reversed)}. Give both on "
-            "one time scale. For an event on the day that a row starts, add half a day to its exit."
+            "one time scale. Times that differ only by rounding are tied. For an event on the day that a row starts, "
+            "add half a day to its exit."
         )
     starts_early = np.append(False, entry[1:] < (exit_ - rounding)[:-1])
     starts_early[runs.first] = False

@@ -15,6 +15,7 @@ from .._warnings import SamplingWarning, safe_count, warn
 from .bias import (
     warn_of_glm_bias,
     warn_of_lost_small_levels,
+    warn_of_sets_as_strata,
     warn_of_small_levels,
     warn_of_small_risk_sets,
     warn_of_unclustered_sets,
@@ -100,6 +101,7 @@ class TableSteps:
     def review(self, fit: TableFit, nuisances: None) -> None:
         warn_of_small_risk_sets(fit)
         warn_of_unclustered_sets(fit)
+        warn_of_sets_as_strata(fit)
         warn_of_glm_bias(fit)
         warn_of_small_levels(fit)
         warn_of_lost_small_levels(fit)

@@ -1,4 +1,4 @@
-"""A table is given a whole data frame, but its model of who was measured reads only the columns that are named."""
+"""A table is given a whole data frame, but its design reads only the columns that are named."""
 
 from collections.abc import Iterator
 
@@ -19,13 +19,13 @@ _MOST_LEVELS = 20  # Text with more is likely an identifier.
 
 
 def warn_of_unused_predictors(fit: TableFit, unused: Table) -> None:
-    if fit.sample.drawn_design.is_estimated:
+    if not fit.sample.drawn_design.is_census:
         weighted_influence = (fit.terms.to_coefficients @ fit.influence) * fit.share
         warn_of_unbalanced_columns(fit.sample, unused, weighted_influence, fit.coefficients.se)
 
 
 def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_influence: Array, se: Array) -> None:
-    """Warn of columns that the estimated weights leave unbalanced, if balancing one would move an estimate.
+    """Warn of columns that the weights leave unbalanced, if balancing one would move an estimate.
 
     That shift is the column's imbalance, times the slope of the estimate's influence on the column. The influence,
     times each unit's share of the weight, is (n_estimates, m).
@@ -40,7 +40,15 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
         shift = slope * gap
         if abs(gap) > _IMPLAUSIBLE_Z * gap_se and np.any(np.abs(shift) > tolerated):
             names.append(name)
-    if names:
+    if names and not design.is_estimated:
+        warn(
+            f"The weighted phase 2 does not match the cohort in {listing(dict.fromkeys(names))}, and that moves the "
+            "results. If who was measured depended on it, add it to the strata, or correct the probabilities. If it "
+            "was computed from a costly column, drop it from the data.",
+            SamplingWarning,
+            safe=True,
+        )
+    elif names:
         warn(
             f"Who was measured depends on {listing(dict.fromkeys(names))}, which the model of that was not given, and "
             "the results are biased by it. Only the analysed cheap columns, the strata and auxiliary are used. If it "
@@ -51,15 +59,18 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
 
 
 def _imbalance(centred: Array, design: Design) -> tuple[float, float, float]:
-    """For values (n,) with the weighted mean 0 in phase 2: their mean among the invited, its SE, and their variance.
+    """For values (n,) with the weighted mean 0 in phase 2: their mean in the cohort, its SE, and their variance.
 
-    The invited are the better comparison, since the luck of their own draw is in both means.
+    Under non-response the invited are the better comparison, since the luck of their own draw is in both means.
     """
-    assert design.invitation is not None
-    invited = np.flatnonzero(design.invitation.invited)
-    gap = np.average(centred[invited], weights=design.survey_weight(invited) / design.invitation.q[invited])
-    response = np.minimum(design.q / design.draw_probability, 1)
-    noise = centred[design.rows] * design.weight * np.sqrt(1 - response)
+    if design.invitation is None:
+        gap = np.average(centred, weights=design.survey_weight())
+        chance = design.q
+    else:
+        invited = np.flatnonzero(design.invitation.invited)
+        gap = np.average(centred[invited], weights=design.survey_weight(invited) / design.invitation.q[invited])
+        chance = np.minimum(design.q / design.draw_probability, 1)
+    noise = centred[design.rows] * design.weight * np.sqrt(1 - chance)
     if design.clusters is not None:
         noise = np.bincount(design.clusters[design.rows], noise)  # Whole clusters may respond or not.
     gap_se = np.linalg.norm(noise) / design.weight.sum()

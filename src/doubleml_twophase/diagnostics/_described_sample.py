@@ -80,9 +80,9 @@ class DescribedSample:
         return np.asarray(self.phase2.weight / self.sample.as_drawn.survey_weight(self.sample.rows))
 
     def warn_of_unused_predictors(self, described: Covariates, unused: Table) -> None:
-        """Warn if response depends on one of the ``unused`` columns, and that would move a costly column's mean."""
+        """Warn if being measured depends on an ``unused`` column, and that would move a costly column's mean."""
         costly = [name for name, column in described.columns.items() if not self.is_cheap(column)]
-        if not costly or not self.sample.drawn_design.is_estimated:
+        if not costly or self.sample.drawn_design.is_census:
             return
         values, _ = described.select(costly).take(self.phase2.rows).encoded
         weight = self.phase2.weight[:, None] * ~np.isnan(values)
