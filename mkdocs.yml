@@ -110,6 +110,7 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false
+            filters: ["!^_"]
             heading: Reference
             heading_level: 2
             inherited_members: true

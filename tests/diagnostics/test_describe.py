@@ -133,3 +133,10 @@ def test_a_column_that_decides_who_was_measured_is_not_ignored_silently():
         describe(frame, "z", invited="invited", sampling_prob=1, random_state=0)
     with pytest.warns(SamplingWarning, match="'x' averages"):
         describe(frame, ["x", "z"], sampling_prob=0.6)
+
+
+def test_a_flag_from_a_costly_column_is_costly_under_estimated_probabilities_too():
+    is_high = 1.0 * (SAMPLE["z"] > 0)
+    frames = (SAMPLE.assign(is_high=values) for values in (is_high, is_high.where(IS_SAMPLED)))
+    options = DRAW | {"model_sampling": "auto", "random_state": 0}
+    pd.testing.assert_frame_equal(*(describe(frame, ["x", "is_high"], **options) for frame in frames))

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
-from doubleml_twophase import TwoPhaseCox, TwoPhaseGLM, TwoPhaseWarning
+from doubleml_twophase import SamplingWarning, TwoPhaseCox, TwoPhaseGLM, TwoPhaseWarning
 from doubleml_twophase._report.disclosure import shown_coefficients
 from doubleml_twophase._warnings import silenced
 
@@ -235,3 +235,16 @@ def test_one_baseline_stratums_rounding_error_does_not_reach_another():
     with silenced():
         stratified = cox("time ~ x", copied, baseline_strata="site")
         np.testing.assert_allclose(stratified.params, cox("time ~ x", frame).params, rtol=1e-8)
+
+
+@pytest.mark.parametrize("n_intervals", [1, 3])
+def test_small_baseline_strata_need_clusters_however_follow_up_is_split(n_intervals):
+    rng = np.random.default_rng(0)
+    people = pd.DataFrame({"person": range(400), "set": np.arange(400) // 4, "x": rng.normal(size=400)})
+    step = (0.01 + rng.exponential(size=400)) / n_intervals
+    intervals = [
+        people.assign(entry=k * step, exit=(k + 1) * step, died=int(k == n_intervals - 1)) for k in range(n_intervals)
+    ]
+    columns = {"event": "died", "entry": "entry", "id": "person", "baseline_strata": "set", "sampling_prob": 1}
+    with pytest.warns(SamplingWarning, match="only a few units each"):
+        TwoPhaseCox("exit ~ x").fit(pd.concat(intervals, ignore_index=True), **columns)

@@ -74,3 +74,9 @@ def test_it_names_just_what_was_done_and_lists_what_it_cites(model, columns, exp
     assert {phrase for phrase in PHRASES if phrase in text} == expected
     cited = set(re.findall(r"([A-Z]\w+)(?: et al\.| and \w+)?, (\d{4})", text))
     assert cited == set(re.findall(r">(\w+) [^<]*?\((\d{4})\)", "".join(references)))
+
+
+def test_it_claims_no_model_that_was_not_fitted():
+    model = ParametricTwoPhaseWATE("siw", variance="influence").fit(**EFFECT, strata="cell", propensity=0.5)
+    text = methods.section(model)[1]
+    assert "weighted regressions" not in text and "sandwich" not in text

@@ -226,3 +226,5 @@ def test_the_indicators_of_a_costly_category_give_no_advice_where_it_was_not_mea
     with pytest.warns(TwoPhaseWarning, match="advice is NaN"):
         advice = model.policy_tree(indicators, depth=1, cost=0.3).predict(indicators)
     assert advice["pred_treatment"].notna().equals(FRAME["sampled"].rename("pred_treatment"))
+    what_if = indicators.assign(low=False, high=True)
+    assert model.policy_tree(indicators, depth=1, cost=0.3).predict(what_if)["pred_treatment"].notna().all()

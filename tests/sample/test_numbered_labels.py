@@ -34,3 +34,9 @@ def test_labels_as_text_in_a_table():
 @pytest.mark.parametrize("signal", [(NUMBER - 120) / 10, np.sin(NUMBER / 4), 3.0 * (NUMBER > 120) - 1.5])
 def test_measurements(signal):
     assert not ParametricTwoPhaseWATE().fit(*study(signal.to_numpy()), phase1=NUMBER, sampling_prob=1).warnings
+
+
+def test_labels_that_move_the_treatment_little_and_the_outcome_much():
+    y, a = study(0.55 * QUALITY)
+    with pytest.warns(TwoPhaseWarning, match="'school' is read as a measurement"):
+        ParametricTwoPhaseWATE().fit(y + 2 * QUALITY, a, phase1=NUMBER, sampling_prob=1)

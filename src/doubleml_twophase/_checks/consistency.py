@@ -206,7 +206,7 @@ def is_placeholder(values: Array, sample: TwoPhaseSample) -> bool:
 
 
 def may_be_filled(values: Array, sample: TwoPhaseSample) -> bool:
-    """Whether all unsampled units share one of the ``values`` (n,), and some unit that was drawn by chance does not.
+    """Whether all unsampled units share one of the ``values`` (n,), and some unit measured by chance does not.
 
     A rare yes from a costly column, such as ``marker > 3``, looks like that. It is always safe to take it as costly.
     """
@@ -214,7 +214,7 @@ def may_be_filled(values: Array, sample: TwoPhaseSample) -> bool:
     of_unsampled = values[~design.sampled & (design.survey_weight() > 0)]
     if len(of_unsampled) == 0 or not np.all(of_unsampled == of_unsampled[0]):
         return False
-    return bool(np.any((values[design.rows] != of_unsampled[0]) & (design.draw_probability < 1)))
+    return bool(np.any((values[design.rows] != of_unsampled[0]) & (design.q < 1)))
 
 
 def _is_missing_only_if_unsampled(column: Column, sample: TwoPhaseSample) -> bool:

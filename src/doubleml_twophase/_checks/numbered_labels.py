@@ -10,9 +10,10 @@ _FEWEST_IN_A_LEVEL = 5  # With fewer, a level's mean is far from normal.
 _FEWEST_LEVELS = 8  # A flexible model can follow any pattern over fewer.
 _N_JUMPS_EXCUSED = 2  # One real threshold, such as the age of 65, sets the two levels beside it apart.
 _VARIANCE_OF_SQUARES = 3.9  # Of a chi-square, which is 2, with what its correlation with its neighbours adds.
-# In standard deviations under a smooth curve. Both must be passed, since a confounder moves both.
-_ROUGH_TREATMENT = 6.0
-_ROUGH_OUTCOME = 3.0
+# In standard deviations under a smooth curve. A confounder moves both the treatment and the outcome, so one of them
+# must be surely rough, and the other probably.
+_SURELY_ROUGH = 6.0
+_PROBABLY_ROUGH = 3.0
 
 
 def warn_of_numbered_labels(sample: TwoPhaseSample) -> None:
@@ -24,10 +25,8 @@ def warn_of_numbered_labels(sample: TwoPhaseSample) -> None:
             or _belongs_to_clusters(column.values, sample)
         ):
             continue
-        if (
-            roughness(column.values, sample.a) > _ROUGH_TREATMENT
-            and roughness(column.values, sample.y) > _ROUGH_OUTCOME
-        ):
+        z_scores = [roughness(column.values, response) for response in (sample.a, sample.y)]
+        if max(z_scores) > _SURELY_ROUGH and min(z_scores) > _PROBABLY_ROUGH:
             warn(
                 f"Covariate {name!r} is read as a measurement, but the {sample.role} and the outcome jump from each of "
                 "its values to the next. If it numbers schools or sites, it is not adjusted for in full: convert it "
@@ -40,7 +39,8 @@ def warn_of_numbered_labels(sample: TwoPhaseSample) -> None:
 def roughness(values: Array, response: Array) -> float:
     """How far each level's mean ``response`` lies off the line between its neighbours', beyond chance.
 
-    It is the z-score of the mean of those squared, standardised gaps. Both arguments are (m,).
+    It is z = (mean(gap^2 / var(gap)) - 1) / sqrt(3.9 / n_gaps), without the small levels and the two largest gaps.
+    Both arguments are (m,).
     """
     levels, level_of_unit, counts = np.unique(values, return_inverse=True, return_counts=True)
     is_large = counts >= _FEWEST_IN_A_LEVEL

@@ -82,7 +82,8 @@ def _categories_that_depart(sample: TwoPhaseSample) -> list[str]:
     departing = []
     for name, column in sample.covariates.columns.items():
         if column.levels is not None and len(column.levels) >= _MANY_LEVELS:
-            scores, variances = group_sums(np.array([residuals, residuals**2]), column.values + 1, 0)
+            level = column.values + 1  # A missing value, coded -1, is a level of its own.
+            scores, variances = group_sums(np.array([residuals, residuals**2]), level, len(column.levels) + 1)
             if chdtrc(np.count_nonzero(variances), np.sum(scores**2 / (variances + TINY))) < _LEVELS_FALSE_ALARM_RATE:
                 departing.append(name)
     return departing

@@ -91,7 +91,8 @@ def _refuse_partly_missing_treatment(treatment: Array, label: str, role: str) ->
     if missing.any():
         raise ValueError(
             f"{label} is missing on {missing.sum()} rows (first at position {missing.argmax()}), but not on all "
-            f"unsampled ones. Fill it in or, if it was measured in phase 2 only, set {role}_phase=2."
+            f"unsampled ones. Fill in its true values or, if it was measured in phase 2 only, set {role}_phase=2. "
+            "Units with every costly column known, as by design, can be marked as sampled with the probability 1."
         )
 
 

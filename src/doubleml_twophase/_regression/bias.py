@@ -17,6 +17,7 @@ from .matched import Matched
 _MOST_RISK_SET_NOISE = 0.1
 _MOST_LEVERAGE_ON_LEVELS = 0.1  # The mean of (1 - q) h in levels of ten sampled units, if q is small.
 _MOST_COMPARISONS_SHIFTED = 0.1  # The coefficients then move by a tenth of the gap between small and large levels.
+_MANY_STRATA = 10
 _FEWEST_IN_A_SET = 10  # With fewer in a baseline stratum, a standard error is over 5% short.
 _SURE_Z = 4.0  # Chance gives more in one of 16,000 fits.
 
@@ -157,7 +158,9 @@ def warn_of_unclustered_sets(fit: TableFit) -> None:
     is_stratified = "baseline_strata" in fit.rows.extras
     if not is_stratified or fit.sample.design.clusters is not None:
         return
-    if np.median(np.bincount(fit.rows.intervals.baseline_stratum)) < _FEWEST_IN_A_SET:
+    unit_of_interval = fit.rows.by_interval(np.arange(fit.sample.m))
+    stratum_of_member, _ = np.unique([fit.rows.intervals.baseline_stratum, unit_of_interval], axis=1)
+    if np.median(np.bincount(stratum_of_member)) < _FEWEST_IN_A_SET:
         warn(
             f"The levels of {listing(fit.terms.extras['baseline_strata'])} have only a few units each, so the standard "
             "errors are too small. Pass that column as clusters too or, for matched cases and controls, use "
@@ -171,7 +174,7 @@ def warn_of_sets_as_strata(fit: TableFit) -> None:
     """R's clogit names the matched sets in strata(). Here strata are those of the sampling, and adjust for nothing."""
     design = fit.sample.drawn_design
     is_plain_logit = fit.rows.time is None and fit.family.link == "logit" and fit.terms.groupings is None
-    has_many_small_strata = design.strata.count > _FEWEST_IN_A_SET > np.median(design.stratum_sizes)
+    has_many_small_strata = design.strata.count > _MANY_STRATA and np.median(design.stratum_sizes) < _FEWEST_IN_A_SET
     if is_plain_logit and design.is_census and has_many_small_strata:
         warn(
             "The strata look like matched sets, but strata only say how phase 2 was drawn, and adjust for nothing. For "

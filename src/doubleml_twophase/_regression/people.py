@@ -32,6 +32,7 @@ _DESIGN_ROLES = (
 )
 # A column that changes this many times as often for the sampled as for their like was updated in phase 2.
 _MOST_EXCESS_CHANGES = 1.5
+_IMPLAUSIBLE_Z = 3.0
 
 
 @dataclass(frozen=True)
@@ -256,7 +257,9 @@ def _changing_cheap_columns(
             mean_if_unsampled = np.bincount(cells, n_changes * is_unsampled) / np.maximum(n_unsampled, 1)
             expected = mean_if_unsampled[cells[is_compared]].sum()
             is_only_of_sampled = is_unsampled.any() and not mean_if_unsampled.any()
-            is_updated = is_only_of_sampled or n_changes[is_compared].sum() > _MOST_EXCESS_CHANGES * expected
+            most_by_chance = expected + _IMPLAUSIBLE_Z * np.sqrt(expected)  # As for a Poisson count.
+            is_in_excess = n_changes[is_compared].sum() > max(_MOST_EXCESS_CHANGES * expected, most_by_chance)
+            is_updated = is_only_of_sampled or is_in_excess
             (updated if is_updated else known).append(column.name)
     return known, updated
 

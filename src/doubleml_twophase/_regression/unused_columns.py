@@ -44,7 +44,7 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
         warn(
             f"The weighted phase 2 does not match the cohort in {listing(dict.fromkeys(names))}, and that moves the "
             "results. If who was measured depended on it, add it to the strata, or correct the probabilities. If it "
-            "was computed from a costly column, drop it from the data.",
+            "was computed from a costly column, or is the random number of the draw, drop it from the data.",
             SamplingWarning,
             safe=True,
         )

@@ -62,7 +62,7 @@ def section(model: Any) -> list[str]:
     analysis = _regression(fit) if isinstance(fit, TableFit) else _effect(fit, settings)
     version = model._provenance.versions.get("doubleml-twophase", "")
     software = f"Analyses used the Python package doubleml-twophase {version}".rstrip() + "."
-    text = " ".join([*_design(fit.sample), *analysis, *_use_of_phase1(fit), *_variance(fit), software])
+    text = " ".join([*_design(fit.sample), *analysis, *_use_of_phase1(fit), *_variance(fit, settings), software])
     references = [reference for citation, reference in _REFERENCES.items() if citation in text]
     parts = [markup.paragraph("A draft to adapt. It says what this fit did."), markup.paragraph(text)]
     return [*parts, markup.paragraph(*references)] if references else parts
@@ -79,7 +79,7 @@ def _design(sample: TwoPhaseSample) -> list[str]:
     if np.ptp(counted_weights) > 0:
         sentences.append("Each unit also had its survey weight.")
     if sample.subset_name is not None:
-        sentences.append(f"The analysis was of the subpopulation given by {sample.subset_name!r}.")
+        sentences.append(f"The analysis was of a subpopulation, with {sample.m:,} of the measured units.")
     return sentences
 
 
@@ -113,6 +113,8 @@ def _regression(fit: TableFit) -> list[str]:
     model = _REGRESSIONS[family.link] if fit.terms.instruments is None else "a two-stage least squares regression"
     if isinstance(family, Absorbed):
         model += f" with fixed effects of {' and '.join(family.groupings.names)}"
+    if "offset" in fit.terms.extras:
+        model += ", with an offset"
     if fit.terms.instruments is None:
         return [f"We fitted {model}."]
     return [
@@ -139,6 +141,8 @@ def _cox(fit: TableFit, family: CoxFamily) -> list[str]:
 def _effect(fit: Fit, settings: dict[str, str]) -> list[str]:
     sample = fit.sample
     sentences = [_estimator(fit), _assumptions(sample), *_nuisance_models(fit, settings)]
+    if "score" in settings and not sample.has_instrument and not sample.is_continuous:
+        sentences.insert(1, f"The estimand was the {fit.first_estimand.name}.")
     if sample.is_censored:
         sentences.append(
             "Censoring was allowed for by augmented inverse probability of censoring weighting (IPCW), which assumes "
@@ -169,10 +173,10 @@ def _estimator(fit: Fit) -> str:
 
 def _assumptions(sample: TwoPhaseSample) -> str:
     if sample.has_instrument:
-        monotonicity = "" if sample.is_continuous else " and the treatment in one direction only"
+        monotonicity = "" if sample.is_continuous else " It also assumes that nobody defied it (monotonicity)."
         return (
-            "That assumes that the instrument was as good as randomised given the covariates, and moved the outcome "
-            f"through the treatment alone{monotonicity}."
+            "That assumes that the instrument was as good as randomised given the covariates, and affected the "
+            f"outcome only through the treatment.{monotonicity}"
         )
     if sample.propensity is not None:
         return "The treatment was randomised, and its known probabilities were used."
@@ -183,10 +187,15 @@ def _assumptions(sample: TwoPhaseSample) -> str:
 def _nuisance_models(fit: Fit, settings: dict[str, str]) -> list[str]:
     if not fit.sample.covariates.names:
         return ["There were no covariates to adjust for."]
+    if isinstance(fit.target, InverseWeighted) and fit.sample.propensity is not None:
+        return []
     is_parametric = "method" in settings
     if is_parametric:
         penalty = {"'ridge'": ", with a ridge penalty", "'firth'": ", with Firth's penalty"}
         return [f"The working models were weighted regressions{penalty.get(settings['penalty'].lower(), '')}."]
+
+    if "external_predictions" in settings:
+        return ["[Some or all predictions were made outside the package. Say how, and whether they were cross-fitted.]"]
 
     learners = fit.learner_weights.index
     names = [_BUILT_IN if name == "auto" else name for name in learners.unique("learner")]
@@ -208,7 +217,7 @@ def _use_of_phase1(fit: AnyFit) -> list[str]:
     design = sample.drawn_design
     if design.is_census:
         return []
-    if sample.whole is not None and sample.whole.phase1 is not None:
+    if sample.whole is not None and sample.whole.phase1 is not None:  # A subset, with the whole cohort's weights.
         return ["The weights were calibrated to the cohort's totals of the phase-1 variables (generalised raking)."]
     if isinstance(fit.enrichment, Raked):
         return [
@@ -217,22 +226,25 @@ def _use_of_phase1(fit: AnyFit) -> list[str]:
         ]
     if isinstance(fit.enrichment, LearnedEnrichment):
         return [
-            "For precision, the estimating function was augmented with its cross-fitted prediction from the phase-1 "
-            "variables (Robins et al., 1994; Harada and Taguri, 2025)."
+            "The estimating function was augmented with its cross-fitted prediction from the phase-1 variables "
+            "(Robins et al., 1994; Harada and Taguri, 2025)."
         ]
     enrichment = sample.design.enrichment if isinstance(sample.design, Domain) else fit.enrichment
-    if type(enrichment) is Enrichment or design.fixes_counts:
+    is_weighting_alone = type(enrichment) is Enrichment
+    if is_weighting_alone or design.fixes_counts:
         return []
     if isinstance(fit, TableFit) or sample.whole is not None:
         return ["The weights were post-stratified to the sizes of the sampling strata."]
     return ["The estimating function was augmented with its mean in each stratum (Harada and Taguri, 2025)."]
 
 
-def _variance(fit: AnyFit) -> list[str]:
+def _variance(fit: AnyFit, settings: dict[str, str]) -> list[str]:
     design = fit.sample.drawn_design
     jackknife = fit.jackknife if isinstance(fit, Fit) else None
     if jackknife is not None and jackknife.gives_variance:
         source = f"a delete-a-group jackknife with {jackknife.groups} groups"
+    elif settings.get("variance") == repr("influence"):
+        source = "the influence function, with the working models taken as known"
     else:
         source = "the influence function (the sandwich estimator)"
     allowed = [] if design.is_census else ["both phases of sampling"]

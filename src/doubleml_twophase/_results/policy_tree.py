@@ -88,11 +88,13 @@ class TreeData:
     def is_filled(self, features: pd.DataFrame) -> Array:
         """Where the cohort's own ``features`` hold a filler, as the indicators of a costly category do if unsampled.
 
-        The result has their shape. It is all False for any other rows than the cohort's.
+        The result has their shape. It is all False unless they are the features that the tree was grown on.
         """
         sample = self.fit.sample
         is_filled = np.zeros(features.shape, dtype=bool)
-        is_cohort = len(features) == sample.n and (sample.index is None or sample.index.equals(features.index))
+        is_cohort = len(features) == sample.n and np.array_equal(
+            features.iloc[self.rows].astype(float), self.features[features.columns]
+        )
         if is_cohort and len(self.rows) < sample.n:
             is_unsampled = ~sample.drawn_design.sampled
             is_filled[is_unsampled] = features[is_unsampled].nunique() == 1

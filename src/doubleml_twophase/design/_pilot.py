@@ -102,7 +102,8 @@ def _kinds(sample: TwoPhaseSample) -> Array:
     """Whether each sampled unit is of each kind, as (n_kinds, m): its arm and, if that is cheap, being a case.
 
     Rare cases vary hundreds of times as much as the others, and must not lend them their variance. A case is a unit
-    without the median outcome, which serves counts too. A measurement leaves next to nobody in the other kind.
+    whose y, which in a Cox model is the event, differs from the weighted median. For a continuous y that is nearly
+    everyone, so the kinds are the arms.
     """
     if sample.has_costly_outcome:
         return sample.in_arm
