@@ -74,7 +74,7 @@ def test_in_a_census_it_is_the_ratio_of_two_fits_with_the_same_folds():
 def test_every_front_takes_every_role():
     codes = {one.name for one in fields(Coding)} - {"categories", "is_continuous", "reads_treatment"}
     codes -= {"has_instrument", "role", "uptake_coding"}
-    everything = {"self", *ROLES.values(), *codes}
+    everything = {"self", "data", *ROLES.values(), *codes}
     assert set(signature(TwoPhaseWATE.fit).parameters) == everything - {"Z", "instrument_phase"}
     assert set(signature(TwoPhaseLATE.fit).parameters) == everything - {"event", "censored_level"}
     assert set(signature(DoubleMLTwoPhaseData).parameters) == {"data", "unknown_probabilities", *ROLES, *codes}
