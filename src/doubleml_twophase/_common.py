@@ -164,6 +164,12 @@ def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
     return np.array([np.bincount(groups, row, n_groups) for row in values])
 
 
+def is_constant_within(values: Array, groups: Array) -> bool:
+    """Whether all units of each group share one value. Both are (n_units,), without NaN."""
+    _, first_of_group, group = np.unique(groups, return_index=True, return_inverse=True)
+    return bool(np.all(values == values[first_of_group][group]))
+
+
 def block_diagonal(block: Array, count: int) -> Array:
     """diag(block, ..., block) with ``count`` copies of the (r, c) block, as (count * r, count * c)."""
     return np.kron(np.eye(count), block)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._common import TINY, Array
+from .._common import TINY, Array, is_constant_within
 from .._sample.sample import TwoPhaseSample
 from .._warnings import TwoPhaseWarning, warn
 
@@ -62,7 +62,4 @@ def roughness(values: Array, response: Array) -> float:
 def _belongs_to_clusters(values: Array, sample: TwoPhaseSample) -> bool:
     """The clusters' own differences would then show as jumps."""
     clusters = sample.design.clusters
-    if clusters is None:
-        return False
-    _, first, cluster = np.unique(clusters[sample.rows], return_index=True, return_inverse=True)
-    return bool(np.all(values == values[first][cluster]))
+    return clusters is not None and is_constant_within(values, clusters[sample.rows])

@@ -4,10 +4,9 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc
 
-from .._common import TINY, Array, group_sums, quantile
+from .._common import TINY, Array, group_sums, is_constant_within, quantile
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
@@ -76,7 +75,7 @@ def _categories_that_depart(sample: TwoPhaseSample) -> list[str]:
     """
     assert sample.propensity is not None
     clusters = sample.design.clusters
-    if clusters is not None and pd.Series(sample.a).groupby(clusters[sample.rows]).nunique().max() == 1:
+    if clusters is not None and is_constant_within(sample.a, clusters[sample.rows]):
         return []
     residuals = sample.weight * (sample.in_arm[-1] - sample.propensity[-1, sample.rows])
     departing = []

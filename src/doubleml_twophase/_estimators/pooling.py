@@ -87,7 +87,6 @@ def pool(models: Iterable[Any], *, alpha: float = 0.05, exponentiate: bool = Fal
             table.loc[rows, ["ci_lower", "ci_upper"]] = (
                 pooled.take(np.flatnonzero(rows)).interval_through(link, alpha).T
             )
-    if not exponentiate:
         _warn_if_narrower(table, results)
     labels = first.index.tolist()
     table.attrs = {

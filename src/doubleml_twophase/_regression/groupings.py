@@ -9,7 +9,7 @@ import pandas as pd
 from .._checks.consistency import is_placeholder
 from .._columns import coding
 from .._columns.tables import Table
-from .._common import Array
+from .._common import Array, is_constant_within
 from .._sample.sample import TwoPhaseSample
 
 UNKNOWN = -1  # The level of a row that has a blank.
@@ -130,6 +130,4 @@ def _n_distinct(codes: Array) -> int:
 
 
 def _is_nested(codes: Array, clusters: Array | None) -> bool:
-    if clusters is None:
-        return False
-    return bool(np.all(pd.Series(clusters).groupby(codes).nunique() == 1))
+    return clusters is not None and is_constant_within(clusters, codes)

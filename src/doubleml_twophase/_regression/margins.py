@@ -15,7 +15,7 @@ from .censoring_checks import warn_of_split_follow_up
 from .fit import TableFit
 from .left_side import is_on_another_scale
 from .quantities import Quantities
-from .risks import Risks, risks_by_horizon
+from .risks import Risks, longest_window, risks_by_horizon
 from .settings import Setting, coded_values, review_settings, rows_at, warn_of_periods
 from .solver import Predictions, Rows
 
@@ -73,7 +73,7 @@ def _predictors(fit: TableFit, settings: list[Setting], horizon: Any, start: Any
     if fit.terms.intervals is None:
         warn_of_split_follow_up(fit.sample.design, fit.rows)
     else:
-        warn_of_periods(fit.terms, coded_values(fit.terms, settings), *max(risks.window for risks in by_horizon))
+        warn_of_periods(fit.terms, coded_values(fit.terms, settings), *longest_window(by_horizon))
     return by_horizon
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns.tables import as_table
-from .._common import Array, group_sums, listing
+from .._common import Array, group_sums, is_constant_within, listing
 from .._sample.sample import TwoPhaseSample
 from .absorbed import Absorbed
 from .columns import Reading
@@ -218,7 +218,7 @@ def _refuse_other_designs(sample: TwoPhaseSample, sets: Array, name: str) -> Non
 def _refuse_sets_across_clusters(sample: TwoPhaseSample, sets: Array, name: str) -> None:
     design = sample.drawn_design
     clusters = sample.rows if design.clusters is None else design.clusters[sample.rows]
-    if pd.Series(clusters).groupby(sets).nunique().max() > 1:
+    if not is_constant_within(clusters, sets):
         raise ValueError(
             f"Some sets of {name!r} span several clusters or survey strata. Leave out clusters, so that the sets are "
             "the clusters. That holds also if a person is in several sets of a nested case-control study."

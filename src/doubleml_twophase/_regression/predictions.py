@@ -14,7 +14,7 @@ from .._warnings import SamplingWarning, distinct, recording, release, silenced,
 from .fit import TableFit
 from .margins import refuse_times, table_through, with_horizons
 from .quantities import Quantities
-from .risks import Risks, risks_by_horizon
+from .risks import Risks, longest_window, risks_by_horizon
 from .settings import rows_of_profiles, warn_of_periods
 from .solver import Rows
 
@@ -41,7 +41,7 @@ def predict(fit: TableFit, data: Any, horizon: Any, start: Any, alpha: float) ->
         refuse_times(horizon, start)
         return _means(fit, rows, alpha).set_axis(index)
     by_horizon = risks_by_horizon(fit, horizon, start)
-    warn_of_periods(fit.terms, values_of, *max(risks.window for risks in by_horizon))
+    warn_of_periods(fit.terms, values_of, *longest_window(by_horizon))
     table = _risks(fit, rows, index, by_horizon, alpha)
     return table.set_axis(with_horizons(index, horizon))
 

@@ -58,7 +58,6 @@ class Risks:
     state: CoxState
     competitors: list[Competitor]
     window: Window
-    names: dict[str, str]
 
     def __call__(self, rows: Rows, share: Array) -> Predictions:
         """These units' risks, and how their mean by ``share`` (n_units,) depends on the fit."""
@@ -78,10 +77,10 @@ class Risks:
         state = self.state
         fitted = state.rows.intervals
         start, horizon = self.window
-        censoring_checks.refuse_horizon_past_follow_up(horizon, strata, fitted, state.family.ties, self.names)
+        censoring_checks.refuse_horizon_past_follow_up(horizon, strata, fitted, state.family.ties, state.family.names)
         censoring_checks.refuse_window_without_events(start, horizon, fitted)
         weight = state.rows.by_interval(state.weight)
-        censoring_checks.check_late_strata(start, horizon, strata, fitted, weight, self.names)
+        censoring_checks.check_late_strata(start, horizon, strata, fitted, weight, state.family.names)
         censoring_checks.warn_of_early_start(start, horizon, fitted)
 
 
@@ -100,10 +99,14 @@ def risks_by_horizon(fit: TableFit, horizon: Any, start: Any) -> list[Risks]:
     for window in _windows(state, horizon, start):
         causes = np.unique(follow_up.endings.codes[(follow_up.status == COMPETING) & window.holds(times)]).tolist()
         competitors |= {cause: _competitor(state, cause) for cause in causes if cause not in competitors}
-        by_horizon.append(Risks(state, [competitors[cause] for cause in causes], window, state.family.names))
+        by_horizon.append(Risks(state, [competitors[cause] for cause in causes], window))
     if competitors:
         _warn_of_efrons_ties([state, *(competitor.state for competitor in competitors.values())])
     return by_horizon
+
+
+def longest_window(by_horizon: list[Risks]) -> Window:
+    return max((risks.window for risks in by_horizon), key=lambda window: window.horizon)
 
 
 def _windows(state: CoxState, horizon: Any, start: Any) -> list[Window]:
