@@ -15,6 +15,7 @@ from doubleml_twophase import (
 )
 from doubleml_twophase._checks.randomisation import agreement_p_value
 from doubleml_twophase._results.fitted import fit_of
+from doubleml_twophase._weights.site_response import _calibrated_response
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 INVITED = {"sampled": "returned", "invited": "invited", "sampling_prob": 0.4}
@@ -39,28 +40,72 @@ def effect(frame, model=None, **columns):
     return model.fit("y", "a", data=frame, **INVITED | {"phase1": "x"} | columns)
 
 
-@pytest.mark.parametrize(("n_sites", "learner"), [(60, None), (60, LOGIT), (150, None)])
-def test_a_site_that_is_also_the_cluster_gets_its_own_rate_of_response(n_sites, learner):
-    frame, kind = registry(n_sites)
+def weights_of(frame, learner=None, **columns):
+    """The frame's sampled rows, with their weights."""
     model = ParametricTwoPhaseWATE(model_sampling=learner, random_state=0)
-    sample = fit_of(effect(frame.astype({"site": "category"}), model, auxiliary="site", clusters="site")).sample
-    # Without the sites, the weights would give the second kind a share of 0.69.
-    assert np.average(kind[sample.rows], weights=sample.weight) == pytest.approx(kind.mean(), abs=0.06)
+    sample = fit_of(effect(frame, model, **columns)).sample
+    return frame.iloc[sample.rows].assign(weight=sample.weight)
+
+
+@pytest.mark.parametrize(("n_sites", "learner"), [(30, None), (60, LOGIT), (150, None)])
+@pytest.mark.parametrize(
+    ("dtype", "roles"),
+    [("category", ["auxiliary", "clusters"]), ("category", ["auxiliary"]), (int, ["auxiliary"]), (int, ["clusters"])],
+)
+def test_the_measured_of_each_site_stand_for_its_invited(n_sites, learner, dtype, roles):
+    frame, _ = registry(n_sites, rates=(0.55, 0.9))
+    measured = weights_of(frame.astype({"site": dtype}), learner, **dict.fromkeys(roles, "site"))
+    totals = measured.groupby("site", observed=True)["weight"].sum().to_numpy()
+    invited = frame.groupby("site")["invited"].sum().to_numpy()
+    assert totals == pytest.approx(invited / 0.4, rel=0.03)  # The calibration to the strata comes afterwards.
+
+
+def test_a_mean_is_the_cohorts_when_response_differs_between_clusters():
+    frame, kind = registry()
+    table = TwoPhaseGLM("y ~ 1").fit(frame, **INVITED, clusters="site").summary()
+    # The respondents' own mean is 0.6 higher.
+    assert table["estimate"].item() == pytest.approx(np.mean(2 * kind + (1 + 2 * kind) / 2), abs=0.15)
+
+
+def test_where_whole_clusters_respond_or_not_the_model_says_who_stands_for_the_lost():
+    frame, kind = registry(300, rates=(1, 1), n=18_000)
+    responds = np.random.default_rng(1).random(300)[frame["site"]] < np.where(kind, 0.9, 0.4)
+    frame = frame.assign(returned=frame["returned"] & responds, y=frame["y"].where(responds), kind=kind)
+    measured = weights_of(frame, phase1=["x", "kind"], clusters="site")
+    assert np.average(measured["kind"], weights=measured["weight"]) == pytest.approx(kind.mean(), abs=0.03)
+
+
+def test_a_site_without_a_respondent_is_stood_for_by_the_others():
+    site = np.repeat([0, 1, 2], 4)
+    is_measured = np.array([1, 1, 1, 1, 1, 1, 0, 0, 0, 0, 0, 0], dtype=bool)
+    response = _calibrated_response(np.full(12, 0.5), site, is_measured, ~is_measured)
+    # The first two sites respond at 1 and 1/2, and hold 2/3 of the invited.
+    assert response == pytest.approx(np.repeat([2 / 3, 1 / 3, 0.5], 4))
 
 
 @pytest.mark.parametrize(
-    ("analysis", "groups"),
+    "analysis",
     [
-        (lambda frame: effect(frame, clusters="site"), "the clusters"),
-        (lambda frame: effect(frame, auxiliary="site"), "the values of 'site'"),
-        (lambda frame: TwoPhaseGLM("y ~ a + x").fit(frame, **INVITED), "the values of 'site'"),
-        (lambda frame: diagnostics.describe(frame, "y", **INVITED), "the values of 'site'"),
+        lambda frame: TwoPhaseGLM("y ~ a + x").fit(frame, **INVITED),
+        lambda frame: diagnostics.describe(frame, "y", **INVITED),
     ],
 )
-def test_sites_that_the_model_of_response_does_not_know_are_named_if_their_rates_differ(analysis, groups):
-    with pytest.warns(SamplingWarning, match=f"differs between {groups}.*categorical"):
+def test_sites_that_the_call_does_not_name_are_warned_of_if_their_rates_differ(analysis):
+    with pytest.warns(SamplingWarning, match="differs between the values of 'site'.*auxiliary"):
         analysis(registry()[0])
     analysis(registry(rates=(0.65, 0.65))[0])
+
+
+@pytest.mark.parametrize(
+    ("columns", "hint"),
+    [
+        ({"sampled": "invited", "invited": "returned"}, "not swapped"),
+        ({"invited": None, "auxiliary": "site"}, "say who was invited"),
+    ],
+)
+def test_slips_in_naming_the_invited_get_a_hint(columns, hint):
+    with pytest.raises(ValueError, match=hint):
+        TwoPhaseGLM("y ~ a + x").fit(registry()[0], **INVITED | columns)
 
 
 def test_clusters_that_confound_are_named_until_they_are_adjusted_for():

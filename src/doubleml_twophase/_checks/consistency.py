@@ -212,7 +212,7 @@ def may_be_filled(values: Array, sample: TwoPhaseSample) -> bool:
     Blanks are no filler here, unlike in `is_placeholder`.
     """
     design = sample.design
-    of_unsampled = values[~design.sampled & (design.survey_weight() > 0)]
+    of_unsampled = values[design.unsampled]
     if len(of_unsampled) == 0 or not np.all(of_unsampled == of_unsampled[0]):
         return False
     return bool(np.any((values[design.rows] != of_unsampled[0]) & (design.q < 1)))

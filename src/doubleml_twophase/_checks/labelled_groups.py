@@ -10,6 +10,14 @@ from .._columns.covariates import Covariates
 from .._columns.tables import Table
 from .._common import Array
 
+_FEWEST_SITES = 8  # A model can follow any pattern over fewer levels or numbers.
+_FEWEST_IN_A_SITE = 5  # Measured units, on average. With fewer, a site's own rate or mean is mostly noise.
+
+
+def could_be_sites(group: Array, n_measured: int) -> bool:
+    """Whether these groups (n,), numbered from 0, are many, and yet large enough to be looked at one by one."""
+    return bool(_FEWEST_SITES <= group.max() + 1 <= n_measured / _FEWEST_IN_A_SITE)
+
 
 def groups_in_table(table: Table) -> Iterator[tuple[str, Array]]:
     """The name and each row's group (n_rows,) of every column that has whole numbers or text, and no blank."""

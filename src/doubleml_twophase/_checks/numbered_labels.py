@@ -5,6 +5,7 @@ import numpy as np
 from .._common import TINY, Array, is_constant_within
 from .._sample.sample import TwoPhaseSample
 from .._warnings import TwoPhaseWarning, warn
+from .labelled_groups import numbered_groups
 
 _FEWEST_IN_A_LEVEL = 5  # With fewer, a level's mean is far from normal.
 _FEWEST_LEVELS = 8  # A flexible model can follow any pattern over fewer.
@@ -18,14 +19,11 @@ _PROBABLY_ROUGH = 3.0
 
 def warn_of_numbered_labels(sample: TwoPhaseSample) -> None:
     """Warn of a numeric covariate along which the treatment and the outcome jump from each value to the next."""
-    for name, column in sample.covariates.columns.items():
-        if (
-            column.levels is not None
-            or not np.all(column.values % 1 == 0)
-            or _belongs_to_clusters(column.values, sample)
-        ):
+    for name, _ in numbered_groups(sample.covariates):
+        values = sample.covariates.columns[name].values
+        if _belongs_to_clusters(values, sample):
             continue
-        z_scores = [roughness(column.values, response) for response in (sample.a, sample.y)]
+        z_scores = [roughness(values, response) for response in (sample.a, sample.y)]
         if max(z_scores) > _SURELY_ROUGH and min(z_scores) > _PROBABLY_ROUGH:
             warn(
                 f"Covariate {name!r} is read as a measurement, but the {sample.role} and the outcome jump from each of "

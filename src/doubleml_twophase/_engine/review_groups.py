@@ -1,11 +1,10 @@
-"""Sites and clusters that the fit knows of, but has not adjusted or weighted for."""
+"""Clusters that the fit knows of, but has not adjusted for."""
 
 import numpy as np
 
 from .._common import TINY, Array, effective_size, is_constant_within, quantile
 from .._scores.allowances import TOLERATED_BIAS
 from .._scores.fit import Fit
-from .._scores.response_by_group import warn_of_response_by_group
 from .._targets.arm_means import InverseWeighted, Standardised
 from .._warnings import TwoPhaseWarning, warn
 
@@ -13,20 +12,9 @@ _FALSE_ALARM_RATE = 0.0005
 
 
 def review_groups(fit: Fit) -> None:
-    if fit.sample.drawn_design.estimated_q is not None:
-        warn_of_response_by_group(fit.sample, _weighted_influence(fit), fit.quiet_effects([fit.first_estimand]).se)
     has_both_models = not isinstance(fit.target, InverseWeighted | Standardised)
     if fit.sample.design.clusters is not None and has_both_models:
         _warn_if_clusters_confound(fit, fit.sample.design.clusters[fit.sample.rows])
-
-
-def _weighted_influence(fit: Fit) -> Array:
-    """The first estimand's contrasts of W (N - theta D) / sum W D, as (n_effects, m)."""
-    weight = fit.sample.weight
-    numerators, denominators = fit.target.terms(fit.scores[0].units, fit.first_estimand)
-    total = (denominators @ weight)[:, None]
-    theta = (numerators @ weight)[:, None] / total
-    return np.asarray(fit.target.contrasts(len(theta)) @ (weight * (numerators - theta * denominators) / total))
 
 
 def _warn_if_clusters_confound(fit: Fit, cluster: Array) -> None:

@@ -26,7 +26,7 @@ from .arms import TreatmentFields, stratifying_column
 from .blank_rows import naming_blank_rows
 from .censored_outcome import outcome_from
 from .continuous_exposure import treatment_kind
-from .design_columns import MISSING_DESIGN, read_sampled, read_strata
+from .design_columns import MISSING_DESIGN, read_invited, read_sampled, read_strata
 from .options import Options
 from .propensity import read_propensity
 from .roles import Coding, Columns, check_names
@@ -117,6 +117,7 @@ def _read_and_check(tables: dict[str, Table], propensity: Any, codes: Coding, op
         is_estimated = options.estimates_probabilities(tables)
         zero_weights.check_who_is_left_out(tables, is_counted, survey["cluster"], is_estimated)
     tables = zero_weights.with_stand_ins(tables, is_counted, sampled)
+    invited = read_invited(tables["invited"], sampled) if "invited" in tables else sampled
 
     # The treatment and the outcome.
     treatment_column = single_column(tables["T"], "The treatment") if codes.reads_treatment else None
@@ -146,7 +147,7 @@ def _read_and_check(tables: dict[str, Table], propensity: Any, codes: Coding, op
     # How phase 2 was drawn.
     check_nesting(tables, sample)
     if is_designed:
-        sample = with_sampling_design(sample, tables, outcome, options.unknown_probabilities)
+        sample = with_sampling_design(sample, invited, tables, outcome, options.unknown_probabilities)
     if not options.checks_variables:
         return sample
 

@@ -125,4 +125,7 @@ def _names_in(tables: dict[str, Table], role: str) -> list[str]:
 def check_auxiliary_is_used(columns: Columns, learns: bool) -> None:
     """Refuse auxiliary columns unless enrichment is learned, as it always is under non-response (``invited``)."""
     if columns.auxiliary is not None and not learns and columns.invited is None:
-        raise ValueError("auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them.")
+        raise ValueError(
+            "auxiliary columns feed learned enrichment only. Set enrichment='learned', or drop them. If they are "
+            "meant for non-response, say who was invited (invited, or invited_col)."
+        )

@@ -15,7 +15,7 @@ from .._sample.design import Design, Invitation
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
 from .arms import labelled_treatment, stratifying_column
-from .design_columns import MISSING_DESIGN, read_invited, read_probabilities
+from .design_columns import MISSING_DESIGN, read_probabilities
 from .instrument import tables_of_uptake, with_uptake_column
 from .roles import Coding
 from .variables import Outcome, treatment_is_placeholder, warn_if_treatment_drove_sampling
@@ -45,11 +45,11 @@ def check_design_is_given(tables: dict[str, Table], unknown_probabilities: bool)
 
 
 def with_sampling_design(
-    sample: TwoPhaseSample, tables: dict[str, Table], outcome: Outcome, unknown_probabilities: bool
+    sample: TwoPhaseSample, invited: Array, tables: dict[str, Table], outcome: Outcome, unknown_probabilities: bool
 ) -> TwoPhaseSample:
-    """The sample with its probabilities, scheme and enrichment cells."""
+    """The sample with its probabilities, scheme and enrichment cells. ``invited`` (n,) includes non-respondents."""
     # The probabilities.
-    drawn = _drawn_units(tables, sample.design)
+    drawn = invited & (sample.design.survey_weight() > 0)
     probability, label = _given_probabilities(tables, sample.design, drawn, outcome)
     if probability is None:
         sample = sample.with_design(q=sample.design.with_srswor_probabilities().q)
@@ -94,14 +94,6 @@ def with_sampling_design(
         invitation = Invitation(drawn, _draw_probabilities(sample.design, draw, probability))
         return sample.with_design(scheme="estimated", invitation=invitation)
     return sample
-
-
-def _drawn_units(tables: dict[str, Table], design: Design) -> Array:
-    """The units (n,) of positive weight that were drawn, whether or not they responded."""
-    if "invited" not in tables:
-        return design.sampled
-    invited = read_invited(tables["invited"], design.sampled)
-    return np.asarray(invited & (design.survey_weight() > 0))
 
 
 def _given_probabilities(

@@ -298,7 +298,7 @@ def warn_of_stray_blanks(reading: Reading, sample: TwoPhaseSample) -> None:
     """For learned enrichment, which ignores the unsampled rows of a column that has any blank."""
     if reading.columns.phase2 is None:
         return
-    is_unsampled = ~sample.design.sampled & (sample.design.survey_weight() > 0)
+    is_unsampled = sample.design.unsampled
     for column in reading.columns.phase2.columns():
         is_blank = ~coding.is_measured(column)[is_unsampled]
         if 0 < is_blank.sum() < _STRAY_BLANKS * len(is_blank):

@@ -12,9 +12,9 @@ from .._common import Array, listing
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import TOLERATED_BIAS
-from .._scores.response_by_group import warn_of_response_by_group
 from .._warnings import SamplingWarning, warn
 from .fit import TableFit
+from .response_by_group import warn_of_response_by_group
 
 _IMPLAUSIBLE_Z = 3.3  # One column in a thousand passes this by chance.
 _MOSTLY = 0.5  # A site has rows in both phases. A costly column that was filled shares one value between them.

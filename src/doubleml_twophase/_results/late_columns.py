@@ -19,19 +19,25 @@ _PROBABLE_Z = 3.0
 _ROUNDING = 1e-9  # What is left of a column is only rounding error if it is a smaller share of its size.
 
 
-def warn_of_late_columns(fit: Fit, basis: Basis) -> None:
+def warn_of_late_columns(fit: Fit, *bases: Basis) -> None:
     """Warn of a column that was cut from the outcome, or that goes with the treatment's and the outcome's residuals."""
-    sample = fit.sample
-    are_bands = np.array([_is_band_of_outcome(column, sample.y) for column in basis.sampled])
-    if are_bands.any():
-        warn(
-            f"{basis.listed(are_bands)} splits the outcome exactly into high and low. If it was made from the outcome, "
-            "these results mean nothing: make it from what is known before treatment.",
-            TwoPhaseWarning,
-            safe=True,
-        )
-        return
     of_treatment, of_outcome = fit.residuals()
+    for basis in bases:
+        are_bands = np.array([_is_band_of_outcome(column, fit.sample.y) for column in basis.sampled])
+        if are_bands.any():
+            warn(
+                f"{basis.listed(are_bands)} splits the outcome exactly into high and low. If it was made from the "
+                "outcome, these results mean nothing: make it from what is known before treatment.",
+                TwoPhaseWarning,
+                safe=True,
+            )
+        else:
+            _warn_if_tied_to_residuals(fit, basis, of_treatment, of_outcome)
+
+
+def _warn_if_tied_to_residuals(fit: Fit, basis: Basis, of_treatment: Array, of_outcome: Array) -> None:
+    """The treatment's and the outcome's residuals are (n_residuals, m)."""
+    sample = fit.sample
     centred = _centred(basis.sampled, fit)
     goes_with_treatment = np.abs(association(centred, of_treatment, sample)).max(axis=1) > _SURE_Z
     goes_with_outcome = np.abs(association(centred, of_outcome, sample)).max(axis=1) > _PROBABLE_Z

@@ -73,8 +73,7 @@ class TreeData:
 
         # One at a time, since a tree does not mind collinear features.
         bases = [build_basis(sample, table.select([name]), False, phase, "features") for name in table.names]
-        for basis in bases:
-            warn_of_late_columns(fit, basis)
+        warn_of_late_columns(fit, *bases)
         (full_data_score,), (enriched_score,) = effect_scores(fit)
         of_everyone = [basis.everyone for basis in bases if basis.everyone is not None]
         if len(of_everyone) == len(bases):
@@ -102,7 +101,7 @@ class TreeData:
         is_filled = np.zeros(features.shape, dtype=bool)
         rows = None if len(self.rows) == sample.n else self._rows_in_cohort(features)
         if rows is not None:
-            is_unsampled = _is_unsampled(sample)[rows]
+            is_unsampled = sample.drawn_design.unsampled[rows]
             is_constant = features[is_unsampled].nunique() == 1
             is_filled[is_unsampled] = is_constant & features.columns.isin(self.may_hold_fillers)
         return is_filled
@@ -166,12 +165,6 @@ class TreeData:
         return max(total, 0.0) / self.fit.sample.n**2
 
 
-def _is_unsampled(sample: TwoPhaseSample) -> Array:
-    """(n,) A row without weight is neither sampled nor unsampled, and may hold a measurement."""
-    design = sample.drawn_design
-    return np.asarray(~design.sampled & (design.survey_weight() > 0))
-
-
 def _varies_if_unsampled(column: pd.Series, sample: TwoPhaseSample) -> bool:
     """Whether the column has several values among the unsampled rows that count.
 
@@ -179,7 +172,7 @@ def _varies_if_unsampled(column: pd.Series, sample: TwoPhaseSample) -> bool:
     """
     if len(column) < sample.n:
         return column.name in sample.phase1_names
-    return bool(column[_is_unsampled(sample)].nunique() > 1)
+    return bool(column[sample.drawn_design.unsampled].nunique() > 1)
 
 
 class PolicyTree:

@@ -127,6 +127,11 @@ class Design:
         return np.flatnonzero(self.sampled)
 
     @property
+    def unsampled(self) -> Array:
+        """A mask (n,). A row of weight zero is neither sampled nor unsampled, and may hold a measurement."""
+        return np.asarray(~self.sampled & (self.survey_weight() > 0))
+
+    @property
     def counted(self) -> Array | slice:
         """The phase-1 rows of positive weight."""
         return slice(None)

@@ -22,6 +22,7 @@ from .._sample.folds import own_folds
 from .._sample.groupings import find_groupings, needs_split_clusters
 from .._sample.sample import TwoPhaseSample
 from .._warnings import OverlapWarning, SamplingWarning, warn
+from .site_response import calibrated_to_sites
 
 # To save time and memory, the model sees a random part of the invited who were not measured. It is about this many,
 # or this many for each measured unit if that is more.
@@ -57,7 +58,8 @@ class SamplingModel:
             return sample.with_design(scheme="poisson")  # Everyone responded, so the known probabilities hold.
 
         response = np.maximum(self._response(sample, invitation.invited, seed), _SMALLEST_CHANCE)
-        bounded_response, unbounded_response = _calibrated(response, design, invitation)
+        by_site = calibrated_to_sites(response, sample, invitation.invited)
+        bounded_response, unbounded_response = _calibrated(by_site, design, invitation)
         q = invitation.q * bounded_response
         unbounded_q = invitation.q * unbounded_response
 

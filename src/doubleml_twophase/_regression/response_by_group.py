@@ -1,62 +1,45 @@
-"""Sites or clusters whose rates of response differ, where the model of response does not know them as groups."""
+"""Sites whose rates of response differ, and which stand in a column that a table's call does not name."""
 
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from .._checks.labelled_groups import numbered_groups
-from .._common import TINY, Array, group_sums, is_constant_within
+from .._checks.labelled_groups import could_be_sites
+from .._common import TINY, Array, group_sums
 from .._sample.design import Design
-from .._sample.groupings import find_groupings
 from .._sample.sample import TwoPhaseSample
+from .._scores.allowances import TOLERATED_BIAS
 from .._warnings import SamplingWarning, warn
-from .allowances import TOLERATED_BIAS
 
 _IMPLAUSIBLE_Z = 3.3  # One estimate in a thousand passes this by chance.
-_FEWEST_GROUPS = 8  # The model of response can follow any pattern over fewer numbers.
-_FEWEST_IN_A_GROUP = 5  # Measured units, on average. With fewer, a group's rate of response is mostly noise.
 
 
 def warn_of_response_by_group(
-    sample: TwoPhaseSample, weighted_influence: Array, se: Array, unused: Iterable[tuple[str, Array]] = ()
+    sample: TwoPhaseSample, weighted_influence: Array, se: Array, unused: Iterable[tuple[str, Array]]
 ) -> None:
-    """Warn if weighting each group up to its invited units would move an estimate.
+    """Warn if weighting each group of an ``unused`` column (n,) up to its invited units would move an estimate.
 
-    The groups are the clusters, the values of a phase-1 column of whole numbers, and the named ``unused`` ones (n,).
     The influence, times each unit's share of the weight, is (n_estimates, m).
     """
     whole = sample.whole or sample
     design = whole.design
-    if design.estimated_q is None or whole.phase1 is None:
+    if design.estimated_q is None:
         return
     influence = np.zeros((len(se), whole.m))  # Those outside a subset have none.
     influence[:, np.searchsorted(whole.rows, sample.rows)] = weighted_influence
-    named_groups = [*numbered_groups(whole.phase1.covariates), *unused]
-    groupings = [(f"the values of {name!r}", group) for name, group in named_groups]
-    if design.clusters is not None:
-        groupings.append(("the clusters", design.clusters))
-    for label, group in groupings:
-        n_groups = group.max() + 1
-        if not _FEWEST_GROUPS <= n_groups <= design.m / _FEWEST_IN_A_GROUP or _is_modelled(group, whole):
+    for name, group in unused:
+        if not could_be_sites(group, design.m):
             continue
         shift, noise = _shift_by_reweighting(influence, group, design)
         if np.any(np.abs(shift) > np.maximum(_IMPLAUSIBLE_Z * noise, TOLERATED_BIAS * se)):
             warn(
-                f"Who was measured differs between {label} beyond what the model of that allows for, and the results "
-                "are biased by it. If they are sites or other groups, list that column in auxiliary or among the "
-                "phase-1 covariates. It must be categorical there, as from .astype('category').",
+                f"Who was measured differs between the values of {name!r}, which the model of that was not given, and "
+                "the results are biased by it. If they are sites or other groups, list that column in auxiliary.",
                 SamplingWarning,
                 safe=True,
             )
             return
-
-
-def _is_modelled(group: Array, sample: TwoPhaseSample) -> bool:
-    """Whether the levels of a phase-1 category are these groups (n,), or lie within them."""
-    assert sample.phase1 is not None
-    categories = find_groupings(sample.phase1.covariates.take(sample.rows))
-    return any(is_constant_within(group[sample.rows], category.codes) for category in categories)
 
 
 def _shift_by_reweighting(influence: Array, group: Array, design: Design) -> tuple[Array, Array]:
