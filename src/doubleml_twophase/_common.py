@@ -132,7 +132,11 @@ def suggestion(name: Any, names: Iterable[Any]) -> str:
     names = list(names)
     text = str(name)
     if text.startswith("i.") and text[2:] in names:
-        return f"For Stata's {text}, write C({text[2:]}) among the terms, or {text[2:]} after the bar."
+        column = text[2:]
+        return (
+            f"For Stata's {text}, write C({column}) among the terms, or {column} after the bar. Outside a formula, "
+            f"name {column!r} and make it categorical."
+        )
     pieces = re.split(r"\s*[+*#]+\s*", text)
     if len(pieces) > 1 and all(piece in names for piece in pieces):
         return f"Several columns go in a list, {pieces}."

@@ -50,10 +50,18 @@ def weights_of(frame, learner=None, **columns):
 @pytest.mark.parametrize(("n_sites", "learner"), [(30, None), (60, LOGIT), (150, None)])
 @pytest.mark.parametrize(
     ("dtype", "roles"),
-    [("category", ["auxiliary", "clusters"]), ("category", ["auxiliary"]), (int, ["auxiliary"]), (int, ["clusters"])],
+    [
+        ("category", ["auxiliary", "clusters"]),
+        ("category", ["auxiliary"]),
+        (float, ["auxiliary"]),
+        (int, ["clusters"]),
+        (int, ["survey_strata"]),
+    ],
 )
 def test_the_measured_of_each_site_stand_for_its_invited(n_sites, learner, dtype, roles):
     frame, _ = registry(n_sites, rates=(0.55, 0.9))
+    if dtype is float:
+        frame["site"] = 10 + frame["site"] / 7
     measured = weights_of(frame.astype({"site": dtype}), learner, **dict.fromkeys(roles, "site"))
     totals = measured.groupby("site", observed=True)["weight"].sum().to_numpy()
     invited = frame.groupby("site")["invited"].sum().to_numpy()
@@ -65,6 +73,13 @@ def test_a_mean_is_the_cohorts_when_response_differs_between_clusters():
     table = TwoPhaseGLM("y ~ 1").fit(frame, **INVITED, clusters="site").summary()
     # The respondents' own mean is 0.6 higher.
     assert table["estimate"].item() == pytest.approx(np.mean(2 * kind + (1 + 2 * kind) / 2), abs=0.15)
+
+
+def test_a_margin_is_the_cohorts_when_response_differs_between_many_absorbed_sites():
+    frame, kind = registry(n_sites=100)
+    margins = TwoPhaseGLM("y ~ a + x | site").fit(frame, **INVITED).margins({"a": [0]})
+    # Among the respondents it is 0.4 higher.
+    assert margins["estimate"].item() == pytest.approx(np.mean(2 * kind), abs=0.15)
 
 
 def test_where_whole_clusters_respond_or_not_the_model_says_who_stands_for_the_lost():
@@ -158,3 +173,16 @@ def test_columns_that_are_constant_within_fixed_effects_are_no_late_columns():
     frame = frame.astype({"site": "category"}).assign(constant=1.0, kind=kind)
     model = effect(frame, TwoPhaseWATE(random_state=0), phase1=["x", "site"], clusters="site")
     assert model.cate(frame[["constant", "kind", "x"]]).coef == pytest.approx([1, 2, 0], abs=0.5)
+
+
+def test_one_large_level_among_pairs_does_not_raise_false_alarms():
+    rng = np.random.default_rng(0)
+    level = np.r_[np.zeros(60, dtype=int), 1 + np.arange(600) // 2]
+    p_values = np.array([agreement_p_value(rng.choice([-0.5, 0.5], len(level)), level) for _ in range(4000)])
+    assert np.mean(p_values < 0.002) < 0.005
+
+
+def test_units_that_a_classifier_is_sure_of_still_stand_for_their_site():
+    is_measured = np.array([True, False, True, False])
+    response = _calibrated_response(np.array([1, 0.5, 0.5, 0.5]), np.array([0, 0, 1, 1]), is_measured, ~is_measured)
+    assert response[is_measured] == pytest.approx([0.5, 0.5])

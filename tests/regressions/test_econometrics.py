@@ -296,3 +296,18 @@ def test_a_robust_set_with_many_instruments_of_few_clusters_each():
     model = TwoPhaseGLM("y ~ C(district) + [t ~ z:C(district)]").fit(frame, sampling_prob=1, clusters="firm")
     ((lower, upper),) = model.robust_confset()
     assert lower < 1 < upper < lower + 1.5
+
+
+def test_small_levels_under_unequal_chances_get_the_exact_variance_on_average():
+    """Given the draw, the coefficient is linear in the errors, so its variance has a closed form."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"firm": rng.integers(2000, size=100_000), "x": rng.standard_normal(100_000)})
+    frame["q"] = np.where(rng.random(len(frame)) < 0.25, 0.25, 0.05)
+    frame["sampled"] = rng.random(len(frame)) < frame["q"]
+    frame["y"] = np.where(frame["sampled"], rng.standard_normal(len(frame)), np.nan)
+    drawn = frame[frame["sampled"]].eval("w = 1 / q").eval("wx = w * x")
+    totals = drawn.groupby("firm")[["w", "wx"]].transform("sum")
+    centred = drawn["x"] - totals["wx"] / totals["w"]
+    exact = np.linalg.norm(drawn["w"] * centred) / np.sum(drawn["w"] * centred**2)
+    model = TwoPhaseGLM("y ~ x | firm").fit(frame, sampled="sampled", sampling_prob="q")
+    assert model.bse["x"] == pytest.approx(exact, rel=0.035)  # With fixest's factor alone it is 6% short.

@@ -38,7 +38,7 @@ QUESTIONS = {
 def test_take_up_and_a_band_of_the_outcome_are_named(question):
     with pytest.warns(TwoPhaseWarning, match="'enrolled'.* goes with both the treatment and the outcome"):
         QUESTIONS[question](FRAME["enrolled"] == 1)
-    with pytest.warns(TwoPhaseWarning, match="'earnings'.* splits the outcome exactly"):
+    with pytest.warns(TwoPhaseWarning, match="'earnings'.* rises or falls exactly with the outcome"):
         QUESTIONS[question](FRAME["earnings"] > 1)
 
 
@@ -57,10 +57,17 @@ def test_a_confounder_that_was_left_out_is_named_for_a_slope_too():
 
 
 def test_only_the_column_at_fault_is_named():
-    with pytest.warns(TwoPhaseWarning, match="^'is_rich' splits"):
+    with pytest.warns(TwoPhaseWarning, match="^'is_rich' rises"):
         MODEL.cate(FRAME[["age"]].assign(constant=1, is_rich=1 * (FRAME["earnings"] > 1)))
 
 
 def test_a_basis_without_a_constant_is_warned_of():
     with pytest.warns(TwoPhaseWarning, match="'age' has no constant"):
         MODEL.cate(FRAME[["age"]])
+
+
+@pytest.mark.parametrize("question", ["cate", "policy_tree"])
+@pytest.mark.parametrize("made", [lambda y: pd.qcut(y, 3, labels=False), lambda y: -2 * y])
+def test_any_monotone_function_of_the_outcome_is_named(question, made):
+    with pytest.warns(TwoPhaseWarning, match="'earnings'.* rises or falls exactly with the outcome"):
+        QUESTIONS[question](made(FRAME["earnings"]))

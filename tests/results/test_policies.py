@@ -181,7 +181,7 @@ def test_maketables_shows_the_first_stage_and_a_costly_subset():
 
 
 def test_a_rule_that_was_cut_from_the_outcome_is_warned_of(model):
-    with pytest.warns(TwoPhaseWarning, match="splits the outcome exactly"):
+    with pytest.warns(TwoPhaseWarning, match="rises or falls exactly with the outcome"):
         model.policy_value(FRAME["y"] > 1)
 
 

@@ -14,9 +14,14 @@ _FEWEST_SITES = 8  # A model can follow any pattern over fewer levels or numbers
 _FEWEST_IN_A_SITE = 5  # Measured units, on average. With fewer, a site's own rate or mean is mostly noise.
 
 
+def are_large(group: Array, n_measured: int) -> bool:
+    """Whether the units' groups, numbered from 0, are large enough to be looked at one by one."""
+    return bool(group.max() + 1 <= n_measured / _FEWEST_IN_A_SITE)
+
+
 def could_be_sites(group: Array, n_measured: int) -> bool:
-    """Whether these groups (n,), numbered from 0, are many, and yet large enough to be looked at one by one."""
-    return bool(_FEWEST_SITES <= group.max() + 1 <= n_measured / _FEWEST_IN_A_SITE)
+    """Whether those groups are large, and many too."""
+    return are_large(group, n_measured) and bool(group.max() + 1 >= _FEWEST_SITES)
 
 
 def groups_in_table(table: Table) -> Iterator[tuple[str, Array]]:
@@ -33,7 +38,7 @@ def groups_in_table(table: Table) -> Iterator[tuple[str, Array]]:
 
 
 def numbered_groups(covariates: Covariates) -> Iterator[tuple[str, Array]]:
-    """The same for the covariates of whole numbers, which models read as measurements."""
+    """The name and each row's group of every covariate of whole numbers with no blank, be it a site or an age."""
     for name, column in covariates.columns.items():
         if column.levels is None and _are_whole(column.values):
             yield name, pd.factorize(column.values)[0]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._columns.covariates import Covariates
-from .._common import Array, effective_size, group_sums, is_constant_within, quantile
+from .._common import Array, group_sums, is_constant_within, quantile
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
 from .._warnings import SamplingWarning, warn
@@ -91,14 +91,15 @@ def agreement_p_value(residuals: Array, level: Array) -> float:
     """The test that independent residuals r of mean 0 agree within levels by chance alone. Both arrays are (m,).
 
     The sum of r_i r_j over a level's pairs i != j has the mean 0, and the variance b^2 = 2 sum r_i^2 r_j^2. The total
-    over the levels is skewed as a chi-square is, with (sum b)^2 / sum b^2 degrees of freedom.
+    over the levels is skewed as a chi-square is, with (sum b^2)^3 / (sum b^3)^2 degrees of freedom.
     """
     sums, squares, fourth_powers = group_sums(np.array([residuals, residuals**2, residuals**4]), level, level.max() + 1)
     sd = np.sqrt(2 * np.maximum(squares**2 - fourth_powers, 0))
     if not sd.any():
         return 1.0
     z = np.sum(sums**2 - squares) / np.linalg.norm(sd)
-    dof = effective_size(sd)
+    relative_sd = sd / sd.max()
+    dof = np.sum(relative_sd**2) ** 3 / np.sum(relative_sd**3) ** 2
     return float(chdtrc(dof, max(dof + z * np.sqrt(2 * dof), 0)))
 
 

@@ -30,7 +30,7 @@ from .jackknife import with_replicates
 from .learning import Learning
 from .nuisances import Models, Nuisances
 from .parametric import Parametric
-from .review_groups import review_groups
+from .review_clusters import review_clusters
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class EffectSteps:
     def review(self, fit: Fit, nuisances: Nuisances) -> None:
         review_overlap(fit)
         review_instrument(fit)
-        review_groups(fit)
+        review_clusters(fit)
         fit.warn_of_first_estimand()
         nuisances.outcome.review()
         warn_if_bounds_matter(fit)

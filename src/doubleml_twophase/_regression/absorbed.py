@@ -13,6 +13,7 @@ from .._common import TINY, Array, listing
 from .._models.links import LINKS
 from .._models.newton import share_within
 from .._sample.sample import TwoPhaseSample
+from .._scores.leverage import share_to_correct
 from .demeaning import indicators, level_effects, poisson_effects
 from .groupings import Counts, Groupings, in_levels_with_events
 from .parts import IF_INSTRUMENTS_WERE_MEANT
@@ -159,6 +160,20 @@ class _AbsorbedState(State):
         level_curvature = np.maximum(dummies.T @ self.curvature, TINY)
         return np.asarray(np.sum(self.curvature[:, None] / level_curvature[self.rows.levels], axis=1))
 
+    def factor_for_unequal_chances(self, q: Array) -> float:
+        """The share of the variance that residuals within levels would keep without the weights 1 / q, over their own.
+
+        fixest's factor makes up for the former. Levels within clusters take nothing from the clusters' totals.
+        A negligible loss is left alone, as it is for any term.
+        """
+        is_fitted = self.curvature > 0
+        levels = self.rows.levels[is_fitted][:, ~np.array(self.family.counts.is_nested)]
+        weight = self.weight[is_fitted]
+        variance = self.curvature[is_fitted] / weight
+        kept = _share_kept(levels, weight, variance)
+        kept_with_equal_chances = _share_kept(levels, weight * q[is_fitted], variance)
+        return float(1 + share_to_correct(np.asarray(1 - kept)) * (kept_with_equal_chances / kept - 1))
+
     def predictions(self, rows: Rows, share: Array) -> Predictions:
         """A unit moves their mean through the effects too: by its residual times D (D'CD)^-1 D' (share mu').
 
@@ -174,3 +189,20 @@ class _AbsorbedState(State):
         dummies = indicators(rows.levels, self.family.groupings.n_levels)
         (of_levels,) = level_effects(dummies, self.curvature, per_curvature[:, None]).T
         return predictions._replace(direct_influence=(dummies @ of_levels) * self.residuals(self.rows))
+
+
+def _share_kept(levels: Array, weight: Array, variance: Array) -> float:
+    """The share of a coefficient's variance that the residuals keep, once ``levels`` (m, n_groupings) are fitted.
+
+    A unit has the weight w, the model's ``variance`` v, and the share h = w v / C of its level's total C. Its residual
+    keeps 1 - 2 h + v sum w h / C of its variance. Its centred regressor keeps s = 1 - 2 h + sum h^2, so the unit counts
+    by w^2 v s. The sums are over its level.
+    """
+    kept_by_residual = np.ones(len(weight))
+    kept_by_regressor = np.ones(len(weight))
+    for level in levels.T:
+        total = np.bincount(level, weight * variance)[level]
+        h = weight * variance / total
+        kept_by_residual *= 1 - 2 * h + variance * np.bincount(level, weight * h)[level] / total
+        kept_by_regressor *= 1 - 2 * h + np.bincount(level, h**2)[level]
+    return float(np.average(kept_by_residual, weights=weight**2 * variance * kept_by_regressor))

@@ -189,6 +189,8 @@ class TableFit:
     def _covariance_lost_to_levels(self, gradients: Array) -> Array | float:
         """What absorbed fixed effects take from the coefficients' part of a covariance, or 0."""
         factor = self.family.variance_factor(self.sample, len(self.terms.names))
+        if not isinstance(self.enrichment, Raked):  # In simulations, raked intervals are wide enough without it.
+            factor *= self.state.factor_for_unequal_chances(self.sample.design.q)
         if factor == 1:
             return 0.0
         return (factor - 1) * self._spread(gradients @ self.influence, gradients).covariance

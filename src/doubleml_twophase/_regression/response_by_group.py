@@ -34,7 +34,7 @@ def warn_of_response_by_group(
         shift, noise = _shift_by_reweighting(influence, group, design)
         if np.any(np.abs(shift) > np.maximum(_IMPLAUSIBLE_Z * noise, TOLERATED_BIAS * se)):
             warn(
-                f"Who was measured differs between the values of {name!r}, which the model of that was not given, and "
+                f"Who was measured differs between the values of {name!r}. The call does not name that column, so "
                 "the results are biased by it. If they are sites or other groups, list that column in auxiliary.",
                 SamplingWarning,
                 safe=True,

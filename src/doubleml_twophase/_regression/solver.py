@@ -149,6 +149,10 @@ class State(ABC):
         """How much each fitted unit (m,) weighs in its own absorbed fixed effects. None if there are none."""
         return None
 
+    def factor_for_unequal_chances(self, q: Array) -> float:
+        """What multiplies the coefficients' variance, since a unit with a small chance q (m,) leads its own levels."""
+        return 1.0
+
     def mean_curvature(self, rows: Rows) -> Array | None:
         """The second derivative (n_units,) of each unit's mean in its linear predictor. None without such a mean."""
         return None

@@ -1,7 +1,9 @@
 """The steps of the pipeline for a regression table, whose estimating function is its model's score."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+
+import numpy as np
 
 from .._checks.drawn_together import warn_of_rows_drawn_together
 from .._checks.support import FEW_UNITS_PER_TERM
@@ -77,6 +79,10 @@ class TableSteps:
         terms = Terms.of(reading, sample, family.absorbs_constant)
         rows = terms.of_sampled(sample)
         _check(sample, family, terms, rows)
+        if reading.groupings is not None:
+            levels = reading.groupings.as_phase1_knows(sample.whole or sample)
+            absorbed = tuple(np.unique(level, return_inverse=True)[1] for level in levels.T)
+            weighting = replace(weighting, model=replace(weighting.model, absorbed=absorbed))
         return cls(sample, weighting, reading, family, terms, rows)
 
     def fit_nuisances(self, sample: TwoPhaseSample) -> None:

@@ -53,7 +53,7 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
         )
     elif names:
         warn(
-            f"Who was measured depends on {listing(dict.fromkeys(names))}, which the model of that was not given, and "
+            f"Who was measured depends on {listing(dict.fromkeys(names))}, which the weights do not allow for, and "
             "the results are biased by it. Only the analysed cheap columns, the strata and auxiliary are used. If it "
             "is known for everyone, list it in auxiliary=[...]. If it was computed from a costly column, drop it.",
             SamplingWarning,

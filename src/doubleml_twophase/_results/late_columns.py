@@ -5,7 +5,6 @@ Selecting units by such a column compares unlike arms. So does selecting by a co
 
 import numpy as np
 
-from .._checks.consistency import separates
 from .._common import TINY, Array, group_sums
 from .._intake.basis import Basis
 from .._sample.sample import TwoPhaseSample
@@ -20,13 +19,13 @@ _ROUNDING = 1e-9  # What is left of a column is only rounding error if it is a s
 
 
 def warn_of_late_columns(fit: Fit, *bases: Basis) -> None:
-    """Warn of a column that was cut from the outcome, or that goes with the treatment's and the outcome's residuals."""
+    """Warn of a column that was made from the outcome, or goes with the treatment's and the outcome's residuals."""
     of_treatment, of_outcome = fit.residuals()
     for basis in bases:
-        are_bands = np.array([_is_band_of_outcome(column, fit.sample.y) for column in basis.sampled])
-        if are_bands.any():
+        follow_outcome = np.array([_follows_outcome(column, fit.sample.y) for column in basis.sampled])
+        if follow_outcome.any():
             warn(
-                f"{basis.listed(are_bands)} splits the outcome exactly into high and low. If it was made from the "
+                f"{basis.listed(follow_outcome)} rises or falls exactly with the outcome. If it was made from the "
                 "outcome, these results mean nothing: make it from what is known before treatment.",
                 TwoPhaseWarning,
                 safe=True,
@@ -52,10 +51,14 @@ def _warn_if_tied_to_residuals(fit: Fit, basis: Basis, of_treatment: Array, of_o
         )
 
 
-def _is_band_of_outcome(column: Array, y: Array) -> bool:
-    """Whether the column has two values, each for several units, and one's outcomes all lie below the other's."""
-    _, counts = np.unique(column, return_counts=True)
-    return len(counts) == 2 and counts.min() >= _FEWEST_IN_A_BAND and separates(column, y)
+def _follows_outcome(column: Array, y: Array) -> bool:
+    """Whether the column is a monotone function of the outcome, as its bands are. Both are (m,)."""
+    order = np.argsort(y)
+    steps = np.diff(column[order])
+    is_function = not steps[np.diff(y[order]) == 0].any()
+    is_monotone = steps.min() >= 0 or steps.max() <= 0
+    n_apart = np.sum(column != np.median(column))
+    return bool(is_function and is_monotone and n_apart >= _FEWEST_IN_A_BAND)
 
 
 def _centred(columns: Array, fit: Fit) -> Array:
@@ -70,7 +73,7 @@ def association(centred: Array, residuals: Array, sample: TwoPhaseSample) -> Arr
     """z = sum u / sqrt(sum u^2), with u = W x r for each unit or, with clusters, its total in each.
 
     The ``centred`` x is (n_columns, m), ``residuals`` r is (n_residuals, m), and z is (n_columns, n_residuals).
-    With G clusters |z| is at most sqrt(G), so with under about 30 nothing stands out.
+    With G clusters |z| is at most sqrt(G), so nothing stands out with 16 or fewer, and little with under 30.
     """
     clusters = sample.design.clusters
     z_scores = []

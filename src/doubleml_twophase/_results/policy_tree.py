@@ -119,10 +119,11 @@ class TreeData:
         return by_label if by_label.min() >= 0 and self._agrees_with(features, by_label) else None
 
     def _agrees_with(self, features: pd.DataFrame, rows: Array) -> bool:
-        """Whether, as these phase-1 ``rows``, the ``features`` agree on every one that the tree was grown on."""
+        """Whether, as these phase-1 ``rows``, the ``features`` differ on none that the tree was grown on."""
         place = pd.Index(self.rows).get_indexer(rows)
         is_known = place >= 0
-        return np.array_equal(features[is_known].astype(float), self.features[features.columns].iloc[place[is_known]])
+        grown_on = self.features[features.columns].iloc[place[is_known]]
+        return np.array_equal(features[is_known].astype(float), grown_on)
 
     def grown_on(self, is_used: Array) -> Any:
         """The tree that classifies the sign of the signal, weighted by its size, among the rows in this mask."""
@@ -168,7 +169,7 @@ class TreeData:
 def _varies_if_unsampled(column: pd.Series, sample: TwoPhaseSample) -> bool:
     """Whether the column has several values among the unsampled rows that count.
 
-    One that was given for the sampled rows alone is taken to have, if the model has it in phase 1.
+    For one that was given on the sampled rows alone, the answer is whether the model has it in phase 1.
     """
     if len(column) < sample.n:
         return column.name in sample.phase1_names

@@ -256,6 +256,11 @@ class Design:
         return None
 
     @property
+    def survey_groups(self) -> list[Array]:
+        """The survey stratum (n,) of every phase-1 row and then its cluster, as far as the design has them."""
+        return []
+
+    @property
     def draw_probability(self) -> Array:
         """Each sampled unit's chance of being drawn, whether or not it would respond."""
         return self.q if self.invitation is None else self.invitation.q[self.rows]

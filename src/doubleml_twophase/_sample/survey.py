@@ -39,6 +39,11 @@ class Survey(Design):
         return self.cluster if self.is_clustered else None
 
     @property
+    def survey_groups(self) -> list[Array]:
+        strata = self.survey_stratum[self.cluster]
+        return [strata, self.cluster] if self.is_clustered else [strata]
+
+    @property
     def n_independent(self) -> int:
         return len(self.survey_stratum)
 

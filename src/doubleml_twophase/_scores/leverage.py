@@ -19,6 +19,11 @@ _ROUNDING = 1e-6  # A share this small of a sum of squares is no more than round
 _RIDGE = 1e-12  # Lets a regression be solved although a constant is among its columns twice.
 
 
+def share_to_correct(lost: Array) -> Array:
+    """How much of its correction a variance gets, if residuals have ``lost`` this share of it."""
+    return phased_in(lost, _NEGLIGIBLE_LEVERAGE)
+
+
 class Projection(NamedTuple):
     """A weighted fit takes standardised errors e to the residuals e - C J^-1 C' W e.
 
@@ -105,7 +110,7 @@ class Leverage(NamedTuple):
         """
         allowed = mean_by_variance(influence_at_sd, np.maximum(design.own_leverage, of_enrichment))
         excess = np.maximum((lost - allowed) / (1 - allowed), 0)
-        excess *= phased_in(excess, _NEGLIGIBLE_LEVERAGE)
+        excess *= share_to_correct(excess)
         gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < MOST_LEVERAGE)
         made_up = 1 - (1 - allowed) * (1 - excess)
         compares_clusters = has_cluster_terms & (lost > _LOST_BY_A_CLUSTERS_TERM)

@@ -41,11 +41,13 @@ _SURE_Z = 3
 class SamplingModel:
     """``specification`` is a classifier, or "auto" or None for the built-in model.
 
-    ``argument`` is the name under which the user passed it.
+    ``argument`` is the name under which the user passed it. ``absorbed`` has the rows' levels (n,) of each of a
+    table's fixed effects, which may be sites.
     """
 
     specification: Any = None
     argument: str = ""
+    absorbed: tuple[Array, ...] = ()
 
     def apply(self, sample: TwoPhaseSample, seed: int) -> TwoPhaseSample:
         """The sample with estimated probabilities q, if it still needs them."""
@@ -58,7 +60,7 @@ class SamplingModel:
             return sample.with_design(scheme="poisson")  # Everyone responded, so the known probabilities hold.
 
         response = np.maximum(self._response(sample, invitation.invited, seed), _SMALLEST_CHANCE)
-        by_site = calibrated_to_sites(response, sample, invitation.invited)
+        by_site = calibrated_to_sites(response, sample, invitation.invited, self.absorbed)
         bounded_response, unbounded_response = _calibrated(by_site, design, invitation)
         q = invitation.q * bounded_response
         unbounded_q = invitation.q * unbounded_response

@@ -3,12 +3,13 @@
 A model of response shrinks the sites' rates, or does not know them at all. Either leaves part of their bias.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.stats import chi2
 
-from .._checks.labelled_groups import could_be_sites, numbered_groups
+from .._checks.labelled_groups import are_large, could_be_sites
 from .._common import TINY, Array
 from .._sample.groupings import find_groupings
 from .._sample.sample import TwoPhaseSample
@@ -17,11 +18,14 @@ _LEVEL = 0.05  # Calibrating sites that do not differ costs only a little precis
 _LEAST_ODDS = 1e-12  # A classifier may give every measured unit of a site the chance 1.
 
 
-def calibrated_to_sites(response: Array, sample: TwoPhaseSample, invited: Array) -> Array:
-    """The model's chances r (n,), calibrated to each kind of site in turn. ``invited`` is a mask (n,)."""
+def calibrated_to_sites(response: Array, sample: TwoPhaseSample, invited: Array, absorbed: Sequence[Array]) -> Array:
+    """The model's chances r (n,), calibrated to each kind of site in turn.
+
+    ``invited`` is a mask (n,). ``absorbed`` has the rows' levels (n,) of each of a table's fixed effects.
+    """
     is_measured = sample.design.sampled
     overall_rate = np.full(sample.n, sample.m / invited.sum())
-    for site, is_in_model in _kinds_of_site(sample):
+    for site, is_in_model in _kinds_of_site(sample, absorbed):
         # Where the model has fitted the sites' rates, its residuals no longer show that they differ.
         expected = overall_rate if is_in_model else response
         if _rates_differ(site[invited], is_measured[invited], expected[invited]):
@@ -29,18 +33,25 @@ def calibrated_to_sites(response: Array, sample: TwoPhaseSample, invited: Array)
     return response
 
 
-def _kinds_of_site(sample: TwoPhaseSample) -> Iterator[tuple[Array, bool]]:
-    """Each row's site (n,), and whether the model of response has a term for each site.
+def _kinds_of_site(sample: TwoPhaseSample, absorbed: Sequence[Array]) -> list[tuple[Array, bool]]:
+    """Each row's site (n,), and whether the model of response has fitted the sites' rates.
 
-    Sites may be the levels of a phase-1 category, the values of a phase-1 column of whole numbers, or the clusters.
+    Sites may be the levels of a phase-1 category or the values of a numeric phase-1 column. The model can follow any
+    pattern over a few of those. It does not know the design's groups at all, so they count however few they are.
     """
     assert sample.phase1 is not None
     covariates = sample.phase1.covariates
-    kinds = [(grouping.codes, True) for grouping in find_groupings(covariates)]
-    kinds += [(codes, False) for _, codes in numbered_groups(covariates)]
-    if sample.design.clusters is not None:
-        kinds.append((sample.design.clusters, False))
-    return ((site, is_in_model) for site, is_in_model in kinds if could_be_sites(site, sample.m))
+    categories = [grouping.codes for grouping in find_groupings(covariates)]
+    numbers = [
+        pd.factorize(column.values, use_na_sentinel=False)[0]
+        for column in covariates.columns.values()
+        if column.levels is None and could_be_sites(pd.factorize(column.values[sample.rows])[0], sample.m)
+    ]
+    return [
+        *((site, True) for site in categories if could_be_sites(site, sample.m)),
+        *((site, False) for site in numbers),
+        *((site, False) for site in [*absorbed, *sample.design.survey_groups] if are_large(site, sample.m)),
+    ]
 
 
 def _rates_differ(site: Array, is_measured: Array, expected: Array) -> bool:
@@ -49,26 +60,23 @@ def _rates_differ(site: Array, is_measured: Array, expected: Array) -> bool:
     variance = np.bincount(site, expected * (1 - expected))
     statistic = np.sum(excess**2 / np.maximum(variance, TINY))
     n_sites = len(np.unique(site))
-    return bool(chi2.sf(statistic, n_sites - 1) < _LEVEL)
+    return bool(n_sites > 1 and chi2.sf(statistic, n_sites - 1) < _LEVEL)
 
 
 def _calibrated_response(response: Array, site: Array, is_measured: Array, is_lost: Array) -> Array:
     """r with 1 / r = (1 + c_s o) (1 + c o), where o is the model's odds against responding. All arrays are (n,).
 
     c_s makes the measured units of site s add up to its invited ones. c then adds the invited of the sites where nobody
-    was measured. Those sites keep the model's r.
+    was measured. Those sites keep the model's r. Units count alike here, so that a few large design weights do not
+    decide a site's rate.
     """
-    odds = 1 / response - 1
+    odds = np.maximum(1 / response - 1, _LEAST_ODDS)
     measured_odds = odds * is_measured
     is_in_empty_site = np.bincount(site, is_measured)[site] == 0
 
-    site_factor = _ratio(np.bincount(site, is_lost & ~is_in_empty_site), np.bincount(site, measured_odds))
+    n_lost = np.bincount(site, is_lost & ~is_in_empty_site)
+    site_factor = n_lost / np.maximum(np.bincount(site, measured_odds), TINY)
     weight_within_site = 1 + site_factor[site] * odds
-    common_factor = _ratio(np.sum(is_lost & is_in_empty_site), weight_within_site @ measured_odds)
+    common_factor = np.sum(is_lost & is_in_empty_site) / (weight_within_site @ measured_odds)
     weight = weight_within_site * (1 + common_factor * odds)
     return np.where(is_in_empty_site, response, 1 / weight)
-
-
-def _ratio(n_lost: Array, total_odds: Array) -> Array:
-    """The factor by which the odds of some measured units must grow, to stand for so many who were lost."""
-    return np.asarray(n_lost / np.maximum(total_odds, _LEAST_ODDS))

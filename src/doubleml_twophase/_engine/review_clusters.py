@@ -11,7 +11,8 @@ from .._warnings import TwoPhaseWarning, warn
 _FALSE_ALARM_RATE = 0.0005
 
 
-def review_groups(fit: Fit) -> None:
+def review_clusters(fit: Fit) -> None:
+    """The check compares the treatment's residuals with the outcome's, so it needs a model of each."""
     has_both_models = not isinstance(fit.target, InverseWeighted | Standardised)
     if fit.sample.design.clusters is not None and has_both_models:
         _warn_if_clusters_confound(fit, fit.sample.design.clusters[fit.sample.rows])
