@@ -58,12 +58,12 @@ def policy(cohort, seed, enrichment, features, is_tree, cost):
 
 
 def case(process, analysis, **settings):
-    return Case(process, by_enrichment(analysis, **settings), in_readme=(WEIGHTING,), reference=WEIGHTING)
+    return Case(process, by_enrichment(analysis, **settings), in_readme=tuple(ENRICHMENTS), reference=WEIGHTING)
 
 
 def policy_case(effect, features, is_tree, cost):
     analysis = partial(policy, features=features, is_tree=is_tree, cost=cost)
-    return Case(partial(policies.cohort, effect=effect), by_enrichment(analysis), in_readme=(WEIGHTING,))
+    return Case(partial(policies.cohort, effect=effect), by_enrichment(analysis), in_readme=tuple(ENRICHMENTS))
 
 
 CASES = {

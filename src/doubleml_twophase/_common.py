@@ -137,9 +137,9 @@ def suggestion(name: Any, names: Iterable[Any]) -> str:
             f"For Stata's {text}, write C({column}) among the terms, or {column} after the bar. Outside a formula, "
             f"name {column!r} and make it categorical."
         )
-    pieces = re.split(r"\s*[+*#]+\s*", text)
+    pieces = re.split(r"[\s+*#,]+", text)
     if len(pieces) > 1 and all(piece in names for piece in pieces):
-        return f"Several columns go in a list, {pieces}."
+        return f"Several columns go in a list, {pieces}. In a formula, join them with +."
     closest = get_close_matches(text, [str(known) for known in names], n=1)
     if closest:
         return f"Did you mean {closest[0]!r}?"

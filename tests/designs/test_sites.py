@@ -186,3 +186,11 @@ def test_units_that_a_classifier_is_sure_of_still_stand_for_their_site():
     is_measured = np.array([True, False, True, False])
     response = _calibrated_response(np.array([1, 0.5, 0.5, 0.5]), np.array([0, 0, 1, 1]), is_measured, ~is_measured)
     assert response[is_measured] == pytest.approx([0.5, 0.5])
+
+
+def test_sites_of_three_respondents_lose_most_of_their_bias():
+    frame, kind = registry(n_sites=500, rates=(0.35, 0.95))
+    measured = weights_of(frame, clusters="site")
+    respondents_share = kind[measured.index].mean()
+    weighted_share = np.average(kind[measured.index], weights=measured["weight"])
+    assert abs(weighted_share - kind.mean()) < 0.4 * abs(respondents_share - kind.mean())

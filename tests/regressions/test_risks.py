@@ -1,5 +1,7 @@
 """Predictions, absolute risks and the checks of a Cox model, beside R, statsmodels and closed forms."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,26 @@ def test_a_fading_effect_is_found_and_drawn():
     np.testing.assert_allclose(recoded.proportional_hazards_test()["statistic"], table["statistic"], rtol=1e-3)
     _, curve, _ = diagnostics.plot_proportional_hazards(model, "a").lines
     assert curve.get_ydata()[[5, -5]] == pytest.approx([1.5, 0], abs=0.5)
+
+
+def test_learned_enrichment_is_steady_where_baseline_strata_leave_small_risk_sets():
+    """Late risk sets hold few sampled controls or none. A cheap term must still come near the cohort's coefficient."""
+    warnings.filterwarnings("ignore", "So few sampled units are at risk")
+    gaps = {"strata": [], "learned": []}
+    for seed in range(8):
+        rng, n = np.random.default_rng(seed), 4000
+        frame = pd.DataFrame(
+            {"x": rng.standard_normal(n), "w": rng.standard_normal(n), "site": rng.integers(10, size=n)}
+        )
+        onset, end = rng.exponential(80 * np.exp(-0.4 * frame["x"] - 0.3 * frame["w"])), rng.uniform(4, 12, n)
+        frame = frame.assign(time=np.minimum(onset, end), case=onset < end)
+        frame["sampled"] = frame["case"] | (rng.random(n) < 0.08)
+        model = {"event": "case", "baseline_strata": "site"}
+        in_full = TwoPhaseCox("time ~ x + w").fit(frame.drop(columns="sampled"), sampling_prob=1, **model)
+        frame["w"] = frame["w"].where(frame["sampled"])
+        for enrichment, found in gaps.items():
+            fit = TwoPhaseCox("time ~ x + w", enrichment=enrichment).fit(
+                frame, sampled="sampled", strata="case", **model
+            )
+            found.append(fit.params["x"] - in_full.params["x"])
+    assert np.linalg.norm(gaps["learned"]) < 0.7 * np.linalg.norm(gaps["strata"])

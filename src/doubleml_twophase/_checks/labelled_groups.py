@@ -10,18 +10,13 @@ from .._columns.covariates import Covariates
 from .._columns.tables import Table
 from .._common import Array
 
-_FEWEST_SITES = 8  # A model can follow any pattern over fewer levels or numbers.
-_FEWEST_IN_A_SITE = 5  # Measured units, on average. With fewer, a site's own rate or mean is mostly noise.
+FEWEST_SITES = 8  # A model can follow any pattern over fewer levels or numbers.
+LARGE_SITE = 5  # Measured units, on average. With fewer, a site's own rate or mean is mostly noise.
 
 
-def are_large(group: Array, n_measured: int) -> bool:
-    """Whether the units' groups, numbered from 0, are large enough to be looked at one by one."""
-    return bool(group.max() + 1 <= n_measured / _FEWEST_IN_A_SITE)
-
-
-def could_be_sites(group: Array, n_measured: int) -> bool:
-    """Whether those groups are large, and many too."""
-    return are_large(group, n_measured) and bool(group.max() + 1 >= _FEWEST_SITES)
+def count_of(group: Array) -> int:
+    """How many groups there are, if the units' groups are numbered from 0."""
+    return int(group.max()) + 1
 
 
 def groups_in_table(table: Table) -> Iterator[tuple[str, Array]]:

@@ -33,11 +33,12 @@ _MOST_LEVELS_IN_DIGITS = 20
 _MOST_BROAD_LEVELS = 50  # An absorbed column with more is rather an identifier, from which no model could learn.
 _WHOLE_NUMBER = re.compile(r"0|[1-9]\d*")
 _STRAY_BLANKS = 0.5  # A column that is blank on a smaller share of the unsampled rows was probably meant to be cheap.
-# R's special terms, and what to do in place of each.
+# R's special terms and one of Stata's, and what to do in place of each.
 _FROM_R = {
     "Surv": "Put the time of exit alone on the left side, and pass event=... and entry=... to TwoPhaseCox.fit.",
     "strata": "Pass them to TwoPhaseCox.fit as baseline_strata=... For a conditional logit, write 'y ~ x | set'.",
     "cluster": "Pass that column to fit as clusters=... or, for a person's intervals of time, as id=...",
+    "absorb": "Write the fixed effects after a bar, as in 'y ~ x | firm + year'.",
     "offset": "Pass it to TwoPhaseGLM.fit as offset=...",
 }
 _CALL_FROM_R = re.compile(rf"(?<![\w.`])({'|'.join(_FROM_R)})\s*\(")
@@ -147,7 +148,8 @@ def refuse_calls_from_r(formula: Any) -> None:
     call = _CALL_FROM_R.search(str(formula))
     if call:
         function = call[1]
-        raise ValueError(f"formula={formula!r} has R's {function}(). {_FROM_R[function]}")
+        language = "Stata" if function == "absorb" else "R"
+        raise ValueError(f"formula={formula!r} has {language}'s {function}(). {_FROM_R[function]}")
 
 
 def _check_instruments(parts: FormulaParts, table: Table) -> None:

@@ -38,6 +38,7 @@ _BEFORE_ANY_TIME = -1.0  # The entry in a model without late entry. An event at 
 # Stands for the expected events of a unit that is in no risk set, to keep a division finite.
 _FEWEST_EXPECTED_EVENTS = 1e-12
 _LARGEST_LOG_RISK = 200.0  # Keeps the relative risk of a unit far outside the fitted ones finite.
+_PADDING_UNITS = 3  # They steady a risk set of a few sampled units, and hardly change one of hundreds.
 _SIGN_SETS = 4  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
 
 
@@ -232,10 +233,26 @@ class CoxState(State):
         return np.asarray(distance_times_expected / root_of_expected)
 
     def among(self, is_kept: Array) -> State:
-        """With the risk sets and the baseline hazard of these units, unless they have no event."""
+        """With the padded risk sets and the baseline hazard of these units, unless they have no event."""
         if not self.rows.y[is_kept].any():
             return self
-        return self.family.at(self.rows.take(is_kept), self.weight[is_kept], self.coef)
+        return self.family.at(self.rows.take(is_kept), self.weight[is_kept], self.coef)._with_padded_risk_sets()
+
+    def _with_padded_risk_sets(self) -> "CoxState":
+        """With a few more units in each S0, each of its stratum's typical size sum w^2 r / sum w.
+
+        A risk set may hold its case alone. Other units that are set against it would then each expect a whole event.
+        """
+        intervals = self.rows.intervals
+        stratum = intervals.baseline_stratum
+        weight = self.rows.by_interval(self.weight)
+        weighted_risk = weight * self.relative_hazard(intervals)
+        event_stratum = self.event_times.real.astype(np.intp)
+        typical = (
+            np.bincount(stratum, weight * weighted_risk)[event_stratum] / np.bincount(stratum, weight)[event_stratum]
+        )
+        s0 = self.s0 + _PADDING_UNITS * typical
+        return replace(self, s0=s0, baseline=self.baseline._replace(steps=self.event_weight / s0))
 
     def score_bias(self, sample: TwoPhaseSample) -> Array:
         """A risk set's mean is a ratio of weighted sums, which is biased where few sampled units are at risk.

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from .._checks.labelled_groups import could_be_sites
+from .._checks.labelled_groups import FEWEST_SITES, LARGE_SITE, count_of
 from .._common import TINY, Array, group_sums
 from .._sample.design import Design
 from .._sample.sample import TwoPhaseSample
@@ -29,7 +29,7 @@ def warn_of_response_by_group(
     influence = np.zeros((len(se), whole.m))  # Those outside a subset have none.
     influence[:, np.searchsorted(whole.rows, sample.rows)] = weighted_influence
     for name, group in unused:
-        if not could_be_sites(group, design.m):
+        if not FEWEST_SITES <= count_of(group) <= design.m / LARGE_SITE:
             continue
         shift, noise = _shift_by_reweighting(influence, group, design)
         if np.any(np.abs(shift) > np.maximum(_IMPLAUSIBLE_Z * noise, TOLERATED_BIAS * se)):
@@ -52,7 +52,7 @@ def _shift_by_reweighting(influence: Array, group: Array, design: Design) -> tup
     """
     invitation = design.invitation
     assert invitation is not None
-    n_groups = group.max() + 1
+    n_groups = count_of(group)
     as_invited = np.divide(design.survey_weight(), invitation.q, out=np.zeros(design.n), where=invitation.invited)
     gap = as_invited - design.on_all_rows(design.weight, 0.0)
     of_invited = np.bincount(group, as_invited) + TINY

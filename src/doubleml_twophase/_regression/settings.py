@@ -221,7 +221,7 @@ def _warn_of_changing_columns(terms: Terms, changed: set[str]) -> None:
     if held:
         warn(
             f"{listing(held)} changes over time, but these risks hold it at each person's first value. They are then "
-            "not the risks that the cohort had. Set it in at, or fit a model of the values at entry.",
+            "not the risks that the cohort had. Set it with at=, or fit a model of the values at entry.",
             TwoPhaseWarning,
             safe=True,
         )

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from .._checks.labelled_groups import are_large, could_be_sites
+from .._checks.labelled_groups import FEWEST_SITES, LARGE_SITE, count_of
 from .._common import TINY, Array
 from .._sample.groupings import find_groupings
 from .._sample.sample import TwoPhaseSample
 
-_LEVEL = 0.05  # Calibrating sites that do not differ costs only a little precision, so modest evidence is enough.
+_SMALLEST_SITE = 2  # Measured units, on average. Of smaller sites, too many have nobody to weight up.
+# Calibrating large sites that do not differ costs little precision, so modest evidence is enough. Small ones cost more.
+_LEVEL_IF_LARGE = 0.05
+_LEVEL_IF_SMALL = 0.001
 _LEAST_ODDS = 1e-12  # A classifier may give every measured unit of a site the chance 1.
 
 
@@ -41,26 +44,33 @@ def _kinds_of_site(sample: TwoPhaseSample, absorbed: Sequence[Array]) -> list[tu
     """
     assert sample.phase1 is not None
     covariates = sample.phase1.covariates
+    most_values = sample.m / _SMALLEST_SITE
     categories = [grouping.codes for grouping in find_groupings(covariates)]
     numbers = [
         pd.factorize(column.values, use_na_sentinel=False)[0]
         for column in covariates.columns.values()
-        if column.levels is None and could_be_sites(pd.factorize(column.values[sample.rows])[0], sample.m)
+        if column.levels is None and len(pd.unique(column.values[sample.rows])) <= most_values
     ]
-    return [
-        *((site, True) for site in categories if could_be_sites(site, sample.m)),
-        *((site, False) for site in numbers),
-        *((site, False) for site in [*absorbed, *sample.design.survey_groups] if are_large(site, sample.m)),
-    ]
+    kinds = [(site, True) for site in categories if count_of(site) >= FEWEST_SITES]
+    kinds += [(site, False) for site in numbers if count_of(site) >= FEWEST_SITES]
+    kinds += [(site, False) for site in [*absorbed, *sample.design.survey_groups]]
+    return kinds
 
 
 def _rates_differ(site: Array, is_measured: Array, expected: Array) -> bool:
-    """Pearson's test of the sites' numbers measured, against the ``expected`` chances. The arrays cover the invited."""
+    """Pearson's test of the sites' numbers measured, against the ``expected`` chances. The arrays cover the invited.
+
+    It is False for sites that are too small to calibrate.
+    """
+    n_sites = np.count_nonzero(np.bincount(site))
+    measured_per_site = is_measured.sum() / n_sites
+    if n_sites == 1 or measured_per_site < _SMALLEST_SITE:
+        return False
     excess = np.bincount(site, is_measured - expected)
     variance = np.bincount(site, expected * (1 - expected))
     statistic = np.sum(excess**2 / np.maximum(variance, TINY))
-    n_sites = len(np.unique(site))
-    return bool(n_sites > 1 and chi2.sf(statistic, n_sites - 1) < _LEVEL)
+    level = _LEVEL_IF_LARGE if measured_per_site >= LARGE_SITE else _LEVEL_IF_SMALL
+    return bool(chi2.sf(statistic, n_sites - 1) < level)
 
 
 def _calibrated_response(response: Array, site: Array, is_measured: Array, is_lost: Array) -> Array:
