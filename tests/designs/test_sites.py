@@ -1,5 +1,7 @@
 """Sites that differ in their response, or in their chance of treatment, are allowed for or named."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,7 +16,7 @@ from doubleml_twophase import (
     diagnostics,
 )
 from doubleml_twophase._checks.randomisation import agreement_p_value
-from doubleml_twophase._results.fitted import fit_of
+from doubleml_twophase._results.fitted import fit_of, table_of
 from doubleml_twophase._weights.site_response import _calibrated_response
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
@@ -93,7 +95,7 @@ def test_where_whole_clusters_respond_or_not_the_model_says_who_stands_for_the_l
 def test_a_site_without_a_respondent_is_stood_for_by_the_others():
     site = np.repeat([0, 1, 2], 4)
     is_measured = np.array([1, 1, 1, 1, 1, 1, 0, 0, 0, 0, 0, 0], dtype=bool)
-    response = _calibrated_response(np.full(12, 0.5), site, is_measured, ~is_measured)
+    response = _calibrated_response(np.full(12, 0.5), site, np.zeros_like(site), is_measured, ~is_measured)
     # The first two sites respond at 1 and 1/2, and hold 2/3 of the invited.
     assert response == pytest.approx(np.repeat([2 / 3, 1 / 3, 0.5], 4))
 
@@ -184,7 +186,9 @@ def test_one_large_level_among_pairs_does_not_raise_false_alarms():
 
 def test_units_that_a_classifier_is_sure_of_still_stand_for_their_site():
     is_measured = np.array([True, False, True, False])
-    response = _calibrated_response(np.array([1, 0.5, 0.5, 0.5]), np.array([0, 0, 1, 1]), is_measured, ~is_measured)
+    response = _calibrated_response(
+        np.array([1, 0.5, 0.5, 0.5]), np.array([0, 0, 1, 1]), np.zeros(4, int), is_measured, ~is_measured
+    )
     assert response[is_measured] == pytest.approx([0.5, 0.5])
 
 
@@ -194,3 +198,21 @@ def test_sites_of_three_respondents_lose_most_of_their_bias():
     respondents_share = kind[measured.index].mean()
     weighted_share = np.average(kind[measured.index], weights=measured["weight"])
     assert abs(weighted_share - kind.mean()) < 0.4 * abs(respondents_share - kind.mean())
+
+
+def test_pairs_without_the_rare_arm_are_no_sign_of_agreement():
+    residuals = np.r_[np.full(50, -0.05), np.where(np.arange(500) < 25, 0.95, -0.05)]
+    assert agreement_p_value(residuals, np.r_[np.arange(50) // 2, 25 + np.arange(500)]) > 0.05
+
+
+def test_neither_a_blank_nor_many_tiny_sites_stop_the_calibration():
+    warnings.filterwarnings("ignore", "The absorbed levels have few sampled units")
+    frame, kind = registry(n_sites=100)
+    uninvited = ~frame["invited"]
+    frame["site"] = frame["site"].where(frame.index != uninvited.idxmax())
+    frame.loc[frame.index[-1500:], "site"] = 100 + np.arange(1500)
+    sample = table_of(TwoPhaseGLM("y ~ a + x | site").fit(frame, **INVITED)).sample
+    is_in_large_site = sample.rows < 4500
+    share = np.average(kind[sample.rows], weights=sample.weight * is_in_large_site)
+    assert share == pytest.approx(kind[:4500].mean(), abs=0.06)  # It is 0.69 among the respondents.
+    assert np.average(is_in_large_site, weights=sample.weight) == pytest.approx(0.75, abs=0.03)

@@ -311,3 +311,14 @@ def test_small_levels_under_unequal_chances_get_the_exact_variance_on_average():
     exact = np.linalg.norm(drawn["w"] * centred) / np.sum(drawn["w"] * centred**2)
     model = TwoPhaseGLM("y ~ x | firm").fit(frame, sampled="sampled", sampling_prob="q")
     assert model.bse["x"] == pytest.approx(exact, rel=0.035)  # With fixest's factor alone it is 6% short.
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_twophase.TwoPhaseWarning")
+def test_pairs_with_very_unequal_chances_get_the_exact_variance_on_average():
+    rng = np.random.default_rng(0)
+    x, y = rng.standard_normal((2, 2000, 21))  # In each set, the first unit and one of the other twenty are measured.
+    frame = pd.DataFrame({"set": np.repeat(np.arange(2000), 21), "x": x.ravel(), "y": y.ravel()})
+    place = frame.index % 21
+    frame = frame.assign(q=np.where(place == 0, 1, 0.05), sampled=place < 2, y=frame["y"].where(place < 2))
+    model = TwoPhaseGLM("y ~ x | set").fit(frame, sampled="sampled", sampling_prob="q")
+    assert model.bse["x"] == pytest.approx(np.sqrt(2) / np.linalg.norm(x[:, 0] - x[:, 1]), rel=0.08)

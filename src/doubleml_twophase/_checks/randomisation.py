@@ -97,7 +97,10 @@ def agreement_p_value(residuals: Array, level: Array) -> float:
     sd = np.sqrt(2 * np.maximum(squares**2 - fourth_powers, 0))
     if not sd.any():
         return 1.0
-    z = np.sum(sums**2 - squares) / np.linalg.norm(sd)
+    # With a rare arm, the few pairs may all have small residuals by luck. The pooled variance guards against that.
+    sizes = np.bincount(level)
+    pooled_sd = np.mean(residuals**2) * np.sqrt(2.0 * sizes @ (sizes - 1))
+    z = np.sum(sums**2 - squares) / max(np.linalg.norm(sd), pooled_sd)
     relative_sd = sd / sd.max()
     dof = np.sum(relative_sd**2) ** 3 / np.sum(relative_sd**3) ** 2
     return float(chdtrc(dof, max(dof + z * np.sqrt(2 * dof), 0)))

@@ -161,18 +161,24 @@ class _AbsorbedState(State):
         return np.asarray(np.sum(self.curvature[:, None] / level_curvature[self.rows.levels], axis=1))
 
     def factor_for_unequal_chances(self, q: Array) -> float:
-        """The share of the variance that residuals within levels would keep without the weights 1 / q, over their own.
+        """k_equal / k, which may lie on either side of 1.
 
-        fixest's factor makes up for the former. Levels within clusters take nothing from the clusters' totals.
-        A negligible loss is left alone, as it is for any term.
+        k is the `_share_kept` under the fit's weights, and k_equal that under the same weights without 1 / q. fixest's
+        factor is about 1 / k_equal, where 1 / k is needed. Only the grouping with the most levels is looked at, of
+        those that cross clusters: levels within clusters take nothing from the clusters' totals.
         """
+        counts = self.family.counts
+        n_crossing_levels = np.where(counts.is_nested, 0, counts.n_levels)
+        if not n_crossing_levels.any():
+            return 1.0
         is_fitted = self.curvature > 0
-        levels = self.rows.levels[is_fitted][:, ~np.array(self.family.counts.is_nested)]
+        level = self.rows.levels[is_fitted, n_crossing_levels.argmax()]
         weight = self.weight[is_fitted]
         variance = self.curvature[is_fitted] / weight
-        kept = _share_kept(levels, weight, variance)
-        kept_with_equal_chances = _share_kept(levels, weight * q[is_fitted], variance)
-        return float(1 + share_to_correct(np.asarray(1 - kept)) * (kept_with_equal_chances / kept - 1))
+        kept = _share_kept(level, weight, variance)
+        kept_if_equal = _share_kept(level, weight * q[is_fitted], variance)
+        lost = np.asarray(1 - min(kept, kept_if_equal))
+        return float(1 + share_to_correct(lost) * (kept_if_equal / kept - 1))
 
     def predictions(self, rows: Rows, share: Array) -> Predictions:
         """A unit moves their mean through the effects too: by its residual times D (D'CD)^-1 D' (share mu').
@@ -191,18 +197,15 @@ class _AbsorbedState(State):
         return predictions._replace(direct_influence=(dummies @ of_levels) * self.residuals(self.rows))
 
 
-def _share_kept(levels: Array, weight: Array, variance: Array) -> float:
-    """The share of a coefficient's variance that the residuals keep, once ``levels`` (m, n_groupings) are fitted.
+def _share_kept(level: Array, weight: Array, variance: Array) -> float:
+    """The share of a coefficient's variance that the residuals keep, once each level is fitted. All arrays are (m,).
 
     A unit has the weight w, the model's ``variance`` v, and the share h = w v / C of its level's total C. Its residual
     keeps 1 - 2 h + v sum w h / C of its variance. Its centred regressor keeps s = 1 - 2 h + sum h^2, so the unit counts
     by w^2 v s. The sums are over its level.
     """
-    kept_by_residual = np.ones(len(weight))
-    kept_by_regressor = np.ones(len(weight))
-    for level in levels.T:
-        total = np.bincount(level, weight * variance)[level]
-        h = weight * variance / total
-        kept_by_residual *= 1 - 2 * h + variance * np.bincount(level, weight * h)[level] / total
-        kept_by_regressor *= 1 - 2 * h + np.bincount(level, h**2)[level]
+    total = np.bincount(level, weight * variance)[level]
+    h = weight * variance / total
+    kept_by_residual = 1 - 2 * h + variance * np.bincount(level, weight * h)[level] / total
+    kept_by_regressor = 1 - 2 * h + np.bincount(level, h**2)[level]
     return float(np.average(kept_by_residual, weights=weight**2 * variance * kept_by_regressor))

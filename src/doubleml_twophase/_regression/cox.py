@@ -233,7 +233,7 @@ class CoxState(State):
         return np.asarray(distance_times_expected / root_of_expected)
 
     def among(self, is_kept: Array) -> State:
-        """With the padded risk sets and the baseline hazard of these units, unless they have no event."""
+        """With the padded risk sets and the baseline hazard of these units. If they have no event, with everyone's."""
         if not self.rows.y[is_kept].any():
             return self
         return self.family.at(self.rows.take(is_kept), self.weight[is_kept], self.coef)._with_padded_risk_sets()
@@ -242,6 +242,7 @@ class CoxState(State):
         """With a few more units in each S0, each of its stratum's typical size sum w^2 r / sum w.
 
         A risk set may hold its case alone. Other units that are set against it would then each expect a whole event.
+        Only the baseline's steps change with S0. In a history, each interval counts as a unit.
         """
         intervals = self.rows.intervals
         stratum = intervals.baseline_stratum

@@ -187,7 +187,7 @@ class TableFit:
         return leverage.added_covariance(variances, variances_if_independent, correlation)
 
     def _covariance_lost_to_levels(self, gradients: Array) -> Array | float:
-        """What absorbed fixed effects take from the coefficients' part of a covariance, or 0."""
+        """What is added to the coefficients' part of a covariance for absorbed fixed effects, or 0."""
         factor = self.family.variance_factor(self.sample, len(self.terms.names))
         if not isinstance(self.enrichment, Raked):  # In simulations, raked intervals are wide enough without it.
             factor *= self.state.factor_for_unequal_chances(self.sample.design.q)

@@ -56,6 +56,11 @@ class Groupings:
             return np.full_like(self.levels, UNKNOWN)
         return self.levels
 
+    def as_sites(self, sample: TwoPhaseSample) -> tuple[Array, ...]:
+        """The levels (n,) of each grouping that has no filler, numbered from 0. The blanks are one more level."""
+        real = [levels for levels in self.levels.T if not is_placeholder(levels, sample)]
+        return tuple(pd.factorize(levels)[0] for levels in real)
+
 
 def _crossed_codes(table: Table) -> Array:
     """A number (n,) from 0 on for each combination of these columns' values, and -1 where any is blank."""

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from .._checks.drawn_together import warn_of_rows_drawn_together
 from .._checks.support import FEW_UNITS_PER_TERM
 from .._common import Array, listing
@@ -80,8 +78,7 @@ class TableSteps:
         rows = terms.of_sampled(sample)
         _check(sample, family, terms, rows)
         if reading.groupings is not None:
-            levels = reading.groupings.as_phase1_knows(sample.whole or sample)
-            absorbed = tuple(np.unique(level, return_inverse=True)[1] for level in levels.T)
+            absorbed = reading.groupings.as_sites(sample.whole or sample)
             weighting = replace(weighting, model=replace(weighting.model, absorbed=absorbed))
         return cls(sample, weighting, reading, family, terms, rows)
 

@@ -52,7 +52,7 @@ def _warn_if_tied_to_residuals(fit: Fit, basis: Basis, of_treatment: Array, of_o
 
 
 def _follows_outcome(column: Array, y: Array) -> bool:
-    """Whether the column is a monotone function of the outcome, as its bands are. Both are (m,)."""
+    """Whether the column is a monotone function of the outcome, as a cut into high and low is. Both are (m,)."""
     order = np.argsort(y)
     steps = np.diff(column[order])
     is_function = not steps[np.diff(y[order]) == 0].any()
