@@ -15,6 +15,8 @@ from .matched import Matched
 
 # About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
+# Noisy weights cannot show a risk set that lost all its controls. In simulations the bias is so many times theirs.
+_RISK_SET_BIAS_OVER_ESTIMATE = 1.7
 _MOST_LEVERAGE_ON_LEVELS = 0.1  # The mean of (1 - q) h in levels of ten sampled units, if q is small.
 _MOST_COMPARISONS_SHIFTED = 0.1  # The coefficients then move by a tenth of the gap between small and large levels.
 _MANY_STRATA = 10
@@ -194,18 +196,19 @@ def warn_of_small_risk_sets(fit: TableFit) -> None:
     design = sample.drawn_design
     if design.is_census:
         return
-    name, size = _most_biased(fit, solve(fit.state.information, fit.state.score_bias(sample)))
+    estimated_bias = solve(fit.state.information, fit.state.score_bias(sample))
+    name, size = _most_biased(fit, _RISK_SET_BIAS_OVER_ESTIMATE * estimated_bias)
     share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - sample.as_drawn.q, weights=sample.weight)
     risk_set_noise = share_unsampled / fit.state.median_number_at_risk()
     if risk_set_noise > _MOST_RISK_SET_NOISE:
         effect = "the coefficients can be several times too large"
     elif size > TOLERATED_BIAS:
-        effect = f"the coefficient of {name!r} is biased, by {size:.1f} standard errors or more"
+        effect = f"the coefficient of {name!r} is biased, by about {size:.1f} standard errors"
     else:
         return
     warn(
         f"So few sampled units are at risk at each event that {effect}. The risks are biased too. Use fewer baseline "
-        "strata, or time since entry with age as a term, or measure more controls. Matched sets must be measured "
-        "whole, and given as clusters.",
+        "strata or make them a term, or use time since entry with age as a term, or measure more controls. Matched "
+        "sets must be measured whole, and given as clusters.",
         SamplingWarning,
     )

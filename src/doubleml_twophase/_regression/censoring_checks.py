@@ -79,8 +79,10 @@ def refuse_horizon_past_follow_up(horizon: float, strata: Array, rows: Rows, tie
     end = last_exits[strata].min()
     if ties.snapped(horizon) > ties.snapped(end):
         where = f" in a level of {names['baseline_strata']}" if n_strata > 1 else ""
+        other_remedy = ", merge the small levels, or make them a term" if n_strata > 1 else ""
         raise ValueError(
-            f"horizon={horizon:g} is past the follow-up, which ends at {end:g}{where}. Choose an earlier one."
+            f"horizon={horizon:g} is past the follow-up of the sampled units, which ends at {end:g}{where}. Choose an "
+            f"earlier one{other_remedy}."
         )
 
 

@@ -39,7 +39,7 @@ _BEFORE_ANY_TIME = -1.0  # The entry in a model without late entry. An event at 
 _FEWEST_EXPECTED_EVENTS = 1e-12
 _LARGEST_LOG_RISK = 200.0  # Keeps the relative risk of a unit far outside the fitted ones finite.
 _PADDING_UNITS = 3  # They steady a risk set of a few sampled units, and hardly change one of hundreds.
-_SIGN_SETS = 4  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
+_SIGN_SETS = 16  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
 
 
 @dataclass(frozen=True)

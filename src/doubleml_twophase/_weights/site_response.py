@@ -20,6 +20,7 @@ _SIZE_CLASSES = (_SMALLEST_SITE, 4, 8)  # Empty sites are mostly small, so sites
 # Calibrating large sites that do not differ costs little precision, so modest evidence is enough. Small ones cost more.
 _LEVEL_IF_LARGE = 0.05
 _LEVEL_IF_SMALL = 0.001
+_MOST_FOLLOWED_BY_A_CURVE = 20  # Over so few values of a number, the model follows part of any pattern.
 _LEAST_ODDS = 1e-12  # A classifier may give every measured unit of a site the chance 1.
 
 
@@ -30,13 +31,13 @@ def calibrated_to_sites(response: Array, sample: TwoPhaseSample, invited: Array,
     """
     overall_rate = sample.m / invited.sum()
     is_measured = sample.design.sampled
-    for site, is_category in _kinds_of_site(sample, absorbed):
+    for site, may_be_fitted in _kinds_of_site(sample, absorbed):
         # Sizes go by the invited, since the number who responded would select on response.
         size = overall_rate * np.bincount(site, invited)[site]
         is_large = size >= _SMALLEST_SITE
         tested = invited & is_large
         # Where the model has fitted the sites' rates, its residuals no longer show that they differ.
-        expected = np.full(sample.n, overall_rate) if is_category else response
+        expected = np.full(sample.n, overall_rate) if may_be_fitted else response
         if _rates_differ(site[tested], is_measured[tested], expected[tested]):
             size_class = np.digitize(size, _SIZE_CLASSES)
             calibrated = _calibrated_response(response, site, size_class, is_measured, invited & ~is_measured)
@@ -45,7 +46,7 @@ def calibrated_to_sites(response: Array, sample: TwoPhaseSample, invited: Array,
 
 
 def _kinds_of_site(sample: TwoPhaseSample, absorbed: Sequence[Array]) -> list[tuple[Array, bool]]:
-    """Each row's site (n,), and whether it is a category, whose rates the model of response may have fitted.
+    """Each row's site (n,), and whether the model of response may have fitted much of the sites' rates.
 
     Sites may be the levels of a phase-1 category or the values of a numeric phase-1 column. The model can follow any
     pattern over a few of those. It does not know the design's groups at all, so they count however few they are.
@@ -60,7 +61,7 @@ def _kinds_of_site(sample: TwoPhaseSample, absorbed: Sequence[Array]) -> list[tu
         if column.levels is None and len(pd.unique(column.values[sample.rows])) <= most_values
     ]
     kinds = [(site, True) for site in categories if count_of(site) >= FEWEST_SITES]
-    kinds += [(site, False) for site in numbers if count_of(site) >= FEWEST_SITES]
+    kinds += [(site, count_of(site) <= _MOST_FOLLOWED_BY_A_CURVE) for site in numbers if count_of(site) >= FEWEST_SITES]
     kinds += [(site, False) for site in [*absorbed, *sample.design.survey_groups]]
     return kinds
 
