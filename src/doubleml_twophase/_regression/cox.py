@@ -239,20 +239,18 @@ class CoxState(State):
         return self.family.at(self.rows.take(is_kept), self.weight[is_kept], self.coef)._with_padded_risk_sets()
 
     def _with_padded_risk_sets(self) -> "CoxState":
-        """With a few more units in each S0, each of its stratum's typical size sum w^2 r / sum w.
+        """With a few more units in each S0, each of the typical size sum w^2 r / sum w over its stratum's risk sets.
 
         A risk set may hold its case alone. Other units that are set against it would then each expect a whole event.
-        Only the baseline's steps change with S0. In a history, each interval counts as a unit.
+        Only the baseline's steps change with S0.
         """
         intervals = self.rows.intervals
-        stratum = intervals.baseline_stratum
         weight = self.rows.by_interval(self.weight)
-        weighted_risk = weight * self.relative_hazard(intervals)
-        event_stratum = self.event_times.real.astype(np.intp)
-        typical = (
-            np.bincount(stratum, weight * weighted_risk)[event_stratum] / np.bincount(stratum, weight)[event_stratum]
-        )
-        s0 = self.s0 + _PADDING_UNITS * typical
+        n_risk_sets = self.spans.stop - self.spans.start
+        sizes = np.bincount(intervals.baseline_stratum, n_risk_sets * weight**2 * self.relative_hazard(intervals))
+        totals = np.bincount(intervals.baseline_stratum, n_risk_sets * weight)
+        stratum_of_event = self.event_times.real.astype(np.intp)
+        s0 = self.s0 + _PADDING_UNITS * sizes[stratum_of_event] / totals[stratum_of_event]
         return replace(self, s0=s0, baseline=self.baseline._replace(steps=self.event_weight / s0))
 
     def score_bias(self, sample: TwoPhaseSample) -> Array:
