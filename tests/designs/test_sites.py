@@ -216,3 +216,25 @@ def test_neither_a_blank_nor_many_tiny_sites_stop_the_calibration():
     share = np.average(kind[sample.rows], weights=sample.weight * is_in_large_site)
     assert share == pytest.approx(kind[:4500].mean(), abs=0.06)  # It is 0.69 among the respondents.
     assert np.average(is_in_large_site, weights=sample.weight) == pytest.approx(0.75, abs=0.03)
+
+
+def losing_the_controls_of_one_site(share_kept):
+    """Site 0 has a high marker. It keeps all its cases' specimens, and this share of its controls'."""
+    rng, n = np.random.default_rng(0), 12_000
+    site, case = rng.integers(10, size=n), rng.random(n) < 0.1
+    invited = case | (rng.random(n) < 0.2)
+    returned = invited & (rng.random(n) < np.where(site > 0, 0.8, np.where(case, 1, share_kept)))
+    marker = 3 * (site == 0) + rng.uniform(-1, 1, n)
+    frame = pd.DataFrame({"site": pd.Categorical(site), "case": 1 * case, "invited": invited, "returned": returned})
+    model = TwoPhaseGLM("marker ~ case")
+    design = {"sampled": "returned", "invited": "invited", "strata": "case", "auxiliary": "site"}
+    return model.fit(frame.assign(marker=np.where(returned, marker, np.nan)), **design), frame
+
+
+def test_a_site_that_keeps_its_cases_and_loses_its_controls():
+    model, frame = losing_the_controls_of_one_site(0.15)
+    by_case = (3 * (frame["site"] == 0)).groupby(frame["case"]).mean()
+    assert model.params.cumsum().to_numpy() == pytest.approx(by_case.to_numpy(), abs=0.06)
+    with pytest.warns(TwoPhaseWarning) as raised:
+        losing_the_controls_of_one_site(0)
+    assert any("For one value of 'site'" in str(entry.message) for entry in raised)

@@ -196,3 +196,26 @@ def test_learned_enrichment_is_steady_where_baseline_strata_leave_small_risk_set
             )
             found.append(fit.params["x"] - in_full.params["x"])
     assert np.linalg.norm(gaps["learned"]) < 0.7 * np.linalg.norm(gaps["strata"])
+
+
+def test_a_risk_that_a_few_huge_weights_have_spoilt_is_warned_of():
+    """Two sites keep their cases and lose nearly all their controls."""
+    warnings.simplefilter("ignore", TwoPhaseWarning)
+    n_strained = 0
+    for seed in range(6):
+        rng, n = np.random.default_rng(seed), 6000
+        frame = pd.DataFrame(
+            {"x": rng.standard_normal(n), "w": rng.standard_normal(n), "site": rng.integers(10, size=n)}
+        )
+        onset, end = rng.exponential(80 * np.exp(-0.4 * frame["x"] - 0.3 * frame["w"])), rng.uniform(5, 12, n)
+        frame = frame.assign(time=np.minimum(onset, end), case=onset < end)
+        frame["invited"] = frame["case"] | (rng.random(n) < 0.15)
+        is_mostly_lost = (frame["site"] < 2) & ~frame["case"]
+        frame["sampled"] = frame["invited"] & (rng.random(n) < np.where(is_mostly_lost, 0.02, 0.7))
+        frame["w"] = frame["w"].where(frame["sampled"])
+        design = {"sampled": "sampled", "invited": "invited", "strata": "case"}
+        model = TwoPhaseCox("time ~ x + w").fit(frame, event="case", baseline_strata="site", **design)
+        n_strained += any("no longer add up to the strata" in str(entry) for entry in model.warnings)
+        risk = model.margins({}, horizon=5).iloc[0]
+        assert model.warnings or abs(risk["estimate"] - np.mean(onset < 5)) < 3 * risk["std_error"]
+    assert n_strained > 0

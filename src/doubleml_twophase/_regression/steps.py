@@ -19,6 +19,7 @@ from .bias import (
     warn_of_sets_as_strata,
     warn_of_small_levels,
     warn_of_small_risk_sets,
+    warn_of_strained_raking,
     warn_of_unclustered_sets,
 )
 from .columns import Reading
@@ -103,6 +104,7 @@ class TableSteps:
         return fit
 
     def review(self, fit: TableFit, nuisances: None) -> None:
+        warn_of_strained_raking(fit)
         warn_of_small_risk_sets(fit)
         warn_of_unclustered_sets(fit)
         warn_of_sets_as_strata(fit)
