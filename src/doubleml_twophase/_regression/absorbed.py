@@ -161,10 +161,10 @@ class _AbsorbedState(State):
         return np.asarray(np.sum(self.curvature[:, None] / level_curvature[self.rows.levels], axis=1))
 
     def factor_for_unequal_chances(self, q: Array) -> float:
-        """k_equal / k, which may lie on either side of 1.
+        """k_equal / k, which may lie on either side of 1. It is phased in, like every correction for leverage.
 
-        k is the `_share_kept` under the fit's weights, and k_equal that under the same weights without 1 / q. fixest's
-        factor is about 1 / k_equal, where 1 / k is needed. Only the grouping with the most levels is looked at, of
+        k is the `_share_kept` under the fit's weights, and k_equal that under the same weights without 1 / q. The
+        `variance_factor` is about 1 / k_equal, where 1 / k is needed. Only the grouping with the most levels is looked at, of
         those that cross clusters: levels within clusters take nothing from the clusters' totals.
         """
         counts = self.family.counts

@@ -18,7 +18,7 @@ from .matched import Matched
 _MOST_RISK_SET_NOISE = 0.1
 _MOST_CHANGE_BY_RAKING = 0.2  # Of a stratum's total weight.
 _FEWEST_TO_JUDGE_RAKING = 30  # In a stratum with fewer sampled units, one of them can move the total so far.
-# Noisy weights cannot show a risk set that lost all its controls. In simulations the bias is so many times theirs.
+# `score_bias` cannot see a risk set that lost all its controls. In simulations the bias is so many times its estimate.
 _RISK_SET_BIAS_OVER_ESTIMATE = 1.7
 _MOST_LEVERAGE_ON_LEVELS = 0.1  # The mean of (1 - q) h in levels of ten sampled units, if q is small.
 _MOST_COMPARISONS_SHIFTED = 0.1  # The coefficients then move by a tenth of the gap between small and large levels.
@@ -218,7 +218,7 @@ def warn_of_small_risk_sets(fit: TableFit) -> None:
 
 
 def warn_of_strained_raking(fit: TableFit) -> None:
-    """To first order, raking keeps each stratum's total. Where it does not, the standard errors do not hold either."""
+    """Warn if raking has moved a stratum's total. To first order it does not, and the standard errors rely on that."""
     if not isinstance(fit.enrichment, Raked):
         return
     design = fit.sample.design
@@ -227,7 +227,7 @@ def warn_of_strained_raking(fit: TableFit) -> None:
     if np.any(is_far_off & (design.stratum_sampled >= _FEWEST_TO_JUDGE_RAKING)):
         warn(
             "Learned enrichment had to move the weights so far that they no longer add up to the strata, so the "
-            "results, and above all the margins, can be far off. A few units with very large weights cause that: see "
+            "results, and above all risks and means, can be far off. A few units with very large weights cause that: see "
             "diagnostics.influential_units(model). Leave out their part of the cohort with subset or, if the "
             "probabilities are known, use enrichment='strata'.",
             SamplingWarning,

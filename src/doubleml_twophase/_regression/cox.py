@@ -242,7 +242,7 @@ class CoxState(State):
         """With a few more units in each S0, each of the typical size sum w^2 r / sum w over its stratum's risk sets.
 
         A risk set may hold its case alone. Other units that are set against it would then each expect a whole event.
-        Only the baseline's steps change with S0.
+        The sums count a unit once for each risk set that it is in. Only the baseline's steps change with S0.
         """
         intervals = self.rows.intervals
         weight = self.rows.by_interval(self.weight)

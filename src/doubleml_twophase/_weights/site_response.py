@@ -20,7 +20,7 @@ from .._warnings import SamplingWarning, warn
 # its own response.
 _SMALLEST_SITE = 2  # Of smaller sites, too many have nobody to weight up. They keep the model's chances.
 _SIZE_CLASSES = (_SMALLEST_SITE, 4, 8)  # Empty sites are mostly small, so sites of their own size stand for them.
-_IMPLAUSIBLY_EMPTY = 10  # A site of this size has no measured unit with a chance below 1 in 20,000.
+_IMPLAUSIBLY_EMPTY = 10  # A larger site has no measured unit with a chance below 1 in 20,000.
 # Calibrating large sites that do not differ costs little precision, so modest evidence is enough. Small ones cost more.
 _LEVEL_IF_LARGE = 0.05
 _LEVEL_IF_SMALL = 0.001
@@ -37,7 +37,7 @@ class _Sites(NamedTuple):
 
 
 def calibrated_to_sites(response: Array, sample: TwoPhaseSample, invited: Array, absorbed: Sequence[Array]) -> Array:
-    """The model's chances r (n,), calibrated to each kind of site in turn. Only the last adds up exactly.
+    """The model's chances r (n,), calibrated to each kind of site in turn. Each step may disturb the one before.
 
     Each kind is followed by its cells of site and stratum, since a site may lose its controls and keep its cases.
     ``invited`` is a mask (n,). ``absorbed`` has the rows' levels (n,) of each of a table's fixed effects.
@@ -104,17 +104,19 @@ class _Units(NamedTuple):
         An empty site is stood for by sites of its size that have its value of ``within``.
         """
         size = self.size(site)
-        is_large = size >= _SMALLEST_SITE
+        is_calibrated = size >= _SMALLEST_SITE
         size_class = np.digitize(size, _SIZE_CLASSES) + (len(_SIZE_CLASSES) + 1) * within
         is_lost = self.is_invited & ~self.is_measured
-        return np.where(is_large, _calibrated_response(response, site, size_class, self.is_measured, is_lost), response)
+        return np.where(
+            is_calibrated, _calibrated_response(response, site, size_class, self.is_measured, is_lost), response
+        )
 
 
 def _kinds_of_site(sample: TwoPhaseSample, absorbed: Sequence[Array]) -> Iterator[_Sites]:
     """The levels of phase-1 categories, the values of numeric phase-1 columns, absorbed levels and a survey's groups.
 
-    The model can follow any pattern over a few levels or values. It does not know the others at all, so they count
-    however few they are.
+    The model can follow any pattern over a few levels or values. It does not know absorbed levels or a survey's groups
+    as such, so those count however few they are.
     """
     assert sample.phase1 is not None
     covariates = sample.phase1.covariates
