@@ -219,3 +219,21 @@ def test_a_risk_that_a_few_huge_weights_have_spoilt_is_warned_of():
         risk = model.margins({}, horizon=5).iloc[0]
         assert model.warnings or abs(risk["estimate"] - np.mean(onset < 5)) < 3 * risk["std_error"]
     assert n_strained > 0
+
+
+@pytest.mark.parametrize(("formula", "strata"), [("time ~ x + C(site)", None), ("time ~ x", "site")])
+def test_a_small_site_without_a_sampled_control_is_named(formula, strata):
+    rng, n = np.random.default_rng(0), 4000
+    frame = pd.DataFrame({"x": rng.standard_normal(n), "site": np.where(np.arange(n) < 60, 3, rng.integers(3, size=n))})
+    onset = rng.exponential(80 * np.exp(-0.4 * frame["x"]))
+    frame = frame.assign(time=np.minimum(onset, 10), case=onset < 10)
+    in_subcohort = rng.random(n) < 0.15
+
+    def fit(controls):
+        design = {"sampled": frame["case"] | controls, "strata": "case"}
+        return TwoPhaseCox(formula).fit(frame, event="case", baseline_strata=strata, **design)
+
+    assert not fit(in_subcohort).warnings
+    with pytest.warns(TwoPhaseWarning) as raised:
+        fit(in_subcohort & (frame["site"] != 3))
+    assert any("Where 'site' is '3', every sampled unit has the event" in str(entry.message) for entry in raised)

@@ -164,8 +164,8 @@ class _AbsorbedState(State):
         """k_equal / k, which may lie on either side of 1. It is phased in, like every correction for leverage.
 
         k is the `_share_kept` under the fit's weights, and k_equal that under the same weights without 1 / q. The
-        `variance_factor` is about 1 / k_equal, where 1 / k is needed. Only the grouping with the most levels is looked at, of
-        those that cross clusters: levels within clusters take nothing from the clusters' totals.
+        `variance_factor` is about 1 / k_equal, where 1 / k is needed. Levels within clusters take nothing from the
+        clusters' totals. Of the other groupings, only the one with the most levels is looked at.
         """
         counts = self.family.counts
         n_crossing_levels = np.where(counts.is_nested, 0, counts.n_levels)

@@ -227,9 +227,9 @@ def warn_of_strained_raking(fit: TableFit) -> None:
     if np.any(is_far_off & (design.stratum_sampled >= _FEWEST_TO_JUDGE_RAKING)):
         warn(
             "Learned enrichment had to move the weights so far that they no longer add up to the strata, so the "
-            "results, and above all risks and means, can be far off. A few units with very large weights cause that: see "
-            "diagnostics.influential_units(model). Leave out their part of the cohort with subset or, if the "
-            "probabilities are known, use enrichment='strata'.",
+            "results, and above all risks and means, can be far off. A few units with very large weights cause that: "
+            "see diagnostics.influential_units(model). Leave out their part of the cohort with subset, or merge their "
+            "level with a similar one.",
             SamplingWarning,
             safe=True,
         )

@@ -22,6 +22,7 @@ from .bias import (
     warn_of_strained_raking,
     warn_of_unclustered_sets,
 )
+from .case_only_levels import warn_of_levels_with_cases_alone
 from .columns import Reading
 from .first_stage import warn_of_weak_instruments
 from .fit import TableFit
@@ -106,6 +107,7 @@ class TableSteps:
     def review(self, fit: TableFit, nuisances: None) -> None:
         warn_of_strained_raking(fit)
         warn_of_small_risk_sets(fit)
+        warn_of_levels_with_cases_alone(fit)
         warn_of_unclustered_sets(fit)
         warn_of_sets_as_strata(fit)
         warn_of_glm_bias(fit)

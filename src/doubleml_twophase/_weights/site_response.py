@@ -52,14 +52,8 @@ def calibrated_to_sites(response: Array, sample: TwoPhaseSample, invited: Array,
         if units.rates_differ(sites.codes, expected) or units.rates_differ(cell, expected):
             response = units.calibrated(response, sites.codes, within=np.zeros_like(stratum))
             response = units.calibrated(response, cell, within=stratum)
-        if sites.label is not None and (units.has_unexplained_gap(sites.codes) or units.has_unexplained_gap(cell)):
-            warn(
-                f"For one value of {sites.label}, many could have been measured but nobody was, in all or in one "
-                "stratum. Other units stand in for them, so results can be biased, and those for that value alone are "
-                "wrong. Merge it with a similar value, or leave it out with subset.",
-                SamplingWarning,
-                safe=True,
-            )
+        if sites.label is not None:
+            _warn_of_gaps(units.is_in_unexplained_gap(sites.codes) | units.is_in_unexplained_gap(cell), sites.label)
     return response
 
 
@@ -81,10 +75,10 @@ class _Units(NamedTuple):
         in_largest_cell = pd.Series(size).groupby(site).transform("idxmax").to_numpy()
         return np.asarray(np.where(size >= LARGE_SITE, cell, cell[in_largest_cell]))
 
-    def has_unexplained_gap(self, site: Array) -> bool:
-        """Whether a site without a measured unit is too large for that to be chance."""
+    def is_in_unexplained_gap(self, site: Array) -> Array:
+        """Whether each unit's ``site`` (n,) has no measured unit, and is too large for that to be chance."""
         is_in_empty_site = np.bincount(site, self.is_measured)[site] == 0
-        return bool(np.any(self.size(site)[is_in_empty_site] > _IMPLAUSIBLY_EMPTY))
+        return np.asarray(is_in_empty_site & (self.size(site) > _IMPLAUSIBLY_EMPTY))
 
     def rates_differ(self, site: Array, expected: Array) -> bool:
         """Pearson's test of the numbers measured in the sites that are not too small, against ``expected`` chances."""
@@ -110,6 +104,17 @@ class _Units(NamedTuple):
         return np.where(
             is_calibrated, _calibrated_response(response, site, size_class, self.is_measured, is_lost), response
         )
+
+
+def _warn_of_gaps(is_in_gap: Array, label: str) -> None:
+    if is_in_gap.any():
+        message = (
+            f"For one value of {label}, many could have been measured but nobody was, in all or in one stratum. Other "
+            "units stand in for them, so any result can be biased, and most of all one for that value. Merge it with a "
+            "similar value, or leave it out with subset."
+        )
+        example = f"The row at position {is_in_gap.argmax()} has that value and stratum."
+        warn(f"{message} {example}", SamplingWarning, safe=message)
 
 
 def _kinds_of_site(sample: TwoPhaseSample, absorbed: Sequence[Array]) -> Iterator[_Sites]:
