@@ -238,3 +238,9 @@ def test_a_site_that_keeps_its_cases_and_loses_its_controls():
     with pytest.warns(TwoPhaseWarning) as raised:
         losing_the_controls_of_one_site(0)
     assert any("For one value of 'site'" in str(entry.message) for entry in raised)
+
+
+def test_table_one_warns_if_the_invited_are_passed_as_the_sampled():
+    frame, _ = registry(rates=(0.65, 0.65))
+    with pytest.warns(SamplingWarning, match="3.% of the sampled units have no costly column.*as invited"):
+        diagnostics.describe(frame.drop(columns="returned"), "y", sampled="invited", sampling_prob=0.4)

@@ -151,6 +151,7 @@ def describe(
         check_covariates(described.take(sample.phase2.rows))
         named = {*described.names, *(name for values in given.values() for name in values.names)}
         unused = table.select([name for name in table.names if name not in named])
+        sample.warn_of_unmeasured(described)
         sample.warn_of_unused_predictors(described, unused)
         warn_of_rows_drawn_together(sample.sample.drawn_design, unused)
         numbers, is_share = _Describer.of(sample, grouping).table(described)

@@ -19,9 +19,11 @@ from .._regression.unused_columns import warn_of_unbalanced_columns
 from .._results.description import Source
 from .._sample.sample import TwoPhaseSample
 from .._scores.final_weights import Weighting, enrichment_of_weights, with_final_weights
+from .._warnings import SamplingWarning, warn
 
 # A column is costly if its share of blanks is higher by more than this among the unsampled than among the sampled.
 _MOST_EXCESS_BLANKS = 0.05
+_MOST_UNMEASURED = 0.2  # A smaller share of sampled units without any costly value is taken for ordinary gaps.
 _NO_TREATMENT = Coding(reads_treatment=False)
 
 
@@ -93,6 +95,20 @@ class DescribedSample:
         weighted_influence = (share * np.nan_to_num(values - np.nansum(share * values, axis=0))).T
         se = np.sqrt(self.phase2.variance(weighted_influence * self.phase2.n / self.phase2.weight).diagonal())
         warn_of_unbalanced_columns(self.sample, unused, weighted_influence, se)
+
+    def warn_of_unmeasured(self, described: Covariates) -> None:
+        """Warn if many sampled units lack every costly column, as they do when ``sampled`` marks the invited."""
+        blanks = [
+            column.missing[self.phase2.rows] for column in described.columns.values() if not self.is_cheap(column)
+        ]
+        share = np.all(blanks, axis=0).mean() if blanks else 0.0
+        if share > _MOST_UNMEASURED and not self.sample.drawn_design.is_estimated:
+            warn(
+                f"{share:.0%} of the sampled units have no costly column, and the figures are those of the others. If "
+                "they were drawn but never measured, that can be biased. Then pass who was drawn as invited, and who "
+                "was measured as sampled.",
+                SamplingWarning,
+            )
 
     def is_cheap(self, column: Column) -> bool:
         return _is_cheap(column, self.sample.whole or self.sample)
