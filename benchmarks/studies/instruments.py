@@ -17,7 +17,7 @@ DATA = {
     "Faint, two-sided": {"strength": "faint", "compliance": "two_sided"},
     "Faint, two-stage least squares": {"strength": "faint", "analysis": "table"},
 }
-RUNS = {name: 800 if fixed.get("strength") == "faint" else 400 for name, fixed in DATA.items()}
+RUNS = dict.fromkeys(DATA, 400) | {"Faint, two-sided": 800, "Faint, two-stage least squares": 1600}
 SHOWN_FACTORS = ["treatment", "compliance", "first_stage", "phase2", "phase1", "enrichment", "learner"]
 
 
