@@ -39,7 +39,11 @@ _BEFORE_ANY_TIME = -1.0  # The entry in a model without late entry. An event at 
 _FEWEST_EXPECTED_EVENTS = 1e-12
 _LARGEST_LOG_RISK = 200.0  # Keeps the relative risk of a unit far outside the fitted ones finite.
 _PADDING_UNITS = 3  # They steady a risk set of a few sampled units, and hardly change one of hundreds.
-_SIGN_SETS = 16  # Each costs two passes over the risk sets, and the bias that they tell only decides a warning.
+# Each set of signs costs two passes over the risk sets, and the bias that they tell only decides a warning. That is a
+# close call only where few sampled units are at risk.
+_SIGN_SETS = 4
+_SIGN_SETS_IF_FEW_AT_RISK = 16
+_FEW_AT_RISK = 200
 
 
 @dataclass(frozen=True)
@@ -259,7 +263,8 @@ class CoxState(State):
         Weights of W (1 +- sqrt(1 - q)) add as much noise again as the draw did. Over a set of signs and its opposite,
         the score's first-order change cancels, and what is left is about its bias.
         """
-        changes = _fixed_signs(sample) * np.sqrt(1 - sample.as_drawn.q)
+        n_sets = _SIGN_SETS_IF_FEW_AT_RISK if self.median_number_at_risk() < _FEW_AT_RISK else _SIGN_SETS
+        changes = _fixed_signs(sample, n_sets) * np.sqrt(1 - sample.as_drawn.q)
         noisy_weights = self.weight * (1 + np.vstack([changes, -changes]))
         state_at = self.family.for_units(self.rows)
         noisy_scores = []
@@ -299,13 +304,13 @@ def cox_state_of(state: State) -> CoxState:
     return state
 
 
-def _fixed_signs(sample: TwoPhaseSample) -> Array:
-    """Random signs (_SIGN_SETS, m), which are the same in every fit. A cluster that was drawn whole shares its sign."""
+def _fixed_signs(sample: TwoPhaseSample, n_sets: int) -> Array:
+    """Random signs (n_sets, m), which are the same in every fit. A cluster that was drawn whole shares its sign."""
     design = sample.drawn_design
     if design.clusters is not None and design.drew_whole_clusters:
         _, draw_of_unit = np.unique(design.clusters[sample.rows], return_inverse=True)
     else:
         draw_of_unit = np.arange(sample.m)
     n_draws = draw_of_unit.max() + 1
-    signs = generator(0, Stream.CHECK).choice([-1, 1], (_SIGN_SETS, n_draws))
+    signs = generator(0, Stream.CHECK).choice([-1, 1], (n_sets, n_draws))
     return np.asarray(signs[:, draw_of_unit])
