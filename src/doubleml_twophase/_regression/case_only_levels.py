@@ -11,7 +11,10 @@ _FEW_CONTROLS = 3  # A level may lack so many sampled controls by chance.
 
 
 def warn_of_levels_with_cases_alone(fit: TableFit) -> None:
-    """Warn of such a level if a few sampled controls would outweigh its cases. Its hazard is then far too high."""
+    """Warn of such a level if a few sampled controls would outweigh its cases. Its hazard is then far too high.
+
+    Where most controls were measured, such a level really has few of them, and nothing is said.
+    """
     is_case = fit.rows.y == 1
     if fit.rows.time is None or is_case.all():
         return

@@ -107,6 +107,7 @@ class _Units(NamedTuple):
 
 
 def _warn_of_gaps(is_in_gap: Array, label: str) -> None:
+    """``is_in_gap`` (n,) marks the rows of any large site, or cell of site and stratum, where nobody was measured."""
     if is_in_gap.any():
         message = (
             f"For one value of {label}, many could have been measured but nobody was, in all or in one stratum. Other "

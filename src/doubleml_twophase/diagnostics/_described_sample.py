@@ -97,7 +97,10 @@ class DescribedSample:
         warn_of_unbalanced_columns(self.sample, unused, weighted_influence, se)
 
     def warn_of_unmeasured(self, described: Covariates) -> None:
-        """Warn if many sampled units lack every costly column, as they do when ``sampled`` marks the invited."""
+        """Warn if many sampled units lack every costly column, as they do when ``sampled`` marks the invited.
+
+        A design with estimated probabilities has said who was measured already.
+        """
         blanks = [
             column.missing[self.phase2.rows] for column in described.columns.values() if not self.is_cheap(column)
         ]
