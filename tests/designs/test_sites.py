@@ -244,3 +244,16 @@ def test_table_one_warns_if_the_invited_are_passed_as_the_sampled():
     frame, _ = registry(rates=(0.65, 0.65))
     with pytest.warns(SamplingWarning, match="3.% of the sampled units have no costly column.*as invited"):
         diagnostics.describe(frame.drop(columns="returned"), "y", sampled="invited", sampling_prob=0.4)
+
+
+@pytest.mark.parametrize(
+    ("formula", "columns", "hint"),
+    [
+        ("y ~ a, absorb(site)", {}, r"Stata's absorb\(\).*after a bar"),
+        ("y ~ a", {"auxiliary": "site x"}, r"go in a list, \['site', 'x'\]"),
+        ("y ~ a", {"auxiliary": "i.site"}, "name 'site' and make it categorical"),
+    ],
+)
+def test_sites_named_as_in_stata_get_the_spelling_that_works(formula, columns, hint):
+    with pytest.raises((ValueError, KeyError), match=hint):
+        TwoPhaseGLM(formula).fit(registry()[0], **INVITED | columns)

@@ -175,17 +175,21 @@ def test_a_fading_effect_is_found_and_drawn():
     assert curve.get_ydata()[[5, -5]] == pytest.approx([1.5, 0], abs=0.5)
 
 
+def cohort_of_ten_sites(rng, n, shortest_follow_up):
+    """The frame, and everyone's uncensored time of onset."""
+    frame = pd.DataFrame({"x": rng.standard_normal(n), "w": rng.standard_normal(n), "site": rng.integers(10, size=n)})
+    onset = rng.exponential(80 * np.exp(-0.4 * frame["x"] - 0.3 * frame["w"]))
+    end = rng.uniform(shortest_follow_up, 12, n)
+    return frame.assign(time=np.minimum(onset, end), case=onset < end), onset
+
+
 def test_learned_enrichment_is_steady_where_baseline_strata_leave_small_risk_sets():
     """Late risk sets hold few sampled controls or none. A cheap term must still come near the cohort's coefficient."""
     warnings.filterwarnings("ignore", "So few sampled units are at risk")
     gaps = {"strata": [], "learned": []}
     for seed in range(8):
         rng, n = np.random.default_rng(seed), 4000
-        frame = pd.DataFrame(
-            {"x": rng.standard_normal(n), "w": rng.standard_normal(n), "site": rng.integers(10, size=n)}
-        )
-        onset, end = rng.exponential(80 * np.exp(-0.4 * frame["x"] - 0.3 * frame["w"])), rng.uniform(4, 12, n)
-        frame = frame.assign(time=np.minimum(onset, end), case=onset < end)
+        frame, _ = cohort_of_ten_sites(rng, n, shortest_follow_up=4)
         frame["sampled"] = frame["case"] | (rng.random(n) < 0.08)
         model = {"event": "case", "baseline_strata": "site"}
         in_full = TwoPhaseCox("time ~ x + w").fit(frame.drop(columns="sampled"), sampling_prob=1, **model)
@@ -204,11 +208,7 @@ def test_a_risk_that_a_few_huge_weights_have_spoilt_is_warned_of():
     n_strained = 0
     for seed in range(6):
         rng, n = np.random.default_rng(seed), 6000
-        frame = pd.DataFrame(
-            {"x": rng.standard_normal(n), "w": rng.standard_normal(n), "site": rng.integers(10, size=n)}
-        )
-        onset, end = rng.exponential(80 * np.exp(-0.4 * frame["x"] - 0.3 * frame["w"])), rng.uniform(5, 12, n)
-        frame = frame.assign(time=np.minimum(onset, end), case=onset < end)
+        frame, onset = cohort_of_ten_sites(rng, n, shortest_follow_up=5)
         frame["invited"] = frame["case"] | (rng.random(n) < 0.15)
         is_mostly_lost = (frame["site"] < 2) & ~frame["case"]
         frame["sampled"] = frame["invited"] & (rng.random(n) < np.where(is_mostly_lost, 0.02, 0.7))
