@@ -12,6 +12,7 @@ from lifelines import AalenJohansenFitter
 
 from doubleml_twophase import OverlapWarning, SamplingWarning, TwoPhaseCox, TwoPhaseGLM, TwoPhaseWarning, diagnostics
 from doubleml_twophase._regression.risks import aalen_johansen
+from doubleml_twophase._results.fitted import table_of
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 PROFILES = pd.DataFrame({"x": [-1, 1], "z": [0, 0.5], "g": ["a", "c"]}, ["low", "high"])
@@ -202,23 +203,32 @@ def test_learned_enrichment_is_steady_where_baseline_strata_leave_small_risk_set
     assert np.linalg.norm(gaps["learned"]) < 0.7 * np.linalg.norm(gaps["strata"])
 
 
-def test_a_risk_that_a_few_huge_weights_have_spoilt_is_warned_of():
-    """Two sites keep their cases and lose nearly all their controls."""
+def cohort_with_non_response(seed, rate_of_controls_in_two_sites):
+    """The frame, its design, and the cohort's risk by the time 5. Everyone else responds at the rate 0.7."""
+    rng, n = np.random.default_rng(seed), 6000
+    frame, onset = cohort_of_ten_sites(rng, n, shortest_follow_up=5)
+    frame["invited"] = frame["case"] | (rng.random(n) < 0.15)
+    is_apart = (frame["site"] < 2) & ~frame["case"]
+    frame["sampled"] = frame["invited"] & (rng.random(n) < np.where(is_apart, rate_of_controls_in_two_sites, 0.7))
+    frame["w"] = frame["w"].where(frame["sampled"])
+    return frame, {"sampled": "sampled", "invited": "invited", "strata": "case"}, np.mean(onset < 5)
+
+
+def test_raking_keeps_the_number_of_cases():
+    """The cases' scores vary most, so a tilt alone would add some percent to their weight, and to every risk."""
+    frame, design, _ = cohort_with_non_response(0, 0.7)
+    model = TwoPhaseCox("time ~ x + w + C(site)").fit(frame, event="case", **design)
+    is_case = frame["case"][frame["sampled"]]
+    assert table_of(model).enrichment.weight[is_case].sum() == pytest.approx(frame["case"].sum())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_risk_holds_where_two_sites_lose_nearly_all_their_controls(seed):
     warnings.simplefilter("ignore", TwoPhaseWarning)
-    n_strained = 0
-    for seed in range(6):
-        rng, n = np.random.default_rng(seed), 6000
-        frame, onset = cohort_of_ten_sites(rng, n, shortest_follow_up=5)
-        frame["invited"] = frame["case"] | (rng.random(n) < 0.15)
-        is_mostly_lost = (frame["site"] < 2) & ~frame["case"]
-        frame["sampled"] = frame["invited"] & (rng.random(n) < np.where(is_mostly_lost, 0.02, 0.7))
-        frame["w"] = frame["w"].where(frame["sampled"])
-        design = {"sampled": "sampled", "invited": "invited", "strata": "case"}
-        model = TwoPhaseCox("time ~ x + w").fit(frame, event="case", baseline_strata="site", **design)
-        n_strained += any("no longer add up to the strata" in str(entry) for entry in model.warnings)
-        risk = model.margins({}, horizon=5).iloc[0]
-        assert model.warnings or abs(risk["estimate"] - np.mean(onset < 5)) < 3 * risk["std_error"]
-    assert n_strained > 0
+    frame, design, cohorts_risk = cohort_with_non_response(seed, 0.02)
+    model = TwoPhaseCox("time ~ x + w").fit(frame, event="case", baseline_strata="site", **design)
+    risk = model.margins({}, horizon=5).iloc[0]
+    assert abs(risk["estimate"] - cohorts_risk) < 2 * risk["std_error"]
 
 
 @pytest.mark.parametrize(("formula", "strata"), [("time ~ x + C(site)", None), ("time ~ x", "site")])

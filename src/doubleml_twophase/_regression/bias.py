@@ -6,7 +6,6 @@ from .._common import TINY, Array, group_sums, listing
 from .._models.linear_algebra import solve
 from .._sample.sample import TwoPhaseSample
 from .._scores.allowances import TOLERATED_BIAS
-from .._scores.raked import Raked
 from .._warnings import SamplingWarning, warn
 from .absorbed import Absorbed
 from .fit import TableFit
@@ -16,8 +15,6 @@ from .matched import Matched
 
 # About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
-_MOST_CHANGE_BY_RAKING = 0.2  # Of a stratum's total weight.
-_FEWEST_TO_JUDGE_RAKING = 30  # In a stratum with fewer sampled units, one of them can move the total so far.
 # `score_bias` cannot see a risk set that lost all its controls. In simulations the bias is so many times its estimate.
 _RISK_SET_BIAS_OVER_ESTIMATE = 1.7
 _MOST_LEVERAGE_ON_LEVELS = 0.1  # The mean of (1 - q) h in levels of ten sampled units, if q is small.
@@ -215,21 +212,3 @@ def warn_of_small_risk_sets(fit: TableFit) -> None:
         "sets must be measured whole, and given as clusters.",
         SamplingWarning,
     )
-
-
-def warn_of_strained_raking(fit: TableFit) -> None:
-    """Warn if raking has moved a stratum's total. To first order it does not, and the standard errors rely on that."""
-    if not isinstance(fit.enrichment, Raked):
-        return
-    design = fit.sample.design
-    totals = np.bincount(design.stratum, fit.enrichment.weight, design.strata.count)
-    is_far_off = np.abs(totals - design.stratum_totals) > _MOST_CHANGE_BY_RAKING * design.stratum_totals
-    if np.any(is_far_off & (design.stratum_sampled >= _FEWEST_TO_JUDGE_RAKING)):
-        warn(
-            "Learned enrichment had to move the weights so far that they no longer add up to the strata, so the "
-            "results, and above all risks and means, can be far off. A few units with very large weights cause that: "
-            "see diagnostics.influential_units(model). Leave out their part of the cohort with subset, or merge their "
-            "level with a similar one.",
-            SamplingWarning,
-            safe=True,
-        )

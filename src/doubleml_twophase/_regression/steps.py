@@ -19,7 +19,6 @@ from .bias import (
     warn_of_sets_as_strata,
     warn_of_small_levels,
     warn_of_small_risk_sets,
-    warn_of_strained_raking,
     warn_of_unclustered_sets,
 )
 from .case_only_levels import warn_of_levels_with_cases_alone
@@ -105,7 +104,6 @@ class TableSteps:
         return fit
 
     def review(self, fit: TableFit, nuisances: None) -> None:
-        warn_of_strained_raking(fit)
         warn_of_small_risk_sets(fit)
         warn_of_levels_with_cases_alone(fit)
         warn_of_unclustered_sets(fit)

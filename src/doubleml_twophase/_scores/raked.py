@@ -57,7 +57,8 @@ class Raked(ByRow):
             for fold, is_training in enumerate(folds.training)
             if self._rakeable_weight[is_training].any()
         }
-        self.weight = scaled_weight - self._rakeable_weight + self._raked(scaled_weight)
+        raked = self._raked(scaled_weight)
+        self.weight = scaled_weight - self._rakeable_weight + self._with_strata_restored(raked)
 
     def _fold_features(self, is_training: Array, scores: Array, expected: Array) -> _FoldFeatures:
         """From the sampled units' ``scores`` and what the fold's models have ``expected`` of them, both (n_terms, m).
@@ -86,6 +87,15 @@ class Raked(ByRow):
             gap_with_constant = np.append(0, gap)
             raked[features.is_training] = _raked_by(gap_with_constant, features.training, raked[features.is_training])
         return np.asarray(raked)
+
+    def _with_strata_restored(self, raked: Array) -> Array:
+        """The ``raked`` weights (m,), scaled so that each stratum has the total that it had before raking.
+
+        A tilt exp(z' lambda) has a mean above 1, so it moves weight to strata where z varies most, such as the cases.
+        """
+        stratum = self.design.stratum
+        scale = np.bincount(stratum, self._rakeable_weight) / np.maximum(np.bincount(stratum, raked), TINY)
+        return np.asarray(raked * scale[stratum])
 
     def _features(self, fold: int, rows: Array) -> Array:
         """z (n_features, n_rows) of some phase-1 rows in this fold."""
