@@ -134,8 +134,8 @@ def suggestion(name: Any, names: Iterable[Any]) -> str:
     if text.startswith("i.") and text[2:] in names:
         column = text[2:]
         return (
-            f"For Stata's {text}, write C({column}) among the terms, or {column} after the bar. Outside a formula, "
-            f"name {column!r} and make it categorical."
+            f"For Stata's {text}, write C({column}) among a formula's terms. Anywhere else, name {column!r} itself and "
+            "make it categorical."
         )
     pieces = re.split(r"[\s+*#,]+", text)
     if len(pieces) > 1 and all(piece in names for piece in pieces):

@@ -251,7 +251,7 @@ def test_table_one_warns_if_the_invited_are_passed_as_the_sampled():
     [
         ("y ~ a, absorb(site)", {}, r"Stata's absorb\(\).*after a bar"),
         ("y ~ a", {"auxiliary": "site x"}, r"go in a list, \['site', 'x'\]"),
-        ("y ~ a", {"auxiliary": "i.site"}, "name 'site' and make it categorical"),
+        ("y ~ a", {"auxiliary": "i.site"}, "name 'site' itself and make it categorical"),
     ],
 )
 def test_sites_named_as_in_stata_get_the_spelling_that_works(formula, columns, hint):

@@ -8,7 +8,7 @@ from cases.cohort_paper import COHORT, SAMPLE
 from scipy.special import logit
 from scipy.stats import t
 
-from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseGLM, TwoPhaseWarning, pool
+from doubleml_twophase import ParametricTwoPhaseWATE, TwoPhaseCox, TwoPhaseGLM, TwoPhaseWarning, pool
 
 pytestmark = pytest.mark.filterwarnings("error::doubleml_twophase.TwoPhaseWarning")
 IMPUTED = [SAMPLE.assign(z=SAMPLE["z"] + np.random.default_rng(seed).normal(size=len(SAMPLE)) / 4) for seed in range(5)]
@@ -57,6 +57,13 @@ def test_ratios_among_margins_are_pooled_as_logarithms():
     assert risk - lower == pytest.approx(upper - risk)
     assert pooled.iloc[2]["estimate"] == pytest.approx(np.exp(np.log(ratios[0]).mean()))
     assert pooled.iloc[2]["z"] == pytest.approx(tables[0].iloc[2]["z"], rel=0.2)
+
+
+def test_models_of_different_events_are_not_pooled():
+    columns = {"event": "ending", "sampling_prob": 1}
+    models = [TwoPhaseCox("exit ~ x").fit(COHORT, event_level=level, **columns) for level in (1, 2)]
+    with pytest.raises(ValueError, match=r"one analysis.*to the event .?1.*to the event .?2"):
+        pool(models)
 
 
 def test_what_is_no_set_of_imputations():

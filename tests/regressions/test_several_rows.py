@@ -150,6 +150,14 @@ def test_rows_that_were_drawn_together_are_named_if_the_id_is_forgotten():
         diagnostics.describe(LONG_SAMPLE[["row", "x", "z", "q"]], ["x", "z"], sampling_prob="q")
 
 
+def test_a_forgotten_entry_is_named_where_people_are_clusters():
+    without_entry = {"entry": None, "clusters": "row", "sampling_prob": 1}
+    with pytest.warns(TwoPhaseWarning, match="'entry' starts each row where.*pass entry='entry'"):
+        cox(LONG, **without_entry)
+    # Wei, Lin and Weissfeld's marginal model counts each row from time 0, in a stratum of its own.
+    assert not cox(LONG, baseline_strata="period", **without_entry).warnings
+
+
 def test_groups_whose_members_were_drawn_one_by_one_pass():
     with_households = SAMPLE.assign(household=np.arange(len(SAMPLE)) // 2)
     pd.testing.assert_frame_equal(*(numbers(cox(frame, strata="cell")) for frame in (with_households, SAMPLE)))

@@ -49,6 +49,11 @@ class Endings:
         """Each row's role, CENSORED, EVENT or COMPETING, and NaN where it is missing."""
         return coding.spread(self.roles, self.codes)
 
+    @property
+    def of_event(self) -> list[Any]:
+        """The levels that count as the event."""
+        return [level for level, role in zip(self.levels, self.roles, strict=True) if role == EVENT]
+
     def describe(self, safe: bool) -> str:
         """How many units had each level, by role. ``safe`` withholds the label and the size of a small group."""
         counts = np.bincount(self.codes, minlength=len(self.levels))

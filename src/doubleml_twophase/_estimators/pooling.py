@@ -149,7 +149,9 @@ def _analysis(model: Any) -> str:
         raise TypeError("pool takes fitted models or their tables of estimates. A Series or a test cannot be pooled.")
     fit = any_fit_of(model)
     kind = fit.family.measure.lower() if isinstance(fit, TableFit) else "effect"
-    return f"{type(model).__name__} ({kind}) of {fit.sample.outcome_name} in {fit.sample.n:,} units"
+    sample = fit.sample
+    event = "" if sample.follow_up is None else f" to the event {listing(sample.follow_up.endings.of_event)}"
+    return f"{type(model).__name__} ({kind}) of {sample.outcome_name}{event} in {sample.n:,} units"
 
 
 def _of_model(model: Any) -> _Result:

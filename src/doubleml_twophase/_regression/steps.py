@@ -30,7 +30,7 @@ from .learned import RakedOnScores, raked_on_scores, solve_raked
 from .offsets import refuse_if_not_logged, warn_if_not_logged
 from .solver import Family, Rows, Solver
 from .terms import Terms
-from .unused_columns import warn_of_unused_predictors
+from .unused_columns import warn_of_unused_entry, warn_of_unused_predictors
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,7 @@ class TableSteps:
         warn_of_lost_small_levels(fit)
         warn_of_weak_instruments(fit)
         warn_of_unused_predictors(fit, self.reading.unused)
+        warn_of_unused_entry(fit, self.reading.unused)
         warn_of_rows_drawn_together(fit.sample.drawn_design, self.reading.unused)
 
 

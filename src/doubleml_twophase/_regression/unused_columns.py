@@ -19,6 +19,8 @@ from .response_by_group import warn_of_response_by_group
 _IMPLAUSIBLE_Z = 3.3  # One column in a thousand passes this by chance.
 _MOSTLY = 0.5  # A site has rows in both phases. A costly column that was filled shares one value between them.
 _MOST_LEVELS = 20  # Text with more is likely an identifier.
+_FEWEST_CONTINUED_ROWS = 10  # Fewer could match by chance, where times are whole years.
+_NEARLY_ALL = 0.9  # A person's follow-up may have gaps.
 
 
 def warn_of_unused_predictors(fit: TableFit, unused: Table) -> None:
@@ -61,6 +63,29 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
         )
     else:
         warn_of_response_by_group(sample, weighted_influence, se, _cheap_groups(unused, design))
+
+
+def warn_of_unused_entry(fit: TableFit, unused: Table) -> None:
+    """Warn if a Cox model has no entry, though a column starts each of a cluster's rows where the one before ended."""
+    design = fit.sample.design
+    if fit.rows.time is None or "entry" in fit.rows.extras or design.clusters is None:
+        return
+    # The marginal model of repeated events has no entry either, but it has a baseline stratum for each of those rows.
+    groups = [design.clusters[design.rows], fit.rows.baseline_stratum]
+    exit_before = pd.Series(fit.rows.time).sort_values().groupby([pd.Series(group) for group in groups]).shift()
+    exit_before = exit_before.dropna()
+    if len(exit_before) < _FEWEST_CONTINUED_ROWS:
+        return
+    continued_rows = fit.sample.rows[exit_before.index]
+    for column in filter(coding.is_numeric, unused.columns()):
+        if np.isclose(coding.to_float(column)[continued_rows], exit_before).mean() > _NEARLY_ALL:
+            warn(
+                f"{column.name!r} starts each row where its cluster's row before ended, but every row is counted as at "
+                f"risk from time 0, which biases the results. If the rows are a person's intervals, pass "
+                f"entry={column.name!r}, and the person as id=...",
+                SamplingWarning,
+                safe=True,
+            )
 
 
 def _cheap_groups(table: Table, design: Design) -> Iterator[tuple[str, Array]]:
