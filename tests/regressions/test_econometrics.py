@@ -141,12 +141,22 @@ def anderson_rubin_statistic(theta, instruments, frame=WHOLE):
     return table.wald_test(instruments)["statistic"]
 
 
+def gain_for_leverage(instruments):
+    """The mean over the instruments of 1 / (1 - h), with h the hat values' mean by each unit's share of a variance."""
+    x = WHOLE[[*instruments, "w"]].assign(constant=1.0).to_numpy()
+    coefficient_weights = np.linalg.pinv(x)
+    hat_values = np.einsum("ij,ji->i", x, coefficient_weights)
+    lost = [np.average(hat_values, weights=row**2) for row in coefficient_weights[: len(instruments)]]
+    return np.mean(1 / (1 - np.array(lost)))
+
+
 @pytest.mark.parametrize("instruments", [["z1"], ["z1", "z2"]])
 def test_the_robust_set_ends_where_the_instruments_begin_to_predict_the_residual(instruments):
     model = census(f"y ~ w + [t ~ {' + '.join(instruments)}]")
     (ends,) = model.robust_confset(0.9)
     statistics = [anderson_rubin_statistic(theta, instruments) for theta in ends]
-    np.testing.assert_allclose(statistics, chi2.ppf(0.9, len(instruments)), rtol=1e-7)
+    critical_value = chi2.ppf(0.9, len(instruments))
+    np.testing.assert_allclose(statistics, critical_value * gain_for_leverage(instruments), rtol=1e-7)
 
     first_stage = census(f"t ~ w + {' + '.join(instruments)}")
     pd.testing.assert_frame_equal(model.first_stage(), first_stage.summary().loc[instruments])

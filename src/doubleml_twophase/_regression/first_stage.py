@@ -112,6 +112,7 @@ def robust_confidence_set(fit: TableFit, level: float) -> Intervals:
     """The values theta of the endogenous coefficient at which the excluded instruments do not predict y - theta t.
 
     For leverage, both regressions' covariance is multiplied by the first stage's ratio of corrected to plain variance.
+    A table leaves a small leverage uncorrected, to agree with other software. Here that is made up for too.
     """
     instruments = _instruments_of(fit)
     alpha = checked_alpha(1 - check_fraction(level, "level"))
@@ -136,7 +137,8 @@ def robust_confidence_set(fit: TableFit, level: float) -> Intervals:
             "Each cluster has an instrument of its own, so clustering leaves no residual to test them with. For this "
             "set, fit again without clusters."
         )
-    gain = np.mean(corrected.se**2 / covariance.diagonal()[n_excluded:])
+    fully_corrected = corrected.se**2 / (1 - first_stage.overlooked_leverage(to_excluded))
+    gain = np.mean(fully_corrected / covariance.diagonal()[n_excluded:])
     # The design's degrees of freedom are shared among the instruments. Those of an instrument's own few units are not.
     dof = min(np.min(corrected.dof), np.min(corrected.support_dof) + n_excluded - 1)
     critical_value = wald_critical_value(alpha, n_excluded, float(dof))

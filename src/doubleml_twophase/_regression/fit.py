@@ -118,6 +118,10 @@ class TableFit:
             review_bounds(self.sample, self.enrichment, enriched, influence, quantities.names, estimates.se)
         return estimates
 
+    def overlooked_leverage(self, gradients: Array) -> Array:
+        """The share (n_quantities,) of each variance that the residuals lose, and that `estimates` does not make up."""
+        return self._leverage(self._influence_at_sd(gradients), are_means=False).overlooked
+
     def _spread(self, influence: Array, gradients: Array) -> Spread:
         """The design's spread of the enriched ``influence`` (n_quantities, m).
 

@@ -90,12 +90,13 @@ class Leverage(NamedTuple):
 
     ``made_up`` is the leverage that is made up for in all. A variance gains the share ``gain`` of itself. That of a
     quantity which ``compares_clusters`` has no residuals to scale up, and gains this share of the variance that it
-    would have with independent units.
+    would have with independent units. ``overlooked`` is the leverage that is too small to be made up for.
     """
 
     made_up: Array
     gain: Array
     compares_clusters: Array
+    overlooked: Array
 
     @classmethod
     def of(
@@ -109,14 +110,14 @@ class Leverage(NamedTuple):
         (m,) or one number.
         """
         allowed = mean_by_variance(influence_at_sd, np.maximum(design.own_leverage, of_enrichment))
-        excess = np.maximum((lost - allowed) / (1 - allowed), 0)
-        excess *= share_to_correct(excess)
+        whole_excess = np.maximum((lost - allowed) / (1 - allowed), 0)
+        excess = whole_excess * share_to_correct(whole_excess)
         gain = np.divide(excess, 1 - excess, out=np.zeros(len(excess)), where=excess < MOST_LEVERAGE)
         made_up = 1 - (1 - allowed) * (1 - excess)
         compares_clusters = has_cluster_terms & (lost > _LOST_BY_A_CLUSTERS_TERM)
         gain = np.where(compares_clusters, np.minimum(lost, 1), gain)
         made_up = np.where(compares_clusters, 0, made_up)
-        return cls(made_up, gain, compares_clusters)
+        return cls(made_up, gain, compares_clusters, overlooked=whole_excess - excess)
 
     @property
     def gaining(self) -> Array:
