@@ -64,6 +64,8 @@ def test_models_of_different_events_are_not_pooled():
     models = [TwoPhaseCox("exit ~ x").fit(COHORT, event_level=level, **columns) for level in (1, 2)]
     with pytest.raises(ValueError, match=r"one analysis.*to the event .?1.*to the event .?2"):
         pool(models)
+    as_floats = COHORT[::-1].astype({"ending": float}).assign(x=COHORT["x"] + COHORT["z"] / 100)
+    assert pool([models[0], TwoPhaseCox("exit ~ x").fit(as_floats, event_level=1.0, **columns)]).index == ["x"]
 
 
 def test_what_is_no_set_of_imputations():

@@ -203,6 +203,19 @@ def test_learned_enrichment_is_steady_where_baseline_strata_leave_small_risk_set
     assert np.linalg.norm(gaps["learned"]) < 0.7 * np.linalg.norm(gaps["strata"])
 
 
+def test_risk_sets_of_many_cases_and_few_controls_are_warned_of():
+    """With five controls in each baseline stratum, the coefficient is far too large, and the sample hides that."""
+    for seed in range(5):
+        rng, n = np.random.default_rng(seed), 4000
+        frame = pd.DataFrame({"x": rng.gamma(4, 0.5, n) - 2, "site": rng.integers(40, size=n)})
+        onset = rng.exponential(50 * np.exp(-0.7 * frame["x"]))
+        frame = frame.assign(time=np.minimum(onset, 10), case=onset < 10)
+        design = {"sampled": frame["case"] | (rng.random(n) < 0.06), "strata": "case"}
+        with pytest.warns(TwoPhaseWarning) as raised:
+            TwoPhaseCox("time ~ x").fit(frame, event="case", baseline_strata="site", **design)
+        assert any("several times too large" in str(entry.message) for entry in raised)
+
+
 def cohort_with_non_response(seed, rate_of_controls_in_two_sites):
     """The frame, its design, and the cohort's risk by the time 5. Everyone else responds at the rate 0.7."""
     rng, n = np.random.default_rng(seed), 6000

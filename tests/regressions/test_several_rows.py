@@ -154,6 +154,10 @@ def test_a_forgotten_entry_is_named_where_people_are_clusters():
     without_entry = {"entry": None, "clusters": "row", "sampling_prob": 1}
     with pytest.warns(TwoPhaseWarning, match="'entry' starts each row where.*pass entry='entry'"):
         cox(LONG, **without_entry)
+    with pytest.warns(TwoPhaseWarning, match="'entry' starts each row where"):
+        cox(LONG.assign(**{name: pd.to_timedelta(LONG[name], "D") for name in ("entry", "exit")}), **without_entry)
+    with_common_end = COHORT.assign(exit=COHORT["exit"].clip(None, 5), planned=5.0, row=COHORT["row"] // 40)
+    assert not cox(with_common_end.eval("event = event * (exit < 5)"), "exit ~ x", **without_entry).warnings
     # Wei, Lin and Weissfeld's marginal model counts each row from time 0, in a stratum of its own.
     assert not cox(LONG, baseline_strata="period", **without_entry).warnings
 

@@ -157,7 +157,8 @@ def _refuse_empty_strata(design: Design) -> None:
     raise ValueError(
         f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({design.strata.describe(empty)}; "
         f"{sizes[empty].sum()} phase-1 units), so phase 2 says nothing about them. Merge each such stratum "
-        "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column."
+        "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column, or on "
+        "one that marks who was drawn, such as a subcohort."
     )
 
 
@@ -236,7 +237,7 @@ def check_phase1_columns(phase1: Covariates, sample: TwoPhaseSample) -> None:
                 f"Phase-1 column {name!r} is missing or constant on unsampled units but not on sampled ones, "
                 "so it looks like a phase-2 column. List it under phase 2 (in a regression, make it missing on the "
                 "unsampled rows), or fill it in for every unit. If every unit with another value was measured, add it "
-                "to the strata."
+                "to the strata. If people have several rows in a Cox model, name them as id."
             )
     auxiliary = phase1.select(name for name in phase1.names if name not in sample.covariates.columns)
     check_covariates(auxiliary.take(sample.design.counted))

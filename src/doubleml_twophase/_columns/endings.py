@@ -40,6 +40,7 @@ class Endings:
     codes: Array
     levels: list[Any]
     roles: list[int]
+    event_keys: list[Any]  # What the caller named as the event, in a form that does not depend on its spelling.
 
     def take(self, rows: Array | slice) -> "Endings":
         return replace(self, codes=self.codes[rows])
@@ -48,11 +49,6 @@ class Endings:
     def status(self) -> Array:
         """Each row's role, CENSORED, EVENT or COMPETING, and NaN where it is missing."""
         return coding.spread(self.roles, self.codes)
-
-    @property
-    def of_event(self) -> list[Any]:
-        """The levels that count as the event."""
-        return [level for level, role in zip(self.levels, self.roles, strict=True) if role == EVENT]
 
     def describe(self, safe: bool) -> str:
         """How many units had each level, by role. ``safe`` withholds the label and the size of a small group."""
@@ -187,7 +183,7 @@ class _Indicator:
                 roles.append(CENSORED)
             else:
                 roles.append(COMPETING)
-        return Endings(self.codes.astype(np.int32), self.levels, roles)
+        return Endings(self.codes.astype(np.int32), self.levels, roles, sorted(set(self.event_keys), key=str))
 
 
 def _read_indicator(column: pd.Series, event_level: Any, censored_level: Any) -> _Indicator:

@@ -99,7 +99,7 @@ def read_times(column: pd.Series, is_signed: bool = False) -> tuple[Array, bool]
         raise ValueError(f"{label} holds dates. Subtract each unit's date of entry, so that it is the time followed.")
     in_days = column.dtype.kind == "m" or isinstance(coding.first_value(column), timedelta | np.timedelta64)
     if in_days:
-        column = _as_days(column)
+        column = as_days(column)
     times = coding.numbers(column, label)
     coding.refuse_infinite(times, label)
     if not is_signed:
@@ -107,7 +107,7 @@ def read_times(column: pd.Series, is_signed: bool = False) -> tuple[Array, bool]
     return times, in_days
 
 
-def _as_days(durations: pd.Series) -> pd.Series:
+def as_days(durations: pd.Series) -> pd.Series:
     if durations.dtype.kind == "m":
         durations = durations.astype("timedelta64[us]")
     return pd.to_timedelta(durations) / _DAY

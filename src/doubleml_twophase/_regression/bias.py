@@ -13,7 +13,7 @@ from .groupings import UNKNOWN
 from .learned import RakedOnScores, leverage_bias
 from .matched import Matched
 
-# About the relative variance of a risk set's weighted total: 0.1 with nine sampled units that each stand for ten.
+# About the relative variance of a risk set's weighted total: 0.1 with nine sampled controls that each stand for ten.
 _MOST_RISK_SET_NOISE = 0.1
 # `score_bias` cannot see a risk set that lost all its controls. In simulations the bias is so many times its estimate.
 _RISK_SET_BIAS_OVER_ESTIMATE = 1.7

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._checks.follow_up import check_times
 from .._columns.follow_up import FollowUp
-from .._common import Array, Stream, generator, listing
+from .._common import TINY, Array, Stream, generator, listing
 from .._models.linear_algebra import information, with_intercept
 from .._sample.sample import TwoPhaseSample
 from . import censoring_checks
@@ -274,9 +274,12 @@ class CoxState(State):
         return np.asarray(np.mean(noisy_scores, axis=0) - self.weight @ self.scores(self.rows))
 
     def median_number_at_risk(self) -> float:
+        """The median over the events of Kish's effective number at risk, (sum w)^2 / sum w^2."""
         events = self.baseline.events
-        n_at_risk = total_at_risk(np.ones(len(self.spans.start)), self.spans, events)
-        return float(np.median(n_at_risk[events.time_of_event]))
+        weight = self.rows.by_interval(self.weight)
+        total = total_at_risk(weight, self.spans, events)[events.time_of_event]
+        total_of_squares = total_at_risk(weight**2, self.spans, events)[events.time_of_event]
+        return float(np.median(total**2 / np.maximum(total_of_squares, TINY)))
 
     def share_tied(self) -> float:
         """Of those at risk at an event, the mean share by weight who have another event at that very time."""

@@ -112,7 +112,7 @@ def robust_confidence_set(fit: TableFit, level: float) -> Intervals:
     """The values theta of the endogenous coefficient at which the excluded instruments do not predict y - theta t.
 
     For leverage, both regressions' covariance is multiplied by the first stage's ratio of corrected to plain variance.
-    A table leaves a small leverage uncorrected, to agree with other software. Here that is made up for too.
+    Coefficients' intervals overlook a small leverage, to agree with other software. This set does not.
     """
     instruments = _instruments_of(fit)
     alpha = checked_alpha(1 - check_fraction(level, "level"))

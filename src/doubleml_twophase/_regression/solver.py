@@ -158,7 +158,7 @@ class State(ABC):
         return None
 
     def median_number_at_risk(self) -> float:
-        """The median number of sampled units that an event is compared with. Without risk sets there is no limit."""
+        """How many sampled units an event is in effect compared with. Without risk sets there is no limit."""
         return np.inf
 
     def expected(self, rows: Rows) -> Array:

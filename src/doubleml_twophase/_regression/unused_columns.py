@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._checks.labelled_groups import groups_in_table
 from .._columns import coding
+from .._columns.follow_up import as_days
 from .._columns.tables import Table
 from .._common import Array, listing
 from .._sample.design import Design
@@ -49,7 +50,8 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
         warn(
             f"The weighted phase 2 does not match the cohort in {listing(dict.fromkeys(names))}, and that moves the "
             "results. If who was measured depended on it, add it to the strata, or correct the probabilities. If it "
-            "was computed from a costly column, or is the random number of the draw, drop it from the data.",
+            "marks a subcohort, some who were drawn were not measured: pass all who were drawn as invited. If it was "
+            "computed from a costly column, or is the random number of the draw, drop it from the data.",
             SamplingWarning,
             safe=True,
         )
@@ -61,8 +63,9 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
             SamplingWarning,
             safe=True,
         )
-    else:
-        warn_of_response_by_group(sample, weighted_influence, se, _cheap_groups(unused, design))
+    # A column may be unbalanced only because it goes with a site, so any site is named as well.
+    other_groups = ((name, group) for name, group in _cheap_groups(unused, design) if name not in names)
+    warn_of_response_by_group(sample, weighted_influence, se, other_groups)
 
 
 def warn_of_unused_entry(fit: TableFit, unused: Table) -> None:
@@ -70,15 +73,16 @@ def warn_of_unused_entry(fit: TableFit, unused: Table) -> None:
     design = fit.sample.design
     if fit.rows.time is None or "entry" in fit.rows.extras or design.clusters is None:
         return
-    # The marginal model of repeated events has no entry either, but it has a baseline stratum for each of those rows.
-    groups = [design.clusters[design.rows], fit.rows.baseline_stratum]
-    exit_before = pd.Series(fit.rows.time).sort_values().groupby([pd.Series(group) for group in groups]).shift()
-    exit_before = exit_before.dropna()
+    # A marginal model of repeated events rightly has no entry. It puts each event of a person in its own stratum.
+    exit_before = _exit_before(fit.rows.time, design.clusters[design.rows], fit.rows.baseline_stratum)
     if len(exit_before) < _FEWEST_CONTINUED_ROWS:
         return
     continued_rows = fit.sample.rows[exit_before.index]
-    for column in filter(coding.is_numeric, unused.columns()):
-        if np.isclose(coding.to_float(column)[continued_rows], exit_before).mean() > _NEARLY_ALL:
+    for column in unused.columns():
+        if not (coding.is_numeric(column) or column.dtype.kind == "m"):
+            continue
+        start = coding.to_float(column) if coding.is_numeric(column) else as_days(column).to_numpy()
+        if np.isclose(start[continued_rows], exit_before).mean() > _NEARLY_ALL:
             warn(
                 f"{column.name!r} starts each row where its cluster's row before ended, but every row is counted as at "
                 f"risk from time 0, which biases the results. If the rows are a person's intervals, pass "
@@ -86,6 +90,12 @@ def warn_of_unused_entry(fit: TableFit, unused: Table) -> None:
                 SamplingWarning,
                 safe=True,
             )
+
+
+def _exit_before(exit_: Array, cluster: Array, stratum: Array) -> pd.Series:
+    """By position, the latest earlier exit in a row's cluster and stratum, for each row that has one. All are (m,)."""
+    rows = pd.DataFrame({"exit": exit_, "cluster": cluster, "stratum": stratum}).drop_duplicates()
+    return rows.sort_values("exit").groupby(["cluster", "stratum"])["exit"].shift().dropna()
 
 
 def _cheap_groups(table: Table, design: Design) -> Iterator[tuple[str, Array]]:

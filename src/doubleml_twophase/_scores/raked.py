@@ -35,7 +35,7 @@ class Raked(ByRow):
     until their totals have grown by d_k. To first order that adds B_k' d_k to the weighted sum of any values, with B_k
     their slope on z among those units. So a unit's g is B_k' z, on a slope that it has no part in. Only the part of a
     weight that stands for unsampled units is raked, so a unit that was sure to be drawn keeps its weight, as
-    scaled to its stratum.
+    scaled to its stratum. At the end each stratum's total is restored, which changes those of z only to second order.
 
     ``scores`` (n_terms, m) are the sampled units' U, and ``expected`` is what phase 1 predicts of them. ``columns``
     (n, n_columns) are further features, of unit variance.
@@ -91,7 +91,8 @@ class Raked(ByRow):
     def _with_strata_restored(self, raked: Array) -> Array:
         """The ``raked`` weights (m,), scaled so that each stratum has the total that it had before raking.
 
-        A tilt exp(z' lambda) has a mean above 1, so it moves weight to strata where z varies most, such as the cases.
+        z has the mean 0 in each stratum, so exp(z' lambda) has a mean above 1. That moves weight to the strata where z
+        varies most, such as the cases.
         """
         stratum = self.design.stratum
         scale = np.bincount(stratum, self._rakeable_weight) / np.maximum(np.bincount(stratum, raked), TINY)
