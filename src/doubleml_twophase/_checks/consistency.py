@@ -157,8 +157,8 @@ def _refuse_empty_strata(design: Design) -> None:
     raise ValueError(
         f"No unit was sampled in {len(empty)} of the {len(sizes)} strata ({design.strata.describe(empty)}; "
         f"{sizes[empty].sum()} phase-1 units), so phase 2 says nothing about them. Merge each such stratum "
-        "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column, or on "
-        "one that marks who was drawn, such as a subcohort."
+        "with a similar one. Strata must be built on discrete phase-1 columns, never on a phase-2 column. "
+        "Leave out any column that marks who was drawn, such as a subcohort."
     )
 
 

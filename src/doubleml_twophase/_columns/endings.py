@@ -40,7 +40,7 @@ class Endings:
     codes: Array
     levels: list[Any]
     roles: list[int]
-    event_keys: list[Any]  # What the caller named as the event, in a form that does not depend on its spelling.
+    event_keys: list[Any]  # The sorted `_key` of each level that the caller named as the event.
 
     def take(self, rows: Array | slice) -> "Endings":
         return replace(self, codes=self.codes[rows])

@@ -150,7 +150,7 @@ def _analysis(model: Any) -> str:
     fit = any_fit_of(model)
     kind = fit.family.measure.lower() if isinstance(fit, TableFit) else "effect"
     sample = fit.sample
-    event = "" if sample.follow_up is None else f" to the event {listing(sample.follow_up.endings.event_keys)}"
+    event = "" if sample.follow_up is None else f" to the event {sample.follow_up.endings.event_keys}"
     return f"{type(model).__name__} ({kind}) of {sample.outcome_name}{event} in {sample.n:,} units"
 
 

@@ -199,7 +199,7 @@ def warn_of_small_risk_sets(fit: TableFit) -> None:
     estimated_bias = solve(fit.state.information, fit.state.score_bias(sample))
     name, size = _most_biased(fit, _RISK_SET_BIAS_OVER_ESTIMATE * estimated_bias)
     share_unsampled = 0.0 if design.drew_whole_clusters else np.average(1 - sample.as_drawn.q, weights=sample.weight)
-    risk_set_noise = share_unsampled / fit.state.median_number_at_risk()
+    risk_set_noise = share_unsampled / fit.state.effective_number_at_risk()
     if risk_set_noise > _MOST_RISK_SET_NOISE:
         effect = "the coefficients can be several times too large"
     elif size > TOLERATED_BIAS:

@@ -263,7 +263,7 @@ class CoxState(State):
         Weights of W (1 +- sqrt(1 - q)) add as much noise again as the draw did. Over a set of signs and its opposite,
         the score's first-order change cancels, and what is left is about its bias.
         """
-        n_sets = _SIGN_SETS_IF_FEW_AT_RISK if self.median_number_at_risk() < _FEW_AT_RISK else _SIGN_SETS
+        n_sets = _SIGN_SETS_IF_FEW_AT_RISK if self.effective_number_at_risk() < _FEW_AT_RISK else _SIGN_SETS
         changes = _fixed_signs(sample, n_sets) * np.sqrt(1 - sample.as_drawn.q)
         noisy_weights = self.weight * (1 + np.vstack([changes, -changes]))
         state_at = self.family.for_units(self.rows)
@@ -273,7 +273,7 @@ class CoxState(State):
             noisy_scores.append(weight @ state.scores(self.rows))
         return np.asarray(np.mean(noisy_scores, axis=0) - self.weight @ self.scores(self.rows))
 
-    def median_number_at_risk(self) -> float:
+    def effective_number_at_risk(self) -> float:
         """The median over the events of Kish's effective number at risk, (sum w)^2 / sum w^2."""
         events = self.baseline.events
         weight = self.rows.by_interval(self.weight)

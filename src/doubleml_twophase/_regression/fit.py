@@ -119,7 +119,7 @@ class TableFit:
         return estimates
 
     def overlooked_leverage(self, gradients: Array) -> Array:
-        """The share (n_quantities,) of each variance that the residuals lose, and that `estimates` does not make up."""
+        """The share (n_quantities,) of each variance that the residuals lose, if too small to be made up for."""
         return self._leverage(self._influence_at_sd(gradients), are_means=False).overlooked
 
     def _spread(self, influence: Array, gradients: Array) -> Spread:

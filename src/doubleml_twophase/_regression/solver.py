@@ -157,7 +157,7 @@ class State(ABC):
         """The second derivative (n_units,) of each unit's mean in its linear predictor. None without such a mean."""
         return None
 
-    def median_number_at_risk(self) -> float:
+    def effective_number_at_risk(self) -> float:
         """How many sampled units an event is in effect compared with. Without risk sets there is no limit."""
         return np.inf
 

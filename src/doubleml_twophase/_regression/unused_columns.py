@@ -34,7 +34,7 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
     """Warn of columns that the weights leave unbalanced, if balancing one would move an estimate.
 
     That shift is the column's imbalance, times the slope of the estimate's influence on the column. The influence,
-    times each unit's share of the weight, is (n_estimates, m).
+    times each unit's share of the weight, is (n_estimates, m). The other columns are then checked as labels of sites.
     """
     design = sample.drawn_design
     tolerated = TOLERATED_BIAS * se
@@ -63,13 +63,16 @@ def warn_of_unbalanced_columns(sample: TwoPhaseSample, unused: Table, weighted_i
             SamplingWarning,
             safe=True,
         )
-    # A column may be unbalanced only because it goes with a site, so any site is named as well.
+    # A column may be unbalanced only because it goes with a site, so look for such a site as well.
     other_groups = ((name, group) for name, group in _cheap_groups(unused, design) if name not in names)
     warn_of_response_by_group(sample, weighted_influence, se, other_groups)
 
 
 def warn_of_unused_entry(fit: TableFit, unused: Table) -> None:
-    """Warn if a Cox model has no entry, though a column starts each of a cluster's rows where the one before ended."""
+    """Warn if a Cox model has no entry, though a column starts each of a cluster's rows where the one before ended.
+
+    That shows only where each cluster is one person.
+    """
     design = fit.sample.design
     if fit.rows.time is None or "entry" in fit.rows.extras or design.clusters is None:
         return
@@ -93,7 +96,10 @@ def warn_of_unused_entry(fit: TableFit, unused: Table) -> None:
 
 
 def _exit_before(exit_: Array, cluster: Array, stratum: Array) -> pd.Series:
-    """By position, the latest earlier exit in a row's cluster and stratum, for each row that has one. All are (m,)."""
+    """The latest earlier exit in each row's cluster and stratum, indexed by the row's position in the arguments (m,).
+
+    Rows without an earlier exit are left out, and of tied rows only the first is kept.
+    """
     rows = pd.DataFrame({"exit": exit_, "cluster": cluster, "stratum": stratum}).drop_duplicates()
     return rows.sort_values("exit").groupby(["cluster", "stratum"])["exit"].shift().dropna()
 

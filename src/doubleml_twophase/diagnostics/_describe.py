@@ -233,8 +233,8 @@ class _Describer:
             if n_blank:
                 raise ValueError(
                     f"by={grouping.name!r} is missing on {n_blank} rows that should have it. Fill it in, or give them "
-                    "a group of their own, such as 'unknown'. If they were drawn but never measured, mark them as not "
-                    "sampled but as invited."
+                    "a group of their own, such as 'unknown'. If they were drawn but never measured, give them "
+                    "sampled = 0 and invited = 1."
                 )
             for number, label in enumerate(grouping.labels):
                 in_group = sample.is_member & (grouping.column.values == number)
