@@ -257,3 +257,20 @@ def test_table_one_warns_if_the_invited_are_passed_as_the_sampled():
 def test_sites_named_as_in_stata_get_the_spelling_that_works(formula, columns, hint):
     with pytest.raises((ValueError, KeyError), match=hint):
         TwoPhaseGLM(formula).fit(registry()[0], **INVITED | columns)
+
+
+def test_an_unnamed_site_is_named_beside_a_proxy_that_only_goes_with_it():
+    rng, n = np.random.default_rng(0), 12_000
+    site = rng.integers(12, size=n)
+    # The sites' numbers are not in the order of their levels, so no trend in the number shows it.
+    level = np.array([1, -1, -1, 1, 1, -1, -1, 1, 1, -1, -1, 1])[site]
+    marker = level + rng.standard_normal(n)
+    invited = rng.random(n) < 0.3
+    sampled = invited & (rng.random(n) < 0.7 - 0.2 * level)
+    frame = pd.DataFrame({"site": site, "proxy": marker + rng.standard_normal(n), "age": rng.normal(60, 8, n)})
+    frame["marker"] = np.where(sampled, marker, np.nan)
+    with pytest.warns(SamplingWarning) as raised:
+        diagnostics.describe(frame, ["age", "marker"], sampled=sampled, invited=invited, sampling_prob=0.3)
+    said = " ".join(str(entry.message) for entry in raised)
+    assert "depends on 'proxy'" in said
+    assert "between the values of 'site'" in said

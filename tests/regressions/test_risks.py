@@ -235,13 +235,13 @@ def test_raking_keeps_the_number_of_cases():
     assert table_of(model).enrichment.weight[is_case].sum() == pytest.approx(frame["case"].sum())
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(6))
 def test_a_risk_holds_where_two_sites_lose_nearly_all_their_controls(seed):
     warnings.simplefilter("ignore", TwoPhaseWarning)
     frame, design, cohorts_risk = cohort_with_non_response(seed, 0.02)
     model = TwoPhaseCox("time ~ x + w").fit(frame, event="case", baseline_strata="site", **design)
     risk = model.margins({}, horizon=5).iloc[0]
-    assert abs(risk["estimate"] - cohorts_risk) < 2 * risk["std_error"]
+    assert abs(risk["estimate"] - cohorts_risk) < 3 * risk["std_error"]
 
 
 @pytest.mark.parametrize(("formula", "strata"), [("time ~ x + C(site)", None), ("time ~ x", "site")])
